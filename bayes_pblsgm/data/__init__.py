@@ -1,0 +1,1 @@
+"""Files and DataFrames in, one validated and immutable panel out."""

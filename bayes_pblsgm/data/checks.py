@@ -1,0 +1,110 @@
+"""Outcomes that no model can be fitted to, and data that deserves a second look."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayes_pblsgm.data.messages import Remarks, count, listing, option
+from bayes_pblsgm.data.panel import GrowthData
+from bayes_pblsgm.errors import InputError
+
+_USUAL_CODES = np.array(
+    [-99999, -9999, -999, -99, -98, -97, -88, -77, -9, -8, -7, -1, 99, 888, 997, 998, 999, 9998, 9999, 99999]
+)
+
+
+def is_constant(numbers: np.ndarray) -> bool:
+    """Whether the numbers differ by no more than rounding."""
+    return bool(np.ptp(numbers) <= 1e-13 * np.abs(numbers).max())
+
+
+def find_collinear(columns: np.ndarray) -> np.ndarray:
+    """Positions of the varying columns of a (row, column) array that are in an exact linear relation."""
+    scaled = (columns - columns.mean(axis=0)) / columns.std(axis=0)
+    variances, directions = np.linalg.eigh(scaled.T @ scaled / len(scaled))
+    return np.flatnonzero(np.abs(directions[:, 0]) > 1e-4) if variances[0] < 1e-12 else np.empty(0, dtype=int)
+
+
+def check_outcomes(data: GrowthData) -> None:
+    """Refuse an outcome that is empty, constant or a linear function of others."""
+    observed = data.observed.reshape(-1, len(data.outcomes))
+    values = data.values.reshape(observed.shape)
+    for outcome, name in enumerate(data.outcomes):
+        seen = values[observed[:, outcome], outcome]
+        if not seen.size:
+            raise InputError(
+                f"The outcome {name!r} has no values. Check its columns, {option('missing')} and "
+                f"{option('time_range')}, or leave it out."
+            )
+        if is_constant(seen):
+            raise InputError(f"The outcome {name!r} is constant: always {seen[0]:g}. Leave it out.")
+    # Outcomes have different gaps, so each subset is judged where all its members were observed.
+    pattern = observed @ (1 << np.arange(len(data.outcomes)))
+    for subset in sorted(range(1 << len(data.outcomes)), key=int.bit_count):
+        members = [outcome for outcome in range(len(data.outcomes)) if subset >> outcome & 1]
+        if len(members) < 2:
+            continue
+        rows = np.flatnonzero(pattern & subset == subset)
+        # A few points can lie on a line by chance. A thousand clear most subsets at little cost.
+        if len(rows) > len(members) + 3 and all(
+            _are_collinear(values[part][:, members]) for part in (rows[:: len(rows) // 1000 + 1], rows)
+        ):
+            raise InputError(
+                f"The outcomes {listing(repr(data.outcomes[member]) for member in members)} are identical or "
+                "exactly collinear: one can be computed from the rest. Leave one out."
+            )
+
+
+def _are_collinear(columns: np.ndarray) -> bool:
+    return not any(map(is_constant, columns.T)) and find_collinear(columns).size > 0
+
+
+def doubt_codes(name: str, numbers: np.ndarray, remarks: Remarks, *, is_time: bool = False) -> None:
+    """Warn about usual missing-value codes that stand apart from a variable's other numbers."""
+    numbers = numbers[~np.isnan(numbers)]
+    usual = np.isin(numbers, _USUAL_CODES)
+    if not usual.any() or usual.all():
+        return
+    rest = numbers[~usual]
+    low, high, spread = rest.min(), rest.max(), rest.std()
+    continuous = np.mean(rest == np.round(rest)) < 0.005 and len(rest) > 50
+    suspects, total = [], 0
+    for code, times_seen in zip(*np.unique(numbers[usual], return_counts=True), strict=True):
+        gap = max(low - code, code - high)
+        if is_time:
+            # Waves at -1, 0, 1, 2 are ordinary.
+            suspect = gap > max(spread, 2)
+        else:
+            # Standardised scores surround -1, so there only a pile of exact values gives it away.
+            pile = continuous and code < 0 and times_seen > max(2, 0.002 * len(rest))
+            suspect = pile or gap > max(spread, 2) or (code < 0 <= low < high)
+        if suspect:
+            suspects.append(int(code))
+            total += int(times_seen)
+    if suspects:
+        remarks.warnings.append(
+            f"{name!r} has {count(total, 'value')} of {listing(suspects)}, which may be a code for missing: "
+            f"the rest run from {low:g} to {high:g}. If so, declare it with {option('missing', suspects)}."
+        )
+
+
+def doubt_times(times: np.ndarray, ids: Sequence[str], remarks: Remarks, *, wide: bool) -> None:
+    """Warn about repeated times, and waves out of order. `times` is (person, occasion, outcome)."""
+    earliest = np.fmin.reduce(times, axis=2, keepdims=True)
+    # Long rows with the same time are a repeat even when they hold different outcomes.
+    ordered = np.sort(times if wide else np.concatenate([earliest, times], axis=2), axis=1)
+    repeated = ordered[:, 1:] == ordered[:, :-1]
+    if repeated.any():
+        first = np.unravel_index(repeated.argmax(), repeated.shape)
+        remarks.warnings.append(
+            f"Found {count(int(repeated.sum(axis=1).max(axis=1).sum()), 'repeated (person, time) pair')}, first "
+            f"for person {ids[first[0]]} at time {ordered[first]:g}. They are kept as separate occasions: "
+            "check that they are separate measurements."
+        )
+    if wide:
+        backwards = (times < np.fmax.accumulate(times, axis=1)).any(axis=(1, 2))
+        if backwards.any():
+            remarks.warnings.append(
+                f"Time goes back from one wave to a later one for {count(int(backwards.sum()), 'person')}, "
+                f"first for person {ids[backwards.argmax()]}. The times are used as given: check them."
+            )

@@ -1,0 +1,190 @@
+"""Person-level variables: numeric or categorical, one value a person."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from bayes_pblsgm.data.checks import doubt_codes, find_collinear, is_constant
+from bayes_pblsgm.data.limits import MAX_LEVELS
+from bayes_pblsgm.data.messages import Remarks, count, listing, option
+from bayes_pblsgm.data.names import require_column
+from bayes_pblsgm.data.numerals import looks_numeric
+from bayes_pblsgm.data.panel import Covariate
+from bayes_pblsgm.data.people import as_number, find_lookalikes, sort_labels
+from bayes_pblsgm.data.table import Table, label
+from bayes_pblsgm.errors import InputError
+
+
+def find_level(name: str, levels: Sequence[str], value: object) -> int:
+    """The position of `value` among the levels of the covariate `name`."""
+    text = label(value)
+    if text in levels:
+        return levels.index(text)
+    number = as_number(text)
+    alike = [
+        position
+        for position, level in enumerate(levels)
+        if level.casefold() == text.casefold() or (number is not None and as_number(level) == number)
+    ]
+    if len(alike) != 1:
+        raise InputError(f"The covariate {name!r} has no level {text!r}. Use one of: {listing(levels, 30)}.")
+    return alike[0]
+
+
+def read_covariate(
+    table: Table, name: str, declared: bool, person: np.ndarray, people: np.ndarray, remarks: Remarks
+) -> Covariate:
+    """One value for each of `people`, NaN where missing. `declared` says that it is categorical."""
+    column = require_column(table.columns, name, "a covariate")
+    levels: list[str] = []
+    if _is_numeric(table, column, declared):
+        cells = table.numbers(column)
+        if declared:
+            seen = ~np.isnan(cells)
+            distinct, cells[seen] = np.unique(cells[seen], return_inverse=True)
+            levels = [label(number) for number in distinct]
+    else:
+        positions, found = table.labels(column)
+        levels = sort_labels(found)
+        if isinstance(dtype := table.frame[column].dtype, pd.CategoricalDtype):
+            levels = list(dict.fromkeys(text for text in map(label, dtype.categories) if text in set(found)))
+        rank = {text: position for position, text in enumerate(levels)}
+        cells = np.array([*(rank[text] for text in found), np.nan])[positions]
+    values = one_per_person(table, column, cells, person, people)
+
+    distinct = np.unique(values[~np.isnan(values)])
+    labelled = np.isin(distinct, table.frame.attrs.get("value_labels", {}).get(column, ())).all()
+    if not declared and len(distinct) > 2:
+        if labelled and not levels:
+            remarks.warnings.append(
+                f"The covariate {name!r} has value labels, but is used as a number. If its values are "
+                f"groups, say so with {option('categorical', [name])}."
+            )
+        elif levels and table.frame[column].dtype != "category" and None not in map(as_number, levels):
+            remarks.warnings.append(
+                f"The covariate {name!r} holds numbers stored as text, and is used as categorical. Convert "
+                f"it to numbers, or confirm with {option('categorical', [name])}."
+            )
+    return Covariate(name, values, tuple(levels))
+
+
+def _is_numeric(table: Table, column: str, declared: bool) -> bool:
+    cells = table.frame[column]
+    if cells.dtype.kind in "iuf":
+        return True
+    if cells.dtype.kind == "b" or isinstance(cells.dtype, pd.CategoricalDtype):
+        return False
+    if not table.frame.attrs.get("untyped") and not any(
+        isinstance(cell, Real) and not isinstance(cell, bool) for cell in cells.dropna().unique()
+    ):
+        return False
+    numeric = looks_numeric(table.text(column).dropna())
+    if declared or numeric.all():
+        return bool(numeric.all())
+    if numeric.mean() > 0.5:
+        # One "refused" among incomes must not turn every income into a group.
+        text = table.text(column)
+        fix = (
+            f"Correct it, declare it missing with {option('missing')}, or make the covariate categorical "
+            f"with {option('categorical', [column])}."
+        )
+        raise table.bad_cells(column, (text.notna() & ~looks_numeric(text)).to_numpy(), "among numbers", fix)
+    return False
+
+
+def one_per_person(
+    table: Table, column: str, cells: np.ndarray, person: np.ndarray, people: np.ndarray
+) -> np.ndarray:
+    """(row,) `cells` as one value for each of `people`. A value on any one of a person's rows is enough."""
+    rows = np.flatnonzero(~np.isnan(cells) & np.isin(person, people))
+    values = np.full(person.max() + 1, np.nan)
+    values[person[rows]] = cells[rows]
+    differing = rows[cells[rows] != values[person[rows]]]
+    if differing.size:
+        row = differing[0]
+        shown = table.frame[column].iloc[rows[person[rows] == person[row]]]
+        raise InputError(
+            f"The covariate {column!r} varies within {count(len(np.unique(person[differing])), 'person')}: "
+            f"{table.who(row)} has {listing(dict.fromkeys(map(label, shown)), 4)}. A covariate has one value a "
+            "person: use the first or the average, say."
+        )
+    return values[people]
+
+
+def find_complete(
+    covariates: Sequence[Covariate], ids: Sequence[str], drop: bool, remarks: Remarks
+) -> np.ndarray:
+    """(person,) mask of those who have every covariate."""
+    complete = np.ones(len(ids), dtype=bool)
+    gaps = []
+    for covariate in covariates:
+        absent = np.isnan(covariate.values)
+        if absent.all():
+            raise InputError(f"The covariate {covariate.name!r} has no values. Leave it out.")
+        if absent.any():
+            gaps.append(f"{covariate.name!r} for {absent.sum():,}")
+        complete &= ~absent
+    if gaps:
+        people = count(int((~complete).sum()), "person")
+        if not complete.any():
+            raise InputError(f"Nobody has every covariate (missing: {listing(gaps)}). Use fewer covariates.")
+        if not drop:
+            raise InputError(
+                f"A covariate is missing for {people} ({listing(gaps)}), first for person "
+                f"{ids[complete.argmin()]}. Fill it in, or leave these people out with "
+                f"{option('drop_missing_covariates', True)}."
+            )
+        remarks.notes.append(f"Left out {people} with a missing covariate ({listing(gaps)}).")
+    return complete
+
+
+def settle_covariates(
+    covariates: Sequence[Covariate], kept: np.ndarray, references: Mapping[str, object], remarks: Remarks
+) -> tuple[Covariate, ...]:
+    """The covariates of the people in the (person,) mask `kept`, checked, with reference levels first."""
+    settled = []
+    for covariate in covariates:
+        name, values = covariate.name, covariate.values[kept]
+        if is_constant(values):
+            only = covariate.levels[int(values[0])] if covariate.levels else label(values[0])
+            raise InputError(f"The covariate {name!r} is constant: {only} for everybody. Leave it out.")
+        if covariate.levels:
+            settled.append(_order_levels(replace(covariate, values=values), references.get(name), remarks))
+            numbers = np.array([as_number(level) for level in covariate.levels], dtype=float)
+            doubt_codes(name, numbers[values.astype(int)], remarks)
+        else:
+            settled.append(Covariate(name, values))
+            doubt_codes(name, values, remarks)
+    if settled:
+        owners = [covariate.name for covariate in settled for _ in covariate.terms]
+        related = find_collinear(np.hstack([covariate.columns(covariate.values) for covariate in settled]))
+        if related.size:
+            raise InputError(
+                f"The covariates {listing(dict.fromkeys(repr(owners[term]) for term in related))} are "
+                "collinear: one can be computed from the rest. Leave one out."
+            )
+    return tuple(settled)
+
+
+def _order_levels(covariate: Covariate, reference: object, remarks: Remarks) -> Covariate:
+    name = covariate.name
+    present, positions = np.unique(covariate.values.astype(int), return_inverse=True)
+    levels = [covariate.levels[position] for position in present]
+    if len(levels) > MAX_LEVELS or len(levels) == len(positions) > 2:
+        raise InputError(
+            f"The categorical covariate {name!r} has {len(levels):,} levels ({listing(levels, 3)}) for "
+            f"{len(positions):,} people. Merge them into a few groups (the limit is {MAX_LEVELS}), or store "
+            "it as numbers."
+        )
+    if pair := find_lookalikes(levels):
+        remarks.warnings.append(
+            f"The covariate {name!r} has both {pair[0]!r} and {pair[1]!r} as levels. "
+            "If they are one group, write them alike."
+        )
+    first = 0 if reference is None else find_level(name, levels, reference)
+    order = [first, *(position for position in range(len(levels)) if position != first)]
+    remarks.notes.append(f"{name} is categorical, with {levels[first]} as the reference level.")
+    return Covariate(name, np.argsort(order)[positions], tuple(levels[position] for position in order))

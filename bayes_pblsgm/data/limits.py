@@ -1,0 +1,41 @@
+"""The largest input that is accepted: above what real studies bring, below what exhausts a laptop."""
+
+from bayes_pblsgm.data.messages import count
+from bayes_pblsgm.errors import InputError
+
+MAX_OUTCOMES = 8
+MAX_VISITS = 2_000
+MAX_ROWS = 20_000_000
+MAX_CELLS = 100_000_000
+MAX_FILE_BYTES = 1_000_000_000
+MAX_LEVELS = 100
+
+
+def check_file_size(size: int) -> None:
+    """`size` is in bytes, unpacked."""
+    if size > MAX_FILE_BYTES:
+        raise InputError(
+            f"The file holds {size / 1e6:,.0f} MB, and the limit is {MAX_FILE_BYTES / 1e6:,.0f} MB. "
+            "Save a copy with only the columns that the model needs."
+        )
+
+
+def check_rows(rows: int) -> None:
+    if rows > MAX_ROWS:
+        raise InputError(
+            f"The data has {rows:,} rows, and the limit is {MAX_ROWS:,}. Use a sample of people."
+        )
+
+
+def check_panel(people: int, visits: int, outcomes: int, who: str) -> None:
+    """Refuse a panel before it is allocated. `who` names somebody with the most visits."""
+    if visits > MAX_VISITS:
+        raise InputError(
+            f"There are {visits:,} visits for {who}, and the limit is {MAX_VISITS:,} a person. "
+            "Check that the ID column identifies people, or average neighbouring visits."
+        )
+    if people * visits * outcomes > MAX_CELLS:
+        raise InputError(
+            f"{count(people, 'person')} × {visits:,} visits (for {who}) × {count(outcomes, 'outcome')} "
+            f"is above the limit of {MAX_CELLS:,} cells. Use a sample of people, or fewer visits."
+        )

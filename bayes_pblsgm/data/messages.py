@@ -1,0 +1,37 @@
+"""Wording shared by the errors, notes and warnings about data."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+
+@dataclass
+class Remarks:
+    """What reading has to tell the user: `notes` are facts, `warnings` are doubts."""
+
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def option(name: str, value: object = None) -> str:
+    """An option as Python and command-line users type it: ``decimal=',' (--decimal ,)``."""
+    flag = "--" + name.replace("_", "-")
+    if value is None:
+        return f"{name}= ({flag})"
+    if value is True:
+        return f"{name}=True ({flag})"
+    words = [str(word) for word in (value if isinstance(value, list) else [value])]
+    typed = " ".join(f'"{word}"' if " " in word else word for word in words)
+    return f"{name}={value!r} ({flag} {typed})"
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """The first few items, and how many more there are."""
+    words = [str(item) for item in items]
+    rest = f" and {len(words) - most:,} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest
+
+
+def count(number: int, noun: str) -> str:
+    """``1 person``, ``2,000 people``, ``3 values``."""
+    plural = "people" if noun == "person" else noun + "s"
+    return f"{number:,} {noun if number == 1 else plural}"

@@ -1,0 +1,154 @@
+"""From the rows of a table to (person, occasion, outcome) arrays, in an order that ignores row order."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayes_pblsgm.data.layouts import Measurements
+from bayes_pblsgm.data.limits import check_panel
+from bayes_pblsgm.data.messages import Remarks, count, listing, option
+from bayes_pblsgm.data.table import Table
+from bayes_pblsgm.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """(person, occasion, outcome) times and values, and the (person,) positions of its people's IDs."""
+
+    people: np.ndarray
+    times: np.ndarray
+    values: np.ndarray
+
+
+def keep_timed(
+    found: Measurements, table: Table, time_range: np.ndarray | None, drop: bool, remarks: Remarks
+) -> Measurements:
+    """Only the values that have a time, within `time_range`; times and values are then NaN together."""
+    kept = ~np.isnan(found.values)
+    untimed = kept & np.isnan(found.times)
+    if untimed.any():
+        total = count(int(untimed.sum()), "value")
+        row, wave, outcome = np.unravel_index(untimed.argmax(), untimed.shape)
+        column = found.time_columns[wave][outcome]
+        if not drop:
+            cause = f"no time in {column!r}" if column in table.columns else f"there is no column {column!r}"
+            raise InputError(
+                f"Column {found.value_columns[wave][outcome]!r} has a value for {table.who(int(row))}, but "
+                f"{cause} ({total} without a time in all). Fill in the times, or leave such values out "
+                f"with {option('drop_missing_times', True)}."
+            )
+        remarks.notes.append(f"Left out {total} with no time.")
+        kept &= ~untimed
+    if time_range is not None:
+        low, high = time_range
+        outside = kept & ((found.times < low) | (found.times > high))
+        if outside.any() and (outside == kept).all():
+            raise InputError(
+                f"No value has a time from {low:g} to {high:g}: times run from {found.times[kept].min():g} to "
+                f"{found.times[kept].max():g}. Give {option('time_range')} on the file's own scale."
+            )
+        if outside.any():
+            total = count(int(outside.sum()), "value")
+            remarks.notes.append(f"Left out {total} at times outside {low:g} to {high:g}.")
+        kept &= ~outside
+    return replace(
+        found, times=np.where(kept, found.times, np.nan), values=np.where(kept, found.values, np.nan)
+    )
+
+
+def arrange(found: Measurements, table: Table, person: np.ndarray, ids: list[str], remarks: Remarks) -> Panel:
+    """The panel of everybody who has a value. `person` is each row's position in `ids`."""
+    rows = np.flatnonzero(~np.isnan(found.values).all(axis=(1, 2)))
+    if not rows.size:
+        raise InputError(
+            f"No outcome has any value: see column {next(filter(None, found.value_columns[0]))!r}. "
+            f"Check {option('outcomes')} and {option('missing')}."
+        )
+    if found.layout == "wide":
+        return _arrange_waves(found, table, rows, person, remarks)
+    times, values = found.times[:, 0], found.values[:, 0]
+    time = np.fmin.reduce(times, axis=1)
+    rows = rows[np.lexsort((time[rows], person[rows]))]
+    # In stacked data the outcomes of one visit share a time by design.
+    kind = np.isnan(values).argmin(axis=1) if found.layout == "stacked" else np.zeros(len(time), dtype=int)
+    if (~_starts(person[rows], time[rows])).any():
+        rows = rows[np.lexsort((kind[rows], _starts(person[rows], time[rows]).cumsum()))]
+    tied = _is_tied(_starts(person[rows], time[rows], kind[rows]))
+    if tied.any():
+        group = _starts(person[rows], time[rows], kind[rows]).cumsum()[tied]
+        ties = rows[tied]
+        rows[tied] = ties[np.lexsort((*values[ties].T, *times[ties].T, group))]
+        rows = _without_copies(table, rows, tied, remarks)
+
+    # A row opens an occasion unless it brings another outcome to a visit of stacked data.
+    visit_starts, kind_starts = (
+        _starts(person[rows], time[rows]),
+        _starts(person[rows], time[rows], kind[rows]),
+    )
+    repeat = _position_in_run(kind_starts)
+    visit_sizes = np.maximum.reduceat(repeat, np.flatnonzero(visit_starts)) + 1
+    running = (visit_sizes.cumsum() - visit_sizes)[visit_starts.cumsum() - 1] + repeat
+    person_starts = _starts(person[rows])
+    member = person_starts.cumsum() - 1
+    occasion = running - running[person_starts][member]
+
+    people = person[rows][person_starts]
+    shape = (len(people), int(occasion.max()) + 1, values.shape[1])
+    check_panel(*shape, who=f"person {ids[people[member[occasion.argmax()]]]}")
+    panel = Panel(people, np.full(shape, np.nan), np.full(shape, np.nan))
+    for outcome in range(shape[2]):
+        seen = ~np.isnan(values[rows, outcome])
+        panel.times[member[seen], occasion[seen], outcome] = times[rows[seen], outcome]
+        panel.values[member[seen], occasion[seen], outcome] = values[rows[seen], outcome]
+    return panel
+
+
+def _arrange_waves(
+    found: Measurements, table: Table, rows: np.ndarray, person: np.ndarray, remarks: Remarks
+) -> Panel:
+    rows = rows[np.argsort(person[rows], kind="stable")]
+    rows = _without_copies(table, rows, _is_tied(_starts(person[rows])), remarks)
+    again = rows[~_starts(person[rows])]
+    if again.size:
+        raise InputError(
+            f"Wide data has one row a person, but column {table.id_column!r} has "
+            f"{listing(dict.fromkeys(map(table.who, again[:50])), 3)} on rows that differ. Merge the rows if "
+            "they are one person's, or give each person an ID of their own."
+        )
+    used = ~np.isnan(found.values).all(axis=(0, 2))
+    times, values = (np.ascontiguousarray(cells[rows][:, used]) for cells in (found.times, found.values))
+    return Panel(person[rows], times, values)
+
+
+def _without_copies(table: Table, rows: np.ndarray, tied: np.ndarray, remarks: Remarks) -> np.ndarray:
+    """`rows` without those, among the `tied`, that repeat another in every column of the table.
+
+    A copy is a slip in merging files, and would pass for a measurement without error. A second measurement
+    that happens to agree is kept, provided that any column tells it apart.
+    """
+    copies = np.zeros(len(rows), dtype=bool)
+    if tied.any():
+        cells = table.frame.iloc[rows[tied]].set_axis(range(len(table.columns)), axis="columns")
+        copies[tied] = cells.astype("str").duplicated().to_numpy()
+    if copies.any():
+        total = count(int(copies.sum()), "duplicate row")
+        remarks.notes.append(f"Left out {total}.")
+        remarks.warnings.append(
+            f"Found {total}, the same as another in every column (first for {table.who(rows[copies][0])}), "
+            "and counted each measurement once. To keep true repeats, add a column that tells them apart."
+        )
+    return rows[~copies]
+
+
+def _starts(*keys: np.ndarray) -> np.ndarray:
+    """Mask of the first element of each run of equal keys."""
+    return np.append(True, np.logical_or.reduce([key[1:] != key[:-1] for key in keys]))
+
+
+def _is_tied(starts: np.ndarray) -> np.ndarray:
+    """Mask of the elements of runs longer than one."""
+    return ~(starts & np.append(starts[1:], True))
+
+
+def _position_in_run(starts: np.ndarray) -> np.ndarray:
+    return np.arange(len(starts)) - np.flatnonzero(starts)[starts.cumsum() - 1]
