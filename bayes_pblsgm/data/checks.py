@@ -96,15 +96,15 @@ def doubt_times(times: np.ndarray, ids: Sequence[str], remarks: Remarks, *, wide
     repeated = ordered[:, 1:] == ordered[:, :-1]
     if repeated.any():
         first = np.unravel_index(repeated.argmax(), repeated.shape)
+        pairs = count(int(repeated.sum(axis=1).max(axis=1).sum()), "repeated (person, time) pair")
         remarks.warnings.append(
-            f"Found {count(int(repeated.sum(axis=1).max(axis=1).sum()), 'repeated (person, time) pair')}, first "
-            f"for person {ids[first[0]]} at time {ordered[first]:g}. They are kept as separate occasions: "
-            "check that they are separate measurements."
+            f"Found {pairs}, first for person {ids[first[0]]} at time {ordered[first]:g}. Repeats are kept "
+            "as separate occasions: check that they are separate measurements."
         )
     if wide:
         backwards = (times < np.fmax.accumulate(times, axis=1)).any(axis=(1, 2))
         if backwards.any():
             remarks.warnings.append(
                 f"Time goes back from one wave to a later one for {count(int(backwards.sum()), 'person')}, "
-                f"first for person {ids[backwards.argmax()]}. The times are used as given: check them."
+                f"first for person {ids[int(backwards.argmax())]}. The times are used as given: check them."
             )

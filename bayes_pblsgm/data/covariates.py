@@ -50,13 +50,15 @@ def read_covariate(
         positions, found = table.labels(column)
         levels = sort_labels(found)
         if isinstance(dtype := table.frame[column].dtype, pd.CategoricalDtype):
-            levels = list(dict.fromkeys(text for text in map(label, dtype.categories) if text in set(found)))
+            # A factor's own order is its sorted order, and in R its first level is the reference.
+            in_order = {label(category): position for position, category in enumerate(dtype.categories)}
+            levels.sort(key=lambda text: in_order[text])
         rank = {text: position for position, text in enumerate(levels)}
         cells = np.array([*(rank[text] for text in found), np.nan])[positions]
     values = one_per_person(table, column, cells, person, people)
 
     distinct = np.unique(values[~np.isnan(values)])
-    labelled = np.isin(distinct, table.frame.attrs.get("value_labels", {}).get(column, ())).all()
+    labelled = np.isin(distinct, list(table.value_labels.get(column, ()))).all()
     if not declared and len(distinct) > 2:
         if labelled and not levels:
             remarks.warnings.append(
@@ -77,7 +79,7 @@ def _is_numeric(table: Table, column: str, declared: bool) -> bool:
         return True
     if cells.dtype.kind == "b" or isinstance(cells.dtype, pd.CategoricalDtype):
         return False
-    if not table.frame.attrs.get("untyped") and not any(
+    if table.typed and not any(
         isinstance(cell, Real) and not isinstance(cell, bool) for cell in cells.dropna().unique()
     ):
         return False
@@ -108,8 +110,8 @@ def one_per_person(
         shown = table.frame[column].iloc[rows[person[rows] == person[row]]]
         raise InputError(
             f"The covariate {column!r} varies within {count(len(np.unique(person[differing])), 'person')}: "
-            f"{table.who(row)} has {listing(dict.fromkeys(map(label, shown)), 4)}. A covariate has one value a "
-            "person: use the first or the average, say."
+            f"{table.who(row)} has {listing(dict.fromkeys(map(label, shown)), 4)}. A covariate has one "
+            "value a person: use the first or the average, say."
         )
     return values[people]
 
@@ -134,7 +136,7 @@ def find_complete(
         if not drop:
             raise InputError(
                 f"A covariate is missing for {people} ({listing(gaps)}), first for person "
-                f"{ids[complete.argmin()]}. Fill it in, or leave these people out with "
+                f"{ids[int(complete.argmin())]}. Fill it in, or leave these people out with "
                 f"{option('drop_missing_covariates', True)}."
             )
         remarks.notes.append(f"Left out {people} with a missing covariate ({listing(gaps)}).")

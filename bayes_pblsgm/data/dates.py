@@ -59,9 +59,10 @@ class Clock:
         days = {column: (dates[column] - start) / np.timedelta64(1, "D") for column in columns}
         early = next((column for column in columns if (days[column] < 0).any()), None)
         if early:
+            who = table.who(int((days[early] < 0).argmax()))
             remarks.warnings.append(
-                f"Column {early!r} has a date before {self.since} for {table.who((days[early] < 0).argmax())}, "
-                "which gives a negative time. Check the dates, and their century."
+                f"Column {early!r} has a date before {self.since} for {who}, which gives a negative time. "
+                "Unless that is meant, check the dates and their century."
             )
         return {column: days[column] / DAYS_IN[self.unit] for column in columns}
 

@@ -14,6 +14,7 @@ import pyarrow.csv
 from bayes_pblsgm.data.limits import check_rows
 from bayes_pblsgm.data.messages import Remarks, count, listing, option
 from bayes_pblsgm.data.names import count_matches
+from bayes_pblsgm.data.table import Table
 from bayes_pblsgm.errors import InputError
 
 HEADER_SEARCH_ROWS = 60
@@ -31,7 +32,7 @@ _BYTE_ORDER_MARKS = {
 
 def read_delimited(
     raw: bytes, wanted: Sequence[str], names: Sequence[str], encoding: str | None, remarks: Remarks
-) -> pd.DataFrame:
+) -> Table:
     """Every cell as text. The header is the line with most of the `wanted` names, unless `names` is given."""
     content = _as_utf8(raw, encoding)
     check_rows(content.count(b"\n") - HEADER_SEARCH_ROWS)
@@ -42,10 +43,7 @@ def read_delimited(
         else:
             separator, skipped, header = _find_header(head, wanted)
         body = content[len("".join(head[:skipped]).encode()) :]
-        try:
-            frame = _parse(body, separator, len(header)) if _is_plain(body, separator) else None
-        except pyarrow.ArrowInvalid:
-            frame = None  # Rows of unequal length: the slow path can name them.
+        frame = _parse_if_plain(body, separator, len(header))
         if frame is None:
             even = _even_rows(body, separator, len(header), skipped, remarks)
             frame = _parse(even, ",", len(header))
@@ -53,9 +51,7 @@ def read_delimited(
         raise InputError(
             f"The file cannot be read as a table ({error}). Check its quotation marks."
         ) from None
-    frame.columns = header
-    frame.attrs.update(separator=separator, untyped=True)
-    return frame
+    return Table(frame.set_axis(header, axis="columns"), typed=False, separator=separator)
 
 
 def _as_utf8(raw: bytes, encoding: str | None) -> bytes:
@@ -125,9 +121,19 @@ def _separator_for(head: list[str], width: int) -> str:
     return next(separator for separator in _SEPARATORS if widths[separator] == width)
 
 
-def _is_plain(body: bytes, separator: str) -> bool:
-    """Whether Arrow can be trusted: it overlooks a quotation mark after a space, and one left open."""
-    return separator != " " and body.count(b'"') % 2 == 0 and f'{separator} "'.encode() not in body
+def _parse_if_plain(body: bytes, separator: str, width: int) -> pd.DataFrame | None:
+    """The fast path. None for uneven rows, and for the doubtful quotation marks that Arrow overlooks."""
+    quotes = body.count(b'"')
+    if separator == " " or quotes % 2 or (quotes and f'{separator} "'.encode() in body):
+        return None
+    try:
+        frame = _parse(body, separator, width)
+    except pyarrow.ArrowInvalid:
+        return None
+    # A line break in a cell can be a quotation mark left open, which has swallowed rows.
+    if quotes and any(cells.str.contains("\n", regex=False).any() for _, cells in frame.items()):
+        return None
+    return frame
 
 
 def _parse(body: bytes, separator: str, width: int) -> pd.DataFrame:
@@ -166,7 +172,7 @@ def _even_rows(body: bytes, separator: str, width: int, skipped: int, remarks: R
         writer.writerow(row[:width] + [""] * (width - len(row)))
     if short:
         remarks.warnings.append(
-            f"The file has {count(len(short), 'line')} with fewer than {width} cells (line {listing(short)}). "
+            f"Found {count(len(short), 'line')} with fewer than {width} cells (line {listing(short)}). "
             "The last cells were taken as missing: check that none is absent from the middle."
         )
     return output.getvalue().encode()

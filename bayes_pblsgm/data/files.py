@@ -1,4 +1,4 @@
-"""Open a file, by its extension, as a DataFrame of raw cells."""
+"""Open a file, by its extension, as a table of raw cells."""
 
 import gzip
 import importlib
@@ -6,6 +6,7 @@ import os
 import warnings
 import zipfile
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -17,6 +18,7 @@ from bayes_pblsgm.data import limits
 from bayes_pblsgm.data.delimited import HEADER_SEARCH_ROWS, read_delimited
 from bayes_pblsgm.data.messages import Remarks, count, listing, option
 from bayes_pblsgm.data.names import count_matches, tidy
+from bayes_pblsgm.data.table import Table
 from bayes_pblsgm.errors import InputError
 
 _EXCEL = (".xlsx", ".xlsm")
@@ -26,7 +28,7 @@ _PARQUET = (".parquet", ".pq")
 _UNSUPPORTED = (".xls", ".xlsb", ".ods", ".zip", ".json", ".numbers")
 
 
-def load_frame(
+def load_table(
     source: str | os.PathLike[str] | pd.DataFrame,
     wanted: Sequence[str],
     remarks: Remarks,
@@ -34,11 +36,10 @@ def load_frame(
     table: str | None = None,
     column_names: Sequence[str] = (),
     encoding: str | None = None,
-) -> pd.DataFrame:
+) -> Table:
     """The source's cells, with tidy column names and rows indexed from zero.
 
-    `wanted`, the names that the user asked for, finds the header and the sheet. The result's ``attrs`` can
-    hold ``untyped`` (the format has no column types), ``separator`` and ``value_labels``.
+    `wanted`, the names that the user asked for, finds the header and the sheet.
     """
     if not isinstance(source, str | os.PathLike | pd.DataFrame):
         raise InputError(f"The data must be a path or a pandas DataFrame, not {type(source).__name__}.")
@@ -48,11 +49,11 @@ def load_frame(
     if column_names and suffix in (None, *_R, *_READSTAT, *_PARQUET):
         raise InputError(f"This data names its own columns. Leave out {option('column_names')}.")
     if isinstance(source, pd.DataFrame):
-        frame = source
+        found = Table(source)
     else:
         path = Path(source).expanduser()
         try:
-            frame = _read_file(path, wanted, table, column_names, encoding, remarks)
+            found = _read_file(path, wanted, table, column_names, encoding, remarks)
         except (InputError, MemoryError):
             raise
         except Exception as error:  # Each reader has exceptions of its own for a damaged file.
@@ -60,6 +61,7 @@ def load_frame(
                 f"Cannot read {path} ({error}). Check that it opens elsewhere and that its extension "
                 "is right, or save it again as CSV."
             ) from error
+    frame = found.frame
     limits.check_rows(len(frame))
     if frame.empty:
         raise InputError("The data has no rows.")
@@ -68,7 +70,8 @@ def load_frame(
     # DataFrame.pivot names columns ("R", 1), which is wave 1 of R.
     parts = [name if isinstance(name, tuple) else (name,) for name in frame.columns]
     frame.columns = [tidy("_".join(str(part) for part in name if part != "")) for name in parts]
-    return frame
+    frame.attrs = {}  # pandas would copy them at every step.
+    return replace(found, frame=frame)
 
 
 def _read_file(
@@ -78,7 +81,7 @@ def _read_file(
     names: Sequence[str],
     encoding: str | None,
     remarks: Remarks,
-) -> pd.DataFrame:
+) -> Table:
     if not path.exists() or path.is_dir():
         raise InputError(f"There is no file {path.absolute()}. Check the name and the folder.")
     limits.check_file_size(path.stat().st_size)
@@ -86,14 +89,14 @@ def _read_file(
     if suffix in _UNSUPPORTED:
         raise InputError(f"{suffix} files are not supported. Save {path.name} as .xlsx or CSV.")
     if suffix in _EXCEL:
-        return _choose(_read_sheets(path, wanted, names), table, wanted, remarks)
+        return Table(_choose(_read_sheets(path, wanted, names), table, wanted, remarks), typed=False)
     if suffix in _R:
-        return _choose(_read_r(path, encoding), table, wanted, remarks)
+        return Table(_choose(_read_r(path, encoding), table, wanted, remarks))
     if suffix in _READSTAT:
         return _read_statistical(path, encoding)
     if suffix in _PARQUET:
         limits.check_rows(importlib.import_module("pyarrow.parquet").read_metadata(path).num_rows)
-        return pd.read_parquet(path)
+        return Table(pd.read_parquet(path))
     with gzip.open(path) if suffix == ".gz" else path.open("rb") as file:
         raw = file.read(limits.MAX_FILE_BYTES + 1)
     limits.check_file_size(len(raw))
@@ -149,7 +152,9 @@ def _read_sheets(path: Path, wanted: Sequence[str], names: Sequence[str]) -> dic
 
 
 def _sheet_frame(rows: list[tuple[Any, ...]], wanted: Sequence[str], names: Sequence[str]) -> pd.DataFrame:
-    frame = pd.DataFrame(rows, dtype=object).dropna(axis="columns", how="all")
+    width = max(map(len, rows))
+    frame = pd.DataFrame([(*row, *[None] * (width - len(row))) for row in rows], dtype=object)
+    frame = frame.dropna(axis="columns", how="all")
     if not names:
         head = frame.head(HEADER_SEARCH_ROWS).fillna("").astype("str").to_numpy().tolist()
         scores = [(count_matches(row, wanted), sum(map(bool, row))) for row in head]
@@ -160,20 +165,15 @@ def _sheet_frame(rows: list[tuple[Any, ...]], wanted: Sequence[str], names: Sequ
             f"{option('column_names')} has {count(len(names), 'name')}, but the sheet has "
             f"{count(frame.shape[1], 'column')}. Name every column, in order."
         )
-    frame = frame.infer_objects().set_axis(list(names), axis="columns")
-    frame.attrs["untyped"] = True
-    return frame
+    return frame.infer_objects().set_axis(list(names), axis="columns")
 
 
-def _read_statistical(path: Path, encoding: str | None) -> pd.DataFrame:
+def _read_statistical(path: Path, encoding: str | None) -> Table:
     """SPSS, Stata or SAS. User-missing and extended missing values arrive as NaN."""
     read = getattr(_reader("pyreadstat", path), _READSTAT[path.suffix.lower()])
     limits.check_rows(read(str(path), metadataonly=True, encoding=encoding)[1].number_rows or 0)
     frame, metadata = read(str(path), encoding=encoding)
-    frame.attrs["value_labels"] = {
-        name: tuple(found) for name, found in metadata.variable_value_labels.items()
-    }
-    return frame
+    return Table(frame, value_labels=metadata.variable_value_labels)
 
 
 def _read_r(path: Path, encoding: str | None) -> dict[str, pd.DataFrame]:

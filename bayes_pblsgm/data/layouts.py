@@ -55,7 +55,7 @@ def is_wide(columns: Sequence[str], outcomes: Sequence[str], time: Sequence[str]
                 f"columns of outcome names and of values with {option('stacked')}."
             )
     raise InputError(
-        f"Some outcomes are single columns ({listing(plain)}) and others numbered ones ({listing(numbered)}). "
+        f"Some outcomes are single columns ({listing(plain)}) and others numbered ({listing(numbered)}). "
         "Put them all in long form, or all in wide form."
     )
 

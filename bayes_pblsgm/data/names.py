@@ -56,6 +56,11 @@ def find_waves(columns: Sequence[str], prefix: str) -> dict[int, str]:
     if len({int(match[2]) for match in found}) < len(found):
         # T1 beside t1: these are two variables, so the case that was typed decides.
         found = [match for match in found if match[1] == tidy(prefix)] or found
+    if len({match[0].endswith("-" + match[2]) for match in found}) > 1:
+        raise InputError(
+            f"Only some of the columns {listing(match[0] for match in found)} have a hyphen, which could be "
+            "a minus sign. Number the waves upwards from 0 or 1."
+        )
     waves: dict[int, str] = {}
     for match in found:
         wave = int(match[2])

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayes_pblsgm.data.checks import doubt_times
 from bayes_pblsgm.data.covariates import find_level, one_per_person
-from bayes_pblsgm.data.files import load_frame
+from bayes_pblsgm.data.files import load_table
 from bayes_pblsgm.data.layouts import Measurements
 from bayes_pblsgm.data.messages import Remarks, count, listing
 from bayes_pblsgm.data.names import find_column, require_column
@@ -30,8 +30,8 @@ def read_new_people(source: pd.DataFrame, like: GrowthData) -> GrowthData:
     ``like.covariates[i].columns(new.covariates[i].values)``, and not ``new.design``.
     """
     remarks = Remarks()
-    frame = load_frame(source, ["id", "time", *like.outcomes], remarks)
-    table = Table(frame, require_column(list(frame.columns), "id", "the new people"))
+    table = load_table(source, ["id", "time", *like.outcomes], remarks)
+    table = replace(table, id_column=require_column(table.columns, "id", "the new people"))
     found = _measurements(table, like.outcomes)
     person, ids = identify_people(table, ~np.isnan(found.values).all(axis=(1, 2)), remarks)
     panel = arrange(found, table, person, ids, remarks)

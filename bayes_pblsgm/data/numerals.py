@@ -1,6 +1,6 @@
 """Numbers written as text, with a decimal point or a decimal comma."""
 
-from collections.abc import Iterable
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -52,11 +52,13 @@ def proven_marks(text: pd.Series) -> set[str]:
     }
 
 
-def decimal_mark(text: pd.Series, neighbours: Iterable[pd.Series], point_is_usual: bool) -> str | None:
+def decimal_mark(
+    text: pd.Series, marks_elsewhere: Callable[[], set[str]], point_is_usual: bool
+) -> str | None:
     """The decimal mark of a column, or None where it could be either.
 
-    `neighbours`, the table's other text columns, can confirm that a mark is decimal. They are never taken
-    as proof that it separates thousands, since columns are often pasted together from different sources.
+    The table's other columns can confirm that a mark is decimal. They are never taken as proof that it
+    separates thousands, since columns are often pasted together from different sources.
     """
     present = [mark for mark in ".," if text.str.contains(mark, regex=False).any()]
     if not present:
@@ -67,14 +69,14 @@ def decimal_mark(text: pd.Series, neighbours: Iterable[pd.Series], point_is_usua
         if len(proven) == 1:
             return proven.pop()
         numeric = text[looks_numeric(text)]
-        return decimal_mark(numeric, neighbours, point_is_usual) if len(numeric) < text.count() else None
+        return decimal_mark(numeric, marks_elsewhere, point_is_usual) if len(numeric) < text.count() else None
     mark = present[0]
     # The first cells nearly always settle it, which spares a pass over millions.
     if mark in proven_marks(text.head(200)) or mark in proven_marks(text):
         return mark
     if not text.str.fullmatch(_EITHER_WAY).any():
         return OTHER_MARK[mark]
-    elsewhere = {found for column in neighbours for found in proven_marks(column)}
+    elsewhere = marks_elsewhere()
     if elsewhere == {mark} or (mark == "." and point_is_usual and elsewhere != {","}):
         return mark
     return None

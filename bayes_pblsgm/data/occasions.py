@@ -44,8 +44,8 @@ def keep_timed(
         outside = kept & ((found.times < low) | (found.times > high))
         if outside.any() and (outside == kept).all():
             raise InputError(
-                f"No value has a time from {low:g} to {high:g}: times run from {found.times[kept].min():g} to "
-                f"{found.times[kept].max():g}. Give {option('time_range')} on the file's own scale."
+                f"No value has a time from {low:g} to {high:g}: times run from {found.times[kept].min():g} "
+                f"to {found.times[kept].max():g}. Give {option('time_range')} on the file's own scale."
             )
         if outside.any():
             total = count(int(outside.sum()), "value")

@@ -44,6 +44,8 @@ def identify_people(table: Table, has_value: np.ndarray, remarks: Remarks) -> tu
     """
     column = table.id_column
     if column is None:
+        first = table.frame.iloc[has_value, 0]
+        _doubt_summary_rows(map(str, first.tolist()), table.columns[0], remarks)
         filled = has_value.copy()
         filled[~has_value] = ~table.empty_rows(~has_value)
         return np.where(filled, filled.cumsum() - 1, -1), [str(row + 1) for row in range(filled.sum())]
@@ -51,7 +53,7 @@ def identify_people(table: Table, has_value: np.ndarray, remarks: Remarks) -> tu
     positions, found = table.labels(column, use_codes=False)
     nameless = has_value & (positions < 0)
     if nameless.any():
-        raise table.bad_cells(column, nameless, "which has values but no ID", "Fill in the ID on every row.")
+        raise table.bad_cells(column, nameless, "where an ID is needed", "Fill in the ID on every row.")
     cells = table.frame[column]
     if cells.dtype.kind == "f":
         rounded = (cells.abs() >= 2.0 ** (24 if cells.dtype.itemsize == 4 else 53)).to_numpy(na_value=False)
@@ -71,9 +73,14 @@ def identify_people(table: Table, has_value: np.ndarray, remarks: Remarks) -> tu
         )
     rank = {text: position for position, text in enumerate(ids)}
     person = np.array([*(rank[text] for text in found), -1])[positions]
-    for text in ids:
-        if text.casefold() in _SUMMARY_ROWS and has_value[person == rank[text]].any():
+    _doubt_summary_rows((ids[position] for position in np.unique(person[has_value])), column, remarks)
+    return person, ids
+
+
+def _doubt_summary_rows(labels: Iterable[str], column: str, remarks: Remarks) -> None:
+    for text in labels:
+        if text.strip().casefold() in _SUMMARY_ROWS:
             remarks.warnings.append(
                 f"{text!r} in column {column!r} is taken as a person. Remove summary rows."
             )
-    return person, ids
+            return

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,14 +12,14 @@ from bayes_pblsgm.data import arguments
 from bayes_pblsgm.data.checks import check_outcomes, doubt_codes, doubt_times
 from bayes_pblsgm.data.covariates import find_complete, read_covariate, settle_covariates
 from bayes_pblsgm.data.dates import Clock
-from bayes_pblsgm.data.files import load_frame
+from bayes_pblsgm.data.files import load_table
 from bayes_pblsgm.data.layouts import is_wide, read_long, read_stacked, read_wide
 from bayes_pblsgm.data.messages import Remarks, count, listing, option
 from bayes_pblsgm.data.names import require_column
 from bayes_pblsgm.data.occasions import arrange, keep_timed
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.data.people import identify_people
-from bayes_pblsgm.data.table import Table, label
+from bayes_pblsgm.data.table import label
 from bayes_pblsgm.errors import FitWarning, InputError
 
 
@@ -112,9 +113,10 @@ def read_data(
 
     remarks = Remarks()
     wanted = list(dict.fromkeys([*(stacked or outcomes), *time, *covariates, *arguments.as_list(id)]))
-    frame = load_frame(source, wanted, remarks, table=table, column_names=column_names, encoding=encoding)
-    id_column = require_column(list(frame.columns), id, "the ID") if id else None
-    cells = Table(frame, id_column, tuple(map(label, arguments.as_list(missing))), decimal)
+    cells = load_table(source, wanted, remarks, table=table, column_names=column_names, encoding=encoding)
+    id_column = require_column(cells.columns, id, "the ID") if id else None
+    codes = tuple(map(label, arguments.as_list(missing)))
+    cells = replace(cells, id_column=id_column, missing=codes, decimal=decimal)
 
     wide = not stacked and is_wide(cells.columns, outcomes, time)
     if wide:
@@ -135,7 +137,8 @@ def read_data(
     )
     absent = [ids[position] for position in np.setdiff1d(np.arange(len(ids)), panel.people)]
     if absent:
-        remarks.notes.append(f"Left out {count(len(absent), 'person')} with no value: {listing(absent, 5)}.")
+        reason = "no value" if bounds is None and not drop_missing_times else "no value that can be used"
+        remarks.notes.append(f"Left out {count(len(absent), 'person')} with {reason}: {listing(absent, 5)}.")
     ids = [ids[position] for position in panel.people]
 
     raw = [

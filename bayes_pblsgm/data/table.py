@@ -1,8 +1,8 @@
 """A table of raw cells, and its columns as numbers or labels."""
 
 import datetime
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
 
@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayes_pblsgm.data.messages import count, option
 from bayes_pblsgm.data.names import ENCODING_FIX, UNDECODED, tidy
-from bayes_pblsgm.data.numerals import decimal_mark, looks_numeric, parse_numbers
+from bayes_pblsgm.data.numerals import decimal_mark, looks_numeric, parse_numbers, proven_marks
 from bayes_pblsgm.errors import InputError
 
 _BLANKS = ["", ".", "NA", "NaN", "nan", "N/A", "n/a", "#N/A", "#NULL!", "NULL", "null", "<NA>"]
@@ -34,11 +34,20 @@ class Table:
     ----------
     frame : DataFrame
         With tidy column names, and rows indexed from zero.
+    typed : bool
+        Whether the format tells numbers from text, as SPSS does and CSV does not.
+    separator : str
+        Of a text file; otherwise empty.
+    value_labels : mapping
+        Column -> its labelled values, in SPSS and Stata files.
     missing : tuple of str
         The user's missing-value codes.
     """
 
     frame: pd.DataFrame
+    typed: bool = True
+    separator: str = ""
+    value_labels: Mapping[str, Mapping[float, str]] = field(default_factory=dict)
     id_column: str | None = None
     missing: tuple[str, ...] = ()
     decimal: str | None = None
@@ -60,7 +69,7 @@ class Table:
     def bad_cells(self, column: str, bad: np.ndarray, problem: str, fix: str) -> InputError:
         """An error that shows the first of the cells in the (row,) mask `bad`."""
         row = int(bad.argmax())
-        cell = label(self.frame[column].iloc[row])
+        cell = "" if pd.isna(found := self.frame[column].iloc[row]) else label(found)
         others = f" ({count(int(bad.sum()), 'such cell')})" if bad.sum() > 1 else ""
         fix = ENCODING_FIX if UNDECODED in cell else fix
         return InputError(
@@ -124,8 +133,9 @@ class Table:
 
     def _parse(self, column: str, cells: pd.Series) -> np.ndarray:
         text = self._clean(cells)
-        point_is_usual = self.frame.attrs.get("separator") != ";"
-        mark = self.decimal or decimal_mark(text, self._numeric_text(), point_is_usual)
+        # Spreadsheets and their tab and semicolon exports follow the country of whoever saved them.
+        point_is_usual = self.separator in (",", " ")
+        mark = self.decimal or decimal_mark(text, lambda: self._proven_marks, point_is_usual)
         if mark is None:
             doubtful = looks_numeric(text) & text.str.contains(",")
             doubtful = doubtful if doubtful.any() else text.str.contains(".", regex=False)
@@ -138,13 +148,15 @@ class Table:
             raise self.bad_cells(column, bad, "which is not a number", _number_fix(cells[bad], mark))
         return numbers
 
-    def _numeric_text(self) -> Iterator[pd.Series]:
-        """The first cells of each column that holds numbers as text."""
+    @cached_property
+    def _proven_marks(self) -> set[str]:
+        """The decimal marks shown by the first cells of the columns that hold numbers as text."""
+        marks: set[str] = set()
         for _, cells in self.frame.head(500).items():
-            if isinstance(cells.dtype, pd.StringDtype):
-                text = self._clean(cells).dropna()
-                if looks_numeric(text).all():
-                    yield text
+            text = self._clean(cells[[isinstance(cell, str) for cell in cells]]).dropna()
+            if len(text) and looks_numeric(text).all():
+                marks |= proven_marks(text)
+        return marks
 
 
 def _number_fix(cells: pd.Series, mark: str) -> str:

@@ -1,0 +1,51 @@
+"""The command-line flags reach `read_data`."""
+
+import argparse
+import inspect
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from bayes_pblsgm.cli.data_options import add_data_options, data_from_options
+from bayes_pblsgm.data import read
+
+
+@pytest.fixture
+def parser():
+    parser = argparse.ArgumentParser()
+    add_data_options(parser)
+    return parser
+
+
+def test_negative_codes_and_a_reference_level(parser, study, write):
+    path = write(study.wide.assign(SEX=np.arange(12) % 2 + 1).fillna({"R4": -9}).fillna(-8).to_csv())
+    flags = """--outcomes R M --time T --id ID --missing -9 -8 --time-origin -2
+        --covariates SEX --categorical SEX=2"""
+    data = data_from_options(parser.parse_args([str(path), *flags.split()]))
+    study.times += 2
+    study.assert_read(data)
+    assert data.terms == ("SEX=1",)
+
+
+def test_every_argument_has_a_flag_that_reaches_it(parser, monkeypatch):
+    signature = inspect.signature(read.read_data)
+    monkeypatch.setattr(
+        read, "read_data", lambda *args, **options: signature.bind(*args, **options).arguments
+    )
+    flags = """f.csv --outcomes R --outcomes M --time T U --id ID --time-origin 6 --time-range -1 2.5
+        --wave-times -1 0 --stacked test score --covariates a b --categorical a b=x --missing -9 refused
+        --drop-missing-times --drop-missing-covariates --time-since born --time-unit years
+        --date-format %d --table one --column-names c d --encoding cp1252 --decimal ,"""
+    args = parser.parse_args(flags.split())
+    expected = vars(args) | {"categorical": {"a": None, "b": "x"}, "outcomes": ["R", "M"]}
+    expected["source"] = expected.pop("file")
+    assert data_from_options(args) == expected
+    assert set(expected) == set(signature.parameters)
+
+
+def test_help(parser):
+    assert "%d/%m/%Y" in parser.format_help()
+    code = "import sys, bayes_pblsgm.cli.data_options; print('pandas' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
