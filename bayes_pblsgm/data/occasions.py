@@ -66,41 +66,46 @@ def arrange(found: Measurements, table: Table, person: np.ndarray, ids: list[str
         )
     if found.layout == "wide":
         return _arrange_waves(found, table, rows, person, remarks)
+    return _arrange_visits(found, table, rows, person, ids, remarks)
+
+
+def _arrange_visits(
+    found: Measurements, table: Table, rows: np.ndarray, person: np.ndarray, ids: list[str], remarks: Remarks
+) -> Panel:
     times, values = found.times[:, 0], found.values[:, 0]
     time = np.fmin.reduce(times, axis=1)
-    rows = rows[np.lexsort((time[rows], person[rows]))]
-    # In stacked data the outcomes of one visit share a time by design.
+    # Rows of one person and time are repeats, unless in stacked data they are of different outcomes.
     kind = np.isnan(values).argmin(axis=1) if found.layout == "stacked" else np.zeros(len(time), dtype=int)
-    if (~_starts(person[rows], time[rows])).any():
-        rows = rows[np.lexsort((kind[rows], _starts(person[rows], time[rows]).cumsum()))]
-    tied = _is_tied(_starts(person[rows], time[rows], kind[rows]))
+    rows = rows[np.lexsort((kind[rows], time[rows], person[rows]))]
+    starts = _starts(person[rows], time[rows], kind[rows])
+    tied = _is_tied(starts)
     if tied.any():
-        group = _starts(person[rows], time[rows], kind[rows]).cumsum()[tied]
+        # Repeats are ordered by their cells, since the order of rows must not matter.
         ties = rows[tied]
-        rows[tied] = ties[np.lexsort((*values[ties].T, *times[ties].T, group))]
+        rows[tied] = ties[np.lexsort((*values[ties].T, *times[ties].T, starts.cumsum()[tied]))]
         rows = _without_copies(table, rows, tied, remarks)
 
-    # A row opens an occasion unless it brings another outcome to a visit of stacked data.
-    visit_starts, kind_starts = (
-        _starts(person[rows], time[rows]),
-        _starts(person[rows], time[rows], kind[rows]),
-    )
-    repeat = _position_in_run(kind_starts)
-    visit_sizes = np.maximum.reduceat(repeat, np.flatnonzero(visit_starts)) + 1
-    running = (visit_sizes.cumsum() - visit_sizes)[visit_starts.cumsum() - 1] + repeat
-    person_starts = _starts(person[rows])
-    member = person_starts.cumsum() - 1
-    occasion = running - running[person_starts][member]
-
-    people = person[rows][person_starts]
-    shape = (len(people), int(occasion.max()) + 1, values.shape[1])
-    check_panel(*shape, who=f"person {ids[people[member[occasion.argmax()]]]}")
-    panel = Panel(people, np.full(shape, np.nan), np.full(shape, np.nan))
+    person, times, values = person[rows], times[rows], values[rows]
+    occasion = _number_occasions(person, time[rows], kind[rows])
+    first_rows = _starts(person)
+    member = first_rows.cumsum() - 1
+    shape = (int(first_rows.sum()), int(occasion.max()) + 1, values.shape[1])
+    check_panel(*shape, who=f"person {ids[person[occasion.argmax()]]}")
+    panel = Panel(person[first_rows], np.full(shape, np.nan), np.full(shape, np.nan))
     for outcome in range(shape[2]):
-        seen = ~np.isnan(values[rows, outcome])
-        panel.times[member[seen], occasion[seen], outcome] = times[rows[seen], outcome]
-        panel.values[member[seen], occasion[seen], outcome] = values[rows[seen], outcome]
+        seen = ~np.isnan(values[:, outcome])
+        cells = (member[seen], occasion[seen], outcome)
+        panel.times[cells], panel.values[cells] = times[seen, outcome], values[seen, outcome]
     return panel
+
+
+def _number_occasions(person: np.ndarray, time: np.ndarray, kind: np.ndarray) -> np.ndarray:
+    """Each sorted row's occasion within its person. A time takes as many as its most repeated kind needs."""
+    new_person, new_time = _starts(person), _starts(person, time)
+    repeat = _position_in_run(_starts(person, time, kind))
+    needed = np.maximum.reduceat(repeat, np.flatnonzero(new_time)) + 1
+    overall = (needed.cumsum() - needed)[new_time.cumsum() - 1] + repeat
+    return overall - overall[new_person][new_person.cumsum() - 1]
 
 
 def _arrange_waves(

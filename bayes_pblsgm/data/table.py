@@ -102,7 +102,9 @@ class Table:
         """Each row's position among the distinct labels (-1 where missing), and those labels."""
         positions, cells = pd.factorize(self.frame[column])
         names = pd.Series([label(cell) for cell in cells.tolist()], dtype="str")
-        blank = names.isin([*_BLANKS, *(self.missing if use_codes else ())])
+        blank = names.isin(_BLANKS)
+        if use_codes and self.missing:
+            blank |= names.isin(self.missing) | np.isin(parse_numbers(names, "."), self.numeric_codes)
         merged, distinct = pd.factorize(names.mask(blank))
         positions = np.append(merged, -1)[positions]
         undecoded = np.flatnonzero(distinct.str.contains(UNDECODED))
@@ -125,7 +127,9 @@ class Table:
             real = np.array([isinstance(cell, Real) and not isinstance(cell, bool) for cell in cells], bool)
             numbers = self._parse(column, cells.mask(real))
             numbers[real] = cells[real].to_numpy(dtype=float)
-        numbers[np.isin(numbers, self.numeric_codes)] = np.nan
+        # In single precision, Stata's default, a code such as -9.9 is stored as a slightly different number.
+        single = cells.dtype.kind == "f" and cells.dtype.itemsize == 4
+        numbers[np.isin(numbers, self.numeric_codes.astype(np.float32 if single else float))] = np.nan
         if np.isinf(numbers).any():
             fix = f"Correct it, or declare it missing with {option('missing', ['inf'])}."
             raise self.bad_cells(column, np.isinf(numbers), "which is infinite", fix)
@@ -160,6 +164,8 @@ class Table:
 
 
 def _number_fix(cells: pd.Series, mark: str) -> str:
+    if isinstance(cells.iloc[0], datetime.timedelta):
+        return "Convert durations to numbers first, by dividing by pd.Timedelta(days=1), say."
     text = cells.head(1).astype("str").str.strip()
     written_date = text.str.match(r"\d{1,4}[-/. ]?(\d{1,2}[-/.]|[A-Za-z]{3,9}[-/. ]?)\d{1,4}").all()
     if written_date or isinstance(cells.iloc[0], datetime.date):

@@ -92,6 +92,12 @@ def test_a_word_among_numbers_does_not_make_groups(frame, write):
         read(write(frame.astype(str).replace("40", "refused").to_csv()), "income")
 
 
+def test_a_numeric_code_among_levels(frame):
+    frame.loc[frame.ID == 2, "sex"] = "-9.0"
+    data = read(frame, "sex", missing=-9, drop_missing_covariates=True)
+    assert (data.n_people, data.covariates[0].levels) == (5, ("f", "m"))
+
+
 def test_doubtful_levels(frame):
     with pytest.warns(FitWarning, match="numbers stored as text"):
         assert read(frame.astype({"school": str}), "school").terms == ("school=2", "school=10")

@@ -123,6 +123,11 @@ def test_missing_codes(study, code):
     assert f"(--missing {code})" in data.warnings[0]
 
 
+def test_a_fractional_code_in_single_precision():
+    frame = pd.DataFrame({"ID": 1, "T": [0, 1, 2], "R": np.float32([1, -9.9, 3])})
+    assert read_data(frame, "R", "T", "ID", missing=-9.9).values.ravel().tolist() == [1, 3]
+
+
 def test_codes_among_standardised_scores_are_noticed():
     scores = np.random.default_rng(1).normal(size=300)
     scores[:10] = -1
