@@ -1,0 +1,31 @@
+"""The curves that an outcome can follow."""
+
+from collections.abc import Mapping, Sequence
+
+from bayes_pblsgm.curves.base import Curve
+from bayes_pblsgm.curves.bilinear import EXACT_KNOT, FIXED_KNOT, RANDOM_KNOT
+from bayes_pblsgm.curves.jenss_bayley import JENSS_BAYLEY
+from bayes_pblsgm.curves.polynomial import LINEAR, QUADRATIC
+from bayes_pblsgm.errors import InputError
+
+CURVES = {
+    curve.name: curve for curve in (RANDOM_KNOT, FIXED_KNOT, EXACT_KNOT, LINEAR, QUADRATIC, JENSS_BAYLEY)
+}
+
+type CurveChoice = str | Sequence[str] | Mapping[str, str]
+
+
+def resolve_curves(choice: CurveChoice, outcomes: Sequence[str]) -> tuple[Curve, ...]:
+    """One curve for each outcome, from one name for all, a name for each, or a mapping by outcome."""
+    if isinstance(choice, Mapping):
+        if set(choice) != set(outcomes):
+            raise InputError(f"The curves are for {list(choice)}, but the outcomes are {list(outcomes)}.")
+        names = [choice[outcome] for outcome in outcomes]
+    else:
+        names = [choice] if isinstance(choice, str) else list(choice)
+    if len(names) not in (1, len(outcomes)):
+        raise InputError(f"Give one curve, or one for each of {list(outcomes)}; got {len(names)}.")
+    for name in names:
+        if name not in CURVES:
+            raise InputError(f"Unknown curve {name!r}. Choose from {', '.join(CURVES)}.")
+    return tuple(CURVES[name] for name in names) * (len(outcomes) // len(names))

@@ -1,0 +1,1 @@
+"""Starting values, NUTS, the posterior mode and maximum likelihood."""

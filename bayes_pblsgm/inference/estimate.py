@@ -1,0 +1,55 @@
+"""What the two quick methods return, and the likelihood that they report."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_pblsgm.curves.base import Knot
+from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.inference.modes import Rival
+from bayes_pblsgm.likelihood.exact import FINE
+from bayes_pblsgm.model.spec import Parameters, Spec
+
+N_DRAWS = 4000
+
+
+class Estimate(NamedTuple):
+    """A mode and the normal approximation around it.
+
+    Attributes
+    ----------
+    curved : bool
+        Whether the surface falls away in every direction.
+    bounds : (2, knot)
+        The range searched for the mean knots, in standard units.
+    standard_errors
+        By the delta method, shaped as `frames.to_original` returns values. Only for maximum likelihood.
+    """
+
+    point: Parameters
+    draws: Parameters
+    minus2ll: float
+    converged: bool
+    curved: bool
+    rivals: list[Rival]
+    bounds: np.ndarray
+    standard_errors: dict[str, np.ndarray] | None = None
+
+
+def require_quadrature(spec: Spec) -> None:
+    if (count := spec.count(Knot.EXACT)) > 2:
+        raise InputError(
+            f"MAP and ML integrate over at most two exact knots, and this model has {count}. "
+            "Use NUTS (sample(), or --method nuts), or 'random_knot' for some outcomes."
+        )
+
+
+def person_log_likelihood(spec: Spec, point: Parameters) -> np.ndarray:
+    """(person,) in the user's units, by the article's own formula, with exact knots integrated finely."""
+    likelihood = spec.unsmoothed().likelihood(nodes=FINE)
+    likelihood.adapt(point.location[None], point.chol[None])
+    return likelihood.by_person(point.location, point.chol) + spec.log_jacobian
+
+
+def minus2ll(spec: Spec, point: Parameters) -> float:
+    return float(-2 * person_log_likelihood(spec, point).sum())

@@ -1,0 +1,153 @@
+"""Maximum likelihood with a positive semi-definite Ψ."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bayes_pblsgm.inference.estimate import N_DRAWS, Estimate, minus2ll, require_quadrature
+from bayes_pblsgm.inference.jagged import search_jagged
+from bayes_pblsgm.inference.modes import PLAUSIBLE, describe_rivals, find_modes
+from bayes_pblsgm.inference.optimise import Surface, climb, covariance_root, curvature, free_root, maximise
+from bayes_pblsgm.likelihood.blocks import SHAPE
+from bayes_pblsgm.likelihood.exact import STANDARD
+from bayes_pblsgm.model.frames import to_original, triangulate
+from bayes_pblsgm.model.location import basis, locations
+from bayes_pblsgm.model.priors import Priors, default_knot_bounds
+from bayes_pblsgm.model.spec import DEFAULT_SMOOTHING, Parameters, Spec
+
+
+class LikelihoodSurface(Surface):
+    """Over the location parameters and the Cholesky factors' entries, so that Ψ may reach the boundary."""
+
+    least_curvature = 0.1
+
+    def __init__(self, spec: Spec, bounds: np.ndarray, nodes: int = STANDARD) -> None:
+        super().__init__(spec, basis(locations(spec)), nodes)
+        n_location, n_factors = self.basis.shape[1], len(spec.factors)
+        self._side = n_factors + len(spec.curves)
+        free = np.tri(self._side, dtype=bool)
+        free[n_factors:, :n_factors] = False
+        self._entries = np.flatnonzero(free)
+        self.size, self.bounds = n_location + len(self._entries), bounds
+        self.knots = slice(n_location - len(spec.knots), n_location)
+        self._stiffness = 100.0 * spec.data.n_observations
+
+    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, in_location, in_chol = self.likelihood.with_gradient(*self.unpack(x))
+        # Box constraints do not survive the rescaling of coordinates, so a steep wall stands in for them.
+        knots = x[self.knots]
+        outside = np.minimum(knots - self.bounds[0], 0) + np.maximum(knots - self.bounds[1], 0)
+        in_location[self.knots] -= self._stiffness * outside
+        gradient = np.concatenate([in_location, in_chol.ravel()[self._entries]])
+        return value - self._stiffness * (outside @ outside) / 2, gradient
+
+    def unpack(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        chol = np.zeros((*x.shape[:-1], self._side**2))
+        chol[..., self._entries] = x[..., self.knots.stop :]
+        return x[..., : self.knots.stop], chol.reshape(*x.shape[:-1], self._side, self._side)
+
+    def pack(self, location: np.ndarray, chol: np.ndarray) -> np.ndarray:
+        return np.concatenate([location, chol.ravel()[self._entries]])
+
+    def start(self, location: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        return self.pack(location, np.diag(sd))
+
+    def carry_over(self, other: Surface, x: np.ndarray) -> np.ndarray:
+        location, chol = other.unpack(x)
+        order = [other.spec.rows.index(row) for row in self.spec.rows] + list(
+            range(len(self.spec.rows), self._side)
+        )
+        covariance = chol[order] @ chol[order].T
+        # A zero column is a saddle, so step off the boundary.
+        return self.pack(
+            location, np.linalg.cholesky(covariance + np.diag(0.05 * np.diag(covariance) + 1e-4))
+        )
+
+    def parameters(self, x: np.ndarray) -> Parameters:
+        location, chol = self.unpack(x)
+        return Parameters(
+            (location @ self.basis.T).reshape(*x.shape[:-1], len(self.spec.curves), 4, -1), chol
+        )
+
+
+def _smooth(spec: Spec) -> Spec:
+    return replace(spec, ramp=np.where(spec.ramp > 0, spec.ramp, DEFAULT_SMOOTHING))
+
+
+def _search_range(spec: Spec, priors: Priors) -> np.ndarray:
+    """The default bounds on the knots. The user's can widen them; narrower ones would be a prior."""
+    default = np.reshape([default_knot_bounds(spec, k) for k in spec.knots], (-1, 2)).T
+    lower, upper = priors.standardised().knot[2:]
+    return np.array([np.minimum(default[0], lower), np.maximum(default[1], upper)])
+
+
+def fit_ml(spec: Spec, priors: Priors) -> Estimate:
+    """The maximum of the article's own formula, with standard errors from the smoothed one."""
+    require_quadrature(spec)
+    bounds = _search_range(spec, priors)
+    smooth, modes = find_modes(
+        _smooth(spec), lambda variant, nodes: LikelihoodSurface(variant, bounds, nodes)
+    )
+    if not smooth.integrates:
+        modes[0] = maximise(smooth, modes[0].x, 1e-4)
+    best = centre = modes[0]
+    precision = curvature(smooth, centre.x)
+    if spec.knots and not smooth.integrates:
+
+        def sharpened(share: float) -> Surface:
+            return LikelihoodSurface(replace(spec, ramp=share * smooth.spec.ramp), bounds)
+
+        best = search_jagged(sharpened, centre, precision)
+        for mode in modes[1:3]:
+            if centre.value - mode.value < PLAUSIBLE:
+                theirs = curvature(smooth, mode.x)
+                if (found := search_jagged(sharpened, mode, theirs)).value > best.value:
+                    best, centre, precision = found, mode, theirs
+        modes = [centre, *(mode for mode in modes if mode is not centre)]
+
+    # Draws stay near the estimate even along directions that, on the boundary, change nothing.
+    noise = np.random.default_rng(0).standard_normal((N_DRAWS, smooth.size))
+    point = smooth.parameters(best.x)
+    return Estimate(
+        point=point,
+        draws=smooth.parameters(best.x + noise @ covariance_root(precision, 10.0).T),
+        minus2ll=minus2ll(spec, point),
+        converged=centre.converged,
+        curved=bool(np.linalg.eigvalsh(precision)[0] > 0),
+        rivals=describe_rivals(smooth, modes),
+        bounds=bounds,
+        standard_errors=_delta_method(smooth, centre.x, covariance_root(precision, 1e-3)),
+    )
+
+
+def _delta_method(surface: Surface, x: np.ndarray, root: np.ndarray) -> dict[str, np.ndarray]:
+    step = 1e-6
+    above, below = (
+        to_original(surface.spec, surface.parameters(x + sign * step * root.T)) for sign in (1, -1)
+    )
+    return {name: np.linalg.norm(above[name] - below[name], axis=0) / (2 * step) for name in above}
+
+
+def profile_knot(spec: Spec, priors: Priors, point: Parameters, k: int, knots: np.ndarray) -> pd.DataFrame:
+    """−2 log L at each of `knots` (on the scale ``time - time_origin``), maximised over everything else."""
+    bounds = _search_range(spec, priors)
+    index, grid = spec.knots.index(k), (knots - spec.offset(k, SHAPE)) / spec.unit(k, SHAPE)
+    bounds[:, index] = -np.inf, np.inf
+    smooth, sharp = LikelihoodSurface(_smooth(spec), bounds), LikelihoodSurface(spec.unsmoothed(), bounds)
+    held = smooth.knots.start + index
+    estimate = smooth.pack(np.linalg.lstsq(smooth.basis, point.location)[0], triangulate(point.chol))
+    deviances = np.empty((len(grid), 2))
+    order = np.argsort(grid)
+    for side in (order[grid[order] >= estimate[held]], order[grid[order] < estimate[held]][::-1]):
+        x = estimate
+        for i in side:  # Outwards from the estimate, each from its neighbour.
+            x = smooth.carry_over(smooth, x)
+            x[held] = grid[i]
+            x, value, _ = maximise(smooth, x, 1.0 if smooth.integrates else 1e-3, [held])
+            sharp.adapt(x)
+            root = free_root(smooth, curvature(smooth, x, central=False), smooth.knots)
+            deviances[i] = -2 * (
+                np.array([climb(sharp, x, root, 1e-3).value, value]) + spec.log_jacobian.sum()
+            )
+    return pd.DataFrame({"knot": knots, "minus2ll": deviances[:, 0], "minus2ll_smooth": deviances[:, 1]})

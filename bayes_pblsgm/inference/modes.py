@@ -1,0 +1,118 @@
+"""Find the highest mode of a surface, and any others with different knots that rival it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_pblsgm.curves.base import Knot
+from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.inference.optimise import Mode, Surface, climb, covariance_root, curvature, maximise
+from bayes_pblsgm.inference.starts import Start, assemble, outcome_starts
+from bayes_pblsgm.likelihood.exact import COARSE, STANDARD
+from bayes_pblsgm.model.spec import Spec
+
+PLAUSIBLE = 6.0  # A mode this far below the best, in log density, still holds some posterior mass.
+_DISTINCT = 0.2  # Knots closer than this, in SDs of the times, are ripples on one mode.
+
+
+class Rival(NamedTuple):
+    """Another mode: its mean knots on the scale ``time - time_origin``, and how much lower its log density is."""
+
+    knots: list[float]
+    deficit: float
+
+
+def find_modes(
+    spec: Spec, surface_of: Callable[[Spec, int], Surface], *, nodes: int = STANDARD
+) -> tuple[Surface, list[Mode]]:
+    """The surface, and its modes from the best down. Exact knots start from their linearised fit."""
+    surface = surface_of(spec.linearised(), nodes)
+    modes = _rivals(surface, _explore(surface))
+    if spec.count(Knot.EXACT):
+        linearised, surface = surface, surface_of(spec, COARSE)
+        modes = [maximise(surface, surface.carry_over(linearised, mode.x), 2.0) for mode in modes[:3]]
+        if nodes > COARSE:
+            surface, precision = surface_of(spec, nodes), surface
+            modes = [_refine(surface, precision, mode) for mode in modes]
+        modes = _rivals(surface, modes)
+        surface.adapt(modes[0].x)
+    return surface, modes
+
+
+def describe_rivals(surface: Surface, modes: list[Mode]) -> list[Rival]:
+    spec = surface.spec
+    centre, scale = spec.scaling.time_centre[spec.knots], spec.scaling.time_scale[spec.knots]
+    return [
+        Rival((centre + scale * surface.knot_values(mode.x)).tolist(), float(modes[0].value - mode.value))
+        for mode in modes[1:]
+    ]
+
+
+def _refine(fine: Surface, coarse: Surface, mode: Mode) -> Mode:
+    """Finish on the fine quadrature, with the curvature of the cheaper one."""
+    for _ in range(6):
+        coarse.adapt(mode.x)
+        fine.adapt(mode.x)
+        before = fine(mode.x)[0]
+        root = covariance_root(curvature(coarse, mode.x, central=False), fine.least_curvature)
+        mode = climb(fine, mode.x, root, 0.01, steps=25)
+        if mode.value - before < 0.05:
+            return mode._replace(converged=True)
+    return mode._replace(converged=False)
+
+
+def _explore(surface: Surface) -> list[Mode]:
+    """Climb from the pooled fit, then from other knots for one outcome at a time."""
+    spec = surface.spec
+    bounds = dict(zip(spec.knots, surface.bounds.T, strict=True))
+    options = [outcome_starts(spec, k, bounds.get(k)) for k in range(len(spec.curves))]
+
+    def point(starts: list[Start]) -> np.ndarray:
+        return surface.start(*assemble(spec, surface.basis, starts))
+
+    chosen = [starts[0] for starts in options]
+    modes = [maximise(surface, point(chosen), 1e-3)]
+    if not np.isfinite(modes[0].value):
+        raise InputError(
+            "The likelihood is not finite at the starting values. Check the data for extreme values."
+        )
+    for k, starts in enumerate(options):
+        for start in starts[1:]:
+            trial = [*chosen[:k], start, *chosen[k + 1 :]]
+            mode = _climb_elsewhere(surface, point(trial), modes)
+            if mode:
+                chosen = trial if mode.value > max(other.value for other in modes) else chosen
+                modes.append(mode)
+    return modes
+
+
+def _climb_elsewhere(surface: Surface, x: np.ndarray, known: list[Mode]) -> Mode | None:
+    """Climb, and give up as soon as the knots come near those of a known mode."""
+    for _ in range(3):
+        root = covariance_root(curvature(surface, x, central=False), surface.least_curvature)
+        x = climb(surface, x, root, 0.1, steps=20).x
+        if any(_distance(surface, x, mode.x) < _DISTINCT / 2 for mode in known):
+            return None
+    return maximise(surface, x, 1e-3)
+
+
+def _distance(surface: Surface, a: np.ndarray, b: np.ndarray) -> float:
+    return np.abs(surface.knot_values(a) - surface.knot_values(b)).max(initial=0)
+
+
+def _rivals(surface: Surface, modes: list[Mode]) -> list[Mode]:
+    """Keep the best, and each distinct mode that another sample of people might well have preferred."""
+
+    def by_person(mode: Mode) -> np.ndarray:
+        surface.adapt(mode.x)
+        return surface.likelihood.by_person(*surface.unpack(mode.x))
+
+    best, *others = sorted((mode for mode in modes if np.isfinite(mode.value)), key=lambda mode: -mode.value)
+    kept = [best]
+    for mode in others:
+        if all(_distance(surface, mode.x, other.x) > _DISTINCT for other in kept):
+            differences = by_person(best) - by_person(mode)
+            if best.value - mode.value < max(PLAUSIBLE, 3 * differences.std() * np.sqrt(len(differences))):
+                kept.append(mode)
+    return kept

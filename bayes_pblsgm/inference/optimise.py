@@ -1,0 +1,141 @@
+"""Maximise a log density in coordinates that its own curvature makes round."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+
+from bayes_pblsgm.curves.base import Knot
+from bayes_pblsgm.likelihood.exact import STANDARD
+from bayes_pblsgm.model.spec import Parameters, Spec
+
+# The surface has kinks and ripples in a knot, so its curvature is taken over a wide step.
+KNOT_STEP, _STEP, _QUADRATURE_STEP = 0.03, 1e-6, 0.02
+
+
+class Surface(ABC):
+    """A log density over a vector whose first entries are the location parameters, knots last.
+
+    Attributes
+    ----------
+    knots : slice
+        Where the mean knots are.
+    bounds : (2, knot)
+        The mean knots' range, in standard units.
+    least_curvature : float
+        Flatter directions are scaled as if they had this much.
+    """
+
+    size: int
+    knots: slice
+    bounds: np.ndarray
+    least_curvature: float
+
+    def __init__(self, spec: Spec, basis: np.ndarray, nodes: int = STANDARD) -> None:
+        self.spec, self.basis, self.likelihood = spec, basis, spec.likelihood(basis, nodes=nodes)
+        self.integrates = spec.count(Knot.EXACT) > 0
+
+    @abstractmethod
+    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """The log density and its gradient."""
+
+    @abstractmethod
+    def unpack(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The location parameters and the Cholesky factor."""
+
+    @abstractmethod
+    def start(self, location: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        """The point with these values and no correlation."""
+
+    @abstractmethod
+    def carry_over(self, other: "Surface", x: np.ndarray) -> np.ndarray:
+        """The point most like `x` of the same kind of surface for the linearised model."""
+
+    @abstractmethod
+    def parameters(self, x: np.ndarray) -> Parameters:
+        """For `x` with any leading axes."""
+
+    def adapt(self, x: np.ndarray) -> None:
+        location, chol = self.unpack(x)
+        self.likelihood.adapt(location[None], chol[None])
+
+    def knot_values(self, x: np.ndarray) -> np.ndarray:
+        return self.unpack(x)[0][self.knots]
+
+
+class Mode(NamedTuple):
+    x: np.ndarray
+    value: float
+    converged: bool
+
+
+def curvature(surface: Surface, x: np.ndarray, *, central: bool = True) -> np.ndarray:
+    """Minus the Hessian, by differences of the gradient."""
+    steps = np.full(len(x), _QUADRATURE_STEP if surface.integrates else _STEP)
+    steps[surface.knots] = KNOT_STEP
+    here = surface(x)[1]
+    rows = np.array(
+        [
+            (surface(x - move)[1] - surface(x + move)[1]) / 2 if central else here - surface(x + move)[1]
+            for move in np.diag(steps)
+        ]
+    )
+    rows = np.nan_to_num(rows / steps[:, None], posinf=0, neginf=0)
+    rows[:, surface.knots] = ((rows + rows.T) / 2 if surface.integrates else rows.T)[:, surface.knots]
+    return (rows + rows.T) / 2
+
+
+def covariance_root(precision: np.ndarray, least_curvature: float) -> np.ndarray:
+    """S with ``S @ S.T`` the inverse of `precision`, made positive definite."""
+    values, vectors = np.linalg.eigh(precision)
+    # The symmetric root keeps each new axis near an old one, where a sampler can rescale it.
+    return vectors / np.sqrt(np.maximum(np.abs(values), least_curvature)) @ vectors.T
+
+
+def climb(
+    function: Callable[[np.ndarray], tuple[float, np.ndarray]],
+    x: np.ndarray,
+    root: np.ndarray,
+    tolerance: float,
+    steps: int = 100,
+) -> Mode:
+    """L-BFGS along the columns of `root`. Returns the best point seen, which on a kink is not the last."""
+    best = Mode(x, -np.inf, False)
+
+    def objective(u: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal best
+        point = x + root @ u
+        value, gradient = function(point)
+        if not np.isfinite(value + gradient.sum()):
+            return 1e3 + 10 * abs(np.nan_to_num(best.value, neginf=0)), np.zeros(len(u))
+        if value > best.value:
+            best = Mode(point, value, True)
+        return -value, -gradient @ root
+
+    options = {"maxiter": steps, "maxfun": 2 * steps, "maxls": 8, "maxcor": 20, "ftol": 1e-14}
+    options["gtol"] = np.sqrt(tolerance / len(x))
+    result = minimize(objective, np.zeros(root.shape[1]), jac=True, method="L-BFGS-B", options=options)
+    return best._replace(converged=best.converged and result.status != 1)
+
+
+def free_root(surface: Surface, precision: np.ndarray, held: slice | list[int]) -> np.ndarray:
+    """`covariance_root` for the coordinates that are not `held`, with rows of zeros for those that are."""
+    free = np.delete(np.arange(surface.size), held)
+    root = np.zeros((surface.size, len(free)))
+    root[free] = covariance_root(precision[np.ix_(free, free)], surface.least_curvature)
+    return root
+
+
+def maximise(surface: Surface, x: np.ndarray, tolerance: float, held: slice | list[int] = slice(0)) -> Mode:
+    """Climb, with the curvature renewed now and then, until a climb gains less than `tolerance`."""
+    best = Mode(x, -np.inf, False)
+    for _ in range(25):
+        surface.adapt(best.x)
+        before = surface(best.x)[0]
+        root = free_root(surface, curvature(surface, best.x, central=False), held)
+        best = climb(surface, best.x, root, tolerance, steps=40)
+        if best.value - before < tolerance:
+            return best._replace(converged=True)
+    return best._replace(converged=False)

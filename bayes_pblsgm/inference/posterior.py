@@ -1,0 +1,87 @@
+"""The posterior as a surface to climb, and its mode with the Laplace approximation."""
+
+import numpy as np
+import pymc as pm
+
+from bayes_pblsgm.curves.base import Knot
+from bayes_pblsgm.inference.compiled import LogPosterior
+from bayes_pblsgm.inference.estimate import N_DRAWS, Estimate, minus2ll, require_quadrature
+from bayes_pblsgm.inference.modes import describe_rivals, find_modes
+from bayes_pblsgm.inference.optimise import Mode, Surface, covariance_root, curvature
+from bayes_pblsgm.likelihood.exact import STANDARD
+from bayes_pblsgm.model.coordinates import Coordinates
+from bayes_pblsgm.model.factory import build_pymc_model
+from bayes_pblsgm.model.priors import Priors
+from bayes_pblsgm.model.spec import Parameters, Spec
+
+
+class PosteriorSurface(Surface):
+    """The PyMC model's density over the population's parameters, with any exact knots integrated out."""
+
+    least_curvature = 0.25
+
+    def __init__(self, spec: Spec, priors: Priors, model: pm.Model, nodes: int) -> None:
+        standard = priors.standardised()
+        super().__init__(spec, standard.basis, nodes)
+        self.coordinates = Coordinates(spec, standard)
+        self.size, self.knots, self.bounds = self.coordinates.size, self.coordinates.knots, standard.knot[2:]
+        # With nothing observed the model's density is its prior, to which the quadrature is added.
+        self._compiled = LogPosterior(model, masks=np.array(0)) if self.integrates else LogPosterior(model)
+        self._zero_scores = np.zeros(spec.data.n_people * spec.count(Knot.EXACT))
+
+    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        if not self.integrates:
+            return self._compiled(x)
+        prior, in_prior = self._compiled(np.concatenate([x, self._zero_scores]))
+        value, *gradients = self.likelihood.with_gradient(*self.unpack(x))
+        return prior + value, in_prior[: self.size] + self.coordinates.pullback(x, *gradients)
+
+    def unpack(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.coordinates.unpack(x)
+
+    def start(self, location: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        return self.coordinates.unconstrained(
+            location, sd, np.full(len(self.coordinates.priors.vine.plan), 0.5)
+        )
+
+    def carry_over(self, other: Surface, x: np.ndarray) -> np.ndarray:
+        assert isinstance(other, PosteriorSurface)
+        named = dict(zip(other._names(), x, strict=True))
+        return np.array([named[name] for name in self._names()])
+
+    def parameters(self, x: np.ndarray) -> Parameters:
+        return self.coordinates.parameters(x)
+
+    def _names(self) -> list[object]:
+        rows = [*self.spec.rows, *self.spec.data.outcomes]
+        pairs = [frozenset((rows[a], rows[b])) for a, b in self.coordinates.priors.vine.plan[:, 2:]]
+        return [*range(self.knots.stop), *rows, *pairs]
+
+
+def posterior_modes(spec: Spec, priors: Priors, model: pm.Model, nodes: int) -> tuple[Surface, list[Mode]]:
+    def surface_of(variant: Spec, nodes: int) -> Surface:
+        if variant.curves == spec.curves:
+            return PosteriorSurface(spec, priors, model, nodes)
+        theirs = Priors(variant, priors.overrides)
+        return PosteriorSurface(variant, theirs, build_pymc_model(variant, theirs), nodes)
+
+    return find_modes(spec, surface_of, nodes=nodes)
+
+
+def find_map(spec: Spec, priors: Priors, model: pm.Model) -> Estimate:
+    """The mode in the coordinates that NUTS moves in. Their Jacobian keeps it off zero variances."""
+    require_quadrature(spec)
+    surface, modes = posterior_modes(spec, priors, model, STANDARD)
+    precision = curvature(surface, modes[0].x)
+    root = covariance_root(precision, surface.least_curvature)
+    draws = modes[0].x + np.random.default_rng(0).standard_normal((N_DRAWS, surface.size)) @ root.T
+    point = surface.parameters(modes[0].x)
+    return Estimate(
+        point=point,
+        draws=surface.parameters(draws),
+        minus2ll=minus2ll(spec, point),
+        converged=modes[0].converged,
+        curved=bool(np.linalg.eigvalsh(precision)[0] > 0),
+        rivals=describe_rivals(surface, modes),
+        bounds=surface.bounds,
+    )

@@ -1,0 +1,35 @@
+"""What determines a NUTS run."""
+
+from dataclasses import dataclass
+from numbers import Integral
+
+from bayes_pblsgm.errors import InputError
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Each chain warms up for `tune` iterations, then keeps `draws` draws, one in every `thin`."""
+
+    draws: int
+    tune: int
+    chains: int
+    thin: int
+    target_accept: float
+    max_treedepth: int
+    seed: int
+
+    def __post_init__(self) -> None:
+        for name, least in {
+            "draws": 10,
+            "tune": 10,
+            "chains": 1,
+            "thin": 1,
+            "max_treedepth": 1,
+            "seed": 0,
+        }.items():
+            value = getattr(self, name)
+            if not isinstance(value, Integral) or value < least:
+                raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+            object.__setattr__(self, name, int(value))
+        if not 0 < self.target_accept < 1:
+            raise InputError(f"target_accept must lie between 0 and 1, not {self.target_accept!r}.")

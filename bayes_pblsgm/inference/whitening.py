@@ -1,0 +1,91 @@
+"""A linear change of coordinates in which the posterior is nearly a standard normal.
+
+It stands in for most of NUTS's warm-up. Being linear and fixed, it leaves the posterior as it is.
+"""
+
+import numpy as np
+
+from bayes_pblsgm.inference.optimise import Surface, covariance_root, curvature
+from bayes_pblsgm.likelihood.exact import ExactLikelihood
+from bayes_pblsgm.likelihood.jit import entry
+
+_OVERDISPERSION = 1.5
+_KINK_SMOOTHING = 0.2  # In posterior SDs of a typical person's knot.
+
+
+class Whitening:
+    """The population's parameters are ``mode + root @ u``, from the curvature at a mode.
+
+    People's exact knots are centred and scaled too, and follow the population's parameters, which
+    could otherwise move only as fast as all the knots drift with them.
+
+    Attributes
+    ----------
+    widths : (outcome,)
+        `Blocks.ramp` for sampling. The gradient jumps whenever somebody's exact knot crosses one of
+        their times, which forces tiny steps. So trajectories follow a smoothed gradient. Their points
+        are still weighted by the exact density, so that the draws are from the exact posterior.
+    """
+
+    def __init__(self, surface: Surface, mode: np.ndarray) -> None:
+        surface.adapt(mode)
+        spec, likelihood = surface.spec, surface.likelihood
+        self.mode, self.widths = mode, spec.widths
+        self.root = covariance_root(
+            curvature(surface, mode, central=not surface.integrates), surface.least_curvature
+        )
+        self._centre, self._along, self._own = mode, self.root, np.zeros((0, 0, 0))
+        if isinstance(likelihood, ExactLikelihood):
+
+            def score_means(x: np.ndarray) -> np.ndarray:
+                return likelihood.score_moments(*surface.unpack(x))[0].ravel()
+
+            location, chol = surface.unpack(mode)
+            means, covariances = likelihood.score_moments(location, chol)
+            n_knots = means.shape[1]
+            follow = np.array([score_means(mode + axis) for axis in 0.5 * self.root]) - means.ravel()
+            self._centre = np.concatenate([mode, means.ravel()])
+            self._along = np.hstack([self.root, np.nan_to_num(2 * follow)])
+            self._own = np.linalg.cholesky(covariances + 1e-6 * np.eye(n_knots))
+            knot_sds = np.linalg.norm(chol[:n_knots, :n_knots] @ self._own, axis=2)
+            self.widths[[k for k, _ in spec.rows[:n_knots]]] = _KINK_SMOOTHING * np.median(knot_sds, axis=0)
+        self.size = len(self._centre)
+
+    def population(self, u: np.ndarray) -> np.ndarray:
+        """The population's parameters. `u` may have leading axes."""
+        return self.mode + u[..., : len(self.mode)] @ self.root
+
+    def position(self, u: np.ndarray) -> np.ndarray:
+        """Everything that the PyMC model has."""
+        return _position(u, self._centre, self._along, self._own)
+
+    def pullback(self, gradient: np.ndarray) -> np.ndarray:
+        return _pullback(gradient, self._along, self._own)
+
+    def start(self, rng: np.random.Generator) -> np.ndarray:
+        return _OVERDISPERSION * rng.standard_normal(self.size)
+
+
+@entry
+def _position(u: np.ndarray, centre: np.ndarray, along: np.ndarray, own: np.ndarray) -> np.ndarray:
+    x = np.dot(u[: len(along)], along)
+    for i in range(len(x)):
+        x[i] += centre[i]
+    for person in range(len(own)):
+        start = len(along) + person * own.shape[1]
+        for p in range(own.shape[1]):
+            for q in range(p + 1):
+                x[start + p] += own[person, p, q] * u[start + q]
+    return x
+
+
+@entry
+def _pullback(gradient: np.ndarray, along: np.ndarray, own: np.ndarray) -> np.ndarray:
+    result = np.zeros(len(gradient))
+    np.dot(along, gradient, result[: len(along)])
+    for person in range(len(own)):
+        start = len(along) + person * own.shape[1]
+        for p in range(own.shape[1]):
+            for q in range(p + 1):
+                result[start + q] += own[person, p, q] * gradient[start + p]
+    return result

@@ -1,0 +1,1 @@
+"""The marginal likelihood: a numba kernel, its PyTensor Ops and the PyMC distribution."""

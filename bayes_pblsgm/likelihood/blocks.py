@@ -1,0 +1,85 @@
+"""Lay people out in blocks of `WIDTH`, as the kernel reads them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_pblsgm.likelihood.lanes import WIDTH
+
+# Columns of `Blocks.layout`. The first four also index an outcome's coefficients.
+LEVEL, SLOPE, BEND, SHAPE, FAMILY = range(5)
+ABSENT = -1
+
+
+class Blocks(NamedTuple):
+    """Everything the kernel needs but the parameters and the outcomes' values.
+
+    A slot is one occasion of one block. People are sorted by their number of occasions, so that a
+    block has only as many slots as its own longest record.
+
+    Attributes
+    ----------
+    layout : (outcome, 5) int
+        The row of the Cholesky factor of the level, slope, bend and knot, or `ABSENT`; then the family.
+        Rows run: exact knots; each outcome's slope, bend and level; linearised knots.
+    basis : (outcome * 4 * (1 + term), location)
+        Takes the location parameters to each coefficient's mean and effects.
+    ramp : (outcome,)
+        Half width of the smoothed step in a linearised knot's loading. 0 is the article's formula.
+        For an exact knot it smooths the gradient alone, and is 0 except in NUTS: see `Whitening`.
+    person : (block, WIDTH) int
+        Spare lanes repeat the last person, with nothing observed.
+    first_slot : (block + 1,) int
+    design : (block, 1 + term, WIDTH)
+    times : (slot, outcome, WIDTH)
+    occasion : (slot, WIDTH) int
+        Row of the values when they are reshaped to (person * occasion, outcome).
+    pattern : (slot, WIDTH) int
+        Row of `masks`.
+    masks : (pattern, outcome) int
+        Which outcomes an occasion has.
+    """
+
+    layout: np.ndarray
+    basis: np.ndarray
+    ramp: np.ndarray
+    person: np.ndarray
+    first_slot: np.ndarray
+    design: np.ndarray
+    times: np.ndarray
+    occasion: np.ndarray
+    pattern: np.ndarray
+    masks: np.ndarray
+
+
+def make_blocks(
+    times: np.ndarray, design: np.ndarray, *, layout: np.ndarray, basis: np.ndarray, ramp: np.ndarray
+) -> Blocks:
+    """Pack (person, occasion, outcome) `times`, NaN where unobserved, and a (person, term) `design`."""
+    n_people, n_occasions, n_outcomes = times.shape
+    codes = ~np.isnan(times) @ (1 << np.arange(n_outcomes))
+    visits = (codes > 0).sum(axis=1)
+    order = np.argsort(-visits, kind="stable")
+    position = np.arange(-(-n_people // WIDTH) * WIDTH).reshape(-1, WIDTH)
+    person = order[np.minimum(position, n_people - 1)]
+
+    slots_in_block = visits[person[:, 0]]
+    block, visit = np.nonzero(np.arange(n_occasions) < slots_in_block[:, None])
+    visited_first = np.argsort(codes == 0, axis=1, kind="stable")
+    occasion = person[block] * n_occasions + visited_first[person[block], visit[:, None]]
+    distinct, pattern = np.unique(codes.ravel()[occasion] * (position[block] < n_people), return_inverse=True)
+    slot_times = np.nan_to_num(times.reshape(-1, n_outcomes)[occasion])
+    with_ones = np.column_stack([np.ones(n_people), design])
+    arrays = Blocks(
+        layout=layout,
+        basis=basis,
+        ramp=ramp,
+        person=person,
+        first_slot=np.concatenate([[0], np.cumsum(slots_in_block)]),
+        design=with_ones[person].transpose(0, 2, 1),
+        times=slot_times.transpose(0, 2, 1),
+        occasion=occasion,
+        pattern=pattern.reshape(occasion.shape),
+        masks=distinct[:, None] >> np.arange(n_outcomes) & 1,
+    )
+    return Blocks(*(np.array(array, order="C") for array in arrays))

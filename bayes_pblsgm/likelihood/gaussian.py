@@ -1,0 +1,57 @@
+"""The kernel for NumPy callers."""
+
+import numpy as np
+
+from bayes_pblsgm.likelihood.blocks import SHAPE, SLOPE, Blocks
+from bayes_pblsgm.likelihood.kernel import log_density
+
+NO_WEIGHTS, NO_NOISE = np.zeros((0, 0)), np.zeros((0, 0, 0))
+
+
+def count_exact_knots(layout: np.ndarray) -> int:
+    return int(((layout[:, SHAPE] >= 0) & (layout[:, SHAPE] < layout[:, SLOPE])).sum())
+
+
+class GaussianLikelihood:
+    """The likelihood when all factors are Gaussian in the outcomes, as they are given any exact knots.
+
+    `location` and `chol` are as in `kernel.log_density`.
+    """
+
+    def __init__(self, blocks: Blocks, values: np.ndarray) -> None:
+        self.blocks, self.values = blocks, np.array(np.nan_to_num(values), order="C")
+        self._no_latent, self._ones = np.zeros((1, len(values), 0)), np.ones((1, len(values)))
+
+    def evaluate(
+        self,
+        location: np.ndarray,
+        chol: np.ndarray,
+        latent: np.ndarray,
+        weights: np.ndarray = NO_WEIGHTS,
+        noise: np.ndarray = NO_NOISE,
+    ) -> tuple[np.ndarray, ...]:
+        # Any other layout, or a read-only array, would compile the kernel again.
+        arrays = [np.require(array, float, "CW") for array in (location, chol, latent)]
+        return log_density(*arrays, self.values, weights, noise, self.blocks)
+
+    def adapt(self, locations: np.ndarray, chols: np.ndarray) -> None:
+        """Prepare for parameters like these (draw, ...) ones. Only exact knots need it."""
+
+    def by_person(self, location: np.ndarray, chol: np.ndarray) -> np.ndarray:
+        """(person,) log densities."""
+        return self.evaluate(location, chol, self._no_latent)[0][0]
+
+    def with_gradient(self, location: np.ndarray, chol: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """The total log density, and its gradients in `location` and `chol`."""
+        densities, in_location, in_chol, _, _ = self.evaluate(location, chol, self._no_latent, self._ones)
+        return densities.sum(), in_location, in_chol
+
+    def draw_factors(self, location: np.ndarray, chol: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """(person, factor) draw of people's factors given their data."""
+        return self.draw_given(location, chol, self._no_latent, rng)
+
+    def draw_given(
+        self, location: np.ndarray, chol: np.ndarray, latent: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        noise = rng.standard_normal((1, len(self.values), len(chol) - len(self.blocks.layout)))
+        return self.evaluate(location, chol, latent, noise=noise)[4][0]

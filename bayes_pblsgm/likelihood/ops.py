@@ -1,0 +1,122 @@
+"""Thin PyTensor Ops around the compiled functions."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType, disconnected_type, grad_not_implemented
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.op import Op
+from pytensor.graph.rewriting.basic import node_rewriter
+from pytensor.graph.traversal import ancestors
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
+from pytensor.tensor.rewriting.basic import register_specialize
+
+from bayes_pblsgm.likelihood.blocks import Blocks
+from bayes_pblsgm.likelihood.jit import SOURCE_KEY
+from bayes_pblsgm.likelihood.kernel import log_density
+from bayes_pblsgm.likelihood.rotations import cholesky, cholesky_pullback
+
+
+class _CompiledOp(Op):
+    """An Op whose Python and numba implementations are both `compute`."""
+
+    __props__ = ()
+    output_ndims: tuple[int, ...]
+    compute: Any
+
+    def make_node(self, *inputs: Any) -> Apply:
+        outputs = [pt.tensor(dtype="float64", shape=(None,) * ndim) for ndim in self.output_ndims]
+        return Apply(self, [pt.as_tensor_variable(value) for value in inputs], outputs)
+
+    def perform(self, node: Apply, inputs: Sequence[Any], storage: list[list[Any]]) -> None:
+        results = self.compute(*(np.require(value, requirements="CW") for value in inputs))
+        for cell, result in zip(storage, results if len(storage) > 1 else [results], strict=True):
+            cell[0] = result
+
+
+@register_funcify_default_op_cache_key(_CompiledOp)
+def _funcify(op: _CompiledOp, **kwargs: Any) -> tuple[Any, int]:
+    return numba_njit(op.compute), int(SOURCE_KEY, 16)
+
+
+class VineCholesky(_CompiledOp):
+    """`rotations.cholesky`."""
+
+    output_ndims = (2,)
+
+    @staticmethod
+    def compute(sd: Any, shares: Any, plan: Any) -> Any:
+        return cholesky(sd.copy(), shares.copy(), plan.copy())
+
+    def infer_shape(self, node: Apply, shapes: Any) -> Any:
+        return [(shapes[0][0], shapes[0][0])]
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[True], [True], [False]]
+
+    def pullback(self, inputs: Sequence[Variable], outputs: Any, cotangents: Any) -> Any:
+        return [*VinePullback().make_node(*inputs, cotangents[0]).outputs, disconnected_type()]
+
+
+class VinePullback(_CompiledOp):
+    """`rotations.cholesky_pullback`."""
+
+    output_ndims = (1, 1)
+
+    @staticmethod
+    def compute(sd: Any, shares: Any, plan: Any, in_chol: Any) -> Any:
+        return cholesky_pullback(sd.copy(), shares.copy(), plan.copy(), in_chol.copy())
+
+    def infer_shape(self, node: Apply, shapes: Any) -> Any:
+        return shapes[:2]
+
+
+class LogDensity(_CompiledOp):
+    """The kernel. Inputs: (1 or 0, person) weights, location, chol, (person, knot) scores, values, `Blocks`.
+
+    Outputs: each person's log density, then the gradients of their weighted sum in location, chol
+    and scores. With no row of weights the gradients are skipped, and are zero.
+    """
+
+    output_ndims = (1, 1, 2, 2)
+
+    @staticmethod
+    def compute(weights: Any, location: Any, chol: Any, scores: Any, values: Any, *arrays: Any) -> Any:
+        c = np.ascontiguousarray
+        a = arrays
+        blocks = Blocks(
+            c(a[0]), c(a[1]), c(a[2]), c(a[3]), c(a[4]), c(a[5]), c(a[6]), c(a[7]), c(a[8]), c(a[9])
+        )
+        latent = scores.copy().reshape((1, scores.shape[0], scores.shape[1]))
+        densities, in_location, in_chol, in_latent, _ = log_density(
+            location.copy(), chol.copy(), latent, c(values), weights.copy(), np.zeros((0, 0, 0)), blocks
+        )
+        return densities[0], in_location, in_chol, in_latent[0] if len(weights) else np.zeros(scores.shape)
+
+    def infer_shape(self, node: Apply, shapes: Any) -> Any:
+        return [shapes[4][:1], *shapes[1:4]]
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[1 <= position <= 4] * 4 for position in range(len(node.inputs))]
+
+    def pullback(self, inputs: Sequence[Variable], outputs: Any, cotangents: Any) -> Any:
+        if not all(isinstance(cotangent.type, DisconnectedType) for cotangent in cotangents[1:]):
+            raise NotImplementedError("The growth likelihood has no second derivatives.")
+        gradients = self.make_node(cotangents[0][None], *inputs[1:]).outputs[1:]
+        in_values = grad_not_implemented(self, 4, inputs[4])
+        return [disconnected_type(), *gradients, in_values, *(disconnected_type() for _ in inputs[5:])]
+
+
+@register_specialize
+@node_rewriter([LogDensity])
+def share_forward_pass(fgraph: Any, node: Apply) -> Any:
+    """Take the log densities from the node that computes their gradient, which finds them anyway."""
+    if any(fgraph.clients[output] for output in node.outputs[1:]):
+        return None
+    for other, _ in fgraph.clients[node.inputs[1]]:
+        twin = other is not node and isinstance(other.op, LogDensity) and other.inputs[1:] == node.inputs[1:]
+        if twin and node.outputs[0] not in ancestors([other.inputs[0]]):
+            return {node.outputs[0]: other.outputs[0]}
+    return None

@@ -1,0 +1,56 @@
+"""Build a Cholesky factor from standard deviations and partial correlations.
+
+Each partial correlation is the sine of one plane rotation of the identity. A row of `plan` is
+``(first row, stop row, from column, to column)``: which rows turn, and in which plane.
+`shares` are the partial correlations mapped to (0, 1), where their Beta priors live.
+"""
+
+import math
+
+import numpy as np
+
+from bayes_pblsgm.likelihood.jit import entry, helper
+
+
+@helper
+def _rotate(matrix: np.ndarray, plan: np.ndarray, step: int, share: float, direction: float) -> None:
+    sine, cosine = direction * (2 * share - 1), 2 * math.sqrt(share * (1 - share))
+    source, target = plan[step, 2], plan[step, 3]
+    for row in range(plan[step, 0], plan[step, 1]):
+        a, b = matrix[row, source], matrix[row, target]
+        matrix[row, source], matrix[row, target] = cosine * a - sine * b, sine * a + cosine * b
+
+
+@helper
+def _cholesky(sd: np.ndarray, shares: np.ndarray, plan: np.ndarray) -> np.ndarray:
+    chol = np.zeros((len(sd), len(sd)))
+    for row in range(len(sd)):
+        chol[row, row] = sd[row]
+    for step in range(len(plan)):
+        _rotate(chol, plan, step, shares[step], 1.0)
+    return chol
+
+
+@entry
+def cholesky(sd: np.ndarray, shares: np.ndarray, plan: np.ndarray) -> np.ndarray:
+    """The lower triangular factor whose rows have the lengths `sd`."""
+    return _cholesky(sd, shares, plan)
+
+
+@entry
+def cholesky_pullback(
+    sd: np.ndarray, shares: np.ndarray, plan: np.ndarray, in_chol: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The gradients in `sd` and `shares`, from the gradient in the factor."""
+    chol, gradient = _cholesky(sd, shares, plan), in_chol.copy()
+    in_sd, in_shares = np.zeros(len(sd)), np.zeros(len(shares))
+    for step in range(len(plan) - 1, -1, -1):
+        share, source, target = shares[step], plan[step, 2], plan[step, 3]
+        for row in range(plan[step, 0], plan[step, 1]):
+            turn = gradient[row, target] * chol[row, source] - gradient[row, source] * chol[row, target]
+            in_shares[step] += turn / math.sqrt(share * (1 - share))
+        _rotate(chol, plan, step, share, -1.0)
+        _rotate(gradient, plan, step, share, -1.0)
+    for row in range(len(sd)):
+        in_sd[row] = gradient[row, row]
+    return in_sd, in_shares

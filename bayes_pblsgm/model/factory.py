@@ -1,0 +1,78 @@
+"""Build the PyMC model.
+
+All data and hyperparameters are `pm.Data` of free size, and each kind of parameter is one vector.
+So the graph is small, and one compiled function serves every data set and nearly every model.
+"""
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+
+from bayes_pblsgm.curves.base import Knot
+from bayes_pblsgm.likelihood.blocks import Blocks, make_blocks
+from bayes_pblsgm.likelihood.distribution import Growth
+from bayes_pblsgm.likelihood.ops import VineCholesky
+from bayes_pblsgm.model.priors import Priors
+from bayes_pblsgm.model.spec import Spec
+
+
+def build_pymc_model(spec: Spec, priors: Priors) -> pm.Model:
+    """The posterior in standard units: times and outcomes have mean 0 and standard deviation 1."""
+    data, standard, n_exact = spec.data, priors.standardised(), spec.count(Knot.EXACT)
+    names, n_means = [item.name for item in priors.locations], standard.mean.shape[1]
+    rows = [spec.label(*place, reparam=True) for place in spec.rows] + list(data.outcomes)
+    coords = {
+        "mean_name": names[:n_means],
+        "knot_name": names[n_means:],
+        "sd_name": list(priors.sd_units),
+        "pair": [f"{rows[source]}, {rows[target]}" for _, _, source, target in standard.vine.plan],
+        "exact_knot": rows[:n_exact],
+        "person": data.ids,
+        "occasion": range(data.values.shape[1]),
+        "outcome": data.outcomes,
+    }
+    times = spec.scaling.times(data.times)
+    blocks = make_blocks(times, spec.design(), layout=spec.layout, basis=standard.basis, ramp=spec.widths)
+    cells = ("person", "occasion", "outcome")
+
+    def hyperparameters(prefix: str, table: np.ndarray) -> dict[str, object]:
+        keys = ("mu", "sigma", "lower", "upper")
+        return {key: pm.Data(f"{prefix}_{key}", row.copy()) for key, row in zip(keys, table, strict=False)}
+
+    with pm.Model(coords={dim: labels for dim, labels in coords.items() if len(labels)}, model=None) as model:
+        location = pm.Normal("mean", **hyperparameters("mean", standard.mean), dims="mean_name")
+        if spec.knots:
+            knot = pm.TruncatedNormal("knot", **hyperparameters("knot", standard.knot), dims="knot_name")
+            location = pt.concatenate([location, knot])
+        sd = pm.TruncatedNormal(
+            "sd",
+            **hyperparameters("sd", standard.sd),
+            lower=0,
+            default_transform=pm.distributions.transforms.log,
+            dims="sd_name",
+        )
+        # Independent Beta priors on the partial correlations are the LKJ prior: see `vine`.
+        shape = pm.Data("lkj_shape", standard.vine.shape)
+        shares = pm.Beta("partial_corr", shape, shape, dims="pair")
+        chol = VineCholesky()(sd, shares, _shared("lkj_plan", standard.vine.plan))
+        if n_exact:
+            scores = pm.Normal("knot_score", dims=("person", "exact_knot"))
+        else:
+            scores = pm.Data("no_scores", np.zeros((data.n_people, 0)))
+        Growth(
+            "y",
+            pm.Data("is_observed", data.observed.astype(float), dims=cells),
+            location,
+            chol,
+            scores,
+            [_shared(name, array) for name, array in zip(Blocks._fields, blocks, strict=True)],
+            observed=pm.Data("values", np.nan_to_num(spec.scaling.values(data.values)), dims=cells),
+            dims=cells,
+        )
+    return model
+
+
+def _shared(name: str, array: np.ndarray) -> object:
+    """Bookkeeping that is no part of the statistical model, and that `pm.Data` would cast to int32."""
+    return pytensor.shared(array, name=f"kernel_{name}")
