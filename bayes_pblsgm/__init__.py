@@ -1,1 +1,14 @@
+"""Bayesian parallel bilinear spline growth models.
+
+>>> import bayes_pblsgm as pb
+>>> data = pb.read_data(pb.example_path(), outcomes=["R", "M"], time="T", id="ID", time_origin=60)
+>>> print(pb.GrowthModel(data).sample(random_seed=1))
+
+The names in ``__init__.pyi`` are the public interface. Each is imported on first use.
+"""
+
+import lazy_loader
+
 __version__ = "0.1.0"
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

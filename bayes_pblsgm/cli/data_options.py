@@ -10,16 +10,12 @@ if TYPE_CHECKING:
 
 def add_data_options(parser: argparse.ArgumentParser) -> None:
     """Add the positional FILE and the flags that `data_from_options` reads."""
-    parser.add_argument(
-        "file", metavar="FILE", help="a text table, or an Excel, Parquet, SPSS, Stata, SAS or R file"
-    )
+    parser.add_argument("file", metavar="FILE", help="a text table, or an Excel, Parquet, SPSS, Stata, SAS or R file")
 
     one = parser.add_argument_group("data").add_argument
     # With "extend", a flag that is given twice adds to its list, where argparse would forget the first.
     many = partial(one, nargs="+", action="extend", metavar="NAME")
-    many(
-        "--outcomes", required=True, help="columns of long data, or prefixes of wide data (R for R1, R2, ...)"
-    )
+    many("--outcomes", required=True, help="columns of long data, or prefixes of wide data (R for R1, R2, ...)")
     many("--time", help="the time column or prefix: one for all outcomes, or one for each")
     one("--id", metavar="NAME", help="the column that identifies people (optional for wide data)")
     one(

@@ -8,9 +8,7 @@ from bayes_pblsgm.curves.jenss_bayley import JENSS_BAYLEY
 from bayes_pblsgm.curves.polynomial import LINEAR, QUADRATIC
 from bayes_pblsgm.errors import InputError
 
-CURVES = {
-    curve.name: curve for curve in (RANDOM_KNOT, FIXED_KNOT, EXACT_KNOT, LINEAR, QUADRATIC, JENSS_BAYLEY)
-}
+CURVES = {curve.name: curve for curve in (RANDOM_KNOT, FIXED_KNOT, EXACT_KNOT, LINEAR, QUADRATIC, JENSS_BAYLEY)}
 
 type CurveChoice = str | Sequence[str] | Mapping[str, str]
 

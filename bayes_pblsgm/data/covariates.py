@@ -97,9 +97,7 @@ def _is_numeric(table: Table, column: str, declared: bool) -> bool:
     return False
 
 
-def one_per_person(
-    table: Table, column: str, cells: np.ndarray, person: np.ndarray, people: np.ndarray
-) -> np.ndarray:
+def one_per_person(table: Table, column: str, cells: np.ndarray, person: np.ndarray, people: np.ndarray) -> np.ndarray:
     """(row,) `cells` as one value for each of `people`. A value on any one of a person's rows is enough."""
     rows = np.flatnonzero(~np.isnan(cells) & np.isin(person, people))
     values = np.full(person.max() + 1, np.nan)
@@ -116,9 +114,7 @@ def one_per_person(
     return values[people]
 
 
-def find_complete(
-    covariates: Sequence[Covariate], ids: Sequence[str], drop: bool, remarks: Remarks
-) -> np.ndarray:
+def find_complete(covariates: Sequence[Covariate], ids: Sequence[str], drop: bool, remarks: Remarks) -> np.ndarray:
     """(person,) mask of those who have every covariate."""
     complete = np.ones(len(ids), dtype=bool)
     gaps = []

@@ -48,9 +48,7 @@ def read_delimited(
             even = _even_rows(body, separator, len(header), skipped, remarks)
             frame = _parse(even, ",", len(header))
     except csv.Error as error:
-        raise InputError(
-            f"The file cannot be read as a table ({error}). Check its quotation marks."
-        ) from None
+        raise InputError(f"The file cannot be read as a table ({error}). Check its quotation marks.") from None
     return Table(frame.set_axis(header, axis="columns"), typed=False, separator=separator)
 
 
@@ -68,14 +66,10 @@ def _as_utf8(raw: bytes, encoding: str | None) -> bytes:
         try:
             text = raw.decode(encoding) if encoding else raw.decode(errors="replace")
         except (LookupError, UnicodeError) as error:
-            raise InputError(
-                f"The file is not {encoding} text ({error}). Set {option('encoding')}."
-            ) from None
+            raise InputError(f"The file is not {encoding} text ({error}). Set {option('encoding')}.") from None
         raw = text.lstrip("\ufeff").encode()
     if b"\0" in raw:
-        raise InputError(
-            "The file is not a text table. Give it the extension of its format, or save it as CSV."
-        )
+        raise InputError("The file is not a text table. Give it the extension of its format, or save it as CSV.")
     if b"\r" in raw:
         raw = raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     # DOS programs end a file with Ctrl-Z.

@@ -110,9 +110,7 @@ def read_wide(
             column = timed[outcome].get(wave, f"{time[outcome]}{wave}")
             time_columns[position][outcome] = column
             times[position, outcome] = time_cells.get(column, np.nan)
-    return Measurements(
-        "wide", times.transpose(2, 0, 1), values.transpose(2, 0, 1), time_columns, value_columns
-    )
+    return Measurements("wide", times.transpose(2, 0, 1), values.transpose(2, 0, 1), time_columns, value_columns)
 
 
 def read_long(
@@ -162,9 +160,7 @@ def read_stacked(
     return Measurements("stacked", times[:, None], values[:, None], [time_columns], [value_columns])
 
 
-def _long_times(
-    table: Table, time: Sequence[str], clock: Clock, remarks: Remarks
-) -> tuple[list[str], np.ndarray]:
+def _long_times(table: Table, time: Sequence[str], clock: Clock, remarks: Remarks) -> tuple[list[str], np.ndarray]:
     columns = [require_column(table.columns, name, "time") for name in time]
     cells = clock.read(table, list(dict.fromkeys(columns)), remarks)
     return columns, np.stack([cells[column] for column in columns], axis=-1)

@@ -22,9 +22,7 @@ def check_file_size(size: int) -> None:
 
 def check_rows(rows: int) -> None:
     if rows > MAX_ROWS:
-        raise InputError(
-            f"The data has {rows:,} rows, and the limit is {MAX_ROWS:,}. Use a sample of people."
-        )
+        raise InputError(f"The data has {rows:,} rows, and the limit is {MAX_ROWS:,}. Use a sample of people.")
 
 
 def check_panel(people: int, visits: int, outcomes: int, who: str) -> None:

@@ -28,9 +28,7 @@ def _wave_pattern(prefix: str, ending: str = "") -> re.Pattern[str]:
 def count_matches(cells: Sequence[str], wanted: Sequence[str]) -> int:
     """How many `wanted` names are among `cells`, as a column or as the prefix of a numbered one."""
     names = [tidy(cell).casefold() for cell in cells]
-    return sum(
-        tidy(name).casefold() in names or any(map(_wave_pattern(name).fullmatch, names)) for name in wanted
-    )
+    return sum(tidy(name).casefold() in names or any(map(_wave_pattern(name).fullmatch, names)) for name in wanted)
 
 
 def find_column(columns: Sequence[str], name: str) -> str | None:
@@ -77,9 +75,7 @@ def find_near_waves(columns: Sequence[str], prefix: str) -> list[str]:
     """Columns such as R3a or R2.5, which look like a wave that would otherwise be overlooked."""
     waves = find_waves(columns, prefix)
     found = map(_wave_pattern(prefix, r"(\D.*)").fullmatch, columns)
-    return [
-        match[0] for match in found if match and (int(match[2]) not in waves or re.match(r"\.\d", match[3]))
-    ]
+    return [match[0] for match in found if match and (int(match[2]) not in waves or re.match(r"\.\d", match[3]))]
 
 
 def describe_columns(columns: Sequence[str], missed: str) -> str:

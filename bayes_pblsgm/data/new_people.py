@@ -38,9 +38,7 @@ def read_new_people(source: pd.DataFrame, like: GrowthData) -> GrowthData:
     absent = [ids[position] for position in np.setdiff1d(np.arange(len(ids)), panel.people)]
     if absent:
         # Somebody who was asked about gets no prediction, which deserves more than a note.
-        remarks.warnings.append(
-            f"Left out {count(len(absent), 'person')} with no value: {listing(absent, 5)}."
-        )
+        remarks.warnings.append(f"Left out {count(len(absent), 'person')} with no value: {listing(absent, 5)}.")
     ids = [ids[position] for position in panel.people]
     doubt_times(panel.times, ids, remarks, wide=False)
     data = replace(
@@ -64,9 +62,7 @@ def covariate_row(like: GrowthData, values: Mapping[str, object]) -> np.ndarray:
     for name, value in values.items():
         known = find_column(names, name)
         if known is None:
-            raise InputError(
-                f"There is no covariate {name!r}. The model has: {listing(names, 30) or 'none'}."
-            )
+            raise InputError(f"There is no covariate {name!r}. The model has: {listing(names, 30) or 'none'}.")
         chosen[known] = value
     parts = [
         covariate.columns(np.array([_code(covariate, chosen[covariate.name])]))[0]
@@ -109,9 +105,7 @@ def _measurements(table: Table, outcomes: tuple[str, ...]) -> Measurements:
     return Measurements("long", times[:, None], values[:, None], [[time_column] * len(outcomes)], [columns])
 
 
-def _covariate(
-    table: Table, known: Covariate, person: np.ndarray, people: np.ndarray, ids: list[str]
-) -> Covariate:
+def _covariate(table: Table, known: Covariate, person: np.ndarray, people: np.ndarray, ids: list[str]) -> Covariate:
     column = require_column(table.columns, known.name, "a covariate of the model")
     if known.levels:
         positions, found = table.labels(column)

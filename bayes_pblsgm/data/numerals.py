@@ -52,9 +52,7 @@ def proven_marks(text: pd.Series) -> set[str]:
     }
 
 
-def decimal_mark(
-    text: pd.Series, marks_elsewhere: Callable[[], set[str]], point_is_usual: bool
-) -> str | None:
+def decimal_mark(text: pd.Series, marks_elsewhere: Callable[[], set[str]], point_is_usual: bool) -> str | None:
     """The decimal mark of a column, or None where it could be either.
 
     The table's other columns can confirm that a mark is decimal. They are never taken as proof that it

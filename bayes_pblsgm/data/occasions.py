@@ -51,9 +51,7 @@ def keep_timed(
             total = count(int(outside.sum()), "value")
             remarks.notes.append(f"Left out {total} at times outside {low:g} to {high:g}.")
         kept &= ~outside
-    return replace(
-        found, times=np.where(kept, found.times, np.nan), values=np.where(kept, found.values, np.nan)
-    )
+    return replace(found, times=np.where(kept, found.times, np.nan), values=np.where(kept, found.values, np.nan))
 
 
 def arrange(found: Measurements, table: Table, person: np.ndarray, ids: list[str], remarks: Remarks) -> Panel:
@@ -108,9 +106,7 @@ def _number_occasions(person: np.ndarray, time: np.ndarray, kind: np.ndarray) ->
     return overall - overall[new_person][new_person.cumsum() - 1]
 
 
-def _arrange_waves(
-    found: Measurements, table: Table, rows: np.ndarray, person: np.ndarray, remarks: Remarks
-) -> Panel:
+def _arrange_waves(found: Measurements, table: Table, rows: np.ndarray, person: np.ndarray, remarks: Remarks) -> Panel:
     rows = rows[np.argsort(person[rows], kind="stable")]
     rows = _without_copies(table, rows, _is_tied(_starts(person[rows])), remarks)
     again = rows[~_starts(person[rows])]

@@ -58,9 +58,7 @@ def identify_people(table: Table, has_value: np.ndarray, remarks: Remarks) -> tu
     if cells.dtype.kind == "f":
         rounded = (cells.abs() >= 2.0 ** (24 if cells.dtype.itemsize == 4 else 53)).to_numpy(na_value=False)
     else:
-        rounded = np.isin(
-            positions, [i for i, text in enumerate(found) if re.match(r"\d[.,]\d+[eE]\+", text)]
-        )
+        rounded = np.isin(positions, [i for i, text in enumerate(found) if re.match(r"\d[.,]\d+[eE]\+", text)])
     if rounded.any():
         fix = "Different people may now share it. Export the IDs again, as text."
         raise table.bad_cells(column, rounded, "an ID that seems to have lost digits", fix)
@@ -80,7 +78,5 @@ def identify_people(table: Table, has_value: np.ndarray, remarks: Remarks) -> tu
 def _doubt_summary_rows(labels: Iterable[str], column: str, remarks: Remarks) -> None:
     for text in labels:
         if text.strip().casefold() in _SUMMARY_ROWS:
-            remarks.warnings.append(
-                f"{text!r} in column {column!r} is taken as a person. Remove summary rows."
-            )
+            remarks.warnings.append(f"{text!r} in column {column!r} is taken as a person. Remove summary rows.")
             return

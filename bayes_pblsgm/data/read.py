@@ -132,18 +132,14 @@ def read_data(
         found = read_long(cells, outcomes, time, clock, remarks)
 
     person, ids = identify_people(cells, ~np.isnan(found.values).all(axis=(1, 2)), remarks)
-    panel = arrange(
-        keep_timed(found, cells, bounds, drop_missing_times, remarks), cells, person, ids, remarks
-    )
+    panel = arrange(keep_timed(found, cells, bounds, drop_missing_times, remarks), cells, person, ids, remarks)
     absent = [ids[position] for position in np.setdiff1d(np.arange(len(ids)), panel.people)]
     if absent:
         reason = "no value" if bounds is None and not drop_missing_times else "no value that can be used"
         remarks.notes.append(f"Left out {count(len(absent), 'person')} with {reason}: {listing(absent, 5)}.")
     ids = [ids[position] for position in panel.people]
 
-    raw = [
-        read_covariate(cells, name, name in references, person, panel.people, remarks) for name in covariates
-    ]
+    raw = [read_covariate(cells, name, name in references, person, panel.people, remarks) for name in covariates]
     kept = find_complete(raw, ids, drop_missing_covariates, remarks)
     settled = settle_covariates(raw, kept, references, remarks)
     ids = [text for text, keep in zip(ids, kept, strict=True) if keep]

@@ -72,9 +72,7 @@ class Table:
         cell = "" if pd.isna(found := self.frame[column].iloc[row]) else label(found)
         others = f" ({count(int(bad.sum()), 'such cell')})" if bad.sum() > 1 else ""
         fix = ENCODING_FIX if UNDECODED in cell else fix
-        return InputError(
-            f"Column {column!r} has {cell[:60]!r} for {self.who(row)}, {problem}{others}. {fix}"
-        )
+        return InputError(f"Column {column!r} has {cell[:60]!r} for {self.who(row)}, {problem}{others}. {fix}")
 
     def blanked(self, column: str, rows: np.ndarray) -> "Table":
         """A copy in which `column` is missing on the rows of a (row,) mask."""

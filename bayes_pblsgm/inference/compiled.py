@@ -10,8 +10,10 @@ import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import graph_inputs
+from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS
 
 from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.likelihood.jit import announce_compiling
 
 _OURS = {"mean", "knot", "sd", "partial_corr", "knot_score"}
 _FUNCTIONS: dict[tuple[str, ...], tuple[Any, list[str]]] = {}
@@ -29,13 +31,11 @@ def _compile(model: pm.Model) -> tuple[Any, list[str]]:
     shared = _shared_inputs([logp, gradient])
     inputs = {variable: variable.type(name) for name, variable in sorted(shared.items())}
     outputs = graph_replace([logp, gradient], inputs)
-    function = pm.compile(
-        [*model.value_vars, *inputs.values()], outputs, mode="NUMBA", on_unused_input="ignore"
-    )
-    jitted = function.vm.jit_fn
-    return numba.njit(jitted.py_func, nogil=True, cache=not model.potentials, no_cfunc_wrapper=True), sorted(
-        shared
-    )
+    function = pm.compile([*model.value_vars, *inputs.values()], outputs, mode="NUMBA", on_unused_input="ignore")
+    # PyTensor's own entry point holds the GIL, which would make the chains take turns.
+    graph = function.vm.jit_fn.py_func
+    jitted = numba.njit(graph, nogil=True, cache=graph in CACHED_SRC_FUNCTIONS, no_cfunc_wrapper=True)
+    return announce_compiling(jitted, "the model"), sorted(shared)
 
 
 class LogPosterior:
@@ -58,16 +58,11 @@ class LogPosterior:
             data[f"kernel_{name}"][...] = value
         self._data = tuple(data.values())
 
-        shapes = [
-            tuple(len(model.coords[dim]) for dim in model.named_vars_to_dims[rv.name])
-            for rv in model.free_RVs
-        ]
+        shapes = [tuple(len(model.coords[dim]) for dim in model.named_vars_to_dims[rv.name]) for rv in model.free_RVs]
         ends = np.cumsum([0, *map(np.prod, shapes)]).tolist()
         self._parts = [(slice(*ends[i : i + 2]), shape) for i, shape in enumerate(shapes)]
         self.size = ends[-1]
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = self._function(
-            *[x[part].reshape(shape) for part, shape in self._parts], *self._data
-        )
+        value, gradient = self._function(*[x[part].reshape(shape) for part, shape in self._parts], *self._data)
         return float(value), gradient

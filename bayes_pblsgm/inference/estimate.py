@@ -14,7 +14,7 @@ N_DRAWS = 4000
 
 
 class Estimate(NamedTuple):
-    """A mode and the normal approximation around it.
+    """A mode.
 
     Attributes
     ----------
@@ -27,13 +27,19 @@ class Estimate(NamedTuple):
     """
 
     point: Parameters
-    draws: Parameters
     minus2ll: float
     converged: bool
     curved: bool
-    rivals: list[Rival]
     bounds: np.ndarray
     standard_errors: dict[str, np.ndarray] | None = None
+
+
+class QuickFit(NamedTuple):
+    """A mode, (1, draw, ...) draws from the normal approximation around it, and other modes."""
+
+    estimate: Estimate
+    draws: Parameters
+    rivals: list[Rival]
 
 
 def require_quadrature(spec: Spec) -> None:

@@ -41,9 +41,7 @@ def search_jagged(sharpened: Callable[[float], Surface], smooth: Mode, precision
         scores = [value + np.sum((gradient @ rest) ** 2) / 2 for value, gradient in map(surface, points)]
         for index in np.argsort(np.nan_to_num(scores, nan=-np.inf))[::-1][:_POLISHED]:
             if scores[index] > best.value - 0.5:
-                best = max(
-                    best, climb(surface, points[index], rest, 1e-3, steps=40), key=lambda mode: mode.value
-                )
+                best = max(best, climb(surface, points[index], rest, 1e-3, steps=40), key=lambda mode: mode.value)
         unchanged = unchanged + 1 if best.value - before < 1e-2 else 1
 
     best = max(best, climb(surface, best.x, root, 1e-6), key=lambda mode: mode.value)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayes_pblsgm.inference.estimate import N_DRAWS, Estimate, minus2ll, require_quadrature
+from bayes_pblsgm.inference.estimate import N_DRAWS, Estimate, QuickFit, minus2ll, require_quadrature
 from bayes_pblsgm.inference.jagged import search_jagged
 from bayes_pblsgm.inference.modes import PLAUSIBLE, describe_rivals, find_modes
 from bayes_pblsgm.inference.optimise import Surface, climb, covariance_root, curvature, free_root, maximise
@@ -55,20 +55,14 @@ class LikelihoodSurface(Surface):
 
     def carry_over(self, other: Surface, x: np.ndarray) -> np.ndarray:
         location, chol = other.unpack(x)
-        order = [other.spec.rows.index(row) for row in self.spec.rows] + list(
-            range(len(self.spec.rows), self._side)
-        )
+        order = [other.spec.rows.index(row) for row in self.spec.rows] + list(range(len(self.spec.rows), self._side))
         covariance = chol[order] @ chol[order].T
         # A zero column is a saddle, so step off the boundary.
-        return self.pack(
-            location, np.linalg.cholesky(covariance + np.diag(0.05 * np.diag(covariance) + 1e-4))
-        )
+        return self.pack(location, np.linalg.cholesky(covariance + np.diag(0.05 * np.diag(covariance) + 1e-4)))
 
     def parameters(self, x: np.ndarray) -> Parameters:
         location, chol = self.unpack(x)
-        return Parameters(
-            (location @ self.basis.T).reshape(*x.shape[:-1], len(self.spec.curves), 4, -1), chol
-        )
+        return Parameters((location @ self.basis.T).reshape(*x.shape[:-1], len(self.spec.curves), 4, -1), chol)
 
 
 def _smooth(spec: Spec) -> Spec:
@@ -82,13 +76,11 @@ def _search_range(spec: Spec, priors: Priors) -> np.ndarray:
     return np.array([np.minimum(default[0], lower), np.maximum(default[1], upper)])
 
 
-def fit_ml(spec: Spec, priors: Priors) -> Estimate:
+def fit_ml(spec: Spec, priors: Priors) -> QuickFit:
     """The maximum of the article's own formula, with standard errors from the smoothed one."""
     require_quadrature(spec)
     bounds = _search_range(spec, priors)
-    smooth, modes = find_modes(
-        _smooth(spec), lambda variant, nodes: LikelihoodSurface(variant, bounds, nodes)
-    )
+    smooth, modes = find_modes(_smooth(spec), lambda variant, nodes: LikelihoodSurface(variant, bounds, nodes))
     if not smooth.integrates:
         modes[0] = maximise(smooth, modes[0].x, 1e-4)
     best = centre = modes[0]
@@ -107,25 +99,23 @@ def fit_ml(spec: Spec, priors: Priors) -> Estimate:
         modes = [centre, *(mode for mode in modes if mode is not centre)]
 
     # Draws stay near the estimate even along directions that, on the boundary, change nothing.
-    noise = np.random.default_rng(0).standard_normal((N_DRAWS, smooth.size))
+    noise = np.random.default_rng(0).standard_normal((1, N_DRAWS, smooth.size))
+    draws = best.x + noise @ covariance_root(precision, 10.0).T
     point = smooth.parameters(best.x)
-    return Estimate(
+    estimate = Estimate(
         point=point,
-        draws=smooth.parameters(best.x + noise @ covariance_root(precision, 10.0).T),
         minus2ll=minus2ll(spec, point),
         converged=centre.converged,
         curved=bool(np.linalg.eigvalsh(precision)[0] > 0),
-        rivals=describe_rivals(smooth, modes),
         bounds=bounds,
         standard_errors=_delta_method(smooth, centre.x, covariance_root(precision, 1e-3)),
     )
+    return QuickFit(estimate, smooth.parameters(draws), describe_rivals(smooth, modes))
 
 
 def _delta_method(surface: Surface, x: np.ndarray, root: np.ndarray) -> dict[str, np.ndarray]:
     step = 1e-6
-    above, below = (
-        to_original(surface.spec, surface.parameters(x + sign * step * root.T)) for sign in (1, -1)
-    )
+    above, below = (to_original(surface.spec, surface.parameters(x + sign * step * root.T)) for sign in (1, -1))
     return {name: np.linalg.norm(above[name] - below[name], axis=0) / (2 * step) for name in above}
 
 
@@ -147,7 +137,5 @@ def profile_knot(spec: Spec, priors: Priors, point: Parameters, k: int, knots: n
             x, value, _ = maximise(smooth, x, 1.0 if smooth.integrates else 1e-3, [held])
             sharp.adapt(x)
             root = free_root(smooth, curvature(smooth, x, central=False), smooth.knots)
-            deviances[i] = -2 * (
-                np.array([climb(sharp, x, root, 1e-3).value, value]) + spec.log_jacobian.sum()
-            )
+            deviances[i] = -2 * (np.array([climb(sharp, x, root, 1e-3).value, value]) + spec.log_jacobian.sum())
     return pd.DataFrame({"knot": knots, "minus2ll": deviances[:, 0], "minus2ll_smooth": deviances[:, 1]})

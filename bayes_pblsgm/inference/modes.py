@@ -74,9 +74,7 @@ def _explore(surface: Surface) -> list[Mode]:
     chosen = [starts[0] for starts in options]
     modes = [maximise(surface, point(chosen), 1e-3)]
     if not np.isfinite(modes[0].value):
-        raise InputError(
-            "The likelihood is not finite at the starting values. Check the data for extreme values."
-        )
+        raise InputError("The likelihood is not finite at the starting values. Check the data for extreme values.")
     for k, starts in enumerate(options):
         for start in starts[1:]:
             trial = [*chosen[:k], start, *chosen[k + 1 :]]

@@ -31,9 +31,6 @@ _STATISTICS: dict[str, tuple[str, Callable[..., np.ndarray] | None]] = {
     "diverging": ("diverging", np.any),
     "reached_max_treedepth": ("maxdepth_reached", np.any),
 }
-import os
-
-OPT = eval(os.environ.get("OPT", "{}"))
 
 
 class Samples(NamedTuple):
@@ -44,9 +41,7 @@ class Samples(NamedTuple):
     rivals: list[Rival]
 
 
-def sample(
-    spec: Spec, priors: Priors, model: pm.Model, settings: Settings, *, cores: int, progressbar: bool
-) -> Samples:
+def sample(spec: Spec, priors: Priors, model: pm.Model, settings: Settings, cores: int, progressbar: bool) -> Samples:
     surface, modes = posterior_modes(spec, priors, model, COARSE)
     plausible = [mode for mode in modes if modes[0].value - mode.value < PLAUSIBLE][: settings.chains]
     frames = [Whitening(surface, mode.x) for mode in plausible]
@@ -62,9 +57,7 @@ def sample(
             def report(states: Any) -> None:
                 progress.update(bars[chain], completed=states[0].finished_draws)
 
-            return _launch(
-                log_posterior, frames[chain], settings, seeds[chain], report if progressbar else None
-            )
+            return _launch(log_posterior, frames[chain], settings, seeds[chain], report if progressbar else None)
 
         traces = _run_all(launch, settings.chains, cores)
 
@@ -72,9 +65,7 @@ def sample(
         windows = np.asarray(values)[0].reshape(settings.draws, settings.thin, *values.shape[2:])
         return combine(windows, axis=1) if combine else windows[:, -1]
 
-    x = np.array(
-        [frame.population(kept(trace.posterior["u"])) for frame, trace in zip(frames, traces, strict=True)]
-    )
+    x = np.array([frame.population(kept(trace.posterior["u"])) for frame, trace in zip(frames, traces, strict=True)])
     statistics = {
         name: np.array([kept(trace.sample_stats[theirs], combine) for trace in traces])
         for name, (theirs, combine) in _STATISTICS.items()
@@ -112,7 +103,6 @@ def _launch(log_posterior: LogPosterior, frame: Whitening, settings: Settings, s
         progress_bar=False,
         progress_callback=report,
         blocking=False,
-        **OPT,
     )
 
 

@@ -5,7 +5,7 @@ import pymc as pm
 
 from bayes_pblsgm.curves.base import Knot
 from bayes_pblsgm.inference.compiled import LogPosterior
-from bayes_pblsgm.inference.estimate import N_DRAWS, Estimate, minus2ll, require_quadrature
+from bayes_pblsgm.inference.estimate import N_DRAWS, Estimate, QuickFit, minus2ll, require_quadrature
 from bayes_pblsgm.inference.modes import describe_rivals, find_modes
 from bayes_pblsgm.inference.optimise import Mode, Surface, covariance_root, curvature
 from bayes_pblsgm.likelihood.exact import STANDARD
@@ -40,9 +40,7 @@ class PosteriorSurface(Surface):
         return self.coordinates.unpack(x)
 
     def start(self, location: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        return self.coordinates.unconstrained(
-            location, sd, np.full(len(self.coordinates.priors.vine.plan), 0.5)
-        )
+        return self.coordinates.unconstrained(location, sd, np.full(len(self.coordinates.priors.vine.plan), 0.5))
 
     def carry_over(self, other: Surface, x: np.ndarray) -> np.ndarray:
         assert isinstance(other, PosteriorSurface)
@@ -62,26 +60,25 @@ def posterior_modes(spec: Spec, priors: Priors, model: pm.Model, nodes: int) -> 
     def surface_of(variant: Spec, nodes: int) -> Surface:
         if variant.curves == spec.curves:
             return PosteriorSurface(spec, priors, model, nodes)
-        theirs = Priors(variant, priors.overrides)
+        theirs = Priors(variant, priors)
         return PosteriorSurface(variant, theirs, build_pymc_model(variant, theirs), nodes)
 
     return find_modes(spec, surface_of, nodes=nodes)
 
 
-def find_map(spec: Spec, priors: Priors, model: pm.Model) -> Estimate:
+def find_map(spec: Spec, priors: Priors, model: pm.Model) -> QuickFit:
     """The mode in the coordinates that NUTS moves in. Their Jacobian keeps it off zero variances."""
     require_quadrature(spec)
     surface, modes = posterior_modes(spec, priors, model, STANDARD)
     precision = curvature(surface, modes[0].x)
     root = covariance_root(precision, surface.least_curvature)
-    draws = modes[0].x + np.random.default_rng(0).standard_normal((N_DRAWS, surface.size)) @ root.T
+    draws = modes[0].x + np.random.default_rng(0).standard_normal((1, N_DRAWS, surface.size)) @ root.T
     point = surface.parameters(modes[0].x)
-    return Estimate(
+    estimate = Estimate(
         point=point,
-        draws=surface.parameters(draws),
         minus2ll=minus2ll(spec, point),
         converged=modes[0].converged,
         curved=bool(np.linalg.eigvalsh(precision)[0] > 0),
-        rivals=describe_rivals(surface, modes),
         bounds=surface.bounds,
     )
+    return QuickFit(estimate, surface.parameters(draws), describe_rivals(surface, modes))

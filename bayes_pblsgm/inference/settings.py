@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from numbers import Integral
+from typing import Any
 
 from bayes_pblsgm.errors import InputError
 
@@ -33,3 +34,17 @@ class Settings:
             object.__setattr__(self, name, int(value))
         if not 0 < self.target_accept < 1:
             raise InputError(f"target_accept must lie between 0 and 1, not {self.target_accept!r}.")
+
+
+def make_settings(exact_knots: bool, **given: Any) -> Settings:
+    """Fill in what was left at None. Exact knots mix more slowly, and each kept draw costs a quadrature."""
+    defaults: dict[str, Any] = {
+        "draws": 1000,
+        "tune": 200,
+        "thin": 1,
+        "target_accept": 0.8,
+        "max_treedepth": 7,
+    }
+    if exact_knots:
+        defaults |= {"draws": 500, "tune": 300, "thin": 6, "target_accept": 0.65}
+    return Settings(**defaults | {name: value for name, value in given.items() if value is not None})

@@ -31,9 +31,7 @@ class Whitening:
         surface.adapt(mode)
         spec, likelihood = surface.spec, surface.likelihood
         self.mode, self.widths = mode, spec.widths
-        self.root = covariance_root(
-            curvature(surface, mode, central=not surface.integrates), surface.least_curvature
-        )
+        self.root = covariance_root(curvature(surface, mode, central=not surface.integrates), surface.least_curvature)
         self._centre, self._along, self._own = mode, self.root, np.zeros((0, 0, 0))
         if isinstance(likelihood, ExactLikelihood):
 

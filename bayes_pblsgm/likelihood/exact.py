@@ -9,8 +9,9 @@ from bayes_pblsgm.likelihood.gaussian import GaussianLikelihood, count_exact_kno
 from bayes_pblsgm.likelihood.nodes import product_rule, sobol_rule
 from bayes_pblsgm.threads import thread_map
 
-# Nodes along each knot's axis: to find a starting point, for estimates and LOO, and for `log_likelihood`.
-COARSE, STANDARD, FINE = 10, 20, 96
+# Nodes along each knot's axis: to find a starting point, for each draw's LOO terms, for estimates,
+# and for a reported likelihood.
+COARSE, POINTWISE, STANDARD, FINE = 10, 16, 20, 96
 _GROUP = 256  # People integrated at once, which bounds the memory that nodes take.
 
 
@@ -23,9 +24,7 @@ class _Group:
         outcomes = [list(blocks.layout[:, SHAPE]).index(row) for row in range(n_knots)]
         self.times = np.ascontiguousarray(np.sort(times[:, :, outcomes].transpose(0, 2, 1)))
         knot_basis = blocks.basis.reshape(len(blocks.layout), 4, -1, blocks.basis.shape[1])[outcomes, SHAPE]
-        self.knot_design = np.einsum(
-            "pt,ktl->pkl", np.column_stack([np.ones(len(design)), design]), knot_basis
-        )
+        self.knot_design = np.einsum("pt,ktl->pkl", np.column_stack([np.ones(len(design)), design]), knot_basis)
         self.centre = np.zeros((len(times), n_knots))
         self.root = np.tile(np.eye(n_knots), (len(times), 1, 1))
 
@@ -53,9 +52,7 @@ class _Group:
 
     def adapt(self, locations: np.ndarray, chols: np.ndarray, count: int) -> None:
         for _ in range(12):
-            moments = [
-                self.moments(location, chol, count) for location, chol in zip(locations, chols, strict=True)
-            ]
+            moments = [self.moments(location, chol, count) for location, chol in zip(locations, chols, strict=True)]
             mean, second = (np.mean(part, axis=0) for part in zip(*moments, strict=True))
             # Keeping a little of the old spread stops a collapse onto one node.
             kept = 0.05 * self.root @ self.root.transpose(0, 2, 1)
@@ -99,9 +96,7 @@ class ExactLikelihood:
         thread_map(lambda group: group.adapt(locations, chols, min(self.count, STANDARD)), self.groups)
 
     def by_person(self, location: np.ndarray, chol: np.ndarray) -> np.ndarray:
-        return np.concatenate(
-            thread_map(lambda group: group.integrate(location, chol, self.count)[0], self.groups)
-        )
+        return np.concatenate(thread_map(lambda group: group.integrate(location, chol, self.count)[0], self.groups))
 
     def with_gradient(self, location: np.ndarray, chol: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         parts = thread_map(lambda group: group.with_gradient(location, chol, self.count), self.groups)

@@ -26,9 +26,7 @@ def population_factors(
     factors = scores @ np.swapaxes(chol[..., :n_factors, :n_factors], -1, -2)
     for k, (level, slope, bend, _, family) in enumerate(layout):
         if family == Family.BILINEAR:
-            factors[..., level] -= coefficients[..., k, SHAPE, :1] * (
-                factors[..., slope] - factors[..., bend]
-            )
+            factors[..., level] -= coefficients[..., k, SHAPE, :1] * (factors[..., slope] - factors[..., bend])
         for part in (LEVEL, SLOPE, BEND):
             if layout[k, part] >= 0:
                 factors[..., layout[k, part]] += means[..., k, part]

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayes_pblsgm.likelihood import occasions, population, woodbury
 from bayes_pblsgm.likelihood.blocks import SHAPE, Blocks
-from bayes_pblsgm.likelihood.jit import entry, helper
+from bayes_pblsgm.likelihood.jit import announce_compiling, entry, helper
 from bayes_pblsgm.likelihood.lanes import LANE_BYTES, WIDTH, fill, gather, lane, lanes_at, total
 from bayes_pblsgm.likelihood.workspace import carve
 
@@ -194,9 +194,7 @@ def log_density(
                     work.v[p] = gather(noise, person, offset * stop + p, stop)
                 woodbury.solve(work, chol, first, stop, True)
                 for p in range(stop):
-                    _scatter(
-                        flat_factors, person, count, offset * stop + p, stop, work.factors[p] + work.u[p]
-                    )
+                    _scatter(flat_factors, person, count, offset * stop + p, stop, work.factors[p] + work.u[p])
             if len(weights):
                 weight = gather(weights, person, offset, 1)
                 woodbury.solve(work, chol, first, stop, False)
@@ -213,3 +211,6 @@ def log_density(
     in_location, in_chol = _collect_gradient(work, blocks, coefficients, chol)
     buffer[0] = 0.0  # numba frees an array after its last use, and the workspace only borrows this one.
     return result, in_location, in_chol, in_latent, factors
+
+
+announce_compiling(log_density, "the likelihood")

@@ -164,9 +164,7 @@ def gather(typer: Any, source: Any, index: Any, start: Any, stride: Any) -> Any:
     """``source.flat[start + stride * index[lane]]``, for contiguous floats and `WIDTH` contiguous indices."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        source, index = (
-            context.make_array(signature.args[i])(context, builder, args[i]).data for i in (0, 1)
-        )
+        source, index = (context.make_array(signature.args[i])(context, builder, args[i]).data for i in (0, 1))
         result = _VECTOR(ir.Undefined)
         for position in range(WIDTH):
             row = builder.load(builder.gep(index, [cgutils.intp_t(position)]))

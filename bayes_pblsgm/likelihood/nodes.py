@@ -80,9 +80,7 @@ def product_rule(
     scores, log_weights = np.empty((count * inner, n_people, n_knots)), np.empty((count * inner, n_people))
     u, u_weight, v, v_weight = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
     for i in range(n_people):
-        _axis(
-            times[i, 0], expected[i, 0] + chol[0, 0] * centre[i, 0], chol[0, 0] * root[i, 0, 0], u, u_weight
-        )
+        _axis(times[i, 0], expected[i, 0] + chol[0, 0] * centre[i, 0], chol[0, 0] * root[i, 0, 0], u, u_weight)
         for a in range(count):
             first = centre[i, 0] + root[i, 0, 0] * u[a]
             log_weight = math.log(u_weight[a] * root[i, 0, 0]) - 0.5 * first * first - LOG_ROOT_2PI

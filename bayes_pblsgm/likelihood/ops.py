@@ -86,9 +86,7 @@ class LogDensity(_CompiledOp):
     def compute(weights: Any, location: Any, chol: Any, scores: Any, values: Any, *arrays: Any) -> Any:
         c = np.ascontiguousarray
         a = arrays
-        blocks = Blocks(
-            c(a[0]), c(a[1]), c(a[2]), c(a[3]), c(a[4]), c(a[5]), c(a[6]), c(a[7]), c(a[8]), c(a[9])
-        )
+        blocks = Blocks(c(a[0]), c(a[1]), c(a[2]), c(a[3]), c(a[4]), c(a[5]), c(a[6]), c(a[7]), c(a[8]), c(a[9]))
         latent = scores.copy().reshape((1, scores.shape[0], scores.shape[1]))
         densities, in_location, in_chol, in_latent, _ = log_density(
             location.copy(), chol.copy(), latent, c(values), weights.copy(), np.zeros((0, 0, 0)), blocks

@@ -13,9 +13,7 @@ class Coordinates:
 
     def __init__(self, spec: Spec, priors: StandardPriors) -> None:
         self.priors, self._n_outcomes = priors, len(spec.curves)
-        ends = np.cumsum(
-            [0, priors.mean.shape[1], priors.knot.shape[1], priors.sd.shape[1], len(priors.vine.plan)]
-        )
+        ends = np.cumsum([0, priors.mean.shape[1], priors.knot.shape[1], priors.sd.shape[1], len(priors.vine.plan)])
         self.means, self.knots, self.sds, self.pairs = (slice(*ends[i : i + 2]) for i in range(4))
         self.size = int(ends[-1])
         self.lower, self.width = priors.knot[2], priors.knot[3] - priors.knot[2]
@@ -45,9 +43,7 @@ class Coordinates:
         in_sd, in_shares = cholesky_pullback(sd, shares, self.priors.vine.plan, in_chol)
         position = expit(x[self.knots])
         in_knots = in_location[self.knots] * self.width * position * (1 - position)
-        return np.concatenate(
-            [in_location[self.means], in_knots, in_sd * sd, in_shares * shares * (1 - shares)]
-        )
+        return np.concatenate([in_location[self.means], in_knots, in_sd * sd, in_shares * shares * (1 - shares)])
 
     def parameters(self, x: np.ndarray) -> Parameters:
         """For `x` with any leading axes."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayes_pblsgm.curves.base import Family
 from bayes_pblsgm.errors import InputError
-from bayes_pblsgm.likelihood.blocks import BEND, SHAPE
+from bayes_pblsgm.likelihood.blocks import BEND, LEVEL, SHAPE
 from bayes_pblsgm.model.spec import Spec
 
 
@@ -51,14 +51,17 @@ def basis(items: list[Location]) -> np.ndarray:
 def _effects(spec: Spec, k: int, term: int, overridden: Collection[str]) -> list[Location]:
     """A term's effects on one outcome.
 
-    Where it shifts all linear factors under default priors, they stand at the average time, so that
-    the fit does not depend on the time origin. Otherwise they are the original frame's own.
+    Where it shifts all linear factors they stand at the average time, so that the fit does not
+    depend on the time origin. Otherwise, or if the user's priors name them, they are the original frame's.
     """
     curve, label = spec.curves[k], spec.data.terms[term]
     parts = list(np.flatnonzero(spec.affected[k, :, term]))
     names = {part: f"effect[{spec.label(k, part)}, {label}]" for part in parts}
-    linear = range(curve.n_linear)
-    centred = all(part in parts and names[part] not in overridden for part in linear)
+    at_centre = {part: f"effect[{spec.label(k, part, reparam=True)}, {label}]" for part in parts}
+    if curve.has_knot:
+        at_centre = names | {LEVEL: f"effect[{spec.data.outcomes[k]}.centre, {label}]"}
+    only_at_origin = set(names.values()) - set(at_centre.values())
+    centred = set(range(curve.n_linear)) <= set(parts) and not only_at_origin & set(overridden)
     exponential = curve.family is Family.EXPONENTIAL
     if exponential and not centred and BEND in parts:
         raise InputError(
@@ -77,11 +80,7 @@ def _effects(spec: Spec, k: int, term: int, overridden: Collection[str]) -> list
     for part in parts:
         direction = np.zeros((len(spec.curves), 4, 1 + len(spec.data.terms)))
         direction[k, :, 1 + term] = directions[:, part]
-        moved = centred and part < SHAPE and (part == 0 or not curve.has_knot)
-        name = f"effect[{spec.label(k, part, reparam=True)}, {label}]" if moved else names[part]
-        if moved and curve.has_knot:
-            name = f"effect[{spec.data.outcomes[k]}.centre, {label}]"
-        unit = spec.unit(k, part, reparam=moved) / spec.scaling.term_scale[term]
+        unit = spec.unit(k, part, reparam=centred) / spec.scaling.term_scale[term]
         breadth = 1.0 if centred else float(np.abs(frame[part]).sum())
-        items.append(Location(name, unit, 0.0, direction, breadth))
+        items.append(Location((at_centre if centred else names)[part], unit, 0.0, direction, breadth))
     return items

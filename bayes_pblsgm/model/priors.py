@@ -15,7 +15,7 @@ from bayes_pblsgm.model.location import Location, basis, locations
 from bayes_pblsgm.model.spec import Spec
 from bayes_pblsgm.model.vine import Vine, make_vine
 
-FACTOR_ETA = 1.0
+FACTOR_ETA = 2.0
 KNOT_SD_SCALE = 0.25  # In standard deviations of the times.
 _FLAT = 1e4  # A truncated normal this wide is uniform to eight digits, and keeps one graph for both.
 
@@ -47,16 +47,13 @@ class Priors(Mapping[str, Prior]):
         self.locations = locations(spec, given)
         means, knots = self.locations[: len(self.locations) - len(spec.knots)], self._knot_locations()
         self.sd_units = {
-            f"factor_sd[{spec.label(*place, reparam=True)}]": spec.unit(*place, reparam=True)
-            for place in spec.rows
+            f"factor_sd[{spec.label(*place, reparam=True)}]": spec.unit(*place, reparam=True) for place in spec.rows
         } | {
             f"residual_sd[{name}]": unit
             for name, unit in zip(spec.data.outcomes, spec.scaling.value_scale, strict=True)
         }
 
-        self._priors: dict[str, Prior] = {
-            item.name: Normal(item.offset, item.breadth * item.unit) for item in means
-        }
+        self._priors: dict[str, Prior] = {item.name: Normal(item.offset, item.breadth * item.unit) for item in means}
         for k, item in knots.items():
             lower, upper = (item.offset + item.unit * bound for bound in default_knot_bounds(spec, k))
             self._priors[item.name] = Uniform(lower, upper)
@@ -71,7 +68,7 @@ class Priors(Mapping[str, Prior]):
 
         for name, prior in given.items():
             self._priors[name] = self._checked(name, prior)
-        self.overrides = {name: self._priors[name] for name in given}
+        self.chosen = frozenset(given)
 
     def __getitem__(self, name: str) -> Prior:
         return self._priors[name]
@@ -84,7 +81,7 @@ class Priors(Mapping[str, Prior]):
 
     def __repr__(self) -> str:
         width = max(map(len, self))
-        lines = (f"{name:<{width}}  {self[name]}{'  (yours)' * (name in self.overrides)}" for name in self)
+        lines = (f"{name:<{width}}  {self[name]}{'  (yours)' * (name in self.chosen)}" for name in self)
         return "\n".join(lines)
 
     def _knot_locations(self) -> dict[int, Location]:
@@ -95,9 +92,7 @@ class Priors(Mapping[str, Prior]):
         if name not in self._priors:
             close = difflib.get_close_matches(name, list(self), n=1)
             hint = f" Did you mean {close[0]!r}?" if close else ""
-            raise InputError(
-                f"This model has no prior named {name!r}.{hint} Its priors are: {'; '.join(self)}."
-            )
+            raise InputError(f"This model has no prior named {name!r}.{hint} Its priors are: {'; '.join(self)}.")
         default = self._priors[name]
         allowed = (type(default), Normal) if isinstance(default, Uniform | HalfNormal) else (type(default),)
         if not isinstance(prior, allowed):
@@ -130,16 +125,18 @@ class Priors(Mapping[str, Prior]):
             )
         return Normal(prior.mu, prior.sigma, lower, upper) if isinstance(prior, Normal) else prior
 
+    @property
+    def etas(self) -> list[float]:
+        """LKJ's parameters for the factors, the knots and the residuals."""
+        return [getattr(self.get(name), "eta", 1.0) for name in ("factor_corr", "knot_corr", "residual_corr")]
+
     def standardised(self) -> StandardPriors:
         spec = self._spec
         rows = np.array([_standardise(self[item.name], item.offset, item.unit) for item in self.locations])
         sds = np.array([_standardise(self[name], 0, unit)[:2] for name, unit in self.sd_units.items()])
         n_means, n_knots = len(rows) - len(spec.knots), len(spec.varying_knots)
-        eta, knot_eta, residual_eta = (
-            getattr(self.get(name), "eta", 1.0) for name in ("factor_corr", "knot_corr", "residual_corr")
-        )
         counts = spec.count(Knot.EXACT), len(spec.factors) - n_knots, spec.count(Knot.LINEARISED)
-        vine = make_vine(*counts, len(spec.curves), (eta, knot_eta, residual_eta))
+        vine = make_vine(*counts, len(spec.curves), self.etas)
         return StandardPriors(basis(self.locations), rows[:n_means, :2].T, rows[n_means:].T, sds.T, vine)
 
 

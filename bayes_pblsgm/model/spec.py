@@ -42,9 +42,7 @@ class Parameters(NamedTuple):
     def flatten(self) -> "Parameters":
         """With one leading axis."""
         coefficients, chol = self
-        return Parameters(
-            coefficients.reshape(-1, *coefficients.shape[-3:]), chol.reshape(-1, *chol.shape[-2:])
-        )
+        return Parameters(coefficients.reshape(-1, *coefficients.shape[-3:]), chol.reshape(-1, *chol.shape[-2:]))
 
     def thin(self, count: int) -> "Parameters":
         """At most `count` evenly spaced draws, on one leading axis."""
@@ -216,9 +214,7 @@ def make_spec(
     _check_identified(data, curves)
     term_scale = [1.0 if item.levels else item.values.std() for item in data.covariates for _ in item.terms]
     times, values, axes = data.times, data.values, (0, 1)
-    centres_and_scales = (
-        statistic(x, axes) for x in (times, values) for statistic in (np.nanmean, np.nanstd)
-    )
+    centres_and_scales = (statistic(x, axes) for x in (times, values) for statistic in (np.nanmean, np.nanstd))
     time_centre, time_scale, value_centre, value_scale = centres_and_scales
     scaling = Scaling(time_centre, time_scale, value_centre, value_scale, np.array(term_scale))
     if knot_smoothing is None:
@@ -235,9 +231,7 @@ def _check_identified(data: GrowthData, curves: Sequence[Curve]) -> None:
         observed = data.observed[:, :, k]
         distinct, needed = len(np.unique(data.times[:, :, k][observed])), len(curve.names) + 1
         if distinct < needed:
-            advice = (
-                f"Try the curve {curve.simpler!r}." if curve.simpler and distinct > 2 else "Add occasions."
-            )
+            advice = f"Try the curve {curve.simpler!r}." if curve.simpler and distinct > 2 else "Add occasions."
             raise InputError(
                 f"{outcome} has too few distinct times to identify the curve {curve.name!r}: "
                 f"{distinct}, where it needs {needed}. {advice}"

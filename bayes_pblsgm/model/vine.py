@@ -18,9 +18,7 @@ class Vine(NamedTuple):
     shape: np.ndarray
 
 
-def make_vine(
-    n_exact: int, n_linear: int, n_linearised: int, n_outcomes: int, etas: tuple[float, float, float]
-) -> Vine:
+def make_vine(n_exact: int, n_linear: int, n_linearised: int, n_outcomes: int, etas: list[float]) -> Vine:
     """`etas` are LKJ's parameters for all factors, for the knots among themselves, and for the residuals.
 
     With ``knot_eta = eta + n_linear / 2`` the factors' correlation matrix is exactly LKJ(eta).

@@ -114,9 +114,7 @@ def test_the_fitted_people_read_again_are_the_same(frame, like):
 
 
 def newcomer(**changes):
-    return pd.DataFrame(
-        [{"id": "007", "time": 65, "M": 3, "income": 35, "sex": "m", "school": 10.0} | changes]
-    )
+    return pd.DataFrame([{"id": "007", "time": 65, "M": 3, "income": 35, "sex": "m", "school": 10.0} | changes])
 
 
 def test_one_visit_of_one_person(like):

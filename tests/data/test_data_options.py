@@ -31,9 +31,7 @@ def test_negative_codes_and_a_reference_level(parser, study, write):
 
 def test_every_argument_has_a_flag_that_reaches_it(parser, monkeypatch):
     signature = inspect.signature(read.read_data)
-    monkeypatch.setattr(
-        read, "read_data", lambda *args, **options: signature.bind(*args, **options).arguments
-    )
+    monkeypatch.setattr(read, "read_data", lambda *args, **options: signature.bind(*args, **options).arguments)
     flags = """f.csv --outcomes R --outcomes M --time T U --id ID --time-origin 6 --time-range -1 2.5
         --wave-times -1 0 --stacked test score --covariates a b --categorical a b=x --missing -9 refused
         --drop-missing-times --drop-missing-covariates --time-since born --time-unit years

@@ -137,9 +137,7 @@ def test_a_damaged_file(write, extension):
         read(write("ID,T,R,M\n1,0,1,2\n", f"data.{extension}"))
 
 
-@pytest.mark.parametrize(
-    ("extension", "package"), [("xlsx", "openpyxl"), ("sav", "pyreadstat"), ("rds", "rdata")]
-)
+@pytest.mark.parametrize(("extension", "package"), [("xlsx", "openpyxl"), ("sav", "pyreadstat"), ("rds", "rdata")])
 def test_an_absent_reader_is_explained(write, monkeypatch, extension, package):
     monkeypatch.setitem(sys.modules, package, None)
     with pytest.raises(InputError, match=rf'needs {package}.*pip install "\.\[files\]"'):

@@ -148,9 +148,7 @@ def test_two_columns_for_one_wave(study):
 @pytest.mark.filterwarnings("ignore::bayes_pblsgm.errors.FitWarning")
 @settings(max_examples=40, derandomize=True, deadline=None, database=None)
 @given(
-    visits=st.lists(
-        st.tuples(st.sampled_from("abc"), st.integers(-1, 2), st.sampled_from("RM")), max_size=14
-    ),
+    visits=st.lists(st.tuples(st.sampled_from("abc"), st.integers(-1, 2), st.sampled_from("RM")), max_size=14),
     seed=st.integers(0, 1000),
     stacked=st.booleans(),
 )

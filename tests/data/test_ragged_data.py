@@ -177,9 +177,7 @@ def test_limits(study, write, monkeypatch, limit, layout):
 
 def test_many_people_with_200_visits():
     values = np.random.default_rng(2).normal(size=(2000, 200))
-    frame = pd.DataFrame(
-        {"ID": np.repeat(range(2000), 200), "T": np.tile(range(200), 2000), "R": values.ravel()}
-    )
+    frame = pd.DataFrame({"ID": np.repeat(range(2000), 200), "T": np.tile(range(200), 2000), "R": values.ravel()})
     assert_array_equal(read_data(frame[::-1], "R", "T", "ID").values[:, :, 0], values)
 
 

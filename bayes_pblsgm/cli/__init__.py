@@ -1,0 +1,34 @@
+"""The ``pblsgm`` command. Everything heavy is imported after the arguments are parsed."""
+
+import argparse
+import io
+import sys
+from collections.abc import Sequence
+
+from bayes_pblsgm import __version__
+from bayes_pblsgm.cli import fitting, study
+from bayes_pblsgm.errors import InputError
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Return 0 for a finished fit, with or without warnings; 2 for bad input; 130 after Ctrl-C."""
+    parser = argparse.ArgumentParser(
+        prog="pblsgm", description="Parallel bilinear spline growth models: when growth changes pace."
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    fitting.add_commands(commands)
+    study.add_command(commands)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # Users' names need not fit the terminal's encoding.
+            stream.reconfigure(errors="backslashreplace")
+    options = parser.parse_args(arguments)
+    try:
+        options.run(options)
+    except (InputError, OSError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("Interrupted. Nothing unfinished was saved.", file=sys.stderr)
+        return 130
+    return 0

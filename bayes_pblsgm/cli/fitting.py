@@ -1,0 +1,210 @@
+"""``pblsgm demo``, ``fit`` and ``compare``."""
+
+import argparse
+import json
+import re
+import sys
+import time
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from bayes_pblsgm.cli.data_options import add_data_options, data_from_options
+from bayes_pblsgm.cli.output import Output
+from bayes_pblsgm.errors import FitWarning, InputError
+from bayes_pblsgm.example import example_path
+from bayes_pblsgm.files import write_csv
+from bayes_pblsgm.model.distributions import FAMILIES, Prior
+
+if TYPE_CHECKING:
+    from bayes_pblsgm.data.panel import GrowthData
+    from bayes_pblsgm.fit import Fit
+
+_FIT_FILES = ("estimates.csv", "fit.nc", "report.html", "fit.json")
+_SAMPLING = {
+    "draws": (int, "draws to keep from each chain"),
+    "tune": (int, "warm-up iterations of each chain"),
+    "chains": (int, "number of chains (default: 4)"),
+    "cores": (int, "chains to run at once (default: every core)"),
+    "target_accept": (float, "raise it towards 1 against divergences"),
+    "max_treedepth": (int, "limit on the length of a trajectory"),
+}
+
+
+def add_commands(commands: Any) -> None:
+    demo = commands.add_parser("demo", help="fit the bundled synthetic reading and mathematics scores")
+    _add_run_options(demo, "nuts", "pblsgm-demo", report=True)
+    demo.set_defaults(run=_demo, seed=1)
+
+    fit = commands.add_parser("fit", help="fit one model to a file")
+    add_data_options(fit)
+    model = fit.add_argument_group("model").add_argument
+    model(
+        "--curves",
+        nargs="+",
+        default=["random_knot"],
+        metavar="CURVE",
+        help="one for all outcomes, or one for each: random_knot (default), fixed_knot, exact_knot, linear, "
+        "quadratic, jenss_bayley",
+    )
+    model("--prior", action="append", default=[], metavar="NAME=PRIOR", help="such as 'R.knot=Uniform(20, 50)'")
+    model(
+        "--effects",
+        action="append",
+        default=[],
+        metavar="COVARIATE=FACTORS",
+        help="restrict what a covariate shifts, such as INCOME=R.knot,M.knot",
+    )
+    model("--knot-smoothing", type=float, metavar="TIME", help="half width of the ramp in a random_knot loading")
+    _add_run_options(fit, "nuts", "pblsgm-results", report=True)
+    fit.set_defaults(run=_fit)
+
+    compare = commands.add_parser("compare", help="fit the article's pool of curves to a file, and compare them")
+    add_data_options(compare)
+    _add_run_options(compare, "ml", "pblsgm-comparison", report=False)
+    compare.set_defaults(run=_compare)
+
+
+def _add_run_options(parser: argparse.ArgumentParser, method: str, folder: str, *, report: bool) -> None:
+    add = parser.add_argument_group("fitting").add_argument
+    add("--method", choices=["nuts", "map", "ml"], default=method, help=f"(default: {method})")
+    add("--seed", type=int, metavar="N", help="reproduces a NUTS fit")
+    for name, (kind, text) in _SAMPLING.items():
+        add(f"--{name.replace('_', '-')}", type=kind, metavar="N", help=text)
+    add = parser.add_argument_group("output").add_argument
+    add("--out", type=Path, metavar="DIR", help=f"(default: {folder}, numbered if it exists)")
+    add("--overwrite", action="store_true", help="replace earlier results in DIR")
+    if report:
+        add("--no-report", action="store_true", help="skip report.html")
+    parser.set_defaults(folder=folder)
+
+
+def _sampling(options: argparse.Namespace) -> dict[str, Any]:
+    if options.method != "nuts":
+        return {}
+    given = {name: getattr(options, name) for name in _SAMPLING} | {"random_seed": options.seed}
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def _read(options: argparse.Namespace) -> "GrowthData":
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)  # Every fit repeats them.
+        return data_from_options(options)
+
+
+def parse_prior(text: str) -> tuple[str, Prior]:
+    """``R.knot=Normal(35, 5, lower=20)`` as a name and a prior."""
+    match = re.fullmatch(r"\s*(.+?)\s*=\s*(\w+)\(([^()]*)\)\s*", text)
+    advice = (
+        f"Cannot read the prior {text!r}. Write it like 'R.knot=Uniform(20, 50)', with one of {', '.join(FAMILIES)}."
+    )
+    if not match or match[2] not in FAMILIES:
+        raise InputError(advice)
+    try:
+        parts = [item.rpartition("=") for item in match[3].split(",")]
+        named = {name.strip(): float(value) for name, _, value in parts if name}
+        return match[1], FAMILIES[match[2]](*(float(value) for name, _, value in parts if not name), **named)
+    except InputError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise InputError(advice) from error
+
+
+def _parse_effects(texts: list[str]) -> dict[str, list[str]]:
+    effects: dict[str, list[str]] = {}
+    for text in texts:
+        name, _, factors = text.rpartition("=")
+        if not name:
+            raise InputError(f"Cannot read --effects {text!r}. Write it like INCOME=R.knot,M.knot.")
+        effects.setdefault(name.strip(), []).extend(factor.strip() for factor in factors.split(","))
+    return effects
+
+
+def _demo(options: argparse.Namespace) -> None:
+    from bayes_pblsgm.data.read import read_data
+
+    print("Synthetic reading (R) and mathematics (M) scores, simulated from Liu and Perera's estimates.\n")
+    _run(options, read_data(example_path(), ["R", "M"], "T", "ID", time_origin=60))
+
+
+def _fit(options: argparse.Namespace) -> None:
+    priors, effects = dict(map(parse_prior, options.prior)), _parse_effects(options.effects)
+    model = {"curves": options.curves, "knot_smoothing": options.knot_smoothing}
+    _run(options, _read(options), priors=priors, effects=effects, **model)
+
+
+def _run(options: argparse.Namespace, data: "GrowthData", **specification: Any) -> None:
+    started = time.perf_counter()
+    from bayes_pblsgm.api import GrowthModel
+    from bayes_pblsgm.pool import fit_by
+    from bayes_pblsgm.results.display import rounded
+
+    model = GrowthModel(data, **specification)
+    output = Output(options.out, options.folder, _FIT_FILES, options.overwrite)
+    fit = fit_by(model, options.method, **_sampling(options))
+    summary = fit.summary()
+    description = _describe(fit) | {"seconds": round(time.perf_counter() - started, 3)}
+    with output.staging() as folder:
+        write_csv(summary.reset_index(), folder / "estimates.csv")
+        fit.save(folder / "fit.nc")
+        if not options.no_report:
+            try:
+                fit.report(folder / "report.html")
+            except Exception as error:  # A figure that fails must not cost the fit.
+                description["warnings"].append(f"report.html could not be made: {error!r}")
+                print(f"Warning: {description['warnings'][-1]}", file=sys.stderr)
+        (folder / "fit.json").write_text(json.dumps(description, indent=2) + "\n")
+        written = ", ".join(name for name in _FIT_FILES if (folder / name).exists())
+    print(fit, "", "All parameters", rounded(summary).rename_axis(None).to_string(), sep="\n")
+    if fit.warnings:
+        print("\nThis fit has warnings: read them above the table.")
+    print(f"\nWrote {written} in {output.folder}")
+
+
+def _describe(fit: "Fit") -> dict[str, Any]:
+    record = fit._record
+    description = {
+        "method": fit.method,
+        "curves": fit.curves,
+        "n_people": fit.data.n_people,
+        "n_observations": fit.data.n_observations,
+        "left_out": list(fit.data.notes),
+        "n_parameters": fit.n_parameters,
+        "time_origin": fit.data.time_origin,
+        "converged": fit.converged,
+        "warnings": fit.warnings,
+        "priors": {name: str(prior) for name, prior in fit.priors.items()} if fit.method != "ml" else {},
+        "versions": record.versions,
+        "seed": None,
+    }
+    if record.settings:
+        description |= vars(record.settings) | {"divergences": int(record.statistics["diverging"].sum())}
+    return description | record.information
+
+
+def _compare(options: argparse.Namespace) -> None:
+    from bayes_pblsgm.pool import compare_curves
+    from bayes_pblsgm.results.display import rounded
+    from bayes_pblsgm.results.findings import Finding
+
+    data = _read(options)
+    output = Output(options.out, options.folder, ["comparison.csv"], options.overwrite)
+    with warnings.catch_warnings(record=True) as issued:
+        warnings.simplefilter("always", FitWarning)
+        table = compare_curves(data, options.method, **_sampling(options))
+    with output.staging() as folder:
+        write_csv(table.reset_index(), folder / "comparison.csv")
+    print(data)
+    for outcomes, rows in table.groupby(level="outcomes", sort=False):
+        rows = rows.droplevel("outcomes").rename_axis(None)
+        print(
+            f"\n{outcomes}",
+            rounded(rows.drop(columns="remarks").dropna(axis=1, how="all")).to_string(),
+            sep="\n",
+        )
+        for name, remark in rows["remarks"].items():
+            if remark:
+                print(Finding("", "warning", f"{name}: {remark}"))
+    for warning in issued:
+        print(Finding("", "warning", str(warning.message)))
+    print(f"\nWrote comparison.csv in {output.folder}")

@@ -1,0 +1,124 @@
+"""Compare models of the same data, and methods on the same model."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from bayes_pblsgm.data.panel import GrowthData
+from bayes_pblsgm.data.published import read_estimates
+from bayes_pblsgm.errors import FitWarning, InputError
+from bayes_pblsgm.fit import Fit
+
+
+def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
+    """A row for each named fit of the same data.
+
+    MAP and ML fits give the article's table, in the order given: minus2ll, aic, bic, n_parameters and
+    the residual covariances. Sampled fits are ranked, best first, by leave-one-person-out PSIS-LOO:
+    elpd, se, p_loo, elpd_diff, dse, and n_high_pareto_k, the people whose terms are unreliable.
+    """
+    if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
+        raise InputError("compare takes named fits, such as {'full': fit, 'reduced': other}.")
+    _require_same_data(fits)
+    sampled = {fit.method == "nuts" for fit in fits.values()}
+    if len(sampled) > 1:
+        raise InputError("Sampled fits compare by LOO and quick fits by AIC and BIC, so they cannot share a table.")
+    table = _by_loo(fits) if sampled.pop() else _by_information(fits)
+    table["converged"] = [fits[name].converged for name in table.index]
+    table["n_warnings"] = [len(fits[name].warnings) for name in table.index]
+    return table.rename_axis("model")
+
+
+def _by_information(fits: Mapping[str, Fit]) -> pd.DataFrame:
+    outcomes = next(iter(fits.values())).data.outcomes
+    pairs = [(a, a) for a in outcomes] + list(combinations(outcomes, 2))
+    rows = {}
+    for name, fit in fits.items():
+        estimates = fit.summary()["estimate"]
+        rows[name] = {
+            "minus2ll": fit.minus2ll,
+            "aic": fit.aic,
+            "bic": fit.bic,
+            "n_parameters": fit.n_parameters,
+        }
+        for a, b in pairs:
+            label = f"residual_cov[{a}, {b}]"
+            rows[name][label] = estimates.get(label, estimates.get(f"residual_cov[{b}, {a}]"))
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def _by_loo(fits: Mapping[str, Fit]) -> pd.DataFrame:
+    from arviz_stats import loo
+
+    rows, pointwise = {}, {}
+    for name, fit in fits.items():
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto")  # Said more plainly below.
+            result = loo(fit.idata, pointwise=True)
+        pointwise[name] = result.elpd_i.to_series()
+        doubtful = np.array(fit.data.ids)[~(result.pareto_k.to_numpy() <= result.good_k)]
+        rows[name] = {
+            "elpd": result.elpd,
+            "se": result.se,
+            "p_loo": result.p,
+            "n_high_pareto_k": len(doubtful),
+        }
+        if len(doubtful):
+            warnings.warn(
+                f"LOO is unreliable for {name!r}: Pareto k exceeds {result.good_k:.2f} for {len(doubtful)} people, such "
+                f"as {', '.join(doubtful[:5])}. They sway the fit, so check their values, or take more draws.",
+                FitWarning,
+                stacklevel=3,
+            )
+    table = pd.DataFrame.from_dict(rows, orient="index").sort_values("elpd", ascending=False)
+    differences = pd.DataFrame(pointwise).sub(pointwise[table.index[0]], axis=0)
+    table.insert(3, "elpd_diff", differences.sum())
+    table.insert(4, "dse", differences.std(ddof=0) * np.sqrt(len(differences)))
+    return table
+
+
+def _observations(data: GrowthData) -> pd.DataFrame:
+    person, _, outcome = cells = np.nonzero(data.observed)
+    columns = {"id": np.array(data.ids)[person], "outcome": np.array(data.outcomes)[outcome]}
+    frame = pd.DataFrame(columns).assign(time=data.times[cells] + data.time_origin, value=data.values[cells])
+    return frame.sort_values(list(frame), ignore_index=True)
+
+
+def _require_same_data(fits: Mapping[str, Fit]) -> None:
+    (first, reference), *others = ((name, _observations(fit.data)) for name, fit in fits.items())
+    for name, theirs in others:
+        exact = ["id", "outcome", "value"]
+        tolerance = 1e-9 * reference["time"].std()
+        if not (
+            theirs[exact].equals(reference[exact]) and (theirs["time"] - reference["time"]).abs().max() <= tolerance
+        ):
+            raise InputError(
+                f"{first!r} and {name!r} were fitted to different data (people, outcomes, times or values), "
+                "so they cannot be compared."
+            )
+
+
+def side_by_side(sources: Mapping[str, Fit | pd.DataFrame | str | os.PathLike[str]]) -> pd.DataFrame:
+    """One model's estimates and their SDs, a pair of columns for each source.
+
+    A source is a fit, or estimates made elsewhere: a CSV file or frame with the columns ``parameter``
+    (labelled as in `Fit.summary`), ``estimate`` and optionally ``sd`` or ``se``.
+    """
+    fits = {name: source for name, source in sources.items() if isinstance(source, Fit)}
+    if not fits:
+        raise InputError("side_by_side needs at least one fit, such as {'posterior': fit, 'FIML': 'fiml.csv'}.")
+    _require_same_data(fits)
+    tables = {name: fit.summary()[["estimate", "sd"]] for name, fit in fits.items()}
+    rows = next(iter(tables.values())).index
+    if len({fit.data.time_origin for fit in fits.values()}) > 1:
+        raise InputError("These fits have different time origins, so their intercepts and knots do not compare.")
+    for name, source in sources.items():
+        if not isinstance(source, Fit):
+            tables[name] = read_estimates(source, list(rows))
+        else:
+            rows = rows.append(tables[name].index.difference(rows, sort=False))
+    return pd.concat({name: tables[name].reindex(rows) for name in sources}, axis=1)

@@ -1,0 +1,114 @@
+"""Checks that the sampler or the optimiser did its job, and that the data could inform every parameter."""
+
+from collections.abc import Iterator
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from bayes_pblsgm.curves.base import Family
+from bayes_pblsgm.results.findings import Finding
+from bayes_pblsgm.results.record import Record
+
+MAX_R_HAT, MIN_ESS = 1.01, 400
+_SATURATED = 0.05  # The share of draws at the tree depth limit that is worth a warning.
+_SINGULAR = 0.02  # The square root of a correlation matrix's smallest eigenvalue.
+
+
+def check_sampler(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
+    assert record.settings
+    r_hat, ess = table["r_hat"].fillna(np.inf), table[["ess_bulk", "ess_tail"]].fillna(0).min(axis=1)
+    divergences, saturated = (
+        record.statistics["diverging"].sum(),
+        record.statistics["reached_max_treedepth"].mean(),
+    )
+    longer = f"Run longer, such as draws={4 * record.settings.draws} and tune={max(4 * record.settings.tune, 500)}"
+    problems = {
+        f"The chains disagree: R-hat is {r_hat.max():.3f} for {r_hat.idxmax()}, and should be at most {MAX_R_HAT}. "
+        f"Do not report these estimates yet. {longer}; if it persists, simplify the model.": r_hat.max() > MAX_R_HAT,
+        f"Too few independent draws: the effective sample size (ESS) is {ess.min():.0f} for {ess.idxmin()}, "
+        f"and should be at least {MIN_ESS}. {longer}.": ess.min() < MIN_ESS,
+        f"{divergences} draws diverged, so part of the posterior may have been missed. Try target_accept=0.95; "
+        "if it persists, use a simpler curve or firmer priors.": divergences > 0,
+    }
+    yield from (Finding("convergence", "warning", text) for text, found in problems.items() if found)
+    if saturated > _SATURATED:
+        text = (
+            f"{saturated:.0%} of draws hit the tree depth limit, so the sampler moved slowly. Some parameter is "
+            f"probably weakly identified. Simplify the model, or try max_treedepth={record.settings.max_treedepth + 2}."
+        )
+        yield Finding("tree depth", "warning", text)
+    if not any(problems.values()):
+        text = (
+            f"The chains converged: R-hat is at most {r_hat.max():.3f}, the effective sample size is at least "
+            f"{ess.min():.0f}, and no draw diverged."
+        )
+        yield Finding("convergence", "ok", text)
+
+
+def check_optimiser(record: Record) -> Iterator[Finding]:
+    assert record.estimate
+    boundary = list(_check_boundary(record)) if record.method == "ml" else []
+    yield from boundary
+    if not record.estimate.converged:
+        text = "The optimiser was still improving when it stopped. Try a simpler curve, or NUTS."
+        yield Finding("convergence", "warning", text)
+    elif not record.estimate.curved and not boundary:
+        text = (
+            "The surface is flat or bends upwards in some direction at this estimate, so the standard errors "
+            "are unreliable. Some parameter is weakly identified. Try a simpler curve, or NUTS."
+        )
+        yield Finding("curvature", "warning", text)
+    else:
+        yield Finding("convergence", "ok", "The optimiser converged.")
+
+
+def _check_boundary(record: Record) -> Iterator[Finding]:
+    assert record.estimate
+    spec, chol, n_factors = record.spec, record.estimate.point.chol, len(record.spec.factors)
+    # A factor with almost no variance counts as a row of zeros.
+    unit = chol / np.linalg.norm(chol, axis=1, keepdims=True).clip(0.05 * np.abs(chol[-1, -1]).clip(1e-12))
+    directions, sizes, _ = np.linalg.svd(unit[:n_factors, :n_factors])
+    if sizes[-1] < _SINGULAR:
+        blame = np.zeros(len(spec.curves))
+        np.add.at(blame, [k for k, _ in spec.rows], directions[:, -1] ** 2)
+        k = max(
+            range(len(blame)),
+            key=lambda k: (spec.curves[k].knot_varies, bool(spec.curves[k].simpler), blame[k]),
+        )
+        simpler = spec.curves[k].simpler
+        advice = f"Try {simpler!r} for {spec.data.outcomes[k]}, or MAP or NUTS" if simpler else "Try MAP or NUTS"
+        text = (
+            "The estimate is on the boundary: the growth factors' covariance matrix is singular, with a variance "
+            "of zero or factors that determine each other. Wald intervals and p-values of variances and "
+            f"correlations are unreliable there. {advice}, whose priors keep it inside."
+        )
+        yield Finding("boundary", "warning", text)
+
+
+def check_design(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
+    spec, data = record.spec, record.spec.data
+    yield from (Finding("data", "warning", text) for text in data.warnings)
+    for a, b in combinations(range(len(data.outcomes)), 2):
+        pair = f"{data.outcomes[a]} and {data.outcomes[b]}"
+        first, second = data.observed[:, :, a], data.observed[:, :, b]
+        if not (first.any(axis=1) & second.any(axis=1)).any():
+            text = f"Nobody has both {pair}, so the data say nothing about their correlations. Fit them apart."
+            yield Finding("data", "warning", text)
+        elif not (first & second).any():
+            text = f"{pair} never share an occasion, so the data say nothing about their residual correlation."
+            yield Finding("data", "warning", text)
+    for outcome, curve in zip(data.outcomes, spec.curves, strict=True):
+        if curve.family is Family.EXPONENTIAL:
+            lower, upper = table.loc[f"factor_mean[{outcome}.rate]", ["lower", "upper"]]
+            if lower < 0 < upper:
+                text = (
+                    f"The rate of {outcome} may be zero, where slope and amplitude grow without limit, so their "
+                    "estimates mean little. The fitted curve is sound. Try 'quadratic', which is that limit."
+                )
+                yield Finding("rate", "warning", text)
+    if not np.isfinite(table["estimate"]).all() and record.method != "ml":
+        text = (
+            "Some estimates overflow, because the intercept is far from the data. Set time_origin near the first visit."
+        )
+        yield Finding("overflow", "warning", text)

@@ -1,0 +1,148 @@
+"""A fit in words and tables: for the terminal, Jupyter, Markdown and LaTeX."""
+
+import re
+from html import escape
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.results.findings import Diagnosis
+from bayes_pblsgm.results.record import Record
+
+METHODS = {"nuts": "NUTS", "map": "MAP", "ml": "maximum likelihood"}
+_INTERVAL = ["estimate", "sd", "lower", "upper"]
+_LATEX = {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": "$<$",
+    ">": "$>$",
+}
+_LATEX |= {"|": r"\textbar{}", "[": "{[}", "]": "{]}", "²": "$^2$", "*": "{*}"}
+
+
+def overview(record: Record) -> list[str]:
+    """What was fitted to what."""
+    spec, data = record.spec, record.spec.data
+    curves = ", ".join(f"{outcome} {curve.name}" for outcome, curve in zip(data.outcomes, spec.curves, strict=True))
+    lines = [
+        f"Growth model by {METHODS[record.method]}: {curves}; {spec.n_parameters} parameters.",
+        *repr(data).split("\n"),
+    ]
+    if record.information:
+        lines.append("-2 log L {minus2ll:.2f}, AIC {aic:.2f}, BIC {bic:.2f}.".format(**record.information))
+    if data.time_origin:
+        lines.append(f"Intercepts and knots are on the scale {data.time_label} - {data.time_origin:g}.")
+    if data.covariates:
+        lines.append(
+            "Means are at the covariates' averages and reference levels. The growth factors' SDs, covariances and "
+            "correlations are residual: what the covariates leave unexplained."
+        )
+    return lines
+
+
+def headline(record: Record, table: pd.DataFrame) -> pd.DataFrame:
+    """The knots and how they go together, in plain words. Without knots, the means."""
+    spec, data, rows = record.spec, record.spec.data, {}
+    residual = "residual " if data.covariates else ""
+
+    def add(label: str, parameter: str, *, signed: bool = False, shift: float = 0.0) -> None:
+        values = table.loc[parameter, _INTERVAL] + np.array([shift, 0, shift, shift])
+        last = table.at[parameter, "p_value"] if "p_value" in table else (record.rows[parameter] > 0).mean()
+        rows[label] = [*values, last if signed else np.nan]
+
+    for name in (data.outcomes[k] for k in spec.knots):
+        add(f"{name}: mean knot", f"factor_mean[{name}.knot]")
+        if data.time_origin:
+            add(f"{name}: mean knot in {data.time_label}", f"factor_mean[{name}.knot]", shift=data.time_origin)
+    varying = [data.outcomes[k] for k in spec.varying_knots]
+    for name in varying:
+        add(f"{name}: {residual}SD of knots", f"factor_sd[{name}.knot]")
+    for a, b in combinations(varying, 2):
+        add(f"{a}, {b}: {residual}knot covariance", f"factor_cov[{a}.knot, {b}.knot]", signed=True)
+        add(f"{a}, {b}: {residual}knot correlation", f"factor_corr[{a}.knot, {b}.knot]", signed=True)
+    for k, (name, curve) in enumerate(zip(data.outcomes, spec.curves, strict=True)):
+        if not curve.has_knot:
+            for factor in curve.names:
+                add(f"{name}: mean {factor}", f"factor_mean[{name}.{factor}]")
+            continue
+        add(f"{name}: level at the knot", f"level_at_knot[{name}]")
+        add(f"{name}: change of slope", f"slope_change[{name}]", signed=True)
+        for term in np.array(data.terms)[spec.affected[k, -1]]:
+            add(f"{name}: effect of {term} on the knot", f"effect[{name}.knot, {term}]", signed=True)
+    columns = [*_INTERVAL, "p_value" if "p_value" in table else "P(>0)"]
+    return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
+
+
+def number(value: float, precision: float) -> str:
+    """`value` with enough decimals to show two digits of `precision`."""
+    if np.isnan(value):
+        return ""
+    if not (np.isfinite(value) and np.isfinite(precision) and precision > 0):
+        return f"{value:.4g}"
+    decimals = 1 - int(np.floor(np.log10(precision)))
+    return f"{value:.{max(decimals, 0)}f}" if decimals < 8 and abs(value) < 1e9 else f"{value:.3e}"
+
+
+def rounded(table: pd.DataFrame) -> pd.DataFrame:
+    """As text. Estimates are rounded by their own uncertainty, and other numbers by their column."""
+
+    def cell(column: object, value: object, sd: float) -> str:
+        name = str(column[-1] if isinstance(column, tuple) else column)
+        if pd.isna(value):
+            return ""
+        if not isinstance(value, float):
+            return str(value)
+        if name in _INTERVAL:
+            return number(value, sd)
+        if name in ("p_value", "P(>0)", "p_positive"):
+            return "<0.001" if value < 0.001 else ">0.999" if value > 0.999 else f"{value:.3f}"
+        if name.startswith(("ess_", "n_")):
+            return f"{value:.0f}"
+        return f"{value:.3f}" if name == "r_hat" else f"{value:.2f}" if abs(value) >= 1 else f"{value:.3g}"
+
+    def column_as_text(column: object) -> list[str]:
+        own_sd = (*column[:-1], "sd") if isinstance(column, tuple) else "sd"
+        sds = table[own_sd] if own_sd in table else np.full(len(table), np.nan)
+        return [cell(column, value, sd) for value, sd in zip(table[column], sds, strict=True)]
+
+    return pd.DataFrame({column: column_as_text(column) for column in table}, index=table.index)
+
+
+def as_text(record: Record, table: pd.DataFrame, findings: Diagnosis) -> str:
+    remarks = [str(finding) for finding in findings if finding.level != "ok" or finding.topic == "convergence"]
+    estimates = rounded(headline(record, table)).to_string()
+    return "\n".join([*overview(record), "", estimates, "Intervals are 95%.", "", *remarks])
+
+
+def as_html(record: Record, table: pd.DataFrame, findings: Diagnosis) -> str:
+    remarks = Diagnosis(item for item in findings if item.level != "ok" or item.topic == "convergence")
+    lines = "<br>".join(map(escape, [*overview(record), "Intervals are 95%."]))
+    return f"<p>{lines}</p>{rounded(headline(record, table)).to_html()}{remarks._repr_html_()}"
+
+
+def format_table(table: pd.DataFrame, style: str = "markdown") -> str:
+    """Any of this package's tables as "markdown" or "latex" (with booktabs), rounded for print."""
+    text = rounded(table)
+    if not isinstance(text.index, pd.RangeIndex):
+        text.index = text.index.set_names([name or " " for name in text.index.names])
+        text = text.reset_index()
+    header = [" ".join(map(str, column)).strip() if isinstance(column, tuple) else str(column) for column in text]
+    rows = [header, *([str(value) for value in row] for row in text.to_numpy())]
+    n_labels = len(header) - table.shape[1]
+    right = [False] * n_labels + [pd.api.types.is_numeric_dtype(dtype) for dtype in table.dtypes]
+    if style == "markdown":
+        rows = [[re.sub(r"([\\`*|<>&$~]|\]\(|\b_|_\b)", r"\\\1", " ".join(x.split())) for x in row] for row in rows]
+        rows.insert(1, ["---:" if flag else "---" for flag in right])
+        return "\n".join(f"| {' | '.join(row)} |" for row in rows) + "\n"
+    if style == "latex":
+        special = re.compile(r"[\\~^<>|\[\]²*&%$#_{}]")
+        lines = [
+            " & ".join(special.sub(lambda m: _LATEX.get(m[0], "\\" + m[0]), x) for x in row) + r" \\" for row in rows
+        ]
+        columns = "".join("r" if flag else "l" for flag in right)
+        top = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", lines[0], r"\midrule"]
+        return "\n".join([*top, *lines[1:], r"\bottomrule", r"\end{tabular}", ""])
+    raise InputError(f"Unknown style {style!r}. Choose 'markdown' or 'latex'.")

@@ -1,0 +1,33 @@
+"""What a check on a fit says."""
+
+import textwrap
+from html import escape
+from typing import Literal, NamedTuple
+
+type Level = Literal["ok", "note", "warning"]
+
+
+class Finding(NamedTuple):
+    """A "warning" puts the estimates in doubt. A "note" bears on how to read them."""
+
+    topic: str
+    level: Level
+    text: str
+
+    def __str__(self) -> str:
+        return textwrap.fill(f"{self.level.capitalize()}: {self.text}", 100, subsequent_indent="  ")
+
+
+class Diagnosis(tuple[Finding, ...]):
+    """Findings, the gravest first. Print it to read them."""
+
+    def __repr__(self) -> str:
+        return "\n".join(map(str, self))
+
+    def _repr_html_(self) -> str:
+        items = (f"<li><b>{item.level.capitalize()}:</b> {escape(item.text)}</li>" for item in self)
+        return f"<ul>{''.join(items)}</ul>"
+
+
+def gravest_first(findings: list[Finding]) -> Diagnosis:
+    return Diagnosis(sorted(findings, key=lambda finding: ("warning", "note", "ok").index(finding.level)))

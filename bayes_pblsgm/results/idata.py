@@ -1,0 +1,87 @@
+"""A fit as the DataTree that ArviZ takes."""
+
+import numpy as np
+import xarray as xr
+
+from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.likelihood.exact import POINTWISE
+from bayes_pblsgm.model.frames import to_original, to_reparameterised
+from bayes_pblsgm.model.spec import Parameters, Spec
+from bayes_pblsgm.results.individuals import in_user_units, new_observations
+from bayes_pblsgm.results.prior import draw_prior, log_prior
+from bayes_pblsgm.results.record import DIMS, Record, coordinates
+from bayes_pblsgm.threads import single_threaded_blas, thread_map
+
+SAMPLE, CELLS = ("chain", "draw"), ("person", "occasion", "outcome")
+ON_REQUEST = ("prior", "prior_predictive", "posterior_predictive")
+
+
+def dataset(spec: Spec, variables: dict[str, tuple[tuple[str, ...], np.ndarray]]) -> xr.Dataset:
+    """With labels on the dimensions that have them, and numbers on chains, draws and occasions."""
+    result, labels = xr.Dataset(variables), coordinates(spec) | {"person": list(spec.data.ids)}
+    numbered = {dim: np.arange(size) for dim, size in result.sizes.items() if dim in (*SAMPLE, "occasion")}
+    return result.assign_coords(numbered | {dim: labels[dim] for dim in labels if dim in result.dims})
+
+
+def _parameters(spec: Spec, draws: Parameters, original: dict[str, np.ndarray]) -> xr.Dataset:
+    values = original | to_reparameterised(spec, draws)
+    return dataset(spec, {name: (SAMPLE + dims, values[name]) for name, dims in DIMS.items() if name in values})
+
+
+def pointwise_log_likelihood(record: Record) -> np.ndarray:
+    """(chain, draw, person) in the user's units, with all of a person's growth factors integrated out."""
+    spec, draws, guide = record.spec, record.draws.flatten(), record.draws.thin(16)
+    likelihood = spec.likelihood(nodes=POINTWISE)
+    result = np.empty((len(draws.chol), spec.data.n_people))
+
+    def fill(rows: np.ndarray) -> None:
+        for i in rows:
+            result[i] = likelihood.by_person(draws.location[i], draws.chol[i]) + spec.log_jacobian
+
+    with single_threaded_blas():
+        likelihood.adapt(guide.location, guide.chol)
+        thread_map(fill, np.array_split(np.arange(len(result)), 100))
+    return result.reshape(*record.draws.chol.shape[:2], -1)
+
+
+def log_prior_group(record: Record) -> xr.Dataset:
+    densities = log_prior(record.spec, record.priors, record.draws)
+    return dataset(record.spec, {name: (SAMPLE, values) for name, values in densities.items()})
+
+
+def to_datatree(record: Record) -> xr.DataTree:
+    spec, data = record.spec, record.spec.data
+    groups = {
+        "posterior": _parameters(spec, record.draws, record.original),
+        "observed_data": dataset(spec, {"y": (CELLS, data.values)}),
+        "constant_data": dataset(spec, {"time": (CELLS, data.times)}),
+    }
+    if data.covariates:
+        values = np.column_stack([covariate.values for covariate in data.covariates])
+        groups["constant_data"]["covariates"] = (("person", "covariate"), values)
+        groups["constant_data"]["covariate"] = [covariate.name for covariate in data.covariates]
+    if record.method == "nuts":
+        groups["sample_stats"] = dataset(spec, {name: (SAMPLE, x) for name, x in record.statistics.items()})
+        groups["log_likelihood"] = dataset(spec, {"y": ((*SAMPLE, "person"), pointwise_log_likelihood(record))})
+        groups["log_prior"] = log_prior_group(record)
+    else:
+        groups["posterior"].attrs["note"] = "Draws from the normal approximation at the mode."
+    return xr.DataTree.from_dict(groups)
+
+
+def requested_group(record: Record, group: str, count: int, seed: int) -> xr.Dataset:
+    """One of `ON_REQUEST`, with `count` draws. Predictive data are new people at the sample's own times."""
+    if group not in ON_REQUEST:
+        raise InputError(f"Unknown group {group!r}. Choose from {', '.join(ON_REQUEST)}.")
+    spec, rng = record.spec, np.random.default_rng(seed)
+    if group == "posterior_predictive":
+        chains, length = record.draws.chol.shape[:2]
+        kept = np.linspace(0, length - 1, min(-(-count // chains), length)).astype(int)
+        draws = record.draws.take(np.s_[:, kept])
+    else:
+        kept, draws = np.arange(count), draw_prior(spec, record.priors, count, rng).take(None)
+    if group == "prior":
+        return _parameters(spec, draws, to_original(spec, draws))
+    values = in_user_units(spec, new_observations(spec, draws.flatten(), spec.design(), spec.data.times, rng))
+    values = values.reshape(*draws.chol.shape[:2], *values.shape[1:])
+    return dataset(spec, {"y": (SAMPLE + CELLS, values)}).assign_coords(draw=kept)

@@ -1,0 +1,123 @@
+"""Checks on what the data say about the knots."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from bayes_pblsgm.curves.base import Knot
+from bayes_pblsgm.likelihood.blocks import SHAPE
+from bayes_pblsgm.model.spec import Spec
+from bayes_pblsgm.results.findings import Finding
+from bayes_pblsgm.results.record import Record
+
+# Above the usual 2, since the knot was free to settle wherever noise looks most like a bend.
+_CLEAR_CHANGE = 3.5
+# The least ratio of a knot SD's lower limit to its estimate. A Laplace interval on the log scale
+# cannot reach zero, so it needs a higher one.
+_SPREAD_FLOOR = {"nuts": 0.3, "map": 0.5, "ml": 0.0}
+MISPLACED_VISITS = 0.15  # Chosen by simulation: see docs/exact-knots.md.
+
+
+def check_knots(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
+    spec = record.spec
+    for rival in record.rivals[:2]:
+        where = ", ".join(
+            f"{spec.data.outcomes[k]} {knot:.5g}" for k, knot in zip(spec.knots, rival.knots, strict=True)
+        )
+        text = (
+            f"The knots are multimodal or weakly identified: other knots ({where}) fit nearly as well, "
+            f"{abs(rival.deficit):.1f} apart in log density. Growth may bend twice, or not at all. Plot the data, "
+            "then narrow the time range or bound the knot with a Uniform prior."
+        )
+        yield Finding("multimodal", "warning", text)
+    for k in spec.knots:
+        doubts = list(_doubts(record, table, k))
+        yield from doubts
+        if not doubts:
+            text = (
+                f"The knot of {spec.data.outcomes[k]} is well identified: the slope clearly changes, "
+                "away from the bounds and the edges of the data."
+            )
+            yield Finding("knot", "ok", text)
+        if spec.curves[k].knot is Knot.LINEARISED:
+            yield _linearisation(spec, table, k)
+
+
+def _doubts(record: Record, table: pd.DataFrame, k: int) -> Iterator[Finding]:
+    spec, index = record.spec, record.spec.knots.index(k)
+    name, times = spec.data.outcomes[k], spec.observed_times(k)
+    weak = f"The knot of {name} is weakly identified"
+    draws = record.draws.coefficients[..., k, SHAPE, 0]
+    lower, upper = (record.estimate.bounds if record.estimate else record.priors.standardised().knot[2:])[:, index]
+    knot, change = table.loc[f"factor_mean[{name}.knot]"], table.loc[f"slope_change[{name}]"]
+
+    if len(draws) > 1 and np.ptp(draws.mean(axis=1)) > 2 * draws.std(axis=1).min():
+        means = ", ".join(f"{value:.5g}" for value in record.rows[f"factor_mean[{name}.knot]"].mean(axis=1))
+        text = (
+            f"The chains disagree on the knot of {name} ({means}), so its posterior may be multimodal and its "
+            "average means little. Narrow the time range, or bound the knot with a Uniform prior."
+        )
+        yield Finding("multimodal", "warning", text)
+    if not abs(change["estimate"]) > _CLEAR_CHANGE * change["sd"]:
+        text = (
+            f"{weak}: the change of slope, {change['estimate']:.3g} ± {change['sd']:.2g}, may be zero, "
+            "and then there is no knot. Try the curve 'linear'."
+        )
+        yield Finding("slope change", "warning", text)
+    elif (knot["upper"] - knot["lower"]) / spec.unit(k, SHAPE) > 0.3 * np.ptp(times):
+        text = f"{weak}: its interval covers much of the data. Try 'quadratic', or give the knot a prior."
+        yield Finding("knot", "warning", text)
+
+    margin, centre = 0.01 * (upper - lower), (knot["estimate"] - spec.offset(k, SHAPE)) / spec.unit(k, SHAPE)
+    fewer = min((times < centre).sum(), (times > centre).sum())
+    if max((draws < lower + margin).mean(), (draws > upper - margin).mean()) > 0.05:
+        bound = spec.offset(k, SHAPE) + spec.unit(k, SHAPE) * min(lower, upper, key=lambda x: abs(x - centre))
+        text = (
+            f"{weak}: it presses against its bound at {bound:.5g}. Widen the bounds with a Uniform prior if "
+            "there are data beyond it; otherwise the knot may lie outside the study."
+        )
+        yield Finding("bound", "warning", text)
+    elif fewer < min(0.15 * len(times), 2 * spec.data.n_people):
+        text = (
+            f"{weak}: it is near the edge of the data, with only {fewer / len(times):.0%} of the values on one "
+            "side, so people's slopes there rest on little. Compare the curves 'linear' and 'quadratic'."
+        )
+        yield Finding("edge", "warning", text)
+
+    if spec.curves[k].knot_varies:
+        spread = table.loc[f"factor_sd[{name}.knot]"]
+        variance = table.loc[f"factor_cov[{name}.knot, {name}.knot]"]
+        if not (variance["lower"] > 0 and spread["lower"] > _SPREAD_FLOOR[record.method] * spread["estimate"]):
+            text = (
+                f"The spread of the knots of {name} is weakly identified: its SD may be near zero, and then "
+                f"its correlations mean little. Try the curve 'fixed_knot' for {name}."
+            )
+            yield Finding("knot variance", "warning", text)
+
+
+def misplaced_visits(spec: Spec, k: int, knot: float, sd: float) -> float:
+    """How many of a person's visits are expected between their own knot and the mean knot.
+
+    Linearising puts exactly those on the wrong line.
+    """
+    times = spec.data.times[:, :, k]
+    distance = np.abs(times[~np.isnan(times)] - knot)
+    return float(ndtr(-distance / max(sd, 1e-300)).sum() / spec.data.observed[:, :, k].any(axis=1).sum())
+
+
+def _linearisation(spec: Spec, table: pd.DataFrame, k: int) -> Finding:
+    name = spec.data.outcomes[k]
+    knot, sd = table.loc[[f"factor_mean[{name}.knot]", f"factor_sd[{name}.knot]"], "estimate"]
+    visits = misplaced_visits(spec, k, knot, sd)
+    if visits < MISPLACED_VISITS:
+        return Finding(
+            "linearisation", "ok", f"Few visits fall among the knots of {name}, so linearising loses little."
+        )
+    text = (
+        f"The knots of {name} are spread widely against the spacing of visits: {visits:.2f} visits a person fall "
+        "between their own knot and the mean knot. 'random_knot' then underestimates the knot's SD, and can "
+        "misplace its mean. Fit the curve 'exact_knot'."
+    )
+    return Finding("linearisation", "note", text)

@@ -1,0 +1,103 @@
+"""Questions about knots, regressions and groups, each answered draw by draw."""
+
+from collections.abc import Mapping, Sequence
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from bayes_pblsgm.data.new_people import covariate_row
+from bayes_pblsgm.data.panel import Covariate
+from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.likelihood.blocks import SHAPE
+from bayes_pblsgm.model.spec import Spec
+from bayes_pblsgm.results.record import Record, coordinates
+from bayes_pblsgm.results.summary import derive
+
+type Variables = dict[str, np.ndarray]
+
+
+def outcome_index(spec: Spec, outcome: str) -> int:
+    if outcome not in spec.data.outcomes:
+        raise InputError(f"Unknown outcome {outcome!r}. Choose from {list(spec.data.outcomes)}.")
+    return spec.data.outcomes.index(outcome)
+
+
+def knot_order(record: Record, prob: float) -> pd.DataFrame:
+    spec, design = record.spec, np.unique(record.spec.data.design, axis=0, return_counts=True)
+    if len(spec.knots) < 2:
+        raise InputError("Comparing knots needs two outcomes with a knot curve.")
+
+    def quantities(values: Variables) -> Variables:
+        result = {}
+        for a, b in combinations(spec.knots, 2):
+            first, second = spec.data.outcomes[a], spec.data.outcomes[b]
+            sign = {(a, SHAPE): -1.0, (b, SHAPE): 1.0}
+            of_means, of_factors = (np.array([sign.get(place, 0) for place in x]) for x in (spec.means, spec.factors))
+            gap = values["factor_mean"] @ of_means
+            spread = np.sqrt((values["factor_cov"] @ of_factors @ of_factors).clip(1e-300))
+            shifts = of_means @ values["effect"] if spec.data.terms else np.zeros((*gap.shape, 0))
+            # The share is over the sample's own covariates.
+            shares = (count * ndtr((gap + shifts @ row) / spread) for row, count in zip(*design, strict=True))
+            result[f"{second}.knot - {first}.knot"] = gap
+            result[f"share with {first} first"] = sum(shares) / spec.data.n_people
+        return result
+
+    table = derive(record, quantities, prob)
+    table.loc[table.index[1::2], "p_positive"] = np.nan
+    return table
+
+
+def regression(record: Record, outcome: str, on: str, prob: float) -> pd.DataFrame:
+    spec, labels = record.spec, coordinates(record.spec)["factor"]
+    response, predictor = outcome_index(spec, outcome), outcome_index(spec, on)
+    if response == predictor:
+        raise InputError("Regress one outcome's growth factors on those of another outcome.")
+    ys, xs = ([i for i, (k, _) in enumerate(spec.factors) if k == wanted] for wanted in (response, predictor))
+    if record.point and not np.linalg.eigvalsh(np.nan_to_num(record.point["factor_corr"][np.ix_(xs, xs)]))[0] > 1e-6:
+        raise InputError(f"The growth factors of {on} are collinear in this fit. Use MAP, NUTS or a simpler curve.")
+
+    def quantities(values: Variables) -> Variables:
+        correlation, sd, result = values["factor_corr"][..., xs, :], values["factor_sd"], {}
+        weights = np.linalg.solve(correlation[..., xs], correlation)
+        for y in ys:
+            for i, x in enumerate(xs):
+                result[f"{labels[y]} ~ {labels[x]}"] = weights[..., i, y] * sd[..., y] / sd[..., x]
+            result[f"{labels[y]} R²"] = (weights[..., y] * correlation[..., y]).sum(axis=-1)
+        return result
+
+    return derive(record, quantities, prob)
+
+
+def groups(
+    record: Record, covariate: str, at: Sequence[object] | None, others: Mapping[str, object], prob: float
+) -> pd.DataFrame:
+    spec, data = record.spec, record.spec.data
+    known = {item.name: item for item in data.covariates}
+    if covariate not in known:
+        raise InputError(f"Unknown covariate {covariate!r}. This fit has {list(known) or 'none'}.")
+    at = list(default_values(known[covariate]) if at is None else at)
+    if not at or len(set(map(str, at))) < len(at):
+        raise InputError(f"Give one or more different values of {covariate}, not {at}.")
+    rows = {str(value): covariate_row(data, {**others, covariate: value}) for value in at}
+    contrasts = {f"{b} - {a}": rows[b] - rows[a] for a, b in combinations(rows, 2)}
+    labels = coordinates(spec)["mean"]
+
+    def quantities(values: Variables) -> Variables:
+        by_group = [values["factor_mean"] + values["effect"] @ row for row in rows.values()]
+        by_group += [values["effect"] @ row for row in contrasts.values()]
+        return {f"{g} {i}": means[..., i] for g, means in enumerate(by_group) for i in range(len(labels))}
+
+    index = pd.MultiIndex.from_product([[*rows, *contrasts], labels], names=[covariate, "factor"])
+    return derive(record, quantities, prob).set_axis(index)
+
+
+def default_values(covariate: Covariate) -> list[object]:
+    """The levels; a two-valued number's values; or the 10th and 90th percentiles."""
+    if covariate.levels:
+        return list(covariate.levels)
+    ends = np.quantile(covariate.values, [0.1, 0.9], method="nearest")
+    if ends[0] == ends[1]:
+        ends = np.array([covariate.values.min(), covariate.values.max()])
+    return [int(value) if value.is_integer() else float(f"{value:.6g}") for value in ends]

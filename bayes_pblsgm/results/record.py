@@ -1,0 +1,115 @@
+"""Everything that a finished fit consists of, and the names of its parameters."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+
+from bayes_pblsgm.inference.estimate import Estimate
+from bayes_pblsgm.inference.modes import Rival
+from bayes_pblsgm.inference.settings import Settings
+from bayes_pblsgm.model.frames import to_original
+from bayes_pblsgm.model.priors import Priors
+from bayes_pblsgm.model.spec import Parameters, Spec
+
+DIMS = {
+    "factor_mean": ("mean",),
+    "level_at_knot": ("knot_outcome",),
+    "slope_change": ("knot_outcome",),
+    "effect": ("mean", "term"),
+    "explained": ("factor",),
+    "factor_sd": ("factor",),
+    "factor_cov": ("factor", "factor_bis"),
+    "factor_corr": ("factor", "factor_bis"),
+    "residual_cov": ("outcome", "outcome_bis"),
+    "residual_corr": ("outcome", "outcome_bis"),
+    "reparam_mean": ("reparam",),
+    "reparam_cov": ("reparam_factor", "reparam_factor_bis"),
+}
+
+
+def coordinates(spec: Spec) -> dict[str, list[str]]:
+    """The labels along each of `DIMS`."""
+    outcomes = list(spec.data.outcomes)
+    paired = {
+        "factor": [spec.label(*place) for place in spec.factors],
+        "reparam_factor": [spec.label(*place, reparam=True) for place in spec.factors],
+        "outcome": outcomes,
+    }
+    return {
+        "mean": [spec.label(*place) for place in spec.means],
+        "reparam": [spec.label(*place, reparam=True) for place in spec.means],
+        "knot_outcome": [outcomes[k] for k in spec.knots],
+        "term": list(spec.data.terms),
+        **paired,
+        **{f"{dim}_bis": labels for dim, labels in paired.items()},
+    }
+
+
+def by_row(spec: Spec, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """What `to_original` returns, as the rows of a summary: no constant, and one of each symmetric pair."""
+    labels, rows = coordinates(spec), {}
+    for name, dims in DIMS.items():
+        if name not in values:
+            continue
+        for index in product(*(range(len(labels[dim])) for dim in dims)):
+            if dims[-1].endswith("_bis") and index[0] + name.endswith("corr") > index[1]:
+                continue
+            if name == "effect" and not spec.affected[*spec.means[index[0]], index[1]]:
+                continue
+            if name == "explained" and not spec.affected[spec.factors[index[0]]].any():
+                continue
+            label = ", ".join(labels[dim][i] for dim, i in zip(dims, index, strict=True))
+            rows[f"{name}[{label}]"] = values[name][..., *index]
+    return rows
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """A fit by `method` "nuts", "map" or "ml".
+
+    Attributes
+    ----------
+    draws : (chain, draw, ...)
+        From the posterior, or for a quick fit one chain from the normal approximation.
+    estimate
+        The mode, for a quick fit.
+    settings, statistics
+        The sampler's, for NUTS.
+    """
+
+    method: str
+    spec: Spec
+    priors: Priors
+    draws: Parameters
+    rivals: list[Rival]
+    seconds: float
+    versions: dict[str, str]
+    estimate: Estimate | None = None
+    settings: Settings | None = None
+    statistics: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @cached_property
+    def original(self) -> dict[str, np.ndarray]:
+        """(chain, draw, ...) variables in the original frame."""
+        return to_original(self.spec, self.draws)
+
+    @cached_property
+    def rows(self) -> dict[str, np.ndarray]:
+        """(chain, draw) values of each row of the summary."""
+        return by_row(self.spec, self.original)
+
+    @cached_property
+    def point(self) -> dict[str, np.ndarray] | None:
+        """A quick fit's variables at its mode."""
+        return to_original(self.spec, self.estimate.point) if self.estimate else None
+
+    @property
+    def information(self) -> dict[str, float]:
+        """A quick fit's −2 log L, AIC and BIC, where n counts people."""
+        if not self.estimate:
+            return {}
+        deviance, count = self.estimate.minus2ll, self.spec.n_parameters
+        bic = deviance + count * float(np.log(self.spec.data.n_people))
+        return {"minus2ll": deviance, "aic": deviance + 2 * count, "bic": bic}

@@ -1,0 +1,80 @@
+"""Tables of estimates."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.results.record import Record, by_row
+
+_RANGES = {"factor_sd": (0, np.inf), "factor_corr": (-1, 1), "residual_corr": (-1, 1), "explained": (0, 1)}
+
+
+def tails(prob: float) -> tuple[float, float]:
+    if not 0 < prob < 1:
+        raise InputError(f"prob is the interval's probability, such as 0.95, so it cannot be {prob}.")
+    return (1 - prob) / 2, (1 + prob) / 2
+
+
+@np.errstate(invalid="ignore", over="ignore")  # The checks on a fit report values that are not finite.
+def describe(draws: np.ndarray, prob: float) -> dict[str, np.ndarray]:
+    """The mean, SD and equal-tailed interval over the first axis."""
+    lower, upper = np.quantile(draws, tails(prob), axis=0)
+    return {"estimate": draws.mean(axis=0), "sd": draws.std(axis=0, ddof=1), "lower": lower, "upper": upper}
+
+
+def summarise(record: Record, prob: float) -> pd.DataFrame:
+    """Posterior means, modes with Laplace intervals, or maximum likelihood estimates with Wald intervals."""
+    columns = describe(np.stack([draws.ravel() for draws in record.rows.values()], axis=1), prob)
+    table = pd.DataFrame(columns, index=pd.Index(record.rows, name="parameter"))
+    if record.point:
+        table["estimate"] = np.array(list(by_row(record.spec, record.point).values()))
+    if record.estimate and record.estimate.standard_errors:
+        table["sd"] = np.array(list(by_row(record.spec, record.estimate.standard_errors).values()))
+        half_width = ndtri(tails(prob)[1]) * table["sd"]
+        low, high = np.transpose([_range(label) for label in table.index])
+        table["lower"] = np.maximum(table["estimate"] - half_width, low)
+        table["upper"] = np.minimum(table["estimate"] + half_width, high)
+        table["p_value"] = 2 * ndtr(-(table["estimate"] / table["sd"]).abs())
+    return table
+
+
+def _range(label: str) -> tuple[float, float]:
+    name, inside = label[:-1].split("[", 1)
+    half = len(inside) // 2
+    is_variance = name.endswith("_cov") and inside[: half - 1] == inside[half + 1 :]
+    return (0, np.inf) if is_variance else _RANGES.get(name, (-np.inf, np.inf))
+
+
+@np.errstate(all="ignore")
+def mixing(record: Record) -> pd.DataFrame:
+    """ArviZ's effective sample sizes and R-hat for each row. With one chain, R-hat compares its halves."""
+    from arviz_stats.base import array_stats
+
+    draws = np.stack(list(record.rows.values()))
+    split = draws if draws.shape[1] > 1 else draws[:, :, : draws.shape[2] // 2 * 2].reshape(len(draws), 2, -1)
+    columns = {
+        "ess_bulk": array_stats.ess(draws, method="bulk"),
+        "ess_tail": array_stats.ess(draws, method="tail", prob=(0.05, 0.95)),
+        "r_hat": array_stats.rhat(split),
+    }
+    return pd.DataFrame(columns, index=pd.Index(record.rows, name="parameter"))
+
+
+def derive(
+    record: Record, function: Callable[[dict[str, np.ndarray]], dict[str, np.ndarray]], prob: float
+) -> pd.DataFrame:
+    """Summarise `function` of the original frame's variables, which it is given draw by draw.
+
+    ``p_positive`` is the share of draws above 0. A quick fit's estimate is the function of its mode.
+    """
+    with np.errstate(all="ignore"):
+        quantities = function(record.original)
+        at_mode = function(record.point) if record.point else None
+    draws = np.stack([values.ravel() for values in quantities.values()], axis=1)
+    table = pd.DataFrame(describe(draws, prob), index=pd.Index(quantities, name="quantity"))
+    if at_mode:
+        table["estimate"] = np.array(list(at_mode.values()))
+    return table.assign(p_positive=(draws > 0).mean(axis=0))

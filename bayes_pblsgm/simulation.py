@@ -1,0 +1,83 @@
+"""Data from the exact model, with no linearisation."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bayes_pblsgm.curves import CurveChoice, resolve_curves
+from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.model.frames import lower_root
+from bayes_pblsgm.model.values import checked_values
+
+
+def simulate(
+    mean: Mapping[str, Sequence[float]],
+    factor_cov: ArrayLike,
+    residual_cov: ArrayLike,
+    times: ArrayLike,
+    *,
+    n_people: int | None = None,
+    jitter: float = 0.0,
+    curves: CurveChoice = "exact_knot",
+    time_origin: float = 0.0,
+    covariates: pd.DataFrame | None = None,
+    effect: ArrayLike | None = None,
+    random_seed: int | np.random.Generator | None = None,
+) -> pd.DataFrame:
+    """Draw people and their measurements. Each has a knot of their own, also under "random_knot".
+
+    Parameters
+    ----------
+    mean, factor_cov, residual_cov
+        As `GrowthModel.log_likelihood` takes them, on the scale ``time - time_origin``.
+    times : (occasion,) or (person, occasion)
+        The waves' times for `n_people`, or each person's own, with NaN for no visit.
+    jitter
+        Each time moves by a uniform amount of at most this.
+    covariates, effect
+        Numeric columns with a row for each person, and (mean, column) effects. `mean` holds where they are 0.
+
+    Returns
+    -------
+    A long frame for ``read_data(frame, outcomes, "time", "id")``. It also has the covariates, and
+    each person's true growth factors in columns such as ``true.R.knot``.
+    """
+    outcomes, rng = list(mean), np.random.default_rng(random_seed)
+    chosen = resolve_curves(curves, outcomes)
+    visits = _visits(times, n_people, jitter, rng)
+    people, occasions = visits.shape
+    design = pd.DataFrame(index=range(people)) if covariates is None else covariates.reset_index(drop=True)
+    if len(design) != people or design.select_dtypes(["number", "bool"]).dropna().shape != design.shape:
+        raise InputError(f"covariates needs a row of numbers for each of the {people} people.")
+    names = ["id", "time", *outcomes, *design.columns]
+    if len(set(names)) < len(names):
+        raise InputError(f"The simulated columns need different names, and would be {names}.")
+    means, psi, theta, effects = checked_values(outcomes, chosen, mean, factor_cov, residual_cov, effect, list(design))
+
+    varies = [part < curve.n_random for curve in chosen for part in range(len(curve.names))]
+    factors = means + design.to_numpy(float) @ effects.T
+    factors[:, varies] += rng.standard_normal((people, len(psi))) @ lower_root(psi).T
+    residuals = rng.standard_normal((people, occasions, len(outcomes))) @ lower_root(theta).T
+
+    person = np.repeat(np.arange(people), occasions)
+    columns, truth, remaining = {"id": person + 1, "time": visits.ravel()}, {}, iter(factors.T)
+    for k, (outcome, curve) in enumerate(zip(outcomes, chosen, strict=True)):
+        own = {f"true.{outcome}.{name}": next(remaining)[person] for name in curve.names}
+        trajectory = curve.trajectory(visits.ravel() - time_origin, list(own.values()))
+        columns[outcome] = trajectory + residuals[:, :, k].ravel()
+        truth |= own
+    frame = pd.DataFrame(columns | {name: design[name].to_numpy()[person] for name in design} | truth)
+    return frame.dropna(subset="time").reset_index(drop=True)
+
+
+def _visits(times: ArrayLike, n_people: int | None, jitter: float, rng: np.random.Generator) -> np.ndarray:
+    visits = np.asarray(times, dtype=float)
+    if visits.ndim == 1 and n_people is not None and n_people > 0:
+        visits = np.tile(visits, (n_people, 1))
+    if visits.ndim != 2 or n_people not in (None, len(visits)):
+        raise InputError("Give the waves' times and a positive n_people, or a (person, occasion) array of times.")
+    if not 0 <= jitter < np.inf:
+        raise InputError(f"jitter is a span of time, so it cannot be {jitter}.")
+    return visits + rng.uniform(-jitter, jitter, visits.shape)
