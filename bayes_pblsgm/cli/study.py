@@ -1,7 +1,63 @@
 """``pblsgm study``."""
 
-from typing import Any
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def add_command(commands: Any) -> None:
-    pass
+    parser = commands.add_parser(
+        "study",
+        help="run a simulation study",
+        description="Fit simulated data sets, and measure bias, precision, coverage and power. "
+        "The same command resumes a stopped run, and a larger one extends it.",
+    )
+    add = parser.add_argument
+    add(
+        "conditions",
+        nargs="*",
+        metavar="CONDITION",
+        help="a set (article, corners, ecls), a name, a quoted pattern such as 'n200-w10-*', or a .json file",
+    )
+    add("--list", action="store_true", help="print the names of the conditions, and fit nothing")
+    add("--curves", nargs="+", metavar="CURVE", help="the models to fit (default: random_knot)")
+    add("--methods", nargs="+", choices=["nuts", "map", "ml"], help="(default: ml)")
+    add("--replications", type=int, metavar="N", help="data sets for each condition (default: 100)")
+    add("--draws", type=int, metavar="N", help="NUTS draws kept from each chain")
+    add("--tune", type=int, metavar="N", help="NUTS warm-up iterations of each chain")
+    add("--chains", type=int, metavar="N", help="NUTS chains")
+    add("--seed", type=int, default=0, help="the base seed (default: 0)")
+    add("--workers", type=int, metavar="N", help="local Dask processes (default: one a core); 0 runs without Dask")
+    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler to use in place of local processes")
+    add("--out", type=Path, metavar="FOLDER", help="where results are kept (default: pblsgm-study)")
+    add("--quiet", action="store_true", help="show no progress bar")
+    parser.set_defaults(run=_run)
+
+
+def _run(options: argparse.Namespace) -> None:
+    from bayes_pblsgm import study
+    from bayes_pblsgm.errors import InputError
+
+    if options.list:
+        print("\n".join(condition.name for condition in study.conditions(options.conditions or "*")))
+        return
+    names = ("curves", "methods", "replications", "draws", "tune", "chains", "workers", "scheduler")
+    given = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
+    given |= {"random_seed": options.seed, "progressbar": not options.quiet}
+    if not options.conditions:
+        raise InputError("Name the conditions: article, corners, ecls, a pattern or a .json file. --list shows them.")
+    out = options.out or Path("pblsgm-study")
+    _print_counts(study.run(options.conditions, out, **given))
+    print(f"Wrote {out / 'metrics.csv'}")
+
+
+def _print_counts(table: "pd.DataFrame") -> None:
+    from bayes_pblsgm.study.performance import CELL, COUNTS
+
+    cells = table.drop_duplicates(CELL)
+    print(cells.groupby(["curve", "method"])[COUNTS].sum().reset_index().to_string(index=False))
+    for error in cells.loc[cells["n_failed"] > 0, "error"].unique()[:5]:
+        print(f"Failed with {error}")

@@ -1,0 +1,140 @@
+"""A population and a way of measuring it."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, MISSING, dataclass, fields
+from itertools import combinations_with_replacement
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bayes_pblsgm.curves import CurveChoice, resolve_curves
+from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.model.values import checked_values
+from bayes_pblsgm.simulation import simulate
+
+
+@dataclass(frozen=True)
+class Condition:
+    """One cell of a study's design. Its data come from the exact model, with no linearisation.
+
+    Parameters
+    ----------
+    name
+        Labels the results and, with the study's seed, determines the data sets.
+    mean, factor_cov, residual_cov, curves, time_origin
+        The population, as `simulate` takes it.
+    times : (occasion,)
+        The waves' times.
+    jitter
+        Each visit moves by a uniform amount of at most this, in units of time.
+    stagger
+        All of a person's visits move together by a uniform amount of at most this, as ages do in a school year.
+    """
+
+    name: str
+    _: KW_ONLY
+    mean: Mapping[str, Sequence[float]]
+    factor_cov: ArrayLike
+    residual_cov: ArrayLike
+    times: ArrayLike
+    n_people: int
+    jitter: float = 0.0
+    stagger: float = 0.0
+    time_origin: float = 0.0
+    curves: CurveChoice = "exact_knot"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or not self.name.strip():
+            raise InputError(f"A condition's name must be some text, not {self.name!r}.")
+        try:
+            plain = self._checked()
+        except InputError as error:
+            raise InputError(f"Condition {self.name!r}: {error}") from error
+        for field, value in plain.items():
+            object.__setattr__(self, field, value)
+
+    def _checked(self) -> dict[str, Any]:
+        """The fields as plain lists and numbers, so that equal conditions compare equal and go into JSON."""
+        if not isinstance(self.mean, Mapping) or not self.mean or {"id", "time"} & set(self.mean):
+            raise InputError("mean must map each outcome to its list of means, with none called 'id' or 'time'.")
+        if not isinstance(self.n_people, Integral) or self.n_people < 3:
+            raise InputError(f"n_people must be a whole number of at least 3, not {self.n_people!r}.")
+        spans = {"jitter": self.jitter, "stagger": self.stagger, "time_origin": self.time_origin}
+        for field, value in spans.items():
+            if not isinstance(value, Real) or not np.isfinite(value) or (value < 0 and field != "time_origin"):
+                raise InputError(f"{field} is in units of time, so it cannot be {value!r}.")
+        times = np.asarray(self.times, dtype=object)
+        if times.ndim != 1 or len(times) < 2 or not all(isinstance(t, Real) and np.isfinite(float(t)) for t in times):
+            raise InputError("times must be a flat list of the waves' times, with at least two.")
+        if not isinstance(self.curves, Sequence | Mapping):
+            raise InputError(f"curves must be a curve's name, or one for each outcome, not {self.curves!r}.")
+        outcomes = list(self.mean)
+        curves = resolve_curves(self.curves, outcomes)
+        _, psi, theta, _ = checked_values(outcomes, curves, self.mean, self.factor_cov, self.residual_cov, None, ())
+        return {field: float(value) for field, value in spans.items()} | {
+            "mean": {outcome: [float(value) for value in self.mean[outcome]] for outcome in outcomes},
+            "factor_cov": psi.tolist(),
+            "residual_cov": theta.tolist(),
+            "times": times.astype(float).tolist(),
+            "n_people": int(self.n_people),
+            "curves": [curve.name for curve in curves],
+        }
+
+    def simulate(self, random_seed: int | np.random.Generator | None = None) -> pd.DataFrame:
+        """One data set, as `bayes_pblsgm.simulate` returns it."""
+        rng = np.random.default_rng(random_seed)
+        visits = np.asarray(self.times) + rng.uniform(-self.stagger, self.stagger, (self.n_people, 1))
+        return simulate(
+            self.mean,
+            self.factor_cov,
+            self.residual_cov,
+            visits,
+            jitter=self.jitter,
+            curves=self.curves,
+            time_origin=self.time_origin,
+            random_seed=rng,
+        )
+
+    @property
+    def truth(self) -> dict[str, float]:
+        """The population's values, named as a summary's rows. A factor that does not vary has no correlations."""
+        outcomes = list(self.mean)
+        curves = dict(zip(outcomes, resolve_curves(self.curves, outcomes), strict=True))
+        labels = [f"{outcome}.{name}" for outcome, curve in curves.items() for name in curve.names]
+        varies = [part < curve.n_random for curve in curves.values() for part in range(len(curve.names))]
+        psi, theta = np.zeros((len(labels), len(labels))), np.asarray(self.residual_cov)
+        psi[np.ix_(varies, varies)] = self.factor_cov
+        means, sd = np.concatenate([self.mean[outcome] for outcome in outcomes]), np.sqrt(np.diag(psi))
+
+        rows = {f"factor_mean[{label}]": value for label, value in zip(labels, means, strict=True)}
+        rows |= {f"factor_sd[{label}]": value for label, value in zip(labels, sd, strict=True)}
+        for i, j in combinations_with_replacement(range(len(labels)), 2):
+            rows[f"factor_cov[{labels[i]}, {labels[j]}]"] = psi[i, j]
+            if i < j and sd[i] * sd[j] > 0:
+                rows[f"factor_corr[{labels[i]}, {labels[j]}]"] = psi[i, j] / (sd[i] * sd[j])
+        for i, j in combinations_with_replacement(range(len(outcomes)), 2):
+            rows[f"residual_cov[{outcomes[i]}, {outcomes[j]}]"] = theta[i, j]
+        return {name: float(value) for name, value in rows.items()}
+
+
+def read_conditions(path: Path) -> list[Condition]:
+    """From a JSON file with one object, or a list of them, whose keys are `Condition`'s parameters."""
+    try:
+        content = json.loads(path.read_text(encoding="utf-8-sig"))
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot read conditions from {path}: {error}") from error
+    entries = content if isinstance(content, list) else [content]
+    if not entries or not all(isinstance(entry, dict) for entry in entries):
+        raise InputError(f"{path} must hold one JSON object for a condition, or a list of them.")
+    required = {field.name: field.default is MISSING for field in fields(Condition)}
+    for entry in entries:
+        if unknown := [key for key in entry if key not in required]:
+            raise InputError(f"A condition in {path} has the unknown keys {unknown}. Use {', '.join(required)}.")
+        if absent := [key for key in required if required[key] and key not in entry]:
+            raise InputError(f"A condition in {path} lacks {', '.join(absent)}.")
+    return [Condition(**entry) for entry in entries]

@@ -1,0 +1,128 @@
+"""Run the fits that a store lacks, in this process or on Dask, and save each as it comes."""
+
+import logging
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager
+from itertools import islice
+from numbers import Integral
+from typing import Any
+
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+
+from bayes_pblsgm import __version__
+from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.study.store import Key, Result, Store
+from bayes_pblsgm.threads import available_cores
+
+type Job = Callable[[Key], Result]
+
+_QUEUED = 3  # Tasks submitted for each worker: none waits for work, and the order of the fits is nearly kept.
+
+
+def require_whole(name: str, value: object, least: int) -> None:
+    if not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_cluster(workers: int | None, scheduler: str | None) -> None:
+    """Refuse what `complete` could not run, before anything is written."""
+    if workers is not None:
+        require_whole("workers", workers, 0)
+        if scheduler:
+            raise InputError("A scheduler has its own workers. Give either workers or a scheduler.")
+    if workers != 0:
+        try:
+            import distributed  # noqa: F401
+        except ImportError as error:
+            raise InputError(
+                "A parallel study needs Dask: pip install 'bayes-pblsgm[study]'. "
+                "Or fit one at a time, with --workers 0 (in Python, workers=0)."
+            ) from error
+
+
+def complete(
+    store: Store, jobs: Mapping[Key, Job], workers: int | None, scheduler: str | None, progressbar: bool
+) -> None:
+    """Run those of `jobs` that have no result yet, in their order."""
+    finished = store.finished()
+    pending = {key: job for key, job in jobs.items() if key not in finished}
+    if not pending:
+        return
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    with ExitStack() as stack:
+        if workers == 0:
+            results = ((key, _attempt(job, key, __version__)) for key, job in pending.items())
+        else:
+            client = stack.enter_context(_client(min(workers or available_cores(), len(pending)), scheduler))
+            results = stack.enter_context(closing(_on_dask(client, pending)))  # type: ignore[type-var, arg-type]
+        progress = stack.enter_context(
+            Progress(*columns, console=Console(stderr=True), disable=not progressbar, speed_estimate_period=600)
+        )
+        bar, failed = progress.add_task("Fitting", total=len(jobs), completed=len(jobs) - len(pending)), 0
+        for key, result in results:
+            store.add(key, result)
+            failed += "error" in result
+            progress.update(bar, advance=1, description=f"Fitting ({failed} failed)" if failed else "Fitting")
+
+
+def _attempt(job: Job, key: Key, version: str) -> Result:
+    if version != __version__:
+        raise InputError(f"A worker has bayes-pblsgm {__version__}, but the study has {version}. Install the same.")
+    try:
+        return job(key)
+    except Exception as error:  # A fit that fails is a result of the study.
+        return {"error": f"{type(error).__name__}: {error}"}
+
+
+@contextmanager
+def _client(workers: int, scheduler: str | None) -> Iterator[Any]:
+    from distributed import Client, LocalCluster
+
+    with ExitStack() as stack:
+        if scheduler:
+            try:
+                client = Client(scheduler, set_as_default=False)
+            except (OSError, ValueError) as error:
+                raise InputError(f"Cannot reach a Dask scheduler at {scheduler}: {error}") from error
+        else:
+            import dask
+
+            # Dask's profiler would take CPU from the fits.
+            stack.enter_context(dask.config.set({"distributed.worker.profile.enabled": False}))
+            cluster = LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                processes=True,
+                host="127.0.0.1",
+                # Dask always serves its health routes. Without an address, two studies would claim the same port.
+                dashboard_address="127.0.0.1:0",
+                scheduler_kwargs={"dashboard": False},
+                memory_limit=0,
+                silence_logs=logging.ERROR,
+            )
+            client = Client(stack.enter_context(cluster), set_as_default=False)
+        yield stack.enter_context(client)
+
+
+def _on_dask(client: Any, jobs: Mapping[Key, Job]) -> Iterator[tuple[Key, Result]]:
+    """Dask gives a lost worker's tasks to another, and gives up on a task that several workers died of."""
+    from distributed import KilledWorker, as_completed
+
+    waiting, keys, running = enumerate(jobs.items()), {}, as_completed(loop=client.loop)
+
+    def top_up() -> None:
+        room = _QUEUED * max(sum(client.nthreads().values()), 1) - len(keys)
+        for position, (key, job) in islice(waiting, max(room, 0)):
+            future = client.submit(_attempt, job, key, __version__, pure=False, priority=-position)
+            keys[future] = key
+            running.add(future)
+
+    top_up()
+    for future in running:
+        try:
+            result = future.result()
+        except KilledWorker:
+            result = {"error": "KilledWorker: every worker that tried this fit died."}
+        yield keys.pop(future), result
+        top_up()

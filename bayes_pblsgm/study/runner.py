@@ -1,0 +1,111 @@
+"""Plan a study, run what its folder lacks, and write its metrics."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bayes_pblsgm import __version__
+from bayes_pblsgm.curves import resolve_curves
+from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.files import atomic, write_csv
+from bayes_pblsgm.inference.settings import make_settings
+from bayes_pblsgm.study import designs
+from bayes_pblsgm.study.execution import check_cluster, complete, require_whole
+from bayes_pblsgm.study.performance import metrics
+from bayes_pblsgm.study.replication import replicate
+from bayes_pblsgm.study.store import Key, open_store
+
+_METHODS = ("nuts", "map", "ml")
+
+
+def run(
+    conditions: designs.Choice | Sequence[designs.Choice],
+    out: str | os.PathLike[str],
+    *,
+    replications: int = 100,
+    curves: str | Sequence[str] = "random_knot",
+    methods: str | Sequence[str] = "ml",
+    draws: int | None = None,
+    tune: int | None = None,
+    chains: int | None = None,
+    random_seed: int = 0,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progressbar: bool = True,
+) -> pd.DataFrame:
+    """Fit every curve by every method to the same data sets, and return the `metrics` of all that `out` holds.
+
+    Parameters
+    ----------
+    conditions
+        As `conditions` takes them.
+    out
+        A folder, which gets each fit as it ends, and then metrics.csv. A run resumes or extends what is there.
+    curves
+        The models to fit. Each is one curve for all outcomes, or one for each, as in "random_knot+fixed_knot".
+    methods
+        Any of "nuts", "map" and "ml".
+    draws, tune, chains
+        For NUTS. By default those of `GrowthModel.sample`.
+    workers
+        The processes of a local Dask cluster, by default one for each core. With 0, fits run here, without Dask.
+        In a script, a local cluster needs the call to be under ``if __name__ == "__main__":``.
+    scheduler
+        The address of a Dask scheduler, to use in place of a local cluster.
+    """
+    chosen, curves, methods = designs.conditions(conditions), as_list("curve", curves), as_list("method", methods)
+    require_whole("replications", replications, 1)
+    require_whole("The seed", random_seed, 0)
+    for method in methods:
+        if method not in _METHODS:
+            raise InputError(f"Unknown method {method!r}. Choose from {', '.join(_METHODS)}.")
+    for condition in chosen:
+        for curve in curves:
+            resolve_curves(curve.split("+"), list(condition.mean))
+    sampling = given(draws=draws, tune=tune, chains=chains)
+    if sampling and "nuts" not in methods:
+        raise InputError(f"{', '.join(sampling)} only apply to the method 'nuts'.")
+    check_cluster(workers, scheduler)
+
+    settings = shared_settings("metrics", random_seed, curves if "nuts" in methods else [], sampling)
+    settings |= {f"condition {condition.name}": asdict(condition) for condition in chosen}
+    fitters = {item.name: partial(replicate, condition=item, seed=random_seed, sampling=sampling) for item in chosen}
+    # Replications vary slowest, so that a run stopped early is balanced.
+    jobs = {
+        Key(name, curve, method, replication): fitter
+        for replication in range(replications)
+        for name, fitter in fitters.items()
+        for curve in curves
+        for method in methods
+    }
+    with open_store(out, create=True) as store:
+        store.require(settings)
+        complete(store, jobs, workers, scheduler, progressbar)
+    table = metrics(out)
+    with atomic(Path(out) / "metrics.csv", overwrite=True) as temporary:
+        write_csv(table, temporary)
+    return table
+
+
+def as_list(noun: str, names: str | Sequence[str]) -> list[str]:
+    if not names:
+        raise InputError(f"Choose at least one {noun}.")
+    return [names] if isinstance(names, str) else [str(name) for name in dict.fromkeys(names)]
+
+
+def given(**options: int | None) -> dict[str, int]:
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def shared_settings(kind: str, seed: int, sampled: Sequence[str], sampling: Mapping[str, int]) -> dict[str, Any]:
+    """What every run in a folder must agree on. Defaults are spelt out, so that a change in them is noticed."""
+    settings: dict[str, Any] = {"kind": kind, "version": __version__, "seed": int(seed)}
+    for curve in sampled:
+        sampler = asdict(make_settings("exact_knot" in curve, seed=0, **{"chains": 4, **sampling}))
+        settings[f"sampler for {curve}"] = {name: value for name, value in sampler.items() if name != "seed"}
+    return settings
