@@ -4,6 +4,8 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from bayes_pblsgm.errors import InputError
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -23,6 +25,7 @@ def add_command(commands: Any) -> None:
         help="a set (article, corners, ecls), a name, a quoted pattern such as 'n200-w10-*', or a .json file",
     )
     add("--list", action="store_true", help="print the names of the conditions, and fit nothing")
+    add("--calibration", action="store_true", help="check NUTS by simulation-based calibration; takes no conditions")
     add("--curves", nargs="+", metavar="CURVE", help="the models to fit (default: random_knot)")
     add("--methods", nargs="+", choices=["nuts", "map", "ml"], help="(default: ml)")
     add("--replications", type=int, metavar="N", help="data sets for each condition (default: 100)")
@@ -32,14 +35,19 @@ def add_command(commands: Any) -> None:
     add("--seed", type=int, default=0, help="the base seed (default: 0)")
     add("--workers", type=int, metavar="N", help="local Dask processes (default: one a core); 0 runs without Dask")
     add("--scheduler", metavar="ADDRESS", help="a Dask scheduler to use in place of local processes")
-    add("--out", type=Path, metavar="FOLDER", help="where results are kept (default: pblsgm-study)")
+    add(
+        "--out",
+        type=Path,
+        metavar="FOLDER",
+        help="where results are kept (default: pblsgm-study or pblsgm-calibration)",
+    )
     add("--quiet", action="store_true", help="show no progress bar")
     parser.set_defaults(run=_run)
 
 
 def _run(options: argparse.Namespace) -> None:
     from bayes_pblsgm import study
-    from bayes_pblsgm.errors import InputError
+    from bayes_pblsgm.study.performance import CELL, COUNTS
 
     if options.list:
         print("\n".join(condition.name for condition in study.conditions(options.conditions or "*")))
@@ -47,17 +55,29 @@ def _run(options: argparse.Namespace) -> None:
     names = ("curves", "methods", "replications", "draws", "tune", "chains", "workers", "scheduler")
     given = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
     given |= {"random_seed": options.seed, "progressbar": not options.quiet}
+    if options.calibration:
+        if options.conditions or options.methods:
+            raise InputError("--calibration has its own design and always uses NUTS. Give no conditions or --methods.")
+        _calibrate(options.out or Path("pblsgm-calibration"), given)
+        return
     if not options.conditions:
         raise InputError("Name the conditions: article, corners, ecls, a pattern or a .json file. --list shows them.")
     out = options.out or Path("pblsgm-study")
-    _print_counts(study.run(options.conditions, out, **given))
+    table = study.run(options.conditions, out, **given)
+    _print_counts(table.drop_duplicates(CELL), ["curve", "method"], COUNTS)
     print(f"Wrote {out / 'metrics.csv'}")
 
 
-def _print_counts(table: "pd.DataFrame") -> None:
-    from bayes_pblsgm.study.performance import CELL, COUNTS
+def _calibrate(out: Path, given: dict[str, Any]) -> None:
+    from bayes_pblsgm.study.calibration import calibrate, verdict
 
-    cells = table.drop_duplicates(CELL)
-    print(cells.groupby(["curve", "method"])[COUNTS].sum().reset_index().to_string(index=False))
+    table = calibrate(out, **given)
+    _print_counts(table.drop_duplicates("curve"), ["curve"], ["replications", "n_failed", "n_divergent"])
+    print(verdict(table))
+    print(f"Wrote {out / 'calibration.csv'}")
+
+
+def _print_counts(cells: "pd.DataFrame", by: list[str], counts: list[str]) -> None:
+    print(cells.groupby(by)[counts].sum().reset_index().to_string(index=False))
     for error in cells.loc[cells["n_failed"] > 0, "error"].unique()[:5]:
         print(f"Failed with {error}")

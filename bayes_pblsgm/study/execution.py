@@ -1,7 +1,8 @@
 """Run the fits that a store lacks, in this process or on Dask, and save each as it comes."""
 
 import logging
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, closing, contextmanager
 from itertools import islice
 from numbers import Integral
@@ -50,12 +51,13 @@ def complete(
     if not pending:
         return
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    results: Iterator[tuple[Key, Result]]
     with ExitStack() as stack:
         if workers == 0:
             results = ((key, _attempt(job, key, __version__)) for key, job in pending.items())
         else:
             client = stack.enter_context(_client(min(workers or available_cores(), len(pending)), scheduler))
-            results = stack.enter_context(closing(_on_dask(client, pending)))  # type: ignore[type-var, arg-type]
+            results = stack.enter_context(closing(_on_dask(client, pending)))
         progress = stack.enter_context(
             Progress(*columns, console=Console(stderr=True), disable=not progressbar, speed_estimate_period=600)
         )
@@ -105,11 +107,12 @@ def _client(workers: int, scheduler: str | None) -> Iterator[Any]:
         yield stack.enter_context(client)
 
 
-def _on_dask(client: Any, jobs: Mapping[Key, Job]) -> Iterator[tuple[Key, Result]]:
+def _on_dask(client: Any, jobs: Mapping[Key, Job]) -> Generator[tuple[Key, Result], None, None]:
     """Dask gives a lost worker's tasks to another, and gives up on a task that several workers died of."""
     from distributed import KilledWorker, as_completed
 
-    waiting, keys, running = enumerate(jobs.items()), {}, as_completed(loop=client.loop)
+    waiting, running = enumerate(jobs.items()), as_completed(loop=client.loop)
+    keys: dict[Any, Key] = {}
 
     def top_up() -> None:
         room = _QUEUED * max(sum(client.nthreads().values()), 1) - len(keys)
@@ -124,5 +127,9 @@ def _on_dask(client: Any, jobs: Mapping[Key, Job]) -> Iterator[tuple[Key, Result
             result = future.result()
         except KilledWorker:
             result = {"error": "KilledWorker: every worker that tried this fit died."}
+        except CancelledError as error:
+            raise ConnectionError(
+                "The Dask scheduler was lost. Finished fits are saved: run again to go on."
+            ) from error
         yield keys.pop(future), result
         top_up()

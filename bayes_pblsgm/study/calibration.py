@@ -1,0 +1,155 @@
+"""Simulation-based calibration: if the sampler and the transformations are right, the truth's ranks are uniform."""
+
+import os
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.stats import kstest
+
+from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.files import atomic, write_csv
+from bayes_pblsgm.study import ranks
+from bayes_pblsgm.study.execution import check_cluster, complete, require_whole
+from bayes_pblsgm.study.performance import tally
+from bayes_pblsgm.study.runner import as_list, given, shared_settings
+from bayes_pblsgm.study.store import Key, Result, open_store
+
+LEVEL = 0.05
+# Short chains, which still leave several iterations between ranked draws. Exact knots are thinned as they run.
+_SAMPLING = {
+    "random_knot": {"draws": 200, "tune": 150, "chains": 2},
+    "fixed_knot": {"draws": 200, "tune": 150, "chains": 2},
+    "exact_knot": {"draws": 75, "tune": 200, "chains": 2},
+}
+
+
+def calibrate(
+    out: str | os.PathLike[str],
+    *,
+    replications: int = 100,
+    curves: str | Sequence[str] = "random_knot",
+    draws: int | None = None,
+    tune: int | None = None,
+    chains: int | None = None,
+    random_seed: int = 0,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progressbar: bool = True,
+) -> pd.DataFrame:
+    """Return `uniformity`, and write it and the rank plots into `out`. The options are those of `run`."""
+    curves = as_list("curve", curves)
+    require_whole("replications", replications, 1)
+    require_whole("The seed", random_seed, 0)
+    check_cluster(workers, scheduler)
+    settings: dict[str, object] = {}
+    rankers = {}
+    for curve in curves:
+        if curve not in _SAMPLING:
+            raise InputError(f"There is no calibration of {curve!r}. Choose from {', '.join(_SAMPLING)}.")
+        sampling = _SAMPLING[curve] | given(draws=draws, tune=tune, chains=chains)
+        settings |= shared_settings("calibration", random_seed, [curve], sampling)
+        if sampling["draws"] * sampling["chains"] < ranks.RANKED_DRAWS:
+            raise InputError(f"The truth is ranked among {ranks.RANKED_DRAWS} draws, so draws × chains cannot be less.")
+        settings[f"priors for {curve}"] = {name: str(prior) for name, prior in ranks.fixed_priors(curve).items()}
+        rankers[curve] = partial(ranks.rank_truth, seed=random_seed, sampling=sampling)
+    settings["design"] = {"people": ranks.N_PEOPLE, "waves": ranks.WAVES, "ranked draws": ranks.RANKED_DRAWS}
+    jobs = {Key("prior", curve, "nuts", i): rankers[curve] for i in range(replications) for curve in curves}
+    with open_store(out, create=True) as store:
+        store.require(settings)
+        complete(store, jobs, workers, scheduler, progressbar)
+
+    results = read_calibration(out)
+    table = uniformity(results)
+    with atomic(Path(out) / "calibration.csv", overwrite=True) as temporary:
+        write_csv(table, temporary)
+    plot_ranks(results, Path(out))
+    return table
+
+
+def read_calibration(out: str | os.PathLike[str]) -> dict[str, dict[int, Result]]:
+    """Results by curve and replication."""
+    with open_store(out) as store:
+        if store.settings().get("kind") != "calibration":
+            raise InputError(f"{out} holds a study of conditions, and no calibration.")
+        return {cell[1]: store.results(*cell) for cell in store.cells()}
+
+
+def _pit(results: dict[int, Result]) -> pd.DataFrame:
+    """(replication, quantity) ranks on the scale from 0 to 1."""
+    return pd.DataFrame([result["pit"] for result in results.values() if "error" not in result])
+
+
+def uniformity(results: dict[str, dict[int, Result]]) -> pd.DataFrame:
+    """A row for each curve and quantity, with two exact Kolmogorov-Smirnov tests.
+
+    ``p_location`` tests the ranks, and ``p_spread`` their distances from the middle, which show a posterior
+    that is too narrow or too wide. ``p_adjusted`` is the smaller times the number of tests in the whole
+    table: Bonferroni's bound holds however the quantities are correlated.
+    """
+    rows = []
+    for curve, found in results.items():
+        counts = tally(found) | {"n_divergent": sum(fit.get("divergences", 0) > 0 for fit in found.values())}
+        # So short a run never meets the ESS that `Fit.converged` asks for.
+        counts = {name: counts[name] for name in ("replications", "n_failed", "n_divergent", "seconds", "error")}
+        tests = [
+            {
+                "quantity": quantity,
+                "mean_rank": pit.mean(),
+                "p_location": kstest(pit, "uniform").pvalue,
+                "p_spread": kstest(np.abs(2 * pit - 1), "uniform").pvalue,
+            }
+            for quantity, pit in _pit(found).items()
+        ]
+        untested = {"quantity": "", "mean_rank": np.nan, "p_location": np.nan, "p_spread": np.nan}
+        rows += [{"curve": curve} | test | counts for test in tests or [untested]]
+    table = pd.DataFrame(rows)
+    p_values = table[["p_location", "p_spread"]]
+    table.insert(5, "p_adjusted", (p_values.min(axis=1) * p_values.count().sum()).clip(upper=1))
+    return table
+
+
+def verdict(table: pd.DataFrame) -> str:
+    """One sentence on what `uniformity` returns."""
+    tested = table.dropna(subset="p_adjusted")
+    if tested.empty:
+        return "Every fit failed, so there are no ranks."
+    worst = tested.loc[tested[["p_location", "p_spread"]].min(axis=1).idxmin()]
+    rejected = int((tested["p_adjusted"] < LEVEL).sum())
+    return (
+        f"Uniformity is rejected for {rejected} of {len(tested)} quantities at a family-wise {LEVEL:.0%}; "
+        f"the smallest adjusted p is {worst['p_adjusted']:.3g}, for {worst['quantity']} under {worst['curve']}."
+    )
+
+
+def plot_ranks(results: dict[str, dict[int, Result]], folder: Path) -> list[Path]:
+    """Write ranks-CURVE.png: ArviZ's ECDF difference for the means, the SDs and what links the outcomes."""
+    import matplotlib.pyplot as plt
+    import xarray as xr
+    from arviz_plots import plot_ecdf_pit
+
+    paths = []
+    for curve, found in results.items():
+        pit = _pit(found).filter(regex=r"^(factor_mean|factor_sd|residual|log)|corr\[Y\.(\w+), Z\.\1\]")
+        if len(pit) < 2:
+            continue
+        variables = {name: (("chain", "draw"), values.to_numpy()[None]) for name, values in pit.items()}
+        plots = plot_ecdf_pit(
+            xr.DataTree.from_dict({"prior_sbc": xr.Dataset(variables)}),
+            envelope_prob=1 - LEVEL / len(variables),
+            backend="matplotlib",
+            col_wrap=4,
+            visuals={"title": {"fontsize": 10}, "p_value_text": {"fontsize": 9}, "xlabel": False, "ylabel": False},
+            figure_kwargs={"figsize": (12, 11), "layout": "constrained", "sharex": True},
+        )
+        figure = plots.viz["figure"].item()
+        figure.suptitle(f"{curve}: ranks of the truth in {len(pit)} replications")
+        figure.supxlabel("Rank, as a share of the draws")
+        figure.supylabel("ECDF minus the uniform CDF")
+        paths.append(folder / f"ranks-{curve}.png")
+        with atomic(paths[-1], overwrite=True) as temporary:
+            figure.savefig(temporary, dpi=90)
+        plt.close(figure)
+    return paths
