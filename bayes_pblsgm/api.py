@@ -5,6 +5,7 @@ import time
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cache, cached_property
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
@@ -25,11 +26,15 @@ from bayes_pblsgm.model.frames import from_original
 from bayes_pblsgm.model.priors import Priors
 from bayes_pblsgm.model.spec import EffectChoice, make_spec
 from bayes_pblsgm.model.values import checked_values
+from bayes_pblsgm.results.convergence import sampling_remedy
 from bayes_pblsgm.results.record import Record
 from bayes_pblsgm.threads import available_cores, single_threaded_blas
 
 if TYPE_CHECKING:
     import pymc as pm
+
+_MOST_ROUNDS = 4
+_CAREFUL = 0.95  # The target acceptance rate after divergences.
 
 
 class GrowthModel:
@@ -104,7 +109,8 @@ class GrowthModel:
     ) -> Fit:
         """Draw from the posterior with NUTS. A seed reproduces the draws, whatever the number of cores.
 
-        Options left at None take the defaults in docs/api.md, which differ for "exact_knot".
+        Without `draws`, the chains run for up to four rounds, until they have converged. Other options
+        left at None take the defaults in docs/api.md, which differ for "exact_knot".
         """
         seed = secrets.randbelow(2**31) if random_seed is None else random_seed
         given = {"draws": draws, "tune": tune, "target_accept": target_accept, "max_treedepth": max_treedepth}
@@ -112,30 +118,41 @@ class GrowthModel:
         if cores is not None and cores < 1:
             raise InputError(f"cores must be at least 1, not {cores}.")
         self._require_smoothing()
-        with _fitting() as clock:
-            from bayes_pblsgm.inference.nuts import sample
+        with _fitting() as started:
+            from bayes_pblsgm.inference.nuts import Sampler
 
-            found, statistics, rivals = sample(
-                self._spec, self.priors, self.pymc_model, settings, cores or available_cores(), progressbar
-            )
-        return self._finish("nuts", clock, draws=found, rivals=rivals, settings=settings, statistics=statistics)
+            sampler = Sampler(self._spec, self.priors, self.pymc_model, chains, settings.seed)
+            earlier = None
+            for _ in range(_MOST_ROUNDS if draws is None else 1):
+                samples = sampler.run(settings, cores or available_cores(), progressbar)
+                samples = earlier.joined(samples) if earlier else samples
+                used = replace(settings, draws=samples.draws.chol.shape[1])
+                fit = self._fit("nuts", started, rivals=sampler.rivals, settings=used, **samples._asdict())
+                remedy = sampling_remedy(fit._record, fit.summary(), fit._findings)
+                if remedy == "more draws":
+                    earlier = samples
+                elif remedy == "smaller steps" and target_accept is None and settings.target_accept < _CAREFUL:
+                    earlier, settings = None, replace(settings, target_accept=_CAREFUL)
+                else:
+                    break
+        return _warned(fit)
 
     def find_map(self) -> Fit:
         """The posterior mode, in the unconstrained coordinates that NUTS uses, with Laplace intervals."""
         self._require_smoothing()
-        with _fitting() as clock:
+        with _fitting() as started:
             from bayes_pblsgm.inference.posterior import find_map
 
             found = find_map(self._spec, self.priors, self.pymc_model)
-        return self._finish("map", clock, **found._asdict())
+        return _warned(self._fit("map", started, **found._asdict()))
 
     def fit_ml(self) -> Fit:
         """Maximum likelihood without priors, with a positive semi-definite Ψ and Wald intervals."""
-        with _fitting() as clock:
+        with _fitting() as started:
             from bayes_pblsgm.inference.ml import fit_ml
 
             found = fit_ml(self._spec, self.priors)
-        return self._finish("ml", clock, **found._asdict())
+        return _warned(self._fit("ml", started, **found._asdict()))
 
     def log_likelihood(
         self,
@@ -164,18 +181,21 @@ class GrowthModel:
                 "Use a positive width, or fit_ml(), which reports the unsmoothed likelihood."
             )
 
-    def _finish(self, method: str, started: float, **found: Any) -> Fit:
+    def _fit(self, method: str, started: float, **found: Any) -> Fit:
         seconds = time.perf_counter() - started
-        fit = Fit(Record(method, self._spec, self.priors, seconds=seconds, versions=_versions(), **found))
-        for text in fit.warnings:
-            if text not in self.data.warnings:  # Reading the data has issued those.
-                warnings.warn(text, FitWarning, stacklevel=3)
-        return fit
+        return Fit(Record(method, self._spec, self.priors, seconds=seconds, versions=_versions(), **found))
 
     def __repr__(self) -> str:
         pairs = zip(self.data.outcomes, self._spec.curves, strict=True)
         curves = ", ".join(f"{outcome} {curve.name}" for outcome, curve in pairs)
         return f"Growth model: {curves}; {self.n_parameters} parameters.\n{self.data}\n\nPriors\n{self.priors}"
+
+
+def _warned(fit: Fit) -> Fit:
+    for text in fit.warnings:
+        if text not in fit.data.warnings:  # Reading the data has issued those.
+            warnings.warn(text, FitWarning, stacklevel=3)
+    return fit
 
 
 @contextmanager

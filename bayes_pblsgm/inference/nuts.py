@@ -12,7 +12,7 @@ from rich.console import Console
 from rich.progress import Progress
 
 from bayes_pblsgm.inference.compiled import LogPosterior
-from bayes_pblsgm.inference.modes import PLAUSIBLE, Rival, describe_rivals
+from bayes_pblsgm.inference.modes import PLAUSIBLE, describe_rivals
 from bayes_pblsgm.inference.posterior import posterior_modes
 from bayes_pblsgm.inference.settings import Settings
 from bayes_pblsgm.inference.whitening import Whitening
@@ -38,72 +38,95 @@ class Samples(NamedTuple):
 
     draws: Parameters
     statistics: dict[str, np.ndarray]
-    rivals: list[Rival]
+
+    def joined(self, later: "Samples") -> "Samples":
+        draws = (np.concatenate(pair, axis=1) for pair in zip(self.draws, later.draws, strict=True))
+        statistics = {name: np.hstack([values, later.statistics[name]]) for name, values in self.statistics.items()}
+        return Samples(Parameters(*draws), statistics)
 
 
-def sample(spec: Spec, priors: Priors, model: pm.Model, settings: Settings, cores: int, progressbar: bool) -> Samples:
-    surface, modes = posterior_modes(spec, priors, model, COARSE)
-    plausible = [mode for mode in modes if modes[0].value - mode.value < PLAUSIBLE][: settings.chains]
-    frames = [Whitening(surface, mode.x) for mode in plausible]
-    frames = [frames[chain % len(frames)] for chain in range(settings.chains)]
-    log_posterior = LogPosterior(model, ramp=frames[0].widths)
-    seeds = np.random.SeedSequence(settings.seed).generate_state(settings.chains).tolist()
+class _Chain:
+    """Each chain has a nutpie sampler of its own, since each may start at its own mode."""
 
-    with Progress(console=Console(stderr=True), transient=True, disable=not progressbar) as progress:
-        iterations = settings.tune + settings.draws * settings.thin
-        bars = [progress.add_task(f"Chain {chain + 1}", total=iterations) for chain in range(settings.chains)]
+    def __init__(self, log_posterior: LogPosterior, frame: Whitening) -> None:
+        self._log_posterior, self.frame = log_posterior, frame
+        self._last: np.ndarray | None = None
 
-        def launch(chain: int) -> Any:
-            def report(states: Any) -> None:
-                progress.update(bars[chain], completed=states[0].finished_draws)
+    def _density(self, u: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = self._log_posterior(self.frame.position(u))
+        return value, self.frame.pullback(gradient)
 
-            return _launch(log_posterior, frames[chain], settings, seeds[chain], report if progressbar else None)
+    def _keep(self, u: np.ndarray) -> dict[str, np.ndarray]:
+        self._last = u.copy()
+        return {"u": self._last[: len(self.frame.mode)].copy()}
 
-        traces = _run_all(launch, settings.chains, cores)
+    def _start(self, attempt: int) -> np.ndarray:
+        return self.frame.start(np.random.default_rng(attempt)) if self._last is None else self._last
 
-    def kept(values: Any, combine: Callable[..., np.ndarray] | None = None) -> np.ndarray:
-        windows = np.asarray(values)[0].reshape(settings.draws, settings.thin, *values.shape[2:])
-        return combine(windows, axis=1) if combine else windows[:, -1]
+    def launch(self, settings: Settings, seed: int, report: Callable[[Any], None] | None) -> Any:
+        """Warm up and sample in the background, from where the chain last stopped."""
+        compiled = from_pyfunc(
+            self.frame.size,
+            make_logp_fn=lambda: self._density,
+            make_expand_fn=lambda *seeds: self._keep,
+            expanded_dtypes=[np.dtype("float64")],
+            expanded_shapes=[self.frame.mode.shape],
+            expanded_names=["u"],
+            make_initial_point_fn=self._start,
+        )
+        return nutpie.sample(
+            compiled,
+            draws=settings.draws * settings.thin,
+            tune=settings.tune,
+            chains=1,
+            cores=1,
+            seed=seed,
+            target_accept=settings.target_accept,
+            maxdepth=settings.max_treedepth,
+            save_warmup=False,
+            progress_bar=False,
+            progress_callback=report,
+            blocking=False,
+        )
 
-    x = np.array([frame.population(kept(trace.posterior["u"])) for frame, trace in zip(frames, traces, strict=True)])
-    statistics = {
-        name: np.array([kept(trace.sample_stats[theirs], combine) for trace in traces])
-        for name, (theirs, combine) in _STATISTICS.items()
-    }
-    return Samples(surface.parameters(x), statistics, describe_rivals(surface, modes))
 
+class Sampler:
+    """Chains that can be run, and run further."""
 
-def _launch(log_posterior: LogPosterior, frame: Whitening, settings: Settings, seed: int, report: Any) -> Any:
-    """Start one chain in the background. Each has a sampler of its own, since each may have its own frame."""
-    n_kept = len(frame.mode)
+    def __init__(self, spec: Spec, priors: Priors, model: pm.Model, chains: int, seed: int) -> None:
+        self._surface, modes = posterior_modes(spec, priors, model, COARSE)
+        self.rivals = describe_rivals(self._surface, modes)
+        plausible = [mode for mode in modes if modes[0].value - mode.value < PLAUSIBLE][:chains]
+        frames = [Whitening(self._surface, mode.x) for mode in plausible]
+        log_posterior = LogPosterior(model, ramp=frames[0].widths)
+        self._chains = [_Chain(log_posterior, frames[i % len(frames)]) for i in range(chains)]
+        self._rng = np.random.default_rng(seed)
 
-    def density(u: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = log_posterior(frame.position(u))
-        return value, frame.pullback(gradient)
+    def run(self, settings: Settings, cores: int, progressbar: bool) -> Samples:
+        seeds = self._rng.integers(2**32, size=len(self._chains)).tolist()
+        with Progress(console=Console(stderr=True), transient=True, disable=not progressbar) as progress:
+            iterations = settings.tune + settings.draws * settings.thin
+            bars = [progress.add_task(f"Chain {i + 1}", total=iterations) for i in range(len(seeds))]
 
-    compiled = from_pyfunc(
-        frame.size,
-        make_logp_fn=lambda: density,
-        make_expand_fn=lambda *seeds: lambda u: {"u": u[:n_kept].copy()},
-        expanded_dtypes=[np.dtype("float64")],
-        expanded_shapes=[(n_kept,)],
-        expanded_names=["u"],
-        make_initial_point_fn=lambda attempt: frame.start(np.random.default_rng(attempt)),
-    )
-    return nutpie.sample(
-        compiled,
-        draws=settings.draws * settings.thin,
-        tune=settings.tune,
-        chains=1,
-        cores=1,
-        seed=seed,
-        target_accept=settings.target_accept,
-        maxdepth=settings.max_treedepth,
-        save_warmup=False,
-        progress_bar=False,
-        progress_callback=report,
-        blocking=False,
-    )
+            def launch(i: int) -> Any:
+                def report(states: Any) -> None:
+                    progress.update(bars[i], completed=states[0].finished_draws)
+
+                return self._chains[i].launch(settings, seeds[i], report if progressbar else None)
+
+            traces = _run_all(launch, len(seeds), cores)
+
+        def kept(values: Any, combine: Callable[..., np.ndarray] | None = None) -> np.ndarray:
+            windows = np.asarray(values)[0].reshape(settings.draws, settings.thin, *values.shape[2:])
+            return combine(windows, axis=1) if combine else windows[:, -1]
+
+        pairs = zip(self._chains, traces, strict=True)
+        x = np.array([chain.frame.population(kept(trace.posterior["u"])) for chain, trace in pairs])
+        statistics = {
+            name: np.array([kept(trace.sample_stats[theirs], combine) for trace in traces])
+            for name, (theirs, combine) in _STATISTICS.items()
+        }
+        return Samples(self._surface.parameters(x), statistics)
 
 
 def _run_all(launch: Callable[[int], Any], chains: int, cores: int) -> list[Any]:

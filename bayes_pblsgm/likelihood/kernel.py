@@ -82,8 +82,8 @@ def _scatter(target: Any, person: Any, count: int, start: int, stride: int, valu
 
 
 @helper
-def _collect_gradient(work: Any, blocks: Any, coefficients: Any, chol: Any) -> tuple[Any, Any]:
-    """Sum the lanes, and go back to the location parameters and the Cholesky factor as they arrived."""
+def _collect_gradient(work: Any, coefficients: Any, chol: Any) -> tuple[Any, Any]:
+    """Sum the lanes, for the gradients in the coefficients and in the Cholesky factor."""
     n_outcomes, _, n_terms = coefficients.shape
     stop = len(chol) - n_outcomes
     in_coefficients, in_chol = np.zeros(coefficients.shape), np.zeros(chol.shape)
@@ -98,12 +98,18 @@ def _collect_gradient(work: Any, blocks: Any, coefficients: Any, chol: Any) -> t
             in_theta = total(work.residual_gradient[max(k, other), min(k, other)])
             for q in range(stop, stop + k + 1):
                 in_chol[stop + k, q] += in_theta * chol[stop + other, q]
+    return in_coefficients, in_chol
+
+
+@helper
+def _differentiate_prepare(blocks: Any, coefficients: Any, chol: Any, in_coefficients: Any, in_chol: Any) -> Any:
+    """Go back through `_prepare`: change `in_chol` in place, and return the gradient in the location."""
     population.differentiate_level(coefficients, chol, blocks.layout, in_coefficients, in_chol)
     in_location = np.zeros(blocks.basis.shape[1])
     for row, gradient in enumerate(in_coefficients.ravel()):
         for column in range(len(in_location)):
             in_location[column] += gradient * blocks.basis[row, column]
-    return in_location, in_chol
+    return in_location
 
 
 @helper
@@ -166,6 +172,7 @@ def log_density(
     stop = len(chol) - n_outcomes
     coefficients, chol, rows = _prepare(location, chol, blocks)
     precisions, constants = population.residual_precisions(chol, stop, blocks.masks)
+    inverted, chol_inverse, factor_precision, log_determinant = population.invert_factors(chol, first, stop)
 
     longest = blocks.first_slot[1]
     buffer = np.zeros((carve(0, longest, n_outcomes, stop + 1, n_terms)[1] + LANE_BYTES) // 8)
@@ -175,6 +182,7 @@ def log_density(
     in_latent = np.zeros((len(weights), n_people, first))
     flat_result, flat_factors, flat_in_latent = result.ravel(), factors.ravel(), in_latent.ravel()
 
+    all_weight = fill(0.0)
     for block in range(len(blocks.person)):
         person, count = blocks.person[block], min(WIDTH, n_people - block * WIDTH)
         n_slots = blocks.first_slot[block + 1] - blocks.first_slot[block]
@@ -186,19 +194,25 @@ def log_density(
             _set_factors(work, chol, rows, first, stop)
             occasions.set_loadings(work, blocks.layout, blocks.ramp, rows, n_slots, first)
             deviance = constant + occasions.sum_moments(work, rows, n_slots)
-            deviance += woodbury.factorise(work, chol, first, stop)
+            if inverted:
+                woodbury.set_inverted_system(work, factor_precision, first, stop)
+                deviance += log_determinant
+            else:
+                woodbury.set_system(work, chol, first, stop)
+            deviance += woodbury.factorise(work, first, stop)
             _scatter(flat_result, person, count, offset, 1, -0.5 * deviance)
 
             if len(noise):
                 for p in range(first, stop):
                     work.v[p] = gather(noise, person, offset * stop + p, stop)
-                woodbury.solve(work, chol, first, stop, True)
+                woodbury.solve(work, chol, first, stop, inverted, True)
                 for p in range(stop):
                     _scatter(flat_factors, person, count, offset * stop + p, stop, work.factors[p] + work.u[p])
             if len(weights):
                 weight = gather(weights, person, offset, 1)
-                woodbury.solve(work, chol, first, stop, False)
-                woodbury.differentiate(work, chol, first, stop, weight)
+                all_weight += weight
+                woodbury.solve(work, chol, first, stop, inverted, False)
+                woodbury.differentiate(work, chol, first, stop, inverted, weight)
                 occasions.differentiate_loadings(work, rows, n_slots)
                 occasions.differentiate_residuals(work, n_outcomes, n_slots, weight)
                 _add_mean_gradient(work, blocks, block, first, stop, weight)
@@ -208,7 +222,10 @@ def log_density(
                         gradient += work.score[p] * chol[p, q]
                     _scatter(flat_in_latent, person, count, offset * first + q, first, weight * gradient)
 
-    in_location, in_chol = _collect_gradient(work, blocks, coefficients, chol)
+    in_coefficients, in_chol = _collect_gradient(work, coefficients, chol)
+    if inverted:
+        population.differentiate_inverted(in_chol, chol_inverse, first, stop, total(all_weight))
+    in_location = _differentiate_prepare(blocks, coefficients, chol, in_coefficients, in_chol)
     buffer[0] = 0.0  # numba frees an array after its last use, and the workspace only borrows this one.
     return result, in_location, in_chol, in_latent, factors
 

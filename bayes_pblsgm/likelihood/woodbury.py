@@ -4,8 +4,9 @@ With loadings Z, residuals r, residual precision W and Ψ = LLᵀ::
 
     A = ZᵀWZ    b = ZᵀWr    M = I + LᵀAL    v = M⁻¹Lᵀb    u = Lv    C = LM⁻¹Lᵀ
 
-u and C are the mean and covariance of a person's factor deviations. Ψ is never inverted, so it
-may be singular. Only factors ``first`` to ``stop - 1`` take part: earlier ones are given.
+u and C are the mean and covariance of a person's factor deviations. This form holds for a singular
+Ψ. Where Ψ is well conditioned, ``M = Ψ⁻¹ + A`` gives ``C = M⁻¹`` and ``u = v`` for a third of the work;
+``inverted`` selects that form. Only factors ``first`` to ``stop - 1`` take part: earlier ones are given.
 """
 
 from typing import Any
@@ -15,42 +16,56 @@ from bayes_pblsgm.likelihood.lanes import fill, log, sqrt
 
 
 @helper
-def factorise(work: Any, chol: Any, first: int, stop: int) -> Any:
-    """Factorise M = UDUᵀ, with U unit lower triangular, and return ``log|M| - bᵀu``."""
-    a, al, unit, scaled = work.a, work.al, work.unit, work.scaled
-    inverse_pivot, solved = work.inverse_pivot, work.solved
+def set_inverted_system(work: Any, precision: Any, first: int, stop: int) -> None:
+    for p in range(first, stop):
+        work.solved[p] = work.b[p]
+        for q in range(first, p + 1):
+            work.m[p, q] = work.a[p, q] + precision[p, q]
+
+
+@helper
+def set_system(work: Any, chol: Any, first: int, stop: int) -> None:
     for q in range(first, stop):
+        right = fill(0.0)
+        for i in range(q, stop):
+            right += work.b[i] * chol[i, q]
+        work.solved[q] = right
         for p in range(first, stop):
             value = fill(0.0)
             for i in range(q, stop):
-                value += a[p, i] * chol[i, q]
-            al[q, p] = value
+                value += work.a[p, i] * chol[i, q]
+            work.al[q, p] = value
+        for p in range(q, stop):
+            value = fill(1.0 if p == q else 0.0)
+            for i in range(p, stop):
+                value += work.al[q, i] * chol[i, p]
+            work.m[p, q] = value
 
+
+@helper
+def factorise(work: Any, first: int, stop: int) -> Any:
+    """Factorise M = UDUᵀ, with U unit lower triangular, and return ``log|M| - bᵀu``."""
+    unit, m, solved = work.unit, work.m, work.solved
     determinant, explained = fill(1.0), fill(0.0)
     for q in range(first, stop):
-        pivot, right = fill(1.0), fill(0.0)
-        for i in range(q, stop):
-            pivot += al[q, i] * chol[i, q]
-            right += work.b[i] * chol[i, q]
+        pivot, right = m[q, q], solved[q]
         for i in range(first, q):
-            pivot -= unit[q, i] * scaled[q, i]
+            pivot -= unit[q, i] * m[q, i]
             right -= unit[q, i] * solved[i]
         inverse = 1.0 / pivot
-        inverse_pivot[q], solved[q] = inverse, right
+        work.inverse_pivot[q], solved[q] = inverse, right
         determinant *= pivot
         explained += right * right * inverse
         for p in range(q + 1, stop):
-            value = fill(0.0)
-            for i in range(p, stop):
-                value += al[q, i] * chol[i, p]
+            value = m[p, q]
             for i in range(first, q):
-                value -= unit[p, i] * scaled[q, i]
-            scaled[p, q], unit[p, q] = value, value * inverse
+                value -= unit[p, i] * m[q, i]
+            m[p, q], unit[p, q] = value, value * inverse
     return log(determinant) - explained
 
 
 @helper
-def solve(work: Any, chol: Any, first: int, stop: int, perturb: bool) -> None:
+def solve(work: Any, chol: Any, first: int, stop: int, inverted: bool, perturb: bool) -> None:
     """Find v and u. With `perturb`, standard normals in ``work.v`` make u a draw from N(u, C)."""
     v = work.v
     for p in range(stop - 1, first - 1, -1):
@@ -59,18 +74,22 @@ def solve(work: Any, chol: Any, first: int, stop: int, perturb: bool) -> None:
             value += v[p] * sqrt(work.inverse_pivot[p])
         for i in range(p + 1, stop):
             value -= work.unit[i, p] * v[i]
-        v[p] = value
-    for p in range(first, stop):
-        value = fill(0.0)
-        for i in range(first, p + 1):
-            value += v[i] * chol[p, i]
-        work.u[p] = value
+        v[p], work.u[p] = value, value
+    if not inverted:
+        for p in range(first, stop):
+            value = fill(0.0)
+            for i in range(first, p + 1):
+                value += v[i] * chol[p, i]
+            work.u[p] = value
 
 
 @helper
-def differentiate(work: Any, chol: Any, first: int, stop: int, weight: Any) -> None:
-    """Find C and the score s = b - Au, and add the gradient in L, ``svᵀ - ALM⁻¹``."""
-    a, unit, inverse, l_inverse, score = work.a, work.unit, work.scaled, work.l_inverse, work.score
+def differentiate(work: Any, chol: Any, first: int, stop: int, inverted: bool, weight: Any) -> None:
+    """Find C and the score s = b - Au, and add the gradient in L, ``svᵀ - ALM⁻¹``.
+
+    If `inverted`, add ``C + uuᵀ`` instead, from whose sum `population.differentiate_inverted` finds it.
+    """
+    unit, inverse, l_inverse = work.unit, work.c if inverted else work.m, work.l_inverse
     for q in range(stop - 1, first - 1, -1):
         diagonal = work.inverse_pivot[q]
         for p in range(q + 1, stop):
@@ -82,13 +101,17 @@ def differentiate(work: Any, chol: Any, first: int, stop: int, weight: Any) -> N
         inverse[q, q] = diagonal
 
     for p in range(first, stop):
-        value = work.b[p]
+        score = work.b[p]
         for i in range(first, stop):
-            value -= a[p, i] * work.u[i]
-        score[p] = value
+            score -= work.a[p, i] * work.u[i]
+        work.score[p] = score
+        if inverted:
+            for q in range(first, p + 1):
+                work.chol_gradient[p, q] += weight * (inverse[p, q] + work.u[p] * work.u[q])
+            continue
         # The lower triangles of LM⁻¹ and of ALM⁻¹ are all that C and the gradient need.
         for q in range(first, p + 1):
-            gradient, product = value * work.v[q], fill(0.0)
+            gradient, product = score * work.v[q], fill(0.0)
             for i in range(first, stop):
                 gradient -= work.al[i, p] * inverse[q, i]
             work.chol_gradient[p, q] += weight * gradient

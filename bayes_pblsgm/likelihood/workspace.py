@@ -25,7 +25,7 @@ class Workspace(NamedTuple):
     a: Any
     al: Any
     unit: Any
-    scaled: Any
+    m: Any
     c: Any
     chol_gradient: Any
     # (factor,)
@@ -75,7 +75,7 @@ def carve(address: int, n_slots: int, n_outcomes: int, n_factors: int, n_terms: 
         a=lanes_at(squares, square),
         al=lanes_at(squares + square_size, square),
         unit=lanes_at(squares + 2 * square_size, square),
-        scaled=lanes_at(squares + 3 * square_size, square),
+        m=lanes_at(squares + 3 * square_size, square),
         c=lanes_at(squares + 4 * square_size, square),
         chol_gradient=lanes_at(squares + 5 * square_size, square),
         factors=lanes_at(vectors, vector),

@@ -7,9 +7,13 @@ from bayes_pblsgm.likelihood.rotations import cholesky, cholesky_pullback
 from bayes_pblsgm.model.priors import StandardPriors
 from bayes_pblsgm.model.spec import Parameters, Spec
 
+# An SD is SD_BEND * softplus(x): like exp(x) below this size, and linear above. On the log scale, an SD
+# that may be zero has a long tail on one side and a wall on the other, which slows NUTS.
+SD_BEND = 0.04
+
 
 class Coordinates:
-    """Means and effects; logits of the knots between their bounds; log SDs; logits of partial correlations."""
+    """Means and effects; logits of the knots between their bounds; softplus SDs; logits of partial correlations."""
 
     def __init__(self, spec: Spec, priors: StandardPriors) -> None:
         self.priors, self._n_outcomes = priors, len(spec.curves)
@@ -23,14 +27,16 @@ class Coordinates:
         knots = self.lower + self.width * expit(x[..., self.knots])
         return (
             np.concatenate([x[..., self.means], knots], -1),
-            np.exp(x[..., self.sds]),
+            SD_BEND * np.logaddexp(0, x[..., self.sds]),
             expit(x[..., self.pairs]),
         )
 
     def unconstrained(self, location: np.ndarray, sd: np.ndarray, shares: np.ndarray) -> np.ndarray:
         """The inverse of `natural`."""
         knots = logit(((location[..., self.knots] - self.lower) / self.width).clip(1e-9, 1 - 1e-9))
-        return np.concatenate([location[..., self.means], knots, np.log(sd), logit(shares)], axis=-1)
+        return np.concatenate(
+            [location[..., self.means], knots, sd / SD_BEND + np.log(-np.expm1(-sd / SD_BEND)), logit(shares)], axis=-1
+        )
 
     def unpack(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The location parameters and the Cholesky factor."""
@@ -43,7 +49,9 @@ class Coordinates:
         in_sd, in_shares = cholesky_pullback(sd, shares, self.priors.vine.plan, in_chol)
         position = expit(x[self.knots])
         in_knots = in_location[self.knots] * self.width * position * (1 - position)
-        return np.concatenate([in_location[self.means], in_knots, in_sd * sd, in_shares * shares * (1 - shares)])
+        return np.concatenate(
+            [in_location[self.means], in_knots, in_sd * SD_BEND * expit(x[self.sds]), in_shares * shares * (1 - shares)]
+        )
 
     def parameters(self, x: np.ndarray) -> Parameters:
         """For `x` with any leading axes."""

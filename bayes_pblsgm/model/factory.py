@@ -4,6 +4,8 @@ All data and hyperparameters are `pm.Data` of free size, and each kind of parame
 So the graph is small, and one compiled function serves every data set and nearly every model.
 """
 
+from typing import Any
+
 import numpy as np
 import pymc as pm
 import pytensor
@@ -13,8 +15,24 @@ from bayes_pblsgm.curves.base import Knot
 from bayes_pblsgm.likelihood.blocks import Blocks, make_blocks
 from bayes_pblsgm.likelihood.distribution import Growth
 from bayes_pblsgm.likelihood.ops import VineCholesky
+from bayes_pblsgm.model.coordinates import SD_BEND
 from bayes_pblsgm.model.priors import Priors
 from bayes_pblsgm.model.spec import Spec
+
+
+class _Softplus(pm.distributions.transforms.Transform):
+    """See `coordinates.SD_BEND`."""
+
+    name = "softplus"
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        return value / SD_BEND + pt.log1mexp(-value / SD_BEND)
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        return SD_BEND * pt.softplus(value)
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        return np.log(SD_BEND) - pt.softplus(-value)
 
 
 def build_pymc_model(spec: Spec, priors: Priors) -> pm.Model:
@@ -49,7 +67,7 @@ def build_pymc_model(spec: Spec, priors: Priors) -> pm.Model:
             "sd",
             **hyperparameters("sd", standard.sd),
             lower=0,
-            default_transform=pm.distributions.transforms.log,
+            default_transform=_Softplus(),
             dims="sd_name",
         )
         # Independent Beta priors on the partial correlations are the LKJ prior: see `vine`.

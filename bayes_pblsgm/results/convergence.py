@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_pblsgm.curves.base import Family
-from bayes_pblsgm.results.findings import Finding
+from bayes_pblsgm.results.findings import Diagnosis, Finding
 from bayes_pblsgm.results.record import Record
 
 MAX_R_HAT, MIN_ESS = 1.01, 400
@@ -44,6 +44,14 @@ def check_sampler(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
             f"{ess.min():.0f}, and no draw diverged."
         )
         yield Finding("convergence", "ok", text)
+
+
+def sampling_remedy(record: Record, table: pd.DataFrame, findings: Diagnosis) -> str | None:
+    """ "more draws" or "smaller steps" if the chains have not converged and that is likely to cure them."""
+    topics = {finding.topic for finding in findings if finding.level == "warning"}
+    if "convergence" not in topics or topics & {"multimodal", "slope change"} or not table["r_hat"].max() < 1.1:
+        return None
+    return "smaller steps" if record.statistics["diverging"].any() else "more draws"
 
 
 def check_optimiser(record: Record) -> Iterator[Finding]:
