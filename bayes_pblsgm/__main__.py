@@ -1,5 +1,4 @@
-import sys
+from bayes_pblsgm.cli import run
 
-from bayes_pblsgm.cli import main
-
-sys.exit(main())
+if __name__ == "__main__":  # Dask's worker processes import this module too.
+    run()

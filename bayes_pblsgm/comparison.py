@@ -69,8 +69,8 @@ def _by_loo(fits: Mapping[str, Fit]) -> pd.DataFrame:
         }
         if len(doubtful):
             warnings.warn(
-                f"LOO is unreliable for {name!r}: Pareto k exceeds {result.good_k:.2f} for {len(doubtful)} people, such "
-                f"as {', '.join(doubtful[:5])}. They sway the fit, so check their values, or take more draws.",
+                f"LOO is unreliable for {name!r}: Pareto k exceeds {result.good_k:.2f} for {len(doubtful)} people, "
+                f"such as {', '.join(doubtful[:5])}. They sway the fit, so check their values, or take more draws.",
                 FitWarning,
                 stacklevel=3,
             )

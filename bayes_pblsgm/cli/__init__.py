@@ -1,6 +1,7 @@
 """The ``pblsgm`` command. Everything heavy is imported after the arguments are parsed."""
 
 import argparse
+import gc
 import io
 import sys
 from collections.abc import Sequence
@@ -32,3 +33,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print("Interrupted. Nothing unfinished was saved.", file=sys.stderr)
         return 130
     return 0
+
+
+def run() -> None:
+    """The console script. Collecting garbage through the imports and at exit would cost two seconds."""
+    gc.set_threshold(200_000)
+    status = main()
+    gc.freeze()
+    sys.exit(status)

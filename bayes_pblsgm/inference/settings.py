@@ -39,12 +39,12 @@ class Settings:
 def make_settings(exact_knots: bool, **given: Any) -> Settings:
     """Fill in what was left at None. Exact knots mix more slowly, and each kept draw costs a quadrature."""
     defaults: dict[str, Any] = {
-        "draws": 1000,
-        "tune": 200,
+        "draws": 600,
+        "tune": 120,
         "thin": 1,
         "target_accept": 0.8,
         "max_treedepth": 7,
     }
     if exact_knots:
-        defaults |= {"draws": 500, "tune": 300, "thin": 6, "target_accept": 0.65}
+        defaults |= {"draws": 400, "tune": 200, "thin": 4, "target_accept": 0.65}
     return Settings(**defaults | {name: value for name, value in given.items() if value is not None})
