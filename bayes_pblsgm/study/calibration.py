@@ -132,17 +132,17 @@ def plot_ranks(results: dict[str, dict[int, Result]], folder: Path) -> list[Path
 
     paths = []
     for curve, found in results.items():
-        pit = _pit(found).filter(regex=r"^(factor_mean|factor_sd|residual|log)|corr\[Y\.(\w+), Z\.\1\]")
+        pit = _pit(found).filter(regex=r"^(?:factor_mean|factor_sd|residual|log)|corr\[Y\.(\w+), Z\.\1\]")
         if len(pit) < 2:
             continue
         variables = {name: (("chain", "draw"), values.to_numpy()[None]) for name, values in pit.items()}
         plots = plot_ecdf_pit(
             xr.DataTree.from_dict({"prior_sbc": xr.Dataset(variables)}),
-            envelope_prob=1 - LEVEL / len(variables),
+            envelope_prob=0.99,
             backend="matplotlib",
             col_wrap=4,
             visuals={"title": {"fontsize": 10}, "p_value_text": {"fontsize": 9}, "xlabel": False, "ylabel": False},
-            figure_kwargs={"figsize": (12, 11), "layout": "constrained", "sharex": True},
+            figure_kwargs={"figsize": (12, 12), "layout": "constrained", "sharex": True},
         )
         figure = plots.viz["figure"].item()
         figure.suptitle(f"{curve}: ranks of the truth in {len(pit)} replications")

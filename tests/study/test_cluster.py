@@ -1,0 +1,60 @@
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+
+import pandas as pd
+import pytest
+
+from bayes_pblsgm import study
+from bayes_pblsgm.study.store import open_store
+
+distributed = pytest.importorskip("distributed")
+
+OPTIONS = {"replications": 16, "curves": ["random_knot", "fixed_knot"], "progressbar": False}
+
+
+@pytest.fixture(scope="module")
+def serial(small, tmp_path_factory):
+    return study.run(small, tmp_path_factory.mktemp("serial"), workers=0, **OPTIONS)
+
+
+def assert_same(table, serial):
+    assert set(table["replications"]) == {16} and not table["n_failed"].any()
+    pd.testing.assert_frame_equal(table.drop(columns="seconds"), serial.drop(columns="seconds"), check_exact=True)
+
+
+def test_a_local_cluster_gives_the_serial_results(small, serial, tmp_path):
+    assert_same(study.run(small, tmp_path, workers=1, **OPTIONS), serial)
+
+
+def test_killing_a_worker_loses_nothing(small, serial, tmp_path):
+    with ExitStack() as stack:
+        cluster = stack.enter_context(
+            distributed.LocalCluster(
+                n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0", scheduler_kwargs={"dashboard": False}
+            )
+        )
+        command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address, "--no-nanny"]
+        command += ["--host", "127.0.0.1", "--nthreads", "1", "--no-dashboard", "--local-directory", str(tmp_path)]
+        workers = {}
+        for name in ("victim", "survivor"):
+            workers[name] = stack.enter_context(subprocess.Popen([*command, "--name", name]))
+            stack.callback(workers[name].kill)
+        cluster.wait_for_workers(2, timeout=60)
+        victim = cluster.scheduler.workers[cluster.scheduler.aliases["victim"]]
+
+        def kill_while_busy():
+            deadline = time.monotonic() + 200
+            with open_store(tmp_path, create=True) as store:
+                while not (store.finished() and victim.processing) and time.monotonic() < deadline:
+                    time.sleep(0.01)
+                workers["victim"].kill()
+                return len(store.finished())
+
+        killing = stack.enter_context(ThreadPoolExecutor(1)).submit(kill_while_busy)
+        table = study.run(small, tmp_path, scheduler=cluster.scheduler_address, **OPTIONS)
+        assert 0 < killing.result() < 32
+        assert [worker.name for worker in cluster.scheduler.workers.values()] == ["survivor"]
+    assert_same(table, serial)

@@ -1,0 +1,155 @@
+import json
+import subprocess
+import sys
+from dataclasses import asdict, replace
+
+import pandas as pd
+import pytest
+
+from bayes_pblsgm import Fit, InputError, study
+from bayes_pblsgm.cli import main
+from bayes_pblsgm.study import replication, runner
+from bayes_pblsgm.study.store import Key, open_store
+
+SERIAL = {"workers": 0, "progressbar": False}
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """The keys of the fits that ran. Each is answered at once, without fitting."""
+    keys = []
+
+    def answer(key, **_):
+        keys.append(key)
+        flags = {"seconds": 0.0, "converged": True, "boundary": False, "improper": False}
+        return flags | {"rows": {"factor_mean[A.knot]": [2.0, 1.0, 0.0, 4.0]}}
+
+    monkeypatch.setattr(runner, "replicate", answer)
+    return keys
+
+
+def test_replications_vary_slowest_and_a_larger_run_adds_only_what_is_new(small, calls, tmp_path):
+    both = [small, replace(small, name="other")]
+    study.run(both, tmp_path, replications=2, **SERIAL)
+    assert [(key.replication, key.condition) for key in calls] == [(i, x.name) for i in (0, 1) for x in both]
+    table = study.run([*both, "ecls-n200-sd4"], tmp_path, replications=3, methods=["ml", "nuts"], draws=20, **SERIAL)
+    assert len(calls) == len(set(calls)) == 18
+    assert table["replications"].tolist() == [3] * 6
+
+
+def test_an_interrupted_run_resumes_to_the_same_results(small, monkeypatch, tmp_path):
+    whole = study.run(small, tmp_path / "whole", replications=4, **SERIAL)
+    ran = []
+
+    def interrupted(key, **options):
+        ran.append(key.replication)
+        if len(ran) == 3:
+            raise KeyboardInterrupt
+        return replication.replicate(key, **options)
+
+    monkeypatch.setattr(runner, "replicate", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        study.run(small, tmp_path / "parts", replications=4, **SERIAL)
+    assert set(study.metrics(tmp_path / "parts")["replications"]) == {2}
+    resumed = study.run(small, tmp_path / "parts", replications=4, **SERIAL)
+    assert ran == [0, 1, 2, 2, 3]
+    pd.testing.assert_frame_equal(resumed.drop(columns="seconds"), whole.drop(columns="seconds"), check_exact=True)
+
+
+def test_other_settings_are_refused_and_leave_no_trace(small, calls, monkeypatch, tmp_path):
+    options = {"replications": 1, "methods": "nuts", "draws": 20, **SERIAL}
+    study.run(small, tmp_path, **options)
+    with pytest.raises(InputError, match="seed was 0, and is now 1"):
+        study.run([small, "ecls"], tmp_path, random_seed=1, **options)
+    with pytest.raises(InputError, match="draws was 20, and is now 30"):
+        study.run(small, tmp_path, **options | {"draws": 30})
+    with pytest.raises(InputError, match="condition small, n_people was 40"):
+        study.run(replace(small, n_people=41), tmp_path, **options)
+    monkeypatch.setattr(runner, "__version__", "99")
+    with pytest.raises(InputError, match="version was"):
+        study.run(small, tmp_path, **options)
+    with open_store(tmp_path) as store:
+        assert [name for name in store.settings() if name.startswith("condition")] == ["condition small"]
+    assert len(calls) == 1
+
+
+def test_data_depend_only_on_the_seed_the_condition_and_the_replication(small, monkeypatch, tmp_path):
+    seen = []
+
+    def note(model, method, **_):
+        seen.append(model.data.values.tobytes())
+        raise ValueError("no fit is needed")
+
+    monkeypatch.setattr(replication, "fit_by", note)
+    study.run(small, tmp_path / "a", replications=2, curves=["linear", "fixed_knot"], methods=["ml", "map"], **SERIAL)
+    assert [len(set(part)) for part in (seen[:4], seen[4:], seen)] == [1, 1, 2]
+    study.run([replace(small, name="other"), small], tmp_path / "b", replications=1, **SERIAL)
+    study.run(small, tmp_path / "c", replications=1, random_seed=1, **SERIAL)
+    assert [data == seen[0] for data in seen[8:]] == [False, True, False]
+
+
+def test_nuts_stores_its_diagnostics_without_the_pointwise_likelihood(monkeypatch):
+    monkeypatch.delattr(Fit, "idata")
+    (corner,) = study.conditions("n200-w6-same-s1-r0-e1")
+    sampling = {"draws": 20, "tune": 30, "chains": 2}
+    result = replication.replicate(Key(corner.name, "random_knot", "nuts", 0), corner, 0, sampling)
+    assert set(result["rows"]) == set(corner.truth)
+    assert result["ess"] < 400 and not result["converged"] and result["r_hat"] > 1
+    assert 0 <= result["divergences"] <= 40
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"replications": 0}, "replications"),
+        ({"random_seed": -1}, "seed"),
+        ({"methods": "vi"}, "Unknown method"),
+        ({"curves": "cubic"}, "Unknown curve"),
+        ({"curves": []}, "at least one curve"),
+        ({"draws": 100}, "only apply to the method 'nuts'"),
+        ({"methods": "nuts", "draws": 1}, "draws must be"),
+        ({"workers": -1}, "workers"),
+        ({"scheduler": "unused"}, "either workers or a scheduler"),
+    ],
+)
+def test_bad_options_write_nothing(small, options, cause, tmp_path):
+    with pytest.raises(InputError, match=cause):
+        study.run(small, tmp_path / "out", **SERIAL | options)
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_folder_without_a_study(tmp_path):
+    with pytest.raises(InputError, match="holds no study"):
+        study.metrics(tmp_path)
+    (tmp_path / "study.sqlite").write_text("Something else entirely.")
+    with pytest.raises(InputError, match="Cannot use"):
+        study.metrics(tmp_path)
+
+
+def test_dask_is_optional(small, calls, monkeypatch, tmp_path):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(InputError, match=r"bayes-pblsgm\[study\]"):
+        study.run(small, tmp_path)
+    study.run(small, tmp_path, replications=1, **SERIAL)
+    assert len(calls) == 1
+
+
+def test_the_command_reports_failed_fits(small, capsys, tmp_path):
+    path = tmp_path / "own.json"
+    path.write_text(json.dumps([asdict(small), asdict(replace(small, name="short", times=[0, 1, 2], jitter=0))]))
+    assert main(["study", str(path), "--replications", "2", "--workers", "0", "--out", str(tmp_path)]) == 0
+    assert "Failed with InputError: A has too few distinct times" in capsys.readouterr().out
+    table = pd.read_csv(tmp_path / "metrics.csv").set_index(["parameter", "condition"]).loc["factor_mean[A.knot]"]
+    assert table["n_failed"].to_dict() == {"short": 2, "small": 0}
+    assert abs(table.loc["small", "bias"]) < 0.1
+
+
+@pytest.mark.parametrize("arguments", [[], ["nothing"], ["corners", "--calibration"]])
+def test_the_command_refuses_bad_input(arguments, capsys):
+    assert main(["study", *arguments]) == 2
+    assert "condition" in capsys.readouterr().err
+
+
+def test_the_command_imports_nothing_heavy():
+    code = "import sys, bayes_pblsgm.cli.study; print({'numpy', 'pandas', 'dask'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
