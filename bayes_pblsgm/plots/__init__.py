@@ -1,0 +1,27 @@
+"""Pictures of a fit, in the user's units and with time on the scale of the file.
+
+Each function returns a matplotlib figure that pyplot does not hold. It shows as the last value of a
+Jupyter cell; elsewhere call its ``savefig`` or ``show``.
+"""
+
+from bayes_pblsgm.plots.chains import ranks, trace
+from bayes_pblsgm.plots.checks import predictive, residuals
+from bayes_pblsgm.plots.growth import curves, groups, models, people
+from bayes_pblsgm.plots.parameters import correlations, effects, prior_posterior
+from bayes_pblsgm.plots.turning_points import knots, profile
+
+__all__ = [
+    "correlations",
+    "curves",
+    "effects",
+    "groups",
+    "knots",
+    "models",
+    "people",
+    "predictive",
+    "prior_posterior",
+    "profile",
+    "ranks",
+    "residuals",
+    "trace",
+]

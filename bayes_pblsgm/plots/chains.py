@@ -1,0 +1,76 @@
+"""How the sampler moved. ArviZ draws these, on our own axes."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.fit import Fit
+from bayes_pblsgm.plots.canvas import INK, PALETTE, label, legend, panels
+from bayes_pblsgm.plots.selection import Names, chosen_parameters, on_file_scale, record_of
+from bayes_pblsgm.results.record import Record
+
+
+def trace(fit: Fit, parameters: Names = None) -> Figure:
+    """Each chain's draws of `parameters`, rows of the summary, in order. By default, those of the knots."""
+    from arviz_plots import plot_trace
+
+    record = _sampled(fit)
+    figure, entries = _draw(plot_trace, record, parameters, {"trace": {"width": 0.5, "alpha": 0.7}}, x="Draw")
+    if record.statistics["diverging"].any():
+        entries["Divergence"] = Line2D([], [], color=INK, marker="|", lw=0)
+    legend(figure, entries)
+    return figure
+
+
+def ranks(fit: Fit, parameters: Names = None) -> Figure:
+    """How far each chain's ranks among all draws are from uniform, with ArviZ's test of that."""
+    from arviz_plots import plot_rank
+
+    record = _sampled(fit)
+    if len(record.draws.chol) < 2:
+        raise InputError("A rank plot compares chains, and this fit has one. Use plots.trace, or sample more chains.")
+    visuals = {"remove_axis": False}
+    with warnings.catch_warnings():
+        # ArviZ 1.3 calls xarray by old names, which a user can do nothing about.
+        warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
+        figure, entries = _draw(plot_rank, record, parameters, visuals, x="Fractional rank", y="ECDF less uniform")
+    legend(figure, entries, "Where the test rejects uniform ranks, black marks show the draws to blame")
+    return figure
+
+
+def _sampled(fit: Fit) -> Record:
+    record = record_of(fit)
+    if record.method != "nuts":
+        raise InputError("MAP and ML have no chains to draw. Use a fit from sample().")
+    return record
+
+
+def _draw(
+    plot: Callable[..., Any], record: Record, parameters: Names, visuals: dict[str, Any], x: str, y: str = ""
+) -> tuple[Figure, dict[str, Line2D]]:
+    """Give ArviZ only these rows, since `Fit.idata` would compute every person's log likelihood."""
+    import xarray as xr
+    from arviz_plots import PlotCollection
+
+    rows = {row: on_file_scale(record.spec, row) for row in chosen_parameters(record, parameters)}
+    draws = np.stack([record.rows[row] + shift for row, (_, shift) in rows.items()], axis=-1)
+    dims = ("chain", "draw", "row")
+    coords = {dim: np.arange(size) for dim, size in zip(dims, draws.shape, strict=True)}
+    posterior = xr.Dataset({"value": (dims, draws)}, coords)
+    statistics = xr.Dataset({"diverging": (dims[:2], record.statistics["diverging"])}, {d: coords[d] for d in dims[:2]})
+
+    figure, axes = panels(len(rows), size=(3.4, 2.3))
+    targets = xr.Dataset({"figure": np.array(figure, object), "plot": ("row", np.array(axes))}, {"row": coords["row"]})
+    colours = [PALETTE[chain % len(PALETTE)] for chain in range(len(draws))]
+    aesthetics = {"color": ["chain"], "overlay": ["chain"]}
+    collection = PlotCollection(posterior, xr.DataTree(targets), aes=aesthetics, backend="matplotlib", color=colours)
+    tree = xr.DataTree.from_dict({"posterior": posterior, "sample_stats": statistics})
+    plot(tree, plot_collection=collection, visuals={"title": False, "xlabel": False, **visuals})
+    for ax, (title, _) in zip(axes, rows.values(), strict=True):
+        label(ax, x=x, y=y, title=title)
+    return figure, {f"Chain {chain + 1}": Line2D([], [], color=colour) for chain, colour in enumerate(colours)}

@@ -1,0 +1,97 @@
+"""The model against the data: predictive checks and residuals."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from scipy.special import ndtri
+
+from bayes_pblsgm.curves.base import Knot
+from bayes_pblsgm.data.panel import GrowthData
+from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.fit import Fit
+from bayes_pblsgm.plots.canvas import BLUE, INK, ORANGE, label, legend, panels, percent
+from bayes_pblsgm.plots.selection import observations, record_of, some_people
+from bayes_pblsgm.plots.smoothing import smooth, time_bins
+from bayes_pblsgm.results.individuals import draw_people, in_user_units, new_observations, own_curves
+from bayes_pblsgm.results.prior import draw_prior
+from bayes_pblsgm.results.summary import tails
+from bayes_pblsgm.threads import single_threaded_blas
+
+_DRAWS = 200
+_MOST_PEOPLE = 500  # Bounds the time and memory of both checks.
+_PERCENTILES = (10, 50, 90)
+# A prior's bands overlap, and translucent blue on orange is mud, so the median's is opaque and in front.
+_MIDDLE: tuple[str, str, dict[str, Any]] = ("Median", "o", {"facecolor": "#B3D5E8", "edgecolor": BLUE, "zorder": 2})
+_OUTER: tuple[str, str, dict[str, Any]] = (
+    "10th, 90th percentile",
+    "x",
+    {"facecolor": (ORANGE, 0.3), "edgecolor": ORANGE},
+)
+
+
+def predictive(fit: Fit, *, prior: bool = False, prob: float = 0.95) -> Figure:
+    """The data's median and 10th and 90th percentiles over time, against those of simulated data sets.
+
+    They are new people at the sample's own times and covariates, from the fit or, with `prior`, from its priors.
+    """
+    record, rng, ends = record_of(fit), np.random.default_rng(0), tails(prob)
+    if prior and record.method == "ml":
+        raise InputError("Maximum likelihood has no priors. Use a fit from sample() or find_map().")
+    spec, data = record.spec, some_people(fit.data, _MOST_PEOPLE)
+    draws = draw_prior(spec, record.priors, _DRAWS, rng) if prior else record.draws.thin(_DRAWS)
+    simulated = in_user_units(spec, new_observations(spec, draws, spec.design(data), data.times, rng))
+    figure, axes = panels(len(data.outcomes))
+    entries: dict[str, Any] = {}
+    for k, ax in enumerate(axes):
+        label(ax, x=data.time_label, y=data.outcomes[k])
+        (times, values), theirs = observations(data, k), simulated[..., k][:, data.observed[:, :, k]]
+        if not times.size:  # A rare outcome can miss the subsample.
+            continue
+        bins = time_bins(times)
+        centres = [times[members].mean() for members in bins]
+        for percentile in _PERCENTILES:
+            name, marker, style = _MIDDLE if percentile == 50 else _OUTER
+            replicated = [np.percentile(theirs[:, members], percentile, axis=1) for members in bins]
+            observed = [np.percentile(values[members], percentile) for members in bins]
+            (entries[f"{name}: data"],) = ax.plot(centres, observed, marker, color=INK, markersize=4, zorder=3)
+            band = np.quantile(replicated, ends, axis=1)
+            entries[f"{name}: simulated"] = ax.fill_between(centres, *band, lw=0.6, **style)
+    source = "priors" if prior else "fit"
+    legend(figure, entries, f"Bands hold {percent(prob)} of data sets simulated from the {source}{_among(data, fit)}")
+    return figure
+
+
+def residuals(fit: Fit) -> Figure:
+    """Each value less the person's own curve: over time, and against the quantiles of a normal distribution."""
+    record = record_of(fit)
+    spec = record.spec
+    # Each exact knot multiplies the cost of drawing a person's factors.
+    data = some_people(fit.data, _MOST_PEOPLE if spec.count(Knot.EXACT) < 3 else _MOST_PEOPLE // 5)
+    with single_threaded_blas():
+        batches = draw_people(spec, record.draws.thin(_DRAWS), data, seed=0)
+        fitted = np.concatenate([own_curves(spec, batch, batch.data.times).mean(axis=0) for batch in batches])
+    errors = data.values - in_user_units(spec, fitted)
+    figure, axes = panels(2 * len(data.outcomes), columns=2, size=(4.2, 2.4))
+    dots: dict[str, Any] = {"color": BLUE, "marker": ".", "markersize": 3, "markeredgewidth": 0, "lw": 0}
+    entries = {f"Residuals{_among(data, fit)}": Line2D([], [], color=BLUE, marker=".", lw=0)}
+    for k, (over_time, against_normal) in enumerate(zip(axes[::2], axes[1::2], strict=True)):
+        label(over_time, x=data.time_label, y=f"Residual of {data.outcomes[k]}", width=28)
+        label(against_normal, x="Normal quantile")
+        against_normal.sharey(over_time)
+        times, own = observations(data, k)[0], errors[:, :, k][data.observed[:, :, k]]
+        if not times.size:
+            continue
+        over_time.plot(times, own, alpha=0.4, **dots)
+        (entries["Smooth"],) = over_time.plot(*smooth(times, own), color=ORANGE, lw=2, zorder=3)
+        over_time.axhline(0, color=INK, linestyle="--", lw=1)
+        normal = ndtri((np.arange(len(own)) + 0.5) / len(own))
+        against_normal.plot(normal, np.sort(own), **dots)
+        (entries["Expected"],) = against_normal.plot(normal[[0, -1]], own.std() * normal[[0, -1]], "--", c=INK, lw=1)
+    legend(figure, entries)
+    return figure
+
+
+def _among(shown: GrowthData, fit: Fit) -> str:
+    return "" if shown is fit.data else f", for {shown.n_people:,} of {fit.data.n_people:,} people"

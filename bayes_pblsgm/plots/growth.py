@@ -1,0 +1,179 @@
+"""Curves over time: the population's, several models', groups' and people's."""
+
+from collections.abc import Iterable, Mapping, Sequence, Sized
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from bayes_pblsgm.data.panel import GrowthData
+from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.fit import Fit, People
+from bayes_pblsgm.plots.canvas import BLUE, GREY, INK, ORANGE, PALETTE, label, legend, panels, percent, series_style
+from bayes_pblsgm.plots.selection import mean_knots, observations, record_of, some_people
+from bayes_pblsgm.plots.smoothing import smooth
+from bayes_pblsgm.results.questions import default_values
+
+_MOST_PEOPLE = 36
+_AT_REFERENCE = "Curves are at the covariates' averages and reference levels"
+
+
+def curves(fit: Fit, *, trajectories: int = 100, prob: float = 0.95) -> Figure:
+    """Each outcome's mean curve and mean knot, over a smooth of all the data and some people's `trajectories`."""
+    knots, data = mean_knots(record_of(fit), prob), fit.data
+    if not isinstance(trajectories, int | np.integer) or trajectories < 0:
+        raise InputError(f"trajectories is how many people to draw, so it cannot be {trajectories!r}.")
+    predicted = fit.predict(_grid(data, [knot[0] for knot in knots.values()]), prob=prob)
+    figure, axes = panels(len(data.outcomes))
+    entries: dict[str, Any] = {}
+    shown = some_people(data, trajectories)
+    for k, (ax, name) in enumerate(zip(axes, data.outcomes, strict=True)):
+        entries[f"Mean curve, {percent(prob)} interval"] = _draw_curve(ax, _within(predicted, data, k), color=BLUE)
+        entries["Smooth of the data"] = _draw_smooth(ax, data, k)
+        if trajectories:
+            count = f"{shown.n_people:,} of {data.n_people:,}" if shown is not data else f"All {data.n_people:,}"
+            entries[f"{count} people"] = _draw_trajectories(ax, shown, k)
+        if name in knots:
+            entries[f"Mean knot, {percent(prob)} interval"] = _draw_knot(ax, *knots[name])
+        label(ax, x=data.time_label, y=name)
+    legend(figure, entries, _AT_REFERENCE if data.covariates else "")
+    return figure
+
+
+def models(fits: Mapping[str, Fit]) -> Figure:
+    """The mean curves of named fits, overlaid on a smooth of the data, with a panel for each outcome of any fit."""
+    if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
+        raise InputError("models takes named fits, such as {'full': fit, 'reduced': other}.")
+    sources: dict[str, GrowthData] = {}
+    for fit in fits.values():
+        sources |= {name: fit.data for name in fit.data.outcomes if name not in sources}
+    figure, axes = panels(len(sources))
+    by_outcome, entries = dict(zip(sources, axes, strict=True)), {}
+    for i, (model, fit) in enumerate(fits.items()):
+        predicted = fit.predict(_grid(fit.data, [knot[0] for knot in mean_knots(fit._record, 0.95).values()]))
+        for k, name in enumerate(fit.data.outcomes):
+            curve = _within(predicted, fit.data, k)
+            (entries[model],) = by_outcome[name].plot(curve["time"], curve["estimate"], lw=1.6, **series_style(i))
+    for name, data in sources.items():
+        points = smooth(*observations(data, data.outcomes.index(name)))
+        (entries["Smooth of the data"],) = by_outcome[name].plot(*points, color=GREY, lw=6, alpha=0.4, zorder=1)
+        label(by_outcome[name], x=data.time_label, y=name)
+    legend(figure, entries, _AT_REFERENCE if any(fit.data.covariates for fit in fits.values()) else "")
+    return figure
+
+
+def groups(
+    fit: Fit,
+    covariate: str,
+    at: Sequence[object] | None = None,
+    *,
+    others: Mapping[str, object] | None = None,
+    prob: float = 0.95,
+) -> Figure:
+    """The mean curves and mean knots `at` values of a covariate. The arguments are those of `Fit.groups`."""
+    data = record_of(fit).spec.data
+    known = {item.name: item for item in data.covariates}
+    if covariate not in known:
+        raise InputError(f"Unknown covariate {covariate!r}. This fit has {list(known) or 'none'}.")
+    if at is None:
+        at = default_values(known[covariate])
+    if isinstance(at, str) or not isinstance(at, Sized) or not 0 < len(at) <= len(PALETTE):
+        raise InputError(f"Give at= a list of 1 to {len(PALETTE)} values of {covariate}, so that their curves differ.")
+    table = fit.groups(covariate, at, others=others, prob=prob)[["estimate", "lower", "upper"]] + data.time_origin
+    figure, axes = panels(len(data.outcomes))
+    entries: dict[str, Any] = {}
+    with_knot = [data.outcomes[k] for k in fit._record.spec.knots]
+    for i, value in enumerate(at):
+        knots = {name: table.loc[(str(value), f"{name}.knot")].to_numpy() for name in with_knot}
+        grid, style = _grid(data, [knot[0] for knot in knots.values()]), series_style(i)
+        predicted = fit.predict(grid, covariates={**(others or {}), covariate: value}, prob=prob)
+        for k, (ax, name) in enumerate(zip(axes, data.outcomes, strict=True)):
+            entries[f"{covariate} = {value}"] = _draw_curve(ax, _within(predicted, data, k), **style)
+            if name in knots:  # Along the foot, a row for each group, where their intervals cannot hide each other.
+                estimate, *ends = knots[name]
+                foot, height = {"transform": ax.get_xaxis_transform(), "color": style["color"]}, 0.04 * (i + 1)
+                ax.plot(ends, [height, height], lw=1.5, **foot)
+                ax.plot(estimate, height, "o", markersize=4.5, **foot)
+            label(ax, x=data.time_label, y=name)
+    if with_knot:
+        entries["Mean knot"] = Line2D([], [], color=INK, marker="o", markersize=4.5, lw=1.5)
+    legend(figure, entries, f"Mean curves, with {percent(prob)} intervals")
+    return figure
+
+
+def people(fit: Fit, people: People | None = None, *, prob: float = 0.95) -> Figure:
+    """A small panel for each person and outcome: their values and their own curve, beside the mean curve.
+
+    `people` are IDs, or a long frame of new people's visits. By default, six people chosen at random.
+    """
+    data = record_of(fit).spec.data
+    chosen = list(some_people(data, 6).ids) if people is None else people
+    shown = fit._select(chosen)
+    if shown.n_people > _MOST_PEOPLE:
+        raise InputError(f"{shown.n_people} people are too many for one figure. Choose at most {_MOST_PEOPLE}.")
+    grid = _grid(data)
+    own, mean = fit.predict(grid, people=chosen, prob=prob), fit.predict(grid)
+    n_outcomes, columns = len(data.outcomes), min(shown.n_people, 6)
+    rows = n_outcomes * -(-shown.n_people // columns)
+    figure, axes = panels(rows * columns, columns=columns, size=(1.75, 1.9))
+    entries: dict[str, Any] = {}
+    for i, ax in enumerate(axes):
+        (block, k), column = divmod(i // columns, n_outcomes), i % columns
+        if (person := block * columns + column) >= shown.n_people:
+            ax.remove()
+            continue
+        ax.sharey(axes[k * columns])
+        ax.sharex(axes[0])
+        points = observations(shown.take(np.array([person])), k)
+        (entries["Observed"],) = ax.plot(*points, "o", color=INK, markersize=3, zorder=4)
+        theirs = _within(own[own["id"] == shown.ids[person]].drop_duplicates(["outcome", "time"]), data, k)
+        entries[f"Own curve, {percent(prob)} interval"] = _draw_curve(ax, theirs, color=BLUE)
+        average = _within(mean, data, k)
+        (entries["Mean curve"],) = ax.plot(average["time"], average["estimate"], "--", color=GREY, lw=1.2)
+        last = k == n_outcomes - 1
+        ax.tick_params(labelleft=not column, labelbottom=last)
+        ax.locator_params(nbins=4)
+        title = "" if k else f"ID {shown.ids[person]}"
+        label(ax, x=data.time_label * last, y="" if column else data.outcomes[k], title=title, width=20)
+    legend(figure, entries)
+    return figure
+
+
+def _grid(data: GrowthData, corners: Iterable[float] = ()) -> np.ndarray:
+    """Times over the whole study, with each outcome's first and last, and `corners`, which must not be cut."""
+    ends = np.array([np.nanmin(data.times, axis=(0, 1)), np.nanmax(data.times, axis=(0, 1))]) + data.time_origin
+    return np.unique([*np.linspace(ends.min(), ends.max(), 100), *ends.ravel(), *corners])
+
+
+def _within(predicted: pd.DataFrame, data: GrowthData, k: int) -> pd.DataFrame:
+    """An outcome's rows, over the times when it was measured."""
+    times, _ = observations(data, k)
+    return predicted[(predicted["outcome"] == data.outcomes[k]) & predicted["time"].between(times.min(), times.max())]
+
+
+def _draw_curve(ax: Axes, curve: pd.DataFrame, **style: Any) -> tuple[Any, Any]:
+    band = ax.fill_between(curve["time"], curve["lower"], curve["upper"], color=style["color"], alpha=0.25, lw=0)
+    return band, ax.plot(curve["time"], curve["estimate"], lw=1.8, zorder=3, **style)[0]
+
+
+def _draw_smooth(ax: Axes, data: GrowthData, k: int) -> Line2D:
+    return ax.plot(*smooth(*observations(data, k)), "--", color=INK, lw=1.2, zorder=4)[0]
+
+
+def _draw_trajectories(ax: Axes, data: GrowthData, k: int) -> Line2D:
+    points = np.stack([data.times[:, :, k] + data.time_origin, data.values[:, :, k]], axis=-1)
+    paths = [own[seen][np.argsort(own[seen, 0])] for own, seen in zip(points, data.observed[:, :, k], strict=True)]
+    ax.add_collection(LineCollection(paths, colors=GREY, linewidths=0.5, alpha=0.35, zorder=0))
+    ax.autoscale_view()
+    return Line2D([], [], color=GREY, lw=0.7)
+
+
+def _draw_knot(ax: Axes, estimate: float, lower: float, upper: float) -> tuple[Any, Any]:
+    limits = ax.get_xlim()
+    marks = ax.axvspan(lower, upper, color=ORANGE, alpha=0.2, lw=0), ax.axvline(estimate, color=ORANGE, lw=1)
+    ax.set_xlim(limits)  # A doubtful knot's interval can dwarf the study.
+    return marks

@@ -1,0 +1,82 @@
+"""Small fits that the tests of the plots and of the report share. Each is made once."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pandas as pd
+
+import bayes_pblsgm as pb
+from bayes_pblsgm.pool import fit_by
+
+# Each would be mathematics to matplotlib, hidden from a legend, or markup to a browser.
+OUTCOME, TIME, GROUP = "_$a^$<b>", "$t_$<u>", "_$g^$<s>"
+LEVELS = ('"><script>x', "$y^$", "_z")
+
+
+def read(outcomes, n_people=80):
+    return pb.read_data(pd.read_csv(pb.example_path())[:n_people], outcomes, "T", "ID", time_origin=60)
+
+
+@cache
+def sampled():
+    model = pb.GrowthModel(read(["R", "M"]), priors={"R.knot": pb.Uniform(20, 50)}, knot_smoothing=1.25)
+    return fit_by(model, "nuts", draws=40, tune=60, chains=2, random_seed=7, progressbar=False)
+
+
+@cache
+def exact():
+    """The fewest draws allowed, in one chain."""
+    model = pb.GrowthModel(read(["R"], 40), "exact_knot")
+    return fit_by(model, "nuts", draws=10, tune=30, chains=1, random_seed=7, progressbar=False)
+
+
+@cache
+def mixed():
+    return fit_by(pb.GrowthModel(read(["R", "M", "S"]), ["random_knot", "fixed_knot", "fixed_knot"]), "ml")
+
+
+@cache
+def knotless():
+    return fit_by(pb.GrowthModel(read(["R", "M"]), ["jenss_bayley", "linear"]), "map")
+
+
+@cache
+def hostile():
+    """Covariates, awkward names everywhere, and a person who is left out."""
+    rng, n_people = np.random.default_rng(3), 60
+    covariates = pd.DataFrame({"income": rng.normal(50_000, 5_000, n_people).round()})
+    long = pb.simulate(
+        {OUTCOME: [10, 3, 0.5, 4.5]},
+        np.diag([4, 0.1, 0.1, 0.1]),
+        [[0.5]],
+        np.arange(10.0),
+        n_people=n_people,
+        jitter=0.3,
+        covariates=covariates,
+        effect=[[0], [0], [0], [0]],
+        random_seed=rng,
+    )
+    long[GROUP] = np.array(LEVELS)[long["id"] % 3]
+    long[OUTCOME] = long[OUTCOME].where(long["id"] > 1)
+    long = long.rename(columns={"time": TIME}).assign(id=[f"_$<p{person}^$" for person in long["id"]])
+    data = pb.read_data(long, OUTCOME, TIME, "id", covariates=[GROUP, "income"])
+    return fit_by(pb.GrowthModel(data, effects={"income": ["knot", "intercept"]}), "map")
+
+
+@cache
+def boundary():
+    """`mixed` with a knot variance of exactly zero, so that its correlations are NaN."""
+    record = mixed()._record
+    chol = record.estimate.point.chol.copy()
+    chol[record.spec.layout[0, 3]] = 0
+    estimate = record.estimate._replace(point=record.estimate.point._replace(chol=chol))
+    return pb.Fit(replace(record, estimate=estimate))
+
+
+def with_many_people(fit, copies):
+    """The same estimates, over `copies` of each person."""
+    record = fit._record
+    data = fit.data.take(np.tile(np.arange(fit.data.n_people), copies))
+    data = replace(data, ids=tuple(map(str, range(data.n_people))))
+    return pb.Fit(replace(record, spec=replace(record.spec, data=data)))
