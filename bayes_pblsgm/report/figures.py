@@ -1,0 +1,96 @@
+"""The plots that apply to a fit, as embedded images with their captions."""
+
+from base64 import b64encode
+from collections.abc import Sequence
+from typing import NamedTuple, cast
+
+from matplotlib.figure import Figure
+
+from bayes_pblsgm import plots
+from bayes_pblsgm.fit import Fit
+from bayes_pblsgm.plots.canvas import Plot
+
+_DPI, _CSS_DPI = 130, 96
+_MOST_KNOTS = 5  # Ten pairs.
+
+
+class Picture(NamedTuple):
+    """`png` is in base 64, and `width` in CSS pixels."""
+
+    png: str
+    width: int
+    alt: str
+    caption: str
+
+
+def _picture(figure: Figure, alt: str, caption: str) -> Picture:
+    png = b64encode(cast(Plot, figure).png(_DPI)).decode("ascii")
+    return Picture(png, round(_CSS_DPI * figure.get_figwidth()), alt, caption)
+
+
+def of_sampler(fit: Fit) -> list[Picture]:
+    if fit.method != "nuts":
+        return []
+    caption = "Chains that have converged cover the same band, without drifting or sticking."
+    return [_picture(plots.trace(fit), "Each chain's draws of the main parameters", caption)]
+
+
+def of_fit(fit: Fit) -> list[Picture]:
+    outcomes = ", ".join(fit.data.outcomes)
+    categorical = any(covariate.levels for covariate in fit.data.covariates)
+    gap = "is a shape that the model misses" + ", or that the reference group differs from the rest" * categorical
+    pictures = [
+        _picture(
+            plots.curves(fit),
+            f"Mean curves of {outcomes} over the data",
+            f"The dashed smooth owes nothing to the model, so a gap between it and the curve {gap}.",
+        ),
+        *_of_knots(fit),
+        _picture(
+            plots.correlations(fit),
+            "Correlations of the growth factors",
+            "Blue pairs are high in the same people, and red pairs go in opposite directions.",
+        ),
+        _picture(
+            plots.people(fit),
+            "The values and curves of a few people, chosen at random",
+            "Each curve draws on that person's values and on the population.",
+        ),
+        _picture(
+            plots.predictive(fit),
+            f"Percentiles of {outcomes} over time, observed and simulated",
+            "If the model describes the data, nearly every mark lies in its band.",
+        ),
+        _picture(
+            plots.residuals(fit),
+            f"Residuals of {outcomes} over time and against normal quantiles",
+            "The model assumes that they centre on zero with the same spread at all times, and are normal.",
+        ),
+    ]
+    if fit.method != "ml":
+        caption = "A posterior nearly as wide as its prior has learnt little from the data."
+        pictures.append(_picture(plots.prior_posterior(fit), "Priors and posteriors of the main parameters", caption))
+    return pictures
+
+
+def _of_knots(fit: Fit) -> list[Picture]:
+    spec = fit._record.spec
+    names = [fit.data.outcomes[k] for k in spec.knots[:_MOST_KNOTS]]
+    if not names:
+        return []
+    caption = "Blue is the uncertainty about the average person."
+    if set(spec.varying_knots) & set(spec.knots[:_MOST_KNOTS]):
+        caption += " Orange is how people differ."
+    if len(spec.knots) > _MOST_KNOTS:
+        caption += f" These are the first {_MOST_KNOTS} of {len(spec.knots)} knots; plots.knots draws any."
+    return [_picture(plots.knots(fit, names), f"Knots of {', '.join(names)}", caption)]
+
+
+def of_effects(fit: Fit) -> Picture:
+    caption = "Each holds the other covariates constant, and is in its growth factor's own units."
+    return _picture(plots.effects(fit), "Forest plot of the covariates' effects", caption)
+
+
+def of_groups(fit: Fit, covariate: str, at: Sequence[object]) -> Picture:
+    caption = "Any other covariates are at their averages and reference levels."
+    return _picture(plots.groups(fit, covariate, at), f"Mean curves by {covariate}", caption)

@@ -1,0 +1,116 @@
+"""A methods paragraph, from what was actually done."""
+
+from collections.abc import Iterator
+
+from bayes_pblsgm.curves.base import Knot
+from bayes_pblsgm.likelihood.blocks import SHAPE
+from bayes_pblsgm.model.spec import Spec
+from bayes_pblsgm.results.record import Record
+
+_CURVES = {
+    "random_knot": "a bilinear spline whose knot varies between people, linearised about the mean knot",
+    "fixed_knot": "a bilinear spline with one unknown knot for everybody",
+    "exact_knot": "a bilinear spline whose knot varies between people, without linearisation",
+    "linear": "a straight line",
+    "quadratic": "a quadratic curve",
+    "jenss_bayley": "a Jenss-Bayley curve with one rate for everybody",
+}
+_CORRELATIONS = {
+    "factor_corr": "the growth factors' correlations",
+    "knot_corr": "those among the knots",
+    "residual_corr": "the residual correlations",
+}
+
+
+def describe_methods(record: Record) -> str:
+    software = ", ".join(f"{name} {version}" for name, version in record.versions.items())
+    priors = _priors(record) if record.method != "ml" else ()
+    return " ".join([*_model(record.spec), *_ramp(record), *priors, *_estimation(record), f"Software: {software}."])
+
+
+def _model(spec: Spec) -> Iterator[str]:
+    data, parallel = spec.data, len(spec.curves) > 1
+    yield (
+        f"We fitted a {'parallel ' * parallel}growth model with {spec.n_parameters} parameters to "
+        f"{data.n_observations:,} values from {data.n_people:,} people, each at their own measurement times "
+        "(Liu and Perera, Psychological Methods 27(5), doi:10.1037/met0000309)."
+    )
+    if data.time_origin:
+        yield f"Time was measured from {data.time_label} = {data.time_origin:g}."
+    for curve in dict.fromkeys(spec.curves):
+        names = [name for name, own in zip(data.outcomes, spec.curves, strict=True) if own == curve]
+        yield f"{_listed(names)} followed {_CURVES.get(curve.name, f'the curve {curve.name}')}."
+    yield (
+        "The growth factors were jointly normal. Residuals were normal and independent over time"
+        f"{', and correlated between outcomes at the same occasion' * parallel}. "
+        "Any missing values were taken to be missing at random."
+    )
+    for covariate in data.covariates:
+        affected = spec.affected[..., data.terms.index(covariate.terms[0])]
+        targets = [spec.label(*place) for place in spec.means if affected[place]]
+        everything = all(affected[place] for place in spec.means)
+        coding = f"reference level {covariate.levels[0]}" if covariate.levels else "centred on its mean"
+        shifted = "every growth factor" if everything else _listed(targets) or "no growth factor"
+        yield f"{covariate.name} ({coding}) could shift {shifted}."
+
+
+def _ramp(record: Record) -> Iterator[str]:
+    spec = record.spec
+    widths = zip(spec.data.outcomes, spec.widths * spec.scaling.time_scale, strict=True)
+    ramps = _listed([f"{width:.3g} for {name}" for name, width in widths if width])
+    ramp = "a cubic ramp" + f" (half width, in units of time, {ramps})" * bool(ramps)
+    if not spec.count(Knot.LINEARISED):
+        return
+    if record.method == "ml" and not spec.count(Knot.EXACT):
+        yield (
+            "The estimates maximise the article's likelihood, which has a step in each linearised knot's loading. "
+            f"For the standard errors, that step was replaced by {ramp}."
+        )
+    else:
+        yield f"The step in each linearised knot's loading was replaced by {ramp}."
+
+
+def _priors(record: Record) -> Iterator[str]:
+    spec, priors = record.spec, record.priors
+    yield (
+        f"Priors were normal on the reparameterised means{' and the effects' * bool(spec.affected.any())}, "
+        "and normal, truncated at zero, on the standard deviations."
+    )
+    named = {f"factor_mean[{spec.label(k, SHAPE)}]": f"the mean knot of {spec.data.outcomes[k]}" for k in spec.knots}
+    named |= {
+        f"factor_sd[{spec.label(k, SHAPE)}]": f"the knot SD of {spec.data.outcomes[k]}" for k in spec.varying_knots
+    }
+    stated = [f"{priors[name]} on {words}" for name, words in (named | _CORRELATIONS).items() if name in priors]
+    yield f"We placed {_listed(stated)}."
+    chosen = _listed([f"{name} ~ {prior}" for name, prior in priors.items() if name in priors.chosen])
+    defaults = "the package's defaults, which are scaled to the data"
+    yield f"We chose {chosen}; any other priors were {defaults}." if chosen else f"All priors were {defaults}."
+
+
+def _estimation(record: Record) -> Iterator[str]:
+    if run := record.settings:
+        thinning = f"one in every {run.thin} iterations" if run.thin > 1 else "without thinning"
+        yield (
+            f"We sampled the posterior with the No-U-Turn sampler: {run.chains} chain{'s' * (run.chains > 1)} of "
+            f"{run.tune:,} warm-up iterations and {run.draws:,} kept draws ({thinning}), with target acceptance "
+            f"{run.target_accept:g}, maximum tree depth {run.max_treedepth} and seed {run.seed}. "
+            f"Divergent draws: {record.statistics['diverging'].sum()}. "
+            "We report posterior means and equal-tailed 95% intervals."
+        )
+        return
+    if record.spec.count(Knot.EXACT):
+        yield "People's exact knots were integrated out by quadrature."
+    if record.method == "map":
+        yield (
+            "We report the posterior mode in unconstrained coordinates, with 95% intervals from "
+            f"{record.draws.chol.shape[1]:,} draws of the Laplace approximation."
+        )
+    else:
+        yield (
+            "We report full-information maximum likelihood estimates, with the growth factors' covariance matrix "
+            "kept positive semi-definite, and 95% Wald intervals by the delta method."
+        )
+
+
+def _listed(items: list[str]) -> str:
+    return f"{', '.join(items[:-1])} and {items[-1]}" if len(items) > 1 else "".join(items)

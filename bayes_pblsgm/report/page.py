@@ -1,0 +1,57 @@
+"""Gather the report's parts, and fill in its template."""
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from bayes_pblsgm.fit import Fit
+from bayes_pblsgm.plots.canvas import PALETTE
+from bayes_pblsgm.report import figures, tables
+from bayes_pblsgm.report.methods import describe_methods
+from bayes_pblsgm.report.sentences import main_findings
+from bayes_pblsgm.results import display
+from bayes_pblsgm.results.questions import default_values
+
+_MOST_GROUP_FIGURES = 4  # Bounds the report's time and size. Every covariate still has its tables.
+
+
+def render_report(fit: Fit) -> str:
+    """The findings, diagnostics, figures, estimates, priors, data counts and methods, with nothing to fetch."""
+    record, summary = fit._record, fit.summary()
+    covariates = fit.data.covariates if record.spec.affected.any() else ()
+    groups = []
+    for i, covariate in enumerate(covariates):
+        values = default_values(covariate)
+        at = values[: len(PALETTE)]
+        groups.append(
+            {
+                "name": covariate.name,
+                "omitted": len(values) - len(at),
+                "picture": figures.of_groups(fit, covariate.name, at) if i < _MOST_GROUP_FIGURES else None,
+                "tables": tables.groups(fit, covariate.name, at),
+            }
+        )
+    environment = Environment(
+        loader=PackageLoader("bayes_pblsgm.report", "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    return environment.get_template("report.html.jinja").render(
+        fit=fit,
+        overview=display.overview(record),
+        sentences=main_findings(record, summary),
+        headline=tables.of_frame(display.headline(record, summary), "Quantity"),
+        diagnosis=fit.diagnose(),
+        sampler_pictures=figures.of_sampler(fit),
+        pictures=figures.of_fit(fit),
+        forest=figures.of_effects(fit) if covariates else None,
+        groups=groups,
+        explained=tables.explained(record.spec, summary) if covariates else None,
+        by_outcome=tables.means_and_variances(record.spec, summary),
+        between_outcomes=tables.covariances(record.spec, summary),
+        parameters=tables.of_frame(summary, "Parameter"),
+        priors=tables.priors(fit.priors) if fit.method != "ml" else None,
+        counts=tables.counts(fit.data),
+        covariate_counts=tables.covariates(fit.data),
+        methods=describe_methods(record),
+    )

@@ -1,0 +1,126 @@
+"""The report's tables, as text that the template escapes."""
+
+from collections.abc import Sequence
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayes_pblsgm.data.panel import GrowthData
+from bayes_pblsgm.fit import Fit
+from bayes_pblsgm.model.priors import Priors
+from bayes_pblsgm.model.spec import Spec
+from bayes_pblsgm.results.display import number, rounded
+
+_HEADINGS = {
+    "estimate": "Estimate",
+    "sd": "SD",
+    "lower": "2.5%",
+    "upper": "97.5%",
+    "p_value": "p",
+    "ess_bulk": "Bulk ESS",
+    "ess_tail": "Tail ESS",
+    "r_hat": "R-hat",
+}
+
+
+class Table(NamedTuple):
+    """Each row starts with its label."""
+
+    header: list[str]
+    rows: list[list[str]]
+
+
+def with_interval(row: pd.Series, shift: float = 0.0, opening: str = "") -> str:
+    """Such as ``34.4 (33.1 to 35.8)``, from a row of a summary."""
+    estimate, lower, upper = (number(row[name] + shift, row["sd"]) for name in ("estimate", "lower", "upper"))
+    if not (estimate and lower and upper):
+        return f"{estimate} (no interval)" if estimate else "undefined"
+    return f"{estimate} ({opening}{lower} to {upper})"
+
+
+def of_frame(frame: pd.DataFrame, heading: str) -> Table:
+    names = _HEADINGS | ({"sd": "SE"} if "p_value" in frame else {})
+    text = rounded(frame)
+    return Table([heading, *(names.get(name, name) for name in text)], [list(row) for row in text.itertuples()])
+
+
+def means_and_variances(spec: Spec, summary: pd.DataFrame) -> Table:
+    """As in the article: a row for each outcome's growth factor, and then for its residual."""
+    rows = []
+    for k, (outcome, curve) in enumerate(zip(spec.data.outcomes, spec.curves, strict=True)):
+        for part in range(len(curve.names)):
+            name = spec.label(k, part)
+            rows.append([name, *_cells(summary, f"factor_mean[{name}]", f"factor_cov[{name}, {name}]")])
+        rows.append([f"{outcome} residual", "", *_cells(summary, f"residual_cov[{outcome}, {outcome}]")])
+    return Table(["Growth factor", "Mean", "Residual variance" if spec.data.covariates else "Variance"], rows)
+
+
+def covariances(spec: Spec, summary: pd.DataFrame) -> Table:
+    """Between each pair of outcomes, for the growth factors that both have and for their residuals."""
+    rows = []
+    for (k, a), (_, b) in combinations(enumerate(spec.data.outcomes), 2):
+        for pair in (f"{a}.{name}, {b}.{name}" for name in spec.curves[k].names):
+            if f"factor_cov[{pair}]" in summary.index:
+                rows.append([pair, *_cells(summary, f"factor_cov[{pair}]", f"factor_corr[{pair}]")])
+        rows.append([f"{a}, {b} residuals", *_cells(summary, f"residual_cov[{a}, {b}]", f"residual_corr[{a}, {b}]")])
+    kinds = ["Residual covariance", "Residual correlation"] if spec.data.covariates else ["Covariance", "Correlation"]
+    return Table(["Pair", *kinds], rows)
+
+
+def _cells(summary: pd.DataFrame, *names: str) -> list[str]:
+    return [with_interval(summary.loc[name]) if name in summary.index else "—" for name in names]
+
+
+def explained(spec: Spec, summary: pd.DataFrame) -> Table:
+    names = [spec.label(*place) for place in spec.factors if spec.affected[place].any()]
+    rows = [[name, with_interval(100 * summary.loc[f"explained[{name}]"])] for name in names]
+    return Table(["Growth factor", "Variance explained, %"], rows)
+
+
+def groups(fit: Fit, covariate: str, at: Sequence[object]) -> list[Table]:
+    """For each outcome, its mean growth factors `at` values of a covariate, and their differences."""
+    spec, found, result = fit._record.spec, fit.groups(covariate, at), []
+    for k in range(len(spec.curves)):
+        names = [spec.label(k, part) for part in range(4) if (k, part) in spec.means]
+        rows = [
+            [group, *(with_interval(found.loc[(group, name)]) for name in names)] for group in found.index.unique(0)
+        ]
+        result.append(Table([covariate, *names], rows))
+    return result
+
+
+def priors(chosen: Priors) -> Table:
+    rows = [[name, str(prior), "chosen" if name in chosen.chosen else "default"] for name, prior in chosen.items()]
+    return Table(["Parameter", "Prior", "Source"], rows)
+
+
+def counts(data: GrowthData) -> Table:
+    rows = []
+    for k, outcome in enumerate(data.outcomes):
+        visits, times = data.observed[:, :, k].sum(axis=1), data.times[:, :, k] + data.time_origin
+        measured = visits[visits > 0]
+        each = f"{np.median(measured):g} ({measured.min()} to {measured.max()})"
+        rows.append(
+            [outcome, f"{len(measured):,}", f"{visits.sum():,}", each, _span(times), _span(data.values[..., k])]
+        )
+    return Table(
+        ["Outcome", "People", "Values", "Per person: median (range)", f"Range of {data.time_label}", "Range of values"],
+        rows,
+    )
+
+
+def covariates(data: GrowthData) -> Table:
+    rows = []
+    for item in data.covariates:
+        if not item.levels:
+            spread = f"mean {item.values.mean():.4g}, SD {item.values.std(ddof=1):.3g}, from {_span(item.values)}"
+            rows.append([item.name, spread])
+        for i, level in enumerate(item.levels):
+            rows.append([f"{item.name} = {level}{'' if i else ' (reference)'}", f"{(item.values == i).sum():,} people"])
+    return Table(["Covariate", "In the sample"], rows)
+
+
+def _span(values: np.ndarray) -> str:
+    return f"{np.nanmin(values):.5g} to {np.nanmax(values):.5g}"
