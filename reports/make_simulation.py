@@ -428,7 +428,8 @@ def write_report(folders: Sequence[Path], calibration_folder: Path | None, out: 
     ]
     write_csv(tidy.map(lambda x: float(f"{x:.5g}") if isinstance(x, float) else x), out / "metrics.csv")
     samplers = "".join(
-        f" The {name} has {x['chains']} chains of {x['draws']} draws after {x['tune']} of warm-up."
+        f" The {name} has {x['chains']} chains of {x['draws']} draws after {x['tune']} of warm-up"
+        + ("." if "rounds" in x else ", and adds rounds of as many if they have not converged.")
         for name, x in settings.items()
         if name.startswith("sampler")
     )

@@ -1,6 +1,7 @@
 """Run the fits that a store lacks, in this process or on Dask, and save each as it comes."""
 
 import logging
+import signal
 from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, closing, contextmanager
@@ -104,7 +105,13 @@ def _client(workers: int, scheduler: str | None) -> Iterator[Any]:
                 silence_logs=logging.ERROR,
             )
             client = Client(stack.enter_context(cluster), set_as_default=False)
+            client.run(_ignore_ctrl_c)
         yield stack.enter_context(client)
+
+
+def _ignore_ctrl_c() -> None:
+    """Ctrl-C reaches every local worker, and each would print a traceback. The study closes them itself."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def _on_dask(client: Any, jobs: Mapping[Key, Job]) -> Generator[tuple[Key, Result], None, None]:

@@ -108,4 +108,7 @@ def shared_settings(kind: str, seed: int, sampled: Sequence[str], sampling: Mapp
     for curve in sampled:
         sampler = asdict(make_settings("exact_knot" in curve, seed=0, **{"chains": 4, **sampling}))
         settings[f"sampler for {curve}"] = {name: value for name, value in sampler.items() if name != "seed"}
+        # Without `draws` the chains go on until they converge, so naming the default number is another setting.
+        if kind == "metrics" and "draws" in sampling:
+            settings[f"sampler for {curve}"]["rounds"] = 1
     return settings

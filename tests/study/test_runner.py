@@ -73,6 +73,14 @@ def test_other_settings_are_refused_and_leave_no_trace(small, calls, monkeypatch
     assert len(calls) == 1
 
 
+def test_naming_the_default_draws_is_another_setting(small, calls, tmp_path):
+    study.run(small, tmp_path, replications=1, methods="nuts", **SERIAL)
+    with open_store(tmp_path) as store:
+        default = store.settings()["sampler for random_knot"]["draws"]
+    with pytest.raises(InputError, match="rounds"):
+        study.run(small, tmp_path, replications=1, methods="nuts", draws=default, **SERIAL)
+
+
 def test_data_depend_only_on_the_seed_the_condition_and_the_replication(small, monkeypatch, tmp_path):
     seen = []
 
