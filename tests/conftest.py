@@ -1,0 +1,61 @@
+"""Seeded fits that many tests share."""
+
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The dense references are many tiny matrices.
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import settings
+
+import bayes_pblsgm as pb
+from tests import worlds
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
+settings.load_profile("seeded")
+
+FULL = ["random_knot", "random_knot"]
+
+
+@pytest.fixture(scope="session")
+def full_frame():
+    return worlds.frame(FULL, n=300, seed=1)
+
+
+@pytest.fixture(scope="session")
+def full_model(full_frame):
+    return pb.GrowthModel(worlds.read(full_frame))
+
+
+@pytest.fixture(scope="session")
+def full_fits(full_model):
+    quick = {method: worlds.quick(full_model, method) for method in ("map", "ml")}
+    return {"nuts": worlds.sample(full_model), **quick}
+
+
+@pytest.fixture(scope="session")
+def exact_frame():
+    return worlds.frame(["exact_knot"], n=150, seed=2, values=worlds.population(["exact_knot"], knot_sd=1.0))
+
+
+@pytest.fixture(scope="session")
+def exact_fit(exact_frame):
+    return worlds.sample(pb.GrowthModel(worlds.read(exact_frame), "exact_knot"))
+
+
+@pytest.fixture(scope="session")
+def covariate_frame():
+    """Knots and slopes that depend on a number, x, and on membership of group b."""
+    rng, curves = np.random.default_rng(3), ["random_knot", "fixed_knot"]
+    people = pd.DataFrame({"x": rng.normal(0, 2, 400), "b": np.arange(400) % 2})
+    effect = np.zeros((8, 2))
+    effect[0, 0], effect[1, 0], effect[3, 1], effect[7, 0] = 1.0, 0.2, 1.0, -0.1
+    table = worlds.frame(curves, 400, 3, covariates=people, effect=effect)
+    return table.assign(group=np.where(table["b"], "b", "a"))
+
+
+@pytest.fixture(scope="session")
+def covariate_fit(covariate_frame):
+    data = worlds.read(covariate_frame, covariates=["x", "group"])
+    return worlds.quick(pb.GrowthModel(data, ["random_knot", "fixed_knot"]), "map")

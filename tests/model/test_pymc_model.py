@@ -1,0 +1,82 @@
+"""`pymc_model` is an ordinary model, and it is the one that is fitted."""
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytest
+import xarray as xr
+
+import bayes_pblsgm as pb
+from bayes_pblsgm.inference.compiled import LogPosterior
+from bayes_pblsgm.model.coordinates import Coordinates
+from bayes_pblsgm.model.frames import to_original
+from tests import dense, worlds
+
+PYTHON = pytensor.compile.Mode(linker="py", optimizer=None)
+CURVES = ["random_knot", "quadratic"]
+
+
+@pytest.fixture(scope="module")
+def setting():
+    model = pb.GrowthModel(worlds.ragged(CURVES, 8, covariates=True)[0], CURVES, knot_smoothing=0.3)
+    frame = Coordinates(model._spec, model.priors.standardised())
+    x = np.random.default_rng(0).normal(0, 0.4, frame.size)
+    x[frame.sds] += 6
+    parts = (x[part] for part in (frame.means, frame.knots, frame.sds, frame.pairs))
+    point = {variable.name: value for variable, value in zip(model.pymc_model.value_vars, parts, strict=True)}
+    values = to_original(model._spec, frame.parameters(x))
+    mean = dict(zip("AB", np.split(values["factor_mean"], [4]), strict=True))
+    arguments = mean, values["factor_cov"], values["residual_cov"], values["effect"]
+    expected = dense.log_likelihood(model.data, CURVES, *arguments, widths=[0.3, 0]) - model._spec.log_jacobian
+    return model, frame, x, point, expected
+
+
+def test_the_observed_variable_has_one_log_density_a_person(setting):
+    model, _, _, point, expected = setting
+    graph = model.pymc_model
+    assert isinstance(graph, pm.Model) and not graph.potentials
+    assert graph.named_vars_to_dims["y"] == ("person", "occasion", "outcome")
+    np.testing.assert_allclose(graph.compile_logp(graph["y"], sum=False, mode=PYTHON)(point)[0], expected)
+
+
+def test_the_compiled_density_is_pymcs_own(setting):
+    model, _, x, point, _ = setting
+    compiled = LogPosterior(model.pymc_model)
+    value, gradient = compiled(x)
+    assert value == pytest.approx(model.pymc_model.compile_logp(mode=PYTHON)(point), rel=1e-10)
+    differences = [(compiled(x + h)[0] - compiled(x - h)[0]) / 2e-6 for h in 1e-6 * np.eye(len(x))]
+    np.testing.assert_allclose(gradient, differences, rtol=1e-4, atol=1e-4)
+
+
+def test_pymc_computes_the_pointwise_likelihood(setting):
+    model, frame, x, _, expected = setting
+    location, sd, shares = frame.natural(x)
+    values = {"mean": location[frame.means], "knot": location[frame.knots], "sd": sd, "partial_corr": shares}
+    dims = model.pymc_model.named_vars_to_dims
+    posterior = xr.Dataset({name: (("chain", "draw", *dims[name]), value[None, None]) for name, value in values.items()})
+    tree = xr.DataTree.from_dict({"posterior": posterior.assign_coords(chain=[0], draw=[0])})
+    pm.compute_log_likelihood(tree, model=model.pymc_model, progressbar=False, compile_kwargs={"mode": PYTHON})
+    assert tree.log_likelihood["y"].dims == ("chain", "draw", "person")
+    np.testing.assert_allclose(tree.log_likelihood["y"][0, 0], expected)
+
+
+def test_pymc_draws_data_with_the_models_moments(setting):
+    model, frame, x, _, _ = setting
+    location, sd, shares = frame.natural(x)
+    values = {"mean": location[frame.means], "knot": location[frame.knots], "sd": sd, "partial_corr": shares}
+    draws = pm.draw(pm.do(model.pymc_model, values)["y"], 300, random_seed=1, mode=PYTHON)
+    assert not draws[:, ~model.data.observed].any()
+    # Under the model, -2 log p differs from its value at the mean by a chi-square with one degree a value.
+    likelihood, scores = model._spec.likelihood(frame.priors.basis), []
+    for values in [*draws, draws.mean(axis=0)]:
+        likelihood.values = values
+        scores.append(-2 * likelihood.by_person(*frame.unpack(x)).sum())
+    assert np.mean(scores[:-1]) - scores[-1] == pytest.approx(model.data.n_observations, rel=0.03)
+
+
+def test_added_variables_are_not_ignored(setting):
+    model = pb.GrowthModel(setting[0].data, CURVES)
+    with model.pymc_model:
+        pm.Normal("extra")
+    with pytest.raises(pb.InputError, match=r"extra.*pm\.sample"):
+        model.find_map()
