@@ -11,8 +11,6 @@ from bayes_pblsgm.report.methods import describe_methods
 from bayes_pblsgm.report.sentences import main_findings
 from tests.plots import fits
 
-# ArviZ 1.3's power-scaling check calls xarray by an old name, and remarks on a run of ten draws.
-pytestmark = pytest.mark.filterwarnings("ignore:DataTree.ds is deprecated", "ignore:Number of tail draws")
 every_fit = pytest.mark.parametrize("make", [fits.sampled, fits.exact, fits.knotless, fits.hostile, fits.boundary])
 
 

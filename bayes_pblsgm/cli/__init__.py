@@ -30,7 +30,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"Error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
-        print("Interrupted. Nothing unfinished was saved.", file=sys.stderr)
+        print("Interrupted. Only finished results were saved.", file=sys.stderr)
         return 130
     return 0
 

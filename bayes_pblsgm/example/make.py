@@ -44,7 +44,7 @@ def make_example() -> pd.DataFrame:
         MEAN,
         factor_cov(),
         RESIDUAL_COV,
-        ages(400, rng).round(1),
+        ages(1000, rng).round(1),
         curves=curves,
         time_origin=60,
         random_seed=rng,

@@ -10,7 +10,6 @@ from bayes_pblsgm.inference.modes import Rival
 from bayes_pblsgm.likelihood.exact import FINE
 from bayes_pblsgm.model.spec import Parameters, Spec
 
-N_DRAWS = 4000
 
 
 class Estimate(NamedTuple):

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from bayes_pblsgm.inference.optimise import Mode, Surface, climb, covariance_root, free_root, maximise
+from bayes_pblsgm.likelihood.blocks import SHAPE
 
 _BESIDE = 1e-7  # A maximum between two times is nearly always just beside one of them.
 _POLISHED = 4
@@ -17,7 +18,7 @@ def search_jagged(sharpened: Callable[[float], Surface], smooth: Mode, precision
     """
     surface = sharpened(0.0)
     spec, knots = surface.spec, surface.knots
-    root, rest = covariance_root(precision, surface.least_curvature), free_root(surface, precision, knots)
+    root, rest = covariance_root(precision, surface.least_curvature), free_root(surface, precision, surface.knot_movers)
     best = climb(surface, smooth.x, root, 1e-5)
     if spec.varying_knots:
         x = smooth.x
@@ -34,7 +35,7 @@ def search_jagged(sharpened: Callable[[float], Surface], smooth: Mode, precision
         before, at = best.value, knots.start + i
         low = max(min(smooth.x[at], best.x[at]) - reach[i], surface.bounds[0, i])
         high = min(max(smooth.x[at], best.x[at]) + reach[i], surface.bounds[1, i])
-        candidates = _candidates(surface, spec.knots[i], low, high, best.x[at])
+        candidates = _candidates(surface, spec.knots[i], low, high, best.x)
         points = best.x + (candidates - best.x[at])[:, None] * follow[i]
         points[:, at] = candidates
         # One Newton step's predicted gain ranks the candidates for the price of one gradient each.
@@ -45,14 +46,16 @@ def search_jagged(sharpened: Callable[[float], Surface], smooth: Mode, precision
         unchanged = unchanged + 1 if best.value - before < 1e-2 else 1
 
     best = max(best, climb(surface, best.x, root, 1e-6), key=lambda mode: mode.value)
-    return maximise(surface, best.x, 1e-4, knots)
+    return maximise(surface, best.x, 1e-4, surface.knot_movers)
 
 
-def _candidates(surface: Surface, k: int, low: float, high: float, current: float) -> np.ndarray:
-    """Knots to try. When there are very many times, all those near `current` and some of the rest."""
-    times = np.unique(surface.spec.observed_times(k))
+def _candidates(surface: Surface, k: int, low: float, high: float, x: np.ndarray) -> np.ndarray:
+    """Mean knots to try. When there are very many times, all those near the knot of `x` and some of the rest."""
+    spec, shape = surface.spec, surface.parameters(x).coefficients[k, SHAPE]
+    current, shifts = shape[0], spec.design() @ shape[1:]
+    times = np.unique(spec.scaling.times(spec.data.times)[:, :, k] - shifts[:, None])
     times = times[(times >= low) & (times <= high)]
-    jumps = surface.spec.curves[k].knot_varies
+    jumps = spec.curves[k].knot_varies
     most = 150 if jumps else 20
     if len(times) > most:
         nearest = times[np.argsort(np.abs(times - current))[: most // 2]]

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayes_pblsgm.inference.estimate import N_DRAWS, Estimate, QuickFit, minus2ll, require_quadrature
+from bayes_pblsgm.inference.estimate import Estimate, QuickFit, minus2ll, require_quadrature
 from bayes_pblsgm.inference.jagged import search_jagged
 from bayes_pblsgm.inference.modes import PLAUSIBLE, describe_rivals, find_modes
 from bayes_pblsgm.inference.optimise import Surface, climb, covariance_root, curvature, free_root, maximise
@@ -15,6 +15,8 @@ from bayes_pblsgm.model.frames import to_original, triangulate
 from bayes_pblsgm.model.location import basis, locations
 from bayes_pblsgm.model.priors import Priors, default_knot_bounds
 from bayes_pblsgm.model.spec import DEFAULT_SMOOTHING, Parameters, Spec
+
+_N_DRAWS = 1000  # For predictions and plots. The summary's intervals need none.
 
 
 class LikelihoodSurface(Surface):
@@ -98,9 +100,6 @@ def fit_ml(spec: Spec, priors: Priors) -> QuickFit:
                     best, centre, precision = found, mode, theirs
         modes = [centre, *(mode for mode in modes if mode is not centre)]
 
-    # Draws stay near the estimate even along directions that, on the boundary, change nothing.
-    noise = np.random.default_rng(0).standard_normal((1, N_DRAWS, smooth.size))
-    draws = best.x + noise @ covariance_root(precision, 10.0).T
     point = smooth.parameters(best.x)
     estimate = Estimate(
         point=point,
@@ -110,7 +109,23 @@ def fit_ml(spec: Spec, priors: Priors) -> QuickFit:
         bounds=bounds,
         standard_errors=_delta_method(smooth, centre.x, covariance_root(precision, 1e-3)),
     )
-    return QuickFit(estimate, smooth.parameters(draws), describe_rivals(smooth, modes))
+    return QuickFit(estimate, _wald_draws(smooth, best.x, covariance_root(precision, 1.0)), describe_rivals(smooth, modes))
+
+
+def _wald_draws(surface: Surface, x: np.ndarray, root: np.ndarray) -> Parameters:
+    """Normal draws of the means, Ψ and Θ, each covariance matrix then moved to the nearest proper one.
+
+    Drawing the Cholesky factor itself would inflate the variances, most of all on the boundary.
+    """
+    coefficients, drawn = surface.parameters(x + np.random.default_rng(0).standard_normal((1, _N_DRAWS, len(x))) @ root)
+    chol = surface.unpack(x)[1]
+    change = (drawn - chol) @ chol.T
+    covariance, result = chol @ chol.T + change + np.swapaxes(change, -1, -2), np.zeros(drawn.shape)
+    n_factors = len(surface.spec.factors)
+    for block, least in ((slice(n_factors), 0.0), (slice(n_factors, None), 1e-10)):
+        values, vectors = np.linalg.eigh(covariance[..., block, block])
+        result[..., block, block] = triangulate(vectors * np.sqrt(values.clip(least))[..., None, :])
+    return Parameters(coefficients, result)
 
 
 def _delta_method(surface: Surface, x: np.ndarray, root: np.ndarray) -> dict[str, np.ndarray]:
@@ -136,6 +151,6 @@ def profile_knot(spec: Spec, priors: Priors, point: Parameters, k: int, knots: n
             x[held] = grid[i]
             x, value, _ = maximise(smooth, x, 1.0 if smooth.integrates else 1e-3, [held])
             sharp.adapt(x)
-            root = free_root(smooth, curvature(smooth, x, central=False), smooth.knots)
+            root = free_root(smooth, curvature(smooth, x, central=False), smooth.knot_movers)
             deviances[i] = -2 * (np.array([climb(sharp, x, root, 1e-3).value, value]) + spec.log_jacobian.sum())
     return pd.DataFrame({"knot": knots, "minus2ll": deviances[:, 0], "minus2ll_smooth": deviances[:, 1]})

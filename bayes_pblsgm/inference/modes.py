@@ -87,10 +87,16 @@ def _explore(surface: Surface) -> list[Mode]:
 
 def _climb_elsewhere(surface: Surface, x: np.ndarray, known: list[Mode]) -> Mode | None:
     """Climb, and give up as soon as the knots come near those of a known mode."""
+
+    def is_known(point: np.ndarray) -> bool:
+        knots = surface.knot_values(point)
+        return any(np.abs(knots - theirs).max() < _DISTINCT / 2 for theirs in found)
+
+    found = [surface.knot_values(mode.x) for mode in known]
     for _ in range(3):
         root = covariance_root(curvature(surface, x, central=False), surface.least_curvature)
-        x = climb(surface, x, root, 0.1, steps=20).x
-        if any(_distance(surface, x, mode.x) < _DISTINCT / 2 for mode in known):
+        x = climb(surface, x, root, 0.1, steps=25, give_up=is_known).x
+        if is_known(x):
             return None
     return maximise(surface, x, 1e-3)
 

@@ -5,9 +5,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import minimize
 
 from bayes_pblsgm.curves.base import Knot
+from bayes_pblsgm.likelihood.blocks import SHAPE
 from bayes_pblsgm.likelihood.exact import STANDARD
 from bayes_pblsgm.model.spec import Parameters, Spec
 
@@ -22,6 +24,8 @@ class Surface(ABC):
     ----------
     knots : slice
         Where the mean knots are.
+    knot_movers : int array
+        Where the mean knots and the effects on knots are.
     bounds : (2, knot)
         The mean knots' range, in standard units.
     least_curvature : float
@@ -36,6 +40,8 @@ class Surface(ABC):
     def __init__(self, spec: Spec, basis: np.ndarray, nodes: int = STANDARD) -> None:
         self.spec, self.basis, self.likelihood = spec, basis, spec.likelihood(basis, nodes=nodes)
         self.integrates = spec.count(Knot.EXACT) > 0
+        by_part = basis.reshape(len(spec.curves), 4, -1, basis.shape[1])
+        self.knot_movers = np.flatnonzero(by_part[spec.knots, SHAPE].any(axis=(0, 1)))
 
     @abstractmethod
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -74,7 +80,7 @@ class Mode(NamedTuple):
 def curvature(surface: Surface, x: np.ndarray, *, central: bool = True) -> np.ndarray:
     """Minus the Hessian, by differences of the gradient."""
     steps = np.full(len(x), _QUADRATURE_STEP if surface.integrates else _STEP)
-    steps[surface.knots] = KNOT_STEP
+    steps[surface.knot_movers] = KNOT_STEP
     here = surface(x)[1]
     rows = np.array(
         [
@@ -83,7 +89,8 @@ def curvature(surface: Surface, x: np.ndarray, *, central: bool = True) -> np.nd
         ]
     )
     rows = np.nan_to_num(rows / steps[:, None], posinf=0, neginf=0)
-    rows[:, surface.knots] = ((rows + rows.T) / 2 if surface.integrates else rows.T)[:, surface.knots]
+    if not surface.integrates:  # A knot's column is its row, which had the wide step.
+        rows[:, surface.knot_movers] = rows.T[:, surface.knot_movers]
     return (rows + rows.T) / 2
 
 
@@ -100,6 +107,7 @@ def climb(
     root: np.ndarray,
     tolerance: float,
     steps: int = 100,
+    give_up: Callable[[np.ndarray], bool] | None = None,
 ) -> Mode:
     """L-BFGS along the columns of `root`. Returns the best point seen, which on a kink is not the last."""
     best = Mode(x, -np.inf, False)
@@ -114,21 +122,25 @@ def climb(
             best = Mode(point, value, True)
         return -value, -gradient @ root
 
+    def check(u: np.ndarray) -> None:
+        if give_up and give_up(best.x):
+            raise StopIteration
+
     options = {"maxiter": steps, "maxfun": 2 * steps, "maxls": 8, "maxcor": 20, "ftol": 1e-14}
     options["gtol"] = np.sqrt(tolerance / len(x))
-    result = minimize(objective, np.zeros(root.shape[1]), jac=True, method="L-BFGS-B", options=options)
+    result = minimize(objective, np.zeros(root.shape[1]), jac=True, method="L-BFGS-B", callback=check, options=options)
     return best._replace(converged=best.converged and result.status != 1)
 
 
-def free_root(surface: Surface, precision: np.ndarray, held: slice | list[int]) -> np.ndarray:
+def free_root(surface: Surface, precision: np.ndarray, held: ArrayLike) -> np.ndarray:
     """`covariance_root` for the coordinates that are not `held`, with rows of zeros for those that are."""
-    free = np.delete(np.arange(surface.size), held)
+    free = np.setdiff1d(np.arange(surface.size), held)
     root = np.zeros((surface.size, len(free)))
     root[free] = covariance_root(precision[np.ix_(free, free)], surface.least_curvature)
     return root
 
 
-def maximise(surface: Surface, x: np.ndarray, tolerance: float, held: slice | list[int] = slice(0)) -> Mode:
+def maximise(surface: Surface, x: np.ndarray, tolerance: float, held: ArrayLike = ()) -> Mode:
     """Climb, with the curvature renewed now and then, until a climb gains less than `tolerance`."""
     best = Mode(x, -np.inf, False)
     for _ in range(25):

@@ -5,7 +5,7 @@ import pymc as pm
 
 from bayes_pblsgm.curves.base import Knot
 from bayes_pblsgm.inference.compiled import LogPosterior
-from bayes_pblsgm.inference.estimate import N_DRAWS, Estimate, QuickFit, minus2ll, require_quadrature
+from bayes_pblsgm.inference.estimate import Estimate, QuickFit, minus2ll, require_quadrature
 from bayes_pblsgm.inference.modes import describe_rivals, find_modes
 from bayes_pblsgm.inference.optimise import Mode, Surface, covariance_root, curvature
 from bayes_pblsgm.likelihood.exact import STANDARD
@@ -13,6 +13,8 @@ from bayes_pblsgm.model.coordinates import Coordinates
 from bayes_pblsgm.model.factory import build_pymc_model
 from bayes_pblsgm.model.priors import Priors
 from bayes_pblsgm.model.spec import Parameters, Spec
+
+_N_DRAWS = 4000
 
 
 class PosteriorSurface(Surface):
@@ -72,7 +74,7 @@ def find_map(spec: Spec, priors: Priors, model: pm.Model) -> QuickFit:
     surface, modes = posterior_modes(spec, priors, model, STANDARD)
     precision = curvature(surface, modes[0].x)
     root = covariance_root(precision, surface.least_curvature)
-    draws = modes[0].x + np.random.default_rng(0).standard_normal((1, N_DRAWS, surface.size)) @ root.T
+    draws = modes[0].x + np.random.default_rng(0).standard_normal((1, _N_DRAWS, surface.size)) @ root.T
     point = surface.parameters(modes[0].x)
     estimate = Estimate(
         point=point,

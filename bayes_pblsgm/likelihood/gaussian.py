@@ -31,7 +31,7 @@ class GaussianLikelihood:
         noise: np.ndarray = NO_NOISE,
     ) -> tuple[np.ndarray, ...]:
         # Any other layout, or a read-only array, would compile the kernel again.
-        arrays = [np.require(array, float, "CW") for array in (location, chol, latent)]
+        arrays = [np.array(array, float, order="C") for array in (location, chol, latent)]
         return log_density(*arrays, self.values, weights, noise, self.blocks)
 
     def adapt(self, locations: np.ndarray, chols: np.ndarray) -> None:

@@ -96,8 +96,8 @@ def lower_root(covariance: np.ndarray) -> np.ndarray:
 
 def triangulate(root: np.ndarray) -> np.ndarray:
     """The lower triangular matrix with a non-negative diagonal that has the same square as `root`."""
-    lower = np.linalg.qr(root.T, mode="r").T
-    return lower * np.where(np.diag(lower) < 0, -1, 1)
+    upper = np.linalg.qr(np.swapaxes(root, -1, -2), mode="r")
+    return np.swapaxes(upper * np.where(np.diagonal(upper, axis1=-2, axis2=-1) < 0, -1, 1)[..., None], -1, -2)
 
 
 def from_original(

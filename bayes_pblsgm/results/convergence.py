@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 
 from bayes_pblsgm.curves.base import Family
+from bayes_pblsgm.model.spec import Spec
 from bayes_pblsgm.results.findings import Diagnosis, Finding
 from bayes_pblsgm.results.record import Record
 
 MAX_R_HAT, MIN_ESS = 1.01, 400
 _SATURATED = 0.05  # The share of draws at the tree depth limit that is worth a warning.
+_SAME_WAVE = 0.1  # Times this close, in SDs of the times, count as one.
 _SINGULAR = 0.02  # The square root of a correlation matrix's smallest eigenvalue.
 
 
@@ -106,17 +108,33 @@ def check_design(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
         elif not (first & second).any():
             text = f"{pair} never share an occasion, so the data say nothing about their residual correlation."
             yield Finding("data", "warning", text)
-    for outcome, curve in zip(data.outcomes, spec.curves, strict=True):
-        if curve.family is Family.EXPONENTIAL:
-            lower, upper = table.loc[f"factor_mean[{outcome}.rate]", ["lower", "upper"]]
-            if lower < 0 < upper:
-                text = (
-                    f"The rate of {outcome} may be zero, where slope and amplitude grow without limit, so their "
-                    "estimates mean little. The fitted curve is sound. Try 'quadratic', which is that limit."
-                )
-                yield Finding("rate", "warning", text)
-    if not np.isfinite(table["estimate"]).all() and record.method != "ml":
+    for k in range(len(data.outcomes)):
+        yield from _check_curve(record.spec, table, k)
+
+
+def _check_curve(spec: Spec, table: pd.DataFrame, k: int) -> Iterator[Finding]:
+    outcome, curve = spec.data.outcomes[k], spec.curves[k]
+    times, clusters = np.sort(spec.observed_times(k)), 0
+    while len(times) and clusters <= len(curve.names):
+        times, clusters = times[times > times[0] + _SAME_WAVE], clusters + 1
+    if clusters <= len(curve.names):
         text = (
-            "Some estimates overflow, because the intercept is far from the data. Set time_origin near the first visit."
+            f"The visits of {outcome} cluster at only {clusters} times, and {curve.name!r} needs "
+            f"{len(curve.names) + 1}, so it is weakly identified. Try a simpler curve."
+        )
+        yield Finding("waves", "warning", text)
+    if curve.family is not Family.EXPONENTIAL:
+        return
+    rate = table.loc[f"factor_mean[{outcome}.rate]"]
+    if rate["lower"] < 0 < rate["upper"]:
+        text = (
+            f"The rate of {outcome} may be zero, where slope and amplitude grow without limit, so their "
+            "estimates mean little. The fitted curve is sound. Try 'quadratic', which is that limit."
+        )
+        yield Finding("rate", "warning", text)
+    if abs(rate["estimate"] * spec.scaling.time_centre[k]) > 20:
+        text = (
+            f"The time origin is so far from the data that the intercept and amplitude of {outcome} overflow "
+            "or vanish. Set time_origin near the first visit."
         )
         yield Finding("overflow", "warning", text)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from itertools import combinations
 
 import numpy as np
+from scipy.special import softmax
 
 from bayes_pblsgm.model.frames import to_original
 from bayes_pblsgm.results.findings import Finding
@@ -32,19 +33,14 @@ def check_priors(record: Record) -> Iterator[Finding]:
 
 
 def _power_scaling(record: Record, rows: list[str]) -> Finding:
-    import xarray as xr
-    from arviz_stats import psense
+    from arviz_stats.base import array_stats
 
-    sample = ("chain", "draw")
-    density = sum(log_prior(record.spec, record.priors, record.draws).values())
-    groups = {
-        "posterior": xr.Dataset({"row": ((*sample, "index"), np.stack([record.rows[row] for row in rows], axis=-1))}),
-        "log_prior": xr.Dataset({"all": (sample, density)}),
-    }
-    try:
-        shifts = psense(xr.DataTree.from_dict(groups), group="prior")["row"].to_numpy()
-    except ValueError:
+    density = sum(log_prior(record.spec, record.priors, record.draws).values(), np.zeros(1))
+    if density.size < 100:
         return Finding("power-scaling", "note", "There are too few draws for a power-scaling check of the priors.")
+    alphas = (0.99, 1.01)  # So near 1 that the weights need no smoothing.
+    lower, upper = (softmax((alpha - 1) * density) for alpha in alphas)
+    shifts = [float(array_stats.power_scale_sense(record.rows[row], lower, upper, *alphas)) for row in rows]
     moved = ", ".join(f"{row} ({shift:.2f})" for row, shift in zip(rows, shifts, strict=True) if shift > _SENSITIVE)
     if not moved:
         return Finding("power-scaling", "ok", "Power-scaling the priors barely moves the knots' parameters.")

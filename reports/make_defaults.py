@@ -1,0 +1,130 @@
+"""The evidence for the default priors and `knot_smoothing`: ``python reports/make_defaults.py``.
+
+Writes reports/defaults.md. Each data set is fitted once under the widest prior, and its draws are
+reweighted to the others, so that all priors are judged on the same draws. A stopped run resumes.
+"""
+
+import json
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import bayes_pblsgm as pb
+
+SEED = 90210  # reports/simulation uses seed 0, so the defaults are not tuned on the data sets reported there.
+DESIGNS = ["n200-w6-same-s1-r0-e2", "n200-w10-diff-s1-r0-e2", "n200-w10-diff-s1-r0-e1", "ecls-n200-sd4"]
+CORRELATIONS, REPLICATIONS = (-0.3, 0.0, 0.3, 0.6), 20
+SCALES, KNOT_ETAS, WIDTHS = (0.5, 0.25, 0.125), (1, 2, 4), (0.025, 0.05, 0.1, 0.2)
+SAMPLING = {"draws": 400, "tune": 80, "chains": 2, "cores": 1, "progressbar": False}
+
+type Rows = Iterator[dict[str, object]]
+
+
+def with_knot_correlation(design: str, correlation: float) -> pb.study.Condition:
+    (condition,) = pb.study.conditions(design)
+    psi = np.array(condition.factor_cov)
+    if design.startswith("ecls"):  # Independent outcomes leave room for any knot correlation.
+        psi[:4, 4:] = psi[4:, :4] = 0
+    psi[3, 7] = psi[7, 3] = correlation * np.sqrt(psi[3, 3] * psi[7, 7])
+    return replace(condition, factor_cov=psi)
+
+
+def draw_data(condition: pb.study.Condition, *key: int) -> pb.GrowthData:
+    frame = condition.simulate(np.random.default_rng([SEED, *key]))
+    return pb.read_data(frame, list(condition.mean), "time", "id", time_origin=condition.time_origin)
+
+
+def judge(fit: pb.Fit, truth: dict[str, float], weights: np.ndarray) -> Rows:
+    a, b = (f"{outcome}.knot" for outcome in fit.data.outcomes)
+    scale = truth[f"factor_sd[{a}]"]
+    targets = [("mean", f"factor_mean[{knot}]", scale) for knot in (a, b)]
+    targets += [("variance", f"factor_cov[{knot}, {knot}]", scale**2) for knot in (a, b)]
+    targets += [("covariance", f"factor_cov[{a}, {b}]", scale**2), ("correlation", f"factor_corr[{a}, {b}]", 1)]
+    for kind, row, unit in targets:
+        draws = fit._record.rows[row].ravel()
+        lower, upper = np.quantile(draws, [0.025, 0.975], weights=weights, method="inverted_cdf")
+        error = (np.average(draws, weights=weights) - truth[row]) / unit
+        yield {"target": kind, "error": error, "covered": float(lower <= truth[row] <= upper)}
+
+
+def try_priors(design: int, correlation: int, replication: int) -> Rows:
+    condition = with_knot_correlation(DESIGNS[design], CORRELATIONS[correlation])
+    data = draw_data(condition, design, correlation, replication)
+    spread, (a, b) = np.nanstd(data.times), (f"{outcome}.knot" for outcome in data.outcomes)
+    priors = {f"factor_sd[{knot}]": pb.HalfNormal(SCALES[0] * spread) for knot in (a, b)} | {"knot_corr": pb.LKJ(1)}
+    fit = pb.GrowthModel(data, priors=priors).sample(random_seed=replication, **SAMPLING)
+    draws = fit._record.rows
+    squares = (draws[f"factor_cov[{a}, {a}]"] + draws[f"factor_cov[{b}, {b}]"]).ravel() / spread**2
+    unshared = 1 - draws[f"factor_corr[{a}, {b}]"].ravel() ** 2
+    for scale, eta in product(SCALES, KNOT_ETAS):
+        weights = np.exp(-squares / 2 * (scale**-2 - SCALES[0] ** -2)) * unshared ** (eta - 1)
+        for row in judge(fit, condition.truth, weights):
+            yield row | {"design": DESIGNS[design], "true r": CORRELATIONS[correlation], "scale": scale, "eta": eta}
+
+
+def try_widths(design: int, replication: int) -> Rows:
+    condition = with_knot_correlation(DESIGNS[design], 0.3)
+    data = draw_data(condition, design, len(CORRELATIONS), replication)
+    for width in WIDTHS:
+        model = pb.GrowthModel(data, knot_smoothing=width * np.nanstd(data.times))
+        fit = model.sample(random_seed=replication, **SAMPLING)
+        steps = fit._record.statistics["n_steps"]
+        cost = float(steps.sum() / fit.summary()["ess_bulk"].min())
+        for row in judge(fit, condition.truth, np.ones(steps.size)):
+            yield row | {"design": DESIGNS[design], "width": width, "cost": cost}
+
+
+def run(folder: Path, task: Callable[..., Rows], keys: Iterator[tuple[int, ...]]) -> pd.DataFrame:
+    rows = []
+    for key in keys:
+        path = folder / f"{task.__name__}-{'-'.join(map(str, key))}.json"
+        if not path.exists():
+            path.write_text(json.dumps(list(task(*key))))
+        rows += json.loads(path.read_text())
+    return pd.DataFrame(rows)
+
+
+def score(rows: pd.DataFrame, by: list[str], targets: list[str]) -> pd.DataFrame:
+    grouped = rows[rows["target"].isin(targets)].groupby([*by, "target"])
+    table = grouped.agg(coverage=("covered", "mean"), bias=("error", "mean"), RMSE=("error", lambda x: x.pow(2).mean() ** 0.5))
+    return table.unstack("target").swaplevel(axis=1)[targets].round(2)
+
+
+def main(folder: Path) -> None:
+    folder.mkdir(exist_ok=True, parents=True)
+    warnings.simplefilter("ignore", pb.FitWarning)  # The chains are short on purpose.
+    priors = run(folder, try_priors, product(range(len(DESIGNS)), range(len(CORRELATIONS)), range(REPLICATIONS)))
+    widths = run(folder, try_widths, product((1, 3), range(REPLICATIONS)))
+    by_width = score(widths, ["design", "width"], ["mean", "variance", "covariance"])
+    by_width["gradients per", "effective draw"] = widths.groupby(["design", "width"])["cost"].median().round()
+    tables = {
+        "Scale of the half-normal prior on a knot's SD, with `knot_corr` LKJ(1)": score(
+            priors[priors["eta"] == 1], ["design", "scale"], ["variance", "covariance"]
+        ),
+        "`knot_corr` by the true correlation, with scale 0.25": score(
+            priors[priors["scale"] == 0.25], ["true r", "eta"], ["covariance", "correlation"]
+        ),
+        "`knot_smoothing`, with a true correlation of 0.3": by_width,
+    }
+    text = f"""# Evidence for the defaults
+
+Made by `python reports/make_defaults.py`. [docs/priors.md](../docs/priors.md) gives the choices that follow.
+
+`random_knot` by NUTS on data from the exact model: {len(DESIGNS)} designs of 200 people, true knot correlations of
+{", ".join(map(str, CORRELATIONS))}, and {REPLICATIONS} data sets of each, none of them in reports/simulation.
+A coverage near 0.95 has a Monte Carlo error of 0.02 in the first two tables, and up to 0.05 in the last.
+Scales and widths are in SDs of the times. Errors are in true knot SDs (mean), true knot variances
+(variance, covariance), or absolute (correlation). `eta` 1 is flat; 4 is what LKJ(1) on all eight factors implies.
+"""
+    text += "".join(f"\n## {title}\n\n{pb.format_table(table)}" for title, table in tables.items())
+    Path(__file__).with_name("defaults.md").write_text(text)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1] if len(sys.argv) > 1 else "pblsgm-defaults"))

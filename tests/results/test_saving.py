@@ -1,0 +1,87 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import h5py
+import pandas as pd
+import pytest
+import xarray as xr
+
+import bayes_pblsgm as pb
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+@pytest.fixture
+def fits(full_fits, exact_fit, covariate_fit):
+    return full_fits | {"exact": exact_fit, "covariates": covariate_fit}
+
+
+@pytest.mark.parametrize("name", ["nuts", "map", "ml", "exact", "covariates"])
+def test_a_fit_comes_back_whole(fits, name, tmp_path):
+    fit = pb.Fit(fits[name]._record, fits[name].idata.copy())
+    fit.add_groups("posterior_predictive", draws=4)
+    fit.save(tmp_path / "fit.nc")
+    loaded = pb.load(tmp_path / "fit.nc")
+    assert loaded.summary().equals(fit.summary())
+    assert loaded.predict([2, 6], people=[3]).equals(fit.predict([2, 6], people=[3]))
+    assert (str(loaded), str(loaded.priors), str(loaded.diagnose())) == (str(fit), str(fit.priors), str(fit.diagnose()))
+    xr.testing.assert_equal(loaded.idata, fit.idata)
+    loaded.save(tmp_path / "fit.nc", overwrite=True)
+    assert pb.load(tmp_path / "fit.nc").summary().equals(fit.summary())
+
+
+def test_a_new_process_summarises_plots_and_predicts(full_fits, tmp_path):
+    full_fits["ml"].save(tmp_path / "fit.nc")
+    script = "import bayes_pblsgm as pb; f = pb.load('fit.nc'); pb.plots.curves(f).savefig('c.png'); print(f, f.predict(3))"
+    result = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert result.stdout == f"{full_fits['ml']} {full_fits['ml'].predict(3)}\n"
+    assert (tmp_path / "c.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize("method", ["nuts", "map", "ml"])
+def test_format_1_still_opens(method):
+    """The files and what they held when they were saved. Never make them again."""
+    fit = pb.load(FIXTURES / f"format1_{method}.nc")
+    expected = pd.read_csv(FIXTURES / "format1.csv", index_col=[0, 1]).loc[method]
+    found = pd.concat([fit.summary()[["estimate", "sd"]], fit.predict([2, 7])[["estimate", "sd"]].rename(index=str)])
+    pd.testing.assert_frame_equal(found.loc[expected.index], expected, check_names=False, rtol=1e-7)
+    assert fit.curves == {"A": "exact_knot" if method == "map" else "random_knot", "B": "linear"}
+    assert fit.priors["factor_mean[A.knot]"] == pb.Uniform(1, 6) and fit.data.terms == ("x", "g=b")
+    assert len(fit.people(1)) == 7
+
+
+def test_earlier_results_are_not_overwritten_unasked(full_fits, tmp_path):
+    (tmp_path / "fit.nc").write_text("precious")
+    with pytest.raises(pb.InputError, match="overwrite=True"):
+        full_fits["ml"].save(tmp_path / "fit.nc")
+    assert (tmp_path / "fit.nc").read_text() == "precious"
+
+
+def test_a_failed_save_leaves_the_earlier_file(full_fits, tmp_path, monkeypatch):
+    def fail(tree, path, **options):
+        Path(path).write_text("half")
+        raise OSError("disk full")
+
+    (tmp_path / "fit.nc").write_text("precious")
+    monkeypatch.setattr(xr.DataTree, "to_netcdf", fail)
+    with pytest.raises(OSError, match="disk full"):
+        full_fits["ml"].save(tmp_path / "fit.nc", overwrite=True)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["precious"]
+
+
+def test_other_files_are_refused(tmp_path):
+    whole, path = (FIXTURES / "format1_ml.nc").read_bytes(), tmp_path / "fit.nc"
+    with pytest.raises(pb.InputError, match="no file"):
+        pb.load(path)
+    path.write_bytes(whole[: len(whole) // 2])
+    with pytest.raises(pb.InputError, match="damaged"):
+        pb.load(path)
+    xr.Dataset({"x": 1}).to_netcdf(path, engine="h5netcdf")
+    with pytest.raises(pb.InputError, match="not a fit"):
+        pb.load(path)
+    path.write_bytes(whole)
+    with h5py.File(path, "r+") as file:
+        file.attrs["bayes_pblsgm_format"] = 99
+    with pytest.raises(pb.InputError, match="format 99"):
+        pb.load(path)
