@@ -39,12 +39,7 @@ def _by_information(fits: Mapping[str, Fit]) -> pd.DataFrame:
     rows = {}
     for name, fit in fits.items():
         estimates = fit.summary()["estimate"]
-        rows[name] = {
-            "minus2ll": fit.minus2ll,
-            "aic": fit.aic,
-            "bic": fit.bic,
-            "n_parameters": fit.n_parameters,
-        }
+        rows[name] = {"minus2ll": fit.minus2ll, "aic": fit.aic, "bic": fit.bic, "n_parameters": fit.n_parameters}
         for a, b in pairs:
             label = f"residual_cov[{a}, {b}]"
             rows[name][label] = estimates.get(label, estimates.get(f"residual_cov[{b}, {a}]"))
@@ -61,12 +56,7 @@ def _by_loo(fits: Mapping[str, Fit]) -> pd.DataFrame:
             result = loo(fit.idata, pointwise=True)
         pointwise[name] = result.elpd_i.to_series()
         doubtful = np.array(fit.data.ids)[~(result.pareto_k.to_numpy() <= result.good_k)]
-        rows[name] = {
-            "elpd": result.elpd,
-            "se": result.se,
-            "p_loo": result.p,
-            "n_high_pareto_k": len(doubtful),
-        }
+        rows[name] = {"elpd": result.elpd, "se": result.se, "p_loo": result.p, "n_high_pareto_k": len(doubtful)}
         if len(doubtful):
             warnings.warn(
                 f"LOO is unreliable for {name!r}: Pareto k exceeds {result.good_k:.2f} for {len(doubtful)} people, "

@@ -62,7 +62,8 @@ def simulate(
     residuals = rng.standard_normal((people, occasions, len(outcomes))) @ lower_root(theta).T
 
     person = np.repeat(np.arange(people), occasions)
-    columns, truth, remaining = {"id": person + 1, "time": visits.ravel()}, {}, iter(factors.T)
+    columns, remaining = {"id": person + 1, "time": visits.ravel()}, iter(factors.T)
+    truth: dict[str, np.ndarray] = {}
     for k, (outcome, curve) in enumerate(zip(outcomes, chosen, strict=True)):
         own = {f"true.{outcome}.{name}": next(remaining)[person] for name in curve.names}
         trajectory = curve.trajectory(visits.ravel() - time_origin, list(own.values()))

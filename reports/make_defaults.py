@@ -19,6 +19,8 @@ import bayes_pblsgm as pb
 
 SEED = 90210  # reports/simulation uses seed 0, so the defaults are not tuned on the data sets reported there.
 DESIGNS = ["n200-w6-same-s1-r0-e2", "n200-w10-diff-s1-r0-e2", "n200-w10-diff-s1-r0-e1", "ecls-n200-sd4"]
+# In those, only the knots of the two outcomes go together. In these, as in the article, all their factors do.
+DESIGNS += ["n200-w10-diff-s1-r+0.3-e2", "n500-w10-diff-s1-r+0.3-e1"]
 CORRELATIONS, REPLICATIONS = (-0.3, 0.0, 0.3, 0.6), 20
 SCALES, KNOT_ETAS, WIDTHS = (0.5, 0.25, 0.125), (1, 2, 4), (0.025, 0.05, 0.1, 0.2)
 SAMPLING = {"draws": 400, "tune": 80, "chains": 2, "cores": 1, "progressbar": False}
@@ -31,6 +33,8 @@ def with_knot_correlation(design: str, correlation: float) -> pb.study.Condition
     psi = np.array(condition.factor_cov)
     if design.startswith("ecls"):  # Independent outcomes leave room for any knot correlation.
         psi[:4, 4:] = psi[4:, :4] = 0
+    psi[:4, 4:] *= np.sign(correlation)
+    psi[4:, :4] *= np.sign(correlation)
     psi[3, 7] = psi[7, 3] = correlation * np.sqrt(psi[3, 3] * psi[7, 7])
     return replace(condition, factor_cov=psi)
 
@@ -92,7 +96,9 @@ def run(folder: Path, task: Callable[..., Rows], keys: Iterator[tuple[int, ...]]
 
 def score(rows: pd.DataFrame, by: list[str], targets: list[str]) -> pd.DataFrame:
     grouped = rows[rows["target"].isin(targets)].groupby([*by, "target"])
-    table = grouped.agg(coverage=("covered", "mean"), bias=("error", "mean"), RMSE=("error", lambda x: x.pow(2).mean() ** 0.5))
+    table = grouped.agg(
+        coverage=("covered", "mean"), bias=("error", "mean"), RMSE=("error", lambda x: x.pow(2).mean() ** 0.5)
+    )
     return table.unstack("target").swaplevel(axis=1)[targets].round(2)
 
 
@@ -104,21 +110,25 @@ def main(folder: Path) -> None:
     by_width = score(widths, ["design", "width"], ["mean", "variance", "covariance"])
     by_width["gradients per", "effective draw"] = widths.groupby(["design", "width"])["cost"].median().round()
     tables = {
-        "Scale of the half-normal prior on a knot's SD, with `knot_corr` LKJ(1)": score(
-            priors[priors["eta"] == 1], ["design", "scale"], ["variance", "covariance"]
+        "`scale` of the half-normal prior on a knot's SD, with `eta` 2": score(
+            priors[priors["eta"] == 2], ["design", "scale"], ["variance", "covariance"]
         ),
-        "`knot_corr` by the true correlation, with scale 0.25": score(
-            priors[priors["scale"] == 0.25], ["true r", "eta"], ["covariance", "correlation"]
-        ),
+        **{
+            f"`eta` of the LKJ prior `knot_corr` by {key}, with `scale` 0.5": score(
+                priors[priors["scale"] == 0.5], [key, "eta"], ["covariance", "correlation"]
+            )
+            for key in ("true r", "design")
+        },
         "`knot_smoothing`, with a true correlation of 0.3": by_width,
     }
     text = f"""# Evidence for the defaults
 
 Made by `python reports/make_defaults.py`. [docs/priors.md](../docs/priors.md) gives the choices that follow.
 
-`random_knot` by NUTS on data from the exact model: {len(DESIGNS)} designs of 200 people, true knot correlations of
+`random_knot` by NUTS on data from the exact model: {len(DESIGNS)} [designs](../docs/simulation.md), true knot correlations of
 {", ".join(map(str, CORRELATIONS))}, and {REPLICATIONS} data sets of each, none of them in reports/simulation.
-A coverage near 0.95 has a Monte Carlo error of 0.02 in the first two tables, and up to 0.05 in the last.
+In the `r0` and `ecls` designs only the knots of the two outcomes are correlated; in `r+0.3`, all their factors.
+A coverage near 0.95 has a Monte Carlo error of 0.02 in the tables of priors, and up to 0.05 in the last.
 Scales and widths are in SDs of the times. Errors are in true knot SDs (mean), true knot variances
 (variance, covariance), or absolute (correlation). `eta` 1 is flat; 4 is what LKJ(1) on all eight factors implies.
 """

@@ -1,10 +1,8 @@
 import csv
 import json
 import os
-import signal
 import subprocess
 import sys
-import time
 
 import pandas as pd
 import pytest
@@ -21,7 +19,18 @@ QUICK = ["--method", "ml", "--curves", "linear", "--no-report"]
 @pytest.fixture
 def arguments(full_frame, tmp_path):
     full_frame.query("id <= 100").to_csv(tmp_path / "data.csv", index=False)
-    return [str(tmp_path / "data.csv"), "--outcomes", "A", "B", "--time", "time", "--id", "id", "--out", str(tmp_path / "out")]
+    return [
+        str(tmp_path / "data.csv"),
+        "--outcomes",
+        "A",
+        "B",
+        "--time",
+        "time",
+        "--id",
+        "id",
+        "--out",
+        str(tmp_path / "out"),
+    ]
 
 
 def test_the_demo_writes_everything(tmp_path, monkeypatch, capsys):
@@ -33,7 +42,7 @@ def test_the_demo_writes_everything(tmp_path, monkeypatch, capsys):
     facts = json.loads((folder / "fit.json").read_text())
     expected = {"method": "nuts", "n_people": 1000, "n_observations": 18000, "n_parameters": 47, "converged": True}
     assert facts.items() >= (expected | {"divergences": 0, "seed": 1}).items() and "pymc" in facts["versions"]
-    table = pd.read_csv(folder / "estimates.csv", index_col="parameter", float_precision="round_trip")
+    table = pd.read_csv(folder / "estimates.csv", index_col="parameter")
     pd.testing.assert_frame_equal(table, pb.load(folder / "fit.nc").summary(), check_exact=True)
     assert table.at["factor_mean[R.knot]", "estimate"] == pytest.approx(34.6, abs=1)
     assert "Synthetic" in capsys.readouterr().out
@@ -152,6 +161,11 @@ def test_help_and_import_load_nothing_heavy():
 )
 def test_public_data_sets_fit_or_say_why_not(options, tmp_path):
     file, *rest = options.split()
-    assert main(["fit", str(worlds.SHARED / "data" / file), *rest, "--method", "map", "--no-report", "--out", str(tmp_path)]) == 0
+    assert (
+        main(
+            ["fit", str(worlds.SHARED / "data" / file), *rest, "--method", "map", "--no-report", "--out", str(tmp_path)]
+        )
+        == 0
+    )
     facts = json.loads((tmp_path / "fit.json").read_text())
     assert facts["converged"] or facts["warnings"]

@@ -41,7 +41,10 @@ def test_side_by_side_takes_estimates_from_elsewhere(full_fits, tmp_path):
     path.write_text('parameter,estimate,SE\nfactor_mean[A.knot],3.4,0.1\n"factor_cov[B.knot,A.knot]",0.05,\n')
     table = pb.side_by_side(full_fits | {"Mplus": path})
     assert table["ml"].equals(full_fits["ml"].summary()[["estimate", "sd"]])
-    assert table["Mplus"]["estimate"].dropna().to_dict() == {"factor_mean[A.knot]": 3.4, "factor_cov[A.knot, B.knot]": 0.05}
+    assert table["Mplus"]["estimate"].dropna().to_dict() == {
+        "factor_mean[A.knot]": 3.4,
+        "factor_cov[A.knot, B.knot]": 0.05,
+    }
     assert table.at["factor_mean[A.knot]", ("Mplus", "sd")] == 0.1
     path.write_text("parameter,estimate\nmueta0,3.4\n")
     with pytest.raises(pb.InputError, match="no parameter mueta0"):

@@ -18,7 +18,9 @@ def test_people_come_from_the_population_and_follow_their_own_knots():
     for name in "AB":
         intercept, before, after, knot = table.filter(like=f"true.{name}").to_numpy().T
         t = table["time"] - 60
-        residuals.append(table[name] - np.where(t < knot, intercept + before * t, intercept + before * knot + after * (t - knot)))
+        residuals.append(
+            table[name] - np.where(t < knot, intercept + before * t, intercept + before * knot + after * (t - knot))
+        )
     np.testing.assert_allclose(np.cov(residuals), theta, atol=0.02)
 
 
@@ -28,7 +30,11 @@ def test_the_bundled_example_is_what_its_recipe_makes():
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"n_people": None}, "n_people"), ({"jitter": -1}, "jitter"), ({"covariates": pd.DataFrame({"x": [1]})}, "each of the 5")],
+    [
+        ({"n_people": None}, "n_people"),
+        ({"jitter": -1}, "jitter"),
+        ({"covariates": pd.DataFrame({"x": [1]})}, "each of the 5"),
+    ],
 )
 def test_bad_designs_are_errors(options, message):
     with pytest.raises(pb.InputError, match=message):

@@ -143,7 +143,7 @@ def _run(options: argparse.Namespace, data: "GrowthData", **specification: Any) 
     output = Output(options.out, options.folder, _FIT_FILES, options.overwrite)
     fit = fit_by(model, options.method, **_sampling(options))
     summary = fit.summary()
-    description = _describe(fit) | {"seconds": round(time.perf_counter() - started, 3)}
+    description: dict[str, Any] = _describe(fit) | {"seconds": round(time.perf_counter() - started, 3)}
     with output.staging() as folder:
         write_csv(summary.reset_index(), folder / "estimates.csv")
         fit.save(folder / "fit.nc")
@@ -197,11 +197,7 @@ def _compare(options: argparse.Namespace) -> None:
     print(data)
     for outcomes, rows in table.groupby(level="outcomes", sort=False):
         rows = rows.droplevel("outcomes").rename_axis(None)
-        print(
-            f"\n{outcomes}",
-            rounded(rows.drop(columns="remarks").dropna(axis=1, how="all")).to_string(),
-            sep="\n",
-        )
+        print(f"\n{outcomes}", rounded(rows.drop(columns="remarks").dropna(axis=1, how="all")).to_string(), sep="\n")
         for name, remark in rows["remarks"].items():
             if remark:
                 print(Finding("", "warning", f"{name}: {remark}"))

@@ -29,12 +29,12 @@ def _compile(model: pm.Model) -> tuple[Any, list[str]]:
     logp = pm.pytensorf.rewrite_pregrad(model.logp())
     gradient = pt.concatenate([part.ravel() for part in pytensor.grad(logp, model.value_vars)])  # type: ignore[union-attr]
     shared = _shared_inputs([logp, gradient])
-    inputs = {variable: variable.type(name) for name, variable in sorted(shared.items())}
+    inputs: dict[Any, Any] = {variable: variable.type(name) for name, variable in sorted(shared.items())}
     outputs = graph_replace([logp, gradient], inputs)
     function = pm.compile([*model.value_vars, *inputs.values()], outputs, mode="NUMBA", on_unused_input="ignore")
     # PyTensor's own entry point holds the GIL, which would make the chains take turns.
     graph = function.vm.jit_fn.py_func
-    jitted = numba.njit(graph, nogil=True, cache=graph in CACHED_SRC_FUNCTIONS, no_cfunc_wrapper=True)
+    jitted = numba.njit(graph, nogil=True, cache=graph in CACHED_SRC_FUNCTIONS)
     return announce_compiling(jitted, "the model"), sorted(shared)
 
 

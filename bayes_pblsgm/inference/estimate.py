@@ -11,7 +11,6 @@ from bayes_pblsgm.likelihood.exact import FINE
 from bayes_pblsgm.model.spec import Parameters, Spec
 
 
-
 class Estimate(NamedTuple):
     """A mode.
 

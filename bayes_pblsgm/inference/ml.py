@@ -109,7 +109,9 @@ def fit_ml(spec: Spec, priors: Priors) -> QuickFit:
         bounds=bounds,
         standard_errors=_delta_method(smooth, centre.x, covariance_root(precision, 1e-3)),
     )
-    return QuickFit(estimate, _wald_draws(smooth, best.x, covariance_root(precision, 1.0)), describe_rivals(smooth, modes))
+    return QuickFit(
+        estimate, _wald_draws(smooth, best.x, covariance_root(precision, 1.0)), describe_rivals(smooth, modes)
+    )
 
 
 def _wald_draws(surface: Surface, x: np.ndarray, root: np.ndarray) -> Parameters:

@@ -131,7 +131,9 @@ class Sampler:
 
 def _run_all(launch: Callable[[int], Any], chains: int, cores: int) -> list[Any]:
     """Run `cores` chains at a time. nutpie's own waiting would answer Ctrl-C with the draws so far."""
-    waiting, running, traces = list(range(chains)), {}, {}
+    waiting = list(range(chains))
+    running: dict[int, Any] = {}
+    traces: dict[int, Any] = {}
     try:
         while len(traces) < chains:
             while waiting and len(running) < cores:

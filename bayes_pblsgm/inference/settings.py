@@ -20,14 +20,7 @@ class Settings:
     seed: int
 
     def __post_init__(self) -> None:
-        for name, least in {
-            "draws": 10,
-            "tune": 10,
-            "chains": 1,
-            "thin": 1,
-            "max_treedepth": 1,
-            "seed": 0,
-        }.items():
+        for name, least in {"draws": 10, "tune": 10, "chains": 1, "thin": 1, "max_treedepth": 1, "seed": 0}.items():
             value = getattr(self, name)
             if not isinstance(value, Integral) or value < least:
                 raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
@@ -38,13 +31,7 @@ class Settings:
 
 def make_settings(exact_knots: bool, **given: Any) -> Settings:
     """Fill in what was left at None. Exact knots mix more slowly, and each kept draw costs a quadrature."""
-    defaults: dict[str, Any] = {
-        "draws": 600,
-        "tune": 120,
-        "thin": 1,
-        "target_accept": 0.8,
-        "max_treedepth": 7,
-    }
+    defaults: dict[str, Any] = {"draws": 600, "tune": 120, "thin": 1, "target_accept": 0.8, "max_treedepth": 7}
     if exact_knots:
         defaults |= {"draws": 400, "tune": 200, "thin": 4, "target_accept": 0.65}
     return Settings(**defaults | {name: value for name, value in given.items() if value is not None})

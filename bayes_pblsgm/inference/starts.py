@@ -54,7 +54,7 @@ def outcome_starts(spec: Spec, k: int, bounds: np.ndarray | None) -> list[Start]
             dips = [i for i in third if errors[i] <= min(errors[max(i - 1, 0) : i + 2])]
             candidate = min(dips, key=errors.__getitem__) if dips else third[len(third) // 2]
             if all(abs(candidate - other) > 2 for other in chosen):
-                chosen.append(candidate)
+                chosen.append(int(candidate))
     return [starts[i] for i in chosen]
 
 

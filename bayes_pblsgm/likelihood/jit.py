@@ -18,7 +18,7 @@ SOURCE_KEY = sha256(
 CACHE_DIRECTORY = Path(os.environ.get("PBLSGM_CACHE_DIR") or user_cache_path("bayes-pblsgm")) / SOURCE_KEY
 
 # Left unset, fastmath would be inherited from whichever caller happened to compile first.
-_OPTIONS = {"error_model": "numpy", "fastmath": False, "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": False, "no_cfunc_wrapper": True}
 
 
 def announce_compiling(dispatcher: Any, what: str) -> Any:
@@ -42,7 +42,7 @@ event.register("numba:compile", _Announcer())
 
 def helper(function: Callable[..., Any]) -> Any:
     """Compile a function that only other compiled code calls."""
-    return numba.njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+    return numba.njit(function, forceinline=True, **_OPTIONS | {"no_cpython_wrapper": True})
 
 
 def entry(function: Callable[..., Any]) -> Any:

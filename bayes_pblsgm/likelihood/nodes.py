@@ -52,12 +52,7 @@ def _axis(times: np.ndarray, centre: float, spread: float, points: np.ndarray, w
 
 @entry
 def product_rule(
-    times: np.ndarray,
-    expected: np.ndarray,
-    chol: np.ndarray,
-    centre: np.ndarray,
-    root: np.ndarray,
-    count: int,
+    times: np.ndarray, expected: np.ndarray, chol: np.ndarray, centre: np.ndarray, root: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights of an expectation over one or two standard normal knot scores.
 

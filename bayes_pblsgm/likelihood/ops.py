@@ -31,7 +31,7 @@ class _CompiledOp(Op):
         return Apply(self, [pt.as_tensor_variable(value) for value in inputs], outputs)
 
     def perform(self, node: Apply, inputs: Sequence[Any], storage: list[list[Any]]) -> None:
-        results = self.compute(*(np.require(value, requirements="CW") for value in inputs))
+        results = self.compute(*(np.require(value, requirements=["C", "W"]) for value in inputs))
         for cell, result in zip(storage, results if len(storage) > 1 else [results], strict=True):
             cell[0] = result
 

@@ -64,11 +64,7 @@ def build_pymc_model(spec: Spec, priors: Priors) -> pm.Model:
             knot = pm.TruncatedNormal("knot", **hyperparameters("knot", standard.knot), dims="knot_name")
             location = pt.concatenate([location, knot])
         sd = pm.TruncatedNormal(
-            "sd",
-            **hyperparameters("sd", standard.sd),
-            lower=0,
-            default_transform=_Softplus(),
-            dims="sd_name",
+            "sd", **hyperparameters("sd", standard.sd), lower=0, default_transform=_Softplus(), dims="sd_name"
         )
         # Independent Beta priors on the partial correlations are the LKJ prior: see `vine`.
         shape = pm.Data("lkj_shape", standard.vine.shape)

@@ -55,7 +55,7 @@ def _effects(spec: Spec, k: int, term: int, overridden: Collection[str]) -> list
     depend on the time origin. Otherwise, or if the user's priors name them, they are the original frame's.
     """
     curve, label = spec.curves[k], spec.data.terms[term]
-    parts = list(np.flatnonzero(spec.affected[k, :, term]))
+    parts = [part for part in range(4) if spec.affected[k, part, term]]
     names = {part: f"effect[{spec.label(k, part)}, {label}]" for part in parts}
     at_centre = {part: f"effect[{spec.label(k, part, reparam=True)}, {label}]" for part in parts}
     if curve.has_knot:

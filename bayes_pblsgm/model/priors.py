@@ -16,7 +16,7 @@ from bayes_pblsgm.model.spec import Spec
 from bayes_pblsgm.model.vine import Vine, make_vine
 
 FACTOR_ETA = 2.0
-KNOT_SD_SCALE = 0.25  # In standard deviations of the times.
+KNOT_SD_SCALE = 0.5  # In standard deviations of the times.
 _FLAT = 1e4  # A truncated normal this wide is uniform to eight digits, and keeps one graph for both.
 
 
@@ -61,8 +61,8 @@ class Priors(Mapping[str, Prior]):
         for name, unit in self.sd_units.items():
             self._priors[name] = HalfNormal(unit * (KNOT_SD_SCALE if name in knot_sds else 1))
         self._priors["factor_corr"] = LKJ(FACTOR_ETA)
-        if len(knot_sds) > 1:  # Flat for each correlation, which no LKJ is beyond three knots.
-            self._priors["knot_corr"] = LKJ(max(2 - len(knot_sds) / 2, 0.5))
+        if len(knot_sds) > 1:  # Up to four knots, each correlation has the same Beta(2, 2) marginal.
+            self._priors["knot_corr"] = LKJ(max(3 - len(knot_sds) / 2, 1))
         if len(spec.curves) > 1:
             self._priors["residual_corr"] = LKJ(1)
 
@@ -111,10 +111,7 @@ class Priors(Mapping[str, Prior]):
     def _bounded_knot(self, k: int, item: Location, prior: Normal | Uniform) -> Prior:
         times = item.offset + item.unit * self._spec.observed_times(k)
         first, last = times.min(), times.max()
-        lower, upper = (
-            first if prior.lower is None else prior.lower,
-            last if prior.upper is None else prior.upper,
-        )
+        lower, upper = (first if prior.lower is None else prior.lower, last if prior.upper is None else prior.upper)
         low, high = lower, upper
         if isinstance(prior, Normal):
             low, high = max(low, prior.mu - 2 * prior.sigma), min(high, prior.mu + 2 * prior.sigma)

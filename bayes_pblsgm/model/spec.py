@@ -183,11 +183,7 @@ class Spec:
         if basis is None:
             basis = np.eye(len(self.curves) * 4 * (1 + len(self.data.terms)))
         pack = partial(make_blocks, layout=self.layout, basis=basis, ramp=self.widths)
-        times, values, design = (
-            self.scaling.times(data.times),
-            self.scaling.values(data.values),
-            self.design(data),
-        )
+        times, values, design = (self.scaling.times(data.times), self.scaling.values(data.values), self.design(data))
         if nodes and self.count(Knot.EXACT):
             return ExactLikelihood(pack, times, values, design, nodes)
         return GaussianLikelihood(pack(times, design), values)

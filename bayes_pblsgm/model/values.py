@@ -35,12 +35,7 @@ def checked_values(
     if effects[rates].any():
         raise InputError("A Jenss-Bayley rate is the same for everybody, so its effects must be 0.")
     residuals = _covariance("residual_cov", residual_cov, outcomes, least=1e-12)
-    return (
-        np.concatenate(means),
-        _covariance("factor_cov", factor_cov, factors, least=-1e-6),
-        residuals,
-        effects,
-    )
+    return (np.concatenate(means), _covariance("factor_cov", factor_cov, factors, least=-1e-6), residuals, effects)
 
 
 def _array(name: str, value: ArrayLike, shape: tuple[int, ...], labels: Sequence[str]) -> np.ndarray:

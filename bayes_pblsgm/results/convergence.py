@@ -20,10 +20,7 @@ _SINGULAR = 0.02  # The square root of a correlation matrix's smallest eigenvalu
 def check_sampler(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
     assert record.settings
     r_hat, ess = table["r_hat"].fillna(np.inf), table[["ess_bulk", "ess_tail"]].fillna(0).min(axis=1)
-    divergences, saturated = (
-        record.statistics["diverging"].sum(),
-        record.statistics["reached_max_treedepth"].mean(),
-    )
+    divergences, saturated = (record.statistics["diverging"].sum(), record.statistics["reached_max_treedepth"].mean())
     longer = f"Run longer, such as draws={4 * record.settings.draws} and tune={max(4 * record.settings.tune, 500)}"
     problems = {
         f"The chains disagree: R-hat is {r_hat.max():.3f} for {r_hat.idxmax()}, and should be at most {MAX_R_HAT}. "
@@ -82,10 +79,7 @@ def _check_boundary(record: Record) -> Iterator[Finding]:
     if sizes[-1] < _SINGULAR:
         blame = np.zeros(len(spec.curves))
         np.add.at(blame, [k for k, _ in spec.rows], directions[:, -1] ** 2)
-        k = max(
-            range(len(blame)),
-            key=lambda k: (spec.curves[k].knot_varies, bool(spec.curves[k].simpler), blame[k]),
-        )
+        k = max(range(len(blame)), key=lambda k: (spec.curves[k].knot_varies, bool(spec.curves[k].simpler), blame[k]))
         simpler = spec.curves[k].simpler
         advice = f"Try {simpler!r} for {spec.data.outcomes[k]}, or MAP or NUTS" if simpler else "Try MAP or NUTS"
         text = (

@@ -13,13 +13,7 @@ from bayes_pblsgm.results.record import Record
 
 METHODS = {"nuts": "NUTS", "map": "MAP", "ml": "maximum likelihood"}
 _INTERVAL = ["estimate", "sd", "lower", "upper"]
-_LATEX = {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": "$<$",
-    ">": "$>$",
-}
+_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": "$<$", ">": "$>$"}
 _LATEX |= {"|": r"\textbar{}", "[": "{[}", "]": "{]}", "²": "$^2$", "*": "{*}"}
 
 

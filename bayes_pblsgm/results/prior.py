@@ -17,7 +17,8 @@ def draw_prior(spec: Spec, priors: Priors, count: int, rng: np.random.Generator)
         return mu + sigma * truncnorm.ppf(shares, (lower - mu) / sigma, (upper - mu) / sigma)
 
     standard = priors.standardised()
-    location = np.hstack([rng.normal(*standard.mean, (count, standard.mean.shape[1])), truncated(*standard.knot)])
+    mu, sigma = standard.mean
+    location = np.hstack([rng.normal(mu, sigma, (count, len(mu))), truncated(*standard.knot)])
     shape = standard.vine.shape
     shares = rng.beta(shape, shape, (count, len(shape))).clip(1e-12, 1 - 1e-12)
     frame = Coordinates(spec, standard)

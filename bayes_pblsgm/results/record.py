@@ -61,7 +61,7 @@ def by_row(spec: Spec, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
             if name == "explained" and not spec.affected[spec.factors[index[0]]].any():
                 continue
             label = ", ".join(labels[dim][i] for dim, i in zip(dims, index, strict=True))
-            rows[f"{name}[{label}]"] = values[name][..., *index]
+            rows[f"{name}[{label}]"] = values[name].T[index[::-1]].T
     return rows
 
 

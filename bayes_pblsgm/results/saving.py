@@ -82,7 +82,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Record, xr.DataTree]:
     return record, tree.drop_nodes(_GROUP)
 
 
-def _restore(saved: dict[str, Any], tree: xr.DataTree) -> Record:
+def _restore(saved: dict[str, Any], tree: Any) -> Record:
     values, constants = tree["observed_data"]["y"], tree["constant_data"]
     covariates = (
         Covariate(name, constants["covariates"].values[:, i].astype(int if levels else float), tuple(levels))

@@ -56,7 +56,12 @@ def test_a_covariates_units_change_only_the_units(covariate_frame, method):
 
 @pytest.mark.parametrize(
     ("curve", "shifted"),
-    [("exact_knot", ["knot"]), ("quadratic", ["slope"]), ("jenss_bayley", ["intercept", "slope"]), ("fixed_knot", ["slope1"])],
+    [
+        ("exact_knot", ["knot"]),
+        ("quadratic", ["slope"]),
+        ("jenss_bayley", ["intercept", "slope"]),
+        ("fixed_knot", ["slope1"]),
+    ],
 )
 def test_a_restricted_effect_leaves_the_other_factors_alone(covariate_frame, curve, shifted):
     data = worlds.read(covariate_frame.query("id <= 80").drop(columns="B"), covariates=["x"], time_origin=-2)
@@ -66,7 +71,9 @@ def test_a_restricted_effect_leaves_the_other_factors_alone(covariate_frame, cur
     assert model.n_parameters == pb.GrowthModel(data, curve, effects={"x": []}).n_parameters + len(shifted)
     # The reported values, with zeros for the other effects, must be the ones that were fitted.
     point = fit._record.point
-    again = model.log_likelihood({"A": point["factor_mean"]}, point["factor_cov"], point["residual_cov"], point["effect"])
+    again = model.log_likelihood(
+        {"A": point["factor_mean"]}, point["factor_cov"], point["residual_cov"], point["effect"]
+    )
     assert -2 * again.sum() == pytest.approx(fit.minus2ll, abs=1e-3)
 
 

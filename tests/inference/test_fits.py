@@ -44,7 +44,9 @@ def test_ml_reports_the_articles_likelihood_and_criteria(full_fits):
     fit = full_fits["ml"]
     point = fit._record.point
     mean = dict(zip("AB", point["factor_mean"].reshape(2, 4), strict=True))
-    expected = -2 * dense.log_likelihood(fit.data, ["random_knot"] * 2, mean, point["factor_cov"], point["residual_cov"])
+    expected = -2 * dense.log_likelihood(
+        fit.data, ["random_knot"] * 2, mean, point["factor_cov"], point["residual_cov"]
+    )
     assert fit.minus2ll == pytest.approx(expected.sum(), abs=1e-6)
     assert (fit.aic, fit.bic) == pytest.approx((fit.minus2ll + 94, fit.minus2ll + 47 * np.log(300)))
     assert fit.minus2ll < full_fits["map"].minus2ll

@@ -86,7 +86,9 @@ def test_people_factors_have_the_dense_conditional_distribution(rank):
     # The factors are linear in the noise, so unit vectors reveal their covariance exactly.
     noise = np.repeat(np.vstack([np.zeros(7), np.eye(7)])[:, None], data.n_people, axis=1)
     factors = spec.likelihood().evaluate(point.location, point.chol, np.zeros((8, data.n_people, 0)), noise=noise)[4]
-    found = people_to_original(spec, factors, np.stack([person_means(point.coefficients, spec.layout, spec.design())] * 8))
+    found = people_to_original(
+        spec, factors, np.stack([person_means(point.coefficients, spec.layout, spec.design())] * 8)
+    )
     for person in range(data.n_people):
         means = dense.person_means(data, person, mean, effect)
         y, expected, z, residual = dense.system(data, person, curves, means, theta)

@@ -50,7 +50,7 @@ def test_maximum_likelihood(name):
         assert fit.minus2ll == pytest.approx(answer["minus2ll"], abs=0.01)
     assert fit.minus2ll < answer["minus2ll"] + 1
     table = fit.summary()
-    if name in ("liu_random", "liu_fixed", "ecls_rm_linear", "example_quadratic"):
+    if name in ("liu_random", "liu_fixed", "ecls_rm_linear", "example_linear"):
         ours = table[table.index.str.startswith(("factor_mean", "factor_cov", "residual_cov"))]
         np.testing.assert_allclose(ours["sd"], listed(answer["se"]), rtol=0.03)
     if name == "ecls_rm_random":

@@ -71,8 +71,14 @@ def test_both_frames_give_one_distribution(draws):
 @pytest.mark.parametrize(
     ("curves", "count"),
     [
-        *zip([["linear"], ["quadratic"], ["jenss_bayley"], ["fixed_knot"], ["random_knot"]], [6, 10, 11, 11, 15], strict=True),
-        *zip([["linear"] * 2, ["quadratic"] * 2, ["jenss_bayley"] * 2, ["fixed_knot"] * 2], [17, 30, 32, 32], strict=True),
+        *zip(
+            [["linear"], ["quadratic"], ["jenss_bayley"], ["fixed_knot"], ["random_knot"]],
+            [6, 10, 11, 11, 15],
+            strict=True,
+        ),
+        *zip(
+            [["linear"] * 2, ["quadratic"] * 2, ["jenss_bayley"] * 2, ["fixed_knot"] * 2], [17, 30, 32, 32], strict=True
+        ),
         (["random_knot", "fixed_knot"], 39),
         (["random_knot"] * 2, 47),
     ],

@@ -53,7 +53,9 @@ def test_pymc_computes_the_pointwise_likelihood(setting):
     location, sd, shares = frame.natural(x)
     values = {"mean": location[frame.means], "knot": location[frame.knots], "sd": sd, "partial_corr": shares}
     dims = model.pymc_model.named_vars_to_dims
-    posterior = xr.Dataset({name: (("chain", "draw", *dims[name]), value[None, None]) for name, value in values.items()})
+    posterior = xr.Dataset(
+        {name: (("chain", "draw", *dims[name]), value[None, None]) for name, value in values.items()}
+    )
     tree = xr.DataTree.from_dict({"posterior": posterior.assign_coords(chain=[0], draw=[0])})
     pm.compute_log_likelihood(tree, model=model.pymc_model, progressbar=False, compile_kwargs={"mode": PYTHON})
     assert tree.log_likelihood["y"].dims == ("chain", "draw", "person")

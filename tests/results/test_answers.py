@@ -73,7 +73,9 @@ def test_knot_order(full_fits):
     means = fit.idata.posterior["factor_mean"]
     gap = (means.sel(mean="B.knot") - means.sel(mean="A.knot")).values
     table = fit.knot_order()
-    assert table.loc["B.knot - A.knot", ["estimate", "sd", "p_positive"]].tolist() == pytest.approx([gap.mean(), gap.std(ddof=1), 1])
+    assert table.loc["B.knot - A.knot", ["estimate", "sd", "p_positive"]].tolist() == pytest.approx(
+        [gap.mean(), gap.std(ddof=1), 1]
+    )
     people = worlds.frame(["random_knot"] * 2, 20000, times=[0])
     share = table.loc["share with A first"]
     assert share["lower"] < (people["true.A.knot"] < people["true.B.knot"]).mean() < share["upper"]

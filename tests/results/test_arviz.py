@@ -40,14 +40,18 @@ def test_pointwise_likelihood_equals_the_dense_one(full_fits, exact_fit):
     expected = dense.log_likelihood(fit.data, FULL, *dense.values_at(fit, 2, 7), widths=widths)
     np.testing.assert_allclose(fit.idata.log_likelihood["y"][2, 7], expected, rtol=1e-9)
 
-    expected = dense.exact_log_likelihood(exact_fit.data, ["exact_knot"], *dense.values_at(exact_fit, 1, 9), points=1201)
+    expected = dense.exact_log_likelihood(
+        exact_fit.data, ["exact_knot"], *dense.values_at(exact_fit, 1, 9), points=1201
+    )
     errors = exact_fit.idata.log_likelihood["y"][1, 9] - expected
     assert np.sqrt((errors**2).mean()) < 0.005
 
 
 @pytest.mark.filterwarnings("ignore:LOO is unreliable")
 def test_loo_prefers_the_true_curve(exact_fit):
-    others = {name: worlds.sample(pb.GrowthModel(exact_fit.data, name), draws=300) for name in ("quadratic", "random_knot")}
+    others = {
+        name: worlds.sample(pb.GrowthModel(exact_fit.data, name), draws=300) for name in ("quadratic", "random_knot")
+    }
     fits = others | {"exact_knot": exact_fit}
     table = pb.compare(fits)
     assert table.index[0] == "exact_knot"
@@ -60,7 +64,9 @@ def test_loo_names_a_person_who_sways_the_fit():
     table = worlds.frame(["linear"], 40)
     table.loc[table["id"] == 17, "A"] += 60 * table["time"]
     with pytest.warns(pb.FitWarning, match="Pareto k.*17"):
-        assert pb.compare({"line": worlds.sample(pb.GrowthModel(worlds.read(table), "linear"))})["n_high_pareto_k"].item()
+        assert pb.compare({"line": worlds.sample(pb.GrowthModel(worlds.read(table), "linear"))})[
+            "n_high_pareto_k"
+        ].item()
 
 
 def test_groups_on_request(full_fits):

@@ -33,7 +33,9 @@ def test_a_fit_comes_back_whole(fits, name, tmp_path):
 
 def test_a_new_process_summarises_plots_and_predicts(full_fits, tmp_path):
     full_fits["ml"].save(tmp_path / "fit.nc")
-    script = "import bayes_pblsgm as pb; f = pb.load('fit.nc'); pb.plots.curves(f).savefig('c.png'); print(f, f.predict(3))"
+    script = (
+        "import bayes_pblsgm as pb; f = pb.load('fit.nc'); pb.plots.curves(f).savefig('c.png'); print(f, f.predict(3))"
+    )
     result = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=True)
     assert result.stdout == f"{full_fits['ml']} {full_fits['ml'].predict(3)}\n"
     assert (tmp_path / "c.png").stat().st_size > 10_000

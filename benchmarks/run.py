@@ -1,0 +1,198 @@
+"""Every timing in docs/performance.md: ``./run python benchmarks/run.py [SECTION ...]``, on an idle Unix machine.
+
+It needs the ECLS-K file in ../shared. OpenMx, the yardstick T, needs R with OpenMx and jsonlite.
+"""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+import timeit
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import nutpie
+import pandas as pd
+from plain_pymc import plain_model, plain_point
+from scipy.linalg import block_diag
+from threadpoolctl import threadpool_limits
+
+import bayes_pblsgm as pb
+from bayes_pblsgm.example import make as example
+from bayes_pblsgm.inference.compiled import LogPosterior
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+ECLS = SHARED / "data" / "ecls_k.csv"
+PBLSGM = [sys.executable, "-m", "bayes_pblsgm"]
+FULL = [str(ECLS), "--outcomes", "R", "M", "--time", "T", "--id", "ID", "--time-origin", "60"]
+SHORT = ["--draws", "100", "--tune", "60", "--chains", "2"]
+
+type Lines = Iterator[tuple[str, float, str]]  # What was timed, its seconds, and a remark.
+
+# A forked child would start from this process's peak memory, so a small launcher does the measuring.
+_LAUNCHER = """
+import resource, subprocess, sys, time
+started = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
+print(time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
+def process(command: list[str], **environment: str) -> tuple[float, float, str]:
+    """Seconds, peak gigabytes and standard error of a whole process."""
+    launcher = [sys.executable, "-c", _LAUNCHER, *command]
+    done = subprocess.run(launcher, env=os.environ | environment, capture_output=True, text=True, check=True)
+    seconds, peak = map(float, done.stdout.split())
+    return seconds, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024), done.stderr
+
+
+def fit(arguments: list[str], *, report: bool = False, **environment: str) -> tuple[float, str]:
+    with tempfile.TemporaryDirectory() as out:
+        command = [*PBLSGM, "fit", *arguments, "--out", out, *([] if report else ["--no-report"])]
+        seconds, peak, messages = process(command, **environment)
+        table, facts = pd.read_csv(f"{out}/estimates.csv"), json.loads(Path(out, "fit.json").read_text())
+    remark = f"{peak:.2f} GB"
+    if "r_hat" in table:
+        remark += f", 4 x {facts['draws']} draws" * (facts["chains"] == 4)
+        remark += (
+            f", R-hat {table['r_hat'].max():.4f}, ESS {table['ess_bulk'].min():.0f}, {facts['divergences']} divergences"
+        )
+    return seconds, remark + ", says that it is compiling" * ("Compiling" in messages)
+
+
+def best(function: Callable[[], object], number: int) -> float:
+    function()
+    return min(timeit.repeat(function, number=number, repeat=7)) / number
+
+
+def ecls(curves: str = "random_knot") -> pb.GrowthModel:
+    return pb.GrowthModel(pb.read_data(ECLS, ["R", "M"], "T", "ID", time_origin=60), curves)
+
+
+def openmx() -> Lines:
+    script, case = SHARED / "peers" / "openmx_fit.R", SHARED / "reference" / "ecls_rm_fixed.case.json"
+    if shutil.which("Rscript") and script.exists():
+        done = subprocess.run(["Rscript", script, case], capture_output=True, text=True)
+        if not done.returncode:
+            yield "T", json.loads(done.stdout)["seconds"], "OpenMx, fixed knots, point estimate"
+            return
+    print("Skipping OpenMx: it needs Rscript with OpenMx and jsonlite, and ../shared/peers/openmx_fit.R.")
+
+
+def command() -> Lines:
+    with tempfile.TemporaryDirectory() as cache:
+        caches = {"PBLSGM_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
+        yield "pblsgm fit, empty caches", *fit([*FULL, "--seed", "0"], **caches)
+        for seed in "12345":
+            yield f"pblsgm fit, seed {seed}", *fit([*FULL, "--seed", seed], **caches)
+        yield "pblsgm fit with the report", *fit([*FULL, "--seed", "1"], report=True, **caches)
+        yield "pblsgm fit, ML, fixed knots", *fit([*FULL, "--method", "ml", "--curves", "fixed_knot"], **caches)
+    yield "import bayes_pblsgm", process([sys.executable, "-c", "import bayes_pblsgm"])[0], ""
+    yield "pblsgm --help", process([*PBLSGM, "--help"])[0], ""
+
+
+def repeated() -> Lines:
+    yield "ML again, fixed knots", best(lambda: ecls("fixed_knot").fit_ml(), 1), "with reading the file"
+    yield "ML again, random knots", best(lambda: ecls().fit_ml(), 1), "with reading the file"
+    yield "MAP again, random knots", best(lambda: ecls().find_map(), 1), "with reading the file"
+
+
+def exact() -> Lines:
+    ecls("exact_knot").sample(10, tune=10, progressbar=False)
+    for seed in "123":
+        yield f"pblsgm fit, exact knots, seed {seed}", *fit([*FULL, "--curves", "exact_knot", "--seed", seed])
+
+
+def kernel_flops(waves: int, outcomes: int, factors: int) -> float:
+    """Additions and multiplications for one person's value and gradient, counted from the kernel's loops."""
+    pairs = outcomes * (outcomes + 1) / 2
+    by_wave = outcomes * (36 + 2 * outcomes) + 24 * outcomes**2 + pairs * (52 + 3 * outcomes**2)
+    return waves * by_wave + factors**3 + 7 * factors**2
+
+
+def plain() -> Lines:
+    model = ecls()
+    mode, theirs = model.find_map(), plain_model(model)
+    start, point = plain_point(model, mode), mode._record.estimate.point
+    likelihood = model._spec.likelihood()
+    function = theirs.logp_dlogp_function(ravel_inputs=True, mode="NUMBA")
+    function.set_extra_values({})
+    ours, x = LogPosterior(model.pymc_model), np.random.default_rng(0).normal(0, 0.1, 47)
+    matrix = np.random.default_rng(0).random((1000, 1000))
+    with threadpool_limits(1):
+        slow, fast = best(lambda: function(x), 20), best(lambda: ours(x), 500)
+        kernel = best(lambda: likelihood.with_gradient(point.location, point.chol), 500)
+        product = best(lambda: matrix @ matrix, 2)
+    yield "gradient, plain PyMC", slow, ""
+    yield "gradient", fast, f"{slow / fast:.0f} times faster"
+    speeds = 500 * kernel_flops(9, 2, 8) / kernel / 1e9, 2 / product
+    yield "kernel alone", kernel, "{:.0f} GFLOP/s, and a matrix product {:.0f}".format(*speeds)
+
+    started = time.perf_counter()
+    posterior = model.sample(random_seed=1, progressbar=False)
+    seconds, ess = time.perf_counter() - started, posterior.summary()["ess_bulk"].min()
+    yield "sampling", seconds, f"smallest ESS {ess / seconds:.1f} a second"
+    compiled = nutpie.compile_pymc_model(theirs, initial_points=start, jitter_rvs=set())
+    with threadpool_limits(1):
+        started = time.perf_counter()
+        trace = nutpie.sample(
+            compiled, draws=300, tune=200, chains=2, seed=1, adaptation="low_rank", maxdepth=7, progress_bar=False
+        )
+        seconds = time.perf_counter() - started
+    ess = np.nanmin(az.summary(trace, var_names=list(start), kind="diagnostics", round_to="none")["ess_bulk"])
+    draws = np.linalg.norm(posterior._record.draws.chol, axis=-1)[..., -4:-2]
+    gap = np.abs(trace.posterior["sd"].values[..., [3, 7]].mean((0, 1)) - draws.mean((0, 1))) / draws.std((0, 1))
+    yield (
+        "sampling, plain PyMC",
+        seconds,
+        f"smallest ESS {ess / seconds:.1f} a second; knot SDs within {gap.max():.2f} SD of ours",
+    )
+
+
+def simulated(n_people: int, n_outcomes: int, sampling: list[str]) -> tuple[float, str]:
+    """Fit people like the example's, whose reading and mathematics are repeated for further outcomes."""
+    rng, names = np.random.default_rng(0), list("ABCD"[:n_outcomes])
+    mean = {name: example.MEAN["RM"[k % 2]] for k, name in enumerate(names)}
+    psi = block_diag(*[example.factor_cov()[:8, :8]] * 2)[: 4 * n_outcomes, : 4 * n_outcomes]
+    frame = pb.simulate(mean, psi, 35 * np.eye(n_outcomes), example.ages(n_people, rng) - 60, random_seed=rng)
+    with tempfile.TemporaryDirectory() as folder:
+        frame[["id", "time", *names]].round(2).to_csv(f"{folder}/data.csv", index=False)
+        options = ["--outcomes", *names, "--time", "time", "--id", "id", "--seed", "1", *sampling]
+        return fit([f"{folder}/data.csv", *options])
+
+
+def scaling() -> Lines:
+    for n_people in (500, 5_000, 50_000):
+        yield f"{n_people} people, 2 x 100 draws", *simulated(n_people, 2, SHORT)
+    for n_outcomes in (1, 2, 3, 4):
+        yield f"{n_outcomes} outcomes, 500 people, 4 x 600 draws", *simulated(500, n_outcomes, ["--draws", "600"])
+
+
+def cohort() -> Lines:
+    yield "18,174 people, 3 outcomes", *simulated(18_174, 3, [])
+
+
+def main(chosen: list[str]) -> None:
+    sections = {section.__name__: section for section in (openmx, command, repeated, plain, exact, scaling, cohort)}
+    if not set(chosen) <= set(sections):
+        sys.exit(f"Choose from {', '.join(sections)}.")
+    warnings.simplefilter("ignore", pb.FitWarning)
+    yardstick = None
+    for name in chosen or sections:
+        if not ECLS.exists() and name not in ("scaling", "cohort"):
+            print(f"Skipping {name}: it needs ../shared/data/ecls_k.csv.")
+            continue
+        for label, seconds, remark in sections[name]():
+            yardstick = seconds if label == "T" else yardstick
+            ratio = f"T/{yardstick / seconds:.3g}" if yardstick else ""
+            print(f"{label:<42}{seconds:>10.4g} s {ratio:>11}  {remark}", flush=True)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -1,0 +1,147 @@
+"""The article's application: ``python reports/make_ecls_k.py [ECLS_K.csv]``. Writes reports/ecls_k.md."""
+
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import bayes_pblsgm as pb
+
+HERE = Path(__file__).resolve().parent
+SAMPLING = {"random_seed": 1, "progressbar": False}
+GRADE_MONTHS = [0, 6, 12, 18, 24, 30, 42, 54, 66]
+CURVES = ["linear", "quadratic", "jenss_bayley", "fixed_knot", "random_knot"]
+
+# Liu and Perera's published figures: -2 log L of each model, and (estimate, SE) of each parameter.
+ALONE = {
+    "R": [28640.69, 26327.72, 26252.45, 26144.98, 26048.55],
+    "M": [27203.38, 25050.13, 25058.62, 25143.70, 25093.62],
+    "S": [20847.01, 20526.14, 20527.46, 20606.73, 20481.91],
+}
+R_AND_M = [53915.82, 50658.72, 50588.16, 50586.42, 50437.79]
+BY_GRADE, M_AND_S = [50604.65, 50479.22], [45184.78, 45132.07, 45123.20]
+FULL = {
+    "R": [(42.138, 0.753), (2.030, 0.028), (0.678, 0.015), (34.606, 0.362)],
+    "M": [(26.355, 0.585), (1.787, 0.019), (0.737, 0.017), (39.989, 0.440)],
+    ("R", "R"): [(172.271, 16.628), (0.207, 0.023), (0.021, 0.006), (10.632, 3.843)],
+    ("M", "M"): [(104.276, 10.009), (0.086, 0.010), (0.033, 0.008), (17.019, 5.792)],
+    ("R", "M"): [(100.360, 10.650), (0.085, 0.012), (0.009, 0.005), (7.872, 3.227)],
+}
+MIXED = {
+    "M": [(26.467, 0.589), (1.777, 0.019), (0.729, 0.017), (40.365, 0.444)],
+    "S": [(22.055, 0.426), (0.839, 0.015), (0.575, 0.013), (40.081, 0.949)],
+    ("M", "M"): [(106.483, 10.168), (0.086, 0.010), (0.032, 0.008), (17.650, 6.018)],
+    ("S", "S"): [(36.673, 4.898), (0.046, 0.006), (0.022, 0.004)],
+    ("M", "S"): [(40.554, 5.468), (0.038, 0.006), (0.007, 0.004)],
+}
+KNOT_ROWS = r"^factor_(mean|sd)\[.\.knot|^factor_(cov|corr)\[.\.knot, .\.knot"
+
+
+def published(figures: dict) -> pd.DataFrame:
+    rows = []
+    for key, values in figures.items():
+        for factor, (estimate, sd) in zip(["intercept", "slope1", "slope2", "knot"], values, strict=False):
+            pair = f"factor_cov[{key[0]}.{factor}, {key[-1]}.{factor}]"
+            rows.append((f"factor_mean[{key}.{factor}]" if isinstance(key, str) else pair, estimate, sd))
+    return pd.DataFrame(rows, columns=["parameter", "estimate", "sd"])
+
+
+def pool(data: pb.GrowthData, models: dict[str, object], theirs: list[float]) -> str:
+    fits = {name: pb.GrowthModel(data, curves).fit_ml() for name, curves in models.items()}
+    table = pb.compare(fits).drop(columns=["converged", "n_warnings"])
+    their_bic = np.array(theirs) + table["n_parameters"] * np.log(400)
+    table["BIC - best"], table["article -2 log L"] = table["bic"] - table["bic"].min(), theirs
+    table["article BIC - best"] = their_bic - their_bic.min()
+    table["warnings"] = [
+        ", ".join(sorted({x.topic for x in fit._findings if x.level == "warning"})) for fit in fits.values()
+    ]
+    return pb.format_table(table)
+
+
+def remarks(fits: dict[str, pb.Fit]) -> str:
+    """Each fit's warnings, and the sampler's convergence."""
+    return "".join(
+        f"- {name}: {finding.text}\n"
+        for name, fit in fits.items()
+        for finding in fit._findings
+        if finding.level == "warning" or (finding.topic == "convergence" and fit.method == "nuts")
+    )
+
+
+def three_ways(model: pb.GrowthModel) -> dict[str, pb.Fit]:
+    return {"posterior": model.sample(**SAMPLING), "MAP": model.find_map(), "ML": model.fit_ml()}
+
+
+def beside_article(fits: dict[str, pb.Fit], figures: dict) -> str:
+    theirs = published(figures)
+    return f"{pb.format_table(pb.side_by_side(fits | {'article': theirs}).loc[theirs['parameter']])}\n{remarks(fits)}"
+
+
+def knots(fits: dict[str, pb.Fit]) -> str:
+    return f"{pb.format_table(pb.side_by_side(fits).filter(regex=KNOT_ROWS, axis=0))}\n{remarks(fits)}"
+
+
+def main(path: Path) -> None:
+    warnings.simplefilter("ignore", pb.FitWarning)  # The report lists them.
+
+    def read(outcomes: str, **options: object) -> pb.GrowthData:
+        return pb.read_data(path, list(outcomes), "T", "ID", time_origin=60, **options)
+
+    every_curve, knot_models = {curve: curve for curve in CURVES}, {"reduced": "fixed_knot", "full": "random_knot"}
+    alone = "".join(f"\n### {name}\n\n{pool(read(name), every_curve, ALONE[name])}" for name in ALONE)
+    full = three_ways(pb.GrowthModel(read("RM")))
+    both = {"random_knot": full["posterior"], "exact_knot": pb.GrowthModel(read("RM"), "exact_knot").sample(**SAMPLING)}
+    by_grade = pb.read_data(path, ["R", "M"], id="ID", wave_times=GRADE_MONTHS)
+    mixed = ["random_knot", "fixed_knot"]
+    with_covariates = read("RM", covariates=["SEX", "INCOME"], categorical=["SEX"])
+    adjusted = {curve: pb.GrowthModel(with_covariates, curve).sample(**SAMPLING) for curve in both}
+
+    (HERE / "ecls_k.md").write_text(f"""# The article's application, on ECLS-K:2011
+
+Made by `python reports/make_ecls_k.py`. Reading (R), mathematics (M) and science (S) scores of {read("R").n_people} children
+in the Early Childhood Longitudinal Study (NCES), as `RMS_dat` in Jin Liu's R package nlpsem. Time is age in months, less 60.
+
+"article" is Liu and Perera, *Psychological Methods* 27(5), doi:10.1037/met0000309. **Their subsample differs**: it is
+400 children from the same study, so estimates should be near theirs and not equal, and -2 log L compares only
+within a column. Their knots are given here less 60. `sd` is a posterior SD or a standard error.
+
+## Each outcome alone, by ML
+{alone}
+## Reading with mathematics
+
+{pool(read("RM"), {curve: curve for curve in CURVES[:3]} | knot_models, R_AND_M)}
+The full model:
+
+{beside_article(full, FULL)}
+### Exact against linearised knots
+
+{knots(both)}
+By leave-one-child-out cross-validation:
+
+{pb.format_table(pb.compare(both))}
+### Sensitivity: a common time grid
+
+Time is months since the first wave ({", ".join(map(str, GRADE_MONTHS))}) for every child. The article finds the knots
+between waves 5 and 6 and between waves 6 and 7, with SDs of 4.165 and 4.817.
+
+{pool(by_grade, knot_models, BY_GRADE)}
+{knots(three_ways(pb.GrowthModel(by_grade)))}
+### Sex and income
+
+Posteriors with SEX (1 is the reference) and INCOME (its category's number) on every growth factor. Variances are residual.
+
+{pb.format_table(pb.side_by_side(adjusted).filter(regex=rf"^effect|^explained|{KNOT_ROWS}", axis=0))}
+{remarks(adjusted)}
+## Mathematics with science
+
+{pool(read("MS"), {"reduced": "fixed_knot", "mixed": mixed, "full": "random_knot"}, M_AND_S)}
+The mixed model, with a random knot for mathematics and a fixed one for science. The article notes that its science
+intercept is half a year later than ours.
+
+{beside_article(three_ways(pb.GrowthModel(read("MS"), mixed)), MIXED)}""")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]) if len(sys.argv) > 1 else HERE.parents[1] / "shared" / "data" / "ecls_k.csv")
