@@ -42,6 +42,7 @@ class Fit:
 
     def __init__(self, record: Record, idata: "xr.DataTree | None" = None) -> None:
         self._record, self._idata = record, idata
+        self._summaries: dict[float, pd.DataFrame] = {}
         self.method: str = record.method
         self.data: GrowthData = record.spec.data
         self.priors: Priors = record.priors
@@ -54,8 +55,10 @@ class Fit:
 
         Columns: estimate, sd, lower, upper; for NUTS ess_bulk, ess_tail and r_hat; for ML p_value.
         """
-        table = summarise(self._record, prob)
-        return table.join(self._mixing) if self.method == "nuts" else table
+        if prob not in self._summaries:
+            table = summarise(self._record, prob)
+            self._summaries[prob] = table.join(self._mixing) if self.method == "nuts" else table
+        return self._summaries[prob].copy()
 
     @cached_property
     def _mixing(self) -> pd.DataFrame:

@@ -125,7 +125,8 @@ def main(folder: Path) -> None:
 
 Made by `python reports/make_defaults.py`. [docs/priors.md](../docs/priors.md) gives the choices that follow.
 
-`random_knot` by NUTS on data from the exact model: {len(DESIGNS)} [designs](../docs/simulation.md), true knot correlations of
+`random_knot` by NUTS on data from the exact model: {len(DESIGNS)} [designs](../docs/simulation.md),
+true knot correlations of
 {", ".join(map(str, CORRELATIONS))}, and {REPLICATIONS} data sets of each, none of them in reports/simulation.
 In the `r0` and `ecls` designs only the knots of the two outcomes are correlated; in `r+0.3`, all their factors.
 A coverage near 0.95 has a Monte Carlo error of 0.02 in the tables of priors, and up to 0.05 in the last.

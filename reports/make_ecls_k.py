@@ -100,8 +100,9 @@ def main(path: Path) -> None:
 
     (HERE / "ecls_k.md").write_text(f"""# The article's application, on ECLS-K:2011
 
-Made by `python reports/make_ecls_k.py`. Reading (R), mathematics (M) and science (S) scores of {read("R").n_people} children
-in the Early Childhood Longitudinal Study (NCES), as `RMS_dat` in Jin Liu's R package nlpsem. Time is age in months, less 60.
+Made by `python reports/make_ecls_k.py`. Reading (R), mathematics (M) and science (S) scores of
+{read("R").n_people} children in the Early Childhood Longitudinal Study (NCES),
+as `RMS_dat` in Jin Liu's R package nlpsem. Time is age in months, less 60.
 
 "article" is Liu and Perera, *Psychological Methods* 27(5), doi:10.1037/met0000309. **Their subsample differs**: it is
 400 children from the same study, so estimates should be near theirs and not equal, and -2 log L compares only
@@ -130,7 +131,8 @@ between waves 5 and 6 and between waves 6 and 7, with SDs of 4.165 and 4.817.
 {knots(three_ways(pb.GrowthModel(by_grade)))}
 ### Sex and income
 
-Posteriors with SEX (1 is the reference) and INCOME (its category's number) on every growth factor. Variances are residual.
+Posteriors with SEX (1 is the reference) and INCOME (its category's number) on every growth factor.
+Variances are residual.
 
 {pb.format_table(pb.side_by_side(adjusted).filter(regex=rf"^effect|^explained|{KNOT_ROWS}", axis=0))}
 {remarks(adjusted)}

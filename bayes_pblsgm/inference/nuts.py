@@ -48,13 +48,9 @@ class Samples(NamedTuple):
 class _Chain:
     """Each chain has a nutpie sampler of its own, since each may start at its own mode."""
 
-    def __init__(self, log_posterior: LogPosterior, frame: Whitening) -> None:
-        self._log_posterior, self.frame = log_posterior, frame
+    def __init__(self, frame: Whitening) -> None:
+        self.frame = frame
         self._last: np.ndarray | None = None
-
-    def _density(self, u: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = self._log_posterior(self.frame.position(u))
-        return value, self.frame.pullback(gradient)
 
     def _keep(self, u: np.ndarray) -> dict[str, np.ndarray]:
         self._last = u.copy()
@@ -63,11 +59,18 @@ class _Chain:
     def _start(self, attempt: int) -> np.ndarray:
         return self.frame.start(np.random.default_rng(attempt)) if self._last is None else self._last
 
-    def launch(self, settings: Settings, seed: int, report: Callable[[Any], None] | None) -> Any:
+    def launch(
+        self, log_posterior: LogPosterior, settings: Settings, seed: int, report: Callable[[Any], None] | None
+    ) -> Any:
         """Warm up and sample in the background, from where the chain last stopped."""
+
+        def density(u: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = log_posterior(self.frame.position(u))
+            return value, self.frame.pullback(gradient)
+
         compiled = from_pyfunc(
             self.frame.size,
-            make_logp_fn=lambda: self._density,
+            make_logp_fn=lambda: density,
             make_expand_fn=lambda *seeds: self._keep,
             expanded_dtypes=[np.dtype("float64")],
             expanded_shapes=[self.frame.mode.shape],
@@ -98,11 +101,11 @@ class Sampler:
         self.rivals = describe_rivals(self._surface, modes)
         plausible = [mode for mode in modes if modes[0].value - mode.value < PLAUSIBLE][:chains]
         frames = [Whitening(self._surface, mode.x) for mode in plausible]
-        log_posterior = LogPosterior(model, ramp=frames[0].widths)
-        self._chains = [_Chain(log_posterior, frames[i % len(frames)]) for i in range(chains)]
-        self._rng = np.random.default_rng(seed)
+        self._chains = [_Chain(frames[i % len(frames)]) for i in range(chains)]
+        self._model, self._rng = model, np.random.default_rng(seed)
 
     def run(self, settings: Settings, cores: int, progressbar: bool) -> Samples:
+        log_posterior = LogPosterior(self._model, ramp=self._chains[0].frame.widths(settings.target_accept))
         seeds = self._rng.integers(2**32, size=len(self._chains)).tolist()
         with Progress(console=Console(stderr=True), transient=True, disable=not progressbar) as progress:
             iterations = settings.tune + settings.draws * settings.thin
@@ -112,7 +115,7 @@ class Sampler:
                 def report(states: Any) -> None:
                     progress.update(bars[i], completed=states[0].finished_draws)
 
-                return self._chains[i].launch(settings, seeds[i], report if progressbar else None)
+                return self._chains[i].launch(log_posterior, settings, seeds[i], report if progressbar else None)
 
             traces = _run_all(launch, len(seeds), cores)
 
@@ -141,7 +144,7 @@ def _run_all(launch: Callable[[int], Any], chains: int, cores: int) -> list[Any]
                 running[chain] = launch(chain)
             for chain in list(running):
                 with suppress(TimeoutError):
-                    traces[chain] = running[chain].wait(timeout=0.01)
+                    traces[chain] = running[chain].wait(timeout=0.02)
                     del running[chain]
     finally:
         for sampler in running.values():

@@ -10,7 +10,7 @@ from bayes_pblsgm.likelihood.exact import ExactLikelihood
 from bayes_pblsgm.likelihood.jit import entry
 
 _OVERDISPERSION = 1.5
-_KINK_SMOOTHING = 0.2  # In posterior SDs of a typical person's knot.
+_KINK_SMOOTHING = 0.2  # In posterior SDs of a typical person's knot, for 1,000 knots and a target of 0.65.
 
 
 class Whitening:
@@ -18,19 +18,12 @@ class Whitening:
 
     People's exact knots are centred and scaled too, and follow the population's parameters, which
     could otherwise move only as fast as all the knots drift with them.
-
-    Attributes
-    ----------
-    widths : (outcome,)
-        `Blocks.ramp` for sampling. The gradient jumps whenever somebody's exact knot crosses one of
-        their times, which forces tiny steps. So trajectories follow a smoothed gradient. Their points
-        are still weighted by the exact density, so that the draws are from the exact posterior.
     """
 
     def __init__(self, surface: Surface, mode: np.ndarray) -> None:
         surface.adapt(mode)
         spec, likelihood = surface.spec, surface.likelihood
-        self.mode, self.widths = mode, spec.widths
+        self.mode, self._spec, self._knot_sds = mode, spec, np.zeros(len(spec.curves))
         self.root = covariance_root(curvature(surface, mode, central=not surface.integrates), surface.least_curvature)
         self._centre, self._along, self._own = mode, self.root, np.zeros((0, 0, 0))
         if isinstance(likelihood, ExactLikelihood):
@@ -46,8 +39,19 @@ class Whitening:
             self._along = np.hstack([self.root, np.nan_to_num(2 * follow)])
             self._own = np.linalg.cholesky(covariances + 1e-6 * np.eye(n_knots))
             knot_sds = np.linalg.norm(chol[:n_knots, :n_knots] @ self._own, axis=2)
-            self.widths[[k for k, _ in spec.rows[:n_knots]]] = _KINK_SMOOTHING * np.median(knot_sds, axis=0)
+            self._knot_sds[[k for k, _ in spec.rows[:n_knots]]] = np.median(knot_sds, axis=0)
         self.size = len(self._centre)
+
+    def widths(self, target_accept: float) -> np.ndarray:
+        """`Blocks.ramp` for sampling.
+
+        The gradient jumps whenever somebody's exact knot crosses one of their times, which forces tiny
+        steps. So trajectories follow a smoothed gradient. Their points are still weighted by the exact
+        density, so the draws are from the exact posterior. That mismatch costs acceptance, by an energy
+        error whose variance grows with the number of knots and the cube of the width.
+        """
+        allowance = ((1 - target_accept) / 0.35) ** 2 * min(1000 / self.size, 1)
+        return self._spec.widths + _KINK_SMOOTHING * np.cbrt(allowance) * self._knot_sds
 
     def population(self, u: np.ndarray) -> np.ndarray:
         """The population's parameters. `u` may have leading axes."""

@@ -26,7 +26,7 @@ class Blocks(NamedTuple):
         Takes the location parameters to each coefficient's mean and effects.
     ramp : (outcome,)
         Half width of the smoothed step in a linearised knot's loading. 0 is the article's formula.
-        For an exact knot it smooths the gradient alone, and is 0 except in NUTS: see `Whitening`.
+        For an exact knot it smooths the gradient alone, and is 0 except in NUTS: see `Whitening.widths`.
     person : (block, WIDTH) int
         Spare lanes repeat the last person, with nothing observed.
     first_slot : (block + 1,) int

@@ -42,7 +42,7 @@ event.register("numba:compile", _Announcer())
 
 def helper(function: Callable[..., Any]) -> Any:
     """Compile a function that only other compiled code calls."""
-    return numba.njit(function, forceinline=True, **_OPTIONS | {"no_cpython_wrapper": True})
+    return numba.njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)  # type: ignore[call-overload]
 
 
 def entry(function: Callable[..., Any]) -> Any:

@@ -91,7 +91,7 @@ def _check_boundary(record: Record) -> Iterator[Finding]:
 
 
 def check_design(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
-    spec, data = record.spec, record.spec.data
+    data = record.spec.data
     yield from (Finding("data", "warning", text) for text in data.warnings)
     for a, b in combinations(range(len(data.outcomes)), 2):
         pair = f"{data.outcomes[a]} and {data.outcomes[b]}"

@@ -95,6 +95,15 @@ def _doubts(record: Record, table: pd.DataFrame, k: int) -> Iterator[Finding]:
                 f"its correlations mean little. Try the curve 'fixed_knot' for {name}."
             )
             yield Finding("knot variance", "warning", text)
+        # Even knowing everybody's knot would leave their mean this uncertain.
+        least = spread["estimate"] / np.sqrt(spec.data.n_people)
+        if spec.curves[k].knot is Knot.LINEARISED and knot["sd"] < 0.7 * least:
+            text = (
+                f"The mean knot of {name} looks more precise (SD {knot['sd']:.2g}) than this many people allow "
+                f"({least:.2g}). That is an artefact of linearising where many visits share a time near the knot, "
+                "and the knot may be misplaced too. Fit the curve 'exact_knot'."
+            )
+            yield Finding("precision", "warning", text)
 
 
 def misplaced_visits(spec: Spec, k: int, knot: float, sd: float) -> float:

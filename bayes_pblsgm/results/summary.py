@@ -27,18 +27,19 @@ def describe(draws: np.ndarray, prob: float) -> dict[str, np.ndarray]:
 
 def summarise(record: Record, prob: float) -> pd.DataFrame:
     """Posterior means, modes with Laplace intervals, or maximum likelihood estimates with Wald intervals."""
-    columns = describe(np.stack([draws.ravel() for draws in record.rows.values()], axis=1), prob)
-    table = pd.DataFrame(columns, index=pd.Index(record.rows, name="parameter"))
-    if record.point:
-        table["estimate"] = np.array(list(by_row(record.spec, record.point).values()))
-    if record.estimate and record.estimate.standard_errors:
-        table["sd"] = np.array(list(by_row(record.spec, record.estimate.standard_errors).values()))
-        half_width = ndtri(tails(prob)[1]) * table["sd"]
-        low, high = np.transpose([_range(label) for label in table.index])
-        table["lower"] = np.maximum(table["estimate"] - half_width, low)
-        table["upper"] = np.minimum(table["estimate"] + half_width, high)
-        table["p_value"] = 2 * ndtr(-(table["estimate"] / table["sd"]).abs())
-    return table
+    if record.point and record.estimate and record.estimate.standard_errors:
+        estimate, sd = (
+            pd.Series(by_row(record.spec, x), dtype=float) for x in (record.point, record.estimate.standard_errors)
+        )
+        half_width, (low, high) = ndtri(tails(prob)[1]) * sd, np.transpose([_range(label) for label in sd.index])
+        limits = {"lower": np.maximum(estimate - half_width, low), "upper": np.minimum(estimate + half_width, high)}
+        table = pd.DataFrame({"estimate": estimate, "sd": sd, **limits, "p_value": 2 * ndtr(-(estimate / sd).abs())})
+    else:
+        columns = describe(np.stack([draws.ravel() for draws in record.rows.values()]).T, prob)
+        table = pd.DataFrame(columns, index=list(record.rows))
+        if record.point:
+            table["estimate"] = np.array(list(by_row(record.spec, record.point).values()))
+    return table.rename_axis("parameter")
 
 
 def _range(label: str) -> tuple[float, float]:

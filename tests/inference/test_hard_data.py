@@ -54,6 +54,13 @@ def test_a_random_knot_on_a_wave_that_everybody_shares(method):
     assert "exact_knot" in str(fit)
 
 
+def test_false_precision_from_shared_visits_is_reported():
+    table = one_outcome(knot_sd=1.2, times=np.arange(0, 9.1, 0.5), jitter=0, n=100)
+    fit = fit_by(table, "nuts")
+    assert fit.summary().at[KNOT, "sd"] < 0.05 < 1.2 / np.sqrt(100)
+    assert "precision" in worlds.topics(fit)
+
+
 def test_fitting_and_prediction_agree_exactly_at_the_knot():
     """With the knot held on a wave, predictions there are the dense conditional means."""
     data = worlds.read(one_outcome([100, 5, 2, 4], jitter=0, n=100))

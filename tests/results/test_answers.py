@@ -7,6 +7,8 @@ import pytest
 import bayes_pblsgm as pb
 from tests import dense, worlds
 
+FULL = ["random_knot"] * 2
+
 
 def coverage(table, truth):
     return ((table["lower"].to_numpy() < truth) & (truth < table["upper"].to_numpy())).mean()
@@ -48,12 +50,12 @@ def test_the_population_curve_is_the_average_of_simulated_people(full_fits, exac
 
 
 def test_new_people_are_predicted_from_their_first_visits(full_fits):
-    table = worlds.frame(["random_knot"] * 2, 200, seed=9, jitter=0)
+    table = worlds.frame(FULL, 200, seed=9, jitter=0)
     found = full_fits["nuts"].predict([9], people=table.query("time < 7"), noise=True)
     assert 0.91 < coverage(found, table.query("time == 9")[["A", "B"]].to_numpy().ravel()) < 0.98
     anybody = full_fits["nuts"].predict([9], noise=True)
     assert found["sd"].max() < anybody["sd"].min() / 2
-    assert 0.91 < coverage(anybody[:1], table.query("time == 9")["A"].to_numpy()) < 0.99
+    assert 0.91 < coverage(anybody[:1], worlds.frame(FULL, 5000, 9, times=[9], jitter=0)["A"].to_numpy()) < 0.99
 
 
 def test_a_known_person_is_predicted_as_the_same_new_person(covariate_fit, covariate_frame):
@@ -76,7 +78,7 @@ def test_knot_order(full_fits):
     assert table.loc["B.knot - A.knot", ["estimate", "sd", "p_positive"]].tolist() == pytest.approx(
         [gap.mean(), gap.std(ddof=1), 1]
     )
-    people = worlds.frame(["random_knot"] * 2, 20000, times=[0])
+    people = worlds.frame(FULL, 20000, times=[0])
     share = table.loc["share with A first"]
     assert share["lower"] < (people["true.A.knot"] < people["true.B.knot"]).mean() < share["upper"]
 
