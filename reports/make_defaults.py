@@ -44,6 +44,11 @@ def draw_data(condition: pb.study.Condition, *key: int) -> pb.GrowthData:
     return pb.read_data(frame, list(condition.mean), "time", "id", time_origin=condition.time_origin)
 
 
+def flat_priors(data: pb.GrowthData, scale: float) -> dict[str, pb.HalfNormal | pb.LKJ]:
+    sds = {f"factor_sd[{outcome}.knot]": pb.HalfNormal(scale * np.nanstd(data.times)) for outcome in data.outcomes}
+    return {**sds, "knot_corr": pb.LKJ(1)}
+
+
 def judge(fit: pb.Fit, truth: dict[str, float], weights: np.ndarray) -> Rows:
     a, b = (f"{outcome}.knot" for outcome in fit.data.outcomes)
     scale = truth[f"factor_sd[{a}]"]
@@ -61,8 +66,7 @@ def try_priors(design: int, correlation: int, replication: int) -> Rows:
     condition = with_knot_correlation(DESIGNS[design], CORRELATIONS[correlation])
     data = draw_data(condition, design, correlation, replication)
     spread, (a, b) = np.nanstd(data.times), (f"{outcome}.knot" for outcome in data.outcomes)
-    priors = {f"factor_sd[{knot}]": pb.HalfNormal(SCALES[0] * spread) for knot in (a, b)} | {"knot_corr": pb.LKJ(1)}
-    fit = pb.GrowthModel(data, priors=priors).sample(random_seed=replication, **SAMPLING)
+    fit = pb.GrowthModel(data, priors=flat_priors(data, SCALES[0])).sample(random_seed=replication, **SAMPLING)
     draws = fit._record.rows
     squares = (draws[f"factor_cov[{a}, {a}]"] + draws[f"factor_cov[{b}, {b}]"]).ravel() / spread**2
     unshared = 1 - draws[f"factor_corr[{a}, {b}]"].ravel() ** 2
@@ -76,7 +80,7 @@ def try_widths(design: int, replication: int) -> Rows:
     condition = with_knot_correlation(DESIGNS[design], 0.3)
     data = draw_data(condition, design, len(CORRELATIONS), replication)
     for width in WIDTHS:
-        model = pb.GrowthModel(data, knot_smoothing=width * np.nanstd(data.times))
+        model = pb.GrowthModel(data, priors=flat_priors(data, 0.25), knot_smoothing=width * np.nanstd(data.times))
         fit = model.sample(random_seed=replication, **SAMPLING)
         steps = fit._record.statistics["n_steps"]
         cost = float(steps.sum() / fit.summary()["ess_bulk"].min())
@@ -99,7 +103,7 @@ def score(rows: pd.DataFrame, by: list[str], targets: list[str]) -> pd.DataFrame
     table = grouped.agg(
         coverage=("covered", "mean"), bias=("error", "mean"), RMSE=("error", lambda x: x.pow(2).mean() ** 0.5)
     )
-    return table.unstack("target").swaplevel(axis=1)[targets].round(2)
+    return table.unstack("target").swaplevel(axis=1)[targets]
 
 
 def main(folder: Path) -> None:
@@ -108,7 +112,9 @@ def main(folder: Path) -> None:
     priors = run(folder, try_priors, product(range(len(DESIGNS)), range(len(CORRELATIONS)), range(REPLICATIONS)))
     widths = run(folder, try_widths, product((1, 3), range(REPLICATIONS)))
     by_width = score(widths, ["design", "width"], ["mean", "variance", "covariance"])
-    by_width["gradients per", "effective draw"] = widths.groupby(["design", "width"])["cost"].median().round()
+    by_width["gradients per", "effective draw"] = (
+        widths.groupby(["design", "width"])["cost"].median().round().astype(int)
+    )
     tables = {
         "`scale` of the half-normal prior on a knot's SD, with `eta` 2": score(
             priors[priors["eta"] == 2], ["design", "scale"], ["variance", "covariance"]
@@ -119,15 +125,15 @@ def main(folder: Path) -> None:
             )
             for key in ("true r", "design")
         },
-        "`knot_smoothing`, with a true correlation of 0.3": by_width,
+        "`knot_smoothing`, with `scale` 0.25, `eta` 1 and a true correlation of 0.3": by_width,
     }
     text = f"""# Evidence for the defaults
 
 Made by `python reports/make_defaults.py`. [docs/priors.md](../docs/priors.md) gives the choices that follow.
 
 `random_knot` by NUTS on data from the exact model: {len(DESIGNS)} [designs](../docs/simulation.md),
-true knot correlations of
-{", ".join(map(str, CORRELATIONS))}, and {REPLICATIONS} data sets of each, none of them in reports/simulation.
+true knot correlations of {", ".join(map(str, CORRELATIONS))}, and {REPLICATIONS} data sets of each,
+none of them in reports/simulation.
 In the `r0` and `ecls` designs only the knots of the two outcomes are correlated; in `r+0.3`, all their factors.
 A coverage near 0.95 has a Monte Carlo error of 0.02 in the tables of priors, and up to 0.05 in the last.
 Scales and widths are in SDs of the times. Errors are in true knot SDs (mean), true knot variances

@@ -64,7 +64,7 @@ def main() -> None:
     rows += [measure("article", sd, ["random_knot"]) for sd in (0.2, 0.3, 0.35, 0.4, 0.5, 0.6, 0.8)]
     table = pd.DataFrame(rows)
     draw(table.query("design == 'ECLS-K'"))
-    shown = table.drop(columns=[f"{curve} error" for curve in COLOURS]).round(2)
+    shown = table.drop(columns=[f"{curve} error" for curve in COLOURS])
     (ROOT / "reports" / "linearisation.md").write_text(f"""# What linearising costs
 
 Made by `python reports/make_exact_knots.py`. Each row is one data set of {N_PEOPLE:,} people and one outcome from

@@ -95,7 +95,9 @@ def rounded(table: pd.DataFrame) -> pd.DataFrame:
             return "<0.001" if value < 0.001 else ">0.999" if value > 0.999 else f"{value:.3f}"
         if name.startswith(("ess_", "n_")):
             return f"{value:.0f}"
-        return f"{value:.3f}" if name == "r_hat" else f"{value:.2f}" if abs(value) >= 1 else f"{value:.3g}"
+        if name == "r_hat" or 0.001 <= abs(value) < 1:
+            return f"{value:.3f}"
+        return f"{value:.2f}" if abs(value) >= 1 else f"{value + 0.0:.2g}"
 
     def column_as_text(column: object) -> list[str]:
         own_sd = (*column[:-1], "sd") if isinstance(column, tuple) else "sd"

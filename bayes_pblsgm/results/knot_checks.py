@@ -17,7 +17,7 @@ _CLEAR_CHANGE = 3.5
 # The least ratio of a knot SD's lower limit to its estimate. A Laplace interval on the log scale
 # cannot reach zero, so it needs a higher one.
 _SPREAD_FLOOR = {"nuts": 0.3, "map": 0.5, "ml": 0.0}
-MISPLACED_VISITS = 0.15  # Chosen by simulation: see docs/exact-knots.md.
+MISPLACED_VISITS = 0.25  # Where the knot SD comes out a tenth too small: see reports/linearisation.md.
 
 
 def check_knots(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
