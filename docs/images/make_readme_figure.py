@@ -34,6 +34,7 @@ def main() -> None:
     spread.plot([], [], color=GREY, lw=0.5, label="Its uncertainty")
     spread.plot(*cloud.get_data(), ".", color="#009E73", markersize=2, label="Mean knots")
     spread.plot(*diagonal.get_data(), ":", color=GREY, label="Same age")
+    spread.set_xlim(right=spread.get_xlim()[1] + 6)  # Room for the legend.
     spread.legend(loc="lower right", frameon=False, fontsize=9, markerscale=4)
     label(spread, x="Reading's knot, months", y="Mathematics' knot, months", title="How do children differ?")
     figure.savefig(Path(__file__).with_name("readme.png"), dpi=150)
