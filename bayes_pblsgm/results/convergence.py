@@ -13,6 +13,7 @@ from bayes_pblsgm.results.record import Record
 
 MAX_R_HAT, MIN_ESS = 1.01, 400
 _SATURATED = 0.05  # The share of draws at the tree depth limit that is worth a warning.
+_NO_CLEAR_KNOT = {"multimodal", "slope change", "knot", "bound", "edge", "waves"}
 _SAME_WAVE = 0.1  # Times this close, in SDs of the times, count as one.
 _SINGULAR = 0.02  # The square root of a correlation matrix's smallest eigenvalue.
 
@@ -48,7 +49,7 @@ def check_sampler(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
 def sampling_remedy(record: Record, table: pd.DataFrame, findings: Diagnosis) -> str | None:
     """ "more draws" or "smaller steps" if the chains have not converged and that is likely to cure them."""
     topics = {finding.topic for finding in findings if finding.level == "warning"}
-    if "convergence" not in topics or topics & {"multimodal", "slope change"} or not table["r_hat"].max() < 1.1:
+    if "convergence" not in topics or topics & _NO_CLEAR_KNOT or not table["r_hat"].max() < 1.1:
         return None
     return "smaller steps" if record.statistics["diverging"].any() else "more draws"
 

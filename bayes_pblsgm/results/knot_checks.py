@@ -41,7 +41,7 @@ def check_knots(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
                 "away from the bounds and the edges of the data."
             )
             yield Finding("knot", "ok", text)
-        if spec.curves[k].knot is Knot.LINEARISED and not doubts:
+        if spec.curves[k].knot is Knot.LINEARISED and not {x.topic for x in doubts} & {"slope change", "knot variance"}:
             yield _linearisation(spec, table, k)
 
 
