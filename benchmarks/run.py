@@ -98,9 +98,9 @@ def command() -> Lines:
 
 
 def repeated() -> Lines:
-    yield "ML again, fixed knots", best(lambda: ecls("fixed_knot").fit_ml(), 1), "with reading the file"
-    yield "ML again, random knots", best(lambda: ecls().fit_ml(), 1), "with reading the file"
-    yield "MAP again, random knots", best(lambda: ecls().find_map(), 1), "with reading the file"
+    yield "ML again, fixed knots", best(ecls("fixed_knot").fit_ml, 1), ""
+    yield "ML again, random knots", best(ecls().fit_ml, 1), ""
+    yield "MAP again, random knots", best(ecls().find_map, 1), ""
 
 
 def exact() -> Lines:
@@ -183,6 +183,7 @@ def main(chosen: list[str]) -> None:
     if not set(chosen) <= set(sections):
         sys.exit(f"Choose from {', '.join(sections)}.")
     warnings.simplefilter("ignore", pb.FitWarning)
+    warnings.filterwarnings("ignore", module="arviz|pytensor")  # About constants, and a BLAS that numba does not use.
     yardstick = None
     for name in chosen or sections:
         if not ECLS.exists() and name not in ("scaling", "cohort"):
@@ -190,7 +191,7 @@ def main(chosen: list[str]) -> None:
             continue
         for label, seconds, remark in sections[name]():
             yardstick = seconds if label == "T" else yardstick
-            ratio = f"T/{yardstick / seconds:.3g}" if yardstick else ""
+            ratio = f"T/{yardstick / seconds:.3g}" if yardstick and seconds > 0.01 else ""
             print(f"{label:<42}{seconds:>10.4g} s {ratio:>11}  {remark}", flush=True)
 
 
