@@ -46,7 +46,8 @@ def search_jagged(sharpened: Callable[[float], Surface], smooth: Mode, precision
         unchanged = unchanged + 1 if best.value - before < 1e-2 else 1
 
     best = max(best, climb(surface, best.x, root, 1e-6), key=lambda mode: mode.value)
-    return maximise(surface, best.x, 1e-4, surface.knot_movers)
+    best = climb(surface, best.x, rest, 1e-5, steps=25)
+    return best if best.converged else maximise(surface, best.x, 1e-4, surface.knot_movers)
 
 
 def _candidates(surface: Surface, k: int, low: float, high: float, x: np.ndarray) -> np.ndarray:

@@ -33,16 +33,17 @@ class LikelihoodSurface(Surface):
         self._entries = np.flatnonzero(free)
         self.size, self.bounds = n_location + len(self._entries), bounds
         self.knots = slice(n_location - len(spec.knots), n_location)
-        self._stiffness = 100.0 * spec.data.n_observations
+        self._walls, self._stiffness = bounds.T.tolist(), 100.0 * spec.data.n_observations
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         value, in_location, in_chol = self.likelihood.with_gradient(*self.unpack(x))
         # Box constraints do not survive the rescaling of coordinates, so a steep wall stands in for them.
-        knots = x[self.knots]
-        outside = np.minimum(knots - self.bounds[0], 0) + np.maximum(knots - self.bounds[1], 0)
-        in_location[self.knots] -= self._stiffness * outside
-        gradient = np.concatenate([in_location, in_chol.ravel()[self._entries]])
-        return value - self._stiffness * (outside @ outside) / 2, gradient
+        for i, (lower, upper) in enumerate(self._walls, self.knots.start):
+            if not lower <= x[i] <= upper:
+                outside = x[i] - min(max(x[i], lower), upper)
+                value -= self._stiffness * outside**2 / 2
+                in_location[i] -= self._stiffness * outside
+        return value, np.concatenate([in_location, in_chol.take(self._entries)])
 
     def unpack(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         chol = np.zeros((*x.shape[:-1], self._side**2))
@@ -83,11 +84,11 @@ def fit_ml(spec: Spec, priors: Priors) -> QuickFit:
     require_quadrature(spec)
     bounds = _search_range(spec, priors)
     smooth, modes = find_modes(_smooth(spec), lambda variant, nodes: LikelihoodSurface(variant, bounds, nodes))
-    if not smooth.integrates:
-        modes[0] = maximise(smooth, modes[0].x, 1e-4)
     best = centre = modes[0]
     precision = curvature(smooth, centre.x)
-    if spec.knots and not smooth.integrates:
+    if not spec.knots:
+        best = climb(smooth, centre.x, covariance_root(precision, smooth.least_curvature), 1e-6)
+    elif not smooth.integrates:
 
         def sharpened(share: float) -> Surface:
             return LikelihoodSurface(replace(spec, ramp=share * smooth.spec.ramp), bounds)

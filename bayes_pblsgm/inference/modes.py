@@ -72,20 +72,22 @@ def _explore(surface: Surface) -> list[Mode]:
         return surface.start(*assemble(spec, surface.basis, starts))
 
     chosen = [starts[0] for starts in options]
-    modes = [maximise(surface, point(chosen), 1e-3)]
+    # Starts differ little but in their knots, so one curvature serves for the first steps from all.
+    root = covariance_root(curvature(surface, point(chosen), central=False), surface.least_curvature)
+    modes = [maximise(surface, climb(surface, point(chosen), root, 1e-3, steps=40).x, 1e-3)]
     if not np.isfinite(modes[0].value):
         raise InputError("The likelihood is not finite at the starting values. Check the data for extreme values.")
     for k, starts in enumerate(options):
         for start in starts[1:]:
             trial = [*chosen[:k], start, *chosen[k + 1 :]]
-            mode = _climb_elsewhere(surface, point(trial), modes)
+            mode = _climb_elsewhere(surface, point(trial), root, modes)
             if mode:
                 chosen = trial if mode.value > max(other.value for other in modes) else chosen
                 modes.append(mode)
     return modes
 
 
-def _climb_elsewhere(surface: Surface, x: np.ndarray, known: list[Mode]) -> Mode | None:
+def _climb_elsewhere(surface: Surface, x: np.ndarray, root: np.ndarray, known: list[Mode]) -> Mode | None:
     """Climb, and give up as soon as the knots come near those of a known mode."""
 
     def is_known(point: np.ndarray) -> bool:
@@ -93,8 +95,9 @@ def _climb_elsewhere(surface: Surface, x: np.ndarray, known: list[Mode]) -> Mode
         return any(np.abs(knots - theirs).max() < _DISTINCT / 2 for theirs in found)
 
     found = [surface.knot_values(mode.x) for mode in known]
-    for _ in range(3):
-        root = covariance_root(curvature(surface, x, central=False), surface.least_curvature)
+    for attempt in range(3):
+        if attempt:
+            root = covariance_root(curvature(surface, x, central=False), surface.least_curvature)
         x = climb(surface, x, root, 0.1, steps=25, give_up=is_known).x
         if is_known(x):
             return None
