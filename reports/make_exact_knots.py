@@ -72,7 +72,8 @@ the exact model, fitted by MAP. "ECLS-K" has that study's ages and reading's res
 a residual variance of 1. "article" has ten waves a unit apart, with the knot midway between two.
 
 `ratio` is `random_knot`'s estimate of the SD over the truth. `fit.diagnose()` recommends `exact_knot` from
-{MISPLACED_VISITS} misplaced visits: those expected between a person's own knot and the mean knot, at the estimates.
+{MISPLACED_VISITS} misplaced visits: those expected between a person's own knot and the mean knot.
+They are counted at the estimate here, and there at the upper limit of the SD.
 
 {pb.format_table(shown)}""")
 

@@ -118,15 +118,16 @@ def misplaced_visits(spec: Spec, k: int, knot: float, sd: float) -> float:
 
 def _linearisation(spec: Spec, table: pd.DataFrame, k: int) -> Finding:
     name = spec.data.outcomes[k]
-    knot, sd = table.loc[[f"factor_mean[{name}.knot]", f"factor_sd[{name}.knot]"], "estimate"]
+    # The upper limit, so that an SD that came out low by chance gives no false comfort.
+    knot, sd = table.at[f"factor_mean[{name}.knot]", "estimate"], table.at[f"factor_sd[{name}.knot]", "upper"]
     visits = misplaced_visits(spec, k, knot, sd)
     if visits < MISPLACED_VISITS:
         return Finding(
             "linearisation", "ok", f"Few visits fall among the knots of {name}, so linearising loses little."
         )
     text = (
-        f"The knots of {name} are spread widely against the spacing of visits: {visits:.2f} visits a person fall "
-        "between their own knot and the mean knot. 'random_knot' then underestimates the knot's SD, and can "
-        "misplace its mean. Fit the curve 'exact_knot'."
+        f"The knots of {name} may be spread widely against the spacing of visits: up to {visits:.2f} visits a "
+        "person fall between their own knot and the mean knot. 'random_knot' then underestimates the knot's SD, "
+        "and can misplace its mean. Fit the curve 'exact_knot'."
     )
     return Finding("linearisation", "note", text)
