@@ -14,8 +14,8 @@ from bayes_pblsgm.results.record import Record
 
 # Above the usual 2, since the knot was free to settle wherever noise looks most like a bend.
 _CLEAR_CHANGE = 3.5
-# The least ratio of a knot SD's lower limit to its estimate. A Laplace interval on the log scale
-# cannot reach zero, so it needs a higher one.
+# The least ratio of a knot SD's lower limit to its estimate. A Laplace interval
+# shrinks towards zero only slowly, so it needs a higher one.
 _SPREAD_FLOOR = {"nuts": 0.3, "map": 0.5, "ml": 0.0}
 MISPLACED_VISITS = 0.25  # Where the knot SD comes out a tenth too small: see reports/linearisation.md.
 
