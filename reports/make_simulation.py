@@ -72,7 +72,7 @@ def write_report(
     )
     if defaults:
         samplers += (
-            " Those chains are shorter than the default, which is enough for estimates but often not for an ESS of 400"
+            " Those chains are shorter than the default, which is enough for estimates but seldom for an ESS of 400"
             f' on every row. Convergence is measured by a smaller run with default settings, "{DEFAULTS}".'
         )
     sections = {

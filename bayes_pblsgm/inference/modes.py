@@ -9,6 +9,7 @@ from bayes_pblsgm.curves.base import Knot
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.inference.optimise import Mode, Surface, climb, covariance_root, curvature, maximise
 from bayes_pblsgm.inference.starts import Start, assemble, outcome_starts
+from bayes_pblsgm.likelihood.blocks import SHAPE
 from bayes_pblsgm.likelihood.exact import COARSE, STANDARD
 from bayes_pblsgm.model.spec import Spec
 
@@ -77,6 +78,9 @@ def _explore(surface: Surface) -> list[Mode]:
     modes = [maximise(surface, climb(surface, point(chosen), root, 1e-3, steps=40).x, 1e-3)]
     if not np.isfinite(modes[0].value):
         raise InputError("The likelihood is not finite at the starting values. Check the data for extreme values.")
+    if _ran_away(surface, modes[0].x):
+        held = maximise(surface, point(chosen), 0.1, np.arange(surface.knots.stop))
+        modes[0] = max(modes[0], maximise(surface, held.x, 1e-3), key=lambda mode: mode.value)
     for k, starts in enumerate(options):
         for start in starts[1:]:
             trial = [*chosen[:k], start, *chosen[k + 1 :]]
@@ -85,6 +89,15 @@ def _explore(surface: Surface) -> list[Mode]:
                 chosen = trial if mode.value > max(other.value for other in modes) else chosen
                 modes.append(mode)
     return modes
+
+
+def _ran_away(surface: Surface, x: np.ndarray) -> bool:
+    """Whether a climb took the ridge where a slope change shrinks to 0 as its knot's SD grows without limit.
+
+    Holding the means at their pooled values until the variances have settled keeps a climb off it.
+    """
+    rows = surface.spec.layout[surface.spec.varying_knots, SHAPE]
+    return bool((np.linalg.norm(surface.unpack(x)[1][rows], axis=1) > 2).any())
 
 
 def _climb_elsewhere(surface: Surface, x: np.ndarray, root: np.ndarray, known: list[Mode]) -> Mode | None:

@@ -44,6 +44,9 @@ def draw_article(both: pd.DataFrame, out: Path) -> str:
                 axes.axvline(0.95 * (metric == "coverage"), color="0.5", linewidth=0.8, zorder=0)
             elif len(part):
                 axes.set_xscale("log")
+            if part["ours_max"].max() > 10:  # One runaway fit would flatten the whole panel.
+                axes.set_xlim(-0.5 if metric == "bias" else part["ours_min"].min() / 2, 1.5 if metric == "bias" else 10)
+                axes.set_xlabel("Cut off on the right", fontsize=8)
             axes.set_title(f"{label}, {waves} waves", fontsize=10)
             axes.set_yticks(range(len(place)), map(short, place), fontsize=8)
     return save(figure, out, "article.png", "The full model's metrics beside the article's")

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import bayes_pblsgm as pb
+from bayes_pblsgm.study.replication import seeds
 from tests import dense, worlds
 
 KNOT, METHODS = "factor_mean[A.knot]", ["nuts", "map", "ml"]
@@ -172,3 +173,11 @@ def test_an_intercept_that_overflows_is_reported(method):
     table = worlds.frame(["jenss_bayley"], 100)
     fit = fit_by(table.assign(time=table["time"] + 2010), method, "jenss_bayley")
     assert any("time_origin" in text for text in fit.warnings)
+
+
+def test_ml_comes_back_from_the_ridge_of_no_slope_change_and_endless_knot_variance():
+    (condition,) = pb.study.conditions("n200-w10-diff-s2-r-0.3-e1")
+    data = pb.read_data(condition.simulate(seeds(0, condition.name, 18)[0]), ["Y", "Z"], "time", "id")
+    full, reduced = (worlds.quick(pb.GrowthModel(data, curve)) for curve in ("random_knot", "fixed_knot"))
+    assert full.minus2ll < reduced.minus2ll
+    assert full.summary().at["slope_change[Z]", "estimate"] == pytest.approx(-1.6, abs=0.3)
