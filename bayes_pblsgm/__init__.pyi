@@ -16,6 +16,6 @@ from .model.distributions import Normal as Normal
 from .model.distributions import Uniform as Uniform
 from .pool import compare_curves as compare_curves
 from .results.display import format_table as format_table
-from .simulation import simulate as simulate
+from .synthetic_data import simulate as simulate
 
 __version__: str

@@ -199,8 +199,8 @@ class Fit:
 
     def report(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write one self-contained HTML page with the findings, diagnostics, figures and methods."""
-        from bayes_pblsgm.files import atomic
-        from bayes_pblsgm.report import render_report
+        from bayes_pblsgm.html_report import render_report
+        from bayes_pblsgm.writing import atomic
 
         with atomic(path, overwrite=overwrite) as temporary:
             temporary.write_text(render_report(self), encoding="utf-8")

@@ -13,8 +13,8 @@ from bayes_pblsgm.cli.data_options import add_data_options, data_from_options
 from bayes_pblsgm.cli.output import Output
 from bayes_pblsgm.errors import FitWarning, InputError
 from bayes_pblsgm.example import example_path
-from bayes_pblsgm.files import write_csv
 from bayes_pblsgm.model.distributions import FAMILIES, Prior
+from bayes_pblsgm.writing import write_csv
 
 if TYPE_CHECKING:
     from bayes_pblsgm.data.panel import GrowthData

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayes_pblsgm.data.checks import doubt_times
 from bayes_pblsgm.data.covariates import find_level, one_per_person
-from bayes_pblsgm.data.files import load_table
+from bayes_pblsgm.data.formats import load_table
 from bayes_pblsgm.data.layouts import Measurements
 from bayes_pblsgm.data.messages import Remarks, count, listing
 from bayes_pblsgm.data.names import find_column, require_column

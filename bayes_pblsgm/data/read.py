@@ -12,7 +12,7 @@ from bayes_pblsgm.data import arguments
 from bayes_pblsgm.data.checks import check_outcomes, doubt_codes, doubt_times
 from bayes_pblsgm.data.covariates import find_complete, read_covariate, settle_covariates
 from bayes_pblsgm.data.dates import Clock
-from bayes_pblsgm.data.files import load_table
+from bayes_pblsgm.data.formats import load_table
 from bayes_pblsgm.data.layouts import is_wide, read_long, read_stacked, read_wide
 from bayes_pblsgm.data.messages import Remarks, count, listing, option
 from bayes_pblsgm.data.names import require_column

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from bayes_pblsgm.example import example_path
-from bayes_pblsgm.simulation import simulate
+from bayes_pblsgm.synthetic_data import simulate
 
 MEAN = {
     "R": [42.138, 2.030, 0.678, 34.606],

@@ -16,7 +16,6 @@ import xarray as xr
 from bayes_pblsgm.curves import resolve_curves
 from bayes_pblsgm.data.panel import Covariate, GrowthData
 from bayes_pblsgm.errors import InputError
-from bayes_pblsgm.files import atomic
 from bayes_pblsgm.inference.estimate import Estimate
 from bayes_pblsgm.inference.modes import Rival
 from bayes_pblsgm.inference.settings import Settings
@@ -25,6 +24,7 @@ from bayes_pblsgm.model.priors import Priors
 from bayes_pblsgm.model.spec import Parameters, Scaling, Spec
 from bayes_pblsgm.results.idata import SAMPLE
 from bayes_pblsgm.results.record import Record
+from bayes_pblsgm.writing import atomic
 
 FORMAT_VERSION = 1
 _VERSION, _DESCRIPTION, _GROUP = "bayes_pblsgm_format", "bayes_pblsgm_fit", "standardised"

@@ -10,12 +10,12 @@ import pandas as pd
 from scipy.stats import kstest
 
 from bayes_pblsgm.errors import InputError
-from bayes_pblsgm.files import atomic, write_csv
 from bayes_pblsgm.study import ranks
 from bayes_pblsgm.study.execution import check_cluster, complete, require_whole
 from bayes_pblsgm.study.performance import tally
 from bayes_pblsgm.study.runner import as_list, given, shared_settings
 from bayes_pblsgm.study.store import Key, Result, open_store
+from bayes_pblsgm.writing import atomic, write_csv
 
 LEVEL = 0.05
 # Short chains, which still leave several iterations between ranked draws. Exact knots are thinned as they run.

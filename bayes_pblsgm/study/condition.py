@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from bayes_pblsgm.curves import CurveChoice, resolve_curves
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.model.values import checked_values
-from bayes_pblsgm.simulation import simulate
+from bayes_pblsgm.synthetic_data import simulate
 
 
 @dataclass(frozen=True)

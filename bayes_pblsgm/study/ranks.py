@@ -12,9 +12,9 @@ from bayes_pblsgm.model.frames import to_original
 from bayes_pblsgm.pool import fit_by
 from bayes_pblsgm.results.prior import draw_prior
 from bayes_pblsgm.results.record import by_row
-from bayes_pblsgm.simulation import simulate
 from bayes_pblsgm.study.replication import KEPT, describe_fit, read_simulated, seeds
 from bayes_pblsgm.study.store import Key, Result
+from bayes_pblsgm.synthetic_data import simulate
 
 OUTCOMES = ["Y", "Z"]
 # The jitter fills the gaps between waves, so that some visits fall on the ramp.

@@ -12,13 +12,13 @@ import pandas as pd
 from bayes_pblsgm import __version__
 from bayes_pblsgm.curves import resolve_curves
 from bayes_pblsgm.errors import InputError
-from bayes_pblsgm.files import atomic, write_csv
 from bayes_pblsgm.inference.settings import make_settings
 from bayes_pblsgm.study import designs
 from bayes_pblsgm.study.execution import check_cluster, complete, require_whole
 from bayes_pblsgm.study.performance import metrics
 from bayes_pblsgm.study.replication import replicate
 from bayes_pblsgm.study.store import Key, open_store
+from bayes_pblsgm.writing import atomic, write_csv
 
 _METHODS = ("nuts", "map", "ml")
 

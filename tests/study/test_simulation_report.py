@@ -13,7 +13,7 @@ CORNER = "n200-w10-diff-s1-r+0.3-e1"
 
 @pytest.fixture(scope="module")
 def write_report():
-    return runpy.run_path(str(Path(__file__).parents[2] / "reports" / "make_simulation.py"))["write_report"]
+    return runpy.run_path(str(Path(__file__).parents[2] / "reports" / "scripts" / "make_simulation.py"))["write_report"]
 
 
 def invent(folder, name, curve, method, errors, seed=0):

@@ -1,4 +1,4 @@
-"""The article's application: ``python reports/make_ecls_k.py [ECLS_K.csv]``. Writes reports/ecls_k.md."""
+"""The article's application: ``python reports/scripts/make_ecls_k.py [ECLS_K.csv]``. Writes reports/ecls_k.md."""
 
 import sys
 import warnings
@@ -9,7 +9,7 @@ import pandas as pd
 
 import bayes_pblsgm as pb
 
-HERE = Path(__file__).resolve().parent
+REPORTS = Path(__file__).resolve().parents[1]
 SAMPLING = {"random_seed": 1, "progressbar": False}
 GRADE_MONTHS = [0, 6, 12, 18, 24, 30, 42, 54, 66]
 CURVES = ["linear", "quadratic", "jenss_bayley", "fixed_knot", "random_knot"]
@@ -98,9 +98,9 @@ def main(path: Path) -> None:
     with_covariates = read("RM", covariates=["SEX", "INCOME"], categorical=["SEX"])
     adjusted = {curve: pb.GrowthModel(with_covariates, curve).sample(**SAMPLING) for curve in both}
 
-    (HERE / "ecls_k.md").write_text(f"""# The article's application, on ECLS-K:2011
+    (REPORTS / "ecls_k.md").write_text(f"""# The article's application, on ECLS-K:2011
 
-Made by `python reports/make_ecls_k.py`. Reading (R), mathematics (M) and science (S) scores of
+Made by `python reports/scripts/make_ecls_k.py`. Reading (R), mathematics (M) and science (S) scores of
 {read("R").n_people} children in the Early Childhood Longitudinal Study (NCES),
 as `RMS_dat` in Jin Liu's R package nlpsem. Time is age in months, less 60.
 
@@ -146,4 +146,4 @@ intercept is half a year later than ours.
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]) if len(sys.argv) > 1 else HERE.parents[1] / "shared" / "data" / "ecls_k.csv")
+    main(Path(sys.argv[1]) if len(sys.argv) > 1 else REPORTS.parents[1] / "shared" / "data" / "ecls_k.csv")

@@ -1,4 +1,4 @@
-"""Whether effects are recovered: ``python reports/make_covariates.py``. Writes reports/covariates.md."""
+"""Whether effects are recovered: ``python reports/scripts/make_covariates.py``. Writes reports/covariates.md."""
 
 import warnings
 from pathlib import Path
@@ -38,10 +38,11 @@ def replicate(seed: int) -> pd.DataFrame:
 def main() -> None:
     warnings.simplefilter("ignore", pb.FitWarning)
     table = pd.concat(map(replicate, range(REPLICATIONS))).groupby("parameter", sort=False).mean().round(3)
-    Path(__file__).with_name("covariates.md").write_text(f"""# Recovery of effects
+    (Path(__file__).parents[1] / "covariates.md").write_text(f"""# Recovery of effects
 
-Made by `python reports/make_covariates.py`: {REPLICATIONS} data sets from the exact model in the article's condition
-`{DESIGN}`, with a standard normal `x` and a two-level `group`, each fitted with `random_knot` by MAP.
+Made by `python reports/scripts/make_covariates.py`: {REPLICATIONS} data sets from the exact model in
+the article's condition `{DESIGN}`, with a standard normal `x` and a two-level `group`,
+each fitted with `random_knot` by MAP.
 A coverage of 0.95 has a Monte Carlo error of {np.sqrt(0.95 * 0.05 / REPLICATIONS):.3f}.
 
 {pb.format_table(table)}""")

@@ -3,10 +3,10 @@
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from bayes_pblsgm.fit import Fit
+from bayes_pblsgm.html_report import figures, tables
+from bayes_pblsgm.html_report.methods import describe_methods
+from bayes_pblsgm.html_report.sentences import main_findings
 from bayes_pblsgm.plots.canvas import PALETTE
-from bayes_pblsgm.report import figures, tables
-from bayes_pblsgm.report.methods import describe_methods
-from bayes_pblsgm.report.sentences import main_findings
 from bayes_pblsgm.results import display
 from bayes_pblsgm.results.questions import default_values
 
@@ -30,7 +30,7 @@ def render_report(fit: Fit) -> str:
             }
         )
     environment = Environment(
-        loader=PackageLoader("bayes_pblsgm.report", "."),
+        loader=PackageLoader("bayes_pblsgm.html_report", "."),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,

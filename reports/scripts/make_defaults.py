@@ -1,4 +1,4 @@
-"""The evidence for the default priors and `knot_smoothing`: ``python reports/make_defaults.py``.
+"""The evidence for the default priors and `knot_smoothing`: ``python reports/scripts/make_defaults.py``.
 
 Writes reports/defaults.md. Each data set is fitted once under the widest prior, and its draws are
 reweighted to the others, so that all priors are judged on the same draws. A stopped run resumes.
@@ -129,7 +129,7 @@ def main(folder: Path) -> None:
     }
     text = f"""# Evidence for the defaults
 
-Made by `python reports/make_defaults.py`. [docs/priors.md](../docs/priors.md) gives the choices that follow.
+Made by `python reports/scripts/make_defaults.py`. [docs/priors.md](../docs/priors.md) gives the choices that follow.
 
 `random_knot` by NUTS on data from the exact model: {len(DESIGNS)} [designs](../docs/simulation.md),
 true knot correlations of {", ".join(map(str, CORRELATIONS))}, and {REPLICATIONS} data sets of each,
@@ -140,7 +140,7 @@ Scales and widths are in SDs of the times. Errors are in true knot SDs (mean), t
 (variance, covariance), or absolute (correlation). `eta` 1 is flat; 4 is what LKJ(1) on all eight factors implies.
 """
     text += "".join(f"\n## {title}\n\n{pb.format_table(table)}" for title, table in tables.items())
-    Path(__file__).with_name("defaults.md").write_text(text)
+    (Path(__file__).parents[1] / "defaults.md").write_text(text)
 
 
 if __name__ == "__main__":

@@ -6,9 +6,9 @@ import pytest
 from matplotlib import pyplot
 
 import bayes_pblsgm as pb
-from bayes_pblsgm.report import render_report
-from bayes_pblsgm.report.methods import describe_methods
-from bayes_pblsgm.report.sentences import main_findings
+from bayes_pblsgm.html_report import render_report
+from bayes_pblsgm.html_report.methods import describe_methods
+from bayes_pblsgm.html_report.sentences import main_findings
 from tests.plots import fits
 
 every_fit = pytest.mark.parametrize("make", [fits.sampled, fits.exact, fits.knotless, fits.hostile, fits.boundary])

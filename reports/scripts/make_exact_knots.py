@@ -1,4 +1,4 @@
-"""How far linearising shrinks a knot's SD: ``python reports/make_exact_knots.py``.
+"""How far linearising shrinks a knot's SD: ``python reports/scripts/make_exact_knots.py``.
 
 Writes reports/linearisation.md and docs/images/knot_sd.png.
 """
@@ -14,7 +14,7 @@ import bayes_pblsgm as pb
 from bayes_pblsgm.example import make as example
 from bayes_pblsgm.results.knot_checks import MISPLACED_VISITS, misplaced_visits
 
-ROOT, N_PEOPLE = Path(__file__).resolve().parents[1], 5000
+ROOT, N_PEOPLE = Path(__file__).resolve().parents[2], 5000
 COLOURS = {"random_knot": "#D55E00", "exact_knot": "#0072B2"}
 
 
@@ -67,9 +67,9 @@ def main() -> None:
     shown = table.drop(columns=[f"{curve} error" for curve in COLOURS])
     (ROOT / "reports" / "linearisation.md").write_text(f"""# What linearising costs
 
-Made by `python reports/make_exact_knots.py`. Each row is one data set of {N_PEOPLE:,} people and one outcome from
-the exact model, fitted by MAP. "ECLS-K" has that study's ages and reading's residual variance, and "precise"
-a residual variance of 1. "article" has ten waves a unit apart, with the knot midway between two.
+Made by `python reports/scripts/make_exact_knots.py`. Each row is one data set of {N_PEOPLE:,} people and one
+outcome from the exact model, fitted by MAP. "ECLS-K" has that study's ages and reading's residual variance,
+and "precise" a residual variance of 1. "article" has ten waves a unit apart, with the knot midway between two.
 
 `ratio` is `random_knot`'s estimate of the SD over the truth. `fit.diagnose()` recommends `exact_knot` from
 {MISPLACED_VISITS} misplaced visits: those expected between a person's own knot and the mean knot.

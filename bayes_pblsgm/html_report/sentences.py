@@ -5,9 +5,9 @@ from itertools import combinations
 
 import pandas as pd
 
+from bayes_pblsgm.html_report.tables import with_interval
 from bayes_pblsgm.likelihood.blocks import SHAPE
 from bayes_pblsgm.model.spec import Spec
-from bayes_pblsgm.report.tables import with_interval
 from bayes_pblsgm.results.record import Record
 from bayes_pblsgm.results.summary import derive
 

@@ -1,6 +1,6 @@
 """Write the simulation report from the folders of ``pblsgm study``, finished or not.
 
-python reports/make_simulation.py FOLDER [FOLDER ...] [--calibration FOLDER] [--defaults FOLDER] [--out FOLDER]
+python reports/scripts/make_simulation.py FOLDER [FOLDER ...] [--calibration FOLDER] [--defaults FOLDER] [--out FOLDER]
 """
 
 import argparse
@@ -28,11 +28,11 @@ from simulation_report.tables import (
 from simulation_report.targets import ml_target, nuts_targets, other_targets
 
 from bayes_pblsgm import InputError
-from bayes_pblsgm.files import write_csv
 from bayes_pblsgm.study import calibration
 from bayes_pblsgm.study.performance import CELL
+from bayes_pblsgm.writing import write_csv
 
-HERE = Path(__file__).parent
+REPORTS = Path(__file__).resolve().parents[1]
 
 
 def write_report(
@@ -47,7 +47,7 @@ def write_report(
         }
         truths |= more_truths
     ranks = calibration.read_calibration(calibration_folder) if calibration_folder else {}
-    article = pd.read_csv(HERE / "article_simulation.csv", comment="#")
+    article = pd.read_csv(REPORTS / "article_simulation.csv", comment="#")
     table = tabulate(cells, truths)
     both, paired = beside_article(table, article), nuts_beside_ml(cells, truths)
     targets = [
@@ -88,7 +88,7 @@ def write_report(
         "# Simulation study\n\nThe design and the published figures are Liu and Perera's (2021, "
         f"doi:10.1037/met0000309). Ours are from bayes-pblsgm {settings['version']} with the seed {settings['seed']}."
         f"{samplers} [metrics.csv](metrics.csv) has each condition's figures with their Monte Carlo errors, and "
-        "[the manual](../../docs/simulation.md) defines them. `reports/make_simulation.py` writes this page.\n"
+        "[the manual](../../docs/simulation.md) defines them. `reports/scripts/make_simulation.py` writes this page.\n"
     )
     body = "".join(f"\n## {title}\n\n{text}\n" for title, text in sections.items())
     (out / "README.md").write_text(opening + body, encoding="utf-8")
@@ -100,7 +100,7 @@ def main() -> int:
     parser.add_argument("folders", nargs="+", type=Path, metavar="FOLDER", help="a folder of pblsgm study")
     parser.add_argument("--calibration", type=Path, metavar="FOLDER", help="that of pblsgm study --calibration")
     parser.add_argument("--defaults", type=Path, metavar="FOLDER", help="a NUTS study at the default length")
-    parser.add_argument("--out", type=Path, default=HERE / "simulation", metavar="FOLDER")
+    parser.add_argument("--out", type=Path, default=REPORTS / "simulation", metavar="FOLDER")
     options = parser.parse_args()
     try:
         targets = write_report(options.folders, options.calibration, options.out, options.defaults)
