@@ -46,9 +46,10 @@ def check_cluster(workers: int | None, scheduler: str | None) -> None:
 def complete(
     store: Store, jobs: Mapping[Key, Job], workers: int | None, scheduler: str | None, progressbar: bool
 ) -> None:
-    """Run those of `jobs` that have no result yet, in their order."""
-    finished = store.finished()
+    """Run those of `jobs` that have no result yet, in their order, and then those that were only blamed."""
+    finished, blamed = store.finished(), store.blamed()
     pending = {key: job for key, job in jobs.items() if key not in finished}
+    pending |= {key: job for key, job in jobs.items() if key in blamed}  # Last, as one may end this process too.
     if not pending:
         return
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
@@ -115,8 +116,27 @@ def _ignore_ctrl_c() -> None:
 
 
 def _on_dask(client: Any, jobs: Mapping[Key, Job]) -> Generator[tuple[Key, Result], None, None]:
-    """Dask gives a lost worker's tasks to another, and gives up on a task that several workers died of."""
-    from distributed import KilledWorker, as_completed
+    """Dask gives a lost worker's tasks to another, and gives up on a task after several such losses.
+
+    It counts them against the tasks that were only queued there too, so each suspect gets a run of its own.
+    """
+    from distributed import KilledWorker
+
+    suspects = []
+    try:
+        for key, future in _as_they_end(client, jobs):
+            try:
+                yield key, future.result()
+            except KilledWorker:
+                suspects.append(key)
+        for key in suspects:
+            yield key, _run_alone(client, jobs[key], key)
+    except CancelledError as error:
+        raise ConnectionError("The Dask scheduler was lost. Finished fits are saved: run again to go on.") from error
+
+
+def _as_they_end(client: Any, jobs: Mapping[Key, Job]) -> Iterator[tuple[Key, Any]]:
+    from distributed import as_completed
 
     waiting, running = enumerate(jobs.items()), as_completed(loop=client.loop)
     keys: dict[Any, Key] = {}
@@ -130,13 +150,28 @@ def _on_dask(client: Any, jobs: Mapping[Key, Job]) -> Generator[tuple[Key, Resul
 
     top_up()
     for future in running:
-        try:
-            result = future.result()
-        except KilledWorker:
-            result = {"error": "KilledWorker: every worker that tried this fit died."}
-        except CancelledError as error:
-            raise ConnectionError(
-                "The Dask scheduler was lost. Finished fits are saved: run again to go on."
-            ) from error
-        yield keys.pop(future), result
+        yield keys.pop(future), future
+        future.release()  # Or Dask would fit it again when its worker is lost.
         top_up()
+
+
+def _run_alone(client: Any, job: Job, key: Key) -> Result:
+    from distributed import Event, KilledWorker
+
+    started = Event(client=client)
+    try:
+        return client.submit(_announce_and_attempt, started.name, job, key, __version__, pure=False).result()
+    except KilledWorker as error:
+        if not started.is_set():
+            raise ConnectionError(
+                "Dask's workers die before they can start a fit; their logs may say why. "
+                "Finished fits are saved: run again on sound workers, or with --workers 0 (in Python, workers=0)."
+            ) from error
+        return {"error": "KilledWorker: this fit killed its worker even when it ran alone."}
+
+
+def _announce_and_attempt(event: str, job: Job, key: Key, version: str) -> Result:
+    from distributed import Event
+
+    Event(event).set()
+    return _attempt(job, key, version)

@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 import time
@@ -8,9 +9,11 @@ import pandas as pd
 import pytest
 
 from bayes_pblsgm import study
+from bayes_pblsgm.study import runner
 from bayes_pblsgm.study.store import open_store
 
 distributed = pytest.importorskip("distributed")
+dask = pytest.importorskip("dask")
 
 OPTIONS = {"replications": 16, "curves": ["random_knot", "fixed_knot"], "progressbar": False}
 
@@ -58,3 +61,50 @@ def test_killing_a_worker_loses_nothing(small, serial, tmp_path):
         assert 0 < killing.result() < 32
         assert [worker.name for worker in cluster.scheduler.workers.values()] == ["survivor"]
     assert_same(table, serial)
+
+
+@pytest.fixture
+def impatient_dask():
+    """Gives up on a task at its first lost worker, as each restart takes seconds."""
+    with dask.config.set({"distributed.scheduler.allowed-failures": 0}):
+        yield
+
+
+@pytest.mark.usefixtures("impatient_dask")
+def test_only_the_fit_that_kills_workers_is_stored_as_failed(small, monkeypatch, tmp_path):
+    def crash_on_the_first(key, **_):
+        if key.replication == 0:
+            time.sleep(0.5)  # Until the next fits are queued behind it.
+            os._exit(1)
+        flags = {"seconds": 0.0, "converged": True, "boundary": False, "improper": False}
+        return flags | {"rows": {"factor_mean[A.knot]": [2.0, 1.0, 0.0, 4.0]}}
+
+    monkeypatch.setattr(runner, "replicate", crash_on_the_first)
+    study.run(small, tmp_path, replications=5, workers=1, progressbar=False)
+    with open_store(tmp_path) as store:
+        results = store.results("small", "random_knot", "ml")
+    assert ["error" in result for result in results.values()] == [True, False, False, False, False]
+    assert "killed its worker" in results[0]["error"]
+
+    monkeypatch.setattr(runner, "replicate", lambda key, **_: pytest.fail(f"{key} ran again"))
+    assert study.run(small, tmp_path, replications=5, workers=0, progressbar=False)["n_failed"].tolist() == [1]
+
+
+@pytest.mark.usefixtures("impatient_dask")
+def test_workers_that_die_before_a_fit_starts_fail_no_fit(small, monkeypatch, tmp_path):
+    class CrashesWhileLoading:
+        def __call__(self, key, **_):
+            return {"error": "This never starts."}
+
+        def __getstate__(self):
+            return os.getpid()
+
+        def __setstate__(self, parent):
+            if os.getpid() != parent:
+                os._exit(1)
+
+    monkeypatch.setattr(runner, "replicate", CrashesWhileLoading())
+    with pytest.raises(ConnectionError, match="before they can start a fit"):
+        study.run(small, tmp_path, replications=1, workers=1, progressbar=False)
+    with open_store(tmp_path) as store:
+        assert not store.finished()

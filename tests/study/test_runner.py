@@ -56,6 +56,19 @@ def test_an_interrupted_run_resumes_to_the_same_results(small, monkeypatch, tmp_
     pd.testing.assert_frame_equal(resumed.drop(columns="seconds"), whole.drop(columns="seconds"), check_exact=True)
 
 
+def test_resuming_runs_the_fits_that_were_blamed_for_a_lost_worker(small, calls, tmp_path):
+    blamed = {"error": "KilledWorker: every worker that tried this fit died."}
+    with open_store(tmp_path, create=True) as store:
+        for replication, result in {0: blamed, 1: {"error": "ValueError: its own fault"}, 3: blamed}.items():
+            store.add(Key("small", "random_knot", "ml", replication), result)
+    table = study.run(small, tmp_path, replications=3, **SERIAL)
+    assert [key.replication for key in calls] == [2, 0]
+    assert table[["replications", "n_failed"]].to_numpy().tolist() == [[4, 2]]
+    table = study.run(small, tmp_path, replications=4, **SERIAL)
+    assert [key.replication for key in calls] == [2, 0, 3]
+    assert table[["n_failed", "error"]].to_numpy().tolist() == [[1, "ValueError: its own fault"]]
+
+
 def test_other_settings_are_refused_and_leave_no_trace(small, calls, monkeypatch, tmp_path):
     options = {"replications": 1, "methods": "nuts", "draws": 20, **SERIAL}
     study.run(small, tmp_path, **options)
