@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.writing import user_path
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,7 +38,7 @@ def add_command(commands: Any) -> None:
     add("--scheduler", metavar="ADDRESS", help="a Dask scheduler to use in place of local processes")
     add(
         "--out",
-        type=Path,
+        type=user_path,
         metavar="FOLDER",
         help="where results are kept (default: pblsgm-study or pblsgm-calibration)",
     )

@@ -15,7 +15,7 @@ from bayes_pblsgm.study.execution import check_cluster, complete, require_whole
 from bayes_pblsgm.study.performance import tally
 from bayes_pblsgm.study.runner import as_list, given, shared_settings
 from bayes_pblsgm.study.store import Key, Result, open_store
-from bayes_pblsgm.writing import atomic, write_csv
+from bayes_pblsgm.writing import atomic, user_path, write_csv
 
 LEVEL = 0.05
 # Short chains, which still leave several iterations between ranked draws. Exact knots are thinned as they run.
@@ -63,9 +63,8 @@ def calibrate(
 
     results = read_calibration(out)
     table = uniformity(results)
-    with atomic(Path(out) / "calibration.csv", overwrite=True) as temporary:
-        write_csv(table, temporary)
-    plot_ranks(results, Path(out))
+    write_csv(table, user_path(out) / "calibration.csv")
+    plot_ranks(results, user_path(out))
     return table
 
 
@@ -149,7 +148,9 @@ def plot_ranks(results: dict[str, dict[int, Result]], folder: Path) -> list[Path
         figure.supxlabel("Rank, as a share of the draws")
         figure.supylabel("ECDF minus the uniform CDF")
         paths.append(folder / f"ranks-{curve}.png")
-        with atomic(paths[-1], overwrite=True) as temporary:
-            figure.savefig(temporary, dpi=90)
-        plt.close(figure)
+        try:
+            with atomic(paths[-1], overwrite=True) as temporary:
+                figure.savefig(temporary, dpi=90)
+        finally:
+            plt.close(figure)
     return paths

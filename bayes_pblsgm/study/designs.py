@@ -5,13 +5,13 @@ from collections.abc import Iterator, Sequence
 from fnmatch import fnmatchcase
 from functools import cache
 from itertools import product
-from pathlib import Path
 
 import numpy as np
 
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.example import make as example
 from bayes_pblsgm.study.condition import Condition, read_conditions
+from bayes_pblsgm.writing import user_path
 
 type Choice = str | os.PathLike[str] | Condition
 
@@ -93,7 +93,7 @@ def _expand(choice: object) -> list[Condition]:
     if isinstance(choice, Condition):
         return [choice]
     if isinstance(choice, os.PathLike) or (isinstance(choice, str) and choice.lower().endswith(".json")):
-        return read_conditions(Path(choice))
+        return read_conditions(user_path(choice))
     patterns = _SETS.get(str(choice), [str(choice)])
     found = [item for item in _built_in() if any(fnmatchcase(item.name, pattern) for pattern in patterns)]
     if not found:

@@ -4,7 +4,6 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -18,7 +17,7 @@ from bayes_pblsgm.study.execution import check_cluster, complete, require_whole
 from bayes_pblsgm.study.performance import metrics
 from bayes_pblsgm.study.replication import replicate
 from bayes_pblsgm.study.store import Key, open_store
-from bayes_pblsgm.writing import atomic, write_csv
+from bayes_pblsgm.writing import user_path, write_csv
 
 _METHODS = ("nuts", "map", "ml")
 
@@ -87,8 +86,7 @@ def run(
         store.require(settings)
         complete(store, jobs, workers, scheduler, progressbar)
     table = metrics(out)
-    with atomic(Path(out) / "metrics.csv", overwrite=True) as temporary:
-        write_csv(table, temporary)
+    write_csv(table, user_path(out) / "metrics.csv")
     return table
 
 

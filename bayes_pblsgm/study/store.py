@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.writing import user_path
 
 FILE = "study.sqlite"
 _TABLES = """
@@ -87,7 +88,7 @@ class Store:
 
 @contextmanager
 def open_store(folder: str | os.PathLike[str], *, create: bool = False) -> Iterator[Store]:
-    path = Path(folder) / FILE
+    path = user_path(folder) / FILE
     if create:
         try:
             path.parent.mkdir(parents=True, exist_ok=True)

@@ -1,4 +1,6 @@
+import errno
 import json
+import os
 import subprocess
 import sys
 from dataclasses import asdict, replace
@@ -8,7 +10,7 @@ import pytest
 
 from bayes_pblsgm import Fit, InputError, study
 from bayes_pblsgm.cli import main
-from bayes_pblsgm.study import replication, runner
+from bayes_pblsgm.study import calibration, ranks, replication, runner
 from bayes_pblsgm.study.store import Key, open_store
 
 SERIAL = {"workers": 0, "progressbar": False}
@@ -59,8 +61,8 @@ def test_an_interrupted_run_resumes_to_the_same_results(small, monkeypatch, tmp_
 def test_resuming_runs_the_fits_that_were_blamed_for_a_lost_worker(small, calls, tmp_path):
     blamed = {"error": "KilledWorker: every worker that tried this fit died."}
     with open_store(tmp_path, create=True) as store:
-        for replication, result in {0: blamed, 1: {"error": "ValueError: its own fault"}, 3: blamed}.items():
-            store.add(Key("small", "random_knot", "ml", replication), result)
+        for number, result in {0: blamed, 1: {"error": "ValueError: its own fault"}, 3: blamed}.items():
+            store.add(Key("small", "random_knot", "ml", number), result)
     table = study.run(small, tmp_path, replications=3, **SERIAL)
     assert [key.replication for key in calls] == [2, 0]
     assert table[["replications", "n_failed"]].to_numpy().tolist() == [[4, 2]]
@@ -145,6 +147,35 @@ def test_a_folder_without_a_study(tmp_path):
     (tmp_path / "study.sqlite").write_text("Something else entirely.")
     with pytest.raises(InputError, match="Cannot use"):
         study.metrics(tmp_path)
+
+
+def test_a_tilde_is_the_home_folder(small, calls, monkeypatch, capsys, tmp_path):
+    home = tmp_path / "home"
+    home.mkdir()
+    for variable in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(variable, str(home))
+    monkeypatch.chdir(tmp_path)
+    (home / "own.json").write_text(json.dumps(asdict(small)))
+    table = study.run("~/own.json", "~/study", replications=1, **SERIAL)
+    assert study.metrics("~/study").equals(table) and (home / "study/metrics.csv").exists()
+    assert main(["study", "~/own.json", "--replications", "2", "--workers", "0", "--out=~/study"]) == 0
+    assert f"Wrote {home / 'study/metrics.csv'}" in capsys.readouterr().out and len(calls) == 2
+    monkeypatch.setattr(ranks, "rank_truth", lambda key, **_: {"error": "No fit is needed."})
+    calibration.calibrate("~/ranks", replications=1, **SERIAL)
+    assert (home / "ranks/calibration.csv").exists() and list(tmp_path.iterdir()) == [home]
+
+
+def test_metrics_that_cannot_replace_an_open_file_are_kept_beside_it(small, calls, monkeypatch, tmp_path):
+    def refuse(*_):
+        raise PermissionError(errno.EACCES, "Access is denied")
+
+    study.run(small, tmp_path, replications=1, **SERIAL)
+    with monkeypatch.context() as patch, pytest.raises(PermissionError) as raised:
+        patch.setattr(os, "replace", refuse)
+        study.run(small, tmp_path, replications=2, **SERIAL)
+    (kept,) = tmp_path.glob("metrics-new-*.csv")
+    assert str(kept) in str(raised.value)
+    assert [pd.read_csv(path)["replications"].item() for path in (tmp_path / "metrics.csv", kept)] == [1, 2]
 
 
 def test_dask_is_optional(small, calls, monkeypatch, tmp_path):

@@ -1,0 +1,139 @@
+import errno
+import os
+import stat
+import struct
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import xarray as xr
+
+import bayes_pblsgm as pb
+from bayes_pblsgm.writing import atomic, write_csv
+
+posix = pytest.mark.skipif(sys.platform == "win32", reason="needs permission bits")
+root = pytest.mark.skipif(sys.platform == "win32" or os.geteuid() != 0, reason="only root may give a file away")
+
+
+def mode(path):
+    return stat.S_IMODE(path.stat().st_mode)
+
+
+def refuse(*_, **__):
+    raise PermissionError(errno.EACCES, "Access is denied")
+
+
+def rewrite(path):
+    with atomic(path, overwrite=True) as temporary:
+        temporary.write_text("new")
+
+
+@pytest.fixture
+def earlier(tmp_path):
+    path = tmp_path / "fit.nc"
+    path.write_text("earlier")
+    return path
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return pb.load(Path(__file__).parent / "fixtures/format1_ml.nc")
+
+
+def test_a_fit_that_cannot_replace_a_file_is_kept_beside_it(fit, earlier, monkeypatch):
+    monkeypatch.setattr(os, "replace", refuse)
+    with pytest.raises(PermissionError, match="Access is denied") as raised:
+        fit.save(earlier, overwrite=True)
+    (kept,) = earlier.parent.glob("fit-new-*.nc")
+    assert str(kept) in str(raised.value) and pb.load(kept).summary().equals(fit.summary())
+    assert earlier.read_text() == "earlier"
+
+
+def test_a_file_that_cannot_even_be_renamed_is_kept(earlier, monkeypatch):
+    monkeypatch.setattr(os, "replace", refuse)
+    monkeypatch.setattr(os, "rename", refuse)
+    with pytest.raises(PermissionError) as raised:
+        rewrite(earlier)
+    (kept,) = set(earlier.parent.iterdir()) - {earlier}
+    assert str(kept) in str(raised.value) and kept.read_text() == "new"
+
+
+def test_a_table_is_written_whole_or_not_at_all(earlier, monkeypatch):
+    def fill_the_disk(table, path, **_):
+        path.write_text("half")
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(pd.DataFrame, "to_csv", fill_the_disk)
+    with pytest.raises(OSError, match="No space"):
+        write_csv(pd.DataFrame({"x": [1]}), earlier)
+    assert [path.read_text() for path in earlier.parent.iterdir()] == ["earlier"]
+
+
+def test_a_target_that_cannot_be_written_is_named(fit, tmp_path, monkeypatch):
+    with pytest.raises(pb.InputError, match="is a folder"):
+        fit.save(tmp_path, overwrite=True)
+    monkeypatch.setattr(os, "open", refuse)
+    with pytest.raises(PermissionError, match=r"Cannot write into .*: Access is denied"):
+        fit.save(tmp_path / "fit.nc")
+
+
+def test_a_tilde_is_the_home_folder_unless_it_starts_a_plain_name(fit, tmp_path, monkeypatch):
+    for variable in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(variable, str(tmp_path))
+    fit.save("~/fit.nc")
+    assert pb.load(tmp_path / "fit.nc").summary().equals(fit.summary())
+    with pytest.raises(pb.InputError, match="exists already"):
+        fit.report("~/fit.nc")
+    monkeypatch.chdir(tmp_path)
+    rewrite("~draft.nc")
+    assert (tmp_path / "~draft.nc").read_text() == "new"
+
+
+@posix
+@pytest.mark.parametrize("permissions", [0o600, 0o660, 0o440])
+def test_a_replaced_file_keeps_its_permissions_and_is_private_meanwhile(fit, earlier, permissions, monkeypatch):
+    to_netcdf, seen = xr.DataTree.to_netcdf, []
+
+    def watched(tree, path, **options):
+        to_netcdf(tree, path, **options)
+        seen.append(mode(path))
+
+    monkeypatch.setattr(xr.DataTree, "to_netcdf", watched)
+    earlier.chmod(permissions)
+    fit.save(earlier, overwrite=True)
+    assert (seen, mode(earlier)) == ([0o600], permissions)
+
+
+def test_a_new_file_has_the_usual_permissions(earlier):
+    rewrite(earlier.with_name("other"))
+    assert mode(earlier.with_name("other")) == mode(earlier)
+
+
+@root
+def test_the_rights_of_a_group_never_pass_to_another(earlier, monkeypatch):
+    os.chown(earlier, 1234, 5678)
+    earlier.chmod(0o640)
+    rewrite(earlier)
+    assert (earlier.stat().st_uid, earlier.stat().st_gid, mode(earlier)) == (1234, 5678, 0o640)
+    monkeypatch.setattr(os, "chown", refuse)
+    rewrite(earlier)
+    assert mode(earlier) == 0o600
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's access lists")
+def test_a_replaced_file_keeps_its_access_list_and_gains_none(earlier):
+    # (kind, rights, ID): the owner, one more reader, nothing for the group, the mask, nothing for others.
+    entries = [(1, 6, -1), (2, 4, 1234), (4, 0, -1), (16, 4, -1), (32, 0, -1)]
+    access_list = struct.pack("<I", 2) + b"".join(struct.pack("<HHi", *entry) for entry in entries)
+    name = "system.posix_acl_access"
+    try:
+        os.setxattr(earlier, name, access_list)
+    except OSError:
+        pytest.skip("this drive has no access lists")
+    rewrite(earlier)
+    assert os.getxattr(earlier, name) == access_list
+    os.removexattr(earlier, name)
+    os.setxattr(earlier.parent, "system.posix_acl_default", access_list)
+    rewrite(earlier)
+    assert name not in os.listxattr(earlier)
