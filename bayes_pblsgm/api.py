@@ -1,5 +1,6 @@
 """The model that users build and fit."""
 
+import pickle
 import secrets
 import time
 import warnings
@@ -15,23 +16,29 @@ from numpy.typing import ArrayLike
 
 from bayes_pblsgm import __version__
 from bayes_pblsgm.curves import CurveChoice
-from bayes_pblsgm.curves.base import Knot
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import FitWarning, InputError
 from bayes_pblsgm.fit import Fit
+from bayes_pblsgm.inference.additions import find_additions
 from bayes_pblsgm.inference.estimate import person_log_likelihood
 from bayes_pblsgm.inference.settings import make_settings
+from bayes_pblsgm.model.coordinates import Coordinates
 from bayes_pblsgm.model.distributions import Prior
 from bayes_pblsgm.model.frames import from_original
 from bayes_pblsgm.model.priors import Priors
 from bayes_pblsgm.model.spec import EffectChoice, make_spec
 from bayes_pblsgm.model.values import checked_values
+from bayes_pblsgm.results.answers import findings_of, record_of
 from bayes_pblsgm.results.convergence import sampling_remedy
 from bayes_pblsgm.results.record import Record
 from bayes_pblsgm.threads import available_cores, single_threaded_blas
 
 if TYPE_CHECKING:
     import pymc as pm
+    import xarray as xr
+    from pytensor.tensor import TensorVariable
+
+    from bayes_pblsgm.model.guards import GuardedModel
 
 _MOST_ROUNDS = 4
 _CAREFUL = 0.95  # The target acceptance rate after divergences.
@@ -46,7 +53,7 @@ class GrowthModel:
         From `read_data`.
     curves
         One name for all outcomes, one for each, or a mapping by outcome: "random_knot", "fixed_knot",
-        "exact_knot", "linear", "quadratic" or "jenss_bayley".
+        "exact_knot", "linear", or another of those in docs/model.md.
     priors
         By name and in the user's units, such as ``{"R.knot": Uniform(20, 50)}``. Print `priors` for the names.
     knot_smoothing
@@ -89,11 +96,37 @@ class GrowthModel:
         return self._spec.n_parameters
 
     @cached_property
-    def pymc_model(self) -> "pm.Model":
+    def pymc_model(self) -> "GuardedModel":
         """The model that `sample` and `find_map` compile, in standardised units and the reparameterised frame."""
         from bayes_pblsgm.model.factory import build_pymc_model
 
         return build_pymc_model(self._spec, self.priors)
+
+    def pymc_variable(self, name: str) -> "TensorVariable":
+        """The mean, effect or SD that has this name in `priors`, as an expression of `pymc_model` in your units.
+
+        Examples
+        --------
+        >>> gap = model.pymc_variable("M.knot") - model.pymc_variable("R.knot")
+        >>> with model.pymc_model:
+        ...     pm.Potential("gap", pm.logp(pm.Normal.dist(6, 2), gap))
+        """
+        from bayes_pblsgm.model.factory import variable_in_user_units
+
+        return variable_in_user_units(self.pymc_model, self.priors, name)
+
+    def from_draws(self, idata: "xr.DataTree") -> Fit:
+        """A whole fit from any sampler's draws of `pymc_model`. It keeps the variables that you added.
+
+        Examples
+        --------
+        >>> fit = model.from_draws(pm.sample(model=model.pymc_model))
+        """
+        from bayes_pblsgm.inference.other_samplers import take_draws
+
+        with _fitting() as started:
+            taken = take_draws(idata, self._unchanged_model(), self.priors)
+        return _warned(self._fit("draws", started, rivals=[], **taken._asdict()))
 
     def sample(
         self,
@@ -114,21 +147,25 @@ class GrowthModel:
         """
         seed = secrets.randbelow(2**31) if random_seed is None else random_seed
         given = {"draws": draws, "tune": tune, "target_accept": target_accept, "max_treedepth": max_treedepth}
-        settings = make_settings(self._spec.count(Knot.EXACT) > 0, chains=chains, seed=seed, **given)
+        settings = make_settings(bool(self._spec.exact), chains=chains, seed=seed, **given)
         if cores is not None and cores < 1:
             raise InputError(f"cores must be at least 1, not {cores}.")
         self._require_smoothing()
         with _fitting() as started:
             from bayes_pblsgm.inference.nuts import Sampler
 
-            sampler = Sampler(self._spec, self.priors, self.pymc_model, chains, settings.seed)
-            earlier = None
+            sampler = Sampler(self._spec, self.priors, self._unchanged_model(), chains, settings.seed)
+            earlier, frame = None, Coordinates(self._spec, self.priors.standardised())
             for _ in range(_MOST_ROUNDS if draws is None else 1):
                 samples = sampler.run(settings, cores or available_cores(), progressbar)
                 samples = earlier.joined(samples) if earlier else samples
-                used = replace(settings, draws=samples.draws.chol.shape[1])
-                fit = self._fit("nuts", started, rivals=sampler.rivals, settings=used, **samples._asdict())
-                remedy = sampling_remedy(fit._record, fit.summary(), fit._findings)
+                found = {
+                    "settings": replace(settings, draws=samples.x.shape[1]),
+                    "draws": frame.parameters(samples.x),
+                    "additions": find_additions(self.pymc_model, self.priors, frame.variables(samples.x)),
+                }
+                fit = self._fit("nuts", started, rivals=sampler.rivals, statistics=samples.statistics, **found)
+                remedy = sampling_remedy(record_of(fit), fit.summary(), findings_of(fit))
                 if remedy == "more draws":
                     earlier = samples
                 elif remedy == "smaller steps" and target_accept is None and settings.target_accept < _CAREFUL:
@@ -143,7 +180,7 @@ class GrowthModel:
         with _fitting() as started:
             from bayes_pblsgm.inference.posterior import find_map
 
-            found = find_map(self._spec, self.priors, self.pymc_model)
+            found = find_map(self._spec, self.priors, self._unchanged_model())
         return _warned(self._fit("map", started, **found._asdict()))
 
     def fit_ml(self) -> Fit:
@@ -174,8 +211,30 @@ class GrowthModel:
         with single_threaded_blas():
             return person_log_likelihood(spec, from_original(spec, *values))
 
+    def _unchanged_model(self) -> "pm.Model":
+        if changed := self.pymc_model.changed_data():
+            raise InputError(
+                f"The data {changed} of pymc_model were changed, so a fit would not match this model's data and "
+                "priors. Build a new GrowthModel from those that you want."
+            )
+        return self.pymc_model
+
+    def __getstate__(self) -> dict[str, Any]:
+        """PyMC's models need cloudpickle. This one may hold the user's additions, so it is not simply built again."""
+        state = dict(vars(self))
+        if "pymc_model" in state:
+            import cloudpickle
+
+            state["pymc_model"] = cloudpickle.dumps(state["pymc_model"])
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "pymc_model" in state:
+            self.pymc_model = pickle.loads(state["pymc_model"])
+
     def _require_smoothing(self) -> None:
-        if self._spec.count(Knot.LINEARISED) and not self._spec.ramp.all():
+        if self._spec.linearised and not self._spec.ramp.all():
             raise InputError(
                 "With knot_smoothing=0 the likelihood jumps, and neither NUTS nor MAP can follow it. "
                 "Use a positive width, or fit_ml(), which reports the unsmoothed likelihood."

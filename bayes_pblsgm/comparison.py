@@ -12,6 +12,7 @@ from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.data.published import read_estimates
 from bayes_pblsgm.errors import FitWarning, InputError
 from bayes_pblsgm.fit import Fit
+from bayes_pblsgm.results.answers import record_of
 
 
 def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
@@ -24,7 +25,7 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise InputError("compare takes named fits, such as {'full': fit, 'reduced': other}.")
     _require_same_data(fits)
-    sampled = {fit.method == "nuts" for fit in fits.values()}
+    sampled = {record_of(fit).sampled for fit in fits.values()}
     if len(sampled) > 1:
         raise InputError("Sampled fits compare by LOO and quick fits by AIC and BIC, so they cannot share a table.")
     table = _by_loo(fits) if sampled.pop() else _by_information(fits)

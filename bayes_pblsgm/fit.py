@@ -1,195 +1,21 @@
 """A finished fit, by any method."""
 
 import os
-from collections.abc import Mapping, Sequence
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
 
-import numpy as np
-import pandas as pd
-from numpy.typing import ArrayLike
-
-from bayes_pblsgm.data.new_people import read_new_people
-from bayes_pblsgm.data.panel import GrowthData
-from bayes_pblsgm.errors import InputError
-from bayes_pblsgm.model.priors import Priors
-from bayes_pblsgm.results import convergence, display, individuals, questions
-from bayes_pblsgm.results.findings import Diagnosis, gravest_first
-from bayes_pblsgm.results.knot_checks import check_knots
-from bayes_pblsgm.results.record import Record
-from bayes_pblsgm.results.sensitivity import check_priors
-from bayes_pblsgm.results.summary import mixing, summarise
-from bayes_pblsgm.threads import single_threaded_blas
-
-if TYPE_CHECKING:
-    import xarray as xr
-
-type People = str | int | Sequence[str | int] | pd.DataFrame
-
-_PEOPLE_DRAWS = 1000
+from bayes_pblsgm.results.answers import Answers
+from bayes_pblsgm.writing import atomic
 
 
-class Fit:
-    """What `GrowthModel.sample`, `find_map`, `fit_ml` and `load` return. Print it for the main findings.
+class Fit(Answers):
+    """What `GrowthModel.sample`, `find_map`, `fit_ml`, `from_draws` and `load` return. Print it for the findings.
 
     Attributes
     ----------
-    method : "nuts", "map" or "ml"
+    method : "nuts", "map" or "ml"; or "draws", from another sampler
     curves : dict of each outcome's curve
     minus2ll, aic, bic
         Of MAP and ML, by the article's own formula. None for NUTS.
     """
-
-    def __init__(self, record: Record, idata: "xr.DataTree | None" = None) -> None:
-        self._record, self._idata = record, idata
-        self._summaries: dict[float, pd.DataFrame] = {}
-        self.method: str = record.method
-        self.data: GrowthData = record.spec.data
-        self.priors: Priors = record.priors
-        self.curves = {name: curve.name for name, curve in zip(self.data.outcomes, record.spec.curves, strict=True)}
-        self.n_parameters: int = record.spec.n_parameters
-        self.minus2ll, self.aic, self.bic = (record.information.get(name) for name in ("minus2ll", "aic", "bic"))
-
-    def summary(self, prob: float = 0.95) -> pd.DataFrame:
-        """A row for each parameter, in the original frame and the user's units, with a `prob` interval.
-
-        Columns: estimate, sd, lower, upper; for NUTS ess_bulk, ess_tail and r_hat; for ML p_value.
-        """
-        if prob not in self._summaries:
-            table = summarise(self._record, prob)
-            self._summaries[prob] = table.join(self._mixing) if self.method == "nuts" else table
-        return self._summaries[prob].copy()
-
-    @cached_property
-    def _mixing(self) -> pd.DataFrame:
-        return mixing(self._record)
-
-    @cached_property
-    def _findings(self) -> Diagnosis:
-        record, table = self._record, self.summary()
-        run = convergence.check_sampler(record, table) if record.settings else convergence.check_optimiser(record)
-        return gravest_first([*run, *check_knots(record, table), *convergence.check_design(record, table)])
-
-    @property
-    def warnings(self) -> list[str]:
-        """Every reason to doubt this fit, each with what to try."""
-        return [finding.text for finding in self._findings if finding.level == "warning"]
-
-    @property
-    def converged(self) -> bool:
-        """For NUTS, R-hat ≤ 1.01 and ESS ≥ 400 on every row with no divergence. Read `warnings` too."""
-        return not any(item.topic == "convergence" and item.level == "warning" for item in self._findings)
-
-    def diagnose(self) -> Diagnosis:
-        """All checks in plain words, with what to do next. Each has a `topic`, a `level` and a `text`."""
-        return gravest_first([*self._findings, *(check_priors(self._record) if self.method != "ml" else ())])
-
-    @property
-    def idata(self) -> "xr.DataTree":
-        """What ArviZ takes. For MAP and ML its posterior holds draws from the normal approximation."""
-        if self._idata is None:
-            from bayes_pblsgm.results.idata import to_datatree
-
-            self._idata = to_datatree(self._record)
-        return self._idata
-
-    def add_groups(self, *groups: str, draws: int = 200, random_seed: int = 0) -> "xr.DataTree":
-        """Add "prior", "prior_predictive" or "posterior_predictive" to `idata`, and return it."""
-        from bayes_pblsgm.results.idata import requested_group
-
-        if draws < 1:
-            raise InputError(f"draws must be at least 1, not {draws}.")
-        for group in groups:
-            self.idata[group] = requested_group(self._record, group, draws, random_seed)
-        return self.idata
-
-    def people(self, people: People | None = None, *, prob: float = 0.95, random_seed: int = 0) -> pd.DataFrame:
-        """Each person's growth factors, with intervals that include the uncertainty of the parameters.
-
-        `people` are IDs, or a long frame of new people's visits; by default, everybody. Columns: id,
-        outcome, factor, estimate, sd, lower, upper. ``knot_time`` is the knot on the scale of the file.
-        """
-        spec, draws = self._record.spec, self._record.draws.thin(_PEOPLE_DRAWS)
-        with single_threaded_blas():
-            return individuals.factor_table(spec, draws, self._select(people), prob, random_seed)
-
-    def predict(
-        self,
-        times: ArrayLike,
-        *,
-        people: People | None = None,
-        covariates: Mapping[str, object] | None = None,
-        noise: bool = False,
-        prob: float = 0.95,
-        random_seed: int = 0,
-    ) -> pd.DataFrame:
-        """The expected curve at `times`, on the scale of the file, or with `noise` a new observation.
-
-        Without `people` it is the population's, at `covariates` (by default their averages and reference
-        levels). `people` are IDs, or a long frame with new people's id, time, outcomes and covariates.
-        Columns: id (for people), outcome, time, estimate, sd, lower, upper.
-        """
-        record, grid = self._record, _times(times)
-        with single_threaded_blas():
-            if people is None:
-                draws = record.draws.flatten()
-                return individuals.predict_population(
-                    record.spec, draws, grid, covariates or {}, noise, prob, random_seed
-                )
-            if covariates:
-                raise InputError("People have their own covariates. Give either people or covariates.")
-            draws = record.draws.thin(_PEOPLE_DRAWS)
-            return individuals.predict_people(record.spec, draws, grid, self._select(people), noise, prob, random_seed)
-
-    def residuals(self) -> pd.DataFrame:
-        """Each value against the person's own curve. Columns: id, outcome, time, observed, fitted, residual."""
-        with single_threaded_blas():
-            return individuals.residual_table(self._record.spec, self._record.draws.thin(200), seed=0)
-
-    def knot_order(self, prob: float = 0.95) -> pd.DataFrame:
-        """For each pair of outcomes, the difference of the mean knots and the share of people who turn in that order.
-
-        On the row ``M.knot - R.knot``, ``p_positive`` is the probability that R's mean knot comes first.
-        """
-        return questions.knot_order(self._record, prob)
-
-    def regress(self, outcome: str, on: str, prob: float = 0.95) -> pd.DataFrame:
-        """The regression of each growth factor of `outcome` on all those of the outcome `on`, from Ψ."""
-        return questions.regression(self._record, outcome, on, prob)
-
-    def groups(
-        self,
-        covariate: str,
-        at: Sequence[object] | None = None,
-        *,
-        others: Mapping[str, object] | None = None,
-        prob: float = 0.95,
-    ) -> pd.DataFrame:
-        """The mean growth factors `at` values of a covariate, and their differences.
-
-        By default these are its levels, or its 10th and 90th percentiles. `others` sets other covariates.
-        """
-        return questions.groups(self._record, covariate, at, others or {}, prob)
-
-    def profile(self, outcome: str, knots: ArrayLike | None = None) -> pd.DataFrame:
-        """The likelihood profile of an outcome's mean knot, at `knots` on the scale ``time - time_origin``.
-
-        Columns: knot; minus2ll by the article's formula; minus2ll_smooth with the ramp.
-        """
-        from bayes_pblsgm.inference.ml import profile_knot
-
-        record = self._record
-        k = questions.outcome_index(record.spec, outcome)
-        if k not in record.spec.knots or self.method != "ml":
-            raise InputError("A profile needs an outcome with a knot, and a fit from fit_ml().")
-        assert record.estimate
-        if knots is None:
-            estimate, sd = self.summary().loc[f"factor_mean[{outcome}.knot]", ["estimate", "sd"]]
-            bounds = record.estimate.bounds[:, record.spec.knots.index(k)]
-            low, high = record.spec.scaling.time_centre[k] + record.spec.scaling.time_scale[k] * bounds
-            knots = np.unique(np.clip(estimate + sd * np.linspace(-6, 6, 25), low, high))
-        with single_threaded_blas(), np.errstate(all="ignore"):
-            return profile_knot(record.spec, record.priors, record.estimate.point, k, _times(knots))
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the fit, with its data, as netCDF. `load` opens it, and so does xarray."""
@@ -200,31 +26,9 @@ class Fit:
     def report(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write one self-contained HTML page with the findings, diagnostics, figures and methods."""
         from bayes_pblsgm.html_report import render_report
-        from bayes_pblsgm.writing import atomic
 
         with atomic(path, overwrite=overwrite) as temporary:
             temporary.write_text(render_report(self), encoding="utf-8")
-
-    def _select(self, people: Any) -> GrowthData:
-        if people is None:
-            return self.data
-        if isinstance(people, pd.DataFrame):
-            return read_new_people(people, self.data)
-        wanted = [str(person) for person in ([people] if np.ndim(people) == 0 else people)]
-        position = {person: i for i, person in enumerate(self.data.ids)}
-        unknown = [person for person in wanted if person not in position]
-        if unknown or not wanted:
-            raise InputError(
-                f"Nobody in this fit has the IDs {unknown[:5]}; its IDs look like {list(self.data.ids[:3])}. "
-                "For new people, pass a long DataFrame of their visits."
-            )
-        return self.data.take(np.array([position[person] for person in wanted]))
-
-    def __repr__(self) -> str:
-        return display.as_text(self._record, self.summary(), self._findings)
-
-    def _repr_html_(self) -> str:
-        return display.as_html(self._record, self.summary(), self._findings)
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
@@ -232,13 +36,3 @@ def load(path: str | os.PathLike[str]) -> Fit:
     from bayes_pblsgm.results.saving import read
 
     return Fit(*read(path))
-
-
-def _times(times: ArrayLike) -> np.ndarray:
-    try:
-        grid = np.atleast_1d(np.asarray(times)).astype(float, casting="same_kind")
-    except (TypeError, ValueError):
-        grid = np.array([])
-    if grid.ndim != 1 or not grid.size or not np.isfinite(grid).all():
-        raise InputError("Times must be a finite number, or a flat list of them.")
-    return grid

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from bayes_pblsgm.curves import CurveChoice, resolve_curves
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.model.frames import lower_root
-from bayes_pblsgm.model.values import checked_values
+from bayes_pblsgm.model.values import checked_values, labelled_parameters
 
 
 def simulate(
@@ -56,19 +56,18 @@ def simulate(
         raise InputError(f"The simulated columns need different names, and would be {names}.")
     means, psi, theta, effects = checked_values(outcomes, chosen, mean, factor_cov, residual_cov, effect, list(design))
 
-    varies = [part < curve.n_random for curve in chosen for part in range(len(curve.names))]
+    listed = labelled_parameters(outcomes, chosen)
+    varies = [item.varies for item in listed.values()]
     factors = means + design.to_numpy(float) @ effects.T
     factors[:, varies] += rng.standard_normal((people, len(psi))) @ lower_root(psi).T
     residuals = rng.standard_normal((people, occasions, len(outcomes))) @ lower_root(theta).T
 
     person = np.repeat(np.arange(people), occasions)
-    columns, remaining = {"id": person + 1, "time": visits.ravel()}, iter(factors.T)
-    truth: dict[str, np.ndarray] = {}
+    columns = {"id": person + 1, "time": visits.ravel()}
+    by_outcome = np.split(factors, np.cumsum([len(curve.parameters) for curve in chosen])[:-1], axis=1)
     for k, (outcome, curve) in enumerate(zip(outcomes, chosen, strict=True)):
-        own = {f"true.{outcome}.{name}": next(remaining)[person] for name in curve.names}
-        trajectory = curve.trajectory(visits.ravel() - time_origin, list(own.values()))
-        columns[outcome] = trajectory + residuals[:, :, k].ravel()
-        truth |= own
+        columns[outcome] = (curve.trajectory(visits - time_origin, by_outcome[k][:, None]) + residuals[:, :, k]).ravel()
+    truth = {f"true.{label}": own[person] for label, own in zip(listed, factors.T, strict=True)}
     frame = pd.DataFrame(columns | {name: design[name].to_numpy()[person] for name in design} | truth)
     return frame.dropna(subset="time").reset_index(drop=True)
 

@@ -16,7 +16,7 @@ def plain_model(model: pb.GrowthModel) -> pm.Model:
     with pm.Model() as plain:
         mean = pm.Normal("mean", *standard.mean).reshape((2, 3))
         knot = pm.Uniform("knot", *standard.knot[2:])
-        sd = pm.HalfNormal("sd", standard.sd[1, [*(spec.layout[place] for place in spec.factors), 8, 9]])
+        sd = pm.HalfNormal("sd", standard.sd[1, [*(factor.row for factor in spec.factors), 8, 9]])
         correlation = pm.LKJCorr("factor_corr", n=8, eta=eta)
         pm.Potential("knot_corr", (knot_eta - eta - 3) * pt.log1p(-((correlation[3] @ correlation[7]) ** 2)))
         residual = sd[8:, None] * pm.LKJCorr("residual_corr", n=2, eta=residual_eta)
@@ -39,8 +39,9 @@ def plain_point(model: pb.GrowthModel, fit: pb.Fit) -> dict[str, np.ndarray]:
     """The values of `plain_model`'s variables at the mode of a quick `fit`."""
     assert fit._record.estimate
     spec, (coefficients, chol) = model._spec, fit._record.estimate.point
-    root = chol[[*(spec.layout[place] for place in spec.factors), 8, 9]]
+    root = chol[[*(factor.row for factor in spec.factors), 8, 9]]
     sd = np.linalg.norm(root, axis=1)
     unit = np.linalg.cholesky(root @ root.T / np.outer(sd, sd))
-    means = {"mean": coefficients[:, :3, 0].ravel(), "knot": coefficients[:, 3, 0]}
+    by_outcome = coefficients.reshape(2, 4)
+    means = {"mean": by_outcome[:, :3].ravel(), "knot": by_outcome[:, 3]}
     return means | {"sd": sd, "factor_corr": unit[:8, :8], "residual_corr": unit[8:, 8:]}

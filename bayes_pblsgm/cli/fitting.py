@@ -31,6 +31,15 @@ _SAMPLING = {
 }
 
 
+class _CurveNames:
+    """Lists the curves only when help is printed, since they import NumPy."""
+
+    def __str__(self) -> str:
+        from bayes_pblsgm.curves import CURVES
+
+        return ", ".join(CURVES)
+
+
 def add_commands(commands: Any) -> None:
     demo = commands.add_parser("demo", help="fit the bundled synthetic reading and mathematics scores")
     _add_run_options(demo, "nuts", "pblsgm-demo", report=True)
@@ -39,14 +48,14 @@ def add_commands(commands: Any) -> None:
     fit = commands.add_parser("fit", help="fit one model to a file")
     add_data_options(fit)
     model = fit.add_argument_group("model").add_argument
-    model(
+    curves = model(
         "--curves",
         nargs="+",
         default=["random_knot"],
         metavar="CURVE",
-        help="one for all outcomes, or one for each: random_knot (default), fixed_knot, exact_knot, linear, "
-        "quadratic, jenss_bayley",
+        help="one for all outcomes, or one for each: %(names)s (default: random_knot)",
     )
+    vars(curves)["names"] = _CurveNames()
     model("--prior", action="append", default=[], metavar="NAME=PRIOR", help="such as 'R.knot=Uniform(20, 50)'")
     model(
         "--effects",
@@ -162,7 +171,9 @@ def _run(options: argparse.Namespace, data: "GrowthData", **specification: Any) 
 
 
 def _describe(fit: "Fit") -> dict[str, Any]:
-    record = fit._record
+    from bayes_pblsgm.results.answers import record_of
+
+    record = record_of(fit)
     description = {
         "method": fit.method,
         "curves": fit.curves,

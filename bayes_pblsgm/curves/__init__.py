@@ -1,14 +1,23 @@
 """The curves that an outcome can follow."""
 
 from collections.abc import Mapping, Sequence
+from pkgutil import resolve_name
 
 from bayes_pblsgm.curves.base import Curve
-from bayes_pblsgm.curves.bilinear import EXACT_KNOT, FIXED_KNOT, RANDOM_KNOT
-from bayes_pblsgm.curves.jenss_bayley import JENSS_BAYLEY
-from bayes_pblsgm.curves.polynomial import LINEAR, QUADRATIC
 from bayes_pblsgm.errors import InputError
 
-CURVES = {curve.name: curve for curve in (RANDOM_KNOT, FIXED_KNOT, EXACT_KNOT, LINEAR, QUADRATIC, JENSS_BAYLEY)}
+# Each curve by its module. Users know it by its own `name`.
+_REGISTERED = (
+    "bilinear:RANDOM_KNOT",
+    "bilinear:FIXED_KNOT",
+    "bilinear:EXACT_KNOT",
+    "polynomial:LINEAR",
+    "polynomial:QUADRATIC",
+    "jenss_bayley:JENSS_BAYLEY",
+)
+CURVES: dict[str, Curve] = {
+    curve.name: curve for curve in (resolve_name(f"{__name__}.{place}") for place in _REGISTERED)
+}
 
 type CurveChoice = str | Sequence[str] | Mapping[str, str]
 

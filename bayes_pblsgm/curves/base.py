@@ -1,32 +1,30 @@
-"""What every curve provides.
+"""What every curve provides. docs/contributing.md walks through adding one.
 
-Inside the model, time is standardised and a curve is ``level + slope * t + bend * f(t, shape)``:
-the reparameterised frame. Users see the original frame, whose intercept is at their time origin.
+A curve is ``sum(coefficient * loading(t, shapes))``. Inside the model, times and outcomes are standardised, and the
+coefficients are those of `Curve.loadings`: the reparameterised frame. Users see the original frame, whose intercept
+is at their time origin. The shapes are the same in both.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from enum import Enum, IntEnum
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayes_pblsgm.curves.parameters import Parameter, Variation
+from bayes_pblsgm.curves.pooled_fit import Sample, Start, pooled_fit
 
-class Family(IntEnum):
-    """Which f the kernel evaluates."""
-
-    LINEAR = 0
-    QUADRATIC = 1
-    EXPONENTIAL = 2
-    BILINEAR = 3
+# A float, an array, or an expression that the likelihood is tracing. They broadcast, and NumPy's functions take each.
+type Values = Any
 
 
-class Knot(Enum):
-    """How a curve's knot differs between people."""
+class Interval(NamedTuple):
+    """A fitted mean, in the user's units."""
 
-    NONE = "none"
-    FIXED = "fixed"
-    LINEARISED = "linearised"
-    EXACT = "exact"
+    estimate: float
+    lower: float
+    upper: float
 
 
 @dataclass(frozen=True)
@@ -35,58 +33,129 @@ class Curve(ABC):
 
     Attributes
     ----------
-    names, reparam_names
-        The means in each frame. A fourth is the shape; the others enter linearly.
-    time_powers, reparam_time_powers
-        The power of the time unit in each mean's unit.
+    parameters
+        The level, whose loading is 1; the other coefficients; then the shapes.
+    description
+        For a methods paragraph, after "R followed".
+    reparam_description
+        What the priors stand on, for a report.
     simpler
         The curve to try when this one is too rich for the data.
     """
 
     name: str
-    family: Family
-    names: tuple[str, ...]
-    reparam_names: tuple[str, ...]
-    time_powers: tuple[int, ...]
-    reparam_time_powers: tuple[int, ...]
-    knot: Knot = Knot.NONE
+    parameters: tuple[Parameter, ...]
+    description: str
+    reparam_description: str
     simpler: str | None = None
 
-    @property
-    def has_knot(self) -> bool:
-        return self.knot is not Knot.NONE
-
-    @property
-    def knot_varies(self) -> bool:
-        return self.knot in (Knot.LINEARISED, Knot.EXACT)
-
-    @property
-    def n_linear(self) -> int:
-        return min(3, len(self.names))
-
-    @property
-    def n_random(self) -> int:
-        """How many of the means, counted from the first, vary between people."""
-        return self.n_linear + self.knot_varies
-
     @abstractmethod
-    def bend(self, t: np.ndarray, shape: np.ndarray) -> np.ndarray:
-        """f, with the level at time 0. The arguments broadcast."""
+    def loadings(self, t: Values, shapes: Sequence[Values]) -> list[Values]:
+        """One for each coefficient. The kernel's code and every derivative are traced from this.
 
-    @abstractmethod
-    def to_original(self, shape: np.ndarray, origin: float) -> np.ndarray:
-        """The (..., 3, 3) matrix from (level, slope, bend) to the original frame.
-
-        `origin` is the standardised time of the original frame's intercept. A knot curve's
-        level is its value at the knot, `shape`.
+        It may use arithmetic, whole powers, ``<``, and NumPy's abs, minimum, maximum, exp, log and where.
         """
 
     @abstractmethod
-    def trajectory(self, t: np.ndarray, factors: list[np.ndarray]) -> np.ndarray:
-        """The exact curve in the original frame, with `factors` in the order of `names`."""
+    def to_original(self, shapes: Sequence[Values], origin: float) -> list[list[Values]]:
+        """The matrix that takes the coefficients of `loadings` to the original frame, with its intercept at `origin`.
+
+        It must not mix a coefficient that varies into one that is common.
+        """
+
+    def anchor(self, shapes: Sequence[Values]) -> Values | None:
+        """The time at which priors want the level, given the mean shapes, if not as `loadings` has it.
+
+        The level's mean and variance stand there. Effects on it do not, so that they stay linear in the covariates.
+        """
+        return None
+
+    def starts(self, sample: Sample, knot_bounds: np.ndarray) -> list[Start]:
+        """Where to climb from, the most promising first. `knot_bounds` is (knot, 2). A curve with shapes needs more."""
+        return [self.pooled_start(sample, [])]
+
+    def effect_frame(self) -> tuple[list[str], np.ndarray]:
+        """Where effects have their default priors: a name for each coefficient, and the matrix from `loadings`'."""
+        return [item.reparam_name for item in self.coefficients], np.eye(len(self.coefficients))
+
+    def slope_changes(self, means: Sequence[Values]) -> list[Values]:
+        """At each knot, from the reparameterised `means` of all parameters."""
+        return []
+
+    def rounding(self, t: np.ndarray, means: Sequence[np.ndarray], covariance: np.ndarray) -> Values:
+        """What people's average curve adds to the average person's. Only exact variation adds anything.
+
+        `covariance` is (parameter, parameter, ...), and its other axes broadcast with `t` and `means`.
+        """
+        return 0.0
+
+    def with_knots(self, variation: Variation, *, only: Variation | None = None) -> "Curve":
+        """This curve with its knots varying in another way: all of them, or `only` those that vary so."""
+        return self
+
+    def describe_means(self, means: Mapping[str, str]) -> str:
+        """A sentence on the `means`, which are text by name. A report describes any knots itself."""
+        listed = ", ".join(f"{item.name} {means[item.name]}" for item in self.parameters if not item.is_knot)
+        return f"Its means are: {listed}."
+
+    def impossible(self, outcome: str, means: Mapping[str, float]) -> str | None:
+        """Why a user's original-frame `means` are no such curve, if so."""
+        return None
+
+    def doubts(self, outcome: str, means: Mapping[str, Interval], average_time: float) -> Iterator[tuple[str, str]]:
+        """(topic, text) of this curve's own warnings on a fit. `average_time` counts from the time origin."""
+        return iter(())
+
+    # What follows is derived from the above.
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(item.name for item in self.parameters)
+
+    @property
+    def coefficients(self) -> tuple[Parameter, ...]:
+        return tuple(item for item in self.parameters if not item.is_shape)
+
+    @property
+    def times_needed(self) -> int:
+        """The fewest distinct times that identify it."""
+        return len(self.parameters) + 1
+
+    def split[T](self, values: Sequence[T]) -> tuple[list[T], list[T]]:
+        """One value for each parameter, as the coefficients and the shapes."""
+        count = len(self.coefficients)
+        return list(values[:count]), list(values[count:])
+
+    def anchor_weights(self, shapes: Sequence[Values]) -> list[Values]:
+        """What each coefficient adds to the level when that moves to the anchor."""
+        anchor = self.anchor(shapes)
+        return [0.0] * len(self.coefficients) if anchor is None else [0.0, *self.loadings(anchor, shapes)[1:]]
+
+    def anchored_loadings(self, t: Values, shapes: Sequence[Values], mean_shapes: Sequence[Values]) -> list[Values]:
+        """`loadings` at a person's own `shapes`, for coefficients whose level is at the anchor."""
+        pairs = zip(self.loadings(t, shapes), self.anchor_weights(mean_shapes), strict=True)
+        return [loading - weight for loading, weight in pairs]
+
+    def frame(self, means: np.ndarray, origin: float, *, anchored: bool) -> np.ndarray:
+        """`to_original` as a (..., parameter, parameter) array, at the shapes among the (..., parameter) `means`."""
+        _, shapes = self.split(list(np.moveaxis(means, -1, 0)))
+        weights = self.anchor_weights(shapes) if anchored else [0.0] * len(self.coefficients)
+        result = np.tile(np.eye(len(self.parameters)), (*means.shape[:-1], 1, 1))
+        for i, row in enumerate(self.to_original(shapes, origin)):
+            for j, entry in enumerate(row):
+                result[..., i, j] = entry - row[0] * weights[j]
+        return result
+
+    def trajectory(self, t: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        """The exact curve at (...) times, from (..., parameter) `factors` in the original frame."""
+        own = np.linalg.solve(self.frame(factors, 0.0, anchored=False), factors[..., None])[..., 0]
+        coefficients, shapes = self.split(list(np.moveaxis(own, -1, 0)))
+        return weighted_sum(coefficients, self.loadings(t, shapes))
+
+    def pooled_start(self, sample: Sample, shapes: Sequence[float]) -> Start:
+        """Least squares on everybody's values, at these `shapes`."""
+        return pooled_fit(sample, self.anchored_loadings(sample.times, shapes, shapes), shapes)
 
 
-def matrix(rows: list[list[np.ndarray | float]], like: np.ndarray) -> np.ndarray:
-    """Stack entries into a (*like.shape, 3, 3) array."""
-    entries = [np.broadcast_to(entry, np.shape(like)) for row in rows for entry in row]
-    return np.stack(entries, axis=-1, dtype=float).reshape(*np.shape(like), 3, 3)
+def weighted_sum(coefficients: Sequence[Values], loadings: Sequence[Values]) -> Values:
+    return sum(coefficient * loading for coefficient, loading in zip(coefficients, loadings, strict=True))

@@ -1,33 +1,30 @@
-"""A line plus an exponential, fitted in a basis that tends to the quadratic as the rate nears 0."""
+"""A line plus an exponential: ``intercept + slope * t + amplitude * (exp(rate * t) - 1)``."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
-from bayes_pblsgm.curves.base import Curve, Family, matrix
+from bayes_pblsgm.curves.base import Values
+from bayes_pblsgm.curves.exponential import RATE, Exponential, exp_remainder
+from bayes_pblsgm.curves.parameters import INTERCEPT, SLOPE, Parameter
 
 
-class JenssBayley(Curve):
-    def bend(self, t: np.ndarray, shape: np.ndarray) -> np.ndarray:
-        x = shape * t
-        small = np.abs(x) < 1e-4
-        safe = np.where(small, 1.0, x)
-        return t**2 * np.where(small, 1 / 2 + x / 6 + x**2 / 24, (np.expm1(safe) - safe) / safe**2)
+class JenssBayley(Exponential):
+    rates_tried = (-6, -4, -3, -2, -1.5, -1, -0.6, -0.3, -0.1, 0.1, 0.3, 0.6, 1, 2)
 
-    def to_original(self, shape: np.ndarray, origin: float) -> np.ndarray:
-        at_origin = self.bend(np.asarray(origin), shape)
-        amplitude = np.exp(shape * origin) / shape**2
-        return matrix([[1, origin, at_origin], [0, 1, -1 / shape], [0, 0, amplitude]], shape)
+    def loadings(self, t: Values, shapes: Sequence[Values]) -> list[Values]:
+        (rate,) = shapes
+        return [1.0, t, t**2 * exp_remainder(rate * t)]
 
-    def trajectory(self, t: np.ndarray, factors: list[np.ndarray]) -> np.ndarray:
-        intercept, slope, amplitude, rate = factors
-        return intercept + slope * t + amplitude * np.expm1(rate * t)
+    def to_original(self, shapes: Sequence[Values], origin: float) -> list[list[Values]]:
+        (rate,) = shapes
+        return [self.loadings(origin, shapes), [0, 1, -1 / rate], [0, 0, np.exp(rate * origin) / rate**2]]
 
 
 JENSS_BAYLEY = JenssBayley(
     name="jenss_bayley",
-    family=Family.EXPONENTIAL,
-    names=("intercept", "slope", "amplitude", "rate"),
-    reparam_names=("level", "mean_slope", "curvature", "rate"),
-    time_powers=(0, -1, 0, -1),
-    reparam_time_powers=(0, -1, -2, -1),
+    parameters=(INTERCEPT, SLOPE, Parameter("amplitude", "curvature", (0, -2), tied_to_shapes=True), RATE),
+    description="a Jenss-Bayley curve with one rate for everybody",
+    reparam_description="the level, the slope and the curvature at the average time, and the rate",
     simpler="quadratic",
 )

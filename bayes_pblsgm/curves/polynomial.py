@@ -1,35 +1,31 @@
 """Straight lines and parabolas."""
 
-import numpy as np
+from collections.abc import Sequence
+from math import comb
 
-from bayes_pblsgm.curves.base import Curve, Family, matrix
+from bayes_pblsgm.curves.base import Curve, Values
+from bayes_pblsgm.curves.parameters import INTERCEPT, SLOPE, Parameter
 
 
 class Polynomial(Curve):
-    def bend(self, t: np.ndarray, shape: np.ndarray) -> np.ndarray:
-        return t**2 * np.full_like(shape, self.family is Family.QUADRATIC)
+    def loadings(self, t: Values, shapes: Sequence[Values]) -> list[Values]:
+        return [1.0, *(t**power for power in range(1, len(self.parameters)))]
 
-    def to_original(self, shape: np.ndarray, origin: float) -> np.ndarray:
-        return matrix([[1, origin, origin**2], [0, 1, 2 * origin], [0, 0, 1]], shape)
-
-    def trajectory(self, t: np.ndarray, factors: list[np.ndarray]) -> np.ndarray:
-        return sum((factor * t**power for power, factor in enumerate(factors[1:], 1)), factors[0])
+    def to_original(self, shapes: Sequence[Values], origin: float) -> list[list[Values]]:
+        powers = range(len(self.parameters))
+        return [[comb(j, i) * origin ** (j - i) if j >= i else 0.0 for j in powers] for i in powers]
 
 
 LINEAR = Polynomial(
     name="linear",
-    family=Family.LINEAR,
-    names=("intercept", "slope"),
-    reparam_names=("level", "mean_slope"),
-    time_powers=(0, -1),
-    reparam_time_powers=(0, -1),
+    parameters=(INTERCEPT, SLOPE),
+    description="a straight line",
+    reparam_description="the level at the average time, and the slope",
 )
 QUADRATIC = Polynomial(
     name="quadratic",
-    family=Family.QUADRATIC,
-    names=("intercept", "slope", "quadratic"),
-    reparam_names=("level", "mean_slope", "quadratic"),
-    time_powers=(0, -1, -2),
-    reparam_time_powers=(0, -1, -2),
+    parameters=(INTERCEPT, SLOPE, Parameter("quadratic", "quadratic", (-2, -2))),
+    description="a quadratic curve",
+    reparam_description="the level and the slope at the average time, and the quadratic term",
     simpler="linear",
 )

@@ -7,8 +7,9 @@ from typing import NamedTuple, cast
 from matplotlib.figure import Figure
 
 from bayes_pblsgm import plots
-from bayes_pblsgm.fit import Fit
 from bayes_pblsgm.plots.canvas import Plot
+from bayes_pblsgm.results.answers import Answers, record_of
+from bayes_pblsgm.results.prior import why_no_prior_draws
 
 _DPI, _CSS_DPI = 130, 96
 _MOST_KNOTS = 5  # Ten pairs.
@@ -28,15 +29,15 @@ def _picture(figure: Figure, alt: str, caption: str) -> Picture:
     return Picture(png, round(_CSS_DPI * figure.get_figwidth()), alt, caption)
 
 
-def of_sampler(fit: Fit) -> list[Picture]:
-    if fit.method != "nuts":
+def of_sampler(fit: Answers) -> list[Picture]:
+    if not record_of(fit).sampled:
         return []
     caption = "Chains that have converged cover the same band, without drifting or sticking."
     return [_picture(plots.trace(fit), "Each chain's draws of the main parameters", caption)]
 
 
-def of_fit(fit: Fit) -> list[Picture]:
-    outcomes = ", ".join(fit.data.outcomes)
+def of_fit(fit: Answers) -> list[Picture]:
+    outcomes = ", ".join(map(fit.data.label, fit.data.outcomes))
     categorical = any(covariate.levels for covariate in fit.data.covariates)
     gap = "is a shape that the model misses" + ", or that the reference group differs from the rest" * categorical
     pictures = [
@@ -67,15 +68,15 @@ def of_fit(fit: Fit) -> list[Picture]:
             "The model assumes that they centre on zero with the same spread at all times, and are normal.",
         ),
     ]
-    if fit.method != "ml":
+    if fit.method != "ml" and not why_no_prior_draws(record_of(fit)):
         caption = "A posterior nearly as wide as its prior has learnt little from the data."
         pictures.append(_picture(plots.prior_posterior(fit), "Priors and posteriors of the main parameters", caption))
     return pictures
 
 
-def _of_knots(fit: Fit) -> list[Picture]:
-    spec = fit._record.spec
-    names = [fit.data.outcomes[k] for k in spec.knots[:_MOST_KNOTS]]
+def _of_knots(fit: Answers) -> list[Picture]:
+    spec = record_of(fit).spec
+    names = list(dict.fromkeys(knot.outcome for knot in spec.knots[:_MOST_KNOTS]))
     if not names:
         return []
     caption = "Blue is the uncertainty about the average person."
@@ -83,14 +84,14 @@ def _of_knots(fit: Fit) -> list[Picture]:
         caption += " Orange is how people differ."
     if len(spec.knots) > _MOST_KNOTS:
         caption += f" These are the first {_MOST_KNOTS} of {len(spec.knots)} knots; plots.knots draws any."
-    return [_picture(plots.knots(fit, names), f"Knots of {', '.join(names)}", caption)]
+    return [_picture(plots.knots(fit, names), f"Knots of {', '.join(map(fit.data.label, names))}", caption)]
 
 
-def of_effects(fit: Fit) -> Picture:
+def of_effects(fit: Answers) -> Picture:
     caption = "Each holds the other covariates constant, and is in its growth factor's own units."
     return _picture(plots.effects(fit), "Forest plot of the covariates' effects", caption)
 
 
-def of_groups(fit: Fit, covariate: str, at: Sequence[object]) -> Picture:
+def of_groups(fit: Answers, covariate: str, at: Sequence[object]) -> Picture:
     caption = "Any other covariates are at their averages and reference levels."
     return _picture(plots.groups(fit, covariate, at), f"Mean curves by {covariate}", caption)

@@ -2,19 +2,9 @@
 
 from collections.abc import Iterator
 
-from bayes_pblsgm.curves.base import Knot
-from bayes_pblsgm.likelihood.blocks import SHAPE
 from bayes_pblsgm.model.spec import Spec
 from bayes_pblsgm.results.record import Record
 
-_CURVES = {
-    "random_knot": "a bilinear spline whose knot varies between people, linearised about the mean knot",
-    "fixed_knot": "a bilinear spline with one unknown knot for everybody",
-    "exact_knot": "a bilinear spline whose knot varies between people, without linearisation",
-    "linear": "a straight line",
-    "quadratic": "a quadratic curve",
-    "jenss_bayley": "a Jenss-Bayley curve with one rate for everybody",
-}
 _CORRELATIONS = {
     "factor_corr": "the growth factors' correlations",
     "knot_corr": "those among the knots",
@@ -28,6 +18,14 @@ def describe_methods(record: Record) -> str:
     return " ".join([*_model(record.spec), *_ramp(record), *priors, *_estimation(record), f"Software: {software}."])
 
 
+def describe_frames(spec: Spec) -> str:
+    """What each outcome's priors stand on."""
+    outcomes: dict[str, list[str]] = {}
+    for name, curve in zip(spec.data.outcomes, spec.curves, strict=True):
+        outcomes.setdefault(curve.reparam_description, []).append(spec.data.label(name))
+    return " ".join(f"For {_listed(names)} those are {words}." for words, names in outcomes.items())
+
+
 def _model(spec: Spec) -> Iterator[str]:
     data, parallel = spec.data, len(spec.curves) > 1
     yield (
@@ -38,8 +36,8 @@ def _model(spec: Spec) -> Iterator[str]:
     if data.time_origin:
         yield f"Time was measured from {data.time_label} = {data.time_origin:g}."
     for curve in dict.fromkeys(spec.curves):
-        names = [name for name, own in zip(data.outcomes, spec.curves, strict=True) if own == curve]
-        yield f"{_listed(names)} followed {_CURVES.get(curve.name, f'the curve {curve.name}')}."
+        names = [data.label(name) for name, own in zip(data.outcomes, spec.curves, strict=True) if own == curve]
+        yield f"{_listed(names)} followed {curve.description}."
     yield (
         "The growth factors were jointly normal. Residuals were normal and independent over time"
         f"{', and correlated between outcomes at the same occasion' * parallel}. "
@@ -47,21 +45,20 @@ def _model(spec: Spec) -> Iterator[str]:
     )
     for covariate in data.covariates:
         affected = spec.affected[..., data.terms.index(covariate.terms[0])]
-        targets = [spec.label(*place) for place in spec.means if affected[place]]
-        everything = all(affected[place] for place in spec.means)
+        targets = [factor.label for factor in spec.means if affected[factor.index]]
         coding = f"reference level {covariate.levels[0]}" if covariate.levels else "centred on its mean"
-        shifted = "every growth factor" if everything else _listed(targets) or "no growth factor"
+        shifted = "every growth factor" if affected.all() else _listed(targets) or "no growth factor"
         yield f"{covariate.name} ({coding}) could shift {shifted}."
 
 
 def _ramp(record: Record) -> Iterator[str]:
     spec = record.spec
     widths = zip(spec.data.outcomes, spec.widths * spec.scaling.time_scale, strict=True)
-    ramps = _listed([f"{width:.3g} for {name}" for name, width in widths if width])
+    ramps = _listed([f"{width:.3g} for {spec.data.label(name)}" for name, width in widths if width])
     ramp = "a cubic ramp" + f" (half width, in units of time, {ramps})" * bool(ramps)
-    if not spec.count(Knot.LINEARISED):
+    if not spec.linearised:
         return
-    if record.method == "ml" and not spec.count(Knot.EXACT):
+    if record.method == "ml" and not spec.exact:
         yield (
             "The estimates maximise the article's likelihood, which has a step in each linearised knot's loading. "
             f"For the standard errors, that step was replaced by {ramp}."
@@ -76,15 +73,15 @@ def _priors(record: Record) -> Iterator[str]:
         f"Priors were normal on the reparameterised means{' and the effects' * bool(spec.affected.any())}, "
         "and normal, truncated at zero, on the standard deviations."
     )
-    named = {f"factor_mean[{spec.label(k, SHAPE)}]": f"the mean knot of {spec.data.outcomes[k]}" for k in spec.knots}
-    named |= {
-        f"factor_sd[{spec.label(k, SHAPE)}]": f"the knot SD of {spec.data.outcomes[k]}" for k in spec.varying_knots
-    }
+    named = {knot.mean_row: f"the mean {knot.name} of {spec.data.label(knot.outcome)}" for knot in spec.knots}
+    named |= {knot.sd_row: f"the {knot.name} SD of {spec.data.label(knot.outcome)}" for knot in spec.varying_knots}
     stated = [f"{priors[name]} on {words}" for name, words in (named | _CORRELATIONS).items() if name in priors]
     yield f"We placed {_listed(stated)}."
     chosen = _listed([f"{name} ~ {prior}" for name, prior in priors.items() if name in priors.chosen])
     defaults = "the package's defaults, which are scaled to the data"
     yield f"We chose {chosen}; any other priors were {defaults}." if chosen else f"All priors were {defaults}."
+    if record.additions:
+        yield f"To these we added terms of our own in the PyMC model: {_listed(list(record.additions.names))}."
 
 
 def _estimation(record: Record) -> Iterator[str]:
@@ -94,11 +91,18 @@ def _estimation(record: Record) -> Iterator[str]:
             f"We sampled the posterior with the No-U-Turn sampler: {run.chains} chain{'s' * (run.chains > 1)} of "
             f"{run.tune:,} warm-up iterations and {run.draws:,} kept draws ({thinning}), with target acceptance "
             f"{run.target_accept:g}, maximum tree depth {run.max_treedepth} and seed {run.seed}. "
-            f"Divergent draws: {record.statistics['diverging'].sum()}. "
+            f"Divergent draws: {record.divergences}. "
             "We report posterior means and equal-tailed 95% intervals."
         )
         return
-    if record.spec.count(Knot.EXACT):
+    if record.sampled:
+        chains, draws = record.draws.chol.shape[:2]
+        yield (
+            f"We sampled the posterior with {record.sampler}: {chains} chain{'s' * (chains > 1)} of {draws:,} kept "
+            "draws. We report posterior means and equal-tailed 95% intervals."
+        )
+        return
+    if record.spec.exact:
         yield "People's exact knots were integrated out by quadrature."
     if record.method == "map":
         yield (

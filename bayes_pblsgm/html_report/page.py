@@ -2,20 +2,20 @@
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from bayes_pblsgm.fit import Fit
 from bayes_pblsgm.html_report import figures, tables
-from bayes_pblsgm.html_report.methods import describe_methods
+from bayes_pblsgm.html_report.methods import describe_frames, describe_methods
 from bayes_pblsgm.html_report.sentences import main_findings
 from bayes_pblsgm.plots.canvas import PALETTE
 from bayes_pblsgm.results import display
+from bayes_pblsgm.results.answers import Answers, record_of
 from bayes_pblsgm.results.questions import default_values
 
 _MOST_GROUP_FIGURES = 4  # Bounds the report's time and size. Every covariate still has its tables.
 
 
-def render_report(fit: Fit) -> str:
+def render_report(fit: Answers) -> str:
     """The findings, diagnostics, figures, estimates, priors, data counts and methods, with nothing to fetch."""
-    record, summary = fit._record, fit.summary()
+    record, summary = record_of(fit), fit.summary()
     covariates = fit.data.covariates if record.spec.affected.any() else ()
     groups = []
     for i, covariate in enumerate(covariates):
@@ -38,6 +38,8 @@ def render_report(fit: Fit) -> str:
     )
     return environment.get_template("report.html.jinja").render(
         fit=fit,
+        outcomes=[fit.data.label(name) for name in fit.data.outcomes],
+        frames=describe_frames(record.spec),
         overview=display.overview(record),
         sentences=main_findings(record, summary),
         headline=tables.of_frame(display.headline(record, summary), "Quantity"),

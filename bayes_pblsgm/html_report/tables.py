@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_pblsgm.data.panel import GrowthData
-from bayes_pblsgm.fit import Fit
 from bayes_pblsgm.model.priors import Priors
 from bayes_pblsgm.model.spec import Spec
+from bayes_pblsgm.results.answers import Answers, record_of
 from bayes_pblsgm.results.display import number, rounded
 
 _HEADINGS = {
@@ -49,9 +49,8 @@ def of_frame(frame: pd.DataFrame, heading: str) -> Table:
 def means_and_variances(spec: Spec, summary: pd.DataFrame) -> Table:
     """As in the article: a row for each outcome's growth factor, and then for its residual."""
     rows = []
-    for k, (outcome, curve) in enumerate(zip(spec.data.outcomes, spec.curves, strict=True)):
-        for part in range(len(curve.names)):
-            name = spec.label(k, part)
+    for k, outcome in enumerate(spec.data.outcomes):
+        for name in (factor.label for factor in spec.means_of(k)):
             rows.append([name, *_cells(summary, f"factor_mean[{name}]", f"factor_cov[{name}, {name}]")])
         rows.append([f"{outcome} residual", "", *_cells(summary, f"residual_cov[{outcome}, {outcome}]")])
     return Table(["Growth factor", "Mean", "Residual variance" if spec.data.covariates else "Variance"], rows)
@@ -74,16 +73,16 @@ def _cells(summary: pd.DataFrame, *names: str) -> list[str]:
 
 
 def explained(spec: Spec, summary: pd.DataFrame) -> Table:
-    names = [spec.label(*place) for place in spec.factors if spec.affected[place].any()]
+    names = [factor.label for factor in spec.factors if spec.affected[factor.index].any()]
     rows = [[name, with_interval(100 * summary.loc[f"explained[{name}]"])] for name in names]
     return Table(["Growth factor", "Variance explained, %"], rows)
 
 
-def groups(fit: Fit, covariate: str, at: Sequence[object]) -> list[Table]:
+def groups(fit: Answers, covariate: str, at: Sequence[object]) -> list[Table]:
     """For each outcome, its mean growth factors `at` values of a covariate, and their differences."""
-    spec, found, result = fit._record.spec, fit.groups(covariate, at), []
+    spec, found, result = record_of(fit).spec, fit.groups(covariate, at), []
     for k in range(len(spec.curves)):
-        names = [spec.label(k, part) for part in range(4) if (k, part) in spec.means]
+        names = [factor.label for factor in spec.means_of(k)]
         rows = [
             [group, *(with_interval(found.loc[(group, name)]) for name in names)] for group in found.index.unique(0)
         ]
@@ -102,9 +101,8 @@ def counts(data: GrowthData) -> Table:
         visits, times = data.observed[:, :, k].sum(axis=1), data.times[:, :, k] + data.time_origin
         measured = visits[visits > 0]
         each = f"{np.median(measured):g} ({measured.min()} to {measured.max()})"
-        rows.append(
-            [outcome, f"{len(measured):,}", f"{visits.sum():,}", each, _span(times), _span(data.values[..., k])]
-        )
+        name = f"{data.labels[outcome]} ({outcome})" if outcome in data.labels else outcome
+        rows.append([name, f"{len(measured):,}", f"{visits.sum():,}", each, _span(times), _span(data.values[..., k])])
     return Table(
         ["Outcome", "People", "Values", "Per person: median (range)", f"Range of {data.time_label}", "Range of values"],
         rows,

@@ -1,6 +1,7 @@
 """Compile the PyMC model's log density and gradient once, for every data set."""
 
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numba
 import numpy as np
@@ -14,9 +15,13 @@ from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS
 
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.likelihood.jit import announce_compiling
+from bayes_pblsgm.likelihood.program import Program
+from bayes_pblsgm.model.coordinates import POPULATION, SCORES
 
-_OURS = {"mean", "knot", "sd", "partial_corr", "knot_score"}
-_FUNCTIONS: dict[tuple[str, ...], tuple[Any, list[str]]] = {}
+type _Compiled = dict[tuple[str, ...], tuple[Any, list[str]]]
+
+_FUNCTIONS: _Compiled = {}
+_WITH_POTENTIALS: WeakKeyDictionary[pm.Model, _Compiled] = WeakKeyDictionary()
 
 
 def _shared_inputs(outputs: list[Any]) -> dict[str, SharedVariable]:
@@ -24,6 +29,7 @@ def _shared_inputs(outputs: list[Any]) -> dict[str, SharedVariable]:
     return {item.name or item.auto_name: item for item in found}
 
 
+@pytensor.config.change_flags(floatX="float64")
 def _compile(model: pm.Model) -> tuple[Any, list[str]]:
     """A function of the value variables and then the named data, which releases the GIL."""
     logp = pm.pytensorf.rewrite_pregrad(model.logp())
@@ -41,21 +47,27 @@ def _compile(model: pm.Model) -> tuple[Any, list[str]]:
 class LogPosterior:
     """``x -> (log density, gradient)`` of a model from the factory, in its unconstrained coordinates."""
 
-    def __init__(self, model: pm.Model, **replaced: np.ndarray) -> None:
-        """`replaced` are values for fields of `Blocks`, to use in place of the model's."""
+    def __init__(self, model: pm.Model, *, ignore_data: bool = False, program: Program | None = None) -> None:
+        """`program` takes the place of the model's own."""
         key = tuple(rv.name for rv in model.basic_RVs)
-        if foreign := set(key) - _OURS - {"y"}:
-            raise InputError(f"pymc_model has added variables {sorted(foreign)}. Sample it with pm.sample.")
+        if foreign := set(key) - {*POPULATION, SCORES, "y"}:
+            raise InputError(
+                f"pymc_model has added variables {sorted(foreign)}. Sample it with pm.sample, "
+                "and give the result to model.from_draws."
+            )
         if model.potentials:
-            self._function, names = _compile(model)
+            compiled, key = _WITH_POTENTIALS.setdefault(model, {}), tuple(term.name for term in model.potentials)
         else:
-            if key not in _FUNCTIONS:
-                _FUNCTIONS[key] = _compile(model)
-            self._function, names = _FUNCTIONS[key]
+            compiled = _FUNCTIONS
+        if key not in compiled:
+            compiled[key] = _compile(model)
+        self._function, names = compiled[key]
         shared = _shared_inputs([*model.basic_RVs, *model.potentials, model["values"]])
         data = {name: np.array(shared[name].get_value(), order="C") for name in names}
-        for name, value in replaced.items():
-            data[f"kernel_{name}"][...] = value
+        if program:
+            data |= {f"kernel_{name}": array for name, array in program._asdict().items()}
+        if ignore_data:
+            data["kernel_masks"][...] = 0
         self._data = tuple(data.values())
 
         shapes = [tuple(len(model.coords[dim]) for dim in model.named_vars_to_dims[rv.name]) for rv in model.free_RVs]

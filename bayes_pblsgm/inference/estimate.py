@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_pblsgm.curves.base import Knot
 from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.inference.additions import Additions
 from bayes_pblsgm.inference.modes import Rival
 from bayes_pblsgm.likelihood.exact import FINE
 from bayes_pblsgm.model.spec import Parameters, Spec
@@ -38,10 +38,11 @@ class QuickFit(NamedTuple):
     estimate: Estimate
     draws: Parameters
     rivals: list[Rival]
+    additions: Additions | None = None
 
 
 def require_quadrature(spec: Spec) -> None:
-    if (count := spec.count(Knot.EXACT)) > 2:
+    if (count := len(spec.exact)) > 2:
         raise InputError(
             f"MAP and ML integrate over at most two exact knots, and this model has {count}. "
             "Use NUTS (sample(), or --method nuts), or 'random_knot' for some outcomes."

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from bayes_pblsgm.inference.optimise import Mode, Surface, climb, covariance_root, free_root, maximise
-from bayes_pblsgm.likelihood.blocks import SHAPE
+from bayes_pblsgm.model.factors import Factor
 
 _BESIDE = 1e-7  # A maximum between two times is nearly always just beside one of them.
 _POLISHED = 4
@@ -50,13 +50,13 @@ def search_jagged(sharpened: Callable[[float], Surface], smooth: Mode, precision
     return best if best.converged else maximise(surface, best.x, 1e-4, surface.knot_movers)
 
 
-def _candidates(surface: Surface, k: int, low: float, high: float, x: np.ndarray) -> np.ndarray:
+def _candidates(surface: Surface, knot: Factor, low: float, high: float, x: np.ndarray) -> np.ndarray:
     """Mean knots to try. When there are very many times, all those near the knot of `x` and some of the rest."""
-    spec, shape = surface.spec, surface.parameters(x).coefficients[k, SHAPE]
+    spec, shape = surface.spec, surface.parameters(x).coefficients[knot.index]
     current, shifts = shape[0], spec.design() @ shape[1:]
-    times = np.unique(spec.scaling.times(spec.data.times)[:, :, k] - shifts[:, None])
+    times = np.unique(spec.scaling.times(spec.data.times)[:, :, knot.k] - shifts[:, None])
     times = times[(times >= low) & (times <= high)]
-    jumps = spec.curves[k].knot_varies
+    jumps = knot.varies
     most = 150 if jumps else 20
     if len(times) > most:
         nearest = times[np.argsort(np.abs(times - current))[: most // 2]]

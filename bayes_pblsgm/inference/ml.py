@@ -9,8 +9,8 @@ from bayes_pblsgm.inference.estimate import Estimate, QuickFit, minus2ll, requir
 from bayes_pblsgm.inference.jagged import search_jagged
 from bayes_pblsgm.inference.modes import PLAUSIBLE, describe_rivals, find_modes
 from bayes_pblsgm.inference.optimise import Surface, climb, covariance_root, curvature, free_root, maximise
-from bayes_pblsgm.likelihood.blocks import SHAPE
 from bayes_pblsgm.likelihood.exact import STANDARD
+from bayes_pblsgm.model.factors import Factor
 from bayes_pblsgm.model.frames import to_original, triangulate
 from bayes_pblsgm.model.location import basis, locations
 from bayes_pblsgm.model.priors import Priors, default_knot_bounds
@@ -58,14 +58,15 @@ class LikelihoodSurface(Surface):
 
     def carry_over(self, other: Surface, x: np.ndarray) -> np.ndarray:
         location, chol = other.unpack(x)
-        order = [other.spec.rows.index(row) for row in self.spec.rows] + list(range(len(self.spec.rows), self._side))
+        order = [other.spec.means[factor.index].row for factor in self.spec.rows]
+        order += range(len(order), self._side)
         covariance = chol[order] @ chol[order].T
         # A zero column is a saddle, so step off the boundary.
         return self.pack(location, np.linalg.cholesky(covariance + np.diag(0.05 * np.diag(covariance) + 1e-4)))
 
     def parameters(self, x: np.ndarray) -> Parameters:
         location, chol = self.unpack(x)
-        return Parameters((location @ self.basis.T).reshape(*x.shape[:-1], len(self.spec.curves), 4, -1), chol)
+        return Parameters((location @ self.basis.T).reshape(*x.shape[:-1], len(self.spec.means), -1), chol)
 
 
 def _smooth(spec: Spec) -> Spec:
@@ -74,7 +75,7 @@ def _smooth(spec: Spec) -> Spec:
 
 def _search_range(spec: Spec, priors: Priors) -> np.ndarray:
     """The default bounds on the knots. The user's can widen them; narrower ones would be a prior."""
-    default = np.reshape([default_knot_bounds(spec, k) for k in spec.knots], (-1, 2)).T
+    default = np.reshape([default_knot_bounds(spec, knot.k) for knot in spec.knots], (-1, 2)).T
     lower, upper = priors.standardised().knot[2:]
     return np.array([np.minimum(default[0], lower), np.maximum(default[1], upper)])
 
@@ -137,10 +138,10 @@ def _delta_method(surface: Surface, x: np.ndarray, root: np.ndarray) -> dict[str
     return {name: np.linalg.norm(above[name] - below[name], axis=0) / (2 * step) for name in above}
 
 
-def profile_knot(spec: Spec, priors: Priors, point: Parameters, k: int, knots: np.ndarray) -> pd.DataFrame:
+def profile_knot(spec: Spec, priors: Priors, point: Parameters, knot: Factor, knots: np.ndarray) -> pd.DataFrame:
     """−2 log L at each of `knots` (on the scale ``time - time_origin``), maximised over everything else."""
     bounds = _search_range(spec, priors)
-    index, grid = spec.knots.index(k), (knots - spec.offset(k, SHAPE)) / spec.unit(k, SHAPE)
+    index, grid = spec.knots.index(knot), knot.standardised(knots)
     bounds[:, index] = -np.inf, np.inf
     smooth, sharp = LikelihoodSurface(_smooth(spec), bounds), LikelihoodSurface(spec.unsmoothed(), bounds)
     held = smooth.knots.start + index

@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_pblsgm.curves.base import Knot
+from bayes_pblsgm.curves.pooled_fit import Start
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.inference.optimise import Mode, Surface, climb, covariance_root, curvature, maximise
-from bayes_pblsgm.inference.starts import Start, assemble, outcome_starts
-from bayes_pblsgm.likelihood.blocks import SHAPE
+from bayes_pblsgm.inference.starts import assemble, outcome_starts
 from bayes_pblsgm.likelihood.exact import COARSE, STANDARD
 from bayes_pblsgm.model.spec import Spec
 
@@ -18,19 +17,23 @@ _DISTINCT = 0.2  # Knots closer than this, in SDs of the times, are ripples on o
 
 
 class Rival(NamedTuple):
-    """Another mode: its mean knots on the scale ``time - time_origin``, and how much lower its log density is."""
+    """Another mode: its mean knots on the scale ``time - time_origin``, and how much lower its log density is.
+
+    `error` is the standard error of that `deficit` over people.
+    """
 
     knots: list[float]
     deficit: float
+    error: float | None = None
 
 
 def find_modes(
     spec: Spec, surface_of: Callable[[Spec, int], Surface], *, nodes: int = STANDARD
 ) -> tuple[Surface, list[Mode]]:
     """The surface, and its modes from the best down. Exact knots start from their linearised fit."""
-    surface = surface_of(spec.linearised(), nodes)
+    surface = surface_of(spec.without_exact_knots(), nodes)
     modes = _rivals(surface, _explore(surface))
-    if spec.count(Knot.EXACT):
+    if spec.exact:
         linearised, surface = surface, surface_of(spec, COARSE)
         modes = [maximise(surface, surface.carry_over(linearised, mode.x), 2.0) for mode in modes[:3]]
         if nodes > COARSE:
@@ -42,12 +45,26 @@ def find_modes(
 
 
 def describe_rivals(surface: Surface, modes: list[Mode]) -> list[Rival]:
-    spec = surface.spec
-    centre, scale = spec.scaling.time_centre[spec.knots], spec.scaling.time_scale[spec.knots]
-    return [
-        Rival((centre + scale * surface.knot_values(mode.x)).tolist(), float(modes[0].value - mode.value))
-        for mode in modes[1:]
-    ]
+    def knots(mode: Mode) -> list[float]:
+        pairs = zip(surface.spec.knots, surface.knot_values(mode.x), strict=True)
+        return [float(knot.in_user_units(value)) for knot, value in pairs]
+
+    best, *others = modes
+    rivals = [Rival(knots(mode), float(best.value - mode.value), _error(surface, best, mode)) for mode in others]
+    if rivals:
+        surface.adapt(best.x)
+    return rivals
+
+
+def _error(surface: Surface, a: Mode, b: Mode) -> float:
+    """Of the difference in log likelihood, over people."""
+
+    def by_person(mode: Mode) -> np.ndarray:
+        surface.adapt(mode.x)
+        return surface.likelihood.by_person(*surface.unpack(mode.x))
+
+    differences = by_person(a) - by_person(b)
+    return float(differences.std() * np.sqrt(len(differences)))
 
 
 def _refine(fine: Surface, coarse: Surface, mode: Mode) -> Mode:
@@ -66,8 +83,7 @@ def _refine(fine: Surface, coarse: Surface, mode: Mode) -> Mode:
 def _explore(surface: Surface) -> list[Mode]:
     """Climb from the pooled fit, then from other knots for one outcome at a time."""
     spec = surface.spec
-    bounds = dict(zip(spec.knots, surface.bounds.T, strict=True))
-    options = [outcome_starts(spec, k, bounds.get(k)) for k in range(len(spec.curves))]
+    options = [outcome_starts(spec, k, surface.bounds) for k in range(len(spec.curves))]
 
     def point(starts: list[Start]) -> np.ndarray:
         return surface.start(*assemble(spec, surface.basis, starts))
@@ -96,7 +112,7 @@ def _ran_away(surface: Surface, x: np.ndarray) -> bool:
 
     Holding the means at their pooled values until the variances have settled keeps a climb off it.
     """
-    rows = surface.spec.layout[surface.spec.varying_knots, SHAPE]
+    rows = [knot.row for knot in surface.spec.varying_knots]
     return bool((np.linalg.norm(surface.unpack(x)[1][rows], axis=1) > 2).any())
 
 
@@ -123,16 +139,10 @@ def _distance(surface: Surface, a: np.ndarray, b: np.ndarray) -> float:
 
 def _rivals(surface: Surface, modes: list[Mode]) -> list[Mode]:
     """Keep the best, and each distinct mode that another sample of people might well have preferred."""
-
-    def by_person(mode: Mode) -> np.ndarray:
-        surface.adapt(mode.x)
-        return surface.likelihood.by_person(*surface.unpack(mode.x))
-
     best, *others = sorted((mode for mode in modes if np.isfinite(mode.value)), key=lambda mode: -mode.value)
     kept = [best]
     for mode in others:
-        if all(_distance(surface, mode.x, other.x) > _DISTINCT for other in kept):
-            differences = by_person(best) - by_person(mode)
-            if best.value - mode.value < max(PLAUSIBLE, 3 * differences.std() * np.sqrt(len(differences))):
-                kept.append(mode)
+        distinct = all(_distance(surface, mode.x, other.x) > _DISTINCT for other in kept)
+        if distinct and best.value - mode.value < max(PLAUSIBLE, 3 * _error(surface, best, mode)):
+            kept.append(mode)
     return kept

@@ -18,7 +18,7 @@ from bayes_pblsgm.inference.settings import Settings
 from bayes_pblsgm.inference.whitening import Whitening
 from bayes_pblsgm.likelihood.exact import COARSE
 from bayes_pblsgm.model.priors import Priors
-from bayes_pblsgm.model.spec import Parameters, Spec
+from bayes_pblsgm.model.spec import Spec
 
 # Our name, nutpie's name, and how the iterations behind one kept draw combine.
 _STATISTICS: dict[str, tuple[str, Callable[..., np.ndarray] | None]] = {
@@ -34,15 +34,14 @@ _STATISTICS: dict[str, tuple[str, Callable[..., np.ndarray] | None]] = {
 
 
 class Samples(NamedTuple):
-    """(chain, draw, ...) parameters and sampler statistics."""
+    """(chain, draw, ...) unconstrained coordinates of the population, and the sampler's statistics."""
 
-    draws: Parameters
+    x: np.ndarray
     statistics: dict[str, np.ndarray]
 
     def joined(self, later: "Samples") -> "Samples":
-        draws = (np.concatenate(pair, axis=1) for pair in zip(self.draws, later.draws, strict=True))
         statistics = {name: np.hstack([values, later.statistics[name]]) for name, values in self.statistics.items()}
-        return Samples(Parameters(*draws), statistics)
+        return Samples(np.hstack([self.x, later.x]), statistics)
 
 
 class _Chain:
@@ -105,7 +104,8 @@ class Sampler:
         self._model, self._rng = model, np.random.default_rng(seed)
 
     def run(self, settings: Settings, cores: int, progressbar: bool) -> Samples:
-        log_posterior = LogPosterior(self._model, ramp=self._chains[0].frame.widths(settings.target_accept))
+        ramps = self._chains[0].frame.gradient_ramps(settings.target_accept)
+        log_posterior = LogPosterior(self._model, program=self._surface.spec.program(ramps))
         seeds = self._rng.integers(2**32, size=len(self._chains)).tolist()
         with Progress(console=Console(stderr=True), transient=True, disable=not progressbar) as progress:
             iterations = settings.tune + settings.draws * settings.thin
@@ -129,7 +129,7 @@ class Sampler:
             name: np.array([kept(trace.sample_stats[theirs], combine) for trace in traces])
             for name, (theirs, combine) in _STATISTICS.items()
         }
-        return Samples(self._surface.parameters(x), statistics)
+        return Samples(x, statistics)
 
 
 def _run_all(launch: Callable[[int], Any], chains: int, cores: int) -> list[Any]:

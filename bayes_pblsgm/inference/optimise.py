@@ -8,9 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import minimize
 
-from bayes_pblsgm.curves.base import Knot
-from bayes_pblsgm.likelihood.blocks import SHAPE
 from bayes_pblsgm.likelihood.exact import STANDARD
+from bayes_pblsgm.model.factors import indices
 from bayes_pblsgm.model.spec import Parameters, Spec
 
 # The surface has kinks and ripples in a knot, so its curvature is taken over a wide step.
@@ -39,9 +38,9 @@ class Surface(ABC):
 
     def __init__(self, spec: Spec, basis: np.ndarray, nodes: int = STANDARD) -> None:
         self.spec, self.basis, self.likelihood = spec, basis, spec.likelihood(basis, nodes=nodes)
-        self.integrates = spec.count(Knot.EXACT) > 0
-        by_part = basis.reshape(len(spec.curves), 4, -1, basis.shape[1])
-        self.knot_movers = np.flatnonzero(by_part[spec.knots, SHAPE].any(axis=(0, 1)))
+        self.integrates = bool(spec.exact)
+        by_mean = basis.reshape(len(spec.means), -1, basis.shape[1])
+        self.knot_movers = np.flatnonzero(by_mean[indices(spec.knots)].any(axis=(0, 1)))
 
     @abstractmethod
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:

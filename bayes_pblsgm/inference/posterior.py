@@ -3,18 +3,19 @@
 import numpy as np
 import pymc as pm
 
-from bayes_pblsgm.curves.base import Knot
+from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.inference.additions import find_additions
 from bayes_pblsgm.inference.compiled import LogPosterior
 from bayes_pblsgm.inference.estimate import Estimate, QuickFit, minus2ll, require_quadrature
 from bayes_pblsgm.inference.modes import describe_rivals, find_modes
 from bayes_pblsgm.inference.optimise import Mode, Surface, covariance_root, curvature
 from bayes_pblsgm.likelihood.exact import STANDARD
-from bayes_pblsgm.model.coordinates import Coordinates
+from bayes_pblsgm.model.coordinates import SD_BEND, Coordinates
 from bayes_pblsgm.model.factory import build_pymc_model
 from bayes_pblsgm.model.priors import Priors
 from bayes_pblsgm.model.spec import Parameters, Spec
 
-_N_DRAWS = 4000
+_N_DRAWS, _TRIES = 4000, 5000
 
 
 class PosteriorSurface(Surface):
@@ -28,8 +29,9 @@ class PosteriorSurface(Surface):
         self.coordinates = Coordinates(spec, standard)
         self.size, self.knots, self.bounds = self.coordinates.size, self.coordinates.knots, standard.knot[2:]
         # With nothing observed the model's density is its prior, to which the quadrature is added.
-        self._compiled = LogPosterior(model, masks=np.array(0)) if self.integrates else LogPosterior(model)
-        self._zero_scores = np.zeros(spec.data.n_people * spec.count(Knot.EXACT))
+        self._compiled = LogPosterior(model, ignore_data=self.integrates)
+        self._potentials = [term.name for term in model.potentials]
+        self._zero_scores = np.zeros(spec.data.n_people * len(spec.exact))
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         if not self.integrates:
@@ -42,18 +44,41 @@ class PosteriorSurface(Surface):
         return self.coordinates.unpack(x)
 
     def start(self, location: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        return self.coordinates.unconstrained(location, sd, np.full(len(self.coordinates.priors.vine.plan), 0.5))
+        shares = np.full(len(self.coordinates.priors.vine.plan), 0.5)
+        return self._allowed(self.coordinates.unconstrained(location, sd, shares))
 
     def carry_over(self, other: Surface, x: np.ndarray) -> np.ndarray:
         assert isinstance(other, PosteriorSurface)
         named = dict(zip(other._names(), x, strict=True))
-        return np.array([named[name] for name in self._names()])
+        return self._allowed(np.array([named[name] for name in self._names()]))
 
     def parameters(self, x: np.ndarray) -> Parameters:
         return self.coordinates.parameters(x)
 
+    def _allowed(self, x: np.ndarray) -> np.ndarray:
+        """`x`, or if the user's Potentials exclude it, a point that they allow and that differs in few coordinates."""
+
+        def allows(point: np.ndarray) -> bool:
+            return bool(np.isfinite(self._compiled(np.concatenate([point, self._zero_scores]))[0]))
+
+        if not self._potentials or allows(x):
+            return x
+        rng, natural = np.random.default_rng(0), np.ones(self.size)
+        natural[self.coordinates.sds] = 0.25 / SD_BEND
+        tries = (x + spread * natural * rng.standard_normal(self.size) for spread in np.geomspace(0.05, 5, _TRIES))
+        if (found := next(filter(allows, tries), None)) is None:
+            raise InputError(
+                f"The Potentials added to pymc_model ({', '.join(self._potentials)}) exclude the starting values, "
+                "and every other point tried. Check their units: pymc_model's own variables are standardised, and "
+                "model.pymc_variable(name) is in yours. To bound a knot, give it a Uniform prior."
+            )
+        for i in range(self.size):
+            if allows(closer := np.where(np.arange(self.size) == i, x, found)):
+                found = closer
+        return found
+
     def _names(self) -> list[object]:
-        rows = [*self.spec.rows, *self.spec.data.outcomes]
+        rows = [*(factor.label for factor in self.spec.rows), *self.spec.data.outcomes]
         pairs = [frozenset((rows[a], rows[b])) for a, b in self.coordinates.priors.vine.plan[:, 2:]]
         return [*range(self.knots.stop), *rows, *pairs]
 
@@ -83,4 +108,8 @@ def find_map(spec: Spec, priors: Priors, model: pm.Model) -> QuickFit:
         curved=bool(np.linalg.eigvalsh(precision)[0] > 0),
         bounds=surface.bounds,
     )
-    return QuickFit(estimate, surface.parameters(draws), describe_rivals(surface, modes))
+    additions = find_additions(model, priors, Coordinates(spec, priors.standardised()).variables(draws))
+    if additions:  # The normal approximation knows nothing of a Potential's walls.
+        allowed = np.isfinite(additions.log_prior[0])
+        draws, additions = draws[:, allowed], additions._replace(log_prior=additions.log_prior[:, allowed])
+    return QuickFit(estimate, surface.parameters(draws), describe_rivals(surface, modes), additions)

@@ -23,7 +23,7 @@ class Whitening:
     def __init__(self, surface: Surface, mode: np.ndarray) -> None:
         surface.adapt(mode)
         spec, likelihood = surface.spec, surface.likelihood
-        self.mode, self._spec, self._knot_sds = mode, spec, np.zeros(len(spec.curves))
+        self.mode, self._knot_sds = mode, np.zeros(len(spec.curves))
         self.root = covariance_root(curvature(surface, mode, central=not surface.integrates), surface.least_curvature)
         self._centre, self._along, self._own = mode, self.root, np.zeros((0, 0, 0))
         if isinstance(likelihood, ExactLikelihood):
@@ -39,11 +39,11 @@ class Whitening:
             self._along = np.hstack([self.root, np.nan_to_num(2 * follow)])
             self._own = np.linalg.cholesky(covariances + 1e-6 * np.eye(n_knots))
             knot_sds = np.linalg.norm(chol[:n_knots, :n_knots] @ self._own, axis=2)
-            self._knot_sds[[k for k, _ in spec.rows[:n_knots]]] = np.median(knot_sds, axis=0)
+            self._knot_sds[[knot.k for knot in spec.exact]] = np.median(knot_sds, axis=0)
         self.size = len(self._centre)
 
-    def widths(self, target_accept: float) -> np.ndarray:
-        """`Blocks.ramp` for sampling.
+    def gradient_ramps(self, target_accept: float) -> list[float]:
+        """For each outcome, as `make_program` takes them.
 
         The gradient jumps whenever somebody's exact knot crosses one of their times, which forces tiny
         steps. So trajectories follow a smoothed gradient. Their points are still weighted by the exact
@@ -51,7 +51,7 @@ class Whitening:
         error whose variance grows with the number of knots and the cube of the width.
         """
         allowance = ((1 - target_accept) / 0.35) ** 2 * min(1000 / self.size, 1)
-        return self._spec.widths + _KINK_SMOOTHING * np.cbrt(allowance) * self._knot_sds
+        return (_KINK_SMOOTHING * np.cbrt(allowance) * self._knot_sds).tolist()
 
     def population(self, u: np.ndarray) -> np.ndarray:
         """The population's parameters. `u` may have leading axes."""

@@ -6,55 +6,41 @@ import numpy as np
 
 from bayes_pblsgm.likelihood.lanes import WIDTH
 
-# Columns of `Blocks.layout`. The first four also index an outcome's coefficients.
-LEVEL, SLOPE, BEND, SHAPE, FAMILY = range(5)
-ABSENT = -1
-
 
 class Blocks(NamedTuple):
-    """Everything the kernel needs but the parameters and the outcomes' values.
+    """Who was measured when, with their covariates.
 
     A slot is one occasion of one block. People are sorted by their number of occasions, so that a
     block has only as many slots as its own longest record.
 
     Attributes
     ----------
-    layout : (outcome, 5) int
-        The row of the Cholesky factor of the level, slope, bend and knot, or `ABSENT`; then the family.
-        Rows run: exact knots; each outcome's slope, bend and level; linearised knots.
-    basis : (outcome * 4 * (1 + term), location)
-        Takes the location parameters to each coefficient's mean and effects.
-    ramp : (outcome,)
-        Half width of the smoothed step in a linearised knot's loading. 0 is the article's formula.
-        For an exact knot it smooths the gradient alone, and is 0 except in NUTS: see `Whitening.widths`.
     person : (block, WIDTH) int
         Spare lanes repeat the last person, with nothing observed.
     first_slot : (block + 1,) int
-    design : (block, 1 + term, WIDTH)
+    design : (block, term, WIDTH)
     times : (slot, outcome, WIDTH)
     occasion : (slot, WIDTH) int
         Row of the values when they are reshaped to (person * occasion, outcome).
     pattern : (slot, WIDTH) int
         Row of `masks`.
+    steady : (block,) int
+        1 where each of its people has the same pattern in all its slots, as in complete data.
     masks : (pattern, outcome) int
         Which outcomes an occasion has.
     """
 
-    layout: np.ndarray
-    basis: np.ndarray
-    ramp: np.ndarray
     person: np.ndarray
     first_slot: np.ndarray
     design: np.ndarray
     times: np.ndarray
     occasion: np.ndarray
     pattern: np.ndarray
+    steady: np.ndarray
     masks: np.ndarray
 
 
-def make_blocks(
-    times: np.ndarray, design: np.ndarray, *, layout: np.ndarray, basis: np.ndarray, ramp: np.ndarray
-) -> Blocks:
+def make_blocks(times: np.ndarray, design: np.ndarray) -> Blocks:
     """Pack (person, occasion, outcome) `times`, NaN where unobserved, and a (person, term) `design`."""
     n_people, n_occasions, n_outcomes = times.shape
     codes = ~np.isnan(times) @ (1 << np.arange(n_outcomes))
@@ -69,17 +55,16 @@ def make_blocks(
     occasion = person[block] * n_occasions + visited_first[person[block], visit[:, None]]
     distinct, pattern = np.unique(codes.ravel()[occasion] * (position[block] < n_people), return_inverse=True)
     slot_times = np.nan_to_num(times.reshape(-1, n_outcomes)[occasion])
-    with_ones = np.column_stack([np.ones(n_people), design])
+    pattern = pattern.reshape(occasion.shape)
+    by_block = np.split(pattern, np.cumsum(slots_in_block)[:-1])
     arrays = Blocks(
-        layout=layout,
-        basis=basis,
-        ramp=ramp,
         person=person,
         first_slot=np.concatenate([[0], np.cumsum(slots_in_block)]),
-        design=with_ones[person].transpose(0, 2, 1),
+        design=design[person].transpose(0, 2, 1),
         times=slot_times.transpose(0, 2, 1),
         occasion=occasion,
-        pattern=pattern.reshape(occasion.shape),
+        pattern=pattern,
+        steady=np.array([(own == own[:1]).all() for own in by_block], int),
         masks=distinct[:, None] >> np.arange(n_outcomes) & 1,
     )
     return Blocks(*(np.array(array, order="C") for array in arrays))

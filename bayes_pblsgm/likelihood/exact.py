@@ -1,12 +1,10 @@
 """The likelihood with exact knots integrated out."""
 
-from collections.abc import Callable
-
 import numpy as np
 
-from bayes_pblsgm.likelihood.blocks import SHAPE, Blocks
-from bayes_pblsgm.likelihood.gaussian import GaussianLikelihood, count_exact_knots
+from bayes_pblsgm.likelihood.gaussian import GaussianLikelihood
 from bayes_pblsgm.likelihood.nodes import product_rule, sobol_rule
+from bayes_pblsgm.likelihood.program import MEAN, OUTCOME, Program
 from bayes_pblsgm.threads import thread_map
 
 # Nodes along each knot's axis: to find a starting point, for each draw's LOO terms, for estimates,
@@ -18,12 +16,12 @@ _GROUP = 256  # People integrated at once, which bounds the memory that nodes ta
 class _Group:
     """Some people, each with a normal approximation to their knot scores that guides their nodes."""
 
-    def __init__(self, blocks: Blocks, times: np.ndarray, values: np.ndarray, design: np.ndarray) -> None:
-        self.given = GaussianLikelihood(blocks, values)
-        n_knots = count_exact_knots(blocks.layout)
-        outcomes = [list(blocks.layout[:, SHAPE]).index(row) for row in range(n_knots)]
-        self.times = np.ascontiguousarray(np.sort(times[:, :, outcomes].transpose(0, 2, 1)))
-        knot_basis = blocks.basis.reshape(len(blocks.layout), 4, -1, blocks.basis.shape[1])[outcomes, SHAPE]
+    def __init__(
+        self, program: Program, basis: np.ndarray, times: np.ndarray, values: np.ndarray, design: np.ndarray
+    ) -> None:
+        self.given, n_knots = GaussianLikelihood(program, basis, times, values, design), len(program.exact)
+        self.times = np.ascontiguousarray(np.sort(times[:, :, program.exact[:, OUTCOME]].transpose(0, 2, 1)))
+        knot_basis = basis.reshape(-1, 1 + design.shape[1], basis.shape[1])[program.exact[:, MEAN]]
         self.knot_design = np.einsum("pt,ktl->pkl", np.column_stack([np.ones(len(design)), design]), knot_basis)
         self.centre = np.zeros((len(times), n_knots))
         self.root = np.tile(np.eye(n_knots), (len(times), 1, 1))
@@ -82,7 +80,8 @@ class ExactLikelihood:
 
     def __init__(
         self,
-        pack: Callable[[np.ndarray, np.ndarray], Blocks],
+        program: Program,
+        basis: np.ndarray,
         times: np.ndarray,
         values: np.ndarray,
         design: np.ndarray,
@@ -90,7 +89,7 @@ class ExactLikelihood:
     ) -> None:
         self.count = count
         parts = [slice(start, start + _GROUP) for start in range(0, len(times), _GROUP)]
-        self.groups = [_Group(pack(times[i], design[i]), times[i], values[i], design[i]) for i in parts]
+        self.groups = [_Group(program, basis, times[i], values[i], design[i]) for i in parts]
 
     def adapt(self, locations: np.ndarray, chols: np.ndarray) -> None:
         thread_map(lambda group: group.adapt(locations, chols, min(self.count, STANDARD)), self.groups)
@@ -113,7 +112,7 @@ class ExactLikelihood:
         """(person, knot) draw of the knot scores given the data, by importance resampling."""
         return np.concatenate([group.draw_scores(location, chol, rng) for group in self.groups])
 
-    def draw_factors(self, location: np.ndarray, chol: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def draw_deviations(self, location: np.ndarray, chol: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         draws = [
             group.given.draw_given(location, chol, group.draw_scores(location, chol, rng)[None], rng)
             for group in self.groups

@@ -2,24 +2,27 @@
 
 import numpy as np
 
-from bayes_pblsgm.likelihood.blocks import SHAPE, SLOPE, Blocks
+from bayes_pblsgm.likelihood.blocks import make_blocks
+from bayes_pblsgm.likelihood.jit import require_compiler
 from bayes_pblsgm.likelihood.kernel import log_density
+from bayes_pblsgm.likelihood.program import Program
 
 NO_WEIGHTS, NO_NOISE = np.zeros((0, 0)), np.zeros((0, 0, 0))
-
-
-def count_exact_knots(layout: np.ndarray) -> int:
-    return int(((layout[:, SHAPE] >= 0) & (layout[:, SHAPE] < layout[:, SLOPE])).sum())
 
 
 class GaussianLikelihood:
     """The likelihood when all factors are Gaussian in the outcomes, as they are given any exact knots.
 
-    `location` and `chol` are as in `kernel.log_density`.
+    `times` and `values` are (person, occasion, outcome) with NaN where unobserved, and `design` is (person, term).
+    `basis`, `location` and `chol` are as in `kernel.log_density`.
     """
 
-    def __init__(self, blocks: Blocks, values: np.ndarray) -> None:
-        self.blocks, self.values = blocks, np.array(np.nan_to_num(values), order="C")
+    def __init__(
+        self, program: Program, basis: np.ndarray, times: np.ndarray, values: np.ndarray, design: np.ndarray
+    ) -> None:
+        require_compiler()
+        self.program, self.basis, self.blocks = program, np.array(basis, order="C"), make_blocks(times, design)
+        self.values = np.array(np.nan_to_num(values), order="C")
         self._no_latent, self._ones = np.zeros((1, len(values), 0)), np.ones((1, len(values)))
 
     def evaluate(
@@ -31,8 +34,8 @@ class GaussianLikelihood:
         noise: np.ndarray = NO_NOISE,
     ) -> tuple[np.ndarray, ...]:
         # Any other layout, or a read-only array, would compile the kernel again.
-        arrays = [np.array(array, float, order="C") for array in (location, chol, latent)]
-        return log_density(*arrays, self.values, weights, noise, self.blocks)
+        location, chol, latent = (np.array(array, float, order="C") for array in (location, chol, latent))
+        return log_density(location, chol, latent, self.values, weights, noise, self.basis, self.program, self.blocks)
 
     def adapt(self, locations: np.ndarray, chols: np.ndarray) -> None:
         """Prepare for parameters like these (draw, ...) ones. Only exact knots need it."""
@@ -46,12 +49,12 @@ class GaussianLikelihood:
         densities, in_location, in_chol, _, _ = self.evaluate(location, chol, self._no_latent, self._ones)
         return densities.sum(), in_location, in_chol
 
-    def draw_factors(self, location: np.ndarray, chol: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """(person, factor) draw of people's factors given their data."""
+    def draw_deviations(self, location: np.ndarray, chol: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """(person, factor) draw, given their data, of how people differ from what their covariates predict."""
         return self.draw_given(location, chol, self._no_latent, rng)
 
     def draw_given(
         self, location: np.ndarray, chol: np.ndarray, latent: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        noise = rng.standard_normal((1, len(self.values), len(chol) - len(self.blocks.layout)))
+        noise = rng.standard_normal((1, len(self.values), len(chol) - self.values.shape[2]))
         return self.evaluate(location, chol, latent, noise=noise)[4][0]

@@ -1,84 +1,80 @@
-"""The model run forwards: from people's factors to their curves, and from parameters to data."""
+"""The model run forwards in NumPy: from people's factors to their curves, and from parameters to data."""
 
 import numpy as np
 
-from bayes_pblsgm.curves import CURVES
-from bayes_pblsgm.curves.base import Family
-from bayes_pblsgm.likelihood.blocks import BEND, FAMILY, LEVEL, SHAPE, SLOPE, Blocks
+from bayes_pblsgm.likelihood import residuals
+from bayes_pblsgm.likelihood.assembly import run_in_numpy
+from bayes_pblsgm.likelihood.blocks import Blocks
+from bayes_pblsgm.likelihood.program import FACTOR, MEAN, Program, register_starts
 
-_CURVE_OF = {curve.family: curve for curve in CURVES.values()}
-
-
-def person_means(coefficients: np.ndarray, layout: np.ndarray, design: np.ndarray) -> np.ndarray:
-    """(..., person, outcome, 4) expected coefficients at a (person, term) `design`, with levels at time 0."""
-    moved = coefficients.copy()
-    for k in np.flatnonzero(layout[:, FAMILY] == Family.BILINEAR):
-        mean = moved[..., k, :, 0]
-        mean[..., LEVEL] -= mean[..., SHAPE] * (mean[..., SLOPE] - mean[..., BEND])
-    return np.einsum("...kat,pt->...pka", moved, np.column_stack([np.ones(len(design)), design]))
-
-
-def population_factors(
-    coefficients: np.ndarray, chol: np.ndarray, layout: np.ndarray, means: np.ndarray, scores: np.ndarray
-) -> np.ndarray:
-    """Factors as the kernel returns them, from (..., person, factor) standard normal `scores`."""
-    n_factors = scores.shape[-1]
-    factors = scores @ np.swapaxes(chol[..., :n_factors, :n_factors], -1, -2)
-    for k, (level, slope, bend, _, family) in enumerate(layout):
-        if family == Family.BILINEAR:
-            factors[..., level] -= coefficients[..., k, SHAPE, :1] * (factors[..., slope] - factors[..., bend])
-        for part in (LEVEL, SLOPE, BEND):
-            if layout[k, part] >= 0:
-                factors[..., layout[k, part]] += means[..., k, part]
-    return factors
-
-
-def smoothed_step(t: np.ndarray, knot: np.ndarray, width: float) -> np.ndarray:
-    """``-1 - sign(t - knot)``, with the sign a cubic within `width` of the knot."""
-    x = np.clip((t - knot) / width, -1, 1) if width else np.sign(t - knot)
-    return x * (x * x - 3) / 2 - 1
+_MOST_CELLS = 1 << 18  # In one register, which bounds memory.
 
 
 def trajectories(
-    factors: np.ndarray, means: np.ndarray, times: np.ndarray, layout: np.ndarray, ramp: np.ndarray
+    program: Program, coefficients: np.ndarray, design: np.ndarray, deviations: np.ndarray, times: np.ndarray
 ) -> np.ndarray:
-    """(..., person, occasion, outcome) curves at `times`, as the likelihood has them."""
-    curves = []
-    for k, (level, slope, bend, knot, family) in enumerate(layout):
-        t, shape = times[..., k], means[..., k, SHAPE, None]
-        curve = factors[..., level, None] + factors[..., slope, None] * t
-        if knot > level:
-            curve += factors[..., knot, None] * means[..., k, BEND, None] * smoothed_step(t, shape, ramp[k])
-        elif knot >= 0:
-            shape = shape + factors[..., knot, None]
-        if bend >= 0:
-            curve += factors[..., bend, None] * _CURVE_OF[family].bend(t, shape)
-        curves.append(curve)
-    return np.stack(curves, axis=-1)
+    """(draw, person, occasion, outcome) curves, as the likelihood has them.
+
+    Parameters
+    ----------
+    coefficients : (draw, mean, 1 + term)
+    design : (person, term)
+    deviations : (draw, person, factor)
+        As the kernel returns them.
+    times : (person or 1, occasion, outcome)
+    """
+    curves = np.zeros((*deviations.shape[:2], *times.shape[1:]))
+    step = max(_MOST_CELLS // curves[0, ..., 0].size, 1)
+    for draws in (slice(start, start + step) for start in range(0, len(curves), step)):
+        _add_columns(curves[draws], program, coefficients[draws], design, deviations[draws], times)
+    return curves
 
 
-def draw_residuals(chol: np.ndarray, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
-    """Residuals of `shape` (..., person, occasion, outcome), for a `chol` with the same leading axes."""
-    n_outcomes = shape[-1]
-    return rng.standard_normal(shape) @ np.swapaxes(chol[..., None, -n_outcomes:, -n_outcomes:], -1, -2)
+def _add_columns(
+    curves: np.ndarray,
+    program: Program,
+    coefficients: np.ndarray,
+    design: np.ndarray,
+    deviations: np.ndarray,
+    times: np.ndarray,
+) -> None:
+    own = [*np.moveaxis(deviations, -1, 0)[..., None], 0.0]  # The last is for columns without a factor.
+    means = np.moveaxis(coefficients[..., 0], -1, 0)[..., None, None]
+    shifts = list(np.moveaxis(coefficients[..., 1:] @ design.T, 1, 0)[..., None])
+    for row, mean in enumerate(program.exact[:, MEAN]):
+        shifts[mean] = shifts[mean] + own[row]
+    start = register_starts(times.shape[-1], len(means), len(program.columns))
+    registers = dict(enumerate([*np.moveaxis(times, -1, 0), *means, *shifts], start.times))
+    registers |= dict(enumerate(program.constants, start.constants))
+    run_in_numpy(program.forward, registers)
+    for k in range(times.shape[-1]):
+        for column in range(*program.first_column[k : k + 2]):
+            coefficient = registers[start.coefficients + column] + own[program.columns[column, FACTOR]]
+            curves[..., k] += coefficient * registers[start.loadings + column]
+
+
+def new_deviations(chol: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """Deviations as the kernel returns them, from (..., person, factor) standard normal `scores`."""
+    n_factors = scores.shape[-1]
+    return scores @ np.swapaxes(chol[..., :n_factors, :n_factors], -1, -2)
 
 
 def draw_values(
-    location: np.ndarray,
+    coefficients: np.ndarray,
     chol: np.ndarray,
-    knot_scores: np.ndarray,
+    exact_scores: np.ndarray,
+    program: Program,
     blocks: Blocks,
     shape: tuple[int, ...],
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """One (person, occasion, outcome) data set, from what the kernel takes."""
+    """One (person, occasion, outcome) data set, from what the kernel takes. `coefficients` are flat."""
     n_people, _, n_outcomes = shape
     design = np.empty((n_people, blocks.design.shape[1]))
     design[blocks.person] = blocks.design.transpose(0, 2, 1)
     times = np.zeros(shape)
     times.reshape(-1, n_outcomes)[blocks.occasion] = blocks.times.transpose(0, 2, 1)
-    coefficients = (blocks.basis @ location).reshape(n_outcomes, 4, -1)
-    means = person_means(coefficients, blocks.layout, design[:, 1:])
-    others = rng.standard_normal((n_people, len(chol) - n_outcomes - knot_scores.shape[1]))
-    factors = population_factors(coefficients, chol, blocks.layout, means, np.hstack([knot_scores, others]))
-    return trajectories(factors, means, times, blocks.layout, blocks.ramp) + draw_residuals(chol, shape, rng)
+    others = rng.standard_normal((n_people, len(chol) - n_outcomes - exact_scores.shape[1]))
+    deviations = new_deviations(chol, np.hstack([exact_scores, others]))
+    curves = trajectories(program, coefficients.reshape(1, -1, 1 + design.shape[1]), design, deviations[None], times)
+    return curves[0] + residuals.draw(chol, shape, rng)

@@ -3,22 +3,36 @@
 import os
 import sys
 from collections.abc import Callable
+from functools import partial
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
 import numba
+from llvmlite import binding
 from numba.core import event
+from numba.core.codegen import get_host_cpu_features
 from platformdirs import user_cache_path
 
-# numba checks only the file of the function that it caches, not the files of its callees.
-SOURCE_KEY = sha256(
-    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))) + numba.__version__.encode()
-).hexdigest()[:16]
+from bayes_pblsgm.errors import InputError
+
+
+def cache_key() -> str:
+    """numba checks only the file of the function that it caches, not the files of its callees.
+
+    It also writes its index without a lock, so machines that share a home folder must not share a cache.
+    """
+    config: Any = numba.config
+    cpu = config.CPU_NAME or binding.get_host_cpu_name(), config.CPU_FEATURES or get_host_cpu_features()
+    source = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    return sha256(source + repr((numba.__version__, binding.get_process_triple(), cpu)).encode()).hexdigest()[:16]
+
+
+SOURCE_KEY = cache_key()
 CACHE_DIRECTORY = Path(os.environ.get("PBLSGM_CACHE_DIR") or user_cache_path("bayes-pblsgm")) / SOURCE_KEY
 
 # Left unset, fastmath would be inherited from whichever caller happened to compile first.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": False, "no_cfunc_wrapper": True}
+_njit: Any = partial(numba.njit, error_model="numpy", fastmath=False, no_cfunc_wrapper=True)
 
 
 def announce_compiling(dispatcher: Any, what: str) -> Any:
@@ -40,18 +54,32 @@ _ANNOUNCEMENTS: dict[Any, str] = {}
 event.register("numba:compile", _Announcer())
 
 
-def helper(function: Callable[..., Any]) -> Any:
+def helper[F: Callable[..., Any]](function: F) -> F:
     """Compile a function that only other compiled code calls."""
-    return numba.njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)  # type: ignore[call-overload]
+    return _njit(function, no_cpython_wrapper=True, forceinline=True)
 
 
-def entry(function: Callable[..., Any]) -> Any:
+def inner[F: Callable[..., Any]](function: F) -> F:
+    """A `helper` that makes no array, and so need not count references, which costs a tenth of the kernel's time."""
+    return _njit(function, no_cpython_wrapper=True, forceinline=True, _nrt=False)
+
+
+def entry[F: Callable[..., Any]](function: F) -> F:
     """Compile a function that Python calls. It releases the GIL, so threads run it side by side."""
     previous = numba.config.CACHE_DIR  # type: ignore[attr-defined]
     numba.config.CACHE_DIR = str(CACHE_DIRECTORY)  # type: ignore[attr-defined]
     try:
-        return numba.njit(function, cache=True, nogil=True, **_OPTIONS)
+        return _njit(function, cache=True, nogil=True)
     except RuntimeError:  # No folder is writable: compile in every process.
-        return numba.njit(function, nogil=True, **_OPTIONS)
+        return _njit(function, nogil=True)
     finally:
         numba.config.CACHE_DIR = previous  # type: ignore[attr-defined]
+
+
+def require_compiler() -> None:
+    """Lanes exist only in compiled code, so the kernel cannot run as plain Python."""
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        raise InputError(
+            "numba's compiler is switched off, and the likelihood cannot run without it. "
+            "Unset the environment variable NUMBA_DISABLE_JIT, and start Python again."
+        )

@@ -1,136 +1,225 @@
-"""Each person's log density with the Gaussian growth factors integrated out, and its gradient."""
+"""Each person's log density with the Gaussian growth factors integrated out, and its gradient.
 
-from typing import Any
+docs/lanes.md explains how to read and change this code.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from bayes_pblsgm.likelihood import occasions, population, woodbury
-from bayes_pblsgm.likelihood.blocks import SHAPE, Blocks
-from bayes_pblsgm.likelihood.jit import announce_compiling, entry, helper
-from bayes_pblsgm.likelihood.lanes import LANE_BYTES, WIDTH, fill, gather, lane, lanes_at, total
-from bayes_pblsgm.likelihood.workspace import carve
+from bayes_pblsgm.likelihood import interpreter, population, residuals, woodbury
+from bayes_pblsgm.likelihood.blocks import Blocks
+from bayes_pblsgm.likelihood.bounds import checked_sizes
+from bayes_pblsgm.likelihood.jit import announce_compiling, entry, helper, inner
+from bayes_pblsgm.likelihood.lanes import (
+    LANE_BYTES,
+    WIDTH,
+    LaneMatrix,
+    Lanes,
+    LaneVector,
+    fill,
+    gather,
+    lane,
+    matrix_at,
+    total,
+    vector_at,
+)
+from bayes_pblsgm.likelihood.program import FACTOR, MEAN, Program
+from bayes_pblsgm.likelihood.workspace import Sizes, Workspace, carve
+
+
+class _Population(NamedTuple):
+    """What is the same for everybody. Factors `first` to ``stop - 1`` are integrated out; earlier ones are exact."""
+
+    effects: np.ndarray
+    chol: np.ndarray
+    first: int
+    stop: int
+    inverted: bool
+    factor_precision: np.ndarray
+    log_determinant: float
+    residual_precisions: np.ndarray
+    residual_constants: np.ndarray
 
 
 @helper
-def _load_block(
-    work: Any, blocks: Any, block: int, values: Any, precisions: Any, constants: Any, coefficients: Any
-) -> Any:
-    """Copy a block's data into the workspace, and return each person's ``log|2πR|``."""
-    n_outcomes, _, n_terms = coefficients.shape
-    times = lanes_at(blocks.times.ctypes.data, blocks.times.shape[:2])
-    constant = fill(0.0)
-    for j in range(blocks.first_slot[block + 1] - blocks.first_slot[block]):
-        slot = blocks.first_slot[block] + j
-        pattern, occasion = blocks.pattern[slot], blocks.occasion[slot]
-        differences = 0
-        for i in range(WIDTH):
-            differences |= pattern[i] ^ pattern[0]
-        constant += gather(constants, pattern, 0, 1) if differences else fill(constants[pattern[0]])
-        for k in range(n_outcomes):
-            work.times[j, k], work.y[j, k] = times[slot, k], gather(values, occasion, k, n_outcomes)
-            for other in range(k + 1):
-                if differences:
-                    precision = gather(precisions, pattern, k * n_outcomes + other, n_outcomes * n_outcomes)
-                else:
-                    precision = fill(precisions[pattern[0], k, other])
-                work.precision[j, k, other], work.precision[j, other, k] = precision, precision
-
-    design = lanes_at(blocks.design.ctypes.data, blocks.design.shape[:2])
-    for k in range(n_outcomes):
-        for part in range(4):
-            mean = fill(0.0)
-            for term in range(n_terms):
-                mean += design[block, term] * coefficients[k, part, term]
-            work.mean[k, part] = mean
-    return constant
+def _allocate(n: Sizes) -> tuple[np.ndarray, Workspace]:
+    """A buffer, and a workspace that borrows it."""
+    buffer = np.empty((carve(0, n)[2] + LANE_BYTES) // 8)
+    address = np.int64(buffer.ctypes.data).item()
+    work, zeros, end = carve((address + LANE_BYTES - 1) // LANE_BYTES * LANE_BYTES, n)
+    for i in range((end - zeros) // LANE_BYTES):
+        vector_at(zeros)[i] = fill(0.0)
+    return buffer, work
 
 
-@helper
-def _set_factors(work: Any, chol: Any, rows: Any, first: int, stop: int) -> None:
-    """Each person's expected factors, given their covariates and exact knots. Knots are deviations."""
+@inner
+def _load_block(work: Workspace, n: Sizes, blocks: Blocks, block: int, values: np.ndarray, effects: np.ndarray) -> None:
+    """Copy a block's times and values into the workspace, with what its covariates add to each mean."""
+    times, design = matrix_at(blocks.times.ctypes.data, n.outcomes), matrix_at(blocks.design.ctypes.data, n.terms)
+    for slot in range(blocks.first_slot[block], blocks.first_slot[block + 1]):
+        j, occasion = slot - blocks.first_slot[block], blocks.occasion[slot]
+        for k in range(n.outcomes):
+            work.times[k][j], work.values[k][j] = times[slot][k], gather(values, occasion, k, n.outcomes)
+    for mean in range(n.means):
+        shift = fill(0.0)
+        for term in range(n.terms):
+            shift += design[block][term] * effects[mean, 1 + term]
+        work.shifts[mean][0] = shift
+
+
+@inner
+def _condition(work: Workspace, program: Program, chol: np.ndarray, first: int, stop: int) -> None:
+    """Find everybody's expected deviations given their exact ones, which join the shifts."""
     for p in range(stop):
         value = fill(0.0)
         for q in range(min(first, p + 1)):
             value += work.latent[q] * chol[p, q]
         work.factors[p] = value
-    for k in range(len(rows)):
-        for part in range(SHAPE):
-            if rows[k, part] < stop:
-                work.factors[rows[k, part]] += work.mean[k, part]
-
-
-@helper
-def _add_mean_gradient(work: Any, blocks: Any, block: int, first: int, stop: int, weight: Any) -> None:
-    """Add the gradient in the coefficients, and in the exact knots' columns of the Cholesky factor."""
-    design = lanes_at(blocks.design.ctypes.data, blocks.design.shape[:2])
-    for k in range(len(blocks.layout)):
-        if 0 <= blocks.layout[k, SHAPE] < first:
-            work.score[blocks.layout[k, SHAPE]] = work.mean_gradient[k, SHAPE]
-        for part in range(4):
-            gradient = weight * work.mean_gradient[k, part]
-            for term in range(blocks.design.shape[1]):
-                work.coefficient_gradient[k, part, term] += gradient * design[block, term]
     for q in range(first):
-        for p in range(q, stop):
-            work.chol_gradient[p, q] += weight * work.score[p] * work.latent[q]
+        work.shifts[program.exact[q, MEAN]][0] = work.expected_shifts[q] + work.factors[q]
 
 
-@helper
-def _scatter(target: Any, person: Any, count: int, start: int, stride: int, value: Any) -> None:
+@inner
+def _subtract_columns(work: Workspace, program: Program, source: LaneMatrix, weights: LaneVector, n_slots: int) -> None:
+    """Set the residuals to `source` less the loadings times the (column,) `weights`."""
+    for k in range(len(program.first_column) - 1):
+        start, stop = program.first_column[k], program.first_column[k + 1]
+        for j in range(n_slots):
+            value = source[k][j]
+            for column in range(start, stop):
+                value -= weights[column] * work.loadings[column][j]
+            work.residuals[k][j] = value
+
+
+@inner
+def _add_effect_gradient(work: Workspace, n: Sizes, blocks: Blocks, block: int, weight: Lanes) -> None:
+    design = matrix_at(blocks.design.ctypes.data, n.terms)[block]
+    for mean in range(n.means):
+        work.in_effects[mean][0] += weight * work.in_means[mean][0]
+        for term in range(n.terms):
+            work.in_effects[mean][1 + term] += weight * work.in_shifts[mean][0] * design[term]
+
+
+@inner
+def _scatter(target: np.ndarray, person: np.ndarray, count: int, start: int, stride: int, value: Lanes) -> None:
     for i in range(count):
         target[start + stride * person[i]] = lane(value, i)
 
 
-@helper
-def _collect_gradient(work: Any, coefficients: Any, chol: Any) -> tuple[Any, Any]:
-    """Sum the lanes, for the gradients in the coefficients and in the Cholesky factor."""
-    n_outcomes, _, n_terms = coefficients.shape
-    stop = len(chol) - n_outcomes
-    in_coefficients, in_chol = np.zeros(coefficients.shape), np.zeros(chol.shape)
-    for p in range(stop):
-        for q in range(p + 1):
-            in_chol[p, q] = total(work.chol_gradient[p, q])
-    for k in range(n_outcomes):
-        for part in range(4):
-            for term in range(n_terms):
-                in_coefficients[k, part, term] = total(work.coefficient_gradient[k, part, term])
-        for other in range(n_outcomes):
-            in_theta = total(work.residual_gradient[max(k, other), min(k, other)])
-            for q in range(stop, stop + k + 1):
-                in_chol[stop + k, q] += in_theta * chol[stop + other, q]
-    return in_coefficients, in_chol
+@inner
+def _deviance(work: Workspace, n: Sizes, program: Program, shared: _Population, n_slots: int, steady: bool) -> Lanes:
+    """−2 log p, but for the residuals' constant."""
+    interpreter.run(program.forward, work.registers, n_slots)
+    for column in range(n.columns):
+        work.scratch[column] = work.coefficients[column][0] + work.factors[program.columns[column, FACTOR]]
+    _subtract_columns(work, program, work.values, work.scratch, n_slots)
+    deviance = residuals.sum_moments(work, program, n_slots, steady)
+    if shared.inverted:
+        woodbury.set_inverted_system(work, shared.factor_precision, shared.first, shared.stop)
+        deviance += shared.log_determinant
+    else:
+        woodbury.set_system(work, shared.chol, shared.first, shared.stop)
+    return deviance + woodbury.factorise(work, shared.first, shared.stop)
+
+
+@inner
+def _differentiate(
+    work: Workspace, n: Sizes, program: Program, shared: _Population, n_slots: int, steady: bool, weight: Lanes
+) -> None:
+    """Go back through `_deviance` and `_condition`. Leaves each factor's score, and adds to the sums for Ψ and Θ."""
+    first, stop = shared.first, shared.stop
+    woodbury.solve(work, shared.chol, first, stop, shared.inverted, False)
+    woodbury.set_covariance(work, shared.chol, first, stop, shared.inverted)
+    for column in range(n.columns):
+        work.scratch[column] = work.u[program.columns[column, FACTOR]]
+    _subtract_columns(work, program, work.residuals, work.scratch, n_slots)
+    residuals.differentiate(work, program, n_slots, steady)
+    residuals.add_gradient(work, program, n_slots, steady, weight)
+    woodbury.add_gradient(work, first, stop, shared.inverted, weight)
+    interpreter.run(program.backward, work.registers, n_slots)
+    for q in range(first - 1, -1, -1):
+        work.score[q] = work.in_shifts[program.exact[q, MEAN]][0]
+        for p in range(q, stop):
+            work.in_chol[p][q] += weight * work.score[p] * work.latent[q]
+
+
+@inner
+def _sweep(
+    work: Workspace,
+    n: Sizes,
+    program: Program,
+    blocks: Blocks,
+    shared: _Population,
+    inputs: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    outputs: tuple[np.ndarray, np.ndarray, np.ndarray],
+) -> float:
+    """Pass over every block and node. Fills the flat `outputs`, and returns the sum of the weights."""
+    (latent, values, weights, noise), (result, in_latent, deviations) = inputs, outputs
+    (n_nodes, n_people, first), stop, chol = latent.shape, shared.stop, shared.chol
+    for i in range(len(program.constants)):
+        work.constants[i][0] = fill(program.constants[i])
+    for mean in range(n.means):
+        work.means[mean][0] = fill(shared.effects[mean, 0])
+    all_weight = fill(0.0)
+    for block in range(len(blocks.person)):
+        person, count = blocks.person[block], min(WIDTH, n_people - block * WIDTH)
+        n_slots, steady = blocks.first_slot[block + 1] - blocks.first_slot[block], blocks.steady[block] != 0
+        _load_block(work, n, blocks, block, values, shared.effects)
+        constant = residuals.load(work, blocks, block, shared.residual_precisions, shared.residual_constants)
+        for q in range(first):
+            work.expected_shifts[q] = work.shifts[program.exact[q, MEAN]][0]
+        for node in range(n_nodes):
+            offset = node * n_people
+            if first:
+                for q in range(first):
+                    work.latent[q] = gather(latent, person, offset * first + q, first)
+                _condition(work, program, chol, first, stop)
+            deviance = constant + _deviance(work, n, program, shared, n_slots, steady)
+            _scatter(result, person, count, offset, 1, -0.5 * deviance)
+            if len(noise):
+                for p in range(first, stop):
+                    work.v[p] = gather(noise, person, offset * stop + p, stop)
+                woodbury.solve(work, chol, first, stop, shared.inverted, True)
+                for p in range(stop):
+                    _scatter(deviations, person, count, offset * stop + p, stop, work.factors[p] + work.u[p])
+            if len(weights):
+                weight = gather(weights, person, offset, 1)
+                all_weight += weight
+                _differentiate(work, n, program, shared, n_slots, steady, weight)
+                _add_effect_gradient(work, n, blocks, block, weight)
+                for q in range(first):
+                    gradient = fill(0.0)
+                    for p in range(q, stop):
+                        gradient += work.score[p] * chol[p, q]
+                    _scatter(in_latent, person, count, offset * first + q, first, weight * gradient)
+    return total(all_weight)
 
 
 @helper
-def _differentiate_prepare(blocks: Any, coefficients: Any, chol: Any, in_coefficients: Any, in_chol: Any) -> Any:
-    """Go back through `_prepare`: change `in_chol` in place, and return the gradient in the location."""
-    population.differentiate_level(coefficients, chol, blocks.layout, in_coefficients, in_chol)
-    in_location = np.zeros(blocks.basis.shape[1])
-    for row, gradient in enumerate(in_coefficients.ravel()):
-        for column in range(len(in_location)):
-            in_location[column] += gradient * blocks.basis[row, column]
-    return in_location
-
-
-@helper
-def _prepare(location: Any, chol: Any, blocks: Any) -> tuple[Any, Any, Any]:
-    """The coefficients and the Cholesky factor with levels at time 0, and each outcome's factor rows."""
-    n_outcomes, stop = len(blocks.layout), len(chol) - len(blocks.layout)
-    coefficients = np.zeros((n_outcomes, 4, blocks.design.shape[1]))
-    flat = coefficients.ravel()
+def _effects(n: Sizes, basis: np.ndarray, location: np.ndarray) -> np.ndarray:
+    """(mean, 1 + term): each mean, then the effects on it."""
+    effects = np.zeros((n.means, 1 + n.terms))
+    flat = effects.ravel()
     for row in range(len(flat)):
         for column in range(len(location)):
-            flat[row] += blocks.basis[row, column] * location[column]
-    moved = chol.copy()
-    population.move_level(coefficients, moved, blocks.layout)
+            flat[row] += basis[row, column] * location[column]
+    return effects
 
-    rows, lowest = np.zeros((n_outcomes, 4), np.int64), stop
-    for k in range(n_outcomes):
-        lowest = min(lowest, blocks.layout[k, 1])
-    for k in range(n_outcomes):
-        for part in range(4):
-            rows[k, part] = blocks.layout[k, part] if blocks.layout[k, part] >= lowest else stop
-    return coefficients, moved, rows
+
+@helper
+def _collect_gradient(work: Workspace, n: Sizes, basis: np.ndarray, chol: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Sum the lanes, for the gradients in the location and in the Cholesky factor."""
+    in_location, in_chol = np.zeros(basis.shape[1]), np.zeros(chol.shape)
+    for row in range(len(basis)):
+        gradient = total(work.in_effects[0][row])
+        for column in range(len(in_location)):
+            in_location[column] += gradient * basis[row, column]
+    for p in range(n.factors - 1):
+        for q in range(p + 1):
+            in_chol[p, q] = total(work.in_chol[p][q])
+    residuals.collect_gradient(work, chol, n.factors - 1, in_chol)
+    return in_location, in_chol
 
 
 @entry
@@ -141,93 +230,54 @@ def log_density(
     values: np.ndarray,
     weights: np.ndarray,
     noise: np.ndarray,
+    basis: np.ndarray,
+    program: Program,
     blocks: Blocks,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Evaluate every person at each node, a node being one value of their exact knots. Units are standard.
+    """Evaluate every person at each node, a node being one value of their exact factors. Units are standard.
 
     Parameters
     ----------
     location : (location,)
-        Reparameterised means and effects, as `blocks.basis` takes them.
+        The free means and effects.
     chol : (factor + outcome, factor + outcome)
         The lower Cholesky factors of the reparameterised Ψ and of Θ, on the diagonal.
-    latent : (node, person, exact knot)
-        Standard normal scores of the exact knots. Without any, its shape is (1, person, 0).
+    latent : (node, person, exact factor)
+        Standard normal scores. Without any, its shape is (1, person, 0).
     values : (person, occasion, outcome)
         Any finite number where unobserved.
     weights : (node, person), or empty to skip the gradient
-    noise : (node, person, factor), or empty to skip `factors`
+    noise : (node, person, factor), or empty to skip `deviations`
         Standard normals to draw people's factors, or zeros for their conditional means.
+    basis : (mean * (1 + term), location)
+        Takes `location` to each reparameterised mean and the effects on it.
 
     Returns
     -------
     log_density : (node, person)
     in_location, in_chol, in_latent
         The gradient of the weighted sum.
-    factors : (node, person, factor)
-        With levels at time 0, and knots as deviations from the person's expected knot.
+    deviations : (node, person, factor)
+        Of each person's factors from what their covariates predict.
     """
-    n_nodes, n_people, first = latent.shape
-    n_outcomes, n_terms = len(blocks.layout), blocks.design.shape[1]
-    stop = len(chol) - n_outcomes
-    coefficients, chol, rows = _prepare(location, chol, blocks)
-    precisions, constants = population.residual_precisions(chol, stop, blocks.masks)
-    inverted, chol_inverse, factor_precision, log_determinant = population.invert_factors(chol, first, stop)
+    shapes = location.shape, chol.shape, latent.shape, values.shape, weights.shape, noise.shape
+    n = checked_sizes(shapes, basis, program, blocks)
+    (n_nodes, n_people, first), stop = latent.shape, n.factors - 1
+    effects = _effects(n, basis, location)
+    inverted, chol_inverse, precision, log_determinant = population.invert_factors(chol, first, stop)
+    precisions, constants = residuals.prepare(chol, stop, blocks.masks)
+    shared = _Population(effects, chol, first, stop, inverted, precision, log_determinant, precisions, constants)
 
-    longest = blocks.first_slot[1]
-    buffer = np.zeros((carve(0, longest, n_outcomes, stop + 1, n_terms)[1] + LANE_BYTES) // 8)
-    aligned = (np.int64(buffer.ctypes.data) + LANE_BYTES - 1) // LANE_BYTES * LANE_BYTES
-    work = carve(aligned, longest, n_outcomes, stop + 1, n_terms)[0]
-    result, factors = np.zeros((n_nodes, n_people)), np.zeros(noise.shape)
+    buffer, work = _allocate(n)
+    result, deviations = np.zeros((n_nodes, n_people)), np.zeros(noise.shape)
     in_latent = np.zeros((len(weights), n_people, first))
-    flat_result, flat_factors, flat_in_latent = result.ravel(), factors.ravel(), in_latent.ravel()
-
-    all_weight = fill(0.0)
-    for block in range(len(blocks.person)):
-        person, count = blocks.person[block], min(WIDTH, n_people - block * WIDTH)
-        n_slots = blocks.first_slot[block + 1] - blocks.first_slot[block]
-        constant = _load_block(work, blocks, block, values, precisions, constants, coefficients)
-        for node in range(n_nodes):
-            offset = node * n_people
-            for q in range(first):
-                work.latent[q] = gather(latent, person, offset * first + q, first)
-            _set_factors(work, chol, rows, first, stop)
-            occasions.set_loadings(work, blocks.layout, blocks.ramp, rows, n_slots, first)
-            deviance = constant + occasions.sum_moments(work, rows, n_slots)
-            if inverted:
-                woodbury.set_inverted_system(work, factor_precision, first, stop)
-                deviance += log_determinant
-            else:
-                woodbury.set_system(work, chol, first, stop)
-            deviance += woodbury.factorise(work, first, stop)
-            _scatter(flat_result, person, count, offset, 1, -0.5 * deviance)
-
-            if len(noise):
-                for p in range(first, stop):
-                    work.v[p] = gather(noise, person, offset * stop + p, stop)
-                woodbury.solve(work, chol, first, stop, inverted, True)
-                for p in range(stop):
-                    _scatter(flat_factors, person, count, offset * stop + p, stop, work.factors[p] + work.u[p])
-            if len(weights):
-                weight = gather(weights, person, offset, 1)
-                all_weight += weight
-                woodbury.solve(work, chol, first, stop, inverted, False)
-                woodbury.differentiate(work, chol, first, stop, inverted, weight)
-                occasions.differentiate_loadings(work, rows, n_slots)
-                occasions.differentiate_residuals(work, n_outcomes, n_slots, weight)
-                _add_mean_gradient(work, blocks, block, first, stop, weight)
-                for q in range(first):
-                    gradient = fill(0.0)
-                    for p in range(q, stop):
-                        gradient += work.score[p] * chol[p, q]
-                    _scatter(flat_in_latent, person, count, offset * first + q, first, weight * gradient)
-
-    in_coefficients, in_chol = _collect_gradient(work, coefficients, chol)
+    outputs = result.ravel(), in_latent.ravel(), deviations.ravel()
+    all_weight = _sweep(work, n, program, blocks, shared, (latent, values, weights, noise), outputs)
+    in_location, in_chol = _collect_gradient(work, n, basis, chol)
     if inverted:
-        population.differentiate_inverted(in_chol, chol_inverse, first, stop, total(all_weight))
-    in_location = _differentiate_prepare(blocks, coefficients, chol, in_coefficients, in_chol)
+        population.differentiate_inverted(in_chol, chol_inverse, first, stop, all_weight)
     buffer[0] = 0.0  # numba frees an array after its last use, and the workspace only borrows this one.
-    return result, in_location, in_chol, in_latent, factors
+    return result, in_location, in_chol, in_latent, deviations
 
 
 announce_compiling(log_density, "the likelihood")

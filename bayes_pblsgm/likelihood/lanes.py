@@ -6,99 +6,114 @@ instruction, and sums stay in registers. LLVM's own vectoriser does neither for 
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
+import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-intrinsic: Any = extending.intrinsic  # Its stubs count the typing context among a caller's arguments.
-
 WIDTH = 16
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 LANE_BYTES = 8 * WIDTH
 
+type Number = Lanes | float
 
-class Lanes(types.Type):
-    """`WIDTH` doubles. Arithmetic mixes it freely with plain floats."""
 
+class Lanes(Protocol):
+    """`WIDTH` doubles. Arithmetic mixes it freely with plain floats. It exists only in compiled code."""
+
+    def __add__(self, other: Number) -> "Lanes": ...
+    def __sub__(self, other: Number) -> "Lanes": ...
+    def __mul__(self, other: Number) -> "Lanes": ...
+    def __truediv__(self, other: Number) -> "Lanes": ...
+    def __radd__(self, other: float) -> "Lanes": ...
+    def __rsub__(self, other: float) -> "Lanes": ...
+    def __rmul__(self, other: float) -> "Lanes": ...
+    def __rtruediv__(self, other: float) -> "Lanes": ...
+
+
+class LaneVector(Protocol):
+    """An array of lanes. It borrows its memory, and checks no index."""
+
+    def __getitem__(self, index: int) -> Lanes: ...
+    def __setitem__(self, index: int, value: Lanes) -> None: ...
+
+
+class LaneMatrix(Protocol):
+    """Rows of lanes, a fixed distance apart."""
+
+    def __getitem__(self, row: int) -> LaneVector: ...
+
+
+class _LanesType(types.Type):
     def __init__(self) -> None:
         super().__init__("Lanes")
 
 
-class LaneArray(types.Type):
-    """A C-ordered array of lanes. It borrows its memory and checks no index."""
-
-    def __init__(self, ndim: int) -> None:
-        self.ndim = ndim
-        super().__init__(f"LaneArray{ndim}")
+class _VectorType(types.Type):
+    def __init__(self) -> None:
+        super().__init__("LaneVector")
 
 
-lanes = Lanes()
+class _MatrixType(types.Type):
+    def __init__(self) -> None:
+        super().__init__("LaneMatrix")
 
 
-@register_model(Lanes)
-class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, lanes_type: Lanes) -> None:
-        super().__init__(manager, lanes_type, _VECTOR)
+lanes, _vector, _matrix = _LanesType(), _VectorType(), _MatrixType()
+_POINTER = _VECTOR.as_pointer()
+_ROWS = ir.LiteralStructType([_POINTER, cgutils.intp_t])
+for _type, _held in {_LanesType: _VECTOR, _VectorType: _POINTER, _MatrixType: _ROWS}.items():
+    register_model(_type)(lambda manager, numba_type, held=_held: models.PrimitiveModel(manager, numba_type, held))
 
 
-@register_model(LaneArray)
-class _LaneArrayModel(models.StructModel):
-    def __init__(self, manager: Any, array_type: LaneArray) -> None:
-        members = [("data", types.voidptr), ("shape", types.UniTuple(types.intp, array_type.ndim))]
-        super().__init__(manager, array_type, members)
+def _intrinsic(typer: Callable[..., Any]) -> Any:
+    return extending.intrinsic(typer)
 
 
-@intrinsic
-def lanes_at(typer: Any, address: Any, shape: Any) -> Any:
-    """View the memory at `address` as lanes of `shape`. The caller keeps that memory alive."""
+def _vector_at(typer: Any, address: Any) -> Any:
+    return _vector(types.intp), lambda context, builder, _, args: builder.inttoptr(args[0], _POINTER)
 
+
+def _matrix_at(typer: Any, address: Any, length: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        array = cgutils.create_struct_proxy(signature.return_type)(context, builder)
-        array.data = builder.inttoptr(args[0], cgutils.voidptr_t)
-        array.shape = args[1]
-        return array._getvalue()
+        return cgutils.make_anonymous_struct(builder, [builder.inttoptr(args[0], _POINTER), args[1]])
 
-    return LaneArray(len(shape))(types.intp, types.UniTuple(types.intp, len(shape))), build
-
-
-def _pointer(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    builder.function.attributes.add("optsize")  # Unrolling loops of a few trips only slows them.
-    array = cgutils.create_struct_proxy(signature.args[0])(context, builder, args[0])
-    index = cgutils.unpack_tuple(builder, args[1]) if signature.args[0].ndim > 1 else [args[1]]
-    offset = index[0]
-    for length, position in zip(cgutils.unpack_tuple(builder, array.shape)[1:], index[1:], strict=True):
-        offset = builder.add(builder.mul(offset, length), position)
-    return builder.gep(builder.bitcast(array.data, _VECTOR.as_pointer()), [offset], inbounds=True)
-
-
-def _index_type(array: LaneArray) -> Any:
-    return types.UniTuple(types.intp, array.ndim) if array.ndim > 1 else types.intp
+    return _matrix(types.intp, types.intp), build
 
 
 @type_callable(operator.getitem)
 def _type_get(context: Any) -> Any:
-    return lambda array, index: lanes(array, _index_type(array)) if isinstance(array, LaneArray) else None
+    items = {_vector: lanes, _matrix: _vector}
+    return lambda array, index: items[array](array, types.intp) if array in items else None
 
 
 @type_callable(operator.setitem)
 def _type_set(context: Any) -> Any:
-    def typer(array: Any, index: Any, value: Any) -> Any:
-        return types.none(array, _index_type(array), lanes) if isinstance(array, LaneArray) else None
-
-    return typer
+    return lambda array, index, value: types.none(array, types.intp, lanes) if array == _vector else None
 
 
-@lower_builtin(operator.getitem, LaneArray, types.Any)
+@lower_builtin(operator.getitem, _MatrixType, types.intp)
+def _get_row(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    start, length = (builder.extract_value(args[0], i) for i in (0, 1))
+    return builder.gep(start, [builder.mul(args[1], length)], inbounds=True)
+
+
+def _pointer(builder: Any, args: Any) -> Any:
+    builder.function.attributes.add("optsize")  # Unrolling loops of a few trips only slows them.
+    return builder.gep(args[0], [args[1]], inbounds=True)
+
+
+@lower_builtin(operator.getitem, _VectorType, types.intp)
 def _get(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    return builder.load(_pointer(context, builder, signature, args), align=8)
+    return builder.load(_pointer(builder, args), align=8)
 
 
-@lower_builtin(operator.setitem, LaneArray, types.Any, Lanes)
+@lower_builtin(operator.setitem, _VectorType, types.intp, _LanesType)
 def _set(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    builder.store(args[2], _pointer(context, builder, signature, args), align=8)
+    builder.store(args[2], _pointer(builder, args), align=8)
     return context.get_dummy_value()
 
 
@@ -132,22 +147,14 @@ def _elementwise(name: str) -> Any:
         function = cgutils.get_or_insert_function(builder.module, function_type, f"llvm.{name}.v{WIDTH}f64")
         return builder.call(function, args)
 
-    return intrinsic(lambda typer, value: (lanes(lanes), build))
+    return _intrinsic(lambda typer, value: (lanes(lanes), build))
 
 
-absolute, exp, log, sqrt = (_elementwise(name) for name in ("fabs", "exp", "log", "sqrt"))
-
-
-@intrinsic
-def fill(typer: Any, value: Any) -> Any:
-    """The same float in every lane."""
+def _fill(typer: Any, value: Any) -> Any:
     return lanes(types.float64), lambda context, builder, signature, args: _broadcast(builder, args[0])
 
 
-@intrinsic
-def if_less(typer: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
-    """`then` where ``a < b``, else `otherwise`. Each is lanes or a float."""
-
+def _if_less(typer: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         a, b, then, otherwise = (_broadcast(builder, value) for value in args)
         return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
@@ -155,16 +162,11 @@ def if_less(typer: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     return lanes(a, b, then, otherwise), build
 
 
-@intrinsic
-def lane(typer: Any, value: Any, index: Any) -> Any:
-    """One person's number."""
+def _lane(typer: Any, value: Any, index: Any) -> Any:
     return types.float64(lanes, types.intp), lambda context, builder, _, args: builder.extract_element(*args)
 
 
-@intrinsic
-def gather(typer: Any, source: Any, index: Any, start: Any, stride: Any) -> Any:
-    """``source.flat[start + stride * index[lane]]``, for contiguous floats and `WIDTH` contiguous indices."""
-
+def _gather(typer: Any, source: Any, index: Any, start: Any, stride: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         source, index = (context.make_array(signature.args[i])(context, builder, args[i]).data for i in (0, 1))
         result = _VECTOR(ir.Undefined)
@@ -179,10 +181,7 @@ def gather(typer: Any, source: Any, index: Any, start: Any, stride: Any) -> Any:
     return None
 
 
-@intrinsic
-def total(typer: Any, value: Any) -> Any:
-    """The sum over the lanes."""
-
+def _total(typer: Any, value: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         function_type = ir.FunctionType(ir.DoubleType(), [ir.DoubleType(), _VECTOR])
         name = f"llvm.vector.reduce.fadd.v{WIDTH}f64"
@@ -190,3 +189,30 @@ def total(typer: Any, value: Any) -> Any:
         return builder.call(function, [ir.DoubleType()(0.0), args[0]], fastmath=("reassoc",))
 
     return types.float64(lanes), build
+
+
+def _power_of_two(typer: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        integers = ir.VectorType(ir.IntType(64), WIDTH)
+        exponent = builder.add(builder.bitcast(args[0], integers), integers([1023] * WIDTH))
+        return builder.bitcast(builder.shl(exponent, integers([52] * WIDTH)), _VECTOR)
+
+    return lanes(lanes), build
+
+
+# The memory at an address, as lanes or as rows of so many lanes. The caller keeps that memory alive.
+vector_at: Callable[[int], LaneVector] = _intrinsic(_vector_at)
+matrix_at: Callable[[int, int], LaneMatrix] = _intrinsic(_matrix_at)
+# The same float in every lane; one person's number; and the sum over the lanes.
+fill: Callable[[float], Lanes] = _intrinsic(_fill)
+lane: Callable[[Lanes, int], float] = _intrinsic(_lane)
+total: Callable[[Lanes], float] = _intrinsic(_total)
+# ``if_less(a, b, then, otherwise)`` is `then` where ``a < b``.
+if_less: Callable[[Number, Number, Number, Number], Lanes] = _intrinsic(_if_less)
+# ``gather(source, index, start, stride)`` is ``source.flat[start + stride * index[lane]]``, for contiguous arrays.
+gather: Callable[[np.ndarray, np.ndarray, int, int], Lanes] = _intrinsic(_gather)
+absolute: Callable[[Lanes], Lanes] = _elementwise("fabs")
+log: Callable[[Lanes], Lanes] = _elementwise("log")
+sqrt: Callable[[Lanes], Lanes] = _elementwise("sqrt")
+# 2 to the power of the whole number that is held in a float's lowest bits.
+power_of_two: Callable[[Lanes], Lanes] = _intrinsic(_power_of_two)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from numba.extending import register_jitable
 from pytensor.gradient import DisconnectedType, disconnected_type, grad_not_implemented
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
@@ -13,10 +14,35 @@ from pytensor.graph.traversal import ancestors
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 from pytensor.tensor.rewriting.basic import register_specialize
 
+from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.likelihood.blocks import Blocks
+from bayes_pblsgm.likelihood.bounds import OTHER_DATA, same_cells
 from bayes_pblsgm.likelihood.jit import SOURCE_KEY
 from bayes_pblsgm.likelihood.kernel import log_density
+from bayes_pblsgm.likelihood.program import Program
 from bayes_pblsgm.likelihood.rotations import cholesky, cholesky_pullback
+
+# What the likelihood needs besides parameters and values: the observed cells, the basis, a `Program` and `Blocks`.
+CONSTANT_NDIMS = {
+    "cells": 3,
+    "basis": 2,
+    **dict(zip(Program._fields, (2, 2, 1, 1, 2, 2), strict=True)),
+    **dict(zip(Blocks._fields, (2, 1, 3, 3, 2, 2, 1, 2), strict=True)),
+}
+
+
+def pack(cells: np.ndarray, basis: np.ndarray, program: Program, blocks: Blocks) -> dict[str, np.ndarray]:
+    return dict(zip(CONSTANT_NDIMS, (cells, basis, *program, *blocks), strict=True))
+
+
+@register_jitable
+def unpack(observed: np.ndarray, constants: tuple[np.ndarray, ...]) -> tuple[np.ndarray, Program, Blocks]:
+    """The inverse of `pack`, provided that the model's `observed` cells are still those that were packed."""
+    c, a = np.ascontiguousarray, constants
+    if not same_cells(c(observed), c(a[0])):
+        raise InputError(OTHER_DATA)
+    program = Program(c(a[2]), c(a[3]), c(a[4]), c(a[5]), c(a[6]), c(a[7]))
+    return c(a[1]), program, Blocks(c(a[8]), c(a[9]), c(a[10]), c(a[11]), c(a[12]), c(a[13]), c(a[14]), c(a[15]))
 
 
 class _CompiledOp(Op):
@@ -47,7 +73,7 @@ class VineCholesky(_CompiledOp):
     output_ndims = (2,)
 
     @staticmethod
-    def compute(sd: Any, shares: Any, plan: Any) -> Any:
+    def compute(sd: np.ndarray, shares: np.ndarray, plan: np.ndarray) -> np.ndarray:
         return cholesky(sd.copy(), shares.copy(), plan.copy())
 
     def infer_shape(self, node: Apply, shapes: Any) -> Any:
@@ -66,7 +92,7 @@ class VinePullback(_CompiledOp):
     output_ndims = (1, 1)
 
     @staticmethod
-    def compute(sd: Any, shares: Any, plan: Any, in_chol: Any) -> Any:
+    def compute(sd: np.ndarray, shares: np.ndarray, plan: np.ndarray, in_chol: np.ndarray) -> tuple[np.ndarray, ...]:
         return cholesky_pullback(sd.copy(), shares.copy(), plan.copy(), in_chol.copy())
 
     def infer_shape(self, node: Apply, shapes: Any) -> Any:
@@ -74,7 +100,7 @@ class VinePullback(_CompiledOp):
 
 
 class LogDensity(_CompiledOp):
-    """The kernel. Inputs: (1 or 0, person) weights, location, chol, (person, knot) scores, values, `Blocks`.
+    """The kernel. Inputs: (1 or 0, person) weights, location, chol, scores, values, observed cells, then `pack`.
 
     Outputs: each person's log density, then the gradients of their weighted sum in location, chol
     and scores. With no row of weights the gradients are skipped, and are zero.
@@ -83,13 +109,21 @@ class LogDensity(_CompiledOp):
     output_ndims = (1, 1, 2, 2)
 
     @staticmethod
-    def compute(weights: Any, location: Any, chol: Any, scores: Any, values: Any, *arrays: Any) -> Any:
-        c = np.ascontiguousarray
-        a = arrays
-        blocks = Blocks(c(a[0]), c(a[1]), c(a[2]), c(a[3]), c(a[4]), c(a[5]), c(a[6]), c(a[7]), c(a[8]), c(a[9]))
-        latent = scores.copy().reshape((1, scores.shape[0], scores.shape[1]))
+    def compute(
+        weights: np.ndarray,
+        location: np.ndarray,
+        chol: np.ndarray,
+        scores: np.ndarray,
+        values: np.ndarray,
+        observed: np.ndarray,
+        *constants: np.ndarray,
+    ) -> tuple[np.ndarray, ...]:
+        basis, program, blocks = unpack(observed, constants)
+        if values.shape != observed.shape:
+            raise InputError(OTHER_DATA)
+        latent, values = scores.copy().reshape((1, *scores.shape)), np.ascontiguousarray(values)
         densities, in_location, in_chol, in_latent, _ = log_density(
-            location.copy(), chol.copy(), latent, c(values), weights.copy(), np.zeros((0, 0, 0)), blocks
+            location.copy(), chol.copy(), latent, values, weights.copy(), np.zeros((0, 0, 0)), basis, program, blocks
         )
         return densities[0], in_location, in_chol, in_latent[0] if len(weights) else np.zeros(scores.shape)
 

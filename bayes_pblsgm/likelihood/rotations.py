@@ -9,6 +9,8 @@ import math
 
 import numpy as np
 
+from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.likelihood.bounds import OTHER_DATA
 from bayes_pblsgm.likelihood.jit import entry, helper
 
 
@@ -23,6 +25,12 @@ def _rotate(matrix: np.ndarray, plan: np.ndarray, step: int, share: float, direc
 
 @helper
 def _cholesky(sd: np.ndarray, shares: np.ndarray, plan: np.ndarray) -> np.ndarray:
+    wrong = plan.shape != (len(shares), 4)
+    for step in range(0 if wrong else len(plan)):
+        first, stop, source, target = plan[step, 0], plan[step, 1], plan[step, 2], plan[step, 3]
+        wrong |= min(first, source, target) < 0 or max(stop - 1, source, target) >= len(sd)
+    if wrong:
+        raise InputError(OTHER_DATA)
     chol = np.zeros((len(sd), len(sd)))
     for row in range(len(sd)):
         chol[row, row] = sd[row]
@@ -43,6 +51,8 @@ def cholesky_pullback(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The gradients in `sd` and `shares`, from the gradient in the factor."""
     chol, gradient = _cholesky(sd, shares, plan), in_chol.copy()
+    if gradient.shape != chol.shape:
+        raise InputError(OTHER_DATA)
     in_sd, in_shares = np.zeros(len(sd)), np.zeros(len(shares))
     for step in range(len(plan) - 1, -1, -1):
         share, source, target = shares[step], plan[step, 2], plan[step, 3]

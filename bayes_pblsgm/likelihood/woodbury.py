@@ -9,22 +9,23 @@ u and C are the mean and covariance of a person's factor deviations. This form h
 ``inverted`` selects that form. Only factors ``first`` to ``stop - 1`` take part: earlier ones are given.
 """
 
-from typing import Any
+import numpy as np
 
-from bayes_pblsgm.likelihood.jit import helper
-from bayes_pblsgm.likelihood.lanes import fill, log, sqrt
+from bayes_pblsgm.likelihood.jit import inner
+from bayes_pblsgm.likelihood.lanes import Lanes, fill, log, sqrt
+from bayes_pblsgm.likelihood.workspace import Workspace
 
 
-@helper
-def set_inverted_system(work: Any, precision: Any, first: int, stop: int) -> None:
+@inner
+def set_inverted_system(work: Workspace, precision: np.ndarray, first: int, stop: int) -> None:
     for p in range(first, stop):
         work.solved[p] = work.b[p]
         for q in range(first, p + 1):
-            work.m[p, q] = work.a[p, q] + precision[p, q]
+            work.m[p][q] = work.a[p][q] + precision[p, q]
 
 
-@helper
-def set_system(work: Any, chol: Any, first: int, stop: int) -> None:
+@inner
+def set_system(work: Workspace, chol: np.ndarray, first: int, stop: int) -> None:
     for q in range(first, stop):
         right = fill(0.0)
         for i in range(q, stop):
@@ -33,39 +34,39 @@ def set_system(work: Any, chol: Any, first: int, stop: int) -> None:
         for p in range(first, stop):
             value = fill(0.0)
             for i in range(q, stop):
-                value += work.a[p, i] * chol[i, q]
-            work.al[q, p] = value
+                value += work.a[p][i] * chol[i, q]
+            work.al[q][p] = value
         for p in range(q, stop):
             value = fill(1.0 if p == q else 0.0)
             for i in range(p, stop):
-                value += work.al[q, i] * chol[i, p]
-            work.m[p, q] = value
+                value += work.al[q][i] * chol[i, p]
+            work.m[p][q] = value
 
 
-@helper
-def factorise(work: Any, first: int, stop: int) -> Any:
+@inner
+def factorise(work: Workspace, first: int, stop: int) -> Lanes:
     """Factorise M = UDUᵀ, with U unit lower triangular, and return ``log|M| - bᵀu``."""
     unit, m, solved = work.unit, work.m, work.solved
     determinant, explained = fill(1.0), fill(0.0)
     for q in range(first, stop):
-        pivot, right = m[q, q], solved[q]
+        pivot, right = m[q][q], solved[q]
         for i in range(first, q):
-            pivot -= unit[q, i] * m[q, i]
-            right -= unit[q, i] * solved[i]
+            pivot -= unit[q][i] * m[q][i]
+            right -= unit[q][i] * solved[i]
         inverse = 1.0 / pivot
         work.inverse_pivot[q], solved[q] = inverse, right
         determinant *= pivot
         explained += right * right * inverse
         for p in range(q + 1, stop):
-            value = m[p, q]
+            value = m[p][q]
             for i in range(first, q):
-                value -= unit[p, i] * m[q, i]
-            m[p, q], unit[p, q] = value, value * inverse
+                value -= unit[p][i] * m[q][i]
+            m[p][q], unit[p][q] = value, value * inverse
     return log(determinant) - explained
 
 
-@helper
-def solve(work: Any, chol: Any, first: int, stop: int, inverted: bool, perturb: bool) -> None:
+@inner
+def solve(work: Workspace, chol: np.ndarray, first: int, stop: int, inverted: bool, perturb: bool) -> None:
     """Find v and u. With `perturb`, standard normals in ``work.v`` make u a draw from N(u, C)."""
     v = work.v
     for p in range(stop - 1, first - 1, -1):
@@ -73,7 +74,7 @@ def solve(work: Any, chol: Any, first: int, stop: int, inverted: bool, perturb: 
         if perturb:
             value += v[p] * sqrt(work.inverse_pivot[p])
         for i in range(p + 1, stop):
-            value -= work.unit[i, p] * v[i]
+            value -= work.unit[i][p] * v[i]
         v[p], work.u[p] = value, value
     if not inverted:
         for p in range(first, stop):
@@ -83,43 +84,46 @@ def solve(work: Any, chol: Any, first: int, stop: int, inverted: bool, perturb: 
             work.u[p] = value
 
 
-@helper
-def differentiate(work: Any, chol: Any, first: int, stop: int, inverted: bool, weight: Any) -> None:
-    """Find C and the score s = b - Au, and add the gradient in L, ``svᵀ - ALM⁻¹``.
-
-    If `inverted`, add ``C + uuᵀ`` instead, from whose sum `population.differentiate_inverted` finds it.
-    """
+@inner
+def set_covariance(work: Workspace, chol: np.ndarray, first: int, stop: int, inverted: bool) -> None:
+    """Find C. Unless `inverted`, that leaves M⁻¹ in ``work.m``."""
     unit, inverse, l_inverse = work.unit, work.c if inverted else work.m, work.l_inverse
     for q in range(stop - 1, first - 1, -1):
         diagonal = work.inverse_pivot[q]
         for p in range(q + 1, stop):
             value = fill(0.0)
             for i in range(q + 1, stop):
-                value -= inverse[p, i] * unit[i, q]
-            inverse[p, q], inverse[q, p] = value, value
-            diagonal -= value * unit[p, q]
-        inverse[q, q] = diagonal
-
+                value -= inverse[p][i] * unit[i][q]
+            inverse[p][q], inverse[q][p] = value, value
+            diagonal -= value * unit[p][q]
+        inverse[q][q] = diagonal
+    if inverted:
+        return
     for p in range(first, stop):
-        score = work.b[p]
-        for i in range(first, stop):
-            score -= work.a[p, i] * work.u[i]
-        work.score[p] = score
-        if inverted:
-            for q in range(first, p + 1):
-                work.chol_gradient[p, q] += weight * (inverse[p, q] + work.u[p] * work.u[q])
-            continue
-        # The lower triangles of LM⁻¹ and of ALM⁻¹ are all that C and the gradient need.
-        for q in range(first, p + 1):
-            gradient, product = score * work.v[q], fill(0.0)
-            for i in range(first, stop):
-                gradient -= work.al[i, p] * inverse[q, i]
-            work.chol_gradient[p, q] += weight * gradient
+        for q in range(first, p + 1):  # The lower triangle of LM⁻¹ is all that C needs.
+            product = fill(0.0)
             for i in range(first, p + 1):
-                product += inverse[q, i] * chol[p, i]
+                product += inverse[q][i] * chol[p, i]
             l_inverse[q] = product
         for q in range(first, p + 1):
             product = fill(0.0)
             for i in range(first, q + 1):
                 product += l_inverse[i] * chol[q, i]
-            work.c[p, q], work.c[q, p] = product, product
+            work.c[p][q], work.c[q][p] = product, product
+
+
+@inner
+def add_gradient(work: Workspace, first: int, stop: int, inverted: bool, weight: Lanes) -> None:
+    """Add the gradient in L, ``svᵀ - ALM⁻¹``, where the score s is ``b - Au``.
+
+    If `inverted`, add ``C + uuᵀ`` instead, from whose sum `population.differentiate_inverted` finds it.
+    """
+    for p in range(first, stop):
+        for q in range(first, p + 1):
+            if inverted:
+                gradient = work.c[p][q] + work.u[p] * work.u[q]
+            else:
+                gradient = work.score[p] * work.v[q]
+                for i in range(first, stop):
+                    gradient -= work.al[i][p] * work.m[q][i]
+            work.in_chol[p][q] += weight * gradient

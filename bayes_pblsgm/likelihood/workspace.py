@@ -1,95 +1,126 @@
 """The kernel's scratch memory, carved from one buffer so that it stays in the cache."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from bayes_pblsgm.likelihood.jit import helper
-from bayes_pblsgm.likelihood.lanes import LANE_BYTES, lanes_at
+from bayes_pblsgm.likelihood.lanes import LANE_BYTES, LaneMatrix, LaneVector, matrix_at, vector_at
+from bayes_pblsgm.likelihood.program import register_starts
+
+_register_starts = helper(register_starts)
+
+
+class Sizes(NamedTuple):
+    """`factors` counts a spare one, which belongs to the columns that have none, and stays at 0."""
+
+    slots: int
+    outcomes: int
+    means: int
+    terms: int
+    columns: int
+    registers: int
+    factors: int
 
 
 class Workspace(NamedTuple):
-    """Arrays of lanes for one block. The letters are those of `woodbury` and `occasions`."""
+    """Arrays of lanes for one block. The letters are those of `woodbury`, and ``in_x`` is a gradient in x."""
 
-    # (slot, outcome)
-    times: Any
-    y: Any
-    r: Any
-    f: Any
-    d: Any
-    bend_slope: Any
-    step: Any
-    step_slope: Any
-    # (slot, outcome, outcome)
-    precision: Any
-    spread: Any
+    # (register, slot): all of a `Program`'s registers, then each of its inputs and outputs.
+    registers: LaneMatrix
+    times: LaneMatrix
+    means: LaneMatrix
+    shifts: LaneMatrix
+    loadings: LaneMatrix
+    coefficients: LaneMatrix
+    in_means: LaneMatrix
+    in_shifts: LaneMatrix
+    in_loadings: LaneMatrix
+    in_coefficients: LaneMatrix
+    constants: LaneMatrix
+    # (outcome, slot)
+    values: LaneMatrix
+    residuals: LaneMatrix
+    weighted: LaneMatrix
+    # (outcome * outcome, slot)
+    precision: LaneMatrix
+    spread: LaneMatrix
+    # (column, column)
+    unweighted: LaneMatrix
     # (factor, factor)
-    a: Any
-    al: Any
-    unit: Any
-    m: Any
-    c: Any
-    chol_gradient: Any
+    a: LaneMatrix
+    al: LaneMatrix
+    unit: LaneMatrix
+    m: LaneMatrix
+    c: LaneMatrix
     # (factor,)
-    factors: Any
-    latent: Any
-    b: Any
-    u: Any
-    v: Any
-    score: Any
-    solved: Any
-    inverse_pivot: Any
-    l_inverse: Any
-    # (outcome, 4)
-    mean: Any
-    mean_gradient: Any
-    # (outcome, outcome)
-    residual_gradient: Any
-    # (outcome, 4, 1 + term)
-    coefficient_gradient: Any
+    factors: LaneVector
+    latent: LaneVector
+    expected_shifts: LaneVector
+    b: LaneVector
+    u: LaneVector
+    v: LaneVector
+    score: LaneVector
+    solved: LaneVector
+    inverse_pivot: LaneVector
+    l_inverse: LaneVector
+    # Sums over the blocks: (factor, factor), (outcome, outcome) and (mean, 1 + term).
+    in_chol: LaneMatrix
+    in_residual: LaneMatrix
+    in_effects: LaneMatrix
+    # (slot or column,)
+    scratch: LaneVector
 
 
 @helper
-def carve(address: int, n_slots: int, n_outcomes: int, n_factors: int, n_terms: int) -> tuple[Any, int]:
-    """Return the workspace that starts at `address`, and the address of its end."""
-    by_slot, by_pair = (n_slots, n_outcomes), (n_slots, n_outcomes, n_outcomes)
-    square, vector, by_outcome = (n_factors, n_factors), (n_factors,), (n_outcomes, 4)
-    slot_size, vector_size = LANE_BYTES * n_slots * n_outcomes, LANE_BYTES * n_factors
-    pair_size, square_size = slot_size * n_outcomes, vector_size * n_factors
-    outcome_size = LANE_BYTES * n_outcomes * 4
-    pairs = address + 8 * slot_size
-    squares = pairs + 2 * pair_size
-    vectors = squares + 6 * square_size
-    means = vectors + 9 * vector_size
-    residual = means + 2 * outcome_size
-    coefficients = residual + LANE_BYTES * n_outcomes * n_outcomes
+def carve(address: int, n: Sizes) -> tuple[Workspace, int, int]:
+    """The workspace that starts at `address`, the address from which it must start as zeros, and that of its end."""
+    slots = n.slots | 1  # Rows a power of two apart would compete for the same lines of the cache.
+    row, vector = LANE_BYTES * slots, LANE_BYTES * n.factors
+    by_outcome, by_pair, square = row * n.outcomes, row * n.outcomes * n.outcomes, vector * n.factors
+    start = _register_starts(n.outcomes, n.means, n.columns)
+    outcomes = address + row * n.registers
+    pairs = outcomes + 3 * by_outcome
+    scratch = pairs + 2 * by_pair
+    unweighted = scratch + LANE_BYTES * max(slots, n.columns)
+    squares = unweighted + LANE_BYTES * n.columns * n.columns
+    vectors = squares + 6 * square
+    in_residual = vectors + 10 * vector
+    in_effects = in_residual + LANE_BYTES * n.outcomes * n.outcomes
     work = Workspace(
-        times=lanes_at(address, by_slot),
-        y=lanes_at(address + slot_size, by_slot),
-        r=lanes_at(address + 2 * slot_size, by_slot),
-        f=lanes_at(address + 3 * slot_size, by_slot),
-        d=lanes_at(address + 4 * slot_size, by_slot),
-        bend_slope=lanes_at(address + 5 * slot_size, by_slot),
-        step=lanes_at(address + 6 * slot_size, by_slot),
-        step_slope=lanes_at(address + 7 * slot_size, by_slot),
-        precision=lanes_at(pairs, by_pair),
-        spread=lanes_at(pairs + pair_size, by_pair),
-        a=lanes_at(squares, square),
-        al=lanes_at(squares + square_size, square),
-        unit=lanes_at(squares + 2 * square_size, square),
-        m=lanes_at(squares + 3 * square_size, square),
-        c=lanes_at(squares + 4 * square_size, square),
-        chol_gradient=lanes_at(squares + 5 * square_size, square),
-        factors=lanes_at(vectors, vector),
-        latent=lanes_at(vectors + vector_size, vector),
-        b=lanes_at(vectors + 2 * vector_size, vector),
-        u=lanes_at(vectors + 3 * vector_size, vector),
-        v=lanes_at(vectors + 4 * vector_size, vector),
-        score=lanes_at(vectors + 5 * vector_size, vector),
-        solved=lanes_at(vectors + 6 * vector_size, vector),
-        inverse_pivot=lanes_at(vectors + 7 * vector_size, vector),
-        l_inverse=lanes_at(vectors + 8 * vector_size, vector),
-        mean=lanes_at(means, by_outcome),
-        mean_gradient=lanes_at(means + outcome_size, by_outcome),
-        residual_gradient=lanes_at(residual, (n_outcomes, n_outcomes)),
-        coefficient_gradient=lanes_at(coefficients, (n_outcomes, 4, n_terms)),
+        registers=matrix_at(address, slots),
+        times=matrix_at(address + row * start.times, slots),
+        means=matrix_at(address + row * start.means, slots),
+        shifts=matrix_at(address + row * start.shifts, slots),
+        loadings=matrix_at(address + row * start.loadings, slots),
+        coefficients=matrix_at(address + row * start.coefficients, slots),
+        in_means=matrix_at(address + row * start.in_means, slots),
+        in_shifts=matrix_at(address + row * start.in_shifts, slots),
+        in_loadings=matrix_at(address + row * start.in_loadings, slots),
+        in_coefficients=matrix_at(address + row * start.in_coefficients, slots),
+        constants=matrix_at(address + row * start.constants, slots),
+        values=matrix_at(outcomes, slots),
+        residuals=matrix_at(outcomes + by_outcome, slots),
+        weighted=matrix_at(outcomes + 2 * by_outcome, slots),
+        precision=matrix_at(pairs, slots),
+        spread=matrix_at(pairs + by_pair, slots),
+        unweighted=matrix_at(unweighted, n.columns),
+        a=matrix_at(squares, n.factors),
+        al=matrix_at(squares + square, n.factors),
+        unit=matrix_at(squares + 2 * square, n.factors),
+        m=matrix_at(squares + 3 * square, n.factors),
+        c=matrix_at(squares + 4 * square, n.factors),
+        factors=vector_at(vectors),
+        latent=vector_at(vectors + vector),
+        expected_shifts=vector_at(vectors + 2 * vector),
+        b=vector_at(vectors + 3 * vector),
+        u=vector_at(vectors + 4 * vector),
+        v=vector_at(vectors + 5 * vector),
+        score=vector_at(vectors + 6 * vector),
+        solved=vector_at(vectors + 7 * vector),
+        inverse_pivot=vector_at(vectors + 8 * vector),
+        l_inverse=vector_at(vectors + 9 * vector),
+        in_chol=matrix_at(squares + 5 * square, n.factors),
+        in_residual=matrix_at(in_residual, n.outcomes),
+        in_effects=matrix_at(in_effects, 1 + n.terms),
+        scratch=vector_at(scratch),
     )
-    return work, coefficients + outcome_size * n_terms
+    return work, squares + 4 * square, in_effects + LANE_BYTES * n.means * (1 + n.terms)

@@ -11,11 +11,13 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 
-from bayes_pblsgm.curves.base import Knot
-from bayes_pblsgm.likelihood.blocks import Blocks, make_blocks
-from bayes_pblsgm.likelihood.distribution import Growth
-from bayes_pblsgm.likelihood.ops import VineCholesky
-from bayes_pblsgm.model.coordinates import SD_BEND
+from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.likelihood.blocks import make_blocks
+from bayes_pblsgm.likelihood.jit import require_compiler
+from bayes_pblsgm.likelihood.ops import VineCholesky, pack
+from bayes_pblsgm.likelihood.random_variable import Growth
+from bayes_pblsgm.model.coordinates import SCORES, SD_BEND
+from bayes_pblsgm.model.guards import GuardedModel
 from bayes_pblsgm.model.priors import Priors
 from bayes_pblsgm.model.spec import Spec
 
@@ -35,11 +37,13 @@ class _Softplus(pm.distributions.transforms.Transform):
         return np.log(SD_BEND) - pt.softplus(-value)
 
 
-def build_pymc_model(spec: Spec, priors: Priors) -> pm.Model:
+@pytensor.config.change_flags(floatX="float64")
+def build_pymc_model(spec: Spec, priors: Priors) -> GuardedModel:
     """The posterior in standard units: times and outcomes have mean 0 and standard deviation 1."""
-    data, standard, n_exact = spec.data, priors.standardised(), spec.count(Knot.EXACT)
+    require_compiler()
+    data, standard, n_exact = spec.data, priors.standardised(), len(spec.exact)
     names, n_means = [item.name for item in priors.locations], standard.mean.shape[1]
-    rows = [spec.label(*place, reparam=True) for place in spec.rows] + list(data.outcomes)
+    rows = [factor.reparam_label for factor in spec.rows] + list(data.outcomes)
     coords = {
         "mean_name": names[:n_means],
         "knot_name": names[n_means:],
@@ -50,15 +54,15 @@ def build_pymc_model(spec: Spec, priors: Priors) -> pm.Model:
         "occasion": range(data.values.shape[1]),
         "outcome": data.outcomes,
     }
-    times = spec.scaling.times(data.times)
-    blocks = make_blocks(times, spec.design(), layout=spec.layout, basis=standard.basis, ramp=spec.widths)
+    blocks = make_blocks(spec.scaling.times(data.times), spec.design())
+    constants = pack(data.observed, standard.basis, spec.program(), blocks)
     cells = ("person", "occasion", "outcome")
 
     def hyperparameters(prefix: str, table: np.ndarray) -> dict[str, object]:
         keys = ("mu", "sigma", "lower", "upper")
         return {key: pm.Data(f"{prefix}_{key}", row.copy()) for key, row in zip(keys, table, strict=False)}
 
-    with pm.Model(coords={dim: labels for dim, labels in coords.items() if len(labels)}, model=None) as model:
+    with GuardedModel(coords={dim: labels for dim, labels in coords.items() if len(labels)}, model=None) as model:
         location = pm.Normal("mean", **hyperparameters("mean", standard.mean), dims="mean_name")
         if spec.knots:
             knot = pm.TruncatedNormal("knot", **hyperparameters("knot", standard.knot), dims="knot_name")
@@ -71,22 +75,35 @@ def build_pymc_model(spec: Spec, priors: Priors) -> pm.Model:
         shares = pm.Beta("partial_corr", shape, shape, dims="pair")
         chol = VineCholesky()(sd, shares, _shared("lkj_plan", standard.vine.plan))
         if n_exact:
-            scores = pm.Normal("knot_score", dims=("person", "exact_knot"))
+            scores = pm.Normal(SCORES, dims=("person", "exact_knot"))
         else:
             scores = pm.Data("no_scores", np.zeros((data.n_people, 0)))
         Growth(
             "y",
-            pm.Data("is_observed", data.observed.astype(float), dims=cells),
+            pm.Data("is_observed", data.observed, dims=cells),
             location,
             chol,
             scores,
-            [_shared(name, array) for name, array in zip(Blocks._fields, blocks, strict=True)],
+            [_shared(name, array) for name, array in constants.items()],
             observed=pm.Data("values", np.nan_to_num(spec.scaling.values(data.values)), dims=cells),
             dims=cells,
         )
+    model.seal()
     return model
+
+
+def variable_in_user_units(model: pm.Model, priors: Priors, name: str) -> pt.TensorVariable:
+    """The mean, effect or SD whose prior has this name."""
+    name, n_means = priors.full_name(name), len(priors.locations) - len(priors.spec.knots)
+    for i, item in enumerate(priors.locations):
+        if item.name == name:
+            return item.offset + item.unit * (model["mean"][i] if i < n_means else model["knot"][i - n_means])
+    if name in priors.sd_units:
+        return priors.sd_units[name] * model["sd"][list(priors.sd_units).index(name)]
+    known = [*(item.name for item in priors.locations), *priors.sd_units]
+    raise InputError(f"This model has no mean, effect or SD named {name!r}. It has: {'; '.join(known)}.")
 
 
 def _shared(name: str, array: np.ndarray) -> object:
     """Bookkeeping that is no part of the statistical model, and that `pm.Data` would cast to int32."""
-    return pytensor.shared(array, name=f"kernel_{name}")
+    return pytensor.shared(np.array(array, order="C"), name=f"kernel_{name}")

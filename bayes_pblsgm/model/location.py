@@ -1,13 +1,12 @@
 """The free means and effects, and the coefficients that they stand for."""
 
 from collections.abc import Collection
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
-from bayes_pblsgm.curves.base import Family
 from bayes_pblsgm.errors import InputError
-from bayes_pblsgm.likelihood.blocks import BEND, LEVEL, SHAPE
 from bayes_pblsgm.model.spec import Spec
 
 
@@ -16,7 +15,7 @@ class Location(NamedTuple):
 
     Attributes
     ----------
-    direction : (outcome, 4, 1 + term)
+    direction : (mean, 1 + term)
         The coefficients that one standard unit of it adds.
     breadth : float
         How large it can plausibly be, in standard units.
@@ -32,19 +31,19 @@ class Location(NamedTuple):
 def locations(spec: Spec, overridden: Collection[str] = ()) -> list[Location]:
     """The means but the knots, then the effects, then the knots. `overridden` names the user's priors."""
     means = {}
-    for k, part in spec.means:
-        direction = np.zeros((len(spec.curves), 4, 1 + len(spec.data.terms)))
-        direction[k, part, 0] = 1
-        name, unit = f"factor_mean[{spec.label(k, part, reparam=True)}]", spec.unit(k, part, reparam=True)
-        means[k, part] = Location(name, unit, spec.offset(k, part), direction, 1.5 if part == SHAPE else 5.0)
-    knots = [means.pop((k, SHAPE)) for k in spec.knots]
+    for factor in spec.means:
+        direction = np.zeros((len(spec.means), 1 + len(spec.data.terms)))
+        direction[factor.index, 0] = 1
+        name = f"factor_mean[{factor.reparam_label}]"
+        means[factor] = Location(name, factor.reparam_unit, factor.offset, direction, factor.parameter.mean_scale)
+    knots = [means.pop(knot) for knot in spec.knots]
     terms, outcomes = range(len(spec.data.terms)), range(len(spec.curves))
     effects = [item for term in terms for k in outcomes for item in _effects(spec, k, term, overridden)]
     return [*means.values(), *effects, *knots]
 
 
 def basis(items: list[Location]) -> np.ndarray:
-    """See `Blocks.basis`."""
+    """See `kernel.log_density`."""
     return np.column_stack([item.direction.ravel() for item in items])
 
 
@@ -54,33 +53,37 @@ def _effects(spec: Spec, k: int, term: int, overridden: Collection[str]) -> list
     Where it shifts all linear factors they stand at the average time, so that the fit does not
     depend on the time origin. Otherwise, or if the user's priors name them, they are the original frame's.
     """
-    curve, label = spec.curves[k], spec.data.terms[term]
-    parts = [part for part in range(4) if spec.affected[k, part, term]]
-    names = {part: f"effect[{spec.label(k, part)}, {label}]" for part in parts}
-    at_centre = {part: f"effect[{spec.label(k, part, reparam=True)}, {label}]" for part in parts}
-    if curve.has_knot:
-        at_centre = names | {LEVEL: f"effect[{spec.data.outcomes[k]}.centre, {label}]"}
+    curve, own, label = spec.curves[k], spec.means_of(k), spec.data.terms[term]
+    coefficients, shapes = curve.split(own)
+    shifted = [factor for factor in own if spec.affected[factor.index, term]]
+    centre_names, centre_frame = curve.effect_frame()
+    names = {factor: f"effect[{factor.label}, {label}]" for factor in own}
+    at_centre = names | {
+        x: f"effect[{x.outcome}.{name}, {label}]" for x, name in zip(coefficients, centre_names, strict=True)
+    }
     only_at_origin = set(names.values()) - set(at_centre.values())
-    centred = set(range(curve.n_linear)) <= set(parts) and not only_at_origin & set(overridden)
-    exponential = curve.family is Family.EXPONENTIAL
-    if exponential and not centred and BEND in parts:
-        raise InputError(
-            f"The effect of {label} on {spec.label(k, BEND)} needs its effects on that curve's intercept "
-            "and slope too, all three with their default priors."
-        )
-    frame = np.eye(4)
-    if not (exponential and centred):
-        origin = 0.0 if centred else spec.origin[k]
-        frame[:SHAPE, :SHAPE] = curve.to_original(np.array(-1.0 if exponential else 0.0), origin)
-    if exponential:
-        frame[:, BEND] = np.eye(4)[BEND]
-    directions = np.linalg.inv(frame)
+    centred = set(coefficients) <= set(shifted) and not only_at_origin & set(overridden)
+
+    frame = np.eye(len(own))
+    if centred:
+        frame[: len(coefficients), : len(coefficients)] = centre_frame
+    else:
+        tied = [factor.parameter.tied_to_shapes for factor in own]
+        for factor in set(compress(own, tied)) & set(shifted):
+            others = " and ".join(other.name for other in coefficients if other is not factor)
+            raise InputError(
+                f"The effect of {label} on {factor.label} needs its effects on that curve's {others} too, "
+                f"all with their default priors, since their frame moves with the {shapes[0].name}."
+            )
+        # The other columns are the same at any shapes.
+        frame = np.where(tied, frame, curve.frame(np.full(len(own), 1e-3), spec.origin[k], anchored=False))
 
     items = []
-    for part in parts:
-        direction = np.zeros((len(spec.curves), 4, 1 + len(spec.data.terms)))
-        direction[k, :, 1 + term] = directions[:, part]
-        unit = spec.unit(k, part, reparam=centred) / spec.scaling.term_scale[term]
-        breadth = 1.0 if centred else float(np.abs(frame[part]).sum())
-        items.append(Location((at_centre if centred else names)[part], unit, 0.0, direction, breadth))
+    for factor, row, column in zip(own, frame, np.linalg.inv(frame).T, strict=True):
+        if factor in shifted:
+            direction = np.zeros((len(spec.means), 1 + len(spec.data.terms)))
+            direction[spec.span(k), 1 + term] = column
+            unit = (factor.reparam_unit if centred else factor.unit) / spec.scaling.term_scale[term]
+            breadth = 1.0 if centred else float(np.abs(row).sum())
+            items.append(Location((at_centre if centred else names)[factor], unit, 0.0, direction, breadth))
     return items

@@ -2,18 +2,20 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from bayes_pblsgm.curves import CurveChoice, resolve_curves
-from bayes_pblsgm.curves.base import Curve, Knot
+from bayes_pblsgm.curves import CURVES, CurveChoice, resolve_curves
+from bayes_pblsgm.curves.base import Curve
+from bayes_pblsgm.curves.parameters import Variation
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import InputError
-from bayes_pblsgm.likelihood.blocks import ABSENT, BEND, FAMILY, LEVEL, SHAPE, SLOPE, make_blocks
 from bayes_pblsgm.likelihood.exact import STANDARD, ExactLikelihood
 from bayes_pblsgm.likelihood.gaussian import GaussianLikelihood
+from bayes_pblsgm.likelihood.program import Program, make_program
+from bayes_pblsgm.model.factors import Factor, Scaling, list_factors
 
 DEFAULT_SMOOTHING = 0.05  # In standard deviations of the times.
 
@@ -26,11 +28,11 @@ class Parameters(NamedTuple):
 
     Attributes
     ----------
-    coefficients : (..., outcome, 4, 1 + term)
-        Level, slope, bend and shape: the mean, then each term's effect. A knot curve's mean level is
-        at the mean knot, and effects on its level are at time 0.
+    coefficients : (..., mean, 1 + term)
+        Each of `Spec.means`, then each term's effect on it. A mean level is at its curve's anchor, and effects on it
+        are not.
     chol : (..., factor + outcome, factor + outcome)
-        The lower Cholesky factors of Ψ and Θ, on the diagonal. `Spec.layout` says which row is which.
+        The lower Cholesky factors of Ψ and Θ, on the diagonal. `Spec.rows` says which row is which.
     """
 
     coefficients: np.ndarray
@@ -42,7 +44,7 @@ class Parameters(NamedTuple):
     def flatten(self) -> "Parameters":
         """With one leading axis."""
         coefficients, chol = self
-        return Parameters(coefficients.reshape(-1, *coefficients.shape[-3:]), chol.reshape(-1, *chol.shape[-2:]))
+        return Parameters(coefficients.reshape(-1, *coefficients.shape[-2:]), chol.reshape(-1, *chol.shape[-2:]))
 
     def thin(self, count: int) -> "Parameters":
         """At most `count` evenly spaced draws, on one leading axis."""
@@ -52,23 +54,7 @@ class Parameters(NamedTuple):
     @property
     def location(self) -> np.ndarray:
         """The coefficients as the likelihood takes them when it has no other basis."""
-        return self.coefficients.reshape(*self.coefficients.shape[:-3], -1)
-
-
-class Scaling(NamedTuple):
-    """Centres and scales by outcome, and each term's scale."""
-
-    time_centre: np.ndarray
-    time_scale: np.ndarray
-    value_centre: np.ndarray
-    value_scale: np.ndarray
-    term_scale: np.ndarray
-
-    def times(self, times: np.ndarray) -> np.ndarray:
-        return (times - self.time_centre) / self.time_scale
-
-    def values(self, values: np.ndarray) -> np.ndarray:
-        return (values - self.value_centre) / self.value_scale
+        return self.coefficients.reshape(*self.coefficients.shape[:-2], -1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +65,7 @@ class Spec:
     ----------
     ramp : (outcome,)
         `knot_smoothing` in standard units.
-    affected : (outcome, 4, term) bool
+    affected : (mean, term) bool
         Which original-frame means each term shifts.
     """
 
@@ -90,72 +76,60 @@ class Spec:
     affected: np.ndarray
 
     @cached_property
-    def means(self) -> list[tuple[int, int]]:
-        """(outcome, part) of each entry of ``factor_mean``."""
-        return [(k, part) for k, curve in enumerate(self.curves) for part in range(len(curve.names))]
+    def means(self) -> list[Factor]:
+        """The entries of ``factor_mean``."""
+        return list_factors(self.data.outcomes, self.curves, self.scaling)
 
     @cached_property
-    def factors(self) -> list[tuple[int, int]]:
+    def factors(self) -> list[Factor]:
         """Those of `means` that vary between people."""
-        return [(k, part) for k, part in self.means if part < self.curves[k].n_random]
+        return [factor for factor in self.means if factor.varies]
 
     @cached_property
-    def knots(self) -> list[int]:
-        """The outcomes that have a knot."""
-        return [k for k, curve in enumerate(self.curves) if curve.has_knot]
+    def rows(self) -> list[Factor]:
+        """`factors` in the order of the Cholesky factor."""
+        return sorted(self.factors, key=lambda factor: factor.row)
 
     @cached_property
-    def varying_knots(self) -> list[int]:
-        return [k for k in self.knots if self.curves[k].knot_varies]
+    def knots(self) -> list[Factor]:
+        return [factor for factor in self.means if factor.parameter.is_knot]
 
-    def count(self, knot: Knot) -> int:
-        return sum(curve.knot is knot for curve in self.curves)
+    @cached_property
+    def varying_knots(self) -> list[Factor]:
+        return [knot for knot in self.knots if knot.varies]
 
-    def label(self, k: int, part: int, *, reparam: bool = False) -> str:
-        curve = self.curves[k]
-        return f"{self.data.outcomes[k]}.{(curve.reparam_names if reparam else curve.names)[part]}"
+    @cached_property
+    def exact(self) -> list[Factor]:
+        return [factor for factor in self.means if factor.parameter.variation is Variation.EXACT]
 
-    def unit(self, k: int, part: int, *, reparam: bool = False) -> float:
-        """One standard unit of a mean, in the user's units."""
-        curve, scaling = self.curves[k], self.scaling
-        power = (curve.reparam_time_powers if reparam else curve.time_powers)[part]
-        return scaling.time_scale[k] ** power * (1.0 if part == SHAPE else scaling.value_scale[k])
+    @cached_property
+    def linearised(self) -> list[Factor]:
+        return [factor for factor in self.means if factor.parameter.variation is Variation.LINEARISED]
 
-    def offset(self, k: int, part: int) -> float:
-        """The standard zero of a mean, in the user's units."""
-        if part == LEVEL:
-            return self.scaling.value_centre[k]
-        return self.scaling.time_centre[k] if part == SHAPE and self.curves[k].has_knot else 0.0
+    def means_of(self, k: int) -> list[Factor]:
+        return [factor for factor in self.means if factor.k == k]
+
+    def knots_of(self, k: int) -> list[Factor]:
+        return [knot for knot in self.knots if knot.k == k]
+
+    def span(self, k: int) -> slice:
+        """Where an outcome's means are."""
+        own = self.means_of(k)
+        return slice(own[0].index, own[-1].index + 1)
 
     @cached_property
     def origin(self) -> np.ndarray:
         """(outcome,) the user's time origin in standard units."""
         return self.scaling.times(np.zeros(len(self.curves)))
 
-    @cached_property
-    def rows(self) -> list[tuple[int, int]]:
-        """`factors` in the order of the Cholesky factor.
-
-        Exact knots come first, so that the rest can be conditioned on them. A level follows its
-        slope and bend, so that moving it in time keeps the factor triangular.
-        """
-        knots = {kind: [(k, SHAPE) for k in self.knots if self.curves[k].knot is kind] for kind in Knot}
-        parts = [(k, part) for k in range(len(self.curves)) for part in (SLOPE, BEND, LEVEL)]
-        return knots[Knot.EXACT] + [item for item in parts if item in self.factors] + knots[Knot.LINEARISED]
-
-    @cached_property
-    def layout(self) -> np.ndarray:
-        """See `Blocks.layout`."""
-        layout = np.full((len(self.curves), 5), ABSENT)
-        layout[:, FAMILY] = [curve.family for curve in self.curves]
-        for row, item in enumerate(self.rows):
-            layout[item] = row
-        return layout
-
     @property
     def widths(self) -> np.ndarray:
-        """`ramp` for the linearised knots, and 0 for other curves."""
-        return self.ramp * [curve.knot is Knot.LINEARISED for curve in self.curves]
+        """`ramp` for the outcomes with a linearised knot, and 0 for the others."""
+        return self.ramp * np.isin(range(len(self.curves)), [factor.k for factor in self.linearised])
+
+    def program(self, gradient_ramps: Sequence[float] = ()) -> Program:
+        """The curves as the likelihood takes them."""
+        return make_program(self.curves, tuple(self.widths.tolist()), bool(self.data.terms), tuple(gradient_ramps))
 
     @property
     def n_parameters(self) -> int:
@@ -181,12 +155,11 @@ class Spec:
         """The likelihood in standard units. With no `nodes`, it is conditional on any exact knots."""
         data = data or self.data
         if basis is None:
-            basis = np.eye(len(self.curves) * 4 * (1 + len(self.data.terms)))
-        pack = partial(make_blocks, layout=self.layout, basis=basis, ramp=self.widths)
-        times, values, design = (self.scaling.times(data.times), self.scaling.values(data.values), self.design(data))
-        if nodes and self.count(Knot.EXACT):
-            return ExactLikelihood(pack, times, values, design, nodes)
-        return GaussianLikelihood(pack(times, design), values)
+            basis = np.eye(len(self.means) * (1 + len(self.data.terms)))
+        arrays = self.scaling.times(data.times), self.scaling.values(data.values), self.design(data)
+        if nodes and self.exact:
+            return ExactLikelihood(self.program(), basis, *arrays, nodes)
+        return GaussianLikelihood(self.program(), basis, *arrays)
 
     @cached_property
     def log_jacobian(self) -> np.ndarray:
@@ -197,10 +170,10 @@ class Spec:
         """With the article's own formula for a linearised knot."""
         return replace(self, ramp=np.zeros_like(self.ramp))
 
-    def linearised(self) -> "Spec":
-        """With each exact knot linearised."""
-        names = ["random_knot" if curve.knot is Knot.EXACT else curve.name for curve in self.curves]
-        return replace(self, curves=resolve_curves(names, self.data.outcomes))
+    def without_exact_knots(self) -> "Spec":
+        """With each of them linearised."""
+        curves = (curve.with_knots(Variation.LINEARISED, only=Variation.EXACT) for curve in self.curves)
+        return replace(self, curves=tuple(curves))
 
 
 def make_spec(
@@ -219,18 +192,29 @@ def make_spec(
         ramp = knot_smoothing / time_scale
     else:
         raise InputError(f"knot_smoothing is a width in units of time, so it cannot be {knot_smoothing}.")
-    return Spec(data, curves, scaling, ramp, _affected(data, curves, effects or {}))
+    return Spec(
+        data, curves, scaling, ramp, _affected(data, list_factors(data.outcomes, curves, scaling), effects or {})
+    )
+
+
+def simpler_curve(curve: Curve, times: int) -> str | None:
+    """The richest of the curves simpler than `curve` that so many distinct times identify."""
+    name = curve.simpler
+    while name and CURVES[name].times_needed > times:
+        name = CURVES[name].simpler
+    return name
 
 
 def _check_identified(data: GrowthData, curves: Sequence[Curve]) -> None:
     for k, (outcome, curve) in enumerate(zip(data.outcomes, curves, strict=True)):
         observed = data.observed[:, :, k]
-        distinct, needed = len(np.unique(data.times[:, :, k][observed])), len(curve.names) + 1
-        if distinct < needed:
-            advice = f"Try the curve {curve.simpler!r}." if curve.simpler and distinct > 2 else "Add occasions."
+        distinct = len(np.unique(data.times[:, :, k][observed]))
+        if distinct < curve.times_needed:
+            simpler = simpler_curve(curve, distinct)
+            advice = f"Try the curve {simpler!r}." if simpler else "Add occasions."
             raise InputError(
                 f"{outcome} has too few distinct times to identify the curve {curve.name!r}: "
-                f"{distinct}, where it needs {needed}. {advice}"
+                f"{distinct}, where it needs {curve.times_needed}. {advice}"
             )
         repeated = int((observed.sum(axis=1) > 1).sum())
         if repeated < 3:
@@ -240,29 +224,22 @@ def _check_identified(data: GrowthData, curves: Sequence[Curve]) -> None:
             )
 
 
-def _affected(data: GrowthData, curves: Sequence[Curve], effects: EffectChoice) -> np.ndarray:
-    # A Jenss-Bayley rate is common to everybody, and no growth factor.
-    targets = {
-        f"{outcome}.{name}": (k, part)
-        for k, (outcome, curve) in enumerate(zip(data.outcomes, curves, strict=True))
-        for part, name in enumerate(curve.names)
-        if name != "rate"
-    }
+def _affected(data: GrowthData, means: Sequence[Factor], effects: EffectChoice) -> np.ndarray:
+    targets = {factor.label: factor for factor in means if factor.parameter.takes_effects}
     known = [covariate.name for covariate in data.covariates]
     for name in effects:
         if name not in known:
             raise InputError(f"The effects name {name!r}, which is not among the covariates {known}.")
-    affected = np.zeros((len(curves), 4, len(data.terms)), dtype=bool)
+    affected = np.zeros((len(means), len(data.terms)), dtype=bool)
     for covariate in data.covariates:
         wanted = effects.get(covariate.name, list(targets))
         columns = [data.terms.index(term) for term in covariate.terms]
         for name in [wanted] if isinstance(wanted, str) else wanted:
-            matches = [place for label, place in targets.items() if name in (label, *label.rsplit(".", 1))]
+            matches = [item.index for item in targets.values() if name in (item.label, item.outcome, item.name)]
             if not matches:
                 raise InputError(
                     f"{covariate.name} cannot affect {name!r}. Choose from {', '.join(targets)}, "
                     "or name an outcome or a factor alone."
                 )
-            for k, part in matches:
-                affected[k, part, columns] = True
+            affected[np.ix_(matches, columns)] = True
     return affected

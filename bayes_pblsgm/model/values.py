@@ -5,8 +5,15 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bayes_pblsgm.curves.base import Curve, Family
+from bayes_pblsgm.curves.base import Curve
+from bayes_pblsgm.curves.parameters import Parameter
 from bayes_pblsgm.errors import InputError
+
+
+def labelled_parameters(outcomes: Sequence[str], curves: Sequence[Curve]) -> dict[str, Parameter]:
+    """Every mean by its label, in order."""
+    pairs = zip(outcomes, curves, strict=True)
+    return {f"{outcome}.{item.name}": item for outcome, curve in pairs for item in curve.parameters}
 
 
 def checked_values(
@@ -21,19 +28,19 @@ def checked_values(
     """The (mean,) means, both covariance matrices and the (mean, term) effects, as arrays."""
     if not isinstance(mean, Mapping) or set(mean) != set(outcomes):
         raise InputError(f"mean must map each of {list(outcomes)} to its list of means.")
-    means, factors, rates = [], [], []
+    means, listed = [], labelled_parameters(outcomes, curves)
     for outcome, curve in zip(outcomes, curves, strict=True):
         means.append(_array(f"mean[{outcome!r}]", mean[outcome], (len(curve.names),), curve.names))
-        factors += [f"{outcome}.{name}" for name in curve.names[: curve.n_random]]
-        rates += [name == "rate" for name in curve.names]
-        if curve.family is Family.EXPONENTIAL and means[-1][-1] == 0:
-            raise InputError(f"The rate of {outcome} cannot be 0, where the curve is 'linear'.")
+        if reason := curve.impossible(outcome, dict(zip(curve.names, means[-1], strict=True))):
+            raise InputError(reason)
+    factors = [label for label, item in listed.items() if item.varies]
     if terms and effect is None:
         raise InputError(f"With covariates, give effect: a row for each mean, and a column for each of {list(terms)}.")
-    shape = (len(rates), len(terms))
+    shape = (len(listed), len(terms))
     effects = _array("effect", np.zeros(shape) if effect is None else effect, shape, terms)
-    if effects[rates].any():
-        raise InputError("A Jenss-Bayley rate is the same for everybody, so its effects must be 0.")
+    for (label, item), row in zip(listed.items(), effects, strict=True):
+        if row.any() and not item.takes_effects:
+            raise InputError(f"{label} is the same for everybody, so its effects must be 0.")
     residuals = _covariance("residual_cov", residual_cov, outcomes, least=1e-12)
     return (np.concatenate(means), _covariance("factor_cov", factor_cov, factors, least=-1e-6), residuals, effects)
 

@@ -5,9 +5,9 @@ Jupyter cell; elsewhere call its ``savefig`` or ``show``.
 """
 
 from bayes_pblsgm.plots.chains import ranks, trace
-from bayes_pblsgm.plots.checks import predictive, residuals
+from bayes_pblsgm.plots.estimates import correlations, effects, prior_posterior
 from bayes_pblsgm.plots.growth import curves, groups, models, people
-from bayes_pblsgm.plots.parameters import correlations, effects, prior_posterior
+from bayes_pblsgm.plots.model_checks import predictive, residuals
 from bayes_pblsgm.plots.turning_points import knots, profile
 
 __all__ = [

@@ -9,25 +9,25 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from bayes_pblsgm.errors import InputError
-from bayes_pblsgm.fit import Fit
 from bayes_pblsgm.plots.canvas import INK, PALETTE, label, legend, panels
-from bayes_pblsgm.plots.selection import Names, chosen_parameters, on_file_scale, record_of
+from bayes_pblsgm.plots.selection import Names, chosen_parameters, on_file_scale
+from bayes_pblsgm.results.answers import Answers, record_of
 from bayes_pblsgm.results.record import Record
 
 
-def trace(fit: Fit, parameters: Names = None) -> Figure:
+def trace(fit: Answers, parameters: Names = None) -> Figure:
     """Each chain's draws of `parameters`, rows of the summary, in order. By default, those of the knots."""
     from arviz_plots import plot_trace
 
     record = _sampled(fit)
     figure, entries = _draw(plot_trace, record, parameters, {"trace": {"width": 0.5, "alpha": 0.7}}, x="Draw")
-    if record.statistics["diverging"].any():
+    if record.divergences:
         entries["Divergence"] = Line2D([], [], color=INK, marker="|", lw=0)
     legend(figure, entries)
     return figure
 
 
-def ranks(fit: Fit, parameters: Names = None) -> Figure:
+def ranks(fit: Answers, parameters: Names = None) -> Figure:
     """How far each chain's ranks among all draws are from uniform, with ArviZ's test of that."""
     from arviz_plots import plot_rank
 
@@ -43,9 +43,9 @@ def ranks(fit: Fit, parameters: Names = None) -> Figure:
     return figure
 
 
-def _sampled(fit: Fit) -> Record:
+def _sampled(fit: Answers) -> Record:
     record = record_of(fit)
-    if record.method != "nuts":
+    if not record.sampled:
         raise InputError("MAP and ML have no chains to draw. Use a fit from sample().")
     return record
 
@@ -62,7 +62,8 @@ def _draw(
     dims = ("chain", "draw", "row")
     coords = {dim: np.arange(size) for dim, size in zip(dims, draws.shape, strict=True)}
     posterior = xr.Dataset({"value": (dims, draws)}, coords)
-    statistics = xr.Dataset({"diverging": (dims[:2], record.statistics["diverging"])}, {d: coords[d] for d in dims[:2]})
+    diverging = record.statistics.get("diverging", np.zeros(draws.shape[:2], bool))
+    statistics = xr.Dataset({"diverging": (dims[:2], diverging)}, {d: coords[d] for d in dims[:2]})
 
     figure, axes = panels(len(rows), size=(3.4, 2.3))
     targets = xr.Dataset({"figure": np.array(figure, object), "plot": ("row", np.array(axes))}, {"row": coords["row"]})

@@ -12,17 +12,17 @@ from matplotlib.lines import Line2D
 
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import InputError
-from bayes_pblsgm.fit import Fit, People
 from bayes_pblsgm.plots.canvas import BLUE, GREY, INK, ORANGE, PALETTE, label, legend, panels, percent, series_style
-from bayes_pblsgm.plots.selection import mean_knots, observations, record_of, some_people
+from bayes_pblsgm.plots.selection import mean_knots, observations, some_people
 from bayes_pblsgm.plots.smoothing import smooth
+from bayes_pblsgm.results.answers import Answers, People, record_of, select_people
 from bayes_pblsgm.results.questions import default_values
 
 _MOST_PEOPLE = 36
 _AT_REFERENCE = "Curves are at the covariates' averages and reference levels"
 
 
-def curves(fit: Fit, *, trajectories: int = 100, prob: float = 0.95) -> Figure:
+def curves(fit: Answers, *, trajectories: int = 100, prob: float = 0.95) -> Figure:
     """Each outcome's mean curve and mean knot, over a smooth of all the data and some people's `trajectories`."""
     knots, data = mean_knots(record_of(fit), prob), fit.data
     if not isinstance(trajectories, int | np.integer) or trajectories < 0:
@@ -37,16 +37,16 @@ def curves(fit: Fit, *, trajectories: int = 100, prob: float = 0.95) -> Figure:
         if trajectories:
             count = f"{shown.n_people:,} of {data.n_people:,}" if shown is not data else f"All {data.n_people:,}"
             entries[f"{count} people"] = _draw_trajectories(ax, shown, k)
-        if name in knots:
-            entries[f"Mean knot, {percent(prob)} interval"] = _draw_knot(ax, *knots[name])
-        label(ax, x=data.time_label, y=name)
+        for knot in record_of(fit).spec.knots_of(k):
+            entries[f"Mean knot, {percent(prob)} interval"] = _draw_knot(ax, *knots[knot])
+        label(ax, x=data.time_label, y=data.label(name))
     legend(figure, entries, _AT_REFERENCE if data.covariates else "")
     return figure
 
 
-def models(fits: Mapping[str, Fit]) -> Figure:
+def models(fits: Mapping[str, Answers]) -> Figure:
     """The mean curves of named fits, overlaid on a smooth of the data, with a panel for each outcome of any fit."""
-    if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
+    if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Answers) for fit in fits.values()):
         raise InputError("models takes named fits, such as {'full': fit, 'reduced': other}.")
     sources: dict[str, GrowthData] = {}
     for fit in fits.values():
@@ -54,20 +54,20 @@ def models(fits: Mapping[str, Fit]) -> Figure:
     figure, axes = panels(len(sources))
     by_outcome, entries = dict(zip(sources, axes, strict=True)), {}
     for i, (model, fit) in enumerate(fits.items()):
-        predicted = fit.predict(_grid(fit.data, [knot[0] for knot in mean_knots(fit._record, 0.95).values()]))
+        predicted = fit.predict(_grid(fit.data, [knot[0] for knot in mean_knots(record_of(fit), 0.95).values()]))
         for k, name in enumerate(fit.data.outcomes):
             curve = _within(predicted, fit.data, k)
             (entries[model],) = by_outcome[name].plot(curve["time"], curve["estimate"], lw=1.6, **series_style(i))
     for name, data in sources.items():
         points = smooth(*observations(data, data.outcomes.index(name)))
         (entries["Smooth of the data"],) = by_outcome[name].plot(*points, color=GREY, lw=6, alpha=0.4, zorder=1)
-        label(by_outcome[name], x=data.time_label, y=name)
+        label(by_outcome[name], x=data.time_label, y=data.label(name))
     legend(figure, entries, _AT_REFERENCE if any(fit.data.covariates for fit in fits.values()) else "")
     return figure
 
 
 def groups(
-    fit: Fit,
+    fit: Answers,
     covariate: str,
     at: Sequence[object] | None = None,
     *,
@@ -86,33 +86,33 @@ def groups(
     table = fit.groups(covariate, at, others=others, prob=prob)[["estimate", "lower", "upper"]] + data.time_origin
     figure, axes = panels(len(data.outcomes))
     entries: dict[str, Any] = {}
-    with_knot = [data.outcomes[k] for k in fit._record.spec.knots]
+    spec = record_of(fit).spec
     for i, value in enumerate(at):
-        knots = {name: table.loc[(str(value), f"{name}.knot")].to_numpy() for name in with_knot}
+        knots = {knot: table.loc[(str(value), knot.label)].to_numpy() for knot in spec.knots}
         grid, style = _grid(data, [knot[0] for knot in knots.values()]), series_style(i)
         predicted = fit.predict(grid, covariates={**(others or {}), covariate: value}, prob=prob)
         for k, (ax, name) in enumerate(zip(axes, data.outcomes, strict=True)):
             entries[f"{covariate} = {value}"] = _draw_curve(ax, _within(predicted, data, k), **style)
-            if name in knots:  # Along the foot, a row for each group, where their intervals cannot hide each other.
-                estimate, *ends = knots[name]
+            for knot in spec.knots_of(k):  # Along the foot, a row for each group, so that no interval hides another.
+                estimate, *ends = knots[knot]
                 foot, height = {"transform": ax.get_xaxis_transform(), "color": style["color"]}, 0.04 * (i + 1)
                 ax.plot(ends, [height, height], lw=1.5, **foot)
                 ax.plot(estimate, height, "o", markersize=4.5, **foot)
-            label(ax, x=data.time_label, y=name)
-    if with_knot:
+            label(ax, x=data.time_label, y=data.label(name))
+    if spec.knots:
         entries["Mean knot"] = Line2D([], [], color=INK, marker="o", markersize=4.5, lw=1.5)
     legend(figure, entries, f"Mean curves, with {percent(prob)} intervals")
     return figure
 
 
-def people(fit: Fit, people: People | None = None, *, prob: float = 0.95) -> Figure:
+def people(fit: Answers, people: People | None = None, *, prob: float = 0.95) -> Figure:
     """A small panel for each person and outcome: their values and their own curve, beside the mean curve.
 
     `people` are IDs, or a long frame of new people's visits. By default, six people chosen at random.
     """
     data = record_of(fit).spec.data
     chosen = list(some_people(data, 6).ids) if people is None else people
-    shown = fit._select(chosen)
+    shown = select_people(data, chosen)
     if shown.n_people > _MOST_PEOPLE:
         raise InputError(f"{shown.n_people} people are too many for one figure. Choose at most {_MOST_PEOPLE}.")
     grid = _grid(data)
@@ -138,7 +138,7 @@ def people(fit: Fit, people: People | None = None, *, prob: float = 0.95) -> Fig
         ax.tick_params(labelleft=not column, labelbottom=last)
         ax.locator_params(nbins=4)
         title = "" if k else f"ID {shown.ids[person]}"
-        label(ax, x=data.time_label * last, y="" if column else data.outcomes[k], title=title, width=20)
+        label(ax, x=data.time_label * last, y="" if column else data.label(data.outcomes[k]), title=title, width=20)
     legend(figure, entries)
     return figure
 

@@ -11,34 +11,36 @@ from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 from scipy.special import chdtri
 
+from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import InputError
-from bayes_pblsgm.fit import Fit, _times
+from bayes_pblsgm.model.factors import Factor
 from bayes_pblsgm.plots.canvas import BLUE, GREY, INK, ORANGE, label, legend, panels, percent
-from bayes_pblsgm.plots.selection import record_of
 from bayes_pblsgm.plots.smoothing import density
+from bayes_pblsgm.results.answers import Answers, checked_times, record_of
 from bayes_pblsgm.results.record import Record
 from bayes_pblsgm.results.summary import summarise, tails
 
-_SOURCES = {"nuts": "posterior", "map": "Laplace approximation", "ml": "normal approximation"}
+_SOURCES = {"nuts": "posterior", "draws": "posterior", "map": "Laplace approximation", "ml": "normal approximation"}
 
 
-def knots(fit: Fit, outcomes: str | Sequence[str] | None = None, *, prob: float = 0.95) -> Figure:
+def knots(fit: Answers, outcomes: str | Sequence[str] | None = None, *, prob: float = 0.95) -> Figure:
     """The uncertainty of the mean knots, against the spread of people's own knots.
 
     Each pair of `outcomes` has a panel, with draws of the two mean knots and the ellipse that holds `prob`
     of people. For a single knot, both are densities.
     """
     record = record_of(fit)
-    available = [fit.data.outcomes[k] for k in record.spec.knots]
+    available = list(dict.fromkeys(knot.outcome for knot in record.spec.knots))
     if not available:
         raise InputError("This fit has no knot. Use the curve 'random_knot', 'exact_knot' or 'fixed_knot'.")
     names = available if outcomes is None else [outcomes] if isinstance(outcomes, str) else list(outcomes)
     if not names or len(set(names)) < len(names) or not set(names) <= set(available):
         raise InputError(f"Cannot draw the knots of {names}: choose from {available}, once each.")
     estimates = summarise(record, prob)["estimate"].to_dict()
-    pairs = list(combinations([name for name in available if name in names], 2))
+    chosen = [knot for knot in record.spec.knots if knot.outcome in names]
+    pairs = list(combinations(chosen, 2))
     figure, axes = panels(len(pairs) or 1, size=(3.6, 3.5) if len(pairs) > 1 else (6, 5.4 if pairs else 3.3))
-    entries = {} if pairs else _draw_single(axes[0], record, estimates, names[0])
+    entries = {} if pairs else _draw_single(axes[0], record, estimates, chosen[0])
     for ax, pair in zip(axes, pairs, strict=False):
         entries |= _draw_pair(ax, record, estimates, pair, prob)
     held = "At the covariates' averages and reference levels; any spread is residual"
@@ -46,26 +48,30 @@ def knots(fit: Fit, outcomes: str | Sequence[str] | None = None, *, prob: float 
     return figure
 
 
-def _draw_single(ax: Axes, record: Record, estimates: dict[str, float], name: str) -> dict[str, Any]:
-    data, row = record.spec.data, f"factor_mean[{name}.knot]"
+def _axis_title(data: GrowthData, knot: Factor) -> str:
+    return f"{knot.name.capitalize()} of {data.label(knot.outcome)} ({data.time_label})"
+
+
+def _draw_single(ax: Axes, record: Record, estimates: dict[str, float], knot: Factor) -> dict[str, Any]:
+    data, row = record.spec.data, knot.mean_row
     x, height = density(record.rows[row] + data.time_origin)
     area = ax.fill_between(x, height, color=BLUE, alpha=0.3, lw=0)
     entries: dict[str, Any] = {f"Mean knot: {_SOURCES[record.method]}": (area, ax.plot(x, height, color=BLUE)[0])}
-    if sd := estimates.get(f"factor_sd[{name}.knot]"):
+    if sd := estimates.get(knot.sd_row):
         z = np.linspace(-3.5, 3.5, 141)
         centre = estimates[row] + data.time_origin
         (entries["People's own knots"],) = ax.plot(centre + sd * z, np.exp(-0.5 * z**2), color=ORANGE, lw=2)
     ax.set_ylim(0, 1.05)
-    label(ax, x=f"Knot of {name} ({data.time_label})", y="Density, scaled to its peak", width=60)
+    label(ax, x=_axis_title(data, knot), y="Density, scaled to its peak", width=60)
     return entries
 
 
 def _draw_pair(
-    ax: Axes, record: Record, estimates: dict[str, float], pair: tuple[str, str], prob: float
+    ax: Axes, record: Record, estimates: dict[str, float], pair: tuple[Factor, Factor], prob: float
 ) -> dict[str, Any]:
     data = record.spec.data
-    means = [f"factor_mean[{name}.knot]" for name in pair]
-    cells = [f"factor_cov[{pair[i]}.knot, {pair[j]}.knot]" for i, j in ((0, 0), (0, 1), (1, 1))]
+    means = [knot.mean_row for knot in pair]
+    cells = [f"factor_cov[{pair[i].label}, {pair[j].label}]" for i, j in ((0, 0), (0, 1), (1, 1))]
     draws = {row: record.rows[row].ravel() for row in means + cells if row in record.rows}
     step = -(-len(draws[means[0]]) // 1000)
 
@@ -87,7 +93,7 @@ def _draw_pair(
     limits = min(ax.get_xlim()[0], ax.get_ylim()[0]), max(ax.get_xlim()[1], ax.get_ylim()[1])
     (entries["Both turn at the same time"],) = ax.plot(limits, limits, ":", color=GREY, lw=1.2)
     ax.set(xlim=limits, ylim=limits)
-    label(ax, x=f"Knot of {pair[0]} ({data.time_label})", y=f"Knot of {pair[1]} ({data.time_label})")
+    label(ax, x=_axis_title(data, pair[0]), y=_axis_title(data, pair[1]))
     return entries
 
 
@@ -99,7 +105,7 @@ def _ellipse(centre: np.ndarray, covariance: np.ndarray, prob: float) -> np.ndar
     return centre[:, None] + directions * radii @ np.array([np.cos(angles), np.sin(angles)])
 
 
-def profile(fit: Fit, outcome: str, times: ArrayLike | None = None, *, prob: float = 0.95) -> Figure:
+def profile(fit: Answers, outcome: str, times: ArrayLike | None = None, *, prob: float = 0.95) -> Figure:
     """`Fit.profile` of an ML fit: −2 log L above its least, with the mean knot held at `times` on the file's scale.
 
     The model is fitted again at each of them.
@@ -107,7 +113,7 @@ def profile(fit: Fit, outcome: str, times: ArrayLike | None = None, *, prob: flo
     record = record_of(fit)
     data = record.spec.data
     limit = chdtri(1, 2 * tails(prob)[0])
-    table = fit.profile(outcome, None if times is None else np.unique(_times(times)) - data.time_origin)
+    table = fit.profile(outcome, None if times is None else np.unique(checked_times(times)) - data.time_origin)
     figure, (ax,) = panels(1, size=(6, 3.5))
     x, entries = table["knot"] + data.time_origin, {}
     lines = {"Profile": ("minus2ll", "o-", BLUE)}
@@ -116,6 +122,6 @@ def profile(fit: Fit, outcome: str, times: ArrayLike | None = None, *, prob: flo
     for name, (column, style, colour) in lines.items():
         (entries[name],) = ax.plot(x, table[column] - table[column].min(), style, color=colour, lw=1.4, markersize=3.5)
     entries[f"Limit of a {percent(prob)} interval"] = ax.axhline(limit, color=INK, linestyle=":", lw=1)
-    label(ax, x=f"Mean knot of {outcome} ({data.time_label})", y="−2 log L above its least", width=60)
+    label(ax, x=f"Mean knot of {data.label(outcome)} ({data.time_label})", y="−2 log L above its least", width=60)
     legend(figure, entries)
     return figure

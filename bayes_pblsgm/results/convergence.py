@@ -6,8 +6,8 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from bayes_pblsgm.curves.base import Family
-from bayes_pblsgm.model.spec import Spec
+from bayes_pblsgm.curves.base import Interval
+from bayes_pblsgm.model.spec import Spec, simpler_curve
 from bayes_pblsgm.results.findings import Diagnosis, Finding
 from bayes_pblsgm.results.record import Record
 
@@ -19,10 +19,11 @@ _SINGULAR = 0.02  # The square root of a correlation matrix's smallest eigenvalu
 
 
 def check_sampler(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
-    assert record.settings
     r_hat, ess = table["r_hat"].fillna(np.inf), table[["ess_bulk", "ess_tail"]].fillna(0).min(axis=1)
-    divergences, saturated = (record.statistics["diverging"].sum(), record.statistics["reached_max_treedepth"].mean())
-    longer = f"Run longer, such as draws={4 * record.settings.draws} and tune={max(4 * record.settings.tune, 500)}"
+    divergences, saturated = record.divergences, np.mean(record.statistics.get("reached_max_treedepth", 0))
+    run = record.settings
+    longer = "Run longer" + (f", such as draws={4 * run.draws} and tune={max(4 * run.tune, 500)}" if run else "")
+    deeper = f"max_treedepth={run.max_treedepth + 2}" if run else "a larger limit"
     problems = {
         f"The chains disagree: R-hat is {r_hat.max():.3f} for {r_hat.idxmax()}, and should be at most {MAX_R_HAT}. "
         f"Do not report these estimates yet. {longer}; if it persists, simplify the model.": r_hat.max() > MAX_R_HAT,
@@ -35,13 +36,13 @@ def check_sampler(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
     if saturated > _SATURATED:
         text = (
             f"{saturated:.0%} of draws hit the tree depth limit, so the sampler moved slowly. Some parameter is "
-            f"probably weakly identified. Simplify the model, or try max_treedepth={record.settings.max_treedepth + 2}."
+            f"probably weakly identified. Simplify the model, or try {deeper}."
         )
         yield Finding("tree depth", "warning", text)
     if not any(problems.values()):
         text = (
             f"The chains converged: R-hat is at most {r_hat.max():.3f}, the effective sample size is at least "
-            f"{ess.min():.0f}, and no draw diverged."
+            f"{ess.min():.0f}{', and no draw diverged' * ('diverging' in record.statistics)}."
         )
         yield Finding("convergence", "ok", text)
 
@@ -51,7 +52,7 @@ def sampling_remedy(record: Record, table: pd.DataFrame, findings: Diagnosis) ->
     topics = {finding.topic for finding in findings if finding.level == "warning"}
     if "convergence" not in topics or topics & _NO_CLEAR_KNOT or not table["r_hat"].max() < 1.1:
         return None
-    return "smaller steps" if record.statistics["diverging"].any() else "more draws"
+    return "smaller steps" if record.divergences else "more draws"
 
 
 def check_optimiser(record: Record) -> Iterator[Finding]:
@@ -79,8 +80,9 @@ def _check_boundary(record: Record) -> Iterator[Finding]:
     directions, sizes, _ = np.linalg.svd(unit[:n_factors, :n_factors])
     if sizes[-1] < _SINGULAR:
         blame = np.zeros(len(spec.curves))
-        np.add.at(blame, [k for k, _ in spec.rows], directions[:, -1] ** 2)
-        k = max(range(len(blame)), key=lambda k: (spec.curves[k].knot_varies, bool(spec.curves[k].simpler), blame[k]))
+        np.add.at(blame, [factor.k for factor in spec.rows], directions[:, -1] ** 2)
+        with_spread = {knot.k for knot in spec.varying_knots}
+        k = max(range(len(blame)), key=lambda k: (k in with_spread, bool(spec.curves[k].simpler), blame[k]))
         simpler = spec.curves[k].simpler
         advice = f"Try {simpler!r} for {spec.data.outcomes[k]}, or MAP or NUTS" if simpler else "Try MAP or NUTS"
         text = (
@@ -110,26 +112,15 @@ def check_design(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
 def _check_curve(spec: Spec, table: pd.DataFrame, k: int) -> Iterator[Finding]:
     outcome, curve = spec.data.outcomes[k], spec.curves[k]
     times, clusters = np.sort(spec.observed_times(k)), 0
-    while len(times) and clusters <= len(curve.names):
+    while len(times) and clusters < curve.times_needed:
         times, clusters = times[times > times[0] + _SAME_WAVE], clusters + 1
-    if clusters <= len(curve.names):
+    if clusters < curve.times_needed:
+        simpler = simpler_curve(curve, clusters)
         text = (
-            f"The visits of {outcome} cluster at only {clusters} times, and {curve.name!r} needs "
-            f"{len(curve.names) + 1}, so it is weakly identified. Try a simpler curve."
+            f"The visits of {outcome} cluster at only {clusters} times, and {curve.name!r} needs {curve.times_needed}, "
+            f"so it is weakly identified. {f'Try the curve {simpler!r}' if simpler else 'Add occasions'}."
         )
         yield Finding("waves", "warning", text)
-    if curve.family is not Family.EXPONENTIAL:
-        return
-    rate = table.loc[f"factor_mean[{outcome}.rate]"]
-    if rate["lower"] < 0 < rate["upper"]:
-        text = (
-            f"The rate of {outcome} may be zero, where slope and amplitude grow without limit, so their "
-            "estimates mean little. The fitted curve is sound. Try 'quadratic', which is that limit."
-        )
-        yield Finding("rate", "warning", text)
-    if abs(rate["estimate"] * spec.scaling.time_centre[k]) > 20:
-        text = (
-            f"The time origin is so far from the data that the intercept and amplitude of {outcome} overflow "
-            "or vanish. Set time_origin near the first visit."
-        )
-        yield Finding("overflow", "warning", text)
+    means = {x.name: Interval(*(table.at[x.mean_row, end] for end in Interval._fields)) for x in spec.means_of(k)}
+    for topic, text in curve.doubts(outcome, means, spec.scaling.time_centre[k]):
+        yield Finding(topic, "warning", text)

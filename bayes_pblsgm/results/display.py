@@ -2,7 +2,7 @@
 
 import re
 from html import escape
-from itertools import combinations
+from itertools import combinations, compress
 
 import numpy as np
 import pandas as pd
@@ -22,9 +22,13 @@ def overview(record: Record) -> list[str]:
     spec, data = record.spec, record.spec.data
     curves = ", ".join(f"{outcome} {curve.name}" for outcome, curve in zip(data.outcomes, spec.curves, strict=True))
     lines = [
-        f"Growth model by {METHODS[record.method]}: {curves}; {spec.n_parameters} parameters.",
+        f"Growth model by {record.sampler or METHODS[record.method]}: {curves}; {spec.n_parameters} parameters.",
         *repr(data).split("\n"),
     ]
+    if labelled := [f"{name} is {data.labels[name]}" for name in data.outcomes if name in data.labels]:
+        lines.append(f"{'; '.join(labelled)}.")
+    if record.additions:
+        lines.append(f"The priors include what was added to pymc_model: {', '.join(record.additions.names)}.")
     if record.information:
         lines.append("-2 log L {minus2ll:.2f}, AIC {aic:.2f}, BIC {bic:.2f}.".format(**record.information))
     if data.time_origin:
@@ -47,25 +51,26 @@ def headline(record: Record, table: pd.DataFrame) -> pd.DataFrame:
         last = table.at[parameter, "p_value"] if "p_value" in table else (record.rows[parameter] > 0).mean()
         rows[label] = [*values, last if signed else np.nan]
 
-    for name in (data.outcomes[k] for k in spec.knots):
-        add(f"{name}: mean knot", f"factor_mean[{name}.knot]")
+    for knot in spec.knots:
+        name = f"{data.label(knot.outcome)}: mean {knot.name}"
+        add(name, knot.mean_row)
         if data.time_origin:
-            add(f"{name}: mean knot in {data.time_label}", f"factor_mean[{name}.knot]", shift=data.time_origin)
-    varying = [data.outcomes[k] for k in spec.varying_knots]
-    for name in varying:
-        add(f"{name}: {residual}SD of knots", f"factor_sd[{name}.knot]")
-    for a, b in combinations(varying, 2):
-        add(f"{a}, {b}: {residual}knot covariance", f"factor_cov[{a}.knot, {b}.knot]", signed=True)
-        add(f"{a}, {b}: {residual}knot correlation", f"factor_corr[{a}.knot, {b}.knot]", signed=True)
-    for k, (name, curve) in enumerate(zip(data.outcomes, spec.curves, strict=True)):
-        if not curve.has_knot:
-            for factor in curve.names:
-                add(f"{name}: mean {factor}", f"factor_mean[{name}.{factor}]")
-            continue
-        add(f"{name}: level at the knot", f"level_at_knot[{name}]")
-        add(f"{name}: change of slope", f"slope_change[{name}]", signed=True)
-        for term in np.array(data.terms)[spec.affected[k, -1]]:
-            add(f"{name}: effect of {term} on the knot", f"effect[{name}.knot, {term}]", signed=True)
+            add(f"{name} in {data.time_label}", knot.mean_row, shift=data.time_origin)
+    for knot in spec.varying_knots:
+        add(f"{data.label(knot.outcome)}: {residual}SD of {knot.name}s", knot.sd_row)
+    for a, b in combinations(spec.varying_knots, 2):
+        pair, labels = f"{data.label(a.turn)}, {data.label(b.turn)}", f"{a.label}, {b.label}"
+        add(f"{pair}: {residual}knot covariance", f"factor_cov[{labels}]", signed=True)
+        add(f"{pair}: {residual}knot correlation", f"factor_corr[{labels}]", signed=True)
+    for k in range(len(spec.curves)):
+        for factor in [] if spec.knots_of(k) else spec.means_of(k):
+            add(f"{data.label(factor.outcome)}: mean {factor.name}", factor.mean_row)
+        for knot in spec.knots_of(k):
+            name = data.label(knot.turn)
+            add(f"{name}: level at the knot", f"level_at_knot[{knot.turn}]")
+            add(f"{name}: change of slope", f"slope_change[{knot.turn}]", signed=True)
+            for term in compress(data.terms, spec.affected[knot.index]):
+                add(f"{name}: effect of {term} on the knot", f"effect[{knot.label}, {term}]", signed=True)
     columns = [*_INTERVAL, "p_value" if "p_value" in table else "P(>0)"]
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
 

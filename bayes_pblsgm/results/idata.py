@@ -1,19 +1,22 @@
 """A fit as the DataTree that ArviZ takes."""
 
+import warnings
+
 import numpy as np
 import xarray as xr
 
-from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.errors import FitWarning, InputError
 from bayes_pblsgm.likelihood.exact import POINTWISE
 from bayes_pblsgm.model.frames import to_original, to_reparameterised
 from bayes_pblsgm.model.spec import Parameters, Spec
 from bayes_pblsgm.results.individuals import in_user_units, new_observations
-from bayes_pblsgm.results.prior import draw_prior, log_prior
+from bayes_pblsgm.results.prior import log_prior, prior_draws
 from bayes_pblsgm.results.record import DIMS, Record, coordinates
 from bayes_pblsgm.threads import single_threaded_blas, thread_map
 
 SAMPLE, CELLS = ("chain", "draw"), ("person", "occasion", "outcome")
 ON_REQUEST = ("prior", "prior_predictive", "posterior_predictive")
+_DRAWS, _MOST_BYTES = 200, 1e9
 
 
 def dataset(spec: Spec, variables: dict[str, tuple[tuple[str, ...], np.ndarray]]) -> xr.Dataset:
@@ -45,7 +48,7 @@ def pointwise_log_likelihood(record: Record) -> np.ndarray:
 
 
 def log_prior_group(record: Record) -> xr.Dataset:
-    densities = log_prior(record.spec, record.priors, record.draws)
+    densities = log_prior(record)
     return dataset(record.spec, {name: (SAMPLE, values) for name, values in densities.items()})
 
 
@@ -60,8 +63,11 @@ def to_datatree(record: Record) -> xr.DataTree:
         values = np.column_stack([covariate.values for covariate in data.covariates])
         groups["constant_data"]["covariates"] = (("person", "covariate"), values)
         groups["constant_data"]["covariate"] = [covariate.name for covariate in data.covariates]
-    if record.method == "nuts":
+    if record.added:
+        groups["posterior"] = groups["posterior"].merge(record.added, join="exact", compat="no_conflicts")
+    if record.statistics:
         groups["sample_stats"] = dataset(spec, {name: (SAMPLE, x) for name, x in record.statistics.items()})
+    if record.sampled:
         groups["log_likelihood"] = dataset(spec, {"y": ((*SAMPLE, "person"), pointwise_log_likelihood(record))})
         groups["log_prior"] = log_prior_group(record)
     else:
@@ -69,17 +75,34 @@ def to_datatree(record: Record) -> xr.DataTree:
     return xr.DataTree.from_dict(groups)
 
 
-def requested_group(record: Record, group: str, count: int, seed: int) -> xr.Dataset:
+def _default_count(record: Record, group: str) -> int:
+    """ArviZ pairs posterior predictive draws with the log likelihood, so it needs one for each of the fit's draws."""
+    every = record.draws.chol[..., 0, 0].size
+    if group != "posterior_predictive" or not record.sampled:
+        return _DRAWS
+    if (size := 8 * every * record.spec.data.values.size) <= _MOST_BYTES:
+        return every
+    warnings.warn(
+        f"posterior_predictive has {_DRAWS} draws, since all would take {size / 1e9:.1f} GB. "
+        f"az.loo_pit needs them all: pass draws={every}.",
+        FitWarning,
+        stacklevel=4,
+    )
+    return _DRAWS
+
+
+def requested_group(record: Record, group: str, count: int | None, seed: int) -> xr.Dataset:
     """One of `ON_REQUEST`, with `count` draws. Predictive data are new people at the sample's own times."""
     if group not in ON_REQUEST:
         raise InputError(f"Unknown group {group!r}. Choose from {', '.join(ON_REQUEST)}.")
     spec, rng = record.spec, np.random.default_rng(seed)
+    count = count or _default_count(record, group)
     if group == "posterior_predictive":
         chains, length = record.draws.chol.shape[:2]
         kept = np.linspace(0, length - 1, min(-(-count // chains), length)).astype(int)
         draws = record.draws.take(np.s_[:, kept])
     else:
-        kept, draws = np.arange(count), draw_prior(spec, record.priors, count, rng).take(None)
+        kept, draws = np.arange(count), prior_draws(record, count, rng).take(None)
     if group == "prior":
         return _parameters(spec, draws, to_original(spec, draws))
     values = in_user_units(spec, new_observations(spec, draws.flatten(), spec.design(), spec.data.times, rng))

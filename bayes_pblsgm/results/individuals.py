@@ -5,14 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
-from bayes_pblsgm.curves.base import Knot
 from bayes_pblsgm.data.new_people import covariate_row
 from bayes_pblsgm.data.panel import GrowthData
-from bayes_pblsgm.likelihood.blocks import BEND, SHAPE
+from bayes_pblsgm.likelihood import residuals
 from bayes_pblsgm.likelihood.exact import COARSE
-from bayes_pblsgm.likelihood.generate import draw_residuals, person_means, population_factors, trajectories
+from bayes_pblsgm.likelihood.generate import new_deviations, trajectories
+from bayes_pblsgm.model.factors import indices
 from bayes_pblsgm.model.frames import people_to_original
 from bayes_pblsgm.model.spec import Likelihood, Parameters, Spec
 from bayes_pblsgm.results.summary import describe
@@ -22,11 +21,11 @@ _BATCH = 256  # People at a time, which bounds memory.
 
 
 class Batch(NamedTuple):
-    """Some people, their (draw, person, factor) factors given their data, and `generate.person_means`."""
+    """Some people, the (draw, ...) parameters, and the people's (draw, person, factor) deviations given their data."""
 
     data: GrowthData
-    factors: np.ndarray
-    means: np.ndarray
+    draws: Parameters
+    deviations: np.ndarray
 
 
 def draw_people(spec: Spec, draws: Parameters, data: GrowthData, seed: int) -> Iterator[Batch]:
@@ -37,22 +36,21 @@ def draw_people(spec: Spec, draws: Parameters, data: GrowthData, seed: int) -> I
         likelihood.adapt(guide.location, guide.chol)
 
         def draw(i: int, likelihood: Likelihood = likelihood, start: int = start) -> np.ndarray:
-            return likelihood.draw_factors(draws.location[i], draws.chol[i], np.random.default_rng([seed, start, i]))
+            rng = np.random.default_rng([seed, start, i])
+            return likelihood.draw_deviations(draws.location[i], draws.chol[i], rng)
 
-        factors = np.array(thread_map(draw, range(len(draws.chol))))
-        yield Batch(people, factors, person_means(draws.coefficients, spec.layout, spec.design(people)))
+        yield Batch(people, draws, np.array(thread_map(draw, range(len(draws.chol)))))
 
 
 def factor_table(spec: Spec, draws: Parameters, data: GrowthData, prob: float, seed: int) -> pd.DataFrame:
     """A row for each person and growth factor. ``knot_time`` is the knot on the scale of the file."""
-    knots = [spec.means.index((k, SHAPE)) for k in spec.knots]
-    names = [(data.outcomes[k], spec.curves[k].names[part]) for k, part in spec.means]
-    names += [(data.outcomes[k], "knot_time") for k in spec.knots]
+    names = [(factor.outcome, factor.name) for factor in spec.means]
+    names += [(knot.outcome, f"{knot.name}_time") for knot in spec.knots]
     order = np.argsort([data.outcomes.index(outcome) for outcome, _ in names], kind="stable")
     tables = []
-    for people, factors, means in draw_people(spec, draws, data, seed):
-        own = people_to_original(spec, factors, means)
-        own = np.concatenate([own, own[..., knots] + data.time_origin], axis=-1)[..., order]
+    for people, _, deviations in draw_people(spec, draws, data, seed):
+        own = people_to_original(spec, draws.coefficients, spec.design(people), deviations)
+        own = np.concatenate([own, own[..., indices(spec.knots)] + data.time_origin], axis=-1)[..., order]
         keys = pd.DataFrame([(i, *names[j]) for i in people.ids for j in order], columns=["id", "outcome", "factor"])
         tables.append(keys.assign(**describe(own.reshape(len(own), -1), prob)))
     return pd.concat(tables, ignore_index=True)
@@ -65,35 +63,29 @@ def in_user_units(spec: Spec, values: np.ndarray) -> np.ndarray:
 
 def own_curves(spec: Spec, batch: Batch, times: np.ndarray) -> np.ndarray:
     """(draw, person, occasion, outcome) standardised curves at `times` on the scale ``time - time_origin``."""
-    return trajectories(batch.factors, batch.means, spec.scaling.times(times), spec.layout, spec.widths)
+    design, t = spec.design(batch.data), spec.scaling.times(times)
+    return trajectories(spec.program(), batch.draws.coefficients, design, batch.deviations, t)
 
 
 def new_observations(
     spec: Spec, draws: Parameters, design: np.ndarray, times: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """(draw, person, occasion, outcome) standardised values of new people at a standardised `design`."""
-    means = person_means(draws.coefficients, spec.layout, design)
-    scores = rng.standard_normal((*means.shape[:2], len(spec.factors)))
-    factors = population_factors(*draws, spec.layout, means, scores)
-    curves = trajectories(factors, means, spec.scaling.times(times), spec.layout, spec.widths)
-    return curves + draw_residuals(draws.chol, curves.shape, rng)
+    deviations = new_deviations(draws.chol, rng.standard_normal((len(draws.chol), len(design), len(spec.factors))))
+    curves = trajectories(spec.program(), draws.coefficients, design, deviations, spec.scaling.times(times))
+    return curves + residuals.draw(draws.chol, curves.shape, rng)
 
 
 def mean_curves(spec: Spec, draws: Parameters, design: np.ndarray, times: np.ndarray) -> np.ndarray:
     """As `new_observations`, for their expectation. Averaging over exact knots rounds the corner."""
-    means, t = person_means(draws.coefficients, spec.layout, design), spec.scaling.times(times)
-    factors = population_factors(*draws, spec.layout, means, np.zeros((*means.shape[:2], len(spec.factors))))
-    curves = trajectories(factors, means, t, spec.layout, spec.widths)
-    for k, curve in enumerate(spec.curves):
-        if curve.knot is Knot.EXACT:
-            knot, bend = (
-                draws.chol[:, None, None, spec.layout[k, SHAPE]],
-                draws.chol[:, None, None, spec.layout[k, BEND]],
-            )
-            sd, past = np.linalg.norm(knot, axis=-1).clip(1e-12), t[..., k] - means[..., k, SHAPE, None]
-            z = np.abs(past) / sd
-            rounding = sd * (np.exp(-0.5 * z**2) / np.sqrt(2 * np.pi) - z * ndtr(-z))
-            curves[..., k] += 2 * (means[..., k, BEND, None] * rounding - (knot * bend).sum(axis=-1) * ndtr(past / sd))
+    t, nobody = spec.scaling.times(times), np.zeros((len(draws.chol), len(design), len(spec.factors)))
+    curves = trajectories(spec.program(), draws.coefficients, design, nobody, t)
+    for k in {factor.k for factor in spec.exact}:
+        own = draws.coefficients[:, spec.span(k)]
+        means = np.moveaxis(own[..., :1] + own[..., 1:] @ design.T, 1, 0)[..., None]
+        root = np.array([draws.chol[:, factor.row] * factor.varies for factor in spec.means_of(k)])
+        covariance = np.einsum("adq,bdq->abd", root, root)[..., None, None]
+        curves[..., k] += spec.curves[k].rounding(t[..., k], list(means), covariance)
     return curves
 
 
@@ -128,7 +120,7 @@ def predict_people(
     for batch in draw_people(spec, draws, data, seed):
         curves = own_curves(spec, batch, (times - data.time_origin)[None, :, None])
         if noise:
-            curves += draw_residuals(draws.chol, curves.shape, rng)
+            curves += residuals.draw(draws.chol, curves.shape, rng)
         tables.append(_curve_table(spec, curves, times, batch.data.ids, prob))
     return pd.concat(tables, ignore_index=True)
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from bayes_pblsgm.curves.base import Knot
-from bayes_pblsgm.likelihood.blocks import SHAPE
+from bayes_pblsgm.curves.parameters import Variation
+from bayes_pblsgm.model.factors import Factor
 from bayes_pblsgm.model.spec import Spec
 from bayes_pblsgm.results.findings import Finding
 from bayes_pblsgm.results.record import Record
@@ -16,47 +16,49 @@ from bayes_pblsgm.results.record import Record
 _CLEAR_CHANGE = 3.5
 # The least ratio of a knot SD's lower limit to its estimate. A Laplace interval
 # shrinks towards zero only slowly, so it needs a higher one.
-_SPREAD_FLOOR = {"nuts": 0.3, "map": 0.5, "ml": 0.0}
+_SPREAD_FLOOR = {"nuts": 0.3, "draws": 0.3, "map": 0.5, "ml": 0.0}
 MISPLACED_VISITS = 0.25  # Where the knot SD comes out a tenth too small: see reports/linearisation.md.
 
 
 def check_knots(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
     spec = record.spec
     for rival in record.rivals[:2]:
-        where = ", ".join(
-            f"{spec.data.outcomes[k]} {knot:.5g}" for k, knot in zip(spec.knots, rival.knots, strict=True)
-        )
+        where = ", ".join(f"{knot.turn} {value:.5g}" for knot, value in zip(spec.knots, rival.knots, strict=True))
         text = (
             f"The knots are multimodal or weakly identified: other knots ({where}) fit nearly as well, "
             f"{abs(rival.deficit):.1f} apart in log density. Growth may bend twice, or not at all. Plot the data, "
             "then narrow the time range or bound the knot with a Uniform prior."
         )
         yield Finding("multimodal", "warning", text)
-    for k in spec.knots:
-        doubts = list(_doubts(record, table, k))
+    for knot in spec.knots:
+        doubts = list(_doubts(record, table, knot))
         yield from doubts
         if not doubts:
             text = (
-                f"The knot of {spec.data.outcomes[k]} is well identified: the slope clearly changes, "
+                f"The {knot.words} is well identified: the slope clearly changes, "
                 "away from the bounds and the edges of the data."
             )
             yield Finding("knot", "ok", text)
-        if spec.curves[k].knot is Knot.LINEARISED and not {x.topic for x in doubts} & {"slope change", "knot variance"}:
-            yield _linearisation(spec, table, k)
+        if knot in spec.linearised and not {x.topic for x in doubts} & {"slope change", "knot variance"}:
+            yield _linearisation(spec, table, knot)
 
 
-def _doubts(record: Record, table: pd.DataFrame, k: int) -> Iterator[Finding]:
-    spec, index = record.spec, record.spec.knots.index(k)
-    name, times = spec.data.outcomes[k], spec.observed_times(k)
-    weak = f"The knot of {name} is weakly identified"
-    draws = record.draws.coefficients[..., k, SHAPE, 0]
+def _varying(spec: Spec, knot: Factor, variation: Variation) -> str:
+    """The name of the curve in which this knot varies in that way."""
+    return spec.curves[knot.k].with_knots(variation, only=knot.parameter.variation).name
+
+
+def _doubts(record: Record, table: pd.DataFrame, knot: Factor) -> Iterator[Finding]:
+    spec, index = record.spec, record.spec.knots.index(knot)
+    weak, times = f"The {knot.words} is weakly identified", spec.observed_times(knot.k)
+    draws = record.draws.coefficients[..., knot.index, 0]
     lower, upper = (record.estimate.bounds if record.estimate else record.priors.standardised().knot[2:])[:, index]
-    knot, change = table.loc[f"factor_mean[{name}.knot]"], table.loc[f"slope_change[{name}]"]
+    mean, change = table.loc[knot.mean_row], table.loc[f"slope_change[{knot.turn}]"]
 
     if len(draws) > 1 and np.ptp(draws.mean(axis=1)) > 2 * draws.std(axis=1).min():
-        means = ", ".join(f"{value:.5g}" for value in record.rows[f"factor_mean[{name}.knot]"].mean(axis=1))
+        means = ", ".join(f"{value:.5g}" for value in record.rows[knot.mean_row].mean(axis=1))
         text = (
-            f"The chains disagree on the knot of {name} ({means}), so its posterior may be multimodal and its "
+            f"The chains disagree on the {knot.words} ({means}), so its posterior may be multimodal and its "
             "average means little. Narrow the time range, or bound the knot with a Uniform prior."
         )
         yield Finding("multimodal", "warning", text)
@@ -66,14 +68,14 @@ def _doubts(record: Record, table: pd.DataFrame, k: int) -> Iterator[Finding]:
             "and then there is no knot. Try the curve 'linear'."
         )
         yield Finding("slope change", "warning", text)
-    elif (knot["upper"] - knot["lower"]) / spec.unit(k, SHAPE) > 0.3 * np.ptp(times):
+    elif (mean["upper"] - mean["lower"]) / knot.unit > 0.3 * np.ptp(times):
         text = f"{weak}: its interval covers much of the data. Try 'quadratic', or give the knot a prior."
         yield Finding("knot", "warning", text)
 
-    margin, centre = 0.01 * (upper - lower), (knot["estimate"] - spec.offset(k, SHAPE)) / spec.unit(k, SHAPE)
+    margin, centre = 0.01 * (upper - lower), knot.standardised(mean["estimate"])
     fewer = min((times < centre).sum(), (times > centre).sum())
     if max((draws < lower + margin).mean(), (draws > upper - margin).mean()) > 0.05:
-        bound = spec.offset(k, SHAPE) + spec.unit(k, SHAPE) * min(lower, upper, key=lambda x: abs(x - centre))
+        bound = knot.in_user_units(min(lower, upper, key=lambda x: abs(x - centre)))
         text = (
             f"{weak}: it presses against its bound at {bound:.5g}. Widen the bounds with a Uniform prior if "
             "there are data beyond it; otherwise the knot may lie outside the study."
@@ -86,24 +88,28 @@ def _doubts(record: Record, table: pd.DataFrame, k: int) -> Iterator[Finding]:
         )
         yield Finding("edge", "warning", text)
 
-    if spec.curves[k].knot_varies:
-        spread = table.loc[f"factor_sd[{name}.knot]"]
-        variance = table.loc[f"factor_cov[{name}.knot, {name}.knot]"]
-        if not (variance["lower"] > 0 and spread["lower"] > _SPREAD_FLOOR[record.method] * spread["estimate"]):
-            text = (
-                f"The spread of the knots of {name} is weakly identified: its SD may be near zero, and then "
-                f"its correlations mean little. Try the curve 'fixed_knot' for {name}."
-            )
-            yield Finding("knot variance", "warning", text)
-        # Even knowing everybody's knot would leave their mean this uncertain.
-        least = spread["estimate"] / np.sqrt(spec.data.n_people)
-        if spec.curves[k].knot is Knot.LINEARISED and knot["sd"] < 0.7 * least:
-            text = (
-                f"The mean knot of {name} looks more precise (SD {knot['sd']:.2g}) than this many people allow "
-                f"({least:.2g}). That is an artefact of linearising where many visits share a time near the knot, "
-                "and the knot may be misplaced too. Fit the curve 'exact_knot'."
-            )
-            yield Finding("precision", "warning", text)
+    if knot.varies:
+        yield from _doubt_spread(record, table, knot)
+
+
+def _doubt_spread(record: Record, table: pd.DataFrame, knot: Factor) -> Iterator[Finding]:
+    spec, mean, spread = record.spec, table.loc[knot.mean_row], table.loc[knot.sd_row]
+    variance = table.loc[f"factor_cov[{knot.label}, {knot.label}]"]
+    if not (variance["lower"] > 0 and spread["lower"] > _SPREAD_FLOOR[record.method] * spread["estimate"]):
+        text = (
+            f"The spread of the knots of {knot.turn} is weakly identified: its SD may be near zero, and then its "
+            f"correlations mean little. Try the curve {_varying(spec, knot, Variation.COMMON)!r} for {knot.outcome}."
+        )
+        yield Finding("knot variance", "warning", text)
+    # Even knowing everybody's knot would leave their mean this uncertain.
+    least = spread["estimate"] / np.sqrt(spec.data.n_people)
+    if knot in spec.linearised and mean["sd"] < 0.7 * least:
+        text = (
+            f"The mean {knot.words} looks more precise (SD {mean['sd']:.2g}) than this many people allow "
+            f"({least:.2g}). That is an artefact of linearising where many visits share a time near the knot, "
+            f"and the knot may be misplaced too. Fit the curve {_varying(spec, knot, Variation.EXACT)!r}."
+        )
+        yield Finding("precision", "warning", text)
 
 
 def misplaced_visits(spec: Spec, k: int, knot: float, sd: float) -> float:
@@ -116,18 +122,17 @@ def misplaced_visits(spec: Spec, k: int, knot: float, sd: float) -> float:
     return float(ndtr(-distance / max(sd, 1e-300)).sum() / spec.data.observed[:, :, k].any(axis=1).sum())
 
 
-def _linearisation(spec: Spec, table: pd.DataFrame, k: int) -> Finding:
-    name = spec.data.outcomes[k]
+def _linearisation(spec: Spec, table: pd.DataFrame, knot: Factor) -> Finding:
+    name = knot.turn
     # The upper limit, so that an SD that came out low by chance gives no false comfort.
-    knot, sd = table.at[f"factor_mean[{name}.knot]", "estimate"], table.at[f"factor_sd[{name}.knot]", "upper"]
-    visits = misplaced_visits(spec, k, knot, sd)
+    visits = misplaced_visits(spec, knot.k, table.at[knot.mean_row, "estimate"], table.at[knot.sd_row, "upper"])
     if visits < MISPLACED_VISITS:
         return Finding(
             "linearisation", "ok", f"Few visits fall among the knots of {name}, so linearising loses little."
         )
     text = (
         f"The knots of {name} may be spread widely against the spacing of visits: up to {visits:.2f} visits a "
-        "person fall between their own knot and the mean knot. 'random_knot' then underestimates the knot's SD, "
-        "and can misplace its mean. Fit the curve 'exact_knot'."
+        f"person fall between their own knot and the mean knot. {spec.curves[knot.k].name!r} then underestimates the "
+        f"knot's SD, and can misplace its mean. Fit the curve {_varying(spec, knot, Variation.EXACT)!r}."
     )
     return Finding("linearisation", "note", text)

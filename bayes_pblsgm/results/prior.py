@@ -1,39 +1,41 @@
-"""Draws from the prior and its density, in NumPy, so that neither compiles anything."""
+"""A fit's prior: draws from it, and its density at the fit's own draws."""
 
 import numpy as np
 
-from bayes_pblsgm.likelihood.blocks import SHAPE
-from bayes_pblsgm.model.coordinates import Coordinates
-from bayes_pblsgm.model.priors import Priors
-from bayes_pblsgm.model.spec import Parameters, Spec
+from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.model.prior_draws import draw_prior
+from bayes_pblsgm.model.spec import Parameters
+from bayes_pblsgm.results.record import Record
 
 
-def draw_prior(spec: Spec, priors: Priors, count: int, rng: np.random.Generator) -> Parameters:
-    """(draw, ...) parameters."""
-    from scipy.stats import truncnorm
-
-    def truncated(mu: np.ndarray, sigma: np.ndarray, lower: object, upper: object) -> np.ndarray:
-        shares = rng.random((count, len(mu)))
-        return mu + sigma * truncnorm.ppf(shares, (lower - mu) / sigma, (upper - mu) / sigma)
-
-    standard = priors.standardised()
-    mu, sigma = standard.mean
-    location = np.hstack([rng.normal(mu, sigma, (count, len(mu))), truncated(*standard.knot)])
-    shape = standard.vine.shape
-    shares = rng.beta(shape, shape, (count, len(shape))).clip(1e-12, 1 - 1e-12)
-    frame = Coordinates(spec, standard)
-    return frame.parameters(frame.unconstrained(location, truncated(standard.sd[0], standard.sd[1], 0, np.inf), shares))
+def why_no_prior_draws(record: Record) -> str | None:
+    if not record.additions or record.additions.prior_draws:
+        return None
+    return (
+        f"What was added to pymc_model ({', '.join(record.additions.names)}) keeps too few draws from the other priors "
+        "to show the whole prior. To see it, narrow those priors to about the same range, and fit again."
+    )
 
 
-def log_prior(spec: Spec, priors: Priors, draws: Parameters) -> dict[str, np.ndarray]:
-    """Log densities, up to constants, of the means and effects, of the SDs and of the correlations."""
+def prior_draws(record: Record, count: int, rng: np.random.Generator) -> Parameters:
+    """(draw, ...) parameters, which honour what the user added to the PyMC model."""
+    if reason := why_no_prior_draws(record):
+        raise InputError(reason)
+    if stored := record.additions and record.additions.prior_draws:
+        return stored.take(np.resize(rng.permutation(len(stored.chol)), count))
+    return draw_prior(record.spec, record.priors, count, rng)
+
+
+def log_prior(record: Record) -> dict[str, np.ndarray]:
+    """Log densities, up to constants, of the means and effects, of the SDs, the correlations and any additions."""
+    spec, priors, draws = record.spec, record.priors, record.draws
     standard, n_factors = priors.standardised(), len(spec.factors)
     location = draws.location @ np.linalg.pinv(standard.basis).T
     mu, sigma = np.hstack([standard.mean, standard.knot[:2]])
     sd = np.linalg.norm(draws.chol, axis=-1)
     unit = draws.chol / sd[..., None]
     log_diagonal = 2 * np.log(np.abs(np.diagonal(unit, axis1=-2, axis2=-1)))
-    knots = unit[..., [spec.layout[k, SHAPE] for k in spec.varying_knots], :]
+    knots = unit[..., [knot.row for knot in spec.varying_knots], :]
     of_knots = np.linalg.slogdet(knots @ np.swapaxes(knots, -1, -2))[1]
     eta, knot_eta, residual_eta = priors.etas
     return {
@@ -42,4 +44,4 @@ def log_prior(spec: Spec, priors: Priors, draws: Parameters) -> dict[str, np.nda
         "correlations": (eta - 1) * (log_diagonal[..., :n_factors].sum(axis=-1) - of_knots)
         + (knot_eta - 1) * of_knots
         + (residual_eta - 1) * log_diagonal[..., n_factors:].sum(axis=-1),
-    }
+    } | ({"added": record.additions.log_prior} if record.additions else {})

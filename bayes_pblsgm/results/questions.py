@@ -10,7 +10,7 @@ from scipy.special import ndtr
 from bayes_pblsgm.data.new_people import covariate_row
 from bayes_pblsgm.data.panel import Covariate
 from bayes_pblsgm.errors import InputError
-from bayes_pblsgm.likelihood.blocks import SHAPE
+from bayes_pblsgm.model.factors import Factor
 from bayes_pblsgm.model.spec import Spec
 from bayes_pblsgm.results.record import Record, coordinates
 from bayes_pblsgm.results.summary import derive
@@ -24,6 +24,11 @@ def outcome_index(spec: Spec, outcome: str) -> int:
     return spec.data.outcomes.index(outcome)
 
 
+def find_knot(spec: Spec, name: str) -> Factor | None:
+    """The knot with this label, or the only one of this outcome."""
+    return next((knot for knot in spec.knots if name in (knot.turn, knot.label)), None)
+
+
 def knot_order(record: Record, prob: float) -> pd.DataFrame:
     spec, design = record.spec, np.unique(record.spec.data.design, axis=0, return_counts=True)
     if len(spec.knots) < 2:
@@ -32,16 +37,15 @@ def knot_order(record: Record, prob: float) -> pd.DataFrame:
     def quantities(values: Variables) -> Variables:
         result = {}
         for a, b in combinations(spec.knots, 2):
-            first, second = spec.data.outcomes[a], spec.data.outcomes[b]
-            sign = {(a, SHAPE): -1.0, (b, SHAPE): 1.0}
-            of_means, of_factors = (np.array([sign.get(place, 0) for place in x]) for x in (spec.means, spec.factors))
+            sign = {a: -1.0, b: 1.0}
+            of_means, of_factors = (np.array([sign.get(item, 0) for item in x]) for x in (spec.means, spec.factors))
             gap = values["factor_mean"] @ of_means
             spread = np.sqrt((values["factor_cov"] @ of_factors @ of_factors).clip(1e-300))
             shifts = of_means @ values["effect"] if spec.data.terms else np.zeros((*gap.shape, 0))
             # The share is over the sample's own covariates.
             shares = (count * ndtr((gap + shifts @ row) / spread) for row, count in zip(*design, strict=True))
-            result[f"{second}.knot - {first}.knot"] = gap
-            result[f"share with {first} first"] = sum(shares) / spec.data.n_people
+            result[f"{b.label} - {a.label}"] = gap
+            result[f"share with {a.turn} first"] = sum(shares) / spec.data.n_people
         return result
 
     table = derive(record, quantities, prob)
@@ -54,7 +58,7 @@ def regression(record: Record, outcome: str, on: str, prob: float) -> pd.DataFra
     response, predictor = outcome_index(spec, outcome), outcome_index(spec, on)
     if response == predictor:
         raise InputError("Regress one outcome's growth factors on those of another outcome.")
-    ys, xs = ([i for i, (k, _) in enumerate(spec.factors) if k == wanted] for wanted in (response, predictor))
+    ys, xs = ([i for i, item in enumerate(spec.factors) if item.k == wanted] for wanted in (response, predictor))
     if record.point and not np.linalg.eigvalsh(np.nan_to_num(record.point["factor_corr"][np.ix_(xs, xs)]))[0] > 1e-6:
         raise InputError(f"The growth factors of {on} are collinear in this fit. Use MAP, NUTS or a simpler curve.")
 

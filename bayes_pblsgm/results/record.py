@@ -2,16 +2,22 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import product
+from itertools import combinations, product
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.inference.additions import Additions
 from bayes_pblsgm.inference.estimate import Estimate
 from bayes_pblsgm.inference.modes import Rival
 from bayes_pblsgm.inference.settings import Settings
 from bayes_pblsgm.model.frames import to_original
 from bayes_pblsgm.model.priors import Priors
 from bayes_pblsgm.model.spec import Parameters, Spec
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 DIMS = {
     "factor_mean": ("mean",),
@@ -33,14 +39,14 @@ def coordinates(spec: Spec) -> dict[str, list[str]]:
     """The labels along each of `DIMS`."""
     outcomes = list(spec.data.outcomes)
     paired = {
-        "factor": [spec.label(*place) for place in spec.factors],
-        "reparam_factor": [spec.label(*place, reparam=True) for place in spec.factors],
+        "factor": [factor.label for factor in spec.factors],
+        "reparam_factor": [factor.reparam_label for factor in spec.factors],
         "outcome": outcomes,
     }
     return {
-        "mean": [spec.label(*place) for place in spec.means],
-        "reparam": [spec.label(*place, reparam=True) for place in spec.means],
-        "knot_outcome": [outcomes[k] for k in spec.knots],
+        "mean": [factor.label for factor in spec.means],
+        "reparam": [factor.reparam_label for factor in spec.means],
+        "knot_outcome": [knot.turn for knot in spec.knots],
         "term": list(spec.data.terms),
         **paired,
         **{f"{dim}_bis": labels for dim, labels in paired.items()},
@@ -56,18 +62,24 @@ def by_row(spec: Spec, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         for index in product(*(range(len(labels[dim])) for dim in dims)):
             if dims[-1].endswith("_bis") and index[0] + name.endswith("corr") > index[1]:
                 continue
-            if name == "effect" and not spec.affected[*spec.means[index[0]], index[1]]:
+            if name == "effect" and not spec.affected[index]:
                 continue
-            if name == "explained" and not spec.affected[spec.factors[index[0]]].any():
+            if name == "explained" and not spec.affected[spec.factors[index[0]].index].any():
                 continue
             label = ", ".join(labels[dim][i] for dim, i in zip(dims, index, strict=True))
             rows[f"{name}[{label}]"] = values[name].T[index[::-1]].T
     return rows
 
 
+def knot_rows(spec: Spec) -> tuple[list[str], list[str]]:
+    """The summary's rows for the mean knots; and for the knots' SDs and correlations."""
+    pairs = (f"factor_corr[{a.label}, {b.label}]" for a, b in combinations(spec.varying_knots, 2))
+    return [knot.mean_row for knot in spec.knots], [*(knot.sd_row for knot in spec.varying_knots), *pairs]
+
+
 @dataclass(frozen=True, eq=False)
 class Record:
-    """A fit by `method` "nuts", "map" or "ml".
+    """A fit by `method` "nuts", "map" or "ml", or from another sampler's "draws".
 
     Attributes
     ----------
@@ -76,7 +88,11 @@ class Record:
     estimate
         The mode, for a quick fit.
     settings, statistics
-        The sampler's, for NUTS.
+        The sampler's. Another sampler has no settings, and whatever statistics it gave.
+    sampler
+        The name of that other sampler.
+    additions, added
+        The priors that the user added to the PyMC model, and the (chain, draw, ...) draws of their own variables.
     """
 
     method: str
@@ -89,6 +105,29 @@ class Record:
     estimate: Estimate | None = None
     settings: Settings | None = None
     statistics: dict[str, np.ndarray] = field(default_factory=dict)
+    sampler: str | None = None
+    additions: Additions | None = None
+    added: "xr.Dataset | None" = None
+
+    def __post_init__(self) -> None:
+        if self.added:
+            labels = coordinates(self.spec)
+            taken = {*self.added.data_vars} & {*DIMS, *labels}
+            taken |= {
+                x for x in self.added.dims if x in DIMS or (x in labels and list(self.added[x].values) != labels[x])
+            }
+            if taken:
+                raise InputError(
+                    f"A fit has its own {sorted(map(str, taken))}. Rename yours in the model and its draws."
+                )
+
+    @property
+    def sampled(self) -> bool:
+        return self.estimate is None
+
+    @property
+    def divergences(self) -> int:
+        return int(np.sum(self.statistics.get("diverging", 0)))
 
     @cached_property
     def original(self) -> dict[str, np.ndarray]:
@@ -97,8 +136,10 @@ class Record:
 
     @cached_property
     def rows(self) -> dict[str, np.ndarray]:
-        """(chain, draw) values of each row of the summary."""
-        return by_row(self.spec, self.original)
+        """(chain, draw) values of each row of the summary. The user's own variables have one if they are scalars."""
+        added = self.added.data_vars.items() if self.added else ()
+        theirs = {str(name): item.values.astype(float) for name, item in added if item.ndim == 2}
+        return by_row(self.spec, self.original) | {name: x for name, x in theirs.items() if np.ptp(x) > 0}
 
     @cached_property
     def point(self) -> dict[str, np.ndarray] | None:

@@ -1,71 +1,147 @@
 """Save and load fits as netCDF. docs/api.md describes the format.
 
-A later format must leave every earlier one readable: raise `FORMAT_VERSION`, migrate in `read`,
-and add a fixture to tests/fixtures.
+Everything is stored by name, so a new feature adds an entry or a variable, and needs no new format. A release refuses
+a file that has entries it does not know. If a format must change, raise `FORMAT_VERSION`, migrate in `read`, and add
+a fixture to tests/fixtures.
 """
 
 import json
 import os
+from collections.abc import Iterable
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from bayes_pblsgm.curves import resolve_curves
+from bayes_pblsgm.curves import CURVES, resolve_curves
 from bayes_pblsgm.data.panel import Covariate, GrowthData
 from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.inference.additions import Additions
 from bayes_pblsgm.inference.estimate import Estimate
 from bayes_pblsgm.inference.modes import Rival
 from bayes_pblsgm.inference.settings import Settings
 from bayes_pblsgm.model.distributions import FAMILIES
+from bayes_pblsgm.model.factors import Scaling, list_factors
+from bayes_pblsgm.model.frames import triangulate
 from bayes_pblsgm.model.priors import Priors
-from bayes_pblsgm.model.spec import Parameters, Scaling, Spec
-from bayes_pblsgm.results.idata import SAMPLE
-from bayes_pblsgm.results.record import Record
-from bayes_pblsgm.writing import atomic
+from bayes_pblsgm.model.spec import Parameters, Spec
+from bayes_pblsgm.results.format1 import migrate_format_1
+from bayes_pblsgm.results.idata import SAMPLE, dataset
+from bayes_pblsgm.results.record import DIMS, Record, coordinates
+from bayes_pblsgm.writing import atomic, user_path
 
-FORMAT_VERSION = 1
-_VERSION, _DESCRIPTION, _GROUP = "bayes_pblsgm_format", "bayes_pblsgm_fit", "standardised"
+FORMAT_VERSION = 2
+_VERSION, _DESCRIPTION = "bayes_pblsgm_format", "bayes_pblsgm_fit"
+_DRAWS, _MODE, _ERRORS, _PRIOR = _GROUPS = (
+    "parameters",
+    "parameters_at_mode",
+    "standard_errors",
+    "parameters_from_prior",
+)
+_DATA = ("time_origin", "time_label", "notes", "warnings", "labels")
+_MODEL = ("curves", "scaling", "ramp", "effects", "priors", "chosen_priors")
+_VARIABLES = ("means", "effects", "factor_root", "residual_root", "added_log_prior")
+
+
+class _LaterRelease(Exception):
+    """The file has features that this release would ignore."""
 
 
 def write(record: Record, idata: xr.DataTree, path: str | os.PathLike[str], overwrite: bool) -> None:
-    tree = idata.copy()
-    tree[_GROUP] = xr.Dataset(
-        {
-            "coefficients": ((*SAMPLE, "curve", "part", "column"), record.draws.coefficients),
-            "chol": ((*SAMPLE, "row", "row_bis"), record.draws.chol),
-        }
-    )
+    spec, tree = record.spec, idata.copy()
+    tree[_DRAWS] = _named(spec, record.draws, SAMPLE)
+    if estimate := record.estimate:
+        tree[_MODE] = _named(spec, estimate.point, ())
+        if errors := estimate.standard_errors:
+            tree[_ERRORS] = dataset(spec, {name: (DIMS[name], values) for name, values in errors.items()})
+    if additions := record.additions:
+        tree[f"{_DRAWS}/added_log_prior"] = xr.Variable(SAMPLE, additions.log_prior)
+        if additions.prior_draws:
+            tree[_PRIOR] = _named(spec, additions.prior_draws, ("draw",))
     description = json.dumps(_describe(record), default=lambda array: array.tolist())
     tree.attrs = {**tree.attrs, _VERSION: FORMAT_VERSION, _DESCRIPTION: description}
     with atomic(path, overwrite=overwrite) as temporary:
         tree.to_netcdf(temporary, engine="h5netcdf")
 
 
+def _named(spec: Spec, parameters: Parameters, leading: tuple[str, ...]) -> xr.Dataset:
+    """In standard units and the reparameterised frame. A root is any matrix whose square is the covariance."""
+    (coefficients, chol), n_factors = parameters, len(spec.factors)
+    rows = [factor.row for factor in spec.factors]
+    variables = {
+        "means": ((*leading, "reparam"), coefficients[..., 0]),
+        "factor_root": ((*leading, "reparam_factor", "factor_column"), chol[..., rows, :n_factors]),
+        "residual_root": ((*leading, "outcome", "residual_column"), chol[..., n_factors:, n_factors:]),
+    }
+    if spec.data.terms:
+        variables["effects"] = (*leading, "reparam", "term"), coefficients[..., 1:]
+    return dataset(spec, variables)
+
+
+def _from_named(spec: Spec, group: Any) -> Parameters:
+    _require_known(group.data_vars, _VARIABLES)
+    labels, n_factors = coordinates(spec), len(spec.factors)
+    order = {"reparam": labels["reparam"], "reparam_factor": [factor.reparam_label for factor in spec.rows]}
+    stored = group.to_dataset().sel(order | {"outcome": labels["outcome"]})
+    means = stored["means"].values[..., None]
+    effects = stored["effects"].sel(term=labels["term"]).values if spec.data.terms else means[..., :0]
+    chol = np.zeros((*means.shape[:-2], *[n_factors + len(spec.curves)] * 2))
+    for block, name in ((slice(n_factors), "factor_root"), (slice(n_factors, None), "residual_root")):
+        root = stored[name].values
+        chol[..., block, block] = triangulate(root) if np.triu(root, 1).any() else root
+    return Parameters(np.concatenate([means, effects], axis=-1), chol)
+
+
 def _describe(record: Record) -> dict[str, Any]:
     spec, data, estimate = record.spec, record.spec.data, record.estimate
-    return {
-        "method": record.method,
-        "curves": [curve.name for curve in spec.curves],
-        "scaling": spec.scaling._asdict(),
-        "ramp": spec.ramp,
-        "affected": spec.affected,
-        "data": {name: getattr(data, name) for name in ("time_origin", "time_label", "notes", "warnings")},
-        "levels": {covariate.name: covariate.levels for covariate in data.covariates},
+    knots = [knot.label for knot in spec.knots]
+
+    def by_name(names: Iterable[str], values: Iterable[Any]) -> dict[str, Any]:
+        return dict(zip(names, values, strict=True))
+
+    levels = {covariate.name: covariate.levels for covariate in data.covariates}
+    shifted = ([factor.label for factor in spec.means if column[factor.index]] for column in spec.affected.T)
+    model = {
+        "curves": by_name(data.outcomes, (curve.name for curve in spec.curves)),
+        "scaling": {
+            name: by_name(data.terms if name == "term_scale" else data.outcomes, values)
+            for name, values in spec.scaling._asdict().items()
+        },
+        "ramp": by_name(data.outcomes, spec.ramp),
+        "effects": by_name(data.terms, shifted),
         "priors": {name: [type(prior).__name__, asdict(prior)] for name, prior in record.priors.items()},
         "chosen_priors": sorted(record.priors.chosen),
-        "rivals": record.rivals,
+    }
+    run = {
+        "method": record.method,
+        "rivals": [
+            {"knots": by_name(knots, rival.knots), **_without(rival._asdict(), "knots")} for rival in record.rivals
+        ],
         "seconds": record.seconds,
         "versions": record.versions,
         "settings": record.settings and asdict(record.settings),
-        "estimate": estimate and estimate._asdict(),
+        "sampler": record.sampler,
+        "added_priors": record.additions and record.additions.names,
+        "added_variables": record.added and list(record.added.data_vars),
+        "estimate": estimate
+        and _without(estimate._asdict(), "point", "standard_errors") | {"bounds": by_name(knots, estimate.bounds.T)},
     }
+    return {"data": {name: getattr(data, name) for name in _DATA} | {"levels": levels}, "model": model, "run": run}
+
+
+def _without(fields: dict[str, Any], *names: str) -> dict[str, Any]:
+    return {name: value for name, value in fields.items() if name not in names}
+
+
+def _require_known(names: Iterable[Any], known: Iterable[str]) -> None:
+    if unknown := sorted(set(names) - set(known)):
+        raise _LaterRelease(", ".join(unknown))
 
 
 def read(path: str | os.PathLike[str]) -> tuple[Record, xr.DataTree]:
-    if not Path(path).is_file():
+    path = user_path(path)
+    if not path.is_file():
         raise InputError(f"There is no file {path}.")
     try:
         tree = xr.load_datatree(path, engine="h5netcdf")
@@ -76,53 +152,89 @@ def read(path: str | os.PathLike[str]) -> tuple[Record, xr.DataTree]:
     if (version := tree.attrs.pop(_VERSION)) > FORMAT_VERSION:
         raise InputError(f"{path} has format {version}, and this release reads up to {FORMAT_VERSION}. Upgrade it.")
     try:
-        record = _restore(json.loads(tree.attrs.pop(_DESCRIPTION)), tree)
-    except (KeyError, json.JSONDecodeError) as error:
+        saved = json.loads(tree.attrs.pop(_DESCRIPTION))
+        if version == 1:
+            saved, tree = migrate_format_1(saved, tree)
+        _require_known(saved, ("data", "model", "run"))
+        record = _restore(saved, tree)
+    except _LaterRelease as unknown:
+        raise InputError(f"{path} was saved by a later release, and uses {unknown}. Upgrade bayes-pblsgm.") from None
+    except InputError:
+        raise
+    except (KeyError, ValueError) as error:
         raise InputError(f"{path} is not a whole saved fit: {error}") from error
-    return record, tree.drop_nodes(_GROUP)
+    return record, tree.drop_nodes(_GROUPS, errors="ignore")
 
 
-def _restore(saved: dict[str, Any], tree: Any) -> Record:
+def _restore_data(saved: dict[str, Any], tree: Any) -> GrowthData:
+    _require_known(saved, (*_DATA, "levels"))
     values, constants = tree["observed_data"]["y"], tree["constant_data"]
     covariates = (
-        Covariate(name, constants["covariates"].values[:, i].astype(int if levels else float), tuple(levels))
-        for i, (name, levels) in enumerate(saved["levels"].items())
+        Covariate(
+            name, constants["covariates"].sel(covariate=name).values.astype(int if levels else float), tuple(levels)
+        )
+        for name, levels in saved["levels"].items()
     )
-    data = GrowthData(
+    facts: dict[str, Any] = {
+        name: tuple(saved[name]) if isinstance(saved[name], list) else saved[name] for name in _DATA
+    }
+    return GrowthData(
         outcomes=tuple(map(str, values["outcome"].values)),
         ids=tuple(map(str, values["person"].values)),
         times=constants["time"].values,
         values=values.values,
         covariates=tuple(covariates),
-        **{name: tuple(item) if isinstance(item, list) else item for name, item in saved["data"].items()},  # type: ignore[arg-type]
+        **facts,
     )
-    scaling = Scaling(**{name: np.array(item) for name, item in saved["scaling"].items()})
+
+
+def _restore_model(saved: dict[str, Any], data: GrowthData) -> tuple[Spec, Priors]:
+    _require_known(saved, _MODEL)
+    _require_known(saved["curves"].values(), CURVES)
+    _require_known((family for family, _ in saved["priors"].values()), FAMILIES)
+
+    def in_order(values: dict[str, float], names: Iterable[str]) -> np.ndarray:
+        return np.array([values[name] for name in names], float)
+
+    names = {field: data.terms if field == "term_scale" else data.outcomes for field in Scaling._fields}
+    scaling = Scaling(**{field: in_order(saved["scaling"][field], names[field]) for field in names})
     curves = resolve_curves(saved["curves"], data.outcomes)
-    spec = Spec(data, curves, scaling, np.array(saved["ramp"]), np.array(saved["affected"], dtype=bool))
+    means = list_factors(data.outcomes, curves, scaling)
+    affected = np.array([[factor.label in saved["effects"][term] for term in data.terms] for factor in means], bool)
+    spec = Spec(data, curves, scaling, in_order(saved["ramp"], data.outcomes), affected)
     priors = Priors(spec, {name: FAMILIES[family](**fields) for name, (family, fields) in saved["priors"].items()})
     priors.chosen = frozenset(saved["chosen_priors"])
+    return spec, priors
 
-    estimate = None
-    if fields := saved["estimate"]:
-        errors = fields["standard_errors"]
-        estimate = Estimate(
-            point=Parameters(*map(np.array, fields["point"])),
-            minus2ll=fields["minus2ll"],
-            converged=fields["converged"],
-            curved=fields["curved"],
-            bounds=np.array(fields["bounds"]),
-            standard_errors=errors and {name: np.array(item) for name, item in errors.items()},
-        )
-    statistics = tree["sample_stats"].data_vars if saved["settings"] else {}
+
+def _restore(saved: dict[str, Any], tree: Any) -> Record:
+    spec, priors = _restore_model(saved["model"], _restore_data(saved["data"], tree))
+    run, knots, labels = saved["run"], [knot.label for knot in spec.knots], coordinates(spec)
+    estimate = additions = added = None
+    if fields := run["estimate"]:
+        stored = tree[_ERRORS].data_vars if _ERRORS in tree.children else {}
+        errors = {name: item.sel({dim: labels[dim] for dim in item.dims}).values for name, item in stored.items()}
+        bounds = np.reshape([fields["bounds"][knot] for knot in knots], (-1, 2)).T
+        point = _from_named(spec, tree[_MODE])
+        estimate = Estimate(point, fields["minus2ll"], fields["converged"], fields["curved"], bounds, errors or None)
+    if run["added_priors"]:
+        from_prior = _from_named(spec, tree[_PRIOR]) if _PRIOR in tree.children else None
+        additions = Additions(tuple(run["added_priors"]), tree[_DRAWS]["added_log_prior"].values, from_prior)
+    if run["added_variables"]:
+        added = tree["posterior"].to_dataset()[run["added_variables"]].drop_vars(SAMPLE)
+    statistics = tree["sample_stats"].data_vars if "sample_stats" in tree.children and not estimate else {}
     return Record(
-        method=saved["method"],
+        method=run["method"],
         spec=spec,
         priors=priors,
-        draws=Parameters(tree[_GROUP]["coefficients"].values, tree[_GROUP]["chol"].values),
-        rivals=[Rival(*rival) for rival in saved["rivals"]],
-        seconds=saved["seconds"],
-        versions=saved["versions"],
+        draws=_from_named(spec, tree[_DRAWS]),
+        rivals=[Rival([x["knots"][knot] for knot in knots], x["deficit"], x.get("error")) for x in run["rivals"]],
+        seconds=run["seconds"],
+        versions=run["versions"],
         estimate=estimate,
-        settings=saved["settings"] and Settings(**saved["settings"]),
+        settings=run["settings"] and Settings(**run["settings"]),
         statistics={str(name): item.values for name, item in statistics.items()},
+        sampler=run["sampler"],
+        additions=additions,
+        added=added,
     )

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from bayes_pblsgm.curves import CurveChoice, resolve_curves
 from bayes_pblsgm.errors import InputError
-from bayes_pblsgm.model.values import checked_values
+from bayes_pblsgm.model.values import checked_values, labelled_parameters
 from bayes_pblsgm.synthetic_data import simulate
 
 
@@ -104,9 +104,8 @@ class Condition:
     def truth(self) -> dict[str, float]:
         """The population's values, named as a summary's rows. A factor that does not vary has no correlations."""
         outcomes = list(self.mean)
-        curves = dict(zip(outcomes, resolve_curves(self.curves, outcomes), strict=True))
-        labels = [f"{outcome}.{name}" for outcome, curve in curves.items() for name in curve.names]
-        varies = [part < curve.n_random for curve in curves.values() for part in range(len(curve.names))]
+        listed = labelled_parameters(outcomes, resolve_curves(self.curves, outcomes))
+        labels, varies = list(listed), [item.varies for item in listed.values()]
         psi, theta = np.zeros((len(labels), len(labels))), np.asarray(self.residual_cov)
         psi[np.ix_(varies, varies)] = self.factor_cov
         means, sd = np.concatenate([self.mean[outcome] for outcome in outcomes]), np.sqrt(np.diag(psi))

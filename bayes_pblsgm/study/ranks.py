@@ -9,8 +9,9 @@ from bayes_pblsgm.api import GrowthModel
 from bayes_pblsgm.curves import CURVES
 from bayes_pblsgm.model.distributions import LKJ, HalfNormal, Normal, Prior, Uniform
 from bayes_pblsgm.model.frames import to_original
+from bayes_pblsgm.model.prior_draws import draw_prior
 from bayes_pblsgm.pool import fit_by
-from bayes_pblsgm.results.prior import draw_prior
+from bayes_pblsgm.results.answers import record_of
 from bayes_pblsgm.results.record import by_row
 from bayes_pblsgm.study.replication import KEPT, describe_fit, read_simulated, seeds
 from bayes_pblsgm.study.store import Key, Result
@@ -38,7 +39,7 @@ def fixed_priors(curve: str) -> dict[str, Prior]:
             f"factor_sd[{outcome}.half_difference]": HalfNormal(0.4),
             f"residual_sd[{outcome}]": Normal(1, 0.2),
         }
-        if CURVES[curve].knot_varies:
+        if any(item.is_knot and item.varies for item in CURVES[curve].parameters):
             priors |= {f"factor_sd[{outcome}.knot]": HalfNormal(0.4), "knot_corr": LKJ(1)}
     return priors
 
@@ -53,14 +54,14 @@ def fixed_model(frame: pd.DataFrame, curve: str) -> GrowthModel:
 
 def draw_truth(model: GrowthModel, rng: np.random.Generator) -> Values:
     """One draw from the prior, in the original frame and the user's units."""
-    return to_original(model._spec, draw_prior(model._spec, model.priors, 1, rng).take(0))
+    return to_original(model.priors.spec, draw_prior(model.priors.spec, model.priors, 1, rng).take(0))
 
 
 def draw_data(truth: Values, curve: str, n_people: int, rng: np.random.Generator) -> pd.DataFrame:
     """Data from the model that `curve` fits.
 
-    This works in the original frame and shares nothing with the likelihood, so that an error in
-    either transformation cannot cancel.
+    The linearised curve is written out here in the original frame, so that an error in the likelihood's tangent or
+    in its anchor cannot cancel.
     """
     mean, psi, theta = _arguments(truth)
     frame = simulate(
@@ -68,13 +69,13 @@ def draw_data(truth: Values, curve: str, n_people: int, rng: np.random.Generator
     )
     if curve != "random_knot":
         return frame
-    t, trajectory = frame["time"].to_numpy(), CURVES[curve].trajectory
+    t, bilinear = frame["time"].to_numpy(), CURVES[curve]
     for outcome, (_, slope1, slope2, mean_knot) in mean.items():
-        *line, knot = (frame[f"true.{outcome}.{name}"].to_numpy() for name in CURVES[curve].names)
+        own = frame[[f"true.{outcome}.{name}" for name in bilinear.names]]
+        at_mean = own.assign(**{f"true.{outcome}.knot": mean_knot})
         x = np.clip((t - mean_knot) / SMOOTHING, -1, 1)
-        past_knot = (1 + x * (3 - x**2) / 2) / 2
-        linearised = trajectory(t, [*line, np.array(mean_knot)]) + (knot - mean_knot) * (slope1 - slope2) * past_knot
-        frame[outcome] += linearised - trajectory(t, [*line, knot])
+        tangent = (own[f"true.{outcome}.knot"] - mean_knot) * (slope1 - slope2) * (1 + x * (3 - x**2) / 2) / 2
+        frame[outcome] += bilinear.trajectory(t, at_mean.to_numpy()) + tangent - bilinear.trajectory(t, own.to_numpy())
     return frame
 
 
@@ -85,8 +86,8 @@ def rank_truth(key: Key, seed: int, sampling: Mapping[str, int]) -> Result:
     model = fixed_model(draw_data(truth, key.curve, N_PEOPLE, rng), key.curve)
     fit = fit_by(model, "nuts", cores=1, progressbar=False, random_seed=sampler_seed, **sampling)
 
-    draws = to_original(model._spec, fit._record.draws.thin(RANKED_DRAWS))
-    true_rows, drawn_rows = by_row(model._spec, dict(truth)), by_row(model._spec, draws)
+    draws = to_original(model.priors.spec, record_of(fit).draws.thin(RANKED_DRAWS))
+    true_rows, drawn_rows = by_row(model.priors.spec, dict(truth)), by_row(model.priors.spec, draws)
     ranks = {row: int((drawn_rows[row] < true_rows[row]).sum()) for row in true_rows if row.startswith(KEPT)}
     # A sampler that ignored the data would rank every parameter uniformly, but not the likelihood.
     each_draw = [{name: values[i] for name, values in draws.items()} for i in range(RANKED_DRAWS)]

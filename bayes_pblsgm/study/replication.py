@@ -14,6 +14,7 @@ from bayes_pblsgm.data.read import read_data
 from bayes_pblsgm.errors import FitWarning
 from bayes_pblsgm.fit import Fit
 from bayes_pblsgm.pool import fit_by
+from bayes_pblsgm.results.answers import findings_of, record_of
 from bayes_pblsgm.study.condition import Condition
 from bayes_pblsgm.study.store import Key, Result
 
@@ -49,18 +50,18 @@ def replicate(key: Key, condition: Condition, seed: int, sampling: Mapping[str, 
 def describe_fit(fit: Fit, table: pd.DataFrame) -> Result:
     """How a fit with the summary `table` went. ``warnings`` lists its warnings' topics."""
     facts = {
-        "seconds": fit._record.seconds,
+        "seconds": record_of(fit).seconds,
         "converged": fit.converged,
-        "boundary": any(finding.topic == "boundary" for finding in fit._findings),
+        "boundary": any(finding.topic == "boundary" for finding in findings_of(fit)),
         "improper": is_improper(table["estimate"].to_dict()),
-        "warnings": sorted({finding.topic for finding in fit._findings if finding.level == "warning"}),
+        "warnings": sorted({finding.topic for finding in findings_of(fit) if finding.level == "warning"}),
     }
     if fit.method != "nuts":
         return facts
     return facts | {
         "r_hat": float(table["r_hat"].to_numpy().max()),
         "ess": float(table[["ess_bulk", "ess_tail"]].to_numpy().min()),
-        "divergences": int(fit._record.statistics["diverging"].sum()),
+        "divergences": record_of(fit).divergences,
     }
 
 

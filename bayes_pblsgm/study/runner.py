@@ -9,7 +9,8 @@ from typing import Any
 import pandas as pd
 
 from bayes_pblsgm import __version__
-from bayes_pblsgm.curves import resolve_curves
+from bayes_pblsgm.curves import CURVES, resolve_curves
+from bayes_pblsgm.curves.parameters import Variation
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.inference.settings import make_settings
 from bayes_pblsgm.study import designs
@@ -104,7 +105,8 @@ def shared_settings(kind: str, seed: int, sampled: Sequence[str], sampling: Mapp
     """What every run in a folder must agree on. Defaults are spelt out, so that a change in them is noticed."""
     settings: dict[str, Any] = {"kind": kind, "version": __version__, "seed": int(seed)}
     for curve in sampled:
-        sampler = asdict(make_settings("exact_knot" in curve, seed=0, **{"chains": 4, **sampling}))
+        exact = any(item.variation is Variation.EXACT for name in curve.split("+") for item in CURVES[name].parameters)
+        sampler = asdict(make_settings(exact, seed=0, **{"chains": 4, **sampling}))
         settings[f"sampler for {curve}"] = {name: value for name, value in sampler.items() if name != "seed"}
         # Without `draws` the chains go on until they converge, so naming the default number is another setting.
         if kind == "metrics" and "draws" in sampling:

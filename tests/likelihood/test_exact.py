@@ -68,7 +68,7 @@ def test_drawn_knots_follow_each_persons_skewed_posterior():
     spec, point = prepare(data, ["exact_knot"], (*values, None))
     likelihood, rng = spec.likelihood(), np.random.default_rng(0)
     likelihood.adapt(point.location[None], point.chol[None])
-    deviations = np.array([likelihood.draw_factors(point.location, point.chol, rng)[:, 0] for _ in range(1500)])
+    deviations = np.array([likelihood.draw_deviations(point.location, point.chol, rng)[:, 0] for _ in range(1500)])
     for person, drawn in enumerate(values[0]["A"][3] + deviations.T * spec.scaling.time_scale):
         knots, terms = dense.knot_grid(data, person, ["exact_knot"], *values, points=4001)
         levels = np.interp(np.quantile(drawn, [0.05, 0.5, 0.95]), knots[:, 0], softmax(terms).cumsum())

@@ -4,7 +4,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayes_pblsgm as pb
-from bayes_pblsgm.likelihood.generate import person_means
 from bayes_pblsgm.likelihood.lanes import WIDTH
 from bayes_pblsgm.model.frames import from_original, people_to_original
 from bayes_pblsgm.model.values import checked_values
@@ -85,10 +84,8 @@ def test_people_factors_have_the_dense_conditional_distribution(rank):
     spec, point = prepare(data, curves, values, knot_smoothing=0)
     # The factors are linear in the noise, so unit vectors reveal their covariance exactly.
     noise = np.repeat(np.vstack([np.zeros(7), np.eye(7)])[:, None], data.n_people, axis=1)
-    factors = spec.likelihood().evaluate(point.location, point.chol, np.zeros((8, data.n_people, 0)), noise=noise)[4]
-    found = people_to_original(
-        spec, factors, np.stack([person_means(point.coefficients, spec.layout, spec.design())] * 8)
-    )
+    deviations = spec.likelihood().evaluate(point.location, point.chol, np.zeros((8, data.n_people, 0)), noise=noise)[4]
+    found = people_to_original(spec, point.coefficients, spec.design(), deviations)
     for person in range(data.n_people):
         means = dense.person_means(data, person, mean, effect)
         y, expected, z, residual = dense.system(data, person, curves, means, theta)

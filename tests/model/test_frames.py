@@ -4,7 +4,7 @@ from hypothesis import given
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.model.frames import to_original, to_reparameterised
-from bayes_pblsgm.results.prior import draw_prior
+from bayes_pblsgm.model.prior_draws import draw_prior
 from tests import dense, worlds
 from tests.likelihood.test_kernel import GAUSSIAN, curve_lists, prepare, ranks, seeds
 

@@ -5,8 +5,8 @@ from scipy import stats
 import bayes_pblsgm as pb
 from bayes_pblsgm.likelihood.rotations import cholesky, cholesky_pullback
 from bayes_pblsgm.model.frames import to_original, to_reparameterised
+from bayes_pblsgm.model.prior_draws import draw_prior
 from bayes_pblsgm.model.vine import make_vine
-from bayes_pblsgm.results.prior import draw_prior
 from bayes_pblsgm.results.record import by_row
 from tests import worlds
 

@@ -69,7 +69,7 @@ def boundary():
     """`mixed` with a knot variance of exactly zero, so that its correlations are NaN."""
     record = mixed()._record
     chol = record.estimate.point.chol.copy()
-    chol[record.spec.layout[0, 3]] = 0
+    chol[record.spec.knots[0].row] = 0
     estimate = record.estimate._replace(point=record.estimate.point._replace(chol=chol))
     return pb.Fit(replace(record, estimate=estimate))
 

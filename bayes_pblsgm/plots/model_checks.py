@@ -7,15 +7,14 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from scipy.special import ndtri
 
-from bayes_pblsgm.curves.base import Knot
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import InputError
-from bayes_pblsgm.fit import Fit
 from bayes_pblsgm.plots.canvas import BLUE, INK, ORANGE, label, legend, panels, percent
-from bayes_pblsgm.plots.selection import observations, record_of, some_people
+from bayes_pblsgm.plots.selection import observations, some_people
 from bayes_pblsgm.plots.smoothing import smooth, time_bins
+from bayes_pblsgm.results.answers import Answers, record_of
 from bayes_pblsgm.results.individuals import draw_people, in_user_units, new_observations, own_curves
-from bayes_pblsgm.results.prior import draw_prior
+from bayes_pblsgm.results.prior import prior_draws
 from bayes_pblsgm.results.summary import tails
 from bayes_pblsgm.threads import single_threaded_blas
 
@@ -31,7 +30,7 @@ _OUTER: tuple[str, str, dict[str, Any]] = (
 )
 
 
-def predictive(fit: Fit, *, prior: bool = False, prob: float = 0.95) -> Figure:
+def predictive(fit: Answers, *, prior: bool = False, prob: float = 0.95) -> Figure:
     """The data's median and 10th and 90th percentiles over time, against those of simulated data sets.
 
     They are new people at the sample's own times and covariates, from the fit or, with `prior`, from its priors.
@@ -40,12 +39,12 @@ def predictive(fit: Fit, *, prior: bool = False, prob: float = 0.95) -> Figure:
     if prior and record.method == "ml":
         raise InputError("Maximum likelihood has no priors. Use a fit from sample() or find_map().")
     spec, data = record.spec, some_people(fit.data, _MOST_PEOPLE)
-    draws = draw_prior(spec, record.priors, _DRAWS, rng) if prior else record.draws.thin(_DRAWS)
+    draws = prior_draws(record, _DRAWS, rng) if prior else record.draws.thin(_DRAWS)
     simulated = in_user_units(spec, new_observations(spec, draws, spec.design(data), data.times, rng))
     figure, axes = panels(len(data.outcomes))
     entries: dict[str, Any] = {}
     for k, ax in enumerate(axes):
-        label(ax, x=data.time_label, y=data.outcomes[k])
+        label(ax, x=data.time_label, y=data.label(data.outcomes[k]))
         (times, values), theirs = observations(data, k), simulated[..., k][:, data.observed[:, :, k]]
         if not times.size:  # A rare outcome can miss the subsample.
             continue
@@ -63,12 +62,12 @@ def predictive(fit: Fit, *, prior: bool = False, prob: float = 0.95) -> Figure:
     return figure
 
 
-def residuals(fit: Fit) -> Figure:
+def residuals(fit: Answers) -> Figure:
     """Each value less the person's own curve: over time, and against the quantiles of a normal distribution."""
     record = record_of(fit)
     spec = record.spec
     # Each exact knot multiplies the cost of drawing a person's factors.
-    data = some_people(fit.data, _MOST_PEOPLE if spec.count(Knot.EXACT) < 3 else _MOST_PEOPLE // 5)
+    data = some_people(fit.data, _MOST_PEOPLE if len(spec.exact) < 3 else _MOST_PEOPLE // 5)
     with single_threaded_blas():
         batches = draw_people(spec, record.draws.thin(_DRAWS), data, seed=0)
         fitted = np.concatenate([own_curves(spec, batch, batch.data.times).mean(axis=0) for batch in batches])
@@ -77,7 +76,7 @@ def residuals(fit: Fit) -> Figure:
     dots: dict[str, Any] = {"color": BLUE, "marker": ".", "markersize": 3, "markeredgewidth": 0, "lw": 0}
     entries = {f"Residuals{_among(data, fit)}": Line2D([], [], color=BLUE, marker=".", lw=0)}
     for k, (over_time, against_normal) in enumerate(zip(axes[::2], axes[1::2], strict=True)):
-        label(over_time, x=data.time_label, y=f"Residual of {data.outcomes[k]}", width=28)
+        label(over_time, x=data.time_label, y=f"Residual of {data.label(data.outcomes[k])}", width=28)
         label(against_normal, x="Normal quantile")
         against_normal.sharey(over_time)
         times, own = observations(data, k)[0], errors[:, :, k][data.observed[:, :, k]]
@@ -93,5 +92,5 @@ def residuals(fit: Fit) -> Figure:
     return figure
 
 
-def _among(shown: GrowthData, fit: Fit) -> str:
+def _among(shown: GrowthData, fit: Answers) -> str:
     return "" if shown is fit.data else f", for {shown.n_people:,} of {fit.data.n_people:,} people"

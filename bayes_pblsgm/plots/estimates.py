@@ -9,24 +9,25 @@ from matplotlib.figure import Figure
 
 from bayes_pblsgm.data.panel import Covariate
 from bayes_pblsgm.errors import InputError
-from bayes_pblsgm.fit import Fit
 from bayes_pblsgm.model.frames import to_original
 from bayes_pblsgm.plots.canvas import BLUE, GREY, INK, label, legend, panels, percent, plain
-from bayes_pblsgm.plots.selection import Names, chosen_parameters, on_file_scale, record_of
+from bayes_pblsgm.plots.selection import Names, chosen_parameters, factor_title, on_file_scale
 from bayes_pblsgm.plots.smoothing import density
-from bayes_pblsgm.results.prior import draw_prior
+from bayes_pblsgm.results.answers import Answers, record_of
+from bayes_pblsgm.results.prior import prior_draws
 from bayes_pblsgm.results.record import by_row, coordinates
 from bayes_pblsgm.results.summary import summarise
 
 _MOST_NUMBERED = 16  # With more factors, a cell is too small for its number.
 
 
-def correlations(fit: Fit, *, prob: float = 0.95) -> Figure:
+def correlations(fit: Answers, *, prob: float = 0.95) -> Figure:
     """The correlations of the growth factors. A number is bold where its interval excludes zero."""
     record = record_of(fit)
     table, names = summarise(record, prob), coordinates(record.spec)["factor"]
+    titles = [factor_title(fit.data, factor) for factor in record.spec.factors]
     count, numbered = len(names) - 1, len(names) <= _MOST_NUMBERED
-    side = min(0.5 * count + 1.8, 9) + 0.05 * min(max(map(len, names)), 40)
+    side = min(0.5 * count + 1.8, 9) + 0.05 * min(max(map(len, titles)), 40)
     figure, (ax,) = panels(1, size=(side + 1, side))
     matrix = np.full((count, count), np.nan)
     for i, j in combinations(range(len(names)), 2):
@@ -37,7 +38,7 @@ def correlations(fit: Fit, *, prob: float = 0.95) -> Figure:
             style = {"color": "white" if abs(value) > 0.6 else INK, "weight": "bold" if lower * upper > 0 else "normal"}
             ax.text(i, j - 1, text, style, ha="center", va="center", size=9)
     image = ax.imshow(matrix, cmap=colormaps["RdBu"], vmin=-1, vmax=1, aspect="auto")
-    ticks = [plain(name, 40) for name in names]
+    ticks = [plain(title, 40) for title in titles]
     ax.set_xticks(range(count), ticks[:-1], rotation=45, ha="right", rotation_mode="anchor")
     ax.set_yticks(range(count), ticks[1:])
     ax.tick_params(length=0)
@@ -50,27 +51,27 @@ def correlations(fit: Fit, *, prob: float = 0.95) -> Figure:
     return figure
 
 
-def effects(fit: Fit, *, prob: float = 0.95) -> Figure:
+def effects(fit: Answers, *, prob: float = 0.95) -> Figure:
     """A forest plot of the covariates' effects, with a panel for each growth factor, since their units differ."""
     record = record_of(fit)
     spec, terms = record.spec, fit.data.terms
     if not spec.affected.any():
         raise InputError("This fit has no effects. Name covariates in read_data(..., covariates=[...]).")
     table = summarise(record, prob)[["estimate", "lower", "upper"]]
-    shifted = [[part for part in range(4) if spec.affected[k, part].any()] for k in range(len(spec.curves))]
-    rows = {k: parts for k, parts in enumerate(shifted) if parts}
+    shifted = [[item for item in spec.means_of(k) if spec.affected[item.index].any()] for k in range(len(spec.curves))]
+    rows = [factors for factors in shifted if factors]
     columns, steps = max(map(len, shifted)), [_step(item) for item in fit.data.covariates for _ in item.terms]
     names = [plain(term + f" (per {step:g})" * (step != 1), 28) for term, step in zip(terms, steps, strict=True)]
     height = 1 + 0.27 * len(terms) * max(name.count("\n") + 1 for name in names)
     figure, axes = panels(len(rows) * columns, columns=columns, size=(2.6, height))
     entries: dict[str, Any] = {}
-    for row, (k, parts) in enumerate(rows.items()):
+    for row, factors in enumerate(rows):
         own = axes[row * columns : (row + 1) * columns]
-        for ax in own[len(parts) :]:
+        for ax in own[len(factors) :]:
             ax.remove()
-        for ax, part in zip(own, parts, strict=False):
-            places = np.flatnonzero(spec.affected[k, part])
-            values = table.loc[[f"effect[{spec.label(k, part)}, {terms[i]}]" for i in places]]
+        for ax, factor in zip(own, factors, strict=False):
+            places = np.flatnonzero(spec.affected[factor.index])
+            values = table.loc[[f"effect[{factor.label}, {terms[i]}]" for i in places]]
             values = values.mul(np.take(steps, places), axis=0)
             (entries["Estimate"],) = ax.plot(values["estimate"], places, "o", color=BLUE, markersize=4.5)
             entries[f"{percent(prob)} interval"] = ax.hlines(places, values["lower"], values["upper"], color=BLUE)
@@ -78,7 +79,7 @@ def effects(fit: Fit, *, prob: float = 0.95) -> Figure:
             ax.locator_params(axis="x", nbins=4)
             ax.set_yticks(range(len(terms)), names if ax is own[0] else [""] * len(terms))
             ax.set_ylim(len(terms) - 0.4, -0.6)
-            label(ax, x=f"Effect on {spec.label(k, part)}", width=26)
+            label(ax, x=f"Effect on {factor_title(fit.data, factor)}", width=26)
     legend(figure, entries, "Per unit of a number unless stated; a level is against the reference level")
     return figure
 
@@ -88,15 +89,17 @@ def _step(covariate: Covariate) -> float:
     return 1.0 if covariate.levels else 10.0 ** round(np.log10(2 * covariate.values.std()))
 
 
-def prior_posterior(fit: Fit, parameters: Names = None) -> Figure:
+def prior_posterior(fit: Answers, parameters: Names = None) -> Figure:
     """Each of `parameters`, rows of the summary, before and after the data. By default, those of the knots."""
     record = record_of(fit)
     if record.method == "ml":
         raise InputError("Maximum likelihood has no priors. Use a fit from sample() or find_map().")
     spec, rows = record.spec, chosen_parameters(record, parameters)
-    prior = by_row(spec, to_original(spec, draw_prior(spec, record.priors, 4000, np.random.default_rng(0))))
+    prior = by_row(spec, to_original(spec, prior_draws(record, 4000, np.random.default_rng(0))))
+    if theirs := [row for row in rows if row not in prior]:
+        raise InputError(f"A fit has no prior draws of your own variables, such as {theirs[0]!r}. Leave them out.")
     figure, axes = panels(len(rows), size=(3.2, 2.1))
-    posterior = "Posterior" if record.method == "nuts" else "Posterior (Laplace approximation)"
+    posterior = "Posterior" if record.sampled else "Posterior (Laplace approximation)"
     entries = {}
     for ax, row in zip(axes, rows, strict=True):
         title, shift = on_file_scale(spec, row)

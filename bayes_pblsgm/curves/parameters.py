@@ -1,0 +1,59 @@
+"""What a curve says about each of its parameters."""
+
+from dataclasses import dataclass
+from enum import Enum
+
+
+class Variation(Enum):
+    """How a parameter differs between people, beyond what their covariates explain."""
+
+    COMMON = "common"
+    LINEAR = "linear"  # Normal, and the curve is linear in it.
+    LINEARISED = "linearised"  # Normal, and the curve is replaced by its tangent at the person's expected value.
+    EXACT = "exact"  # Normal, with no approximation.
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One mean of a curve, under its names in the original and the reparameterised frame.
+
+    Attributes
+    ----------
+    time_powers
+        The power of the unit of time in its unit, in each frame. A coefficient has the outcome's unit too.
+    is_shape
+        Whether the curve is nonlinear in it. The others are coefficients.
+    is_level, is_knot
+        Whether it is a value of the outcome, or a time. Neither has a natural zero.
+    mean_scale, sd_scale
+        The scales of the default normal prior on its mean and half-normal on its SD, in standard units.
+    takes_effects
+        False for a shape that `Curve.to_original` depends on, since everybody shares one frame.
+    tied_to_shapes
+        Whether its column of `Curve.to_original` depends on the shapes. An effect on it alone has no fixed direction.
+    """
+
+    name: str
+    reparam_name: str
+    time_powers: tuple[int, int]
+    variation: Variation = Variation.LINEAR
+    is_shape: bool = False
+    is_level: bool = False
+    is_knot: bool = False
+    mean_scale: float = 5.0
+    sd_scale: float = 1.0
+    takes_effects: bool = True
+    tied_to_shapes: bool = False
+
+    @property
+    def varies(self) -> bool:
+        return self.variation is not Variation.COMMON
+
+
+INTERCEPT = Parameter("intercept", "level", (0, 0), is_level=True)
+SLOPE = Parameter("slope", "mean_slope", (-1, -1))
+
+
+def knot(name: str, variation: Variation) -> Parameter:
+    """A time at which the curve turns. Its mean's default prior is uniform over the data's times."""
+    return Parameter(name, name, (1, 1), variation, is_shape=True, is_knot=True, sd_scale=0.5)

@@ -1,0 +1,165 @@
+"""A model's curves as columns of loadings: instructions that compute them, and that carry a gradient back.
+
+The instructions are data. So one compiled kernel serves every curve, and a new curve compiles nothing.
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from itertools import accumulate, pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_pblsgm.curves.base import Curve, weighted_sum
+from bayes_pblsgm.curves.parameters import Variation
+from bayes_pblsgm.likelihood.assembly import Assembler
+from bayes_pblsgm.likelihood.tracing import Expression, Operand, Tape
+
+FACTOR, MOVES = range(2)  # Of `Program.columns`.
+MEAN, OUTCOME = range(2)  # Of `Program.exact`.
+
+
+class Program(NamedTuple):
+    """All that the likelihood knows of the curves.
+
+    A person's expected values are the sum of their columns of loadings, each times its coefficient. Most columns
+    have a Gaussian factor too, which is the person's own deviation in that coefficient.
+
+    Attributes
+    ----------
+    forward, backward : (instruction, 9) int
+        See `assembly`. `forward` takes the times, the population's means and a person's shifts from them, and gives
+        loadings and coefficients. `backward` takes the gradients in those, and gives the gradients in means and shifts.
+    constants : (constant,)
+    first_column : (outcome + 1,) int
+    columns : (column, 2) int
+        The row of its factor in Ψ's Cholesky factor, or the number of factors if it has none; and whether its loadings
+        move with any parameter.
+    exact : (exact factor, 2) int
+        For the first rows of that Cholesky factor: the mean whose shift includes that deviation, and its outcome.
+    """
+
+    forward: np.ndarray
+    backward: np.ndarray
+    constants: np.ndarray
+    first_column: np.ndarray
+    columns: np.ndarray
+    exact: np.ndarray
+
+
+class RegisterStarts(NamedTuple):
+    """Where a program's inputs and outputs begin. ``in_x`` is a gradient in x."""
+
+    times: int
+    means: int
+    shifts: int
+    loadings: int
+    coefficients: int
+    in_means: int
+    in_shifts: int
+    in_loadings: int
+    in_coefficients: int
+    constants: int
+
+
+def register_starts(n_outcomes: int, n_means: int, n_columns: int) -> RegisterStarts:
+    means, size = n_outcomes, 2 * (n_means + n_columns)
+    shifts, loadings, coefficients = means + n_means, means + 2 * n_means, means + 2 * n_means + n_columns
+    gradients = means + size, shifts + size, loadings + size, coefficients + size
+    return RegisterStarts(0, means, shifts, loadings, coefficients, *gradients, means + 2 * size)
+
+
+def factor_order(curves: Sequence[Curve]) -> list[int]:
+    """The means that vary between people, in the order of the rows of Ψ's Cholesky factor.
+
+    Exact ones come first, so that the rest can be conditioned on them, and linearised ones last. Between them a level
+    follows its curve's other coefficients. The order defines the coordinates in which MAP is a mode, so it must stay.
+    """
+    stage = {Variation.EXACT: 0, Variation.LINEAR: 1, Variation.LINEARISED: 2}
+    listed = [(k, item) for k, curve in enumerate(curves) for item in curve.parameters]
+    keys = {i: (stage[item.variation], k, item.is_level) for i, (k, item) in enumerate(listed) if item.varies}
+    return sorted(keys, key=keys.__getitem__)
+
+
+class _Column(NamedTuple):
+    loading: Operand
+    coefficient: Operand
+    mean: int  # The one whose deviation multiplies the loading.
+
+
+def _trace(
+    curve: Curve, t: Expression, all_means: Sequence[Expression], all_shifts: Sequence[Operand], own: slice, ramp: float
+) -> list[_Column]:
+    """One outcome's columns: one for each coefficient, and the tangent in each linearised shape."""
+    means, shifts = all_means[own], all_shifts[own]
+    coefficients, shapes = curve.split([mean + shift for mean, shift in zip(means, shifts, strict=True)])
+    mean_shapes = curve.split(means)[1]
+    # Effects on the level are not at the anchor, and are moved there.
+    level = coefficients[0] + weighted_sum(curve.split(shifts)[0], curve.anchor_weights(mean_shapes))
+    pairs = zip(curve.anchored_loadings(t, shapes, mean_shapes), [level, *coefficients[1:]], strict=True)
+    columns = [_Column(*pair, i) for i, pair in enumerate(pairs, own.start)]
+    for i, (shape, item) in enumerate(zip(shapes, curve.split(curve.parameters)[1], strict=True), len(coefficients)):
+        if item.variation is Variation.LINEARISED:
+            slopes = [t.tape.derivative(loading, shape, ramp) for loading in curve.loadings(t, shapes)]
+            columns.append(_Column(weighted_sum(coefficients, slopes), 0.0, own.start + i))
+    return columns
+
+
+@lru_cache(maxsize=256)
+def make_program(
+    curves: tuple[Curve, ...], ramps: tuple[float, ...], has_effects: bool, gradient_ramps: tuple[float, ...] = ()
+) -> Program:
+    """Trace the curves. The result is shared, so leave its arrays as they are.
+
+    Parameters
+    ----------
+    ramps
+        For each outcome, the half width of the smoothed step in a linearised knot's loading. With 0 it is a step.
+    has_effects
+        Whether covariates shift people's means.
+    gradient_ramps
+        As `ramps` for the steps in the gradient, which is then not the density's own: see `Whitening.gradient_ramps`.
+    """
+    tape, assembler = Tape(), Assembler()
+    listed = [(k, item) for k, curve in enumerate(curves) for item in curve.parameters]
+    is_exact = [item.variation is Variation.EXACT for _, item in listed]
+    times, means = tape.inputs(len(curves), timed=True), tape.inputs(len(listed))
+    shifts: list[Operand] = [tape.inputs(1)[0] if has_effects or exact else 0.0 for exact in is_exact]
+    own = _spans([len(curve.parameters) for curve in curves])
+    traced = [_trace(curve, times[k], means, shifts, own[k], ramps[k]) for k, curve in enumerate(curves)]
+    columns, spans = [column for outcome in traced for column in outcome], _spans([len(x) for x in traced])
+    loadings, coefficients, of_mean = zip(*columns, strict=True)
+
+    in_loadings, in_coefficients = tape.inputs(len(columns), timed=True), tape.inputs(len(columns))
+    gradients: dict[int, Operand] = {}
+    for span, ramp in zip(spans, gradient_ramps or [0.0] * len(curves), strict=True):
+        seeds = in_loadings[span] + in_coefficients[span]
+        gradients |= tape.pullback(loadings[span] + coefficients[span], seeds, [*means, *shifts], ramp)
+
+    start = register_starts(len(curves), len(means), len(columns))
+    assembler.read(start.times, [*times, *means, *shifts])
+    assembler.read(start.in_loadings, in_loadings + in_coefficients)
+    assembler.write(start.loadings, loadings, timed=True)
+    assembler.write(start.coefficients, coefficients, timed=False)
+    assembler.end_pass()
+    for register, source in enumerate([*means, *shifts], start.in_means):
+        if isinstance(source, Expression):
+            assembler.write(register, [gradients.get(source.index, 0.0)], timed=False)
+    assembler.end_pass()
+    (forward, backward), constants = assembler.assemble(start.constants)
+
+    order, moving = factor_order(curves), tape.dependants([*means, *shifts])
+    rows = [order.index(mean) if mean in order else len(order) for mean in of_mean]
+    moves = [isinstance(loading, Expression) and loading.index in moving for loading in loadings]
+    return Program(
+        forward=forward,
+        backward=backward,
+        constants=constants,
+        first_column=np.array([0, *(span.stop for span in spans)]),
+        columns=np.array(list(zip(rows, moves, strict=True))),
+        exact=np.array([(i, listed[i][0]) for i in order if is_exact[i]], int).reshape(-1, 2),
+    )
+
+
+def _spans(lengths: list[int]) -> list[slice]:
+    return [slice(*ends) for ends in pairwise(accumulate(lengths, initial=0))]

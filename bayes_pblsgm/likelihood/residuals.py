@@ -1,0 +1,189 @@
+"""The residual structure: independent over time, with one covariance Θ between the outcomes of an occasion.
+
+Only this file knows what a person's residual covariance R = W⁻¹ is. It turns columns of loadings Z and residuals r
+into the moments that `woodbury` takes, and the factors' distribution back into gradients in Z and in Θ. In the
+workspace, a matrix for each occasion has its entry (k, other) in the row ``k * n_outcomes + other``.
+
+In a `steady` block each person's W is the same at every occasion. It is then held in the first slot alone, and taken
+out of the sums.
+"""
+
+import math
+
+import numpy as np
+
+from bayes_pblsgm.likelihood.blocks import Blocks
+from bayes_pblsgm.likelihood.jit import helper, inner
+from bayes_pblsgm.likelihood.lanes import Lanes, LaneVector, fill, gather, total
+from bayes_pblsgm.likelihood.program import FACTOR, MOVES, Program
+from bayes_pblsgm.likelihood.workspace import Workspace
+
+
+@helper
+def prepare(chol: np.ndarray, start: int, masks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Invert Θ, whose Cholesky factor is ``chol[start:, start:]``, for each pattern of observed outcomes.
+
+    Returns the (pattern, outcome, outcome) precisions, zero where unobserved, and each pattern's
+    ``log|2πΘ|``, which is not finite if Θ is singular.
+    """
+    n_patterns, n_outcomes = masks.shape
+    precisions, constants = np.zeros((n_patterns, n_outcomes, n_outcomes)), np.zeros(n_patterns)
+    for pattern in range(n_patterns):
+        matrix = precisions[pattern]
+        for p in range(n_outcomes):
+            for q in range(n_outcomes):
+                if masks[pattern, p] and masks[pattern, q]:
+                    for i in range(start, len(chol)):
+                        matrix[p, q] += chol[start + p, i] * chol[start + q, i]
+        for i in range(n_outcomes):  # Gauss-Jordan, which needs no pivoting on a positive definite matrix.
+            if masks[pattern, i]:
+                pivot, matrix[i, i] = matrix[i, i], 1.0
+                constants[pattern] += math.log(2 * math.pi * pivot)
+                for q in range(n_outcomes):
+                    matrix[i, q] /= pivot
+                for p in range(n_outcomes):
+                    if p != i:
+                        multiple, matrix[p, i] = matrix[p, i], 0.0
+                        for q in range(n_outcomes):
+                            matrix[p, q] -= multiple * matrix[i, q]
+    return precisions, constants
+
+
+@inner
+def load(work: Workspace, blocks: Blocks, block: int, precisions: np.ndarray, constants: np.ndarray) -> Lanes:
+    """Copy a block's share of what `prepare` gave into the workspace, and return each person's ``log|2πR|``."""
+    n_outcomes, first = precisions.shape[1], blocks.first_slot[block]
+    n_slots, constant = blocks.first_slot[block + 1] - first, fill(0.0)
+    for j in range(min(1, n_slots) if blocks.steady[block] else n_slots):
+        pattern = blocks.pattern[first + j]
+        constant += gather(constants, pattern, 0, 1)
+        for k in range(n_outcomes):
+            for other in range(k + 1):
+                value = gather(precisions, pattern, k * n_outcomes + other, n_outcomes * n_outcomes)
+                work.precision[k * n_outcomes + other][j], work.precision[other * n_outcomes + k][j] = value, value
+    return constant * float(n_slots) if blocks.steady[block] else constant
+
+
+@inner
+def _dot(a: LaneVector, b: LaneVector, count: int) -> Lanes:
+    result = fill(0.0)
+    for j in range(count):
+        result += a[j] * b[j]
+    return result
+
+
+@inner
+def _weigh_residuals(work: Workspace, n_outcomes: int, n_slots: int, steady: bool) -> None:
+    for k in range(n_outcomes):
+        for j in range(n_slots):
+            weighted = fill(0.0)
+            for other in range(n_outcomes):
+                weighted += work.precision[k * n_outcomes + other][0 if steady else j] * work.residuals[other][j]
+            work.weighted[k][j] = weighted
+
+
+@inner
+def sum_moments(work: Workspace, program: Program, n_slots: int, steady: bool) -> Lanes:
+    """Find A = ZᵀWZ and b = ZᵀWr, and return rᵀWr."""
+    first_column, columns, n_outcomes = program.first_column, program.columns, len(program.first_column) - 1
+    z, squares = work.loadings, fill(0.0)
+    _weigh_residuals(work, n_outcomes, n_slots, steady)
+    for k in range(n_outcomes):
+        squares += _dot(work.residuals[k], work.weighted[k], n_slots)
+        for column in range(first_column[k], first_column[k + 1]):
+            p = columns[column, FACTOR]
+            work.b[p] = _dot(z[column], work.weighted[k], n_slots)
+            for other in range(k + 1):
+                w, own = work.precision[k * n_outcomes + other], z[column] if steady else work.scratch
+                for j in range(0 if steady else n_slots):
+                    own[j] = w[j] * z[column][j]
+                for theirs in range(first_column[other], min(first_column[other + 1], column + 1)):
+                    q, moment = columns[theirs, FACTOR], _dot(own, z[theirs], n_slots)
+                    if steady:
+                        work.unweighted[column][theirs] = moment
+                        moment *= w[0]
+                    work.a[p][q], work.a[q][p] = moment, moment
+    return squares
+
+
+@inner
+def differentiate(work: Workspace, program: Program, n_slots: int, steady: bool) -> None:
+    """From e = r - Zu in ``work.residuals``, find the gradients in the coefficients and in the loadings.
+
+    They are ``ZᵀWe`` and ``We(coefficients + u)ᵀ - WZC``. Unless `steady`, this also leaves each occasion's
+    ``eeᵀ + ZCZᵀ`` in ``work.spread``.
+    """
+    first_column, columns, n_outcomes = program.first_column, program.columns, len(program.first_column) - 1
+    z, e, w, spread = work.loadings, work.residuals, work.precision, work.spread
+    _weigh_residuals(work, n_outcomes, n_slots, steady)
+    for k in range(n_outcomes):
+        spreads = 0 if steady else k + 1
+        for other in range(spreads):
+            for j in range(n_slots):
+                spread[k * n_outcomes + other][j] = e[k][j] * e[other][j]
+        for column in range(first_column[k], first_column[k + 1]):
+            p, moves, gradient = columns[column, FACTOR], columns[column, MOVES], work.in_loadings[column]
+            work.in_coefficients[column][0] = work.score[p] = _dot(z[column], work.weighted[k], n_slots)
+            own = work.coefficients[column][0] + work.factors[p] + work.u[p]
+            for other in range(n_outcomes if moves else spreads):
+                entry, start, stop = k * n_outcomes + other, first_column[other], first_column[other + 1]
+                for theirs in range(start, stop):
+                    work.scratch[theirs] = work.c[p][columns[theirs, FACTOR]]
+                for j in range(n_slots):
+                    zc = fill(0.0)
+                    for theirs in range(start, stop):
+                        zc += z[theirs][j] * work.scratch[theirs]
+                    if other < spreads:
+                        spread[entry][j] += z[column][j] * zc
+                    if moves:
+                        so_far = gradient[j] if other else own * work.weighted[k][j]
+                        gradient[j] = so_far - w[entry][0 if steady else j] * zc
+
+
+@inner
+def _sum_spread(work: Workspace, program: Program, n_slots: int) -> None:
+    """Put the sum of ``eeᵀ + ZCZᵀ`` over a steady block's occasions into the first slot of ``work.spread``."""
+    first_column, columns, n_outcomes = program.first_column, program.columns, len(program.first_column) - 1
+    for k in range(n_outcomes):
+        for other in range(k + 1):
+            value = _dot(work.residuals[k], work.residuals[other], n_slots)
+            for column in range(first_column[k], first_column[k + 1]):
+                c = work.c[columns[column, FACTOR]]
+                for theirs in range(first_column[other], first_column[other + 1]):
+                    value += c[columns[theirs, FACTOR]] * work.unweighted[max(column, theirs)][min(column, theirs)]
+            work.spread[k * n_outcomes + other][0] = value
+
+
+@inner
+def add_gradient(work: Workspace, program: Program, n_slots: int, steady: bool, weight: Lanes) -> None:
+    """Add twice the gradient in Θ, the sum over occasions of ``(W spread - I)W``, to its lower triangle."""
+    w, product, n_outcomes = work.precision, work.scratch, len(program.first_column) - 1
+    count, occasions_each = (1, float(n_slots)) if steady else (n_slots, 1.0)
+    if steady:
+        _sum_spread(work, program, n_slots)
+    for k in range(n_outcomes):
+        for q in range(n_outcomes):
+            for j in range(count):
+                value = fill(-occasions_each if q == k else 0.0)
+                for p in range(n_outcomes):
+                    value += w[k * n_outcomes + p][j] * work.spread[max(p, q) * n_outcomes + min(p, q)][j]
+                product[j] = value
+            for other in range(k + 1):
+                work.in_residual[k][other] += weight * _dot(product, w[q * n_outcomes + other], count)
+
+
+@inner
+def collect_gradient(work: Workspace, chol: np.ndarray, start: int, in_chol: np.ndarray) -> None:
+    """Sum the lanes of the gradient in Θ, and add that in its Cholesky factor to ``in_chol[start:, start:]``."""
+    n_outcomes = len(chol) - start
+    for k in range(n_outcomes):
+        for other in range(n_outcomes):
+            in_theta = total(work.in_residual[max(k, other)][min(k, other)])
+            for q in range(start, start + k + 1):
+                in_chol[start + k, q] += in_theta * chol[start + other, q]
+
+
+def draw(chol: np.ndarray, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+    """Residuals of `shape` (..., person, occasion, outcome), for a `chol` with the same leading axes."""
+    n_outcomes = shape[-1]
+    return rng.standard_normal(shape) @ np.swapaxes(chol[..., None, -n_outcomes:, -n_outcomes:], -1, -2)

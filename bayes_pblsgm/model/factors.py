@@ -1,0 +1,105 @@
+"""Each outcome's parameters as one flat list, with their labels, places and units."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_pblsgm.curves.base import Curve
+from bayes_pblsgm.curves.parameters import Parameter
+from bayes_pblsgm.likelihood.program import factor_order
+
+
+class Scaling(NamedTuple):
+    """Centres and scales by outcome, and each term's scale."""
+
+    time_centre: np.ndarray
+    time_scale: np.ndarray
+    value_centre: np.ndarray
+    value_scale: np.ndarray
+    term_scale: np.ndarray
+
+    def times(self, times: np.ndarray) -> np.ndarray:
+        return (times - self.time_centre) / self.time_scale
+
+    def values(self, values: np.ndarray) -> np.ndarray:
+        return (values - self.value_centre) / self.value_scale
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """One parameter of one outcome's curve. In the user's units it is ``offset + unit * standard value``.
+
+    Attributes
+    ----------
+    index
+        Its place among all the means.
+    k
+        Its outcome's place.
+    row
+        Its row of Ψ's Cholesky factor, or -1 if it does not vary.
+    turn
+        For a knot, what labels its `level_at_knot` and `slope_change`: the outcome, if that has no other knot.
+    """
+
+    parameter: Parameter
+    outcome: str
+    index: int
+    k: int
+    row: int
+    unit: float
+    reparam_unit: float
+    offset: float
+    turn: str
+
+    @property
+    def name(self) -> str:
+        return self.parameter.name
+
+    @property
+    def varies(self) -> bool:
+        return self.parameter.varies
+
+    @property
+    def label(self) -> str:
+        return f"{self.outcome}.{self.name}"
+
+    @property
+    def reparam_label(self) -> str:
+        return f"{self.outcome}.{self.parameter.reparam_name}"
+
+    @property
+    def words(self) -> str:
+        return f"{self.name} of {self.outcome}"
+
+    @property
+    def mean_row(self) -> str:
+        return f"factor_mean[{self.label}]"
+
+    @property
+    def sd_row(self) -> str:
+        return f"factor_sd[{self.label}]"
+
+    def in_user_units[T: (float, np.ndarray)](self, standard: T) -> T:
+        return self.offset + self.unit * standard
+
+    def standardised[T: (float, np.ndarray)](self, value: T) -> T:
+        return (value - self.offset) / self.unit
+
+
+def list_factors(outcomes: Sequence[str], curves: Sequence[Curve], scaling: Scaling) -> list[Factor]:
+    order, factors = factor_order(curves), list[Factor]()
+    for k, (outcome, curve) in enumerate(zip(outcomes, curves, strict=True)):
+        one_knot = sum(item.is_knot for item in curve.parameters) == 1
+        for item in curve.parameters:
+            index, value_unit = len(factors), 1.0 if item.is_shape else scaling.value_scale[k]
+            unit, reparam_unit = (scaling.time_scale[k] ** power * value_unit for power in item.time_powers)
+            offset = scaling.value_centre[k] if item.is_level else scaling.time_centre[k] if item.is_knot else 0.0
+            row, turn = order.index(index) if item.varies else -1, outcome if one_knot else f"{outcome}.{item.name}"
+            factors.append(Factor(item, outcome, index, k, row, unit, reparam_unit, offset, turn))
+    return factors
+
+
+def indices(factors: Sequence[Factor]) -> np.ndarray:
+    return np.array([factor.index for factor in factors], int)

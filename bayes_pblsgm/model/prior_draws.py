@@ -1,0 +1,30 @@
+"""Draws from the priors, in NumPy, so that nothing is compiled."""
+
+import numpy as np
+
+from bayes_pblsgm.model.coordinates import Coordinates
+from bayes_pblsgm.model.priors import Priors
+from bayes_pblsgm.model.spec import Parameters, Spec
+
+
+def draw_variables(priors: Priors, count: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """(draw, ...) values of the PyMC model's population variables."""
+    from scipy.stats import truncnorm
+
+    def truncated(mu: np.ndarray, sigma: np.ndarray, lower: object, upper: object) -> np.ndarray:
+        shares = rng.random((count, len(mu)))
+        return mu + sigma * truncnorm.ppf(shares, (lower - mu) / sigma, (upper - mu) / sigma)
+
+    standard = priors.standardised()
+    (mu, sigma), shape = standard.mean, standard.vine.shape
+    return {
+        "mean": rng.normal(mu, sigma, (count, len(mu))),
+        "knot": truncated(*standard.knot),
+        "partial_corr": rng.beta(shape, shape, (count, len(shape))).clip(1e-12, 1 - 1e-12),
+        "sd": truncated(standard.sd[0], standard.sd[1], 0, np.inf),
+    }
+
+
+def draw_prior(spec: Spec, priors: Priors, count: int, rng: np.random.Generator) -> Parameters:
+    """(draw, ...) parameters."""
+    return Coordinates(spec, priors.standardised()).from_variables(draw_variables(priors, count, rng))
