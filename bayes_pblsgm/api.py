@@ -19,7 +19,7 @@ from bayes_pblsgm.curves import CurveChoice
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import FitWarning, InputError
 from bayes_pblsgm.fit import Fit
-from bayes_pblsgm.inference.additions import find_additions
+from bayes_pblsgm.inference.additions import Additions, find_additions
 from bayes_pblsgm.inference.estimate import person_log_likelihood
 from bayes_pblsgm.inference.settings import make_settings
 from bayes_pblsgm.model.coordinates import Coordinates
@@ -184,11 +184,14 @@ class GrowthModel:
         return _warned(self._fit("map", started, **found._asdict()))
 
     def fit_ml(self) -> Fit:
-        """Maximum likelihood without priors, with a positive semi-definite Ψ and Wald intervals."""
+        """Maximum likelihood, with a positive semi-definite Ψ and Wald intervals. It keeps to any bounds on knots."""
         with _fitting() as started:
             from bayes_pblsgm.inference.ml import fit_ml
 
             found = fit_ml(self._spec, self.priors)
+        if potentials := "pymc_model" in vars(self) and self.pymc_model.potentials:  # Recorded, to say they are unused.
+            names = tuple(term.name for term in potentials)
+            found = found._replace(additions=Additions(names, np.zeros(found.draws.chol.shape[:2]), None))
         return _warned(self._fit("ml", started, **found._asdict()))
 
     def log_likelihood(

@@ -58,6 +58,30 @@ def test_quick_fits_and_their_options(arguments, tmp_path, method):
     assert not (tmp_path / "out/report.html").exists()
 
 
+def test_the_output_ends_with_the_findings_and_the_warnings(arguments, capsys):
+    assert main(["fit", *arguments, "--method", "ml", "--no-report", "--prior", "A.knot=Uniform(5, 6)"]) == 0
+    before, after = capsys.readouterr().out.split("Growth model by")
+    assert "factor_corr[A.knot, B.knot]" in before and "factor_corr" not in after
+    assert "A: mean knot" in after and "presses against its bound" in " ".join(after.split())
+
+
+def test_a_failure_after_the_fit_keeps_it(arguments, tmp_path, monkeypatch, capsys):
+    def fail(table, path):
+        raise OSError("disk full")
+
+    monkeypatch.setattr("bayes_pblsgm.cli.fitting.write_csv", fail)
+    assert main(["fit", *arguments, *QUICK]) == 2
+    (kept,) = (tmp_path / "out").glob("new-*/fit.nc")
+    printed = capsys.readouterr()
+    assert str(pb.load(kept)) in printed.out and str(kept.parent) in printed.err
+
+
+def test_help_lists_every_curve(capsys):
+    with pytest.raises(SystemExit):
+        main(["fit", "--help"])
+    assert "negative_exponential" in capsys.readouterr().out
+
+
 def test_a_prior_whose_name_has_an_equals_sign():
     assert parse_prior("effect[A.knot, sex=f] = Normal(-1, 2e-1)") == ("effect[A.knot, sex=f]", pb.Normal(-1, 0.2))
 

@@ -146,28 +146,36 @@ def _run(options: argparse.Namespace, data: "GrowthData", **specification: Any) 
     started = time.perf_counter()
     from bayes_pblsgm.api import GrowthModel
     from bayes_pblsgm.pool import fit_by
-    from bayes_pblsgm.results.display import rounded
 
     model = GrowthModel(data, **specification)
     output = Output(options.out, options.folder, _FIT_FILES, options.overwrite)
     fit = fit_by(model, options.method, **_sampling(options))
-    summary = fit.summary()
-    description: dict[str, Any] = _describe(fit) | {"seconds": round(time.perf_counter() - started, 3)}
-    with output.staging() as folder:
-        write_csv(summary.reset_index(), folder / "estimates.csv")
-        fit.save(folder / "fit.nc")
-        if not options.no_report:
-            try:
-                fit.report(folder / "report.html")
-            except Exception as error:  # A figure that fails must not cost the fit.
-                description["warnings"].append(f"report.html could not be made: {error!r}")
-                print(f"Warning: {description['warnings'][-1]}", file=sys.stderr)
-        (folder / "fit.json").write_text(json.dumps(description, indent=2) + "\n")
-        written = ", ".join(name for name in _FIT_FILES if (folder / name).exists())
-    print(fit, "", "All parameters", rounded(summary).rename_axis(None).to_string(), sep="\n")
-    if fit.warnings:
-        print("\nThis fit has warnings: read them above the table.")
+    seconds = round(time.perf_counter() - started, 3)
+    try:
+        with output.staging() as folder:
+            fit.save(folder / "fit.nc")  # First, since all else can be made again from it.
+            write_csv(fit.summary().reset_index(), folder / "estimates.csv")
+            description: dict[str, Any] = _describe(fit) | {"seconds": seconds}
+            if not options.no_report:
+                try:
+                    fit.report(folder / "report.html")
+                except Exception as error:  # A figure that fails must not cost the fit.
+                    description["warnings"].append(f"report.html could not be made: {error!r}")
+                    print(f"Warning: {description['warnings'][-1]}", file=sys.stderr)
+            (folder / "fit.json").write_text(json.dumps(description, indent=2) + "\n")
+            written = ", ".join(name for name in _FIT_FILES if (folder / name).exists())
+    except OSError:  # The findings are still worth reading.
+        _print_findings(fit)
+        raise
+    _print_findings(fit)
     print(f"\nWrote {written} in {output.folder}")
+
+
+def _print_findings(fit: "Fit") -> None:
+    """What matters comes last, where it stays on the screen."""
+    from bayes_pblsgm.results.display import rounded
+
+    print("All parameters", rounded(fit.summary()).rename_axis(None).to_string(), "", fit, sep="\n")
 
 
 def _describe(fit: "Fit") -> dict[str, Any]:
@@ -189,7 +197,7 @@ def _describe(fit: "Fit") -> dict[str, Any]:
         "seed": None,
     }
     if record.settings:
-        description |= vars(record.settings) | {"divergences": int(record.statistics["diverging"].sum())}
+        description |= vars(record.settings) | {"divergences": record.divergences}
     return description | record.information
 
 

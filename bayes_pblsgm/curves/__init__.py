@@ -14,6 +14,7 @@ _REGISTERED = (
     "polynomial:LINEAR",
     "polynomial:QUADRATIC",
     "jenss_bayley:JENSS_BAYLEY",
+    "negative_exponential:NEGATIVE_EXPONENTIAL",
 )
 CURVES: dict[str, Curve] = {
     curve.name: curve for curve in (resolve_name(f"{__name__}.{place}") for place in _REGISTERED)

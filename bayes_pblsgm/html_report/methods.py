@@ -114,6 +114,11 @@ def _estimation(record: Record) -> Iterator[str]:
             "We report full-information maximum likelihood estimates, with the growth factors' covariance matrix "
             "kept positive semi-definite, and 95% Wald intervals by the delta method."
         )
+        assert record.estimate
+        for knot, bounds in zip(record.spec.knots, record.estimate.bounds.T, strict=True):
+            if knot.mean_row in record.priors.chosen:
+                name, (lower, upper) = record.spec.data.label(knot.outcome), knot.in_user_units(bounds)
+                yield f"The mean {knot.name} of {name} was kept between {lower:.6g} and {upper:.6g}."
 
 
 def _listed(items: list[str]) -> str:

@@ -63,11 +63,12 @@ def _summed(model: "pm.Model", terms: list[Any], given: list[str]) -> Callable[[
     import pymc as pm
     import pytensor
     import pytensor.tensor as pt
+    from pytensor.graph.replace import clone_replace
 
     given = [name for name in given if name in model]
     inputs = {model[name]: model[name].type() for name in given}
     with pytensor.config.change_flags(floatX="float64"):
-        total = pytensor.clone_replace(sum((term.sum() for term in terms), pt.zeros(())), inputs)
+        total = clone_replace(sum((term.sum() for term in terms), pt.zeros(())), inputs)
         # The graph is small, so running it in Python is quicker than compiling it.
         python = pytensor.compile.Mode(linker="py", optimizer="fast_compile")
         function = pm.compile(list(inputs.values()), total, random_seed=0, mode=python, on_unused_input="ignore")

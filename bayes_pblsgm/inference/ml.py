@@ -8,12 +8,21 @@ import pandas as pd
 from bayes_pblsgm.inference.estimate import Estimate, QuickFit, minus2ll, require_quadrature
 from bayes_pblsgm.inference.jagged import search_jagged
 from bayes_pblsgm.inference.modes import PLAUSIBLE, describe_rivals, find_modes
-from bayes_pblsgm.inference.optimise import Surface, climb, covariance_root, curvature, free_root, maximise
+from bayes_pblsgm.inference.optimise import (
+    KNOT_STEP,
+    Mode,
+    Surface,
+    climb,
+    covariance_root,
+    curvature,
+    free_root,
+    maximise,
+)
 from bayes_pblsgm.likelihood.exact import STANDARD
 from bayes_pblsgm.model.factors import Factor
 from bayes_pblsgm.model.frames import to_original, triangulate
 from bayes_pblsgm.model.location import basis, locations
-from bayes_pblsgm.model.priors import Priors, default_knot_bounds
+from bayes_pblsgm.model.priors import Priors
 from bayes_pblsgm.model.spec import DEFAULT_SMOOTHING, Parameters, Spec
 
 _N_DRAWS = 1000  # For predictions and plots. The summary's intervals need none.
@@ -73,20 +82,25 @@ def _smooth(spec: Spec) -> Spec:
     return replace(spec, ramp=np.where(spec.ramp > 0, spec.ramp, DEFAULT_SMOOTHING))
 
 
-def _search_range(spec: Spec, priors: Priors) -> np.ndarray:
-    """The default bounds on the knots. The user's can widen them; narrower ones would be a prior."""
-    default = np.reshape([default_knot_bounds(spec, knot.k) for knot in spec.knots], (-1, 2)).T
-    lower, upper = priors.standardised().knot[2:]
-    return np.array([np.minimum(default[0], lower), np.maximum(default[1], upper)])
+def _within_bounds(surface: Surface, mode: Mode, precision: np.ndarray) -> Mode:
+    """A wall gives a little, so put any knot that is in one back on its bound, and climb in all else."""
+    x = mode.x.copy()
+    x[surface.knots] = x[surface.knots].clip(*surface.bounds)
+    if np.array_equal(x, mode.x):
+        return mode
+    return climb(surface, x, free_root(surface, precision, surface.knot_movers), 1e-5)
 
 
 def fit_ml(spec: Spec, priors: Priors) -> QuickFit:
-    """The maximum of the article's own formula, with standard errors from the smoothed one."""
+    """The maximum of the article's own formula, with standard errors from the smoothed one.
+
+    Of the priors it takes only the knots' bounds.
+    """
     require_quadrature(spec)
-    bounds = _search_range(spec, priors)
+    bounds = priors.standardised().knot[2:]
     smooth, modes = find_modes(_smooth(spec), lambda variant, nodes: LikelihoodSurface(variant, bounds, nodes))
     best = centre = modes[0]
-    precision = curvature(smooth, centre.x)
+    final, precision = smooth, curvature(smooth, centre.x)
     if not spec.knots:
         best = climb(smooth, centre.x, covariance_root(precision, smooth.least_curvature), 1e-6)
     elif not smooth.integrates:
@@ -94,7 +108,7 @@ def fit_ml(spec: Spec, priors: Priors) -> QuickFit:
         def sharpened(share: float) -> Surface:
             return LikelihoodSurface(replace(spec, ramp=share * smooth.spec.ramp), bounds)
 
-        best = search_jagged(sharpened, centre, precision)
+        final, best = sharpened(0.0), search_jagged(sharpened, centre, precision)
         for mode in modes[1:3]:
             if centre.value - mode.value < PLAUSIBLE:
                 theirs = curvature(smooth, mode.x)
@@ -102,6 +116,11 @@ def fit_ml(spec: Spec, priors: Priors) -> QuickFit:
                     best, centre, precision = found, mode, theirs
         modes = [centre, *(mode for mode in modes if mode is not centre)]
 
+    best = _within_bounds(final, best, precision)
+    if (np.abs(centre.x[smooth.knots] - bounds.mean(axis=0)) > np.ptp(bounds, axis=0) / 2 - KNOT_STEP).any():
+        unbounded = LikelihoodSurface(smooth.spec, np.full(bounds.shape, np.inf) * [[-1], [1]])
+        unbounded.adapt(centre.x)
+        precision = curvature(unbounded, centre.x)  # A wall's own curvature would pass for precision.
     point = smooth.parameters(best.x)
     estimate = Estimate(
         point=point,
@@ -140,7 +159,7 @@ def _delta_method(surface: Surface, x: np.ndarray, root: np.ndarray) -> dict[str
 
 def profile_knot(spec: Spec, priors: Priors, point: Parameters, knot: Factor, knots: np.ndarray) -> pd.DataFrame:
     """−2 log L at each of `knots` (on the scale ``time - time_origin``), maximised over everything else."""
-    bounds = _search_range(spec, priors)
+    bounds = priors.standardised().knot[2:].copy()
     index, grid = spec.knots.index(knot), knot.standardised(knots)
     bounds[:, index] = -np.inf, np.inf
     smooth, sharp = LikelihoodSurface(_smooth(spec), bounds), LikelihoodSurface(spec.unsmoothed(), bounds)

@@ -8,7 +8,7 @@ import numpy as np
 from bayes_pblsgm.curves.pooled_fit import Start
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.inference.optimise import Mode, Surface, climb, covariance_root, curvature, maximise
-from bayes_pblsgm.inference.starts import assemble, outcome_starts
+from bayes_pblsgm.inference.starts import assemble, outcome_starts, starts_at
 from bayes_pblsgm.likelihood.exact import COARSE, STANDARD
 from bayes_pblsgm.model.spec import Spec
 
@@ -94,26 +94,31 @@ def _explore(surface: Surface) -> list[Mode]:
     modes = [maximise(surface, climb(surface, point(chosen), root, 1e-3, steps=40).x, 1e-3)]
     if not np.isfinite(modes[0].value):
         raise InputError("The likelihood is not finite at the starting values. Check the data for extreme values.")
-    if _ran_away(surface, modes[0].x):
-        held = maximise(surface, point(chosen), 0.1, np.arange(surface.knots.stop))
-        modes[0] = max(modes[0], maximise(surface, held.x, 1e-3), key=lambda mode: mode.value)
+    modes[0] = _off_the_ridge(surface, modes[0], point(chosen))
     for k, starts in enumerate(options):
         for start in starts[1:]:
             trial = [*chosen[:k], start, *chosen[k + 1 :]]
             mode = _climb_elsewhere(surface, point(trial), root, modes)
             if mode:
+                mode = _off_the_ridge(surface, mode, point(trial))
                 chosen = trial if mode.value > max(other.value for other in modes) else chosen
                 modes.append(mode)
     return modes
 
 
-def _ran_away(surface: Surface, x: np.ndarray) -> bool:
-    """Whether a climb took the ridge where a slope change shrinks to 0 as its knot's SD grows without limit.
+def _off_the_ridge(surface: Surface, mode: Mode, start: np.ndarray) -> Mode:
+    """`mode`, or a higher one if it is on the ridge where a slope change shrinks as its knot's SD grows without end.
 
-    Holding the means at their pooled values until the variances have settled keeps a climb off it.
+    Holding the means at their pooled values until the variances have settled keeps a climb off it. That is tried
+    at the knots where the climb started, and where it ended.
     """
-    rows = [knot.row for knot in surface.spec.varying_knots]
-    return bool((np.linalg.norm(surface.unpack(x)[1][rows], axis=1) > 2).any())
+    spec, (coefficients, chol) = surface.spec, surface.parameters(mode.x)
+    if not (np.linalg.norm(chol[[knot.row for knot in spec.varying_knots]], axis=1) > 2).any():
+        return mode
+    for x in (start, surface.start(*assemble(spec, surface.basis, starts_at(spec, coefficients[:, 0])))):
+        held = maximise(surface, x, 0.1, np.arange(surface.knots.stop))
+        mode = max(mode, maximise(surface, held.x, 1e-3), key=lambda mode: mode.value)
+    return mode
 
 
 def _climb_elsewhere(surface: Surface, x: np.ndarray, root: np.ndarray, known: list[Mode]) -> Mode | None:

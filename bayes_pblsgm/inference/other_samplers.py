@@ -56,7 +56,7 @@ def take_draws(idata: Any, model: pm.Model, priors: Priors) -> TakenDraws:
     }
     theirs = [item.name for item in model.unobserved_RVs if item.name not in (*POPULATION, SCORES)]
     theirs += [name for name in posterior.data_vars if name not in model and not str(name).endswith("__")]
-    added = posterior[[name for name in theirs if name in posterior]].transpose(*_SAMPLE, ...)
+    added = posterior[[name for name in theirs if name in posterior]].transpose(*_SAMPLE, ..., missing_dims="ignore")
     added = added.drop_vars(_SAMPLE, errors="ignore").drop_attrs(deep=False).load()
     facts = posterior.attrs | idata.attrs
     sampler = " ".join(str(facts[key]) for key in ("inference_library", "inference_library_version") if key in facts)

@@ -9,15 +9,24 @@ from bayes_pblsgm.model.spec import Spec
 _MOST_PEOPLE = 1000
 
 
-def outcome_starts(spec: Spec, k: int, bounds: np.ndarray) -> list[Start]:
-    """The most promising first. `bounds` are the (2, knot) bounds of every outcome's knots."""
+def _sample(spec: Spec, k: int) -> Sample:
     people = np.flatnonzero(spec.data.observed[:, :, k].any(axis=1))
     people = people[:: -(-len(people) // _MOST_PEOPLE)]
     observed = spec.data.observed[people, :, k]
     times = spec.scaling.times(spec.data.times[people])[:, :, k][observed]
-    values = spec.scaling.values(spec.data.values[people])[:, :, k][observed]
+    return Sample(np.nonzero(observed)[0], times, spec.scaling.values(spec.data.values[people])[:, :, k][observed])
+
+
+def outcome_starts(spec: Spec, k: int, bounds: np.ndarray) -> list[Start]:
+    """The most promising first. `bounds` are the (2, knot) bounds of every outcome's knots."""
     own = [i for i, knot in enumerate(spec.knots) if knot.k == k]
-    return spec.curves[k].starts(Sample(np.nonzero(observed)[0], times, values), bounds.T[own])
+    return spec.curves[k].starts(_sample(spec, k), bounds.T[own])
+
+
+def starts_at(spec: Spec, means: np.ndarray) -> list[Start]:
+    """A start for each outcome, with the shapes that are among the (mean,) `means`."""
+    shapes = (curve.split(means[spec.span(k)].tolist())[1] for k, curve in enumerate(spec.curves))
+    return [spec.curves[k].pooled_start(_sample(spec, k), own) for k, own in enumerate(shapes)]
 
 
 def assemble(spec: Spec, basis: np.ndarray, starts: list[Start]) -> tuple[np.ndarray, np.ndarray]:

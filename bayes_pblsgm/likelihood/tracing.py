@@ -69,7 +69,7 @@ class Expression(NDArrayOperatorsMixin):
         if function is np.negative:
             return a * -1.0
         if function is np.greater:
-            return b < a
+            return self.tape.apply(Operation.LESS, b, a)
         if function in (np.minimum, np.maximum):  # By abs, so that every kink is smoothed alike.
             return 0.5 * (a + b + (1.0 if function is np.maximum else -1.0) * np.abs(a - b))
         if function is np.power and isinstance(b, int) and b > 0:
@@ -104,6 +104,8 @@ class Tape:
     def apply(self, operation: Operation, *given: Operand) -> Operand:
         operands = tuple(item if isinstance(item, Expression) else float(item) for item in given)
         traced = [item for item in operands if isinstance(item, Expression)]
+        if operation in (Operation.MULTIPLY, Operation.DOT) and any(is_constant(item, 0) for item in operands):
+            return 0.0
         if not traced:
             return float(IN_NUMPY[operation](*operands))
         if (simpler := _simplified(operation, operands[0], operands[-1])) is not None:
@@ -228,8 +230,6 @@ def _with_signs_outside(operation: Operation, a: Operand, b: Operand) -> Operand
 def _simplified(operation: Operation, a: Operand, b: Operand) -> Operand | None:
     """The result, where it needs no computing or less."""
     if operation is Operation.SUBTRACT and a is b:
-        return 0.0
-    if operation is Operation.MULTIPLY and (is_constant(a, 0) or is_constant(b, 0)):
         return 0.0
     neutral = {Operation.ADD: 0, Operation.SUBTRACT: 0, Operation.MULTIPLY: 1, Operation.DIVIDE: 1}.get(operation)
     if neutral is None:

@@ -58,7 +58,7 @@ class Answers:
     @cached_property
     def _findings(self) -> Diagnosis:
         record, table = self._record, self.summary()
-        run = convergence.check_sampler(record, table) if record.sampled else convergence.check_optimiser(record)
+        run = convergence.check_sampler(record, table) if record.sampled else convergence.check_optimiser(record, table)
         return gravest_first([*run, *check_knots(record, table), *convergence.check_design(record, table)])
 
     @property

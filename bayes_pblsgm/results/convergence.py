@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_pblsgm.curves.base import Interval
+from bayes_pblsgm.model.distributions import Uniform
 from bayes_pblsgm.model.spec import Spec, simpler_curve
 from bayes_pblsgm.results.findings import Diagnosis, Finding
+from bayes_pblsgm.results.knot_checks import changes_clearly
 from bayes_pblsgm.results.record import Record
 
 MAX_R_HAT, MIN_ESS = 1.01, 400
@@ -55,10 +57,12 @@ def sampling_remedy(record: Record, table: pd.DataFrame, findings: Diagnosis) ->
     return "smaller steps" if record.divergences else "more draws"
 
 
-def check_optimiser(record: Record) -> Iterator[Finding]:
+def check_optimiser(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
     assert record.estimate
-    boundary = list(_check_boundary(record)) if record.method == "ml" else []
+    boundary = list(_check_boundary(record, table)) if record.method == "ml" else []
     yield from boundary
+    if record.method == "ml":
+        yield from _unused_priors(record)
     if not record.estimate.converged:
         text = "The optimiser was still improving when it stopped. Try a simpler curve, or NUTS."
         yield Finding("convergence", "warning", text)
@@ -72,7 +76,18 @@ def check_optimiser(record: Record) -> Iterator[Finding]:
         yield Finding("convergence", "ok", "The optimiser converged.")
 
 
-def _check_boundary(record: Record) -> Iterator[Finding]:
+def _unused_priors(record: Record) -> Iterator[Finding]:
+    priors = record.priors
+    bounded = [knot.mean_row for knot in record.spec.knots if knot.mean_row in priors.chosen]
+    unused = [name for name in priors if name in priors.chosen and not isinstance(priors[name], Uniform)]
+    unused += record.additions.names if record.additions else ()
+    if bounded or unused:
+        kept = f"keeps to your bounds on {', '.join(bounded)}, and uses no other prior" if bounded else "uses no prior"
+        advice = f" For {', '.join(unused)} to count in full, use MAP or NUTS." if unused else ""
+        yield Finding("prior", "note", f"Maximum likelihood {kept}.{advice}")
+
+
+def _check_boundary(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
     assert record.estimate
     spec, chol, n_factors = record.spec, record.estimate.point.chol, len(record.spec.factors)
     # A factor with almost no variance counts as a row of zeros.
@@ -83,7 +98,9 @@ def _check_boundary(record: Record) -> Iterator[Finding]:
         np.add.at(blame, [factor.k for factor in spec.rows], directions[:, -1] ** 2)
         with_spread = {knot.k for knot in spec.varying_knots}
         k = max(range(len(blame)), key=lambda k: (k in with_spread, bool(spec.curves[k].simpler), blame[k]))
-        simpler = spec.curves[k].simpler
+        # A curve without a knot is no cure where the slope clearly changes.
+        may_help = k in with_spread or not any(changes_clearly(table, knot) for knot in spec.knots_of(k))
+        simpler = spec.curves[k].simpler if may_help else None
         advice = f"Try {simpler!r} for {spec.data.outcomes[k]}, or MAP or NUTS" if simpler else "Try MAP or NUTS"
         text = (
             "The estimate is on the boundary: the growth factors' covariance matrix is singular, with a variance "

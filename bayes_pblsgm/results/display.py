@@ -27,7 +27,7 @@ def overview(record: Record) -> list[str]:
     ]
     if labelled := [f"{name} is {data.labels[name]}" for name in data.outcomes if name in data.labels]:
         lines.append(f"{'; '.join(labelled)}.")
-    if record.additions:
+    if record.additions and record.method != "ml":
         lines.append(f"The priors include what was added to pymc_model: {', '.join(record.additions.names)}.")
     if record.information:
         lines.append("-2 log L {minus2ll:.2f}, AIC {aic:.2f}, BIC {bic:.2f}.".format(**record.information))

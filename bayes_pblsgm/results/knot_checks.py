@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.special import ndtr
 
 from bayes_pblsgm.curves.parameters import Variation
+from bayes_pblsgm.inference.modes import PLAUSIBLE
 from bayes_pblsgm.model.factors import Factor
 from bayes_pblsgm.model.spec import Spec
 from bayes_pblsgm.results.findings import Finding
@@ -24,13 +25,18 @@ def check_knots(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
     spec = record.spec
     for rival in record.rivals[:2]:
         where = ", ".join(f"{knot.turn} {value:.5g}" for knot, value in zip(spec.knots, rival.knots, strict=True))
+        verdict = "fit nearly as well" if rival.deficit < PLAUSIBLE else "fit worse, but might not in another sample"
+        error = "" if rival.error is None else f", with a standard error of {rival.error:.1f}"
         text = (
-            f"The knots are multimodal or weakly identified: other knots ({where}) fit nearly as well, "
-            f"{abs(rival.deficit):.1f} apart in log density. Growth may bend twice, or not at all. Plot the data, "
-            "then narrow the time range or bound the knot with a Uniform prior."
+            f"The knots are multimodal or weakly identified: other knots ({where}) {verdict}. They are "
+            f"{abs(rival.deficit):.1f} apart in log density{error}. Growth may bend twice, or not at all. Plot the "
+            "data, then narrow the time range or bound the knot with a Uniform prior."
         )
         yield Finding("multimodal", "warning", text)
     for knot in spec.knots:
+        if degenerate := _degenerate(spec, table, knot):
+            yield degenerate
+            continue
         doubts = list(_doubts(record, table, knot))
         yield from doubts
         if not doubts:
@@ -48,6 +54,28 @@ def _varying(spec: Spec, knot: Factor, variation: Variation) -> str:
     return spec.curves[knot.k].with_knots(variation, only=knot.parameter.variation).name
 
 
+def changes_clearly(table: pd.DataFrame, knot: Factor) -> bool:
+    change = table.loc[f"slope_change[{knot.turn}]"]
+    return bool(abs(change["estimate"]) > _CLEAR_CHANGE * change["sd"])
+
+
+def _degenerate(spec: Spec, table: pd.DataFrame, knot: Factor) -> Finding | None:
+    """A linearised knot's SD only matters times the change of slope, so one can grow as the other vanishes.
+
+    The other checks would then judge the knot by numbers that mean nothing.
+    """
+    length = np.ptp(spec.observed_times(knot.k)) * knot.unit
+    if knot not in spec.linearised or not (sd := table.at[knot.sd_row, "estimate"]) > length:
+        return None
+    text = (
+        f"The {knot.words} is degenerate and weakly identified: its SD, {sd:.3g}, is beyond the study's whole length, "
+        f"{length:.3g}. The fit is using it as a jump that differs between people, so neither it nor the change of "
+        "slope means anything. Use MAP or NUTS with the default prior on that SD, which keeps it in range, or the "
+        f"curve {_varying(spec, knot, Variation.COMMON)!r} for {knot.outcome}. Either shows whether there is a knot."
+    )
+    return Finding("degenerate", "warning", text)
+
+
 def _doubts(record: Record, table: pd.DataFrame, knot: Factor) -> Iterator[Finding]:
     spec, index = record.spec, record.spec.knots.index(knot)
     weak, times = f"The {knot.words} is weakly identified", spec.observed_times(knot.k)
@@ -62,7 +90,7 @@ def _doubts(record: Record, table: pd.DataFrame, knot: Factor) -> Iterator[Findi
             "average means little. Narrow the time range, or bound the knot with a Uniform prior."
         )
         yield Finding("multimodal", "warning", text)
-    if not abs(change["estimate"]) > _CLEAR_CHANGE * change["sd"]:
+    if not changes_clearly(table, knot):
         text = (
             f"{weak}: the change of slope, {change['estimate']:.3g} ± {change['sd']:.2g}, may be zero, "
             "and then there is no knot. Try the curve 'linear'."

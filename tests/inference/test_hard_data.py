@@ -1,5 +1,7 @@
 """Data that is awkward, or that has no knot to find. A doubtful fit must say so."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -159,6 +161,61 @@ def test_too_little_to_identify_a_curve_is_an_error():
     table = one_outcome(n=20)
     with pytest.raises(pb.InputError, match="id"):
         pb.GrowthModel(worlds.read(table.assign(id=range(len(table)))))
+
+
+@pytest.mark.parametrize("curve", ["random_knot", "exact_knot", "jenss_bayley"])
+@pytest.mark.parametrize("waves", [3, 4])
+def test_the_curve_advised_for_too_few_waves_can_be_fitted(curve, waves):
+    data = worlds.read(worlds.frame(["linear"], 60, times=range(waves), jitter=0))
+    with pytest.raises(pb.InputError, match="Try the curve") as error:
+        pb.GrowthModel(data, curve)
+    assert worlds.quick(pb.GrowthModel(data, str(error.value).split("'")[-2])).converged
+
+
+@pytest.mark.parametrize("curve", ["fixed_knot", "random_knot", "exact_knot"])
+def test_ml_keeps_to_bounds_on_a_knot_and_says_that_other_priors_are_unused(curve):
+    data = worlds.read(one_outcome(n=60))
+    free = worlds.quick(pb.GrowthModel(data, curve))
+    fit = worlds.quick(pb.GrowthModel(data, curve, priors={"A.knot": pb.Uniform(4.9, 5.1), "A.level": pb.Normal(0, 1)}))
+    knot = fit.summary().loc[KNOT]
+    assert 4.9 - 1e-9 <= knot["lower"] <= knot["estimate"] <= knot["upper"] <= 5.1 + 1e-9
+    assert knot["sd"] > 0.5 * free.summary().at[KNOT, "sd"]  # A bound is no source of precision.
+    assert fit.minus2ll > free.minus2ll + 10 and "bound" in worlds.topics(fit)
+    assert "For factor_mean[A.level] to count in full" in " ".join(str(fit).split())
+    assert "no other prior" not in " ".join(str(free).split())
+
+
+def test_bounds_that_hold_the_maximum_leave_it_as_it_is():
+    data = worlds.read(one_outcome(n=60))
+    free, bounded = (worlds.quick(pb.GrowthModel(data, priors=x)) for x in ({}, {"A.knot": pb.Uniform(2.5, 4.5)}))
+    assert bounded.minus2ll == pytest.approx(free.minus2ll, abs=0.01)
+
+
+def test_a_knot_sd_beyond_the_study_is_called_degenerate():
+    """A jump that differs between people is the limit of an endless knot SD and no change of slope."""
+    table, rng = worlds.frame(["linear"], 100, jitter=0), np.random.default_rng(0)
+    table["A"] += rng.normal(0, 8, 101)[table["id"]] * (table["time"] > 4.5)
+    fit = fit_by(table, "ml")
+    assert fit.summary().at["factor_sd[A.knot]", "estimate"] > 9
+    assert "degenerate" in worlds.topics(fit) and "'linear'" not in " ".join(fit.warnings)
+    assert fit_by(table, "map").summary().at["factor_sd[A.knot]", "estimate"] < 9
+
+
+def test_a_far_rival_is_given_with_its_standard_error():
+    fit = fit_by(two_knots(np.random.default_rng(11)), "ml", "fixed_knot")
+    rival = fit._record.rivals[0]
+    for deficit, words in [(3.0, "fit nearly as well"), (30.0, "fit worse")]:
+        text = " ".join(pb.Fit(replace(fit._record, rivals=[rival._replace(deficit=deficit)])).warnings)
+        assert words in text and f"{deficit} apart in log density, with a standard error of {rival.error:.1f}" in text
+    assert "nearly as well" not in text
+
+
+@worlds.needs_shared
+def test_ml_finds_the_proper_mode_beside_a_degenerate_one():
+    data = pb.read_data(worlds.SHARED / "inputs" / "ml_knot_sd_runs_off.csv", "y", "t", "id")
+    ml, mode = (worlds.quick(pb.GrowthModel(data), method) for method in ("ml", "map"))
+    assert ml.minus2ll < mode.minus2ll and ml.summary().at["factor_sd[y.knot]", "estimate"] < 5
+    assert "'linear'" not in " ".join(ml.warnings)
 
 
 @pytest.mark.parametrize("method", METHODS)

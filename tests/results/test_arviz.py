@@ -69,6 +69,20 @@ def test_loo_names_a_person_who_sways_the_fit():
         ].item()
 
 
+def test_loo_pit_takes_the_default_predictive_draws():
+    table = worlds.frame(["linear"], 60, times=range(5))
+    fit = worlds.sample(pb.GrowthModel(worlds.read(table.drop(index=[3, 11])), "linear"))
+    pit = az.loo_pit(fit.add_groups("posterior_predictive"))["y"].to_numpy()[fit.data.observed]
+    assert (pit.mean(), pit.std()) == pytest.approx((0.5, 12**-0.5), abs=0.03)
+
+
+def test_too_many_predictive_draws_are_thinned_with_a_warning(full_fits, monkeypatch):
+    monkeypatch.setattr("bayes_pblsgm.results.idata._MOST_BYTES", 1e6)
+    fit = pb.Fit(full_fits["nuts"]._record, xr.DataTree())
+    with pytest.warns(pb.FitWarning, match="pass draws=2400"):
+        assert fit.add_groups("posterior_predictive").posterior_predictive.sizes["draw"] == 50
+
+
 def test_groups_on_request(full_fits):
     fit = pb.Fit(full_fits["nuts"]._record)
     tree = fit.add_groups("prior", "prior_predictive", "posterior_predictive", draws=40)

@@ -1,3 +1,4 @@
+import json
 import subprocess
 import sys
 from pathlib import Path
@@ -51,6 +52,63 @@ def test_format_1_still_opens(method):
     assert fit.curves == {"A": "exact_knot" if method == "map" else "random_knot", "B": "linear"}
     assert fit.priors["factor_mean[A.knot]"] == pb.Uniform(1, 6) and fit.data.terms == ("x", "g=b")
     assert len(fit.people(1)) == 7
+
+
+def rewritten(fit, path, change):
+    """Save `fit`, change its description and groups, and return the file."""
+    fit.save(path)
+    tree = xr.load_datatree(path)
+    description = json.loads(tree.attrs["bayes_pblsgm_fit"])
+    change(description, tree)
+    tree.attrs["bayes_pblsgm_fit"] = json.dumps(description)
+    tree.to_netcdf(path, engine="h5netcdf")
+    return path
+
+
+def test_parameters_are_read_by_name_in_any_order(covariate_fit, tmp_path):
+    def reverse(description, tree):
+        for group in ("parameters", "parameters_at_mode"):
+            dims = ("reparam", "reparam_factor", "factor_column", "outcome", "term")
+            tree[group] = tree[group].to_dataset().isel(dict.fromkeys(dims, slice(None, None, -1)))
+
+    loaded = pb.load(rewritten(covariate_fit, tmp_path / "fit.nc", reverse))
+    pd.testing.assert_frame_equal(loaded.summary(), covariate_fit.summary(), rtol=1e-9)
+    pd.testing.assert_frame_equal(loaded.people([1, 2]), covariate_fit.people([1, 2]), rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("change", "feature"),
+    [
+        (lambda description, tree: description["model"].update(residuals="ar1"), "residuals"),
+        (lambda description, tree: description["model"]["curves"].update(A="spiral"), "spiral"),
+        (lambda description, tree: description["data"].update(weights=[]), "weights"),
+        (lambda description, tree: tree["parameters"].update({"class_share": xr.DataArray(0.5)}), "class_share"),
+    ],
+)
+def test_a_later_releases_features_are_not_ignored(full_fits, tmp_path, change, feature):
+    with pytest.raises(pb.InputError, match=f"later release, and uses {feature}"):
+        pb.load(rewritten(full_fits["ml"], tmp_path / "fit.nc", change))
+
+
+@pytest.mark.parametrize("method", ["nuts", "map", "ml"])
+def test_format_1_is_saved_again_as_format_2_with_nothing_lost(method, tmp_path):
+    path = FIXTURES / f"format1_{method}.nc"
+    pb.load(path).save(tmp_path / "fit.nc")
+    old, new = pb.load(path), pb.load(tmp_path / "fit.nc")
+    assert xr.load_datatree(tmp_path / "fit.nc").attrs["bayes_pblsgm_format"] == 2
+    assert new.summary().equals(old.summary()) and str(new) == str(old) and new.people(1).equals(old.people(1))
+    xr.testing.assert_equal(new.idata, xr.load_datatree(path).drop_nodes("standardised"))
+    # The release computed these from the four slots. Today's code must get them from the migrated parameters.
+    computed = pb.Fit(new._record).idata
+    for group in {"posterior", "log_likelihood", "log_prior"} & set(computed.children):
+        xr.testing.assert_allclose(computed[group].to_dataset(), new.idata[group].to_dataset(), rtol=1e-9)
+
+
+def test_a_path_may_start_with_a_tilde(full_fits, tmp_path, monkeypatch):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path))
+    full_fits["ml"].save("~/fit.nc")
+    assert (tmp_path / "fit.nc").exists() and pb.load("~/fit.nc").minus2ll == full_fits["ml"].minus2ll
 
 
 def test_earlier_results_are_not_overwritten_unasked(full_fits, tmp_path):
