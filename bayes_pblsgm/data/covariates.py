@@ -11,7 +11,7 @@ from bayes_pblsgm.data.checks import doubt_codes, find_collinear, is_constant
 from bayes_pblsgm.data.limits import MAX_LEVELS
 from bayes_pblsgm.data.messages import Remarks, count, listing, option
 from bayes_pblsgm.data.names import require_column
-from bayes_pblsgm.data.numerals import looks_numeric
+from bayes_pblsgm.data.numerals import looks_numeric, without_percent
 from bayes_pblsgm.data.panel import Covariate
 from bayes_pblsgm.data.people import as_number, find_lookalikes, sort_labels
 from bayes_pblsgm.data.table import Table, label
@@ -83,17 +83,19 @@ def _is_numeric(table: Table, column: str, declared: bool) -> bool:
         isinstance(cell, Real) and not isinstance(cell, bool) for cell in cells.dropna().unique()
     ):
         return False
-    numeric = looks_numeric(table.text(column).dropna())
+    numeric = looks_numeric(without_percent(table.text(column).dropna()))
     if declared or numeric.all():
         return bool(numeric.all())
     if numeric.mean() > 0.5:
         # One "refused" among incomes must not turn every income into a group.
         text = table.text(column)
+        bad = (text.notna() & ~looks_numeric(text)).to_numpy()
+        words = [label(cell) for cell in cells[bad].unique()[:8]]
         fix = (
-            f"Correct it, declare it missing with {option('missing')}, or make the covariate categorical "
-            f"with {option('categorical', [column])}."
+            f"Correct it, declare it missing with {table.declare_missing(words)}, or make the covariate "
+            f"categorical with {option('categorical', [column])}."
         )
-        raise table.bad_cells(column, (text.notna() & ~looks_numeric(text)).to_numpy(), "among numbers", fix)
+        raise table.bad_cells(column, bad, "among numbers", fix)
     return False
 
 
@@ -177,7 +179,7 @@ def _order_levels(covariate: Covariate, reference: object, remarks: Remarks) -> 
             f"{len(positions):,} people. Merge them into a few groups (the limit is {MAX_LEVELS}), or store "
             "it as numbers."
         )
-    if pair := find_lookalikes(levels):
+    if pair := find_lookalikes(levels, punctuation=True):
         remarks.warnings.append(
             f"The covariate {name!r} has both {pair[0]!r} and {pair[1]!r} as levels. "
             "If they are one group, write them alike."

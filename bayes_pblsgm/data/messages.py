@@ -1,6 +1,8 @@
 """Wording shared by the errors, notes and warnings about data."""
 
-from collections.abc import Iterable
+import re
+import shlex
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 
@@ -19,9 +21,23 @@ def option(name: str, value: object = None) -> str:
         return f"{name}= ({flag})"
     if value is True:
         return f"{name}=True ({flag})"
-    words = [str(word) for word in (value if isinstance(value, list) else [value])]
-    typed = " ".join(f'"{word}"' if " " in word else word for word in words)
-    return f"{name}={value!r} ({flag} {typed})"
+    if isinstance(value, Mapping):
+        items = {key: ",".join(item) if isinstance(item, list) else item for key, item in value.items()}
+        words = [f"{key}={item}" for key, item in items.items()]
+    else:
+        words = [str(word) for word in (value if isinstance(value, list) else [value])]
+    if any(re.match(r"-(?!\d*\.?\d+$).", word) for word in words):
+        # On its own, a word such as -inf would be taken for a flag. argparse drops a bare --, even after =.
+        words = [" --" if word == "--" else word for word in words]
+        return f"{name}={value!r} ({' '.join(f'{flag}={_quoted(word)}' for word in words)})"
+    return f"{name}={value!r} ({flag} {' '.join(map(_quoted, words))})"
+
+
+def _quoted(word: str) -> str:
+    """Double quotes where they will do, since they are the only ones that Windows' cmd knows."""
+    if re.fullmatch(r"[\w%+=:,./-]+", word):
+        return word
+    return shlex.quote(word) if re.search(r'["$`\\]|!.', word) else f'"{word}"'
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -1,5 +1,7 @@
 """Numbers written as text, with a decimal point or a decimal comma."""
 
+import re
+import unicodedata
 from collections.abc import Callable
 
 import numpy as np
@@ -11,6 +13,25 @@ _SPACES = " \u00a0\u202f'’"
 # 1.234 and 1,234 are about one in some countries and about a thousand in others.
 _EITHER_WAY = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
 OTHER_MARK = {".": ",", ",": "."}
+
+
+def plain_digits(text: pd.Series) -> pd.Series:
+    """The cells with full-width characters, and the digits of any script, as ASCII."""
+    foreign = ~text.str.isascii() & text.notna()
+    if not foreign.any():
+        return text
+    # NFKC on the whole cell would also turn 10² into 102.
+    return text.mask(foreign, text[foreign].map(lambda cell: re.sub(r"[！-～]|\d", _as_ascii, cell)))
+
+
+def _as_ascii(character: re.Match[str]) -> str:
+    return str(int(character[0])) if character[0].isdecimal() else unicodedata.normalize("NFKC", character[0])
+
+
+def without_percent(text: pd.Series) -> pd.Series:
+    """The cells without their percent signs, if all have one. Beside 51%, a bare 0.6 could mean 0.6% or 60%."""
+    signed = text.str.endswith("%")
+    return text.str.removesuffix("%").str.rstrip() if signed.any() and signed.sum() == text.count() else text
 
 
 def _grouped(decimal: str) -> str:

@@ -1,6 +1,7 @@
 """Who is on each row."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 
 import numpy as np
@@ -9,6 +10,8 @@ from bayes_pblsgm.data.messages import Remarks
 from bayes_pblsgm.data.table import Table
 
 _SUMMARY_ROWS = {"total", "totals", "grand total", "sum", "mean", "average"}
+# Marks that can carry meaning stay: A+ and A-, <5 and >5, 1.5 and 15.
+_IDLE_MARKS = r"""[\s!?*'"`´‘’“”()\[\]。、]|[.,;:_/](?!\d)|(?<=[^\W\d])[-–._/](?=\w)"""
 
 
 def as_number(text: str) -> float | None:
@@ -26,11 +29,13 @@ def sort_labels(labels: Iterable[str]) -> list[str]:
     return sorted(labels, key=key)
 
 
-def find_lookalikes(labels: Iterable[str]) -> tuple[str, str] | None:
-    """Two labels that differ only in letter case or in padding zeros, as 007, 7 and 7.0 do."""
+def find_lookalikes(labels: Iterable[str], *, punctuation: bool = False) -> tuple[str, str] | None:
+    """Two labels that differ only in letter case, width, padding zeros (007, 7, 7.0) or, if asked, punctuation."""
     seen: dict[str, str] = {}
     for text in labels:
-        key = text.casefold().lstrip("0").removesuffix(".0")
+        key = unicodedata.normalize("NFKC", text).casefold().lstrip("0").removesuffix(".0")
+        if punctuation:
+            key = re.sub(_IDLE_MARKS, "", key) or key
         if key in seen:
             return seen[key], text
         seen[key] = text

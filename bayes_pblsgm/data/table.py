@@ -1,7 +1,8 @@
 """A table of raw cells, and its columns as numbers or labels."""
 
 import datetime
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
@@ -11,12 +12,24 @@ import pandas as pd
 
 from bayes_pblsgm.data.messages import count, option
 from bayes_pblsgm.data.names import ENCODING_FIX, UNDECODED, tidy
-from bayes_pblsgm.data.numerals import decimal_mark, looks_numeric, parse_numbers, proven_marks
+from bayes_pblsgm.data.numerals import (
+    decimal_mark,
+    looks_numeric,
+    parse_numbers,
+    plain_digits,
+    proven_marks,
+    without_percent,
+)
 from bayes_pblsgm.errors import InputError
 
 _BLANKS = ["", ".", "NA", "NaN", "nan", "N/A", "n/a", "#N/A", "#NULL!", "NULL", "null", "<NA>"]
 # Mplus writes *, and Stata .a to .z. In a label these could be meant.
 _NUMERIC_BLANKS = ["*", "na", "NAN", *(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz")]
+_WRITTEN_DATE = r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}|\d{1,2}[-/. ]?[A-Za-z]{3,9}[-/. ]?\d\d|[A-Za-z]{3,9} \d\d?, \d{4}"
+DATES_FIX = (
+    f"To use dates as times, name the column to count from with {option('time_since')} "
+    f"and the unit with {option('time_unit')}."
+)
 
 
 def label(value: object) -> str:
@@ -92,9 +105,15 @@ class Table:
         """The cells as trimmed text, NaN where they are blank or a missing-value code."""
         return self._clean(self.frame[column])
 
+    def declare_missing(self, codes: Sequence[object]) -> str:
+        """The option that adds these codes to those already declared."""
+        return option("missing", list(dict.fromkeys([*self.missing, *codes])))
+
     def _clean(self, cells: pd.Series) -> pd.Series:
         text = cells.astype("str").str.strip()
-        return text.mask(text.isin([*_BLANKS, *_NUMERIC_BLANKS, *self.missing]))
+        declared = text.isin(self.missing)
+        text = plain_digits(text)
+        return text.mask(declared | text.isin([*_BLANKS, *_NUMERIC_BLANKS, *self.missing]))
 
     def labels(self, column: str, *, use_codes: bool = True) -> tuple[np.ndarray, list[str]]:
         """Each row's position among the distinct labels (-1 where missing), and those labels."""
@@ -118,23 +137,24 @@ class Table:
         if cells.dtype.kind in "biuf":
             numbers = cells.to_numpy(dtype=float, na_value=np.nan, copy=True)
         elif isinstance(cells.dtype, pd.StringDtype):
-            numbers = self._parse(column, cells)
+            numbers = self._parse(column, without_percent(self._clean(cells)))
         else:
             # In a mixed column, as from Excel, the decimal mark concerns only the cells that are text.
             cells = cells.astype(object)
             real = np.array([isinstance(cell, Real) and not isinstance(cell, bool) for cell in cells], bool)
-            numbers = self._parse(column, cells.mask(real))
+            text = self._clean(cells.mask(real))
+            numbers = self._parse(column, text if cells[real].count() else without_percent(text))
             numbers[real] = cells[real].to_numpy(dtype=float)
         # In single precision, Stata's default, a code such as -9.9 is stored as a slightly different number.
         single = cells.dtype.kind == "f" and cells.dtype.itemsize == 4
         numbers[np.isin(numbers, self.numeric_codes.astype(np.float32 if single else float))] = np.nan
         if np.isinf(numbers).any():
-            fix = f"Correct it, or declare it missing with {option('missing', ['inf'])}."
+            codes = [str(number) for number in np.unique(numbers[np.isinf(numbers)])]
+            fix = f"Correct it, or declare it missing with {self.declare_missing(codes)}."
             raise self.bad_cells(column, np.isinf(numbers), "which is infinite", fix)
         return numbers
 
-    def _parse(self, column: str, cells: pd.Series) -> np.ndarray:
-        text = self._clean(cells)
+    def _parse(self, column: str, text: pd.Series) -> np.ndarray:
         # Spreadsheets and their tab and semicolon exports follow the country of whoever saved them.
         point_is_usual = self.separator in (",", " ")
         mark = self.decimal or decimal_mark(text, lambda: self._proven_marks, point_is_usual)
@@ -147,8 +167,25 @@ class Table:
         numbers = parse_numbers(text, mark)
         bad = np.isnan(numbers) & text.notna().to_numpy()
         if bad.any():
-            raise self.bad_cells(column, bad, "which is not a number", _number_fix(cells[bad], mark))
+            # Codes are tidied, so the cells that did not match them as typed get a second chance.
+            bad[bad] = ~self.frame[column][bad].map(label).isin(self.missing).to_numpy()
+        if bad.any():
+            raise self.bad_cells(column, bad, "which is not a number", self._number_fix(column, bad, mark))
         return numbers
+
+    def _number_fix(self, column: str, bad: np.ndarray, mark: str) -> str:
+        cells = self.frame[column][bad]
+        first = self._clean(cells.head(1))
+        if isinstance(cells.iloc[0], datetime.timedelta):
+            return "Convert durations to numbers first, by dividing by pd.Timedelta(days=1), say."
+        if isinstance(cells.iloc[0], datetime.date) or re.match(_WRITTEN_DATE, first.iloc[0]):
+            return DATES_FIX
+        if looks_numeric(first).all():
+            return f"The decimal mark is taken to be {mark!r}. Correct the cell, or set {option('decimal')}."
+        if unit := re.fullmatch(r"([$€£¥])\s*[-\d.,]+|[-+]?[\d.,]*\d\s*(%|[$€£¥°]?[^\W\d]*)", first.iloc[0]):
+            return f"Remove the {unit[1] or unit[2]!r}, so that the column holds plain numbers in one unit."
+        words = [label(cell) for cell in cells.unique()[:8]]
+        return f"Correct it, or if it means missing, declare it with {self.declare_missing(words)}."
 
     @cached_property
     def _proven_marks(self) -> set[str]:
@@ -159,18 +196,3 @@ class Table:
             if len(text) and looks_numeric(text).all():
                 marks |= proven_marks(text)
         return marks
-
-
-def _number_fix(cells: pd.Series, mark: str) -> str:
-    if isinstance(cells.iloc[0], datetime.timedelta):
-        return "Convert durations to numbers first, by dividing by pd.Timedelta(days=1), say."
-    text = cells.head(1).astype("str").str.strip()
-    written_date = text.str.match(r"\d{1,4}[-/. ]?(\d{1,2}[-/.]|[A-Za-z]{3,9}[-/. ]?)\d{1,4}").all()
-    if written_date or isinstance(cells.iloc[0], datetime.date):
-        return (
-            f"To use dates as times, name the column to count from with {option('time_since')} "
-            f"and the unit with {option('time_unit')}."
-        )
-    if looks_numeric(text).all():
-        return f"The decimal mark is taken to be {mark!r}. Correct the cell, or set {option('decimal')}."
-    return f"Correct it, or if it means missing, declare it with {option('missing', [text.iloc[0][:60]])}."

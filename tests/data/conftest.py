@@ -1,7 +1,5 @@
 """A small seeded study in each layout, and the panel that all of them must give."""
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -49,7 +47,8 @@ def write(tmp_path):
 
 @pytest.fixture
 def shared_data():
-    folder = Path(__file__).resolve().parents[3] / "shared" / "data"
-    if not folder.is_dir():
+    from tests.worlds import SHARED
+
+    if not SHARED.is_dir():
         pytest.skip("the public data sets in ../shared/data are absent")
-    return folder
+    return SHARED / "data"
