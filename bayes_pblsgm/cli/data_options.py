@@ -2,22 +2,28 @@
 
 import argparse
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+from bayes_pblsgm.errors import InputError
 
 if TYPE_CHECKING:
     from bayes_pblsgm.data.panel import GrowthData
 
+_UNITS = ["seconds", "minutes", "hours", "days", "weeks", "months", "years"]
+
 
 def add_data_options(parser: argparse.ArgumentParser) -> None:
     """Add the positional FILE and the flags that `data_from_options` reads."""
-    parser.add_argument("file", metavar="FILE", help="a text table, or an Excel, Parquet, SPSS, Stata, SAS or R file")
+    formats = "a text table, or an Excel, Parquet, SPSS, Stata, SAS or R file"
+    # In "--id ID scores.csv", argparse gives the file to --id.
+    parser.add_argument("file", metavar="FILE", help=formats).required = False
 
     one = parser.add_argument_group("data").add_argument
     # With "extend", a flag that is given twice adds to its list, where argparse would forget the first.
     many = partial(one, nargs="+", action="extend", metavar="NAME")
     many("--outcomes", required=True, help="columns of long data, or prefixes of wide data (R for R1, R2, ...)")
     many("--time", help="the time column or prefix: one for all outcomes, or one for each")
-    one("--id", metavar="NAME", help="the column that identifies people (optional for wide data)")
+    many("--id", help="the column that identifies people, or several together (optional for wide data)")
     one(
         "--time-origin",
         type=float,
@@ -34,9 +40,14 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
     )
     many(
         "--wave-times",
-        type=float,
-        metavar="TIME",
-        help="each wave's time, for wide data without time columns",
+        type=_time_of_wave,
+        metavar="[LABEL=]TIME",
+        help="each wave's time, for wide data without time columns; or the time of each label in the time column",
+    )
+    many(
+        "--wave-columns",
+        metavar="NAME=COLUMNS",
+        help='for waves with other names: a pattern, as in "read=x*read", or a list, as in score=pre,post,fu',
     )
     one(
         "--stacked",
@@ -50,13 +61,14 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
         metavar="NAME[=REFERENCE]",
         help="covariates that are groups, and their reference levels",
     )
-    many("--missing", metavar="CODE", help="codes that mean missing, such as -9 -8")
+    many("--missing", metavar="[NAME=]CODE", help="codes that mean missing, such as -9 -8, or R=88 for one variable")
     one("--drop-missing-times", action="store_true", help="leave out values that have no time")
     one("--drop-missing-covariates", action="store_true", help="leave out people who lack a covariate")
+    many("--labels", metavar="NAME=TEXT", help='names for plots and the report, such as R=Reading "T=Age in months"')
 
-    one = parser.add_argument_group("dates as times").add_argument
+    one = parser.add_argument_group("dates and durations as times").add_argument
     one("--time-since", metavar="NAME", help="the column of dates to count from, or a date as YYYY-MM-DD")
-    one("--time-unit", choices=["days", "weeks", "months", "years"], help="the unit to count in")
+    one("--time-unit", choices=_UNITS, help="the unit to count in")
     one("--date-format", metavar="FORMAT", help="how dates are written, such as %%d/%%m/%%Y")
 
     one = parser.add_argument_group("file details").add_argument
@@ -77,15 +89,22 @@ def data_from_options(args: argparse.Namespace) -> "GrowthData":
     # Imported here so that --help does not wait for pandas.
     from bayes_pblsgm.data.read import read_data
 
+    file, id = args.file, args.id
+    if file is None:
+        if len(id or ()) < 2:
+            raise InputError("Name the data file, before the flags: pblsgm fit scores.csv --outcomes R ...")
+        *id, file = id
     declared = (word.partition("=") for word in args.categorical or ())
+    columns = _by_name("--wave-columns", args.wave_columns, "score=pre,post,fu").items()
     return read_data(
-        args.file,
+        file,
         args.outcomes,
         args.time,
-        args.id,
+        id,
         time_origin=args.time_origin,
         time_range=args.time_range,
-        wave_times=args.wave_times,
+        wave_times=_wave_times(args.wave_times),
+        wave_columns={name: text if "*" in text and "," not in text else text.split(",") for name, text in columns},
         stacked=args.stacked,
         covariates=args.covariates or (),
         categorical={name: reference or None for name, _, reference in declared},
@@ -99,4 +118,31 @@ def data_from_options(args: argparse.Namespace) -> "GrowthData":
         column_names=args.column_names or (),
         encoding=args.encoding,
         decimal=args.decimal,
+        labels=_by_name("--labels", args.labels, '"T=Age in months"'),
     )
+
+
+def _time_of_wave(word: str) -> float | tuple[str, float]:
+    visit, labelled, time = word.rpartition("=")
+    try:
+        return (visit, float(time)) if labelled else float(time)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"the time in {word!r} is not a number") from None
+
+
+def _wave_times(times: list[Any] | None) -> list[float] | dict[str, float] | None:
+    labelled = [time for time in times or () if isinstance(time, tuple)]
+    if labelled and len(dict(labelled)) < len(times or ()):
+        raise InputError("--wave-times takes either times alone, or LABEL=TIME once for each label.")
+    return dict(labelled) or times
+
+
+def _by_name(flag: str, words: list[str] | None, example: str) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for word in words or ():
+        name, _, text = word.partition("=")
+        if not name or not text:
+            raise InputError(f"Cannot read {flag} {word!r}. Write it like {example}, in quotes if it has spaces.")
+        if found.setdefault(name, text) != text:
+            raise InputError(f"{flag} has {name!r} twice. Give each name once.")
+    return found

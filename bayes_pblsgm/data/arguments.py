@@ -1,6 +1,7 @@
 """Check the arguments of `read_data`, and give each one form."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence, Set
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,9 @@ import numpy as np
 from bayes_pblsgm.data.limits import MAX_OUTCOMES
 from bayes_pblsgm.data.messages import count, listing, option
 from bayes_pblsgm.data.names import find_column
+from bayes_pblsgm.data.people import as_number
+from bayes_pblsgm.data.table import label
+from bayes_pblsgm.data.waves import Stated
 from bayes_pblsgm.errors import InputError
 
 
@@ -54,7 +58,8 @@ def time_names(time: object, n_outcomes: int, has_wave_times: bool) -> list[str]
     if bool(names) == has_wave_times:
         raise InputError(
             f"Give either {option('time')}, the name of the time variable, or for wide data without time "
-            f"columns {option('wave_times')}, but not both."
+            f"columns {option('wave_times')}. Both go together only where the time column holds labels of "
+            "visits, and each is given its time as LABEL=TIME."
         )
     if len(names) not in (0, 1, n_outcomes):
         raise InputError(
@@ -80,13 +85,73 @@ def time_bounds(time_range: object) -> np.ndarray | None:
     return bounds
 
 
-def times_of_waves(wave_times: object) -> np.ndarray | None:
+def times_of_waves(wave_times: object) -> tuple[np.ndarray | None, dict[str, float]]:
+    """The time of each wave of wide data, or else of each label of a visit."""
     if wave_times is None:
-        return None
-    times = as_numbers("wave_times", wave_times)
-    if isinstance(wave_times, Mapping) or not np.isfinite(times).all() or (np.diff(times) <= 0).any():
+        return None, {}
+    times = as_numbers("wave_times", list(wave_times.values()) if isinstance(wave_times, Mapping) else wave_times)
+    if isinstance(wave_times, Mapping):
+        if not times.size or not np.isfinite(times).all():
+            raise InputError(f"{option('wave_times')} takes a finite time for each label, not {wave_times!r}.")
+        return None, dict(zip(map(label, wave_times), times.tolist(), strict=True))
+    if not np.isfinite(times).all() or (np.diff(times) <= 0).any():
         raise InputError(f"{option('wave_times')} takes a list of increasing times, not {wave_times!r}.")
-    return times
+    return times, {}
+
+
+def by_variable(name: str, value: object, variables: Sequence[str]) -> dict[str, Any]:
+    """A mapping whose keys must be among `variables`, with the keys spelled as they are there."""
+    if value is not None and not isinstance(value, Mapping):
+        raise InputError(f"{option(name)} takes a dictionary with a variable's name as each key, not {value!r}.")
+    known, found = list(dict.fromkeys(variables)), {}
+    for key, item in (value or {}).items():
+        variable = key if key in known else find_column(known, str(key))
+        if variable is None:
+            raise InputError(f"{option(name)} names {key!r}, which is not one of: {listing(known, 30)}.")
+        found[variable] = item
+    return found
+
+
+def stated_waves(wave_columns: object, variables: Sequence[str]) -> dict[str, Stated]:
+    """Outcome or time -> a pattern, or a list with an empty name for each wave that it lacks."""
+    stated: dict[str, Stated] = {}
+    for name, value in by_variable("wave_columns", wave_columns, variables).items():
+        if isinstance(value, str) and value.count("*") == 1:
+            stated[name] = value
+            continue
+        columns = ["" if column is None else column for column in as_list(value)]
+        if isinstance(value, str | Set | Mapping) or not as_names("wave_columns", [c for c in columns if c != ""]):
+            raise InputError(
+                f"{option('wave_columns')} takes a pattern with one asterisk for the wave's number, such as "
+                f"'T*_read', or a list of columns, not {value!r}."
+            )
+        stated[name] = columns
+    lengths = {name: len(columns) for name, columns in stated.items() if isinstance(columns, list)}
+    if len(set(lengths.values())) > 1:
+        raise InputError(
+            f"The lists in {option('wave_columns')} are paired by position, but differ in length "
+            f"({listing(f'{name}: {length}' for name, length in lengths.items())}). Put an empty name where a "
+            "variable lacks a wave, as in S=,S2,S3."
+        )
+    return stated
+
+
+def missing_codes(missing: object, variables: Sequence[str]) -> tuple[tuple[str, ...], dict[str, tuple[str, ...]]]:
+    """The codes of every column, and name -> the codes of that variable alone, which are written as "mmse=88"."""
+    if isinstance(missing, Mapping):
+        codes = by_variable("missing", missing, variables)
+        missing = [f"{name}={label(code)}" for name in codes for code in as_list(codes[name])]
+    everywhere, own = [], dict[str, tuple[str, ...]]()
+    for code in map(label, as_list(missing)):
+        name, _, number = code.rpartition("=")
+        if variable := name and find_column(list(dict.fromkeys(variables)), name):
+            as_numbers("missing", number)
+            own[variable] = (*own.get(variable, ()), number)
+        elif re.fullmatch(r"[^\W\d][\w.]*", name) and as_number(number) is not None:
+            raise InputError(f"{option('missing')} names {name!r}, which is not one of: {listing(variables, 30)}.")
+        else:
+            everywhere.append(code)
+    return tuple(everywhere), own
 
 
 def reference_levels(categorical: object, covariates: Sequence[str]) -> dict[str, object]:

@@ -8,10 +8,6 @@ from bayes_pblsgm.data.messages import Remarks, count, listing, option
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import InputError
 
-_USUAL_CODES = np.array(
-    [-99999, -9999, -999, -99, -98, -97, -88, -77, -9, -8, -7, -1, 99, 888, 997, 998, 999, 9998, 9999, 99999]
-)
-
 
 def is_constant(numbers: np.ndarray) -> bool:
     """Whether the numbers differ by no more than rounding."""
@@ -57,35 +53,6 @@ def check_outcomes(data: GrowthData) -> None:
 
 def _are_collinear(columns: np.ndarray) -> bool:
     return not any(map(is_constant, columns.T)) and find_collinear(columns).size > 0
-
-
-def doubt_codes(name: str, numbers: np.ndarray, remarks: Remarks, *, is_time: bool = False) -> None:
-    """Warn about usual missing-value codes that stand apart from a variable's other numbers."""
-    numbers = numbers[~np.isnan(numbers)]
-    usual = np.isin(numbers, _USUAL_CODES)
-    if not usual.any() or usual.all():
-        return
-    rest = numbers[~usual]
-    low, high, spread = rest.min(), rest.max(), rest.std()
-    continuous = np.mean(rest == np.round(rest)) < 0.005 and len(rest) > 50
-    suspects, total = [], 0
-    for code, times_seen in zip(*np.unique(numbers[usual], return_counts=True), strict=True):
-        gap = max(low - code, code - high)
-        if is_time:
-            # Waves at -1, 0, 1, 2 are ordinary.
-            suspect = gap > max(spread, 2)
-        else:
-            # Standardised scores surround -1, so there only a pile of exact values gives it away.
-            pile = continuous and code < 0 and times_seen > max(2, 0.002 * len(rest))
-            suspect = pile or gap > max(spread, 2) or (code < 0 <= low < high)
-        if suspect:
-            suspects.append(int(code))
-            total += int(times_seen)
-    if suspects:
-        remarks.warnings.append(
-            f"{name!r} has {count(total, 'value')} of {listing(suspects)}, which may be a code for missing: "
-            f"the rest run from {low:g} to {high:g}. If so, declare it with {option('missing', suspects)}."
-        )
 
 
 def doubt_times(times: np.ndarray, ids: Sequence[str], remarks: Remarks, *, wide: bool) -> None:

@@ -1,5 +1,6 @@
 """Person-level variables: numeric or categorical, one value a person."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
@@ -7,7 +8,7 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from bayes_pblsgm.data.checks import doubt_codes, find_collinear, is_constant
+from bayes_pblsgm.data.checks import find_collinear, is_constant
 from bayes_pblsgm.data.limits import MAX_LEVELS
 from bayes_pblsgm.data.messages import Remarks, count, listing, option
 from bayes_pblsgm.data.names import require_column
@@ -35,17 +36,19 @@ def find_level(name: str, levels: Sequence[str], value: object) -> int:
 
 
 def read_covariate(
-    table: Table, name: str, declared: bool, person: np.ndarray, people: np.ndarray, remarks: Remarks
+    table: Table, name: str, references: Mapping[str, object], person: np.ndarray, people: np.ndarray, remarks: Remarks
 ) -> Covariate:
-    """One value for each of `people`, NaN where missing. `declared` says that it is categorical."""
-    column = require_column(table.columns, name, "a covariate")
+    """One value for each of `people`, NaN where missing. `references` has those declared categorical."""
+    column, declared = require_column(table.columns, name, "a covariate"), name in references
+    table = replace(table, missing=(*table.missing, *table.own_missing[name])) if name in table.own_missing else table
+    value_labels = table.variable(column).value_labels
     levels: list[str] = []
-    if _is_numeric(table, column, declared):
+    if _is_numeric(table, column, name, references):
         cells = table.numbers(column)
         if declared:
             seen = ~np.isnan(cells)
             distinct, cells[seen] = np.unique(cells[seen], return_inverse=True)
-            levels = [label(number) for number in distinct]
+            levels = _name_levels(distinct, value_labels, references[name])
     else:
         positions, found = table.labels(column)
         levels = sort_labels(found)
@@ -58,22 +61,39 @@ def read_covariate(
     values = one_per_person(table, column, cells, person, people)
 
     distinct = np.unique(values[~np.isnan(values)])
-    labelled = np.isin(distinct, list(table.value_labels.get(column, ()))).all()
+    labelled = np.isin(distinct, list(value_labels)).all()
     if not declared and len(distinct) > 2:
         if labelled and not levels:
+            first = _name_levels(distinct, value_labels, value_labels[distinct[0]])[0]
             remarks.warnings.append(
                 f"The covariate {name!r} has value labels, but is used as a number. If its values are "
-                f"groups, say so with {option('categorical', [name])}."
+                f"groups, say so and name the reference level: {_declare(references, name, first)}."
             )
         elif levels and table.frame[column].dtype != "category" and None not in map(as_number, levels):
             remarks.warnings.append(
                 f"The covariate {name!r} holds numbers stored as text, and is used as categorical. Convert "
-                f"it to numbers, or confirm with {option('categorical', [name])}."
+                f"it to numbers, or confirm with {_declare(references, name)}."
             )
     return Covariate(name, values, tuple(levels))
 
 
-def _is_numeric(table: Table, column: str, declared: bool) -> bool:
+def _name_levels(numbers: np.ndarray, value_labels: Mapping[float, str], reference: object) -> list[str]:
+    """Groups that are coded as numbers go by their value labels if the reference level does."""
+    codes = [label(number) for number in numbers]
+    if reference is None or as_number(label(reference)) in numbers.tolist():
+        return codes
+    names = [value_labels.get(number) or code for number, code in zip(numbers, codes, strict=True)]
+    shared = Counter(names)
+    return [text if shared[text] == 1 else f"{text} ({code})" for text, code in zip(names, codes, strict=True)]
+
+
+def _declare(references: Mapping[str, object], name: str, reference: str | None = None) -> str:
+    """The option that adds `name` to the covariates already declared categorical."""
+    declared = {**references, name: reference}
+    return option("categorical", declared if any(level is not None for level in declared.values()) else list(declared))
+
+
+def _is_numeric(table: Table, column: str, name: str, references: Mapping[str, object]) -> bool:
     cells = table.frame[column]
     if cells.dtype.kind in "iuf":
         return True
@@ -84,7 +104,7 @@ def _is_numeric(table: Table, column: str, declared: bool) -> bool:
     ):
         return False
     numeric = looks_numeric(without_percent(table.text(column).dropna()))
-    if declared or numeric.all():
+    if name in references or numeric.all():
         return bool(numeric.all())
     if numeric.mean() > 0.5:
         # One "refused" among incomes must not turn every income into a group.
@@ -93,7 +113,7 @@ def _is_numeric(table: Table, column: str, declared: bool) -> bool:
         words = [label(cell) for cell in cells[bad].unique()[:8]]
         fix = (
             f"Correct it, declare it missing with {table.declare_missing(words)}, or make the covariate "
-            f"categorical with {option('categorical', [column])}."
+            f"categorical with {_declare(references, name)}."
         )
         raise table.bad_cells(column, bad, "among numbers", fix)
     return False
@@ -153,11 +173,8 @@ def settle_covariates(
             raise InputError(f"The covariate {name!r} is constant: {only} for everybody. Leave it out.")
         if covariate.levels:
             settled.append(_order_levels(replace(covariate, values=values), references.get(name), remarks))
-            numbers = np.array([as_number(level) for level in covariate.levels], dtype=float)
-            doubt_codes(name, numbers[values.astype(int)], remarks)
         else:
             settled.append(Covariate(name, values))
-            doubt_codes(name, values, remarks)
     if settled:
         owners = [covariate.name for covariate in settled for _ in covariate.terms]
         related = find_collinear(np.hstack([covariate.columns(covariate.values) for covariate in settled]))

@@ -1,20 +1,18 @@
-"""Columns of times: plain numbers, or dates counted from a starting date."""
+"""Columns of dates, however they are written or stored."""
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from bayes_pblsgm.data.messages import Remarks, listing, option
-from bayes_pblsgm.data.names import require_column
-from bayes_pblsgm.data.table import Table, label
+from bayes_pblsgm.data.messages import option
+from bayes_pblsgm.data.numerals import plain_digits
+from bayes_pblsgm.data.table import Table
 from bayes_pblsgm.errors import InputError
 
-DAYS_IN = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 _ISO = "ISO8601"
-_ISO_DATE = r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}"
+ISO_DATE = r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}"
 # None has a two-digit year: its century would be a guess.
 _FORMATS = [
     day + clock
@@ -24,53 +22,35 @@ _FORMATS = [
     ]
     for clock in ("", " %H:%M", " %H:%M:%S")
 ]
+# Format -> its digits. A column of numbers has lost any leading zero.
+_COMPACT = {"%Y%m%d": 8, "%d%m%Y": 8, "%m%d%Y": 8, "%Y%m": 6, "%y%m%d": 6}
+# Suggested where they fit, but never assumed.
+_GUESSES = [*_COMPACT, *(name.replace("%Y", "%y") for name in _FORMATS), "%Y-%m", "%m/%Y", "%b %Y", "%b-%y"]
+_ZONE = r"(:\d\d(?:\.\d+)?) ?(?:Z|UTC|[-+]\d\d(?::?\d\d){0,2})$"
 
 
-@dataclass(frozen=True)
-class Clock:
-    """How the cells of time columns become numbers: `time_since`, `time_unit` and `date_format`."""
+def iso_date(text: str) -> np.ndarray:
+    """(1,) date, NaT if there is no such day."""
+    return _convert(pd.Series([text]), _ISO)
 
-    since: str | None = None
-    unit: str | None = None
-    date_format: str | None = None
 
-    def __post_init__(self) -> None:
-        if (self.since or self.unit) and self.unit not in DAYS_IN:
-            raise InputError(f"State the unit of time with {option('time_unit')}: one of {listing(DAYS_IN)}.")
-        if (self.unit or self.date_format) and not self.since:
-            raise InputError(
-                f"{option('time_unit')} and {option('date_format')} are for dates. Name the column that "
-                f"they are counted from with {option('time_since')}, or leave them out."
-            )
-
-    def read(self, table: Table, columns: Sequence[str], remarks: Remarks) -> dict[str, np.ndarray]:
-        """Column -> (row,) times, NaN where missing."""
-        if self.since is None or self.unit is None:
-            return {column: table.numbers(column) for column in columns}
-        if re.fullmatch(_ISO_DATE, self.since):
-            dates = _read_dates(table, columns, self.date_format)
-            start = _convert(pd.Series([self.since]), _ISO)
-            if np.isnat(start).any():
-                raise InputError(f"{option('time_since', self.since)} is not a date as year-month-day.")
-        else:
-            since = require_column(table.columns, self.since, option("time_since"))
-            dates = _read_dates(table, [*columns, since], self.date_format)
-            start = dates[since]
-        days = {column: (dates[column] - start) / np.timedelta64(1, "D") for column in columns}
-        early = next((column for column in columns if (days[column] < 0).any()), None)
-        if early:
-            who = table.who(int((days[early] < 0).argmax()))
-            remarks.warnings.append(
-                f"Column {early!r} has a date before {self.since} for {who}, which gives a negative time. "
-                "Unless that is meant, check the dates and their century."
-            )
-        return {column: days[column] / DAYS_IN[self.unit] for column in columns}
+def compact_formats(numbers: np.ndarray) -> dict[str, np.datetime64]:
+    """Format -> the earliest date, for each format under which numbers such as 20190902 are all plausible dates."""
+    numbers = numbers[~np.isnan(numbers)]
+    if not numbers.size or numbers.min() < 100_000 or (numbers % 1).any():
+        return {}
+    text = pd.Series(np.unique(numbers)).map("{:.0f}".format)
+    readings = {name: _convert(text, name) for name in _COMPACT} if len(text) > 2 else {}
+    first, last = np.datetime64("1900"), np.datetime64("2100")
+    return {name: dates.min() for name, dates in readings.items() if ((first <= dates) & (dates < last)).all()}
 
 
 def _convert(text: pd.Series, date_format: str) -> np.ndarray:
     if date_format == _ISO:
         # Otherwise a bare number such as 2011 would pass for a date.
-        text = text.where(text.str.match(_ISO_DATE))
+        text = text.where(text.str.match(ISO_DATE))
+    elif digits := _COMPACT.get(date_format):
+        text = text.where(text.str.len().between(digits - 1, digits)).str.zfill(digits)
     try:
         dates = pd.to_datetime(text, format=date_format, errors="coerce", utc=True)
     except (ValueError, re.error) as error:
@@ -89,16 +69,36 @@ def _readings(text: pd.Series, date_format: str | None) -> dict[str, np.ndarray]
     return {name: np.where(np.isnat(iso), _convert(text, name), iso) for name in fitting} or {_ISO: iso}
 
 
-def _read_dates(table: Table, columns: Sequence[str], date_format: str | None) -> dict[str, np.ndarray]:
-    """Column -> (row,) dates. A column that fits two formats takes the one that the others prove."""
-    positions, candidates = {}, {}
+def read_dates(table: Table, columns: Sequence[str], date_format: str | None, *, local: bool) -> dict[str, np.ndarray]:
+    """Column -> (row,) dates.
+
+    Time zones count only if every date has one, and `local` is not set. Beside a date without one, such as a
+    birthday, what the local clock showed is the time that can be compared.
+    """
+    stored, positions, written = {}, {}, {}
     for column in columns:
-        positions[column], cells = table.labels(column)
-        readings = _readings(pd.Series([label(cell) for cell in cells], dtype="str"), date_format)
+        if calendar := table.variable(column).calendar:
+            stored[column] = calendar.dates(table.numbers(column))
+        else:
+            positions[column], cells = table.labels(column)
+            written[column] = plain_digits(pd.Series(cells, dtype="str"))
+    zoned = not local and not stored and all(text.str.match(f".*{_ZONE}").all() for text in written.values())
+    if not zoned and "%z" not in (date_format or "").lower():
+        written = {column: text.str.replace(_ZONE, r"\1", regex=True) for column, text in written.items()}
+    return stored | _read_written(table, positions, written, date_format)
+
+
+def _read_written(
+    table: Table, positions: dict[str, np.ndarray], written: dict[str, pd.Series], date_format: str | None
+) -> dict[str, np.ndarray]:
+    """`written` has each column's distinct cells. A column that fits two formats takes the one that others prove."""
+    candidates = {}
+    for column, text in written.items():
+        readings = _readings(text, date_format)
         candidates[column] = {name: dates for name, dates in readings.items() if not np.isnat(dates).any()}
         if not candidates[column]:
             unread = np.flatnonzero(min(map(np.isnat, readings.values()), key=np.sum))
-            fix = f"Correct it, or state how dates are written, as in {option('date_format', '%d/%m/%y')}."
+            fix = _format_fix(pd.concat(written.values(), ignore_index=True))
             bad = np.isin(positions[column], unread)
             raise table.bad_cells(column, bad, "which is not a date in one known format", fix)
     proven = {name for readings in candidates.values() if len(readings) == 1 for name in readings}
@@ -112,3 +112,12 @@ def _read_dates(table: Table, columns: Sequence[str], date_format: str | None) -
             raise table.bad_cells(column, bad, "which could have the day or the month first", fix)
         result[column] = np.append(dates, np.datetime64("NaT", "us"))[positions[column]]
     return result
+
+
+def _format_fix(text: pd.Series) -> str:
+    """Only formats that fit every date are spelled out."""
+    text = text[np.isnat(_convert(text, _ISO))]
+    fitting = [name for name in _GUESSES if not any(np.isnat(_convert(part, name)).any() for part in (text[:1], text))]
+    if fitting:
+        return f"State how dates are written: {' or '.join(option('date_format', name) for name in fitting)}."
+    return f"Correct it, or state how dates are written with {option('date_format')}, in codes such as %d/%m/%y."

@@ -87,7 +87,7 @@ def _split(lines: Iterable[str], separator: str, strict: bool = False) -> Iterat
 
 def _find_header(head: list[str], wanted: Sequence[str]) -> tuple[str, int, list[str]]:
     """The separator, the number of lines up to the end of the header, and the column names."""
-    best: tuple[tuple[int, bool, bool], str, int, list[str]] | None = None
+    best: tuple[tuple[float, bool, bool], str, int, list[str]] | None = None
     for separator in _SEPARATORS:
         rows = [next(_split([line], separator), []) for line in head]
         widths = [len(row) for row in rows if any(row)] or [0]

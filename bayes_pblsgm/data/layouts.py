@@ -1,22 +1,21 @@
 """Tell wide, long and stacked data apart, and gather the times and values of each row."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
-from bayes_pblsgm.data.dates import Clock
+from bayes_pblsgm.data.clock import Clock, Times
+from bayes_pblsgm.data.durations import read_in_one_unit
 from bayes_pblsgm.data.limits import check_panel
-from bayes_pblsgm.data.messages import Remarks, count, listing, option
-from bayes_pblsgm.data.names import (
-    describe_columns,
-    find_column,
-    find_near_waves,
-    find_waves,
-    require_column,
-)
+from bayes_pblsgm.data.messages import Remarks, listing, option
+from bayes_pblsgm.data.names import describe_columns, find_column, require_column, tidy
+from bayes_pblsgm.data.pairing import Pairing
+from bayes_pblsgm.data.stray_waves import LIST_THEM, suggest_waves
 from bayes_pblsgm.data.table import Table
+from bayes_pblsgm.data.wave_names import by_prefix
+from bayes_pblsgm.data.waves import Stated, Waves, find_waves
 from bayes_pblsgm.errors import InputError
 
 
@@ -29,7 +28,9 @@ class Measurements:
     times, values : (row, wave, outcome) arrays
         Long and stacked data have one wave. Times are on the file's scale.
     time_columns, value_columns : [wave][outcome] lists
-        Where the cells came from.
+        Where the cells came from; empty where there is no such column.
+    time_unit : str or None
+        Known for dates and durations.
     """
 
     layout: Literal["wide", "long", "stacked"]
@@ -37,80 +38,106 @@ class Measurements:
     values: np.ndarray
     time_columns: list[list[str]]
     value_columns: list[list[str]]
+    time_unit: str | None = None
 
 
-def is_wide(columns: Sequence[str], outcomes: Sequence[str], time: Sequence[str]) -> bool:
-    """Whether the outcomes are prefixes of numbered columns. If they are columns too, `time` decides."""
-    plain = [name for name in outcomes if find_column(columns, name)]
-    if len(plain) == len(outcomes) and time and all(find_column(columns, name) for name in time):
-        return False
-    numbered = [name for name in outcomes if find_waves(columns, name)]
-    if len(outcomes) in (len(numbered), len(plain)):
-        return len(numbered) == len(outcomes)
-    for name in outcomes:
-        if name not in plain and name not in numbered:
-            raise InputError(
-                f"The outcome {name!r} is neither a column nor the prefix of numbered columns such as "
-                f"{name}1. {describe_columns(columns, name)} If each outcome has rows of its own, name the "
-                f"columns of outcome names and of values with {option('stacked')}."
-            )
+def find_wide(
+    columns: Sequence[str], outcomes: Sequence[str], time: Sequence[str], stated: Mapping[str, Stated]
+) -> dict[str, Waves] | None:
+    """Name -> waves of each outcome and time, or None for long data. If the outcomes are both, `time` decides."""
+    plain = [name for name in outcomes if name not in stated and find_column(columns, name)]
+    if not stated and len(plain) == len(outcomes) and time and all(find_column(columns, name) for name in time):
+        return None
+    names = list(dict.fromkeys([*outcomes, *time]))
+    found = {name: waves for name in names if (waves := find_waves(columns, name, stated.get(name)))}
+    absent = [name for name in names if name not in found]
+    if not absent:
+        _check_alike(list(found.values()))
+        return found
+    name, advice = absent[0], suggest_waves(columns, absent, stated, len(names))
+    if name not in outcomes:
+        advice = advice or f"If everybody has the same times, give {option('wave_times')} in place of {option('time')}."
+        raise InputError(
+            f"The outcomes are in wide form, but there are no time columns such as {name}1. "
+            f"{describe_columns(columns, name)} {advice}"
+        )
+    if len(plain) == len(outcomes) and not stated:
+        return None
+    if unknown := [name for name in absent if name in outcomes and name not in plain]:
+        advice = advice or (
+            f"If its waves have other names, give a pattern or a list with {option('wave_columns')}. If each "
+            f"outcome has rows of its own, name the columns of outcome names and of values with {option('stacked')}."
+        )
+        raise InputError(
+            f"The outcome {unknown[0]!r} is neither a column nor the prefix of numbered columns such as "
+            f"{unknown[0]}1. {describe_columns(columns, unknown[0])} {advice}"
+        )
     raise InputError(
-        f"Some outcomes are single columns ({listing(plain)}) and others numbered ({listing(numbered)}). "
+        f"Some variables are single columns ({listing(plain)}) and others numbered ({listing(found)}). "
         "Put them all in long form, or all in wide form."
     )
 
 
+def _check_alike(variables: list[Waves]) -> None:
+    """A list is paired by position and the rest by number, so pairing one with the other would be a guess."""
+    numbered = [waves for waves in variables if waves.found_by != "list"]
+    if 0 < len(numbered) < len(variables):
+        raise InputError(
+            f"{option('wave_columns')} lists the columns of some variables, but not those of {numbered[0].name!r} "
+            f"({listing(numbered[0].columns.values(), 20)}). List these too, wave for wave."
+        )
+
+
 def read_wide(
     table: Table,
-    outcomes: Sequence[str],
-    time: Sequence[str],
+    outcomes: list[Waves],
+    time: list[Waves],
     wave_times: np.ndarray | None,
     clock: Clock,
     remarks: Remarks,
+    *,
+    others: Collection[str],
+    drop_missing_times: bool,
 ) -> Measurements:
-    """One row a person. `time` has a prefix for each outcome, or is empty when `wave_times` is given."""
-    found = [find_waves(table.columns, name) for name in outcomes]
-    waves = sorted(set().union(*found))
-    check_panel(len(table.frame), len(waves), len(outcomes), "each row")
-    overlooked = [column for name in outcomes for column in find_near_waves(table.columns, name)]
-    if overlooked:
-        remarks.warnings.append(
-            f"Not used: {listing(overlooked)}. The name of a wave must end in a whole number; "
-            "rename these columns if they are waves."
-        )
-    if wave_times is not None and len(wave_times) != len(waves):
-        raise InputError(
-            f"{option('wave_times')} has {count(len(wave_times), 'time')}, but the data has "
-            f"{count(len(waves), 'wave')} ({listing(waves, 20)}). Give one time for each, in that order."
-        )
-    timed = [find_waves(table.columns, prefix) for prefix in time]
-    for prefix, columns in zip(time, timed, strict=True):
-        if not columns:
-            raise InputError(
-                f"The outcomes are in wide form, but there are no time columns such as {prefix}1. "
-                f"{describe_columns(table.columns, prefix)} If everybody has the same times, give "
-                f"{option('wave_times')} in place of {option('time')}."
-            )
-    needed = [columns[w] for columns, used in zip(timed, found, strict=False) for w in used if w in columns]
-    _check_distinct([column for columns in found for column in columns.values()], needed)
-    time_cells = clock.read(table, list(dict.fromkeys(needed)), remarks)
+    """One row a person. `time` is empty when `wave_times` is given. `others` are the columns with other uses."""
+    taken = {*others, *(column for waves in (*outcomes, *time) for column in waves.columns.values())}
+    pairing = Pairing(outcomes, time, wave_times, [column for column in table.columns if column not in taken])
+    order = pairing.order
+    check_panel(len(table.frame), len(order), len(outcomes), "each row")
+    value_columns = [[waves.columns.get(wave, "") for waves in outcomes] for wave in order]
+    time_columns = [[waves.column(wave) for waves in time] or [""] * len(outcomes) for wave in order]
+    needed = [
+        timed.columns[wave]
+        for waves, timed in zip(outcomes, time, strict=False)
+        for wave in waves.columns
+        if wave in timed.columns
+    ]
+    _check_distinct([column for waves in outcomes for column in waves.columns.values()], needed)
 
     # Filled with rows last, where a column is contiguous in memory.
-    times, values = np.full((2, len(waves), len(outcomes), len(table.frame)), np.nan)
-    time_columns, value_columns = ([[""] * len(outcomes) for _ in waves] for _ in range(2))
-    for position, wave in enumerate(waves):
-        for outcome, columns in enumerate(found):
-            if wave not in columns:
-                continue
-            value_columns[position][outcome] = columns[wave]
-            values[position, outcome] = table.numbers(columns[wave])
-            if wave_times is not None:
-                times[position, outcome] = wave_times[position]
-                continue
-            column = timed[outcome].get(wave, f"{time[outcome]}{wave}")
-            time_columns[position][outcome] = column
-            times[position, outcome] = time_cells.get(column, np.nan)
-    return Measurements("wide", times.transpose(2, 0, 1), values.transpose(2, 0, 1), time_columns, value_columns)
+    times, values = np.full((2, len(order), len(outcomes), len(table.frame)), np.nan)
+    empty = []
+    for outcome, waves in enumerate(outcomes):
+        cells = _read_values(table, list(waves.columns.values()), remarks)
+        empty += [column for column, numbers in cells.items() if np.isnan(numbers).all()]
+        for position, columns in enumerate(value_columns):
+            values[position, outcome] = cells.get(columns[outcome], np.nan)
+    pairing.check(empty, drop_missing_times, remarks)
+    read = clock.read(table, list(dict.fromkeys(needed)), remarks) if needed else Times({})
+    for position, columns in enumerate(time_columns):
+        for outcome, column in enumerate(columns):
+            times[position, outcome] = read.cells.get(column, np.nan) if wave_times is None else wave_times[position]
+    times, values = times.transpose(2, 0, 1), values.transpose(2, 0, 1)
+    return Measurements("wide", times, values, time_columns, value_columns, read.unit)
+
+
+def doubt_unread_waves(table: Table, outcomes: Sequence[str], remarks: Remarks) -> None:
+    """For long data with one row a person, where R beside R.1 and R.2 is probably the first of several waves."""
+    for name in outcomes:
+        if later := list(filter(by_prefix(tidy(name)).fullmatch, table.columns)):
+            remarks.warnings.append(
+                f"Not used: {listing(later)}. If these columns are further waves of {name!r}, {LIST_THEM}."
+            )
 
 
 def read_long(
@@ -118,10 +145,11 @@ def read_long(
 ) -> Measurements:
     """One row a visit. `time` has a column for each outcome."""
     columns = [require_column(table.columns, name, "an outcome") for name in outcomes]
-    time_columns, times = _long_times(table, time, clock, remarks)
+    time_columns = [require_column(table.columns, name, "time") for name in time]
     _check_distinct(columns, time_columns)
-    values = np.stack([table.numbers(column) for column in columns], axis=-1)
-    return Measurements("long", times[:, None], values[:, None], [time_columns], [columns])
+    values = np.stack([_read_values(table, [column], remarks)[column] for column in columns], axis=-1)
+    times, unit = _long_times(table, time_columns, values, clock, remarks)
+    return Measurements("long", times[:, None], values[:, None], [time_columns], [columns], unit)
 
 
 def read_stacked(
@@ -148,22 +176,36 @@ def read_stacked(
         chosen[:, outcome] = np.isin(positions, spellings)
     # Rows of other variables may hold anything, so they are blanked before numbers are read.
     table = table.blanked(value_column, ~chosen.any(axis=1) & (positions >= 0))
-    numbers = table.numbers(value_column)
+    numbers = _read_values(table, [value_column], remarks)[value_column]
     unnamed = (positions < 0) & ~np.isnan(numbers)
     if unnamed.any():
         fix = "Fill in the outcome, or remove the row."
         raise table.bad_cells(value_column, unnamed, f"with no outcome in {name_column!r}", fix)
-    time_columns, times = _long_times(table, time, clock, remarks)
+    time_columns = [require_column(table.columns, name, "time") for name in time]
     _check_distinct([value_column], time_columns)
     values = np.where(chosen, numbers[:, None], np.nan)
+    times, unit = _long_times(table, time_columns, values, clock, remarks)
     value_columns = [value_column] * len(outcomes)
-    return Measurements("stacked", times[:, None], values[:, None], [time_columns], [value_columns])
+    return Measurements("stacked", times[:, None], values[:, None], [time_columns], [value_columns], unit)
 
 
-def _long_times(table: Table, time: Sequence[str], clock: Clock, remarks: Remarks) -> tuple[list[str], np.ndarray]:
-    columns = [require_column(table.columns, name, "time") for name in time]
-    cells = clock.read(table, list(dict.fromkeys(columns)), remarks)
-    return columns, np.stack([cells[column] for column in columns], axis=-1)
+def _read_values(table: Table, columns: list[str], remarks: Remarks) -> dict[str, np.ndarray]:
+    """Column -> (row,) values of one outcome."""
+    for column in columns:
+        if (calendar := table.variable(column).calendar) and not calendar.counts_periods:
+            raise InputError(f"Column {column!r} holds dates, which cannot be an outcome. Check {option('outcomes')}.")
+    return read_in_one_unit(table, columns, None, remarks)[0]
+
+
+def _long_times(
+    table: Table, columns: list[str], values: np.ndarray, clock: Clock, remarks: Remarks
+) -> tuple[np.ndarray, str | None]:
+    distinct = list(dict.fromkeys(columns))
+    for column in distinct if clock.visits else ():
+        # A visit at which nothing was measured, such as screening, needs no time.
+        table = table.blanked(column, np.isnan(values).all(axis=1))
+    read = clock.read(table, distinct, remarks)
+    return np.stack([read.cells[column] for column in columns], axis=-1), read.unit
 
 
 def _check_distinct(value_columns: list[str], time_columns: list[str]) -> None:

@@ -23,7 +23,7 @@ def option(name: str, value: object = None) -> str:
         return f"{name}=True ({flag})"
     if isinstance(value, Mapping):
         items = {key: ",".join(item) if isinstance(item, list) else item for key, item in value.items()}
-        words = [f"{key}={item}" for key, item in items.items()]
+        words = [key if item is None else f"{key}={item}" for key, item in items.items()]
     else:
         words = [str(word) for word in (value if isinstance(value, list) else [value])]
     if any(re.match(r"-(?!\d*\.?\d+$).", word) for word in words):

@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Sequence
 
 from bayes_pblsgm.data.messages import listing, option
+from bayes_pblsgm.data.wave_names import by_marker, by_pattern, by_prefix
 from bayes_pblsgm.errors import InputError
 
 UNDECODED = "\ufffd"
@@ -21,14 +22,17 @@ def tidy(name: object) -> str:
     return " ".join(unicodedata.normalize("NFC", visible).split())
 
 
-def _wave_pattern(prefix: str, ending: str = "") -> re.Pattern[str]:
-    return re.compile(rf"({re.escape(tidy(prefix))})[_. -]?(\d+){ending}", re.IGNORECASE)
-
-
-def count_matches(cells: Sequence[str], wanted: Sequence[str]) -> int:
-    """How many `wanted` names are among `cells`, as a column or as the prefix of a numbered one."""
+def count_matches(cells: Sequence[str], wanted: Sequence[str]) -> float:
+    """How many `wanted` names or patterns are among `cells`, as a column or as the name of numbered ones."""
     names = [tidy(cell).casefold() for cell in cells]
-    return sum(tidy(name).casefold() in names or any(map(_wave_pattern(name).fullmatch, names)) for name in wanted)
+    total = 0.0
+    for name in map(tidy, wanted):
+        numbered = by_pattern(name) if "*" in name else by_prefix(name)
+        if name.casefold() in names or any(map(numbered.fullmatch, names)):
+            total += 1
+        elif any(map(by_marker(name).fullmatch, names)):
+            total += 0.5
+    return total
 
 
 def find_column(columns: Sequence[str], name: str) -> str | None:
@@ -46,36 +50,6 @@ def require_column(columns: Sequence[str], name: str, role: str) -> str:
     if column is None:
         raise InputError(f"There is no column {name!r} for {role}. {describe_columns(columns, name)}")
     return column
-
-
-def find_waves(columns: Sequence[str], prefix: str) -> dict[int, str]:
-    """Wave number -> column, for names such as R1, R_1, R.1 and R01."""
-    found = [match for match in map(_wave_pattern(prefix).fullmatch, columns) if match]
-    if len({int(match[2]) for match in found}) < len(found):
-        # T1 beside t1: these are two variables, so the case that was typed decides.
-        found = [match for match in found if match[1] == tidy(prefix)] or found
-    if len({match[0].endswith("-" + match[2]) for match in found}) > 1:
-        raise InputError(
-            f"Only some of the columns {listing(match[0] for match in found)} have a hyphen, which could be "
-            "a minus sign. Number the waves upwards from 0 or 1."
-        )
-    waves: dict[int, str] = {}
-    for match in found:
-        wave = int(match[2])
-        if wave in waves:
-            raise InputError(
-                f"Columns {waves[wave]!r} and {match[0]!r} could both be wave {wave} of {prefix!r}. "
-                "Rename or remove one."
-            )
-        waves[wave] = match[0]
-    return waves
-
-
-def find_near_waves(columns: Sequence[str], prefix: str) -> list[str]:
-    """Columns such as R3a or R2.5, which look like a wave that would otherwise be overlooked."""
-    waves = find_waves(columns, prefix)
-    found = map(_wave_pattern(prefix, r"(\D.*)").fullmatch, columns)
-    return [match[0] for match in found if match and (int(match[2]) not in waves or re.match(r"\.\d", match[3]))]
 
 
 def describe_columns(columns: Sequence[str], missed: str) -> str:

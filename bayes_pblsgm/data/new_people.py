@@ -31,7 +31,7 @@ def read_new_people(source: pd.DataFrame, like: GrowthData) -> GrowthData:
     """
     remarks = Remarks()
     table = load_table(source, ["id", "time", *like.outcomes], remarks)
-    table = replace(table, id_column=require_column(table.columns, "id", "the new people"))
+    table = replace(table, id_columns=(require_column(table.columns, "id", "the new people"),))
     found = _measurements(table, like.outcomes)
     person, ids = identify_people(table, ~np.isnan(found.values).all(axis=(1, 2)), remarks)
     panel = arrange(found, table, person, ids, remarks)

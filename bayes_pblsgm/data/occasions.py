@@ -7,7 +7,8 @@ import numpy as np
 from bayes_pblsgm.data.layouts import Measurements
 from bayes_pblsgm.data.limits import check_panel
 from bayes_pblsgm.data.messages import Remarks, count, listing, option
-from bayes_pblsgm.data.table import Table
+from bayes_pblsgm.data.table import ID_JOINER, Table
+from bayes_pblsgm.data.variables import is_code
 from bayes_pblsgm.errors import InputError
 
 
@@ -18,6 +19,23 @@ class Panel:
     people: np.ndarray
     times: np.ndarray
     values: np.ndarray
+
+
+def without_own_codes(found: Measurements, table: Table, outcomes: list[str], time: list[str]) -> Measurements:
+    """With NaN for the codes that were declared missing for one outcome or time alone."""
+    if not table.own_missing:
+        return found
+    values, times = found.values.copy(), found.times.copy()
+    for names, cells, columns in ((outcomes, values, found.value_columns), (time, times, found.time_columns)):
+        for outcome, name in enumerate(names):
+            codes = np.array(table.own_missing.get(name, ()), dtype=float)
+            if codes.size and cells is times and found.time_unit:
+                raise InputError(f"Codes in dates or durations are declared for every column: leave out '{name}='.")
+            for wave, own in enumerate(columns):
+                if own[outcome] in table.columns:
+                    numbers = cells[:, wave, outcome]
+                    numbers[is_code(numbers, codes, table.variable(own[outcome]).bits)] = np.nan
+    return replace(found, values=values, times=times)
 
 
 def keep_timed(
@@ -31,7 +49,12 @@ def keep_timed(
         row, wave, outcome = np.unravel_index(untimed.argmax(), untimed.shape)
         column = found.time_columns[wave][outcome]
         if not drop:
-            cause = f"no time in {column!r}" if column in table.columns else f"there is no column {column!r}"
+            if column not in table.columns:
+                cause = f"there is no column {column!r}" if column else "no column of times is listed for it"
+            elif found.time_unit and table.text(column).notna().iloc[row]:
+                cause = f"no date to count {column!r} from"
+            else:
+                cause = f"no time in {column!r}"
             raise InputError(
                 f"Column {found.value_columns[wave][outcome]!r} has a value for {table.who(int(row))}, but "
                 f"{cause} ({total} without a time in all). Fill in the times, or leave such values out "
@@ -112,9 +135,9 @@ def _arrange_waves(found: Measurements, table: Table, rows: np.ndarray, person: 
     again = rows[~_starts(person[rows])]
     if again.size:
         raise InputError(
-            f"Wide data has one row a person, but column {table.id_column!r} has "
+            f"Wide data has one row a person, but column {ID_JOINER.join(table.id_columns)!r} has "
             f"{listing(dict.fromkeys(map(table.who, again[:50])), 3)} on rows that differ. Merge the rows if "
-            "they are one person's, or give each person an ID of their own."
+            f"they are one person's. If IDs restart in each school or site, name both columns in {option('id')}."
         )
     used = ~np.isnan(found.values).all(axis=(0, 2))
     times, values = (np.ascontiguousarray(cells[rows][:, used]) for cells in (found.times, found.values))

@@ -6,8 +6,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from bayes_pblsgm.data.messages import Remarks
-from bayes_pblsgm.data.table import Table
+from bayes_pblsgm.data.messages import Remarks, listing
+from bayes_pblsgm.data.table import ID_JOINER, Table
+from bayes_pblsgm.errors import InputError
 
 _SUMMARY_ROWS = {"total", "totals", "grand total", "sum", "mean", "average"}
 # Marks that can carry meaning stay: A+ and A-, <5 and >5, 1.5 and 15.
@@ -47,37 +48,53 @@ def identify_people(table: Table, has_value: np.ndarray, remarks: Remarks) -> tu
 
     Without an ID column, rows are numbered from one. `has_value` is a (row,) mask.
     """
-    column = table.id_column
-    if column is None:
+    if not table.id_columns:
         first = table.frame.iloc[has_value, 0]
         _doubt_summary_rows(map(str, first.tolist()), table.columns[0], remarks)
         filled = has_value.copy()
         filled[~has_value] = ~table.empty_rows(~has_value)
         return np.where(filled, filled.cumsum() - 1, -1), [str(row + 1) for row in range(filled.sum())]
-    # A missing-value code such as 999 is a perfectly good ID.
-    positions, found = table.labels(column, use_codes=False)
+    rows = np.flatnonzero(table.owners >= 0)
+    # One row of each person.
+    example = np.zeros(table.owners.max() + 1, dtype=int)
+    example[table.owners[rows]] = rows
+    ranks = []
+    for column, (positions, found) in zip(table.id_columns, table.id_parts, strict=True):
+        _check_ids(table, column, positions, found, has_value, remarks)
+        rank = {text: position for position, text in enumerate(sort_labels(found))}
+        ranks.append(np.array([rank[text] for text in found])[positions[example]])
+    order = np.lexsort(ranks[::-1])
+    parts = ([found[position] for position in positions[example[order]]] for positions, found in table.id_parts)
+    ids = [ID_JOINER.join(names) for names in zip(*parts, strict=True)]
+    if len(table.id_columns) > 1 and len(set(ids)) < len(ids):
+        raise InputError(
+            f"Joined by {ID_JOINER!r}, columns {listing(table.id_columns)} give different people the same ID. "
+            f"Replace the {ID_JOINER!r} in their cells."
+        )
+    return np.append(np.argsort(order), -1)[table.owners], ids
+
+
+def _check_ids(
+    table: Table, column: str, positions: np.ndarray, found: list[str], has_value: np.ndarray, remarks: Remarks
+) -> None:
     nameless = has_value & (positions < 0)
     if nameless.any():
         raise table.bad_cells(column, nameless, "where an ID is needed", "Fill in the ID on every row.")
     cells = table.frame[column]
     if cells.dtype.kind == "f":
-        rounded = (cells.abs() >= 2.0 ** (24 if cells.dtype.itemsize == 4 else 53)).to_numpy(na_value=False)
+        rounded = (cells.abs() >= 2.0 ** table.variable(column).bits).to_numpy(na_value=False)
     else:
         rounded = np.isin(positions, [i for i, text in enumerate(found) if re.match(r"\d[.,]\d+[eE]\+", text)])
     if rounded.any():
         fix = "Different people may now share it. Export the IDs again, as text."
         raise table.bad_cells(column, rounded, "an ID that seems to have lost digits", fix)
-
-    ids = sort_labels(found)
-    if pair := find_lookalikes(ids):
+    if pair := find_lookalikes(found):
+        first, second = sort_labels(pair)
         remarks.warnings.append(
-            f"IDs {pair[0]!r} and {pair[1]!r} in column {column!r} are taken as two people. "
+            f"IDs {first!r} and {second!r} in column {column!r} are taken as two people. "
             "If they are one, write them alike."
         )
-    rank = {text: position for position, text in enumerate(ids)}
-    person = np.array([*(rank[text] for text in found), -1])[positions]
-    _doubt_summary_rows((ids[position] for position in np.unique(person[has_value])), column, remarks)
-    return person, ids
+    _doubt_summary_rows((found[position] for position in np.unique(positions[has_value])), column, remarks)
 
 
 def _doubt_summary_rows(labels: Iterable[str], column: str, remarks: Remarks) -> None:

@@ -9,17 +9,20 @@ import numpy as np
 import pandas as pd
 
 from bayes_pblsgm.data import arguments
-from bayes_pblsgm.data.checks import check_outcomes, doubt_codes, doubt_times
+from bayes_pblsgm.data.checks import check_outcomes, doubt_times
+from bayes_pblsgm.data.clock import Clock
 from bayes_pblsgm.data.covariates import find_complete, read_covariate, settle_covariates
-from bayes_pblsgm.data.dates import Clock
+from bayes_pblsgm.data.doubtful_values import doubt_values
 from bayes_pblsgm.data.formats import load_table
-from bayes_pblsgm.data.layouts import is_wide, read_long, read_stacked, read_wide
+from bayes_pblsgm.data.label_rows import skip_label_rows
+from bayes_pblsgm.data.labels import given_labels, outcome_labels, time_label
+from bayes_pblsgm.data.layouts import doubt_unread_waves, find_wide, read_long, read_stacked, read_wide
 from bayes_pblsgm.data.messages import Remarks, count, listing, option
-from bayes_pblsgm.data.names import require_column
-from bayes_pblsgm.data.occasions import arrange, keep_timed
+from bayes_pblsgm.data.names import find_column, require_column
+from bayes_pblsgm.data.occasions import arrange, keep_timed, without_own_codes
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.data.people import identify_people
-from bayes_pblsgm.data.table import label
+from bayes_pblsgm.data.shared_ids import doubt_shared_ids
 from bayes_pblsgm.errors import FitWarning, InputError
 
 
@@ -27,15 +30,16 @@ def read_data(
     source: str | os.PathLike[str] | pd.DataFrame,
     outcomes: str | Sequence[str],
     time: str | Sequence[str] | None = None,
-    id: str | None = None,
+    id: str | Sequence[str] | None = None,
     *,
     time_origin: float = 0,
     time_range: Sequence[float] | None = None,
-    wave_times: Sequence[float] | None = None,
+    wave_times: Sequence[float] | Mapping[str, float] | None = None,
+    wave_columns: Mapping[str, str | Sequence[str | None]] | None = None,
     stacked: Sequence[str] | None = None,
     covariates: str | Sequence[str] = (),
     categorical: str | Sequence[str] | Mapping[str, object] = (),
-    missing: float | str | Sequence[float | str] = (),
+    missing: float | str | Sequence[float | str] | Mapping[str, float | Sequence[float]] = (),
     drop_missing_times: bool = False,
     drop_missing_covariates: bool = False,
     time_since: str | None = None,
@@ -45,6 +49,7 @@ def read_data(
     column_names: Sequence[str] = (),
     encoding: str | None = None,
     decimal: str | None = None,
+    labels: Mapping[str, str] | None = None,
 ) -> GrowthData:
     """Read repeated measurements, in wide or long form.
 
@@ -53,17 +58,21 @@ def read_data(
     source : path or DataFrame
         A text table, or an Excel, Parquet, SPSS, Stata, SAS or R file.
     outcomes : names
-        Columns of long data, or prefixes of the numbered columns (``R1``, ``R2``, ...) of wide data.
+        Columns of long data, or the name in the numbered columns (``R1``, ``R2``, ... or ``T1_R``, ...) of wide data.
     time : name, or one for each outcome
         A column or a prefix, as for `outcomes`.
-    id : name
-        The column that identifies people. Optional for wide data.
+    id : names
+        The column that identifies people, or several that do so together. Optional for wide data.
     time_origin : float
         Subtracted from every time: intercepts and knots are on the scale ``time - time_origin``.
     time_range : (low, high)
         Use only values at these times, ends included, on the file's own scale.
-    wave_times : numbers
-        For wide data without time columns: the time of each wave, in place of `time`.
+    wave_times : numbers, or a mapping from label to number
+        For wide data without time columns: the time of each wave, in place of `time`. Or, where the `time`
+        column holds labels of visits, the time of each label.
+    wave_columns : mapping from an outcome or a time to its columns
+        For waves with other names: a pattern with an asterisk for the number, such as "x*read", or a list in
+        order of time. Lists are paired by position.
     stacked : (name column, value column)
         For long data with one row per outcome. `outcomes` are then entries of the name column.
     covariates : names
@@ -71,18 +80,21 @@ def read_data(
     categorical : names, or a mapping from name to reference level
         Covariates that are groups even if coded as numbers. The reference is by default the first level.
     missing : numbers or text
-        Codes that mean missing, in every column but the ID.
+        Codes that mean missing, in every column but the ID. "R=88", or ``{"R": 88}``, is a code of R alone.
     drop_missing_times, drop_missing_covariates : bool
         Leave out values with no time, or people who lack a covariate, where the default is to stop.
     time_since, time_unit, date_format : str
         For times that are dates: the column (or a date as year-month-day) to count from; "days", "weeks",
-        "months" or "years"; and where it is ambiguous the format, such as "%d/%m/%Y".
+        "months" or "years"; and where it is ambiguous the format, such as "%d/%m/%Y". The unit can also be
+        "hours", "minutes" or "seconds", and on its own it converts durations.
     table : str
         The sheet of an Excel file, or the data frame of an R file.
     column_names : names
         For a file without a header: every column, in order.
     encoding, decimal : str
         The code page and the decimal mark, needed only where the file leaves them in doubt.
+    labels : mapping from an outcome or the time to text
+        What to call them in plots and the report. The default is the file's own label, or else the name.
 
     Returns
     -------
@@ -94,34 +106,55 @@ def read_data(
     >>> data = read_data("scores.csv", ["R", "M"], time="T", id="ID", time_origin=60)  # doctest: +SKIP
     """
     outcomes = arguments.outcome_names(outcomes)
-    waves = arguments.times_of_waves(wave_times)
+    waves, visits = arguments.times_of_waves(wave_times)
     time = arguments.time_names(time, len(outcomes), waves is not None)
-    id = arguments.as_name("id", id)
+    stated = arguments.stated_waves(wave_columns, [*outcomes, *time])
+    id = arguments.as_names("id", id)
     time_origin = arguments.origin(time_origin)
     bounds = arguments.time_bounds(time_range)
     stacked = arguments.as_names("stacked", stacked)
     covariates = arguments.as_names("covariates", covariates)
     references = arguments.reference_levels(categorical, covariates)
+    codes, own_codes = arguments.missing_codes(missing, [*outcomes, *time, *covariates])
     column_names = arguments.as_names("column_names", column_names)
-    clock = Clock(arguments.as_name("time_since", time_since), time_unit, date_format)
+    named, named_time = given_labels(labels, outcomes, time)
+    clock = Clock(arguments.as_name("time_since", time_since), time_unit, date_format, time_origin, visits)
     if len(stacked) not in (0, 2):
         raise InputError(f"{option('stacked')} takes two columns: the outcomes' names, then their values.")
+    if stacked and stated:
+        raise InputError(f"{option('wave_columns')} is for wide data, and {option('stacked')} for long. Give one.")
     if decimal not in (None, ".", ","):
         raise InputError(f"{option('decimal')} is '.' or ',', not {decimal!r}.")
-    if waves is not None and clock.since:
-        raise InputError(f"{option('time_since')} is for columns of dates, not for {option('wave_times')}.")
+    if wave_times is not None and clock.unit:
+        raise InputError(
+            f"{option('time_since')} and {option('time_unit')} are for columns of dates or durations, "
+            f"not for {option('wave_times')}."
+        )
 
     remarks = Remarks()
-    wanted = list(dict.fromkeys([*(stacked or outcomes), *time, *covariates, *arguments.as_list(id)]))
+    variables = [*(stacked or outcomes), *time, *covariates, *id]
+    wanted = list(
+        dict.fromkeys(text for name in variables for text in arguments.as_list(stated.get(name, name)) if text)
+    )
     cells = load_table(source, wanted, remarks, table=table, column_names=column_names, encoding=encoding)
-    id_column = require_column(cells.columns, id, "the ID") if id else None
-    codes = tuple(map(label, arguments.as_list(missing)))
-    cells = replace(cells, id_column=id_column, missing=codes, decimal=decimal)
+    id_columns = tuple(require_column(cells.columns, name, "the ID") for name in id)
+    cells = replace(cells, id_columns=id_columns, missing=codes, own_missing=own_codes, decimal=decimal)
+    cells = skip_label_rows(cells, remarks)
 
-    wide = not stacked and is_wide(cells.columns, outcomes, time)
+    wide = None if stacked else find_wide(cells.columns, outcomes, time, stated)
     if wide:
-        found = read_wide(cells, outcomes, time, waves, clock, remarks)
-    elif id is None or waves is not None:
+        others = {find_column(cells.columns, name) or "" for name in (*id, *covariates, clock.since) if name}
+        found = read_wide(
+            cells,
+            [wide[name] for name in outcomes],
+            [wide[name] for name in time],
+            waves,
+            clock,
+            remarks,
+            others=others,
+            drop_missing_times=drop_missing_times,
+        )
+    elif not id or waves is not None:
         raise InputError(
             f"The data is in long form, so it needs the column that identifies people, {option('id')}, and "
             f"the column of times, {option('time')}."
@@ -130,8 +163,11 @@ def read_data(
         found = read_stacked(cells, outcomes, time, stacked, clock, remarks)
     else:
         found = read_long(cells, outcomes, time, clock, remarks)
+    found = without_own_codes(found, cells, outcomes, time)
 
     person, ids = identify_people(cells, ~np.isnan(found.values).all(axis=(1, 2)), remarks)
+    if found.layout == "long" and len(ids) == (person >= 0).sum():
+        doubt_unread_waves(cells, outcomes, remarks)
     panel = arrange(keep_timed(found, cells, bounds, drop_missing_times, remarks), cells, person, ids, remarks)
     absent = [ids[position] for position in np.setdiff1d(np.arange(len(ids)), panel.people)]
     if absent:
@@ -139,31 +175,29 @@ def read_data(
         remarks.notes.append(f"Left out {count(len(absent), 'person')} with {reason}: {listing(absent, 5)}.")
     ids = [ids[position] for position in panel.people]
 
-    raw = [read_covariate(cells, name, name in references, person, panel.people, remarks) for name in covariates]
+    raw = [read_covariate(cells, name, references, person, panel.people, remarks) for name in covariates]
     kept = find_complete(raw, ids, drop_missing_covariates, remarks)
     settled = settle_covariates(raw, kept, references, remarks)
     ids = [text for text, keep in zip(ids, kept, strict=True) if keep]
     times, values = (panel.times, panel.values) if kept.all() else (panel.times[kept], panel.values[kept])
 
-    for outcome, name in enumerate(outcomes):
-        doubt_codes(name, values[:, :, outcome], remarks)
-    for name in dict.fromkeys([] if clock.since else time):
-        doubt_codes(name, np.fmin.reduce(times[:, :, np.array(time) == name], axis=2), remarks, is_time=True)
-    doubt_times(times, ids, remarks, wide=wide)
-
-    time_label = time[0] if len(set(time)) == 1 else "time"
     data = GrowthData(
         outcomes=tuple(outcomes),
         ids=tuple(ids),
         times=times - time_origin,
         values=values,
         time_origin=time_origin,
-        time_label=f"{clock.unit} since {clock.since}" if clock.since else time_label,
+        time_label=named_time or time_label(cells, found, time, clock),
         covariates=settled,
         notes=tuple(remarks.notes),
-        warnings=tuple(remarks.warnings),
+        labels=outcome_labels(cells, found, outcomes, named),
     )
     check_outcomes(data)
+    # Times that come from dates or from labels hold no codes.
+    doubt_values(data, times, [] if clock.since or visits else time, cells, found, remarks)
+    doubt_times(times, ids, remarks, wide=found.layout == "wide")
+    doubt_shared_ids(cells, found, person, remarks)
+    data = replace(data, warnings=tuple(remarks.warnings))
     for doubt in data.warnings:
         warnings.warn(doubt, FitWarning, stacklevel=2)
     return data

@@ -20,12 +20,16 @@ from bayes_pblsgm.data.numerals import (
     proven_marks,
     without_percent,
 )
+from bayes_pblsgm.data.variables import Variable, is_code
 from bayes_pblsgm.errors import InputError
 
 _BLANKS = ["", ".", "NA", "NaN", "nan", "N/A", "n/a", "#N/A", "#NULL!", "NULL", "null", "<NA>"]
 # Mplus writes *, and Stata .a to .z. In a label these could be meant.
 _NUMERIC_BLANKS = ["*", "na", "NAN", *(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz")]
-_WRITTEN_DATE = r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}|\d{1,2}[-/. ]?[A-Za-z]{3,9}[-/. ]?\d\d|[A-Za-z]{3,9} \d\d?, \d{4}"
+WRITTEN_DATE = r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}|\d{1,2}[-/. ]?[A-Za-z]{3,9}[-/. ]?\d\d|[A-Za-z]{3,9} \d\d?, \d{4}"
+ID_JOINER = "/"
+UNSAVED = "<formula with no saved result>"
+UNSAVED_FIX = "Open the file in Excel or LibreOffice and save it, which stores the results of its formulas."
 DATES_FIX = (
     f"To use dates as times, name the column to count from with {option('time_since')} "
     f"and the unit with {option('time_unit')}."
@@ -47,22 +51,25 @@ class Table:
     ----------
     frame : DataFrame
         With tidy column names, and rows indexed from zero.
+    variables : mapping
+        What the file records about its columns.
     typed : bool
         Whether the format tells numbers from text, as SPSS does and CSV does not.
     separator : str
         Of a text file; otherwise empty.
-    value_labels : mapping
-        Column -> its labelled values, in SPSS and Stata files.
     missing : tuple of str
         The user's missing-value codes.
+    own_missing : mapping
+        Outcome, time or covariate -> the codes that are missing for it alone. `numbers` does not apply them.
     """
 
     frame: pd.DataFrame
+    variables: Mapping[str, Variable] = field(default_factory=dict)
     typed: bool = True
     separator: str = ""
-    value_labels: Mapping[str, Mapping[float, str]] = field(default_factory=dict)
-    id_column: str | None = None
+    id_columns: tuple[str, ...] = ()
     missing: tuple[str, ...] = ()
+    own_missing: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     decimal: str | None = None
 
     @cached_property
@@ -74,16 +81,38 @@ class Table:
         codes = parse_numbers(pd.Series(self.missing, dtype="str").str.replace(",", "."), ".")
         return codes[~np.isnan(codes)]
 
+    @cached_property
+    def id_parts(self) -> list[tuple[np.ndarray, list[str]]]:
+        """The `labels` of each ID column. A missing-value code such as 999 is a perfectly good ID."""
+        return [self.labels(column, use_codes=False) for column in self.id_columns]
+
+    @cached_property
+    def owners(self) -> np.ndarray:
+        """(row,) a number from zero for each distinct ID, and -1 where it or a part of it is missing."""
+        owners = self.id_parts[0][0]
+        for positions, found in self.id_parts[1:]:
+            owners = pd.factorize(np.where((owners < 0) | (positions < 0), np.nan, owners * len(found) + positions))[0]
+        return owners
+
+    def variable(self, column: str) -> Variable:
+        dtype = self.frame[column].dtype
+        variable = self.variables.get(column, Variable())
+        return replace(variable, bits=24) if dtype.kind == "f" and dtype.itemsize == 4 else variable
+
     def who(self, row: int) -> str:
         """The person on a row, for a message."""
-        cell = self.frame[self.id_column].iloc[row] if self.id_column else None
-        return f"data row {row + 1}" if pd.isna(cell) or not label(cell) else f"person {label(cell)}"
+        parts = ["" if pd.isna(cell := self.frame[column].iloc[row]) else label(cell) for column in self.id_columns]
+        return f"person {ID_JOINER.join(parts)}" if parts and all(parts) else f"data row {row + 1}"
 
     def bad_cells(self, column: str, bad: np.ndarray, problem: str, fix: str) -> InputError:
         """An error that shows the first of the cells in the (row,) mask `bad`."""
         row = int(bad.argmax())
         cell = "" if pd.isna(found := self.frame[column].iloc[row]) else label(found)
         others = f" ({count(int(bad.sum()), 'such cell')})" if bad.sum() > 1 else ""
+        if cell == UNSAVED:
+            return InputError(
+                f"Column {column!r} has a formula with no saved result for {self.who(row)}. {UNSAVED_FIX}"
+            )
         fix = ENCODING_FIX if UNDECODED in cell else fix
         return InputError(f"Column {column!r} has {cell[:60]!r} for {self.who(row)}, {problem}{others}. {fix}")
 
@@ -98,18 +127,19 @@ class Table:
         empty = np.ones(rows.sum(), dtype=bool)
         for _, cells in self.frame[rows].items():
             if empty.any():
-                empty &= self._clean(cells).isna().to_numpy()
+                empty &= self.clean(cells).isna().to_numpy()
         return empty
 
     def text(self, column: str) -> pd.Series:
-        """The cells as trimmed text, NaN where they are blank or a missing-value code."""
-        return self._clean(self.frame[column])
+        return self.clean(self.frame[column])
 
     def declare_missing(self, codes: Sequence[object]) -> str:
         """The option that adds these codes to those already declared."""
-        return option("missing", list(dict.fromkeys([*self.missing, *codes])))
+        own = (f"{name}={code}" for name, declared in self.own_missing.items() for code in declared)
+        return option("missing", list(dict.fromkeys([*self.missing, *own, *codes])))
 
-    def _clean(self, cells: pd.Series) -> pd.Series:
+    def clean(self, cells: pd.Series) -> pd.Series:
+        """The cells as trimmed text, NaN where they are blank or a missing-value code."""
         text = cells.astype("str").str.strip()
         declared = text.isin(self.missing)
         text = plain_digits(text)
@@ -121,10 +151,10 @@ class Table:
         names = pd.Series([label(cell) for cell in cells.tolist()], dtype="str")
         blank = names.isin(_BLANKS)
         if use_codes and self.missing:
-            blank |= names.isin(self.missing) | np.isin(parse_numbers(names, "."), self.numeric_codes)
+            blank |= names.isin(self.missing) | self._is_missing(column, parse_numbers(plain_digits(names), "."))
         merged, distinct = pd.factorize(names.mask(blank))
         positions = np.append(merged, -1)[positions]
-        undecoded = np.flatnonzero(distinct.str.contains(UNDECODED))
+        undecoded = np.flatnonzero(distinct.str.contains(UNDECODED) | (distinct == UNSAVED))
         if undecoded.size:
             raise self.bad_cells(column, np.isin(positions, undecoded), "which cannot be decoded", "")
         return positions, distinct.tolist()
@@ -137,22 +167,23 @@ class Table:
         if cells.dtype.kind in "biuf":
             numbers = cells.to_numpy(dtype=float, na_value=np.nan, copy=True)
         elif isinstance(cells.dtype, pd.StringDtype):
-            numbers = self._parse(column, without_percent(self._clean(cells)))
+            numbers = self._parse(column, without_percent(self.clean(cells)))
         else:
             # In a mixed column, as from Excel, the decimal mark concerns only the cells that are text.
             cells = cells.astype(object)
             real = np.array([isinstance(cell, Real) and not isinstance(cell, bool) for cell in cells], bool)
-            text = self._clean(cells.mask(real))
+            text = self.clean(cells.mask(real))
             numbers = self._parse(column, text if cells[real].count() else without_percent(text))
             numbers[real] = cells[real].to_numpy(dtype=float)
-        # In single precision, Stata's default, a code such as -9.9 is stored as a slightly different number.
-        single = cells.dtype.kind == "f" and cells.dtype.itemsize == 4
-        numbers[np.isin(numbers, self.numeric_codes.astype(np.float32 if single else float))] = np.nan
+        numbers[self._is_missing(column, numbers)] = np.nan
         if np.isinf(numbers).any():
             codes = [str(number) for number in np.unique(numbers[np.isinf(numbers)])]
             fix = f"Correct it, or declare it missing with {self.declare_missing(codes)}."
             raise self.bad_cells(column, np.isinf(numbers), "which is infinite", fix)
         return numbers
+
+    def _is_missing(self, column: str, numbers: np.ndarray) -> np.ndarray:
+        return is_code(numbers, self.numeric_codes, self.variable(column).bits)
 
     def _parse(self, column: str, text: pd.Series) -> np.ndarray:
         # Spreadsheets and their tab and semicolon exports follow the country of whoever saved them.
@@ -175,10 +206,10 @@ class Table:
 
     def _number_fix(self, column: str, bad: np.ndarray, mark: str) -> str:
         cells = self.frame[column][bad]
-        first = self._clean(cells.head(1))
-        if isinstance(cells.iloc[0], datetime.timedelta):
-            return "Convert durations to numbers first, by dividing by pd.Timedelta(days=1), say."
-        if isinstance(cells.iloc[0], datetime.date) or re.match(_WRITTEN_DATE, first.iloc[0]):
+        first = self.clean(cells.head(1))
+        if isinstance(cells.iloc[0], datetime.timedelta | datetime.time):
+            return "Convert the column's durations to plain numbers first."
+        if isinstance(cells.iloc[0], datetime.date) or re.match(WRITTEN_DATE, first.iloc[0]):
             return DATES_FIX
         if looks_numeric(first).all():
             return f"The decimal mark is taken to be {mark!r}. Correct the cell, or set {option('decimal')}."
@@ -192,7 +223,7 @@ class Table:
         """The decimal marks shown by the first cells of the columns that hold numbers as text."""
         marks: set[str] = set()
         for _, cells in self.frame.head(500).items():
-            text = self._clean(cells[[isinstance(cell, str) for cell in cells]]).dropna()
+            text = self.clean(cells[[isinstance(cell, str) for cell in cells]]).dropna()
             if len(text) and looks_numeric(text).all():
                 marks |= proven_marks(text)
         return marks

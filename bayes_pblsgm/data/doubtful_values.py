@@ -1,0 +1,122 @@
+"""Doubts about single values: codes for missing that nobody declared, and slips of the decimal point."""
+
+import re
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+
+from bayes_pblsgm.data.codes import Sample, find_suspects
+from bayes_pblsgm.data.layouts import Measurements
+from bayes_pblsgm.data.messages import Remarks, count, listing
+from bayes_pblsgm.data.names import find_column
+from bayes_pblsgm.data.outliers import find_slips
+from bayes_pblsgm.data.panel import GrowthData
+from bayes_pblsgm.data.people import as_number
+from bayes_pblsgm.data.table import Table
+from bayes_pblsgm.data.variables import is_code
+
+
+def doubt_values(
+    data: GrowthData, times: np.ndarray, time: Sequence[str], table: Table, found: Measurements, remarks: Remarks
+) -> None:
+    """Warn about each variable of `data`. `times` are its times on the file's scale, and `time` their names."""
+    samples = _samples(data, times, time, table, found)
+    suspects = [find_suspects(sample) for sample in samples]
+    for sample, apart in zip(samples, suspects, strict=True):
+        suspect = np.isin(sample.numbers, apart)
+        if suspect.all():
+            continue
+        codes = [number for number in apart if _could_be_code(number, sample)]
+        rest = f"the rest run from {sample.numbers[~suspect].min():g} to {sample.numbers[~suspect].max():g}"
+        if codes:
+            shared = _are_values_elsewhere(codes, samples, suspects)
+            words = [f"{sample.name}={_typed(code)}" if shared else _typed(code) for code in codes]
+            remarks.warnings.append(
+                f"{_describe_codes(sample, codes, data.ids)}, which may be a code for missing: {rest}. "
+                f"If so, declare it with {table.declare_missing(words)}."
+            )
+        lone = np.flatnonzero(suspect & ~np.isin(sample.numbers, codes))
+        slips = _slips(sample, ~np.isin(sample.numbers, codes))
+        if slips.size or lone.size:
+            how = rest if lone.size else "that is about a power of ten from the person's other values"
+            remarks.warnings.append(
+                f"{sample.name!r} is {listing((_place(sample, at, data.ids) for at in np.union1d(lone, slips)), 4)}: "
+                f"{how}. Check the decimal point and the unit, and correct or empty any cell that is wrong."
+            )
+
+
+def _samples(
+    data: GrowthData, times: np.ndarray, time: Sequence[str], table: Table, found: Measurements
+) -> list[Sample]:
+    def labels_of(columns: Sequence[str | None]) -> dict[float, str]:
+        present = (column for column in columns if column and column in table.columns)
+        return {value: text for column in present for value, text in table.variable(column).value_labels.items()}
+
+    samples = []
+    for outcome, name in enumerate(data.outcomes):
+        values = data.values[:, :, outcome]
+        seen = ~np.isnan(values)
+        labels = labels_of([columns[outcome] for columns in found.value_columns])
+        samples.append(Sample(name, "outcome", values[seen], seen.nonzero()[0], times[:, :, outcome][seen], labels))
+    for name in dict.fromkeys(time):
+        own = np.fmin.reduce(times[:, :, np.array(time) == name], axis=2)
+        seen = ~np.isnan(own)
+        labels = labels_of([columns[time.index(name)] for columns in found.time_columns])
+        samples.append(Sample(name, "time", own[seen], seen.nonzero()[0], None, labels))
+    for covariate in data.covariates:
+        numbers = covariate.values
+        if covariate.levels:
+            numbers = np.array([as_number(level) for level in covariate.levels], dtype=float)[numbers]
+        seen, labels = ~np.isnan(numbers), labels_of([find_column(table.columns, covariate.name)])
+        role: Literal["levels", "covariate"] = "levels" if covariate.levels else "covariate"
+        samples.append(Sample(covariate.name, role, numbers[seen], seen.nonzero()[0], None, labels))
+    return samples
+
+
+def _are_values_elsewhere(codes: list[float], samples: list[Sample], suspects: list[np.ndarray]) -> bool:
+    """Whether declaring the codes for every column would also take an honest 88 from another variable."""
+    of_time = [code for sample, apart in zip(samples, suspects, strict=True) if sample.role == "time" for code in apart]
+    for sample, apart in zip(samples, suspects, strict=True):
+        honest = ~np.isin(sample.numbers, apart)
+        if sample.role != "time" and np.isin(sample.numbers[honest], codes).any():
+            return True
+        if sample.times is not None and np.isin(sample.times[honest], np.setdiff1d(codes, of_time)).any():
+            return True
+    return False
+
+
+def _slips(sample: Sample, kept: np.ndarray) -> np.ndarray:
+    if sample.times is None:
+        return np.empty(0, dtype=int)
+    return np.flatnonzero(kept)[find_slips(sample.numbers[kept], sample.times[kept], sample.owners[kept])]
+
+
+def _could_be_code(number: float, sample: Sample) -> bool:
+    """A code is a whole number, is made of nines and eights, or is there more than once."""
+    repeated = (sample.numbers == number).sum() > 1
+    return bool(
+        number % 1 == 0 or repeated or number in sample.value_labels or re.fullmatch(r"-?[89.]+", str(_typed(number)))
+    )
+
+
+def _typed(number: float) -> int | float:
+    """The number as it was entered, before single precision made -9.9 into -9.899999618530273."""
+    short = float(f"{number:.6g}")
+    if number % 1 == 0:
+        return int(number)
+    return short if is_code(np.array([number]), np.array([short]))[0] else float(number)
+
+
+def _describe_codes(sample: Sample, codes: list[float], ids: Sequence[str]) -> str:
+    where = np.flatnonzero(np.isin(sample.numbers, codes))
+    labels = sample.value_labels
+    named = listing(f"{_typed(code)} ({labels[code]!r})" if code in labels else _typed(code) for code in codes)
+    return (
+        f"{sample.name!r} has {count(len(where), 'value')} of {named}, first for person {ids[sample.owners[where[0]]]}"
+    )
+
+
+def _place(sample: Sample, at: int, ids: Sequence[str]) -> str:
+    when = "" if sample.times is None else f" at time {sample.times[at]:g}"
+    return f"{sample.numbers[at]:g} for person {ids[sample.owners[at]]}{when}"
