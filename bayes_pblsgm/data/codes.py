@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from bayes_pblsgm.data.outliers import find_above
+from bayes_pblsgm.data.outliers import MOST_CODES, find_above
 
 _USUAL_CODES = np.array(
     [-99999, -9999, -999, -99, -98, -97, -88, -77, -9, -8, -7, -1, 99, 888, 997, 998, 999, 9998, 9999, 99999]
@@ -65,7 +65,7 @@ def _negative_codes(sample: Sample, numbers: np.ndarray, owners: np.ndarray) -> 
     """A few whole negative numbers in a variable that is otherwise never negative."""
     negative, rest = numbers[numbers < 0], numbers[numbers >= 0]
     codes = np.unique(negative)
-    if not 0 < len(codes) <= 6 or (codes % 1).any() or len(np.unique(rest)) < 2:
+    if not 0 < len(codes) <= MOST_CODES or (codes % 1).any() or len(np.unique(rest)) < 2:
         return np.empty(0)
     gap = rest.min() - codes[-1]
     if sample.role == "time":
@@ -73,7 +73,7 @@ def _negative_codes(sample: Sample, numbers: np.ndarray, owners: np.ndarray) -> 
         is_visit = len(np.unique(owners[numbers < 0])) > 0.5 * len(np.unique(owners))
         return codes if gap > max(rest.std(), 2) and not is_visit else np.empty(0)
     usual = np.isin(codes, _USUAL_CODES).all()
-    piled = len(negative) > 2 and (gap > 2 or np.mean(rest % 1 > 0) > 0.5)
+    piled = len(negative) > 2 and (gap > 2 or np.mean(rest[rest > 0] % 1 > 0) > 0.5)
     return codes if usual or piled or gap > max(2 * rest.std(), 2) else np.empty(0)
 
 

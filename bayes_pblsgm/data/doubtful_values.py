@@ -27,7 +27,14 @@ def doubt_values(
         suspect = np.isin(sample.numbers, apart)
         if suspect.all():
             continue
-        codes = [number for number in apart if _could_be_code(number, sample)]
+        slips = _slips(
+            sample, ~np.isin(sample.numbers, [number for number in apart if _is_like_a_code(number, sample)])
+        )
+        codes = [
+            number
+            for number in apart
+            if _is_like_a_code(number, sample) or (number % 1 == 0 and number not in sample.numbers[slips])
+        ]
         rest = f"the rest run from {sample.numbers[~suspect].min():g} to {sample.numbers[~suspect].max():g}"
         if codes:
             shared = _are_values_elsewhere(codes, samples, suspects)
@@ -37,7 +44,6 @@ def doubt_values(
                 f"If so, declare it with {table.declare_missing(words)}."
             )
         lone = np.flatnonzero(suspect & ~np.isin(sample.numbers, codes))
-        slips = _slips(sample, ~np.isin(sample.numbers, codes))
         if slips.size or lone.size:
             how = rest if lone.size else "that is about a power of ten from the person's other values"
             remarks.warnings.append(
@@ -92,12 +98,10 @@ def _slips(sample: Sample, kept: np.ndarray) -> np.ndarray:
     return np.flatnonzero(kept)[find_slips(sample.numbers[kept], sample.times[kept], sample.owners[kept])]
 
 
-def _could_be_code(number: float, sample: Sample) -> bool:
-    """A code is a whole number, is made of nines and eights, or is there more than once."""
-    repeated = (sample.numbers == number).sum() > 1
-    return bool(
-        number % 1 == 0 or repeated or number in sample.value_labels or re.fullmatch(r"-?[89.]+", str(_typed(number)))
-    )
+def _is_like_a_code(number: float, sample: Sample) -> bool:
+    """Whether it has a label, is made of nines and eights, or is there more than once."""
+    nines = re.fullmatch(r"-?[89.]+7?", str(_typed(number)))
+    return bool(number in sample.value_labels or nines or (sample.numbers == number).sum() > 1)
 
 
 def _typed(number: float) -> int | float:

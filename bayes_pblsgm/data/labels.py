@@ -75,9 +75,9 @@ def _in_common(labels: list[str]) -> str:
     if any(sum(map(str.isalnum, words[len(head) : len(words) - len(tail)])) > 3 for words in parts):
         return ""
     before = re.sub(_BEFORE_WAVE, "", "".join(head), flags=re.IGNORECASE)
-    if not before and re.match(r"(age|time)\b", "".join(head), re.IGNORECASE):
-        before = head[0]
-    text = tidy(f"{before} {re.sub(_AFTER_WAVE, '', ''.join(tail), flags=re.IGNORECASE)}")
+    after = re.sub(_AFTER_WAVE, "", "".join(tail), flags=re.IGNORECASE)
+    # In "Age at visit 1" the first word is the variable, and in "Age 7 reading" it is not.
+    text = tidy(f"{before} {after}") or next((word for word in head[:1] if word.casefold() == "age"), "")
     return text + ")" * (text.count("(") - text.count(")"))
 
 

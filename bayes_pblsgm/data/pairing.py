@@ -63,12 +63,13 @@ class Pairing:
     @cached_property
     def _likely(self) -> dict[str, list[Stray]]:
         """Name -> the strays that are probably waves."""
-        of_times = [stray for waves in self.times for stray in self._strays[waves.name]]
-        return {
-            name: [stray for stray in strays if stray.likely or stray in twins]
-            for name, strays in self._strays.items()
-            for twins in [find_twins(strays, of_times)]
-        }
+        likely = {}
+        for own, other in ((self.outcomes, self.times), (self.times, self.outcomes)):
+            opposite = [stray for waves in other for stray in self._strays[waves.name]]
+            for waves in own:
+                twins = find_twins(self._strays[waves.name], opposite)
+                likely[waves.name] = [stray for stray in self._strays[waves.name] if stray.likely or stray in twins]
+        return likely
 
     def check(self, empty: Collection[str], drop_missing_times: bool, remarks: Remarks) -> None:
         """Refuse or doubt what may be paired wrongly, and show the pairs. `empty` has the columns without values."""

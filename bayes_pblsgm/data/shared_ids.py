@@ -24,13 +24,16 @@ def doubt_shared_ids(table: Table, found: Measurements, person: np.ndarray, rema
     rows = np.flatnonzero(usable & np.isin(person, np.argsort(-visits, kind="stable")[:_MOST_IDS]))
     owner, times = np.unique(person[rows], return_inverse=True)[1], times[rows]
     level = _about_the_trend(times, values[rows])
+    by_value = np.argsort(values[rows])
 
     used = {*table.id_columns, *found.time_columns[0], *found.value_columns[0]}
     candidates = []
     for column, cells in table.frame.iloc[rows, :_MOST_COLUMNS].items():
         if column and column not in used and table.columns.count(column) == 1:
             parts = pd.factorize(cells.astype("str") if cells.dtype == object else cells)[0] + 1
-            if series := _count_series(owner, parts, times, level):
+            # Bands of the outcome, such as "impaired", split everybody by level.
+            is_band = np.count_nonzero(np.diff(parts[by_value])) < parts.max()
+            if not is_band and (series := _count_series(owner, parts, times, level)):
                 candidates.append((-series, parts.max(), column))
     who = f"Some IDs in {', '.join(map(repr, table.id_columns))} seem to be several people each"
     if candidates:

@@ -44,9 +44,9 @@ def find_strays(unused: Sequence[str], waves: Waves) -> list[Stray]:
     return [stray for stray in strays if stray.likely or stray.column not in others]
 
 
-def find_twins(strays: Sequence[Stray], time_strays: Sequence[Stray]) -> list[Stray]:
-    """The strays with a time column of the same tag, which shows a wave in any language."""
-    tags = {stray.tag for stray in time_strays if stray.tag and not re.fullmatch(_SUMMARY, stray.tag)}
+def find_twins(strays: Sequence[Stray], opposite: Sequence[Stray]) -> list[Stray]:
+    """The strays whose tag an outcome and a time share, which shows a wave in any language."""
+    tags = {stray.tag for stray in opposite if stray.tag and not re.fullmatch(_SUMMARY, stray.tag)}
     return [stray for stray in strays if stray.tag in tags]
 
 

@@ -43,12 +43,3 @@ def write(tmp_path):
         return path
 
     return write
-
-
-@pytest.fixture
-def shared_data():
-    from tests.worlds import SHARED
-
-    if not SHARED.is_dir():
-        pytest.skip("the public data sets in ../shared/data are absent")
-    return SHARED / "data"

@@ -10,6 +10,7 @@ import pytest
 
 from bayes_pblsgm.cli.data_options import add_data_options, data_from_options
 from bayes_pblsgm.data import read
+from bayes_pblsgm.errors import InputError
 
 
 @pytest.fixture
@@ -49,3 +50,16 @@ def test_help(parser):
     assert "%d/%m/%Y" in parser.format_help()
     code = "import sys, bayes_pblsgm.cli.data_options; print('pandas' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
+
+
+def test_the_file_can_follow_the_id(parser, study, write):
+    flags = ["--outcomes", "R", "M", "--time", "T", "--id", "ID"]
+    study.assert_read(data_from_options(parser.parse_args([*flags, str(write(study.long.to_csv()))])))
+    with pytest.raises(InputError, match="Name the data file"):
+        data_from_options(parser.parse_args(flags))
+
+
+@pytest.mark.parametrize("times", ["0 a=1", "a=0 a=1"])
+def test_wave_times_are_all_plain_or_all_labelled(parser, times):
+    with pytest.raises(InputError, match="LABEL=TIME once for each"):
+        data_from_options(parser.parse_args(f"f.csv --outcomes R --wave-times {times}".split()))

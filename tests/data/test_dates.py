@@ -5,6 +5,7 @@ import pytest
 
 from bayes_pblsgm.data.read import read_data
 from bayes_pblsgm.errors import FitWarning, InputError
+from tests.data.advice import follow, refusal, run
 
 
 def times(born, seen, **options):
@@ -65,3 +66,43 @@ def test_a_wrong_century_is_noticed():
 def test_incomplete_options(options, message):
     with pytest.raises(InputError, match=message):
         times("2020-01-01", ["2020-01-02", "2020-01-03"], **options)
+
+
+def saved_dates(write, form):
+    seen = pd.to_datetime(["2019-09-02", "2019-12-25", "2020-01-01"]).strftime(form)
+    return write(pd.DataFrame({"ID": 1, "T": seen.str.lstrip("0"), "R": [1, 2, 4]}).to_csv())
+
+
+@pytest.mark.parametrize("form", ["%Y%m%d", "%d%m%Y", "%m%d%Y"])
+def test_dates_written_as_numbers_are_doubted(write, form):
+    path, flags = saved_dates(write, form), "--outcomes R --time T --id ID"
+    (doubt,) = run(path, flags).warnings
+    assert "look like dates" in doubt
+    assert follow(doubt, path, flags).times.ravel().tolist() == [0, 114, 121]
+
+
+@pytest.mark.parametrize("form", ["%Y%m%d", "%m/%d/%y", "%d-%b-%y"])
+def test_the_format_that_is_advised_fits(write, form):
+    path, flags = saved_dates(write, form), "--outcomes R --time T --id ID --time-since 2019-09-01 --time-unit days"
+    assert follow(refusal(path, flags), path, flags).times.ravel().tolist() == [1, 115, 122]
+
+
+def test_large_times_are_not_dates():
+    frame = pd.DataFrame({"ID": 1, "T": [172_800, 259_200, 345_600], "R": [1, 2, 4]})
+    assert read_data(frame, "R", "T", "ID").warnings == ()
+
+
+def test_time_zones():
+    seen = pd.to_datetime(["2020-03-28", "2020-03-30"]).tz_localize("Europe/Berlin")
+    for cells in (seen, seen.strftime("%Y-%m-%dT%H:%M%z")):
+        assert times("2020-03-27", cells) == times(None, cells, time_since="2020-03-27") == [1, 3]
+        # Between two instants it is the time that passed, and the clocks went forward on 29 March.
+        assert times("2020-03-27T23:00Z", cells, time_unit="hours") == [0, 47]
+
+
+def test_durations_in_a_frame():
+    seen = pd.to_timedelta([12, 84], unit="h")
+    assert times(None, seen, time_since=None, time_unit=None) == [0.5, 3.5]
+    assert times(None, seen, time_since=None, time_unit="minutes") == [720, 5040]
+    with pytest.raises(InputError, match="is for dates and durations"):
+        times(None, [1, 2], time_since=None)

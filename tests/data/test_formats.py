@@ -142,3 +142,30 @@ def test_an_absent_reader_is_explained(write, monkeypatch, extension, package):
     monkeypatch.setitem(sys.modules, package, None)
     with pytest.raises(InputError, match=rf'needs {package}.*pip install "\.\[files\]"'):
         read(write("", f"data.{extension}"))
+
+
+def test_sas_dates_written_by_haven(tmp_path):
+    code = """
+    if (!exists("write_sas", asNamespace("haven"))) quit(status = 77)
+    d <- data.frame(ID = 1, R = 1:2, born = as.Date("2020-01-01"), T = 21915 + c(1, 31))
+    attr(d$T, "format.sas") <- "MONYY"
+    haven::write_sas(d, "data.sas7bdat")
+    """
+    run_r(code, tmp_path, "haven")
+    assert read_data(tmp_path / "data.sas7bdat", "R", "T", "ID", **DATED).times.ravel().tolist() == [1, 31]
+
+
+def test_a_workspace_with_a_model_and_other_classes_of_time_written_by_r(tmp_path):
+    code = """
+    d <- data.frame(ID = 1, R = c(1, 2, 4), born = as.Date("2020-01-01"))
+    d$R <- scale(d$R, center = 1, scale = 0.5)
+    d$clock <- as.POSIXlt(c("2020-01-01 12:00", "2020-01-03 00:00", "2020-02-01 00:00"), tz = "Asia/Tokyo")
+    d$period <- lubridate::hours(c(12, 0, 0)) + lubridate::days(c(0, 2, 31))
+    d$duration <- lubridate::ddays(c(0.5, 2, 31))
+    fit <- lm(R ~ 1, d); twice <- compiler::cmpfun(function(x) 2 * x)
+    save.image("data.RData")
+    """
+    run_r(code, tmp_path, "lubridate")
+    for time, since in [("clock", "born"), ("period", None), ("duration", None)]:
+        data = read_data(tmp_path / "data.RData", "R", time, "ID", time_since=since, time_unit="days")
+        assert (data.times.ravel().tolist(), data.values.ravel().tolist()) == ([0.5, 2, 31], [0, 2, 6])

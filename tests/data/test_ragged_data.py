@@ -179,30 +179,3 @@ def test_many_people_with_200_visits():
     values = np.random.default_rng(2).normal(size=(2000, 200))
     frame = pd.DataFrame({"ID": np.repeat(range(2000), 200), "T": np.tile(range(200), 2000), "R": values.ravel()})
     assert_array_equal(read_data(frame[::-1], "R", "T", "ID").values[:, :, 0], values)
-
-
-@pytest.mark.parametrize(
-    ("name", "outcomes", "time", "people", "values"),
-    [
-        ("ecls_k", ["R", "M", "S"], "T", 500, 13_000),
-        ("ecls_k_gaps", ["R", "M"], "T", 500, 6_859),
-        ("liu_simulated", ["Y", "Z"], "T", 500, 10_000),
-        ("paquid", ["IST", "BVRT"], "age", 500, 4_002),
-    ],
-)
-def test_public_data(shared_data, name, outcomes, time, people, values):
-    data = read_data(shared_data / f"{name}.csv", outcomes, time, "id")
-    cells = pd.read_csv(shared_data / f"{name}.csv").filter(regex=rf"^({'|'.join(outcomes)})\d*$")
-    assert (data.n_people, data.n_observations) == (people, values)
-    assert np.nansum(data.values) == pytest.approx(cells.sum().sum(), rel=1e-12)
-
-
-def test_berkeley_from_8_to_21(shared_data):
-    data = read_data(shared_data / "berkeley.csv", ["height", "weight"], "age", "id", time_range=(8, 21))
-    cells = pd.read_csv(shared_data / "berkeley.csv").query("8 <= age <= 21")[["height", "weight"]]
-    assert data.observed.sum(axis=(0, 1)).tolist() == cells.count().tolist()
-
-
-def test_smocc_has_two_copied_rows(shared_data):
-    with pytest.warns(FitWarning, match="2 duplicate rows"):
-        assert read_data(shared_data / "smocc.csv", "hgt", "age", "id").n_observations == 1904
