@@ -14,6 +14,7 @@ from bayes_pblsgm.data.names import require_column
 from bayes_pblsgm.data.numerals import looks_numeric
 from bayes_pblsgm.data.table import DATES_FIX, WRITTEN_DATE, Table, label
 from bayes_pblsgm.data.variables import SECONDS_IN
+from bayes_pblsgm.data.wave_names import rank_of_word
 from bayes_pblsgm.errors import InputError
 
 _MOST_VISIT_LABELS = 30
@@ -129,18 +130,16 @@ def _on_every_row(start: np.ndarray, table: Table, column: str, remarks: Remarks
 
 def _refuse_visit_labels(table: Table, columns: Sequence[str]) -> None:
     """Their times cannot be guessed, and declaring them missing, as for a stray word, would not help."""
-    text = table.text(columns[0]).dropna().drop_duplicates()
-    if (
-        1 < len(text) <= _MOST_VISIT_LABELS
-        and looks_numeric(text).mean() < 0.5
-        and not text.str.match(WRITTEN_DATE).any()
-    ):
-        positions, found = table.labels(columns[0])
-        if len(found) < (positions >= 0).sum():
-            raise InputError(
-                f"Column {columns[0]!r} holds labels of visits, not times. Give each its time, as a number in place "
-                f"of TIME: {option('wave_times', dict.fromkeys(found, 'TIME'))}."
-            ) from None
+    text = table.text(columns[0]).dropna()
+    distinct = text.drop_duplicates()
+    if not 1 < len(distinct) <= min(_MOST_VISIT_LABELS, len(text) - 1) or distinct.str.match(WRITTEN_DATE).any():
+        return
+    if looks_numeric(distinct).mean() < 0.5 or any(map(rank_of_word, distinct)):
+        times = dict.fromkeys(table.labels(columns[0])[1], "TIME")
+        raise InputError(
+            f"Column {columns[0]!r} holds labels of visits, not times. Give each its time, as a number in place "
+            f"of TIME: {option('wave_times', times)}."
+        ) from None
 
 
 def _doubt_compact_dates(cells: dict[str, np.ndarray], remarks: Remarks) -> None:

@@ -117,6 +117,8 @@ def _read_written(
 def _format_fix(text: pd.Series) -> str:
     """Only formats that fit every date are spelled out."""
     text = text[np.isnat(_convert(text, _ISO))]
+    if text.str.fullmatch(r"\d{5}(\.\d+)?").all():
+        return "If these are a spreadsheet's numbers of days, format the cells as dates and save the file again."
     fitting = [name for name in _GUESSES if not any(np.isnat(_convert(part, name)).any() for part in (text[:1], text))]
     if fitting:
         return f"State how dates are written: {' or '.join(option('date_format', name) for name in fitting)}."

@@ -8,13 +8,21 @@ import numpy as np
 
 from bayes_pblsgm.data.codes import Sample, find_suspects
 from bayes_pblsgm.data.layouts import Measurements
-from bayes_pblsgm.data.messages import Remarks, count, listing
+from bayes_pblsgm.data.messages import Remarks, count, listing, option
 from bayes_pblsgm.data.names import find_column
 from bayes_pblsgm.data.outliers import find_slips
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.data.people import as_number
 from bayes_pblsgm.data.table import Table
 from bayes_pblsgm.data.variables import is_code
+
+_DROP_PEOPLE = f", and leave those people out with {option('drop_missing_covariates', True)}"
+_ALSO_NEEDED = {
+    "outcome": "",
+    "time": f", and leave those visits out with {option('drop_missing_times', True)}",
+    "covariate": _DROP_PEOPLE,
+    "levels": _DROP_PEOPLE,
+}
 
 
 def doubt_values(
@@ -37,11 +45,12 @@ def doubt_values(
         ]
         rest = f"the rest run from {sample.numbers[~suspect].min():g} to {sample.numbers[~suspect].max():g}"
         if codes:
-            shared = _are_values_elsewhere(codes, samples, suspects)
-            words = [f"{sample.name}={_typed(code)}" if shared else _typed(code) for code in codes]
+            # Durations may have changed unit, and only a variable's own codes are compared after that.
+            own = (sample.role == "time" and found.time_unit) or _are_values_elsewhere(codes, samples, suspects)
+            words = [f"{sample.name}={_typed(code)}" if own else _typed(code) for code in codes]
             remarks.warnings.append(
                 f"{_describe_codes(sample, codes, data.ids)}, which may be a code for missing: {rest}. "
-                f"If so, declare it with {table.declare_missing(words)}."
+                f"If so, declare it with {table.declare_missing(words)}{_ALSO_NEEDED[sample.role]}."
             )
         lone = np.flatnonzero(suspect & ~np.isin(sample.numbers, codes))
         if slips.size or lone.size:

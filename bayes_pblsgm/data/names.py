@@ -18,8 +18,10 @@ ENCODING_FIX = (
 
 def tidy(name: object) -> str:
     """A name without stray spaces or invisible marks, its accents in one Unicode form."""
-    visible = re.sub("[\ufeff\u200b]", "", str(name))
-    return " ".join(unicodedata.normalize("NFC", visible).split())
+    text = str(name)
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", re.sub("[\ufeff\u200b]", "", text))
+    return " ".join(text.split())
 
 
 def count_matches(cells: Sequence[str], wanted: Sequence[str]) -> float:

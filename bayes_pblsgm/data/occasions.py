@@ -29,8 +29,6 @@ def without_own_codes(found: Measurements, table: Table, outcomes: list[str], ti
     for names, cells, columns in ((outcomes, values, found.value_columns), (time, times, found.time_columns)):
         for outcome, name in enumerate(names):
             codes = np.array(table.own_missing.get(name, ()), dtype=float)
-            if codes.size and cells is times and found.time_unit:
-                raise InputError(f"Codes in dates or durations are declared for every column: leave out '{name}='.")
             for wave, own in enumerate(columns):
                 if own[outcome] in table.columns:
                     numbers = cells[:, wave, outcome]

@@ -70,8 +70,11 @@ def find_slips(numbers: np.ndarray, times: np.ndarray, owners: np.ndarray) -> np
     at = np.flatnonzero(numbers > 0)
     logs, owners = np.log10(numbers[at]), owners[at]
     same = owners[1:] == owners[:-1]
-    if len(at) < max(20, 0.9 * len(numbers)) or not (np.abs(np.diff(logs))[same] > 0.6).any():
+    changes = np.diff(logs)[same]
+    if len(at) < max(20, 0.9 * len(numbers)) or not (np.abs(changes) > 0.6).any():
         return np.empty(0, dtype=int)
+    if np.median(np.abs(changes - np.median(changes))) > 0.2:
+        return np.empty(0, dtype=int)  # Too erratic for a slip to show, which spares the work below.
     # People's own levels would blur the trend, so a rough one serves to take them out first.
     levels = np.bincount(owners, logs - _trend(times[at], logs))[owners] / np.bincount(owners)[owners]
     logs -= _trend(times[at], logs - levels)

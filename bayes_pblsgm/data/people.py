@@ -17,7 +17,7 @@ _IDLE_MARKS = r"""[\s!?*'"`´‘’“”()\[\]。、]|[.,;:_/](?!\d)|(?<=[^\W\d
 
 def as_number(text: str) -> float | None:
     """The number that a label spells, if any."""
-    return float(text) if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)", text) else None
+    return float(text) if text.isdecimal() or re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)", text) else None
 
 
 def sort_labels(labels: Iterable[str]) -> list[str]:

@@ -70,19 +70,44 @@ def _count_series(owner: np.ndarray, parts: np.ndarray, times: np.ndarray, level
     split = (np.bincount(its_owner) > 1)[its_owner]
     if len(np.unique(its_owner[split])) < 3 or np.quantile(sizes[split], 0.25) < 3:
         return 0
-    rows = pd.DataFrame({"owner": owner, "part": parts, "series": series, "time": times, "level": level})[split[series]]
-    spans = rows.groupby("series")["time"].agg(["min", "max"])
-    whole = rows.groupby("owner")["time"].agg(["min", "max"])
+    rows = split[series]
+    series, owner, parts = (np.unique(groups[rows], return_inverse=True)[1] for groups in (series, owner, parts))
     # Series that follow each other add up to no more than the whole.
-    if (spans["max"] - spans["min"]).sum() < 1.4 * (whole["max"] - whole["min"]).sum():
+    if _total_span(times[rows], series) < 1.4 * _total_span(times[rows], owner):
         return 0
-    within = rows["level"] - rows.groupby("series")["level"].transform("mean")
-    between = rows["level"] - within
-    for factor in ["owner", "part"] * 5:
-        between -= between.groupby(rows[factor]).transform("mean")
-    df_between, df_within = len(spans) - len(whole) - rows["part"].nunique() + 1, len(rows) - len(spans)
+    if not _are_kept_apart(series, owner, times[rows]):
+        return 0
+    between = _means(level[rows], series)
+    within = level[rows] - between
+    for groups in [owner, parts] * 5:
+        between -= _means(between, groups)
+    df_between, df_within = series.max() - owner.max() - parts.max(), len(series) - series.max() - 1
     if df_between < 2:
         return 0
     # An F test, at about four and a half standard errors of log F.
     needed = max(3, np.exp(4.5 * np.sqrt(2 / df_between + 2 / df_within)))
     return len(keys) if (between**2).sum() / df_between > needed * (within**2).sum() / df_within + 1e-12 else 0
+
+
+def _are_kept_apart(series: np.ndarray, owner: np.ndarray, times: np.ndarray) -> bool:
+    """Whether each series has its rows together, or the series take turns in time, as people on one schedule do.
+
+    A state that comes and goes, such as being on a drug, does neither.
+    """
+    in_file, in_time = series[np.argsort(owner, kind="stable")], series[np.lexsort((times, owner))]
+    if np.count_nonzero(np.diff(in_file)) == series.max():
+        return True
+    stays_by_chance = ((np.bincount(series)[series] - 1) / np.bincount(owner)[owner]).sum()
+    return bool((np.diff(in_time) == 0).sum() < 0.7 * stays_by_chance)
+
+
+def _means(cells: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """(row,) the mean of each row's group."""
+    return (np.bincount(groups, cells) / np.bincount(groups))[groups]
+
+
+def _total_span(times: np.ndarray, groups: np.ndarray) -> float:
+    first, last = np.full(groups.max() + 1, np.inf), np.full(groups.max() + 1, -np.inf)
+    np.minimum.at(first, groups, times)
+    np.maximum.at(last, groups, times)
+    return float((last - first).sum())

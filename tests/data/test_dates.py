@@ -87,6 +87,11 @@ def test_the_format_that_is_advised_fits(write, form):
     assert follow(refusal(path, flags), path, flags).times.ravel().tolist() == [1, 115, 122]
 
 
+def test_a_spreadsheets_numbers_of_days_are_named():
+    with pytest.raises(InputError, match="format the cells as dates"):
+        times("2019-01-01", [43526, 43891])
+
+
 def test_large_times_are_not_dates():
     frame = pd.DataFrame({"ID": 1, "T": [172_800, 259_200, 345_600], "R": [1, 2, 4]})
     assert read_data(frame, "R", "T", "ID").warnings == ()

@@ -144,3 +144,12 @@ def test_skewed_values_raise_no_doubt(shape):
 def test_simulated_values_raise_no_doubt(curve):
     for seed, people in enumerate([100, 200, 500, 10_000]):
         assert read_data(worlds.frame([curve], people, seed), "A", "time", "id").warnings == ()
+
+
+@pytest.mark.parametrize("column", ["t", "x"])
+def test_the_advice_for_a_code_in_a_time_or_a_covariate_works(write, column):
+    frame = visits(scores).assign(x=lambda f: f.id % 7, t=lambda f: f.t + f.id / 100)
+    frame.loc[frame.id == 3 if column == "x" else 7 * np.arange(6), column] = -999
+    path, flags = write(frame.to_csv()), f"{FLAGS} --covariates x"
+    (doubt,) = run(path, flags).warnings
+    assert follow(doubt, path, flags).n_observations == 234

@@ -132,3 +132,20 @@ def test_wide_data_with_an_id_of_two_columns():
 def test_unusable_parts_of_an_id(site, no, message):
     with pytest.raises(InputError, match=message):
         read_data(pd.DataFrame({"site": site, "no": no, "T": 0, "R": [1, 2]}), "R", "T", ["site", "no"])
+
+
+def test_a_number_in_the_label_row_of_qualtrics(write):
+    path = write('ID,R1,R2,Q9\nName,One,Two,2024\n"{""ImportId"":""a""}",,,\n1,1,2,\n2,3,5,\n')
+    assert run(path, "--outcomes R --id ID --wave-times 0 1").values.ravel().tolist() == [1, 2, 3, 5]
+
+
+def test_a_baseline_among_numbered_visits_is_not_called_missing(write):
+    path = write("ID,T,R\n1,baseline,1\n1,6,2\n1,12,4\n2,baseline,3\n")
+    assert "--wave-times baseline=TIME 6=TIME 12=TIME" in refusal(path, "--outcomes R --time T --id ID")
+
+
+def test_a_state_that_comes_and_goes_does_not_split_people():
+    rng = np.random.default_rng(1)
+    frame = pd.DataFrame({"id": np.arange(800) // 20, "t": np.arange(800) % 20, "on": rng.integers(0, 2, 800)})
+    frame["y"] = frame.t + frame.on * rng.normal(0, 5, 40).repeat(20) + rng.normal(size=800)
+    assert read_data(frame, "y", "t", "id").warnings == ()
