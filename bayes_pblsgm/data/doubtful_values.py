@@ -10,7 +10,7 @@ from bayes_pblsgm.data.codes import Sample, find_suspects
 from bayes_pblsgm.data.layouts import Measurements
 from bayes_pblsgm.data.messages import Remarks, count, listing, option
 from bayes_pblsgm.data.names import find_column
-from bayes_pblsgm.data.outliers import find_slips
+from bayes_pblsgm.data.outliers import MOST_CODES, find_slips
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.data.people import as_number
 from bayes_pblsgm.data.table import Table
@@ -35,14 +35,10 @@ def doubt_values(
         suspect = np.isin(sample.numbers, apart)
         if suspect.all():
             continue
-        slips = _slips(
-            sample, ~np.isin(sample.numbers, [number for number in apart if _is_like_a_code(number, sample)])
-        )
-        codes = [
-            number
-            for number in apart
-            if _is_like_a_code(number, sample) or (number % 1 == 0 and number not in sample.numbers[slips])
-        ]
+        codes = _like_codes(sample, apart)
+        slips = _slips(sample, ~np.isin(sample.numbers, codes))
+        if len(apart) <= 2 * MOST_CODES:
+            codes = sorted({*codes, *np.setdiff1d(apart[apart % 1 == 0], sample.numbers[slips])})
         rest = f"the rest run from {sample.numbers[~suspect].min():g} to {sample.numbers[~suspect].max():g}"
         if codes:
             # Durations may have changed unit, and only a variable's own codes are compared after that.
@@ -107,10 +103,16 @@ def _slips(sample: Sample, kept: np.ndarray) -> np.ndarray:
     return np.flatnonzero(kept)[find_slips(sample.numbers[kept], sample.times[kept], sample.owners[kept])]
 
 
-def _is_like_a_code(number: float, sample: Sample) -> bool:
-    """Whether it has a label, is made of nines and eights, or is there more than once."""
-    nines = re.fullmatch(r"-?[89.]+7?", str(_typed(number)))
-    return bool(number in sample.value_labels or nines or (sample.numbers == number).sum() > 1)
+def _like_codes(sample: Sample, apart: np.ndarray) -> list[float]:
+    """Those that have a label, are made of nines and eights, or are among a few that are there more than once."""
+    numbers, counts = np.unique(sample.numbers[np.isin(sample.numbers, apart)], return_counts=True)
+    return [
+        number
+        for number, times_seen in zip(numbers, counts, strict=True)
+        if number in sample.value_labels
+        or re.fullmatch(r"-?[89.]+7?", str(_typed(number)))
+        or (times_seen > 1 and len(apart) <= 2 * MOST_CODES)
+    ]
 
 
 def _typed(number: float) -> int | float:

@@ -51,4 +51,6 @@ def _is_label_row(table: Table, row: int) -> bool:
             return False
         if any(map(str.isalpha, word)) and len(below) and looks_numeric(below.iloc[-len(below) // 2 :]).all():
             headings.add(word)
+        if len(headings) > 10:
+            break  # A survey can have thousands of columns.
     return len(headings) > 1 and not ids.str.contains(r"\d").any()

@@ -10,7 +10,7 @@ from bayes_pblsgm.data.wave_names import GAP, MARKER, UNIT, Rank, Stage, by_patt
 from bayes_pblsgm.data.waves import Stated, Waves
 
 LIST_THEM = f"list each variable's columns in order of time, as NAME=FIRST,SECOND,..., with {option('wave_columns')}"
-_SUMMARY = r"mean|avg|average|total|sum|sd|min|max|change|diff|z|c|centered|centred"
+_SUMMARY = r"mean|avg|average|total|sum|sd|min|max|change|diff|z|c|centered|centred|se|group|cat|band|flag"
 
 
 @dataclass(frozen=True)
@@ -34,14 +34,13 @@ class Stray:
 def find_strays(unused: Sequence[str], waves: Waves) -> list[Stray]:
     """Among the `unused` columns. Another variable's waves, such as R1_se and R2_se, are not strays."""
     tags = {column: tag for column in unused if (tag := _tag(column, waves)) is not None}
-    others = {
-        column
-        for pattern, family in find_families(list(tags)).items()
-        for column in family
-        if any(int(by_pattern(pattern).findall(member)[0]) in waves.columns for member in family)
-    }
-    strays = (_judge(column, tag, waves, column in others) for column, tag in tags.items())
-    return [stray for stray in strays if stray.likely or stray.column not in others]
+    of_another, parallel = set(), set()
+    for pattern, family in find_families(list(tags) if waves.pattern else []).items():
+        if shared := [column for column in family if int(by_pattern(pattern).findall(column)[0]) in waves.columns]:
+            of_another.update(family)
+            parallel.update(shared)
+    strays = (_judge(column, tag, waves, column in of_another) for column, tag in tags.items())
+    return [stray for stray in strays if stray.likely or stray.column not in parallel]
 
 
 def find_twins(strays: Sequence[Stray], opposite: Sequence[Stray]) -> list[Stray]:

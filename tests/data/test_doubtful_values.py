@@ -153,3 +153,10 @@ def test_the_advice_for_a_code_in_a_time_or_a_covariate_works(write, column):
     path, flags = write(frame.to_csv()), f"{FLAGS} --covariates x"
     (doubt,) = run(path, flags).warnings
     assert follow(doubt, path, flags).n_observations == 234
+
+
+def test_many_values_in_another_unit_are_not_called_codes():
+    frame = visits(lambda z, rng: (3000 + 300 * z).round(), people=1000)
+    frame.loc[::100, "y"] *= 28
+    with pytest.warns(FitWarning, match="and 56 more: the rest run from .* Check the decimal point and the unit"):
+        read_data(frame, "y", "t", "id")

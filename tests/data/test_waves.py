@@ -189,3 +189,11 @@ def test_a_wave_with_no_values_is_noted():
 def test_bad_wave_columns(columns, message):
     with pytest.raises(InputError, match=message):
         read_data(wide("read1 read2 read3 read4", "age1 age2 age3 age4"), "read", "age", wave_columns=columns)
+
+
+def test_columns_beyond_a_list_or_beyond_the_waves_are_noted():
+    frame = wide("read1 read2 read3 read4")
+    data = read_data(frame, "read", wave_times=[0, 1], wave_columns={"read": ["read2", "read3"]})
+    assert data.notes == ("Waves: read2 at 0, read3 at 1. Not used: read1, read4.",)
+    data = read_data(frame.assign(read4b=1, read5b=2), "read", wave_times=range(4))
+    assert data.notes[0].endswith("Not used: read5b.")
