@@ -4,30 +4,29 @@ import numpy as np
 
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.likelihood.blocks import Blocks
-from bayes_pblsgm.likelihood.jit import entry, helper
+from bayes_pblsgm.likelihood.jit import entry, inner
 from bayes_pblsgm.likelihood.lanes import WIDTH
-from bayes_pblsgm.likelihood.program import Program, register_starts
-from bayes_pblsgm.likelihood.workspace import Sizes
+from bayes_pblsgm.likelihood.program import FACTOR, Program
+from bayes_pblsgm.likelihood.workspace import Sizes, compiled_register_starts
 
 OTHER_DATA = (
     "pymc_model is tied to the people, visits and observed cells that it was built from, and to its parameters' "
     "sizes. For other data, or fewer waves, read them with read_data and build a new GrowthModel."
 )
-_MOST_REGISTERS = 1 << 20
-
-_register_starts = helper(register_starts)
+_TOO_MANY = 1 << 20  # Registers or factors.
 
 
-@helper
-def _end(indices: np.ndarray, start: int, step: int) -> int:
-    """One more than the largest of every `step`th index, or too large for any array if one is negative."""
-    lowest = highest = 0
-    for i in range(start, len(indices), step):
-        lowest, highest = min(lowest, indices[i]), max(highest, min(indices[i], 1 << 61) + 1)
-    return 1 << 62 if lowest < 0 else highest
+@inner
+def _any_outside(indices: np.ndarray, stop: int) -> bool:
+    """Whether any of a matrix of `indices` is outside ``range(stop)``."""
+    signs = 0
+    for i in range(indices.shape[0]):
+        for j in range(indices.shape[1]):  # Without a branch, so that it is vectorised.
+            signs |= indices[i, j] | (stop - 1 - indices[i, j])
+    return signs < 0
 
 
-@helper
+@inner
 def _longest_step(starts: np.ndarray, stop: int) -> int:
     """The longest part of ``range(stop)`` when it is cut at `starts`, or -1 if they are no such cuts."""
     longest = 0
@@ -38,55 +37,47 @@ def _longest_step(starts: np.ndarray, stop: int) -> int:
     return longest
 
 
-@helper
-def checked_sizes(shapes: tuple[tuple[int, ...], ...], basis: np.ndarray, program: Program, blocks: Blocks) -> Sizes:
-    """`shapes` are those of the kernel's location, chol, latent, values, weights and noise."""
-    (n_location,), chol, (n_nodes, n_people, n_exact), values, weights, noise = shapes
-    n_outcomes, n_columns, n_terms = len(program.first_column) - 1, len(program.columns), blocks.design.shape[1]
-    n_factors, n_means = chol[0] - n_outcomes, len(basis) // (1 + n_terms)
-    n_blocks, n_slots = (n_people + WIDTH - 1) // WIDTH, len(blocks.times)
-    longest = _longest_step(blocks.first_slot, n_slots)
-    forward, backward = program.forward.ravel(), program.backward.ravel()
-    n_registers = _register_starts(n_outcomes, n_means, n_columns).constants + len(program.constants)
-    for part in range(1, 5):
-        n_registers = max(n_registers, _end(forward, part, 9), _end(backward, part, 9))
-    with_factor = 0
-    for row in program.columns.ravel()[::2]:
-        with_factor += row < n_factors
+@inner
+def _registers_used(instructions: np.ndarray) -> int:
+    used = 0
+    for i in range(len(instructions)):
+        for j in range(1, 5):
+            used = max(used, instructions[i, j] + 1 if 0 <= instructions[i, j] < _TOO_MANY else _TOO_MANY)
+    return used
 
-    wrong = (n_outcomes < 1) | (chol[1] != chol[0]) | (n_factors != n_exact + with_factor)
-    wrong |= (basis.shape[0] != n_means * (1 + n_terms)) | (basis.shape[1] != n_location)
-    wrong |= (values[0] != n_people) | (values[2] != n_outcomes)
-    wrong |= (weights[0] > 0) & ((weights[0] != n_nodes) | (weights[1] != n_people))
-    wrong |= (noise[0] > 0) & ((noise[0] != n_nodes) | (noise[1] != n_people) | (noise[2] != n_factors))
 
-    wrong |= (program.forward.shape[1] != 9) | (program.backward.shape[1] != 9) | (n_registers > _MOST_REGISTERS)
-    wrong |= (program.columns.shape[1] != 2) | (_end(program.columns.ravel(), 0, 2) > n_factors + 1)
-    wrong |= (len(program.exact) != n_exact) | (program.exact.shape[1] != 2)
-    wrong |= (_end(program.exact.ravel(), 0, 2) > n_means) | (_longest_step(program.first_column, n_columns) < 0)
+@inner
+def checked_sizes(shapes: tuple[tuple[int, ...], ...], program: Program, blocks: Blocks) -> Sizes:
+    """`shapes` are those of the kernel's location, chol, latent, values, weights, noise and basis."""
+    location, chol, (n_nodes, n_people, n_exact), values, weights, noise, basis = shapes
+    (forward, backward, constants, first_column, columns, exact) = program
+    (person, first_slot, design, times, occasion, pattern, steady, masks) = blocks
+    n_outcomes, n_columns, n_terms, n_slots = len(first_column) - 1, len(columns), design.shape[1], len(times)
+    n_factors, n_means, n_blocks = chol[0] - n_outcomes, basis[0] // (1 + n_terms), (n_people + WIDTH - 1) // WIDTH
 
-    wrong |= (len(blocks.person) != n_blocks) | (len(blocks.design) != n_blocks) | (len(blocks.steady) != n_blocks)
-    wrong |= (len(blocks.first_slot) != n_blocks + 1) | (longest < 0)
-    wrong |= (len(blocks.occasion) != n_slots) | (len(blocks.pattern) != n_slots)
-    wrong |= (blocks.times.shape[1] != n_outcomes) | (blocks.masks.shape[1] != n_outcomes)
-    wrong |= (blocks.design.shape[2] != WIDTH) | (blocks.times.shape[2] != WIDTH)
-    for indices, stop in (
-        (blocks.person, n_people),
-        (blocks.occasion, n_people * values[1]),
-        (blocks.pattern, len(blocks.masks)),
-    ):
-        wrong |= (indices.shape[1] != WIDTH) | _any_outside(indices.ravel(), stop)
-    if wrong:
+    found = (chol[1], values[0], values[2], *basis, forward.shape[1], backward.shape[1], columns.shape[1], *exact.shape)
+    fits = found == (chol[0], n_people, n_outcomes, n_means * (1 + n_terms), location[0], 9, 9, 2, n_exact, 2)
+    by_block = (len(person), len(design), len(steady), len(first_slot) - 1, len(occasion), len(pattern))
+    fits &= by_block == (n_blocks, n_blocks, n_blocks, n_blocks, n_slots, n_slots)
+    by_lane = (person.shape[1], design.shape[2], times.shape[2], occasion.shape[1], pattern.shape[1])
+    fits &= (*by_lane, times.shape[1], masks.shape[1]) == (WIDTH, WIDTH, WIDTH, WIDTH, WIDTH, n_outcomes, n_outcomes)
+    fits &= (weights[0] == 0) | (weights == (n_nodes, n_people))
+    fits &= (noise[0] == 0) | (noise == (n_nodes, n_people, n_factors))
+    if not fits or n_outcomes < 1:
+        raise InputError(OTHER_DATA)
+
+    n_registers = compiled_register_starts(n_outcomes, n_means, n_columns).constants + len(constants)
+    n_registers = max(n_registers, max(_registers_used(forward), _registers_used(backward)))
+    longest, with_factor = _longest_step(first_slot, n_slots), 0
+    for column in range(n_columns):
+        row = columns[column, FACTOR]
+        with_factor += (row < n_factors) if 0 <= row <= n_factors else _TOO_MANY
+    wrong = (n_registers >= _TOO_MANY) | (n_exact + with_factor != n_factors) | (n_factors >= _TOO_MANY)
+    wrong |= (longest < 0) | (_longest_step(first_column, n_columns) < 0)
+    wrong |= _any_outside(exact, n_means) | _any_outside(person, n_people)
+    if wrong | _any_outside(occasion, n_people * values[1]) | _any_outside(pattern, len(masks)):
         raise InputError(OTHER_DATA)
     return Sizes(longest, n_outcomes, n_means, n_terms, n_columns, n_registers, n_factors + 1)
-
-
-@helper
-def _any_outside(indices: np.ndarray, stop: int) -> bool:
-    signs = 0
-    for i in range(len(indices)):  # Without a branch, so that it is vectorised.
-        signs |= indices[i] | (stop - 1 - indices[i])
-    return signs < 0
 
 
 @entry

@@ -1,46 +1,25 @@
 """Follow a `Program`'s instructions on lanes. Each runs over all of a block's visits, so choosing it costs little."""
 
-import math
-
 import numpy as np
 
+from bayes_pblsgm.likelihood.elementary import clip, exp, log
 from bayes_pblsgm.likelihood.jit import inner
-from bayes_pblsgm.likelihood.lanes import LaneMatrix, Lanes, absolute, fill, if_less, log, power_of_two
+from bayes_pblsgm.likelihood.lanes import LaneMatrix, Lanes, absolute, fill, if_less
 from bayes_pblsgm.likelihood.tracing import Operation
 
 ADD, SUBTRACT, MULTIPLY, DIVIDE, ABSOLUTE, SIGN, RAMP, RAMP_SLOPE, EXP, LOG, LESS, WHERE, DOT = (
     int(operation) for operation in Operation if operation is not Operation.INPUT
 )
-_ROUNDER = 1.5 * 2.0**52  # Adding it rounds a float to a whole number, which then stands in the lowest bits.
-_EXP_SERIES = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
-
-
-@inner
-def _clip(x: Lanes, limit: float) -> Lanes:
-    return if_less(x, -limit, -limit, if_less(limit, x, limit, x))
-
-
-@inner
-def exp(x: Lanes) -> Lanes:
-    """To the last digit, for ``|x| < 708``. LLVM's own would call the C library once for each lane."""
-    x = _clip(x, 708.0)
-    rounded = x * (1 / math.log(2)) + _ROUNDER
-    doublings = rounded - _ROUNDER
-    rest = x - doublings * 6.93147180369123816490e-01 - doublings * 1.90821492927058770002e-10  # log 2, in two parts
-    series = fill(0.0)
-    for term in _EXP_SERIES:
-        series = series * rest + term
-    return series * power_of_two(rounded)
 
 
 @inner
 def _seldom(operation: int, a: Lanes, b: Lanes, c: Lanes) -> Lanes:
     """The operations that do enough work to be chosen again at each visit."""
     if operation == RAMP:
-        x = _clip(a * b, 1.0)
+        x = clip(a * b, 1.0)
         return x * (1.5 - 0.5 * x * x)
     if operation == RAMP_SLOPE:
-        x = _clip(a * b, 1.0)
+        x = clip(a * b, 1.0)
         return (1.5 - 1.5 * x * x) * b
     if operation == SIGN:
         return if_less(0.0, a, 1.0, if_less(a, 0.0, -1.0, 0.0))

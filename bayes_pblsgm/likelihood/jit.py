@@ -6,11 +6,12 @@ from collections.abc import Callable
 from functools import partial
 from hashlib import sha256
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numba
 from llvmlite import binding
-from numba.core import event
+from numba import extending
+from numba.core import cgutils, event
 from numba.core.codegen import get_host_cpu_features
 from platformdirs import user_cache_path
 
@@ -74,6 +75,41 @@ def entry[F: Callable[..., Any]](function: F) -> F:
         return _njit(function, nogil=True)
     finally:
         numba.config.CACHE_DIR = previous  # type: ignore[attr-defined]
+
+
+def by_symbol[F: Callable[..., Any]](function: F, *example: object) -> F:
+    """An `entry`, compiled now for arguments like `example`, that other compiled code calls by a name.
+
+    numba would copy its code into every caller up the chain, and optimise it again each time. For the kernel
+    inside a PyMC model, that was half of the model's compile time.
+    """
+    dispatcher: Any = function
+    argument_types = tuple(map(numba.typeof, example))
+    dispatcher.compile(argument_types)
+    compiled, symbol = dispatcher.overloads[argument_types], f"bayes_pblsgm_{function.__name__}_{SOURCE_KEY}"
+    binding.add_symbol(symbol, compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+    return_type = compiled.signature.return_type
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        function_type = context.call_conv.get_function_type(return_type, argument_types)
+        declared = cgutils.get_or_insert_function(builder.module, function_type, symbol)
+        arguments = cgutils.unpack_tuple(builder, args[0])
+        status, result = context.call_conv.call_function(builder, declared, return_type, argument_types, arguments)
+        with cgutils.if_unlikely(builder, status.is_error):
+            context.call_conv.return_status_propagate(builder, status)
+        return result
+
+    @extending.intrinsic
+    def linked(typer: Any, given: Any) -> Any:
+        # A model's frozen data are read-only arrays, which are passed just as others are.
+        matches = [str(kind).replace("readonly ", "") for kind in given] == list(map(str, argument_types))
+        return (return_type(given), build) if matches else None
+
+    def call(*arguments: Any) -> Any:
+        return function(*arguments)
+
+    extending.overload(call, strict=False)(lambda *arguments: lambda *arguments: linked(arguments))
+    return cast(F, call)
 
 
 def require_compiler() -> None:

@@ -45,7 +45,8 @@ class _Population(NamedTuple):
 @helper
 def _allocate(n: Sizes) -> tuple[np.ndarray, Workspace]:
     """A buffer, and a workspace that borrows it."""
-    buffer = np.empty((carve(0, n)[2] + LANE_BYTES) // 8)
+    nowhere = 0 * n.slots  # A literal 0 would compile `carve` a second time.
+    buffer = np.empty((carve(nowhere, n)[2] + LANE_BYTES) // 8)
     address = np.int64(buffer.ctypes.data).item()
     work, zeros, end = carve((address + LANE_BYTES - 1) // LANE_BYTES * LANE_BYTES, n)
     for i in range((end - zeros) // LANE_BYTES):
@@ -129,7 +130,9 @@ def _differentiate(
 ) -> None:
     """Go back through `_deviance` and `_condition`. Leaves each factor's score, and adds to the sums for Ψ and Θ."""
     first, stop = shared.first, shared.stop
-    woodbury.solve(work, shared.chol, first, stop, shared.inverted, False)
+    for p in range(first, stop):
+        work.v[p] = fill(0.0)
+    woodbury.solve(work, shared.chol, first, stop, shared.inverted)
     woodbury.set_covariance(work, shared.chol, first, stop, shared.inverted)
     for column in range(n.columns):
         work.scratch[column] = work.u[program.columns[column, FACTOR]]
@@ -179,8 +182,8 @@ def _sweep(
             _scatter(result, person, count, offset, 1, -0.5 * deviance)
             if len(noise):
                 for p in range(first, stop):
-                    work.v[p] = gather(noise, person, offset * stop + p, stop)
-                woodbury.solve(work, chol, first, stop, shared.inverted, True)
+                    woodbury.perturb(work, p, gather(noise, person, offset * stop + p, stop))
+                woodbury.solve(work, chol, first, stop, shared.inverted)
                 for p in range(stop):
                     _scatter(deviations, person, count, offset * stop + p, stop, work.factors[p] + work.u[p])
             if len(weights):
@@ -260,8 +263,8 @@ def log_density(
     deviations : (node, person, factor)
         Of each person's factors from what their covariates predict.
     """
-    shapes = location.shape, chol.shape, latent.shape, values.shape, weights.shape, noise.shape
-    n = checked_sizes(shapes, basis, program, blocks)
+    shapes = location.shape, chol.shape, latent.shape, values.shape, weights.shape, noise.shape, basis.shape
+    n = checked_sizes(shapes, program, blocks)
     (n_nodes, n_people, first), stop = latent.shape, n.factors - 1
     effects = _effects(n, basis, location)
     inverted, chol_inverse, precision, log_determinant = population.invert_factors(chol, first, stop)

@@ -16,6 +16,7 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 
 WIDTH = 16
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+_INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
 LANE_BYTES = 8 * WIDTH
 
 type Number = Lanes | float
@@ -193,9 +194,18 @@ def _total(typer: Any, value: Any) -> Any:
 
 def _power_of_two(typer: Any, value: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        integers = ir.VectorType(ir.IntType(64), WIDTH)
-        exponent = builder.add(builder.bitcast(args[0], integers), integers([1023] * WIDTH))
-        return builder.bitcast(builder.shl(exponent, integers([52] * WIDTH)), _VECTOR)
+        exponent = builder.add(builder.bitcast(args[0], _INTEGERS), _INTEGERS([1023] * WIDTH))
+        return builder.bitcast(builder.shl(exponent, _INTEGERS([52] * WIDTH)), _VECTOR)
+
+    return lanes(lanes), build
+
+
+def _exponent(typer: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        biased = builder.lshr(builder.bitcast(args[0], _INTEGERS), _INTEGERS([52] * WIDTH))
+        # These are the bits of 2⁵² plus that number, which spares a conversion that AVX2 lacks.
+        shifted = builder.bitcast(builder.or_(biased, _INTEGERS([0x433 << 52] * WIDTH)), _VECTOR)
+        return builder.fsub(shifted, _VECTOR([2.0**52 + 1023] * WIDTH))
 
     return lanes(lanes), build
 
@@ -212,7 +222,8 @@ if_less: Callable[[Number, Number, Number, Number], Lanes] = _intrinsic(_if_less
 # ``gather(source, index, start, stride)`` is ``source.flat[start + stride * index[lane]]``, for contiguous arrays.
 gather: Callable[[np.ndarray, np.ndarray, int, int], Lanes] = _intrinsic(_gather)
 absolute: Callable[[Lanes], Lanes] = _elementwise("fabs")
-log: Callable[[Lanes], Lanes] = _elementwise("log")
 sqrt: Callable[[Lanes], Lanes] = _elementwise("sqrt")
+# The whole part of a positive float's logarithm to base 2.
+exponent: Callable[[Lanes], Lanes] = _intrinsic(_exponent)
 # 2 to the power of the whole number that is held in a float's lowest bits.
 power_of_two: Callable[[Lanes], Lanes] = _intrinsic(_power_of_two)

@@ -17,7 +17,7 @@ from pytensor.tensor.rewriting.basic import register_specialize
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.likelihood.blocks import Blocks
 from bayes_pblsgm.likelihood.bounds import OTHER_DATA, same_cells
-from bayes_pblsgm.likelihood.jit import SOURCE_KEY
+from bayes_pblsgm.likelihood.jit import SOURCE_KEY, by_symbol, require_compiler
 from bayes_pblsgm.likelihood.kernel import log_density
 from bayes_pblsgm.likelihood.program import Program
 from bayes_pblsgm.likelihood.rotations import cholesky, cholesky_pullback
@@ -29,6 +29,19 @@ CONSTANT_NDIMS = {
     **dict(zip(Program._fields, (2, 2, 1, 1, 2, 2), strict=True)),
     **dict(zip(Blocks._fields, (2, 1, 3, 3, 2, 2, 1, 2), strict=True)),
 }
+
+
+def _linked_kernel() -> Any:
+    """Made on import, since a model from PyTensor's cache needs the symbol to exist."""
+    require_compiler()
+    reals = {"basis", "constants", "design", "times"}
+    arrays = {name: np.zeros((0,) * ndim, float if name in reals else int) for name, ndim in CONSTANT_NDIMS.items()}
+    program, blocks = (kind(*(arrays[name] for name in kind._fields)) for kind in (Program, Blocks))
+    inputs = (np.zeros((0,) * ndim) for ndim in (1, 2, 3, 3, 2, 3))
+    return by_symbol(log_density, *inputs, arrays["basis"], program, blocks)
+
+
+_kernel = _linked_kernel()
 
 
 def pack(cells: np.ndarray, basis: np.ndarray, program: Program, blocks: Blocks) -> dict[str, np.ndarray]:
@@ -122,7 +135,7 @@ class LogDensity(_CompiledOp):
         if values.shape != observed.shape:
             raise InputError(OTHER_DATA)
         latent, values = scores.copy().reshape((1, *scores.shape)), np.ascontiguousarray(values)
-        densities, in_location, in_chol, in_latent, _ = log_density(
+        densities, in_location, in_chol, in_latent, _ = _kernel(
             location.copy(), chol.copy(), latent, values, weights.copy(), np.zeros((0, 0, 0)), basis, program, blocks
         )
         return densities[0], in_location, in_chol, in_latent[0] if len(weights) else np.zeros(scores.shape)

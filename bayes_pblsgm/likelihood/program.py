@@ -13,9 +13,10 @@ import numpy as np
 from bayes_pblsgm.curves.base import Curve, weighted_sum
 from bayes_pblsgm.curves.parameters import Variation
 from bayes_pblsgm.likelihood.assembly import Assembler
-from bayes_pblsgm.likelihood.tracing import Expression, Operand, Tape
+from bayes_pblsgm.likelihood.tracing import Expression, Operand, Operation, Tape
 
 FACTOR, MOVES = range(2)  # Of `Program.columns`.
+STILL, FREELY, AS_A_WHOLE = range(3)  # How a column's loadings move with the parameters.
 MEAN, OUTCOME = range(2)  # Of `Program.exact`.
 
 
@@ -33,8 +34,8 @@ class Program(NamedTuple):
     constants : (constant,)
     first_column : (outcome + 1,) int
     columns : (column, 2) int
-        The row of its factor in Ψ's Cholesky factor, or the number of factors if it has none; and whether its loadings
-        move with any parameter.
+        The row of its factor in Ψ's Cholesky factor, or the number of factors if it has none; and how its loadings
+        move. `AS_A_WHOLE` is by the same amount at all visits, so that only the sum of their gradients is needed.
     exact : (exact factor, 2) int
         For the first rows of that Cholesky factor: the mean whose shift includes that deviation, and its outcome.
     """
@@ -150,7 +151,10 @@ def make_program(
 
     order, moving = factor_order(curves), tape.dependants([*means, *shifts])
     rows = [order.index(mean) if mean in order else len(order) for mean in of_mean]
-    moves = [isinstance(loading, Expression) and loading.index in moving for loading in loadings]
+    moves = [_movement(loading, moving) for loading in loadings]
+    for span in spans:  # The kernel finds that sum from the level's moments, which only a factor has.
+        if rows[span.start] == len(order):
+            moves[span] = [min(move, FREELY) for move in moves[span]]
     return Program(
         forward=forward,
         backward=backward,
@@ -159,6 +163,14 @@ def make_program(
         columns=np.array(list(zip(rows, moves, strict=True))),
         exact=np.array([(i, listed[i][0]) for i in order if is_exact[i]], int).reshape(-1, 2),
     )
+
+
+def _movement(loading: Operand, moving: set[int]) -> int:
+    if not isinstance(loading, Expression) or loading.index not in moving:
+        return STILL
+    parts = [item for item in loading.operands if isinstance(item, Expression) and item.index in moving]
+    is_shift = loading.operation in (Operation.ADD, Operation.SUBTRACT) and not any(item.timed for item in parts)
+    return AS_A_WHOLE if is_shift else FREELY
 
 
 def _spans(lengths: list[int]) -> list[slice]:

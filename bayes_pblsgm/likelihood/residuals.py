@@ -15,7 +15,7 @@ import numpy as np
 from bayes_pblsgm.likelihood.blocks import Blocks
 from bayes_pblsgm.likelihood.jit import helper, inner
 from bayes_pblsgm.likelihood.lanes import Lanes, LaneVector, fill, gather, total
-from bayes_pblsgm.likelihood.program import FACTOR, MOVES, Program
+from bayes_pblsgm.likelihood.program import AS_A_WHOLE, FACTOR, FREELY, MOVES, Program
 from bayes_pblsgm.likelihood.workspace import Workspace
 
 
@@ -122,9 +122,16 @@ def differentiate(work: Workspace, program: Program, n_slots: int, steady: bool)
             for j in range(n_slots):
                 spread[k * n_outcomes + other][j] = e[k][j] * e[other][j]
         for column in range(first_column[k], first_column[k + 1]):
-            p, moves, gradient = columns[column, FACTOR], columns[column, MOVES], work.in_loadings[column]
+            p, moves, gradient = columns[column, FACTOR], columns[column, MOVES] == FREELY, work.in_loadings[column]
             work.in_coefficients[column][0] = work.score[p] = _dot(z[column], work.weighted[k], n_slots)
             own = work.coefficients[column][0] + work.factors[p] + work.u[p]
+            if columns[column, MOVES] == AS_A_WHOLE:  # The level's loading is 1, so its moments are sums over visits.
+                level = columns[first_column[k], FACTOR]
+                summed = own * work.score[level]
+                for theirs in range(len(columns)):
+                    summed -= work.a[level][columns[theirs, FACTOR]] * work.c[p][columns[theirs, FACTOR]]
+                for j in range(n_slots):
+                    gradient[j] = fill(0.0) if j else summed
             for other in range(n_outcomes if moves else spreads):
                 entry, start, stop = k * n_outcomes + other, first_column[other], first_column[other + 1]
                 for theirs in range(start, stop):

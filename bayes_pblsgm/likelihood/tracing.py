@@ -122,15 +122,14 @@ class Tape:
         """Take out of a sum over visits what is the same at all of them, and sum a product without storing it."""
         if not _is_timed(b) and not is_constant(b, 1):
             return self.apply(Operation.DOT, a, 1.0) * b
-        if isinstance(a, Expression) and a.operation is Operation.MULTIPLY:
-            timed, other = sorted(a.operands, key=_is_timed, reverse=True)
+        if factors := _parts(a, Operation.MULTIPLY):
+            timed, other = sorted(factors, key=_is_timed, reverse=True)
             if not _is_timed(other):
                 return self.apply(Operation.DOT, timed, b) * other
             if not _is_timed(b):
                 return self.apply(Operation.DOT, timed, other)
-        if isinstance(a, Expression) and a.operation is Operation.ADD and not _is_timed(b):
-            first, second = (self.apply(Operation.DOT, term, b) for term in a.operands)
-            return first + second
+        if isinstance(a, Expression) and a.operation in (Operation.ADD, Operation.SUBTRACT) and not _is_timed(b):
+            return self.apply(a.operation, *(self.apply(Operation.DOT, term, b) for term in a.operands))
         return None
 
     def derivative(self, output: Operand, source: Expression, kink_width: float) -> Operand:
@@ -202,11 +201,15 @@ class Tape:
         return [(item, slope) for item, slope in pairs if isinstance(item, Expression) and not is_constant(slope, 0)]
 
 
+def _parts(operand: Operand, operation: Operation) -> tuple[Operand, ...]:
+    """The operands, if `operand` is the result of that operation."""
+    return operand.operands if isinstance(operand, Expression) and operand.operation is operation else ()
+
+
 def _negated(operand: Operand) -> Operand | None:
     """x, if `operand` is -x."""
-    is_product = isinstance(operand, Expression) and operand.operation is Operation.MULTIPLY
-    factors = operand.operands if is_product and isinstance(operand, Expression) else (0.0, 0.0)
-    return factors[0] if is_constant(factors[1], -1) else None
+    factors = _parts(operand, Operation.MULTIPLY)
+    return factors[0] if factors and is_constant(factors[1], -1) else None
 
 
 def _with_signs_outside(operation: Operation, a: Operand, b: Operand) -> Operand | None:
@@ -231,6 +234,8 @@ def _simplified(operation: Operation, a: Operand, b: Operand) -> Operand | None:
     """The result, where it needs no computing or less."""
     if operation is Operation.SUBTRACT and a is b:
         return 0.0
+    if operation is Operation.ADD and (terms := _parts(a, Operation.SUBTRACT)) and terms[1] is b:
+        return terms[0]
     neutral = {Operation.ADD: 0, Operation.SUBTRACT: 0, Operation.MULTIPLY: 1, Operation.DIVIDE: 1}.get(operation)
     if neutral is None:
         return None

@@ -11,8 +11,9 @@ u and C are the mean and covariance of a person's factor deviations. This form h
 
 import numpy as np
 
+from bayes_pblsgm.likelihood.elementary import log
 from bayes_pblsgm.likelihood.jit import inner
-from bayes_pblsgm.likelihood.lanes import Lanes, fill, log, sqrt
+from bayes_pblsgm.likelihood.lanes import Lanes, fill, sqrt
 from bayes_pblsgm.likelihood.workspace import Workspace
 
 
@@ -66,13 +67,16 @@ def factorise(work: Workspace, first: int, stop: int) -> Lanes:
 
 
 @inner
-def solve(work: Workspace, chol: np.ndarray, first: int, stop: int, inverted: bool, perturb: bool) -> None:
-    """Find v and u. With `perturb`, standard normals in ``work.v`` make u a draw from N(u, C)."""
+def perturb(work: Workspace, p: int, standard_normal: Lanes) -> None:
+    work.v[p] = standard_normal * sqrt(work.inverse_pivot[p])
+
+
+@inner
+def solve(work: Workspace, chol: np.ndarray, first: int, stop: int, inverted: bool) -> None:
+    """Find v and u. ``work.v`` starts as zeros, or from `perturb`, which makes u a draw from N(u, C)."""
     v = work.v
     for p in range(stop - 1, first - 1, -1):
-        value = work.solved[p] * work.inverse_pivot[p]
-        if perturb:
-            value += v[p] * sqrt(work.inverse_pivot[p])
+        value = work.solved[p] * work.inverse_pivot[p] + v[p]
         for i in range(p + 1, stop):
             value -= work.unit[i][p] * v[i]
         v[p], work.u[p] = value, value

@@ -6,7 +6,7 @@ from bayes_pblsgm.likelihood.jit import helper
 from bayes_pblsgm.likelihood.lanes import LANE_BYTES, LaneMatrix, LaneVector, matrix_at, vector_at
 from bayes_pblsgm.likelihood.program import register_starts
 
-_register_starts = helper(register_starts)
+compiled_register_starts = helper(register_starts)
 
 
 class Sizes(NamedTuple):
@@ -76,7 +76,7 @@ def carve(address: int, n: Sizes) -> tuple[Workspace, int, int]:
     slots = n.slots | 1  # Rows a power of two apart would compete for the same lines of the cache.
     row, vector = LANE_BYTES * slots, LANE_BYTES * n.factors
     by_outcome, by_pair, square = row * n.outcomes, row * n.outcomes * n.outcomes, vector * n.factors
-    start = _register_starts(n.outcomes, n.means, n.columns)
+    start = compiled_register_starts(n.outcomes, n.means, n.columns)
     outcomes = address + row * n.registers
     pairs = outcomes + 3 * by_outcome
     scratch = pairs + 2 * by_pair

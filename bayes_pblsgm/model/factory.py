@@ -13,7 +13,6 @@ import pytensor.tensor as pt
 
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.likelihood.blocks import make_blocks
-from bayes_pblsgm.likelihood.jit import require_compiler
 from bayes_pblsgm.likelihood.ops import VineCholesky, pack
 from bayes_pblsgm.likelihood.random_variable import Growth
 from bayes_pblsgm.model.coordinates import SCORES, SD_BEND
@@ -40,7 +39,6 @@ class _Softplus(pm.distributions.transforms.Transform):
 @pytensor.config.change_flags(floatX="float64")
 def build_pymc_model(spec: Spec, priors: Priors) -> GuardedModel:
     """The posterior in standard units: times and outcomes have mean 0 and standard deviation 1."""
-    require_compiler()
     data, standard, n_exact = spec.data, priors.standardised(), len(spec.exact)
     names, n_means = [item.name for item in priors.locations], standard.mean.shape[1]
     rows = [factor.reparam_label for factor in spec.rows] + list(data.outcomes)

@@ -1,5 +1,6 @@
 """Any formula that a curve may write must come out of the kernel's interpreter as NumPy has it."""
 
+import numba
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -9,8 +10,10 @@ from scipy.stats import norm
 from bayes_pblsgm.curves.base import Curve
 from bayes_pblsgm.curves.exponential import RATE, exp_remainder
 from bayes_pblsgm.curves.parameters import INTERCEPT, SLOPE
+from bayes_pblsgm.likelihood.elementary import exp, log
 from bayes_pblsgm.likelihood.gaussian import GaussianLikelihood
 from bayes_pblsgm.likelihood.generate import trajectories
+from bayes_pblsgm.likelihood.lanes import fill, lane
 from bayes_pblsgm.likelihood.program import make_program
 
 OPERATIONS = [
@@ -72,13 +75,21 @@ def test_values_and_gradients(formula, has_effects):
     np.testing.assert_allclose(gradient, np.subtract(above, below) / 2e-6, rtol=1e-5, atol=1e-5)
 
 
-def test_the_kernels_exponential_is_right_to_the_last_digits():
-    x = np.append(np.linspace(-300, 300, 1001), [0, 1e-300, np.log(2) / 2])[:, None, None]
-    program = program_of(lambda t, r, s: np.exp(t) * np.exp(-t + r), has_effects=False)
-    likelihood = GaussianLikelihood(program, np.eye(4), x, np.ones(x.shape), np.zeros((len(x), 0)))
-    # Each residual is 1 - exp(x) exp(-x), in units of 1e-15.
-    densities = likelihood.by_person(np.array([0.0, 1, 0, 0]), np.diag([0, 0, 1e-15]))
-    assert (densities - norm.logpdf(0, scale=1e-15) > -0.5).all()
+@numba.njit
+def exp_and_log(x):
+    results = np.empty((2, len(x)))
+    for i in range(len(x)):
+        results[0, i], results[1, i] = lane(exp(fill(x[i])), 3), lane(log(fill(x[i])), 3)
+    return results
+
+
+def test_exp_and_log_on_lanes_are_right_to_the_last_digits():
+    x = np.append(np.linspace(-700, 700, 20_001), [1e-300, np.log(2) / 2])
+    np.testing.assert_allclose(exp_and_log(x)[0], np.exp(x), rtol=5e-16)
+    x = np.concatenate([np.geomspace(1e-299, 1e299, 20_001), np.linspace(0.5, 2, 20_001), [1, 1 + 1e-15]])
+    np.testing.assert_allclose(exp_and_log(x)[1], np.log(x), rtol=7e-16)
+    assert np.isnan(exp_and_log(np.array([-1, 0, np.inf, np.nan]))[1]).all()
+    assert np.isnan(exp_and_log(np.array([np.nan]))[0]).all()
 
 
 def test_the_exponential_remainder_is_smooth_through_zero():
