@@ -133,7 +133,8 @@ def _demo(options: argparse.Namespace) -> None:
     from bayes_pblsgm.data.read import read_data
 
     print("Synthetic reading (R) and mathematics (M) scores, simulated from Liu and Perera's estimates.\n")
-    _run(options, read_data(example_path(), ["R", "M"], "T", "ID", time_origin=60))
+    labels = {"R": "Reading", "M": "Mathematics", "T": "Age in months"}
+    _run(options, read_data(example_path(), ["R", "M"], "T", "ID", time_origin=60, labels=labels))
 
 
 def _fit(options: argparse.Namespace) -> None:

@@ -28,7 +28,8 @@ class Exponential(Curve):
         return [min((self.pooled_start(sample, [rate]) for rate in self.rates_tried), key=lambda start: start.error)]
 
     def impossible(self, outcome: str, means: Mapping[str, float]) -> str | None:
-        return f"The rate of {outcome} cannot be 0, where the curve is 'linear'." if means["rate"] == 0 else None
+        reason = f"The rate of {outcome} cannot be 0, where the exponential term vanishes. Use the curve 'linear'."
+        return reason if means["rate"] == 0 else None
 
     def doubts(self, outcome: str, means: Mapping[str, Interval], average_time: float) -> Iterator[tuple[str, str]]:
         rate, unbounded = means["rate"], [item.name for item in self.coefficients if not item.is_level]

@@ -41,7 +41,11 @@ def outcome_labels(
         name: given.get(name) or file_label(table, own) or name for name, own in zip(outcomes, columns, strict=True)
     }
     texts = list(chosen.values())
-    return {name: text for name, text in chosen.items() if text != name and (name in given or texts.count(text) == 1)}
+    labels = {name: text for name, text in chosen.items() if text != name and (name in given or texts.count(text) == 1)}
+    printed = [labels.get(name, name) for name in outcomes]
+    if twice := [text for text in given.values() if printed.count(text) > 1]:
+        raise InputError(f"With these {option('labels')}, two outcomes would be called {twice[0]!r}. Make them differ.")
+    return labels if len(set(printed)) == len(printed) else dict(given)
 
 
 def time_label(table: Table, found: Measurements, time: Sequence[str], clock: Clock) -> str:

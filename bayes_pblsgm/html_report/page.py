@@ -53,6 +53,7 @@ def render_report(fit: Answers) -> str:
         between_outcomes=tables.covariances(record.spec, summary),
         parameters=tables.of_frame(summary, "Parameter"),
         priors=tables.priors(fit.priors) if fit.method != "ml" else None,
+        nothing_left_out=not any("Left out" in note or "Not used" in note for note in fit.data.notes),
         counts=tables.counts(fit.data),
         covariate_counts=tables.covariates(fit.data),
         methods=describe_methods(record),

@@ -61,7 +61,7 @@ def helper[F: Callable[..., Any]](function: F) -> F:
 
 
 def inner[F: Callable[..., Any]](function: F) -> F:
-    """A `helper` that makes no array, and so need not count references, which costs a tenth of the kernel's time."""
+    """A `helper` that makes no array, and so need not count references, which saves a few percent."""
     return _njit(function, no_cpython_wrapper=True, forceinline=True, _nrt=False)
 
 
@@ -81,7 +81,7 @@ def by_symbol[F: Callable[..., Any]](function: F, *example: object) -> F:
     """An `entry`, compiled now for arguments like `example`, that other compiled code calls by a name.
 
     numba would copy its code into every caller up the chain, and optimise it again each time. For the kernel
-    inside a PyMC model, that was half of the model's compile time.
+    inside a PyMC model, that was nearly half of the model's compile time.
     """
     dispatcher: Any = function
     argument_types = tuple(map(numba.typeof, example))
@@ -99,11 +99,12 @@ def by_symbol[F: Callable[..., Any]](function: F, *example: object) -> F:
             context.call_conv.return_status_propagate(builder, status)
         return result
 
-    @extending.intrinsic
-    def linked(typer: Any, given: Any) -> Any:
+    def typed_call(typer: Any, given: Any) -> Any:
         # A model's frozen data are read-only arrays, which are passed just as others are.
         matches = [str(kind).replace("readonly ", "") for kind in given] == list(map(str, argument_types))
         return (return_type(given), build) if matches else None
+
+    linked: Any = extending.intrinsic(typed_call)
 
     def call(*arguments: Any) -> Any:
         return function(*arguments)

@@ -45,6 +45,7 @@ def headline(record: Record, table: pd.DataFrame) -> pd.DataFrame:
     """The knots and how they go together, in plain words. Without knots, the means."""
     spec, data, rows = record.spec, record.spec.data, {}
     residual = "residual " if data.covariates else ""
+    on_file_scale = f"({data.time_label})" if " " in data.time_label else f"in {data.time_label}"
 
     def add(label: str, parameter: str, *, signed: bool = False, shift: float = 0.0) -> None:
         values = table.loc[parameter, _INTERVAL] + np.array([shift, 0, shift, shift])
@@ -55,7 +56,7 @@ def headline(record: Record, table: pd.DataFrame) -> pd.DataFrame:
         name = f"{data.label(knot.outcome)}: mean {knot.name}"
         add(name, knot.mean_row)
         if data.time_origin:
-            add(f"{name} in {data.time_label}", knot.mean_row, shift=data.time_origin)
+            add(f"{name} {on_file_scale}", knot.mean_row, shift=data.time_origin)
     for knot in spec.varying_knots:
         add(f"{data.label(knot.outcome)}: {residual}SD of {knot.name}s", knot.sd_row)
     for a, b in combinations(spec.varying_knots, 2):

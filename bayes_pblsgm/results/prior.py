@@ -11,6 +11,8 @@ from bayes_pblsgm.results.record import Record
 def why_no_prior_draws(record: Record) -> str | None:
     if not record.additions or record.additions.prior_draws:
         return None
+    if record.method == "ml":
+        return "Maximum likelihood ignores what was added to pymc_model. For draws from that prior, use MAP or NUTS."
     return (
         f"What was added to pymc_model ({', '.join(record.additions.names)}) keeps too few draws from the other priors "
         "to show the whole prior. To see it, narrow those priors to about the same range, and fit again."

@@ -138,7 +138,7 @@ class Record:
     def rows(self) -> dict[str, np.ndarray]:
         """(chain, draw) values of each row of the summary. The user's own variables have one if they are scalars."""
         added = self.added.data_vars.items() if self.added else ()
-        theirs = {str(name): item.values.astype(float) for name, item in added if item.ndim == 2}
+        theirs = {str(name): item.values.astype(float) for name, item in added if item.dims == ("chain", "draw")}
         return by_row(self.spec, self.original) | {name: x for name, x in theirs.items() if np.ptp(x) > 0}
 
     @cached_property

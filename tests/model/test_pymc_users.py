@@ -125,7 +125,8 @@ def test_such_a_fit_is_whole(custom, tmp_path):
     loaded = pb.load(tmp_path / "fit.nc")
     assert loaded.summary().equals(fit.summary()) and str(loaded.diagnose()) == str(fit.diagnose())
     xr.testing.assert_equal(loaded.idata, fit.idata)
-    assert len(loaded.people()) == 40 * 5 and np.isfinite(pb.compare({"custom": loaded})["elpd"]).all()
+    with worlds.quietly():  # One of so few people may sway LOO.
+        assert len(loaded.people()) == 40 * 5 and np.isfinite(pb.compare({"custom": loaded})["elpd"]).all()
     loaded.report(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text()
     assert "near_centre" in page and "We sampled the posterior with nutpie" in page
