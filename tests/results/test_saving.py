@@ -42,13 +42,27 @@ def test_a_new_process_summarises_plots_and_predicts(full_fits, tmp_path):
     assert (tmp_path / "c.png").stat().st_size > 10_000
 
 
-@pytest.mark.parametrize("method", ["nuts", "map", "ml"])
-def test_format_1_still_opens(method):
+def opened_fixture(version, method):
     """The files and what they held when they were saved. Never make them again."""
-    fit = pb.load(FIXTURES / f"format1_{method}.nc")
-    expected = pd.read_csv(FIXTURES / "format1.csv", index_col=[0, 1]).loc[method]
+    fit = pb.load(FIXTURES / f"format{version}_{method}.nc")
+    expected = pd.read_csv(FIXTURES / f"format{version}.csv", index_col=[0, 1]).loc[method]
     found = pd.concat([fit.summary()[["estimate", "sd"]], fit.predict([2, 7])[["estimate", "sd"]].rename(index=str)])
     pd.testing.assert_frame_equal(found.loc[expected.index], expected, check_names=False, rtol=1e-7)
+    return fit
+
+
+@pytest.mark.parametrize(("method", "curve"), [("nuts", "exact_knot"), ("ml", "random_knot"), ("draws", "fixed_knot")])
+def test_format_2_still_opens(method, curve):
+    fit = opened_fixture(2, method)
+    assert (fit.method, fit.curves) == (method, {"A": curve, "B": "negative_exponential"})
+    assert fit.priors["factor_mean[A.knot]"] == pb.Uniform(1, 6) and fit.data.terms == ("x", "g=b")
+    assert fit.data.labels == {"A": "Reading"} and len(fit.people(1)) == 8
+    assert ("near, centre" in str(fit)) == (method == "draws")
+
+
+@pytest.mark.parametrize("method", ["nuts", "map", "ml"])
+def test_format_1_still_opens(method):
+    fit = opened_fixture(1, method)
     assert fit.curves == {"A": "exact_knot" if method == "map" else "random_knot", "B": "linear"}
     assert fit.priors["factor_mean[A.knot]"] == pb.Uniform(1, 6) and fit.data.terms == ("x", "g=b")
     assert len(fit.people(1)) == 7
