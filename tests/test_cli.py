@@ -76,6 +76,19 @@ def test_a_failure_after_the_fit_keeps_it(arguments, tmp_path, monkeypatch, caps
     assert str(pb.load(kept)) in printed.out and str(kept.parent) in printed.err
 
 
+def test_a_disk_that_cannot_take_the_fit_itself_does_not_lose_it(arguments, tmp_path, monkeypatch, capsys):
+    def save(fit, path, whole=pb.Fit.save):
+        if tmp_path / "out" in path.parents:
+            raise OSError("disk full")
+        whole(fit, path)
+
+    monkeypatch.setattr(pb.Fit, "save", save)
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    assert main(["fit", *arguments, *QUICK]) == 2
+    (kept,) = tmp_path.glob("pblsgm-*/fit.nc")
+    assert pb.load(kept).converged and str(kept) in capsys.readouterr().err
+
+
 def test_help_lists_every_curve(capsys):
     with pytest.raises(SystemExit):
         main(["fit", "--help"])

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bayes_pblsgm.cli.data_options import add_data_options, data_from_options
-from bayes_pblsgm.cli.output import Output
+from bayes_pblsgm.cli.output import Output, refuge
 from bayes_pblsgm.errors import FitWarning, InputError
 from bayes_pblsgm.example import example_path
 from bayes_pblsgm.model.distributions import FAMILIES, Prior
@@ -154,7 +154,7 @@ def _run(options: argparse.Namespace, data: "GrowthData", **specification: Any) 
     seconds = round(time.perf_counter() - started, 3)
     try:
         with output.staging() as folder:
-            fit.save(folder / "fit.nc")  # First, since all else can be made again from it.
+            _save(fit, folder)  # First, since all else can be made again from it.
             write_csv(fit.summary().reset_index(), folder / "estimates.csv")
             description: dict[str, Any] = _describe(fit) | {"seconds": seconds}
             if not options.no_report:
@@ -170,6 +170,15 @@ def _run(options: argparse.Namespace, data: "GrowthData", **specification: Any) 
         raise
     _print_findings(fit)
     print(f"\nWrote {written} in {output.folder}")
+
+
+def _save(fit: "Fit", folder: Path) -> None:
+    try:
+        fit.save(folder / "fit.nc")
+    except (OSError, RuntimeError) as error:  # HDF5 reports a full disk as either.
+        fit.save(elsewhere := refuge() / "fit.nc")
+        print(f"The fit is safe in {elsewhere}. Move it, and open it with bayes_pblsgm.load.", file=sys.stderr)
+        raise OSError(f"fit.nc could not be saved there ({error})") from error
 
 
 def _print_findings(fit: "Fit") -> None:

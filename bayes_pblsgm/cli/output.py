@@ -51,7 +51,7 @@ class Output:
         try:
             staged = _private_folder(self.folder, ".unfinished-")
         except OSError:  # The drive went away during the fit, or filled up.
-            staged = _private_folder(Path(tempfile.gettempdir()), "pblsgm-")
+            staged = refuge()
         whole = False
         try:
             yield staged
@@ -120,6 +120,11 @@ class Output:
         kept = move_if_possible(staged, _unused(staged.parent, "new-"))
         advice = " To replace the earlier ones, close any program that has them open, and move these there."
         return f"The new results ({written}) are kept in {kept}.{advice if whole else ''}"
+
+
+def refuge() -> Path:
+    """A new private folder among the system's temporary files, for results that their own folder cannot take."""
+    return _private_folder(Path(tempfile.gettempdir()), "pblsgm-")
 
 
 def _unused(parent: Path, prefix: str) -> Path:
