@@ -95,8 +95,8 @@ def cold(sides: list[Environment]) -> Lines:
             caches = {"PBLSGM_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
             return fit(sides[side] | caches, *options)
 
-    yield "pblsgm fit --draws 600, empty caches", *in_turns(2, lambda side, _: first(side, "--draws", "600"))
-    yield "pblsgm fit --method ml, empty caches", *in_turns(3, lambda side, _: first(side, "--method", "ml"))
+    yield "pblsgm fit --draws 600, empty caches", *in_turns(3, lambda side, _: first(side, "--draws", "600"))
+    yield "pblsgm fit --method ml, empty caches", *in_turns(4, lambda side, _: first(side, "--method", "ml"))
 
 
 def main(commit: str, *chosen: str) -> None:
@@ -106,7 +106,8 @@ def main(commit: str, *chosen: str) -> None:
     archive = subprocess.check_output(["git", "archive", commit, "bayes_pblsgm"], cwd=ROOT)
     with tempfile.TemporaryDirectory() as earlier, tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(earlier, filter="data")
-        sides = [os.environ | {"PYTHONPATH": str(path)} for path in (earlier, ROOT)]
+        # An installed package has its bytecode.
+        sides = [os.environ | {"PYTHONPATH": str(path), "PYTHONDONTWRITEBYTECODE": ""} for path in (earlier, ROOT)]
         print(f"{'Median seconds':<48}{commit:>12}{'now':>12}   median ratio")
         for name in chosen or sections:
             for label, before, now in sections[name](sides):

@@ -65,6 +65,11 @@ def inner[F: Callable[..., Any]](function: F) -> F:
     return _njit(function, no_cpython_wrapper=True, forceinline=True, _nrt=False)
 
 
+def spliced[F: Callable[..., Any]](function: F) -> F:
+    """Part of its only caller. Compiled apart, it would have all the helpers that it calls optimised once more."""
+    return _njit(function, inline="always")
+
+
 def entry[F: Callable[..., Any]](function: F) -> F:
     """Compile a function that Python calls. It releases the GIL, so threads run it side by side."""
     previous = numba.config.CACHE_DIR  # type: ignore[attr-defined]

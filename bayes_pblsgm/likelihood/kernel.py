@@ -10,7 +10,7 @@ import numpy as np
 from bayes_pblsgm.likelihood import interpreter, population, residuals, woodbury
 from bayes_pblsgm.likelihood.blocks import Blocks
 from bayes_pblsgm.likelihood.bounds import checked_sizes
-from bayes_pblsgm.likelihood.jit import announce_compiling, entry, helper, inner
+from bayes_pblsgm.likelihood.jit import announce_compiling, entry, helper, inner, spliced
 from bayes_pblsgm.likelihood.lanes import (
     LANE_BYTES,
     WIDTH,
@@ -21,6 +21,7 @@ from bayes_pblsgm.likelihood.lanes import (
     gather,
     lane,
     matrix_at,
+    no_unrolling,
     total,
     vector_at,
 )
@@ -108,7 +109,7 @@ def _scatter(target: np.ndarray, person: np.ndarray, count: int, start: int, str
         target[start + stride * person[i]] = lane(value, i)
 
 
-@inner
+@spliced
 def _deviance(work: Workspace, n: Sizes, program: Program, shared: _Population, n_slots: int, steady: bool) -> Lanes:
     """−2 log p, but for the residuals' constant."""
     interpreter.run(program.forward, work.registers, n_slots)
@@ -124,7 +125,7 @@ def _deviance(work: Workspace, n: Sizes, program: Program, shared: _Population, 
     return deviance + woodbury.factorise(work, shared.first, shared.stop)
 
 
-@inner
+@spliced
 def _differentiate(
     work: Workspace, n: Sizes, program: Program, shared: _Population, n_slots: int, steady: bool, weight: Lanes
 ) -> None:
@@ -147,7 +148,7 @@ def _differentiate(
             work.in_chol[p][q] += weight * work.score[p] * work.latent[q]
 
 
-@inner
+@spliced
 def _sweep(
     work: Workspace,
     n: Sizes,
@@ -202,6 +203,7 @@ def _sweep(
 @helper
 def _effects(n: Sizes, basis: np.ndarray, location: np.ndarray) -> np.ndarray:
     """(mean, 1 + term): each mean, then the effects on it."""
+    no_unrolling()
     effects = np.zeros((n.means, 1 + n.terms))
     flat = effects.ravel()
     for row in range(len(flat)):

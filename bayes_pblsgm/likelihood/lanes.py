@@ -102,8 +102,16 @@ def _get_row(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return builder.gep(start, [builder.mul(args[1], length)], inbounds=True)
 
 
+def _no_unrolling(typer: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.function.attributes.add("optsize")
+        return context.get_dummy_value()
+
+    return types.none(), build
+
+
 def _pointer(builder: Any, args: Any) -> Any:
-    builder.function.attributes.add("optsize")  # Unrolling loops of a few trips only slows them.
+    builder.function.attributes.add("optsize")  # As `no_unrolling` does.
     return builder.gep(args[0], [args[1]], inbounds=True)
 
 
@@ -210,6 +218,8 @@ def _exponent(typer: Any, value: Any) -> Any:
     return lanes(lanes), build
 
 
+# Unrolling loops of a few trips only slows them, and takes long to compile. Indexing lanes turns it off too.
+no_unrolling: Callable[[], None] = _intrinsic(_no_unrolling)
 # The memory at an address, as lanes or as rows of so many lanes. The caller keeps that memory alive.
 vector_at: Callable[[int], LaneVector] = _intrinsic(_vector_at)
 matrix_at: Callable[[int, int], LaneMatrix] = _intrinsic(_matrix_at)

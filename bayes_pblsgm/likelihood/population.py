@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from bayes_pblsgm.likelihood.jit import helper
+from bayes_pblsgm.likelihood.lanes import no_unrolling
 
 _WORST_CONDITION = 1e6  # Inverting Ψ loses about this factor of precision.
 
@@ -12,6 +13,7 @@ _WORST_CONDITION = 1e6  # Inverting Ψ loses about this factor of precision.
 @helper
 def invert_factors(chol: np.ndarray, first: int, stop: int) -> tuple[bool, np.ndarray, np.ndarray, float]:
     """Whether ``L = chol[first:stop, first:stop]`` is safe to invert; then L⁻¹, Ψ⁻¹ and log|Ψ|, indexed as `chol`."""
+    no_unrolling()
     inverse, precision, log_determinant = np.zeros((stop, stop)), np.zeros((stop, stop)), 0.0
     for p in range(first, stop):
         log_determinant += math.log(chol[p, p] ** 2)
@@ -33,6 +35,7 @@ def invert_factors(chol: np.ndarray, first: int, stop: int) -> tuple[bool, np.nd
 @helper
 def differentiate_inverted(in_chol: np.ndarray, inverse: np.ndarray, first: int, stop: int, weight: float) -> None:
     """Replace the lower triangle of S, the weighted sum of ``C + uuᵀ``, by ``L⁻ᵀ(L⁻¹SL⁻ᵀ - weight I)``."""
+    no_unrolling()
     left, whitened = np.zeros((stop, stop)), np.zeros((stop, stop))
     for p in range(first, stop):
         for q in range(first, stop):

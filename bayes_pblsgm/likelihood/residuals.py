@@ -13,8 +13,8 @@ import math
 import numpy as np
 
 from bayes_pblsgm.likelihood.blocks import Blocks
-from bayes_pblsgm.likelihood.jit import helper, inner
-from bayes_pblsgm.likelihood.lanes import Lanes, LaneVector, fill, gather, total
+from bayes_pblsgm.likelihood.jit import helper, inner, spliced
+from bayes_pblsgm.likelihood.lanes import WIDTH, Lanes, LaneVector, fill, gather, no_unrolling, total
 from bayes_pblsgm.likelihood.program import AS_A_WHOLE, FACTOR, FREELY, MOVES, Program
 from bayes_pblsgm.likelihood.workspace import Workspace
 
@@ -26,6 +26,7 @@ def prepare(chol: np.ndarray, start: int, masks: np.ndarray) -> tuple[np.ndarray
     Returns the (pattern, outcome, outcome) precisions, zero where unobserved, and each pattern's
     ``log|2πΘ|``, which is not finite if Θ is singular.
     """
+    no_unrolling()
     n_patterns, n_outcomes = masks.shape
     precisions, constants = np.zeros((n_patterns, n_outcomes, n_outcomes)), np.zeros(n_patterns)
     for pattern in range(n_patterns):
@@ -56,10 +57,16 @@ def load(work: Workspace, blocks: Blocks, block: int, precisions: np.ndarray, co
     n_slots, constant = blocks.first_slot[block + 1] - first, fill(0.0)
     for j in range(min(1, n_slots) if blocks.steady[block] else n_slots):
         pattern = blocks.pattern[first + j]
-        constant += gather(constants, pattern, 0, 1)
+        differences = 0
+        for i in range(WIDTH):
+            differences |= pattern[i] ^ pattern[0]
+        constant += gather(constants, pattern, 0, 1) if differences else fill(constants[pattern[0]])
         for k in range(n_outcomes):
             for other in range(k + 1):
-                value = gather(precisions, pattern, k * n_outcomes + other, n_outcomes * n_outcomes)
+                if differences:
+                    value = gather(precisions, pattern, k * n_outcomes + other, n_outcomes * n_outcomes)
+                else:
+                    value = fill(precisions[pattern[0], k, other])
                 work.precision[k * n_outcomes + other][j], work.precision[other * n_outcomes + k][j] = value, value
     return constant * float(n_slots) if blocks.steady[block] else constant
 
@@ -114,13 +121,10 @@ def differentiate(work: Workspace, program: Program, n_slots: int, steady: bool)
     ``eeᵀ + ZCZᵀ`` in ``work.spread``.
     """
     first_column, columns, n_outcomes = program.first_column, program.columns, len(program.first_column) - 1
-    z, e, w, spread = work.loadings, work.residuals, work.precision, work.spread
+    z, e, w, c = work.loadings, work.residuals, work.precision, work.scratch
     _weigh_residuals(work, n_outcomes, n_slots, steady)
     for k in range(n_outcomes):
         spreads = 0 if steady else k + 1
-        for other in range(spreads):
-            for j in range(n_slots):
-                spread[k * n_outcomes + other][j] = e[k][j] * e[other][j]
         for column in range(first_column[k], first_column[k + 1]):
             p, moves, gradient = columns[column, FACTOR], columns[column, MOVES] == FREELY, work.in_loadings[column]
             work.in_coefficients[column][0] = work.score[p] = _dot(z[column], work.weighted[k], n_slots)
@@ -134,20 +138,23 @@ def differentiate(work: Workspace, program: Program, n_slots: int, steady: bool)
                     gradient[j] = fill(0.0) if j else summed
             for other in range(n_outcomes if moves else spreads):
                 entry, start, stop = k * n_outcomes + other, first_column[other], first_column[other + 1]
+                spread = work.spread[entry]
                 for theirs in range(start, stop):
-                    work.scratch[theirs] = work.c[p][columns[theirs, FACTOR]]
+                    c[theirs] = work.c[p][columns[theirs, FACTOR]]
                 for j in range(n_slots):
                     zc = fill(0.0)
                     for theirs in range(start, stop):
-                        zc += z[theirs][j] * work.scratch[theirs]
+                        zc += z[theirs][j] * c[theirs]
                     if other < spreads:
-                        spread[entry][j] += z[column][j] * zc
+                        spread[j] = z[column][j] * zc + (
+                            spread[j] if column > first_column[k] else e[k][j] * e[other][j]
+                        )
                     if moves:
                         so_far = gradient[j] if other else own * work.weighted[k][j]
                         gradient[j] = so_far - w[entry][0 if steady else j] * zc
 
 
-@inner
+@spliced
 def _sum_spread(work: Workspace, program: Program, n_slots: int) -> None:
     """Put the sum of ``eeᵀ + ZCZᵀ`` over a steady block's occasions into the first slot of ``work.spread``."""
     first_column, columns, n_outcomes = program.first_column, program.columns, len(program.first_column) - 1
