@@ -110,9 +110,10 @@ def exact() -> Lines:
 
 
 def kernel_flops(waves: int, outcomes: int, factors: int) -> float:
-    """Additions and multiplications for one person's value and gradient, counted from the kernel's loops."""
-    pairs = outcomes * (outcomes + 1) / 2
-    by_wave = outcomes * (36 + 2 * outcomes) + 24 * outcomes**2 + pairs * (52 + 3 * outcomes**2)
+    """Additions and multiplications for one person's value and gradient, counted from the loops for complete data."""
+    columns = 24 * outcomes + 8 * factors  # Computing them, their gradients, and the residuals.
+    moments = factors * (factors + 1) + outcomes * (5 * outcomes + 3)
+    by_wave = columns + moments + 2 * outcomes * (2 * factors + 2 * outcomes + 1)
     return waves * by_wave + factors**3 + 7 * factors**2
 
 

@@ -114,10 +114,9 @@ def _estimation(record: Record) -> Iterator[str]:
             "We report full-information maximum likelihood estimates, with the growth factors' covariance matrix "
             "kept positive semi-definite, and 95% Wald intervals by the delta method."
         )
-        assert record.estimate
-        for knot, bounds in zip(record.spec.knots, record.estimate.bounds.T, strict=True):
-            if knot.mean_row in record.priors.chosen:
-                name, (lower, upper) = record.spec.data.label(knot.outcome), knot.in_user_units(bounds)
+        for knot in record.spec.knots:
+            if knot.mean_row in record.kept_bounds:
+                name, (lower, upper) = record.spec.data.label(knot.outcome), record.kept_bounds[knot.mean_row]
                 yield f"The mean {knot.name} of {name} was kept between {lower:.6g} and {upper:.6g}."
 
 

@@ -40,7 +40,10 @@ def _compile(model: pm.Model) -> tuple[Any, list[str]]:
     function = pm.compile([*model.value_vars, *inputs.values()], outputs, mode="NUMBA", on_unused_input="ignore")
     # PyTensor's own entry point holds the GIL, which would make the chains take turns.
     graph = function.vm.jit_fn.py_func
-    jitted = numba.njit(graph, nogil=True, cache=graph in CACHED_SRC_FUNCTIONS)
+    if key := CACHED_SRC_FUNCTIONS.get(graph):  # It only wraps the real graph, which would then be optimised twice.
+        graph = graph.__globals__["jitable_func"].py_func
+        CACHED_SRC_FUNCTIONS[graph] = f"{key}_unwrapped"
+    jitted = numba.njit(graph, nogil=True, cache=key is not None)
     return announce_compiling(jitted, "the model"), sorted(shared)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayes_pblsgm.likelihood.elementary import clip, exp, log
-from bayes_pblsgm.likelihood.jit import inner
+from bayes_pblsgm.likelihood.jit import inner, spliced
 from bayes_pblsgm.likelihood.lanes import LaneMatrix, Lanes, absolute, fill, if_less
 from bayes_pblsgm.likelihood.tracing import Operation
 
@@ -12,7 +12,7 @@ ADD, SUBTRACT, MULTIPLY, DIVIDE, ABSOLUTE, SIGN, RAMP, RAMP_SLOPE, EXP, LOG, LES
 )
 
 
-@inner
+@spliced
 def _seldom(operation: int, a: Lanes, b: Lanes, c: Lanes) -> Lanes:
     """The operations that do enough work to be chosen again at each visit."""
     if operation == RAMP:

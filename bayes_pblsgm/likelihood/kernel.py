@@ -180,7 +180,8 @@ def _sweep(
                     work.latent[q] = gather(latent, person, offset * first + q, first)
                 _condition(work, program, chol, first, stop)
             deviance = constant + _deviance(work, n, program, shared, n_slots, steady)
-            _scatter(result, person, count, offset, 1, -0.5 * deviance)
+            for i in range(count):
+                result[offset + person[i]] = -0.5 * lane(deviance, i)
             if len(noise):
                 for p in range(first, stop):
                     woodbury.perturb(work, p, gather(noise, person, offset * stop + p, stop))

@@ -77,9 +77,9 @@ def check_optimiser(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
 
 
 def _unused_priors(record: Record) -> Iterator[Finding]:
-    priors = record.priors
-    bounded = [knot.mean_row for knot in record.spec.knots if knot.mean_row in priors.chosen]
-    unused = [name for name in priors if name in priors.chosen and not isinstance(priors[name], Uniform)]
+    priors, bounded = record.priors, record.kept_bounds
+    honoured = {name for name in bounded if isinstance(priors[name], Uniform)}
+    unused = [name for name in priors if name in priors.chosen - honoured]
     unused += record.additions.names if record.additions else ()
     if bounded or unused:
         kept = f"keeps to your bounds on {', '.join(bounded)}, and uses no other prior" if bounded else "uses no prior"

@@ -130,6 +130,18 @@ class Record:
         return int(np.sum(self.statistics.get("diverging", 0)))
 
     @cached_property
+    def kept_bounds(self) -> dict[str, np.ndarray]:
+        """The user's (2,) bounds on mean knots that a quick fit kept to, by row. Format 1's ML ignored some."""
+        if not self.estimate or not self.priors.chosen:
+            return {}
+        searched = zip(self.spec.knots, self.estimate.bounds.T, self.priors.standardised().knot[2:].T, strict=True)
+        return {
+            knot.mean_row: knot.in_user_units(used)
+            for knot, used, given in searched
+            if knot.mean_row in self.priors.chosen and np.allclose(used, given)
+        }
+
+    @cached_property
     def original(self) -> dict[str, np.ndarray]:
         """(chain, draw, ...) variables in the original frame."""
         return to_original(self.spec, self.draws)

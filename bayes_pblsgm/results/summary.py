@@ -31,9 +31,7 @@ def summarise(record: Record, prob: float) -> pd.DataFrame:
         estimate, sd = (
             pd.Series(by_row(record.spec, x), dtype=float) for x in (record.point, record.estimate.standard_errors)
         )
-        bounds = zip(record.spec.knots, record.estimate.bounds.T, strict=True)
-        of_knots = {knot.mean_row: knot.in_user_units(own) for knot, own in bounds}
-        low, high = np.transpose([of_knots.get(label, _range(label)) for label in sd.index])
+        low, high = np.transpose([record.kept_bounds.get(label, _range(label)) for label in sd.index])
         half_width = ndtri(tails(prob)[1]) * sd
         limits = {"lower": np.maximum(estimate - half_width, low), "upper": np.minimum(estimate + half_width, high)}
         table = pd.DataFrame({"estimate": estimate, "sd": sd, **limits, "p_value": 2 * ndtr(-(estimate / sd).abs())})

@@ -41,6 +41,23 @@ def test_smoothed_likelihood_equals_the_dense_one(curves, seed, width):
 @given(curve_lists([*GAUSSIAN, "exact_knot"]), seeds, ranks, st.booleans())
 def test_weighted_gradient_equals_finite_differences(curves, seed, rank, covariates):
     data, values = worlds.ragged(curves, seed, rank=rank, covariates=covariates)
+    check_gradient(data, curves, values, seed)
+
+
+@given(curve_lists([*GAUSSIAN, "exact_knot"]), seeds, ranks)
+def test_people_with_the_same_outcomes_at_every_visit_take_a_shortcut_that_changes_nothing(curves, seed, rank):
+    table, values = worlds.frame(curves, 21, seed), worlds.ragged(curves, seed, rank=rank)[1]
+    if len(curves) > 1:
+        table.loc[table["id"] % 4 == 0, "A"] = np.nan
+    data = worlds.read(table)
+    assert prepare(data, curves, values)[0].likelihood(nodes=None).blocks.steady.all()
+    check_gradient(data, curves, values, seed)
+    if "exact_knot" not in curves:
+        found = pb.GrowthModel(data, curves).log_likelihood(*values)
+        np.testing.assert_allclose(found, dense.log_likelihood(data, curves, *values), rtol=1e-8, atol=1e-7)
+
+
+def check_gradient(data, curves, values, seed):
     spec, point = prepare(data, curves, values, knot_smoothing=0.7)
     rng, likelihood = np.random.default_rng(seed), spec.likelihood(nodes=None)
     inputs = [point.location, point.chol, rng.normal(size=(2, data.n_people, curves.count("exact_knot")))]

@@ -118,6 +118,11 @@ def test_format_1_is_saved_again_as_format_2_with_nothing_lost(method, tmp_path)
         xr.testing.assert_allclose(computed[group].to_dataset(), new.idata[group].to_dataset(), rtol=1e-9)
 
 
+def test_an_ml_fit_of_format_1_is_not_said_to_keep_bounds_that_it_ignored():
+    text = " ".join(str(pb.load(FIXTURES / "format1_ml.nc")).split())
+    assert "uses no prior. For factor_mean[A.knot] to count" in text
+
+
 def test_a_path_may_start_with_a_tilde(full_fits, tmp_path, monkeypatch):
     for name in ("HOME", "USERPROFILE"):
         monkeypatch.setenv(name, str(tmp_path))
