@@ -36,6 +36,8 @@ def check_knots(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
     for knot in spec.knots:
         if degenerate := _degenerate(spec, table, knot):
             yield degenerate
+            if not _jumps(table, knot):
+                yield from (doubt for doubt in _doubts(record, table, knot) if doubt.topic == "slope change")
             continue
         doubts = list(_doubts(record, table, knot))
         yield from doubts
@@ -74,6 +76,13 @@ def _degenerate(spec: Spec, table: pd.DataFrame, knot: Factor) -> Finding | None
         f"curve {_varying(spec, knot, Variation.COMMON)!r} for {knot.outcome}. Either shows whether there is a knot."
     )
     return Finding("degenerate", "warning", text)
+
+
+def _jumps(table: pd.DataFrame, knot: Factor) -> bool:
+    """Whether people's jumps at a degenerate knot exceed the noise, so that a straight line would fit far worse."""
+    estimates = table["estimate"]
+    jump = estimates[knot.sd_row] * estimates[f"slope_change[{knot.turn}]"]
+    return bool(jump**2 > estimates[f"residual_cov[{knot.outcome}, {knot.outcome}]"])
 
 
 def _doubts(record: Record, table: pd.DataFrame, knot: Factor) -> Iterator[Finding]:
