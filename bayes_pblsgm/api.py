@@ -151,10 +151,11 @@ class GrowthModel:
         if cores is not None and cores < 1:
             raise InputError(f"cores must be at least 1, not {cores}.")
         self._require_smoothing()
+        model = self._users_model()
         with _fitting() as started:
             from bayes_pblsgm.inference.nuts import Sampler
 
-            sampler = Sampler(self._spec, self.priors, self._unchanged_model(), chains, settings.seed)
+            sampler = Sampler(self._spec, self.priors, model, chains, settings.seed)
             earlier, frame = None, Coordinates(self._spec, self.priors.standardised())
             for _ in range(_MOST_ROUNDS if draws is None else 1):
                 samples = sampler.run(settings, cores or available_cores(), progressbar)
@@ -162,7 +163,7 @@ class GrowthModel:
                 found = {
                     "settings": replace(settings, draws=samples.x.shape[1]),
                     "draws": frame.parameters(samples.x),
-                    "additions": find_additions(self.pymc_model, self.priors, frame.variables(samples.x)),
+                    "additions": find_additions(model, self.priors, frame.variables(samples.x)),
                 }
                 fit = self._fit("nuts", started, rivals=sampler.rivals, statistics=samples.statistics, **found)
                 remedy = sampling_remedy(record_of(fit), fit.summary(), findings_of(fit))
@@ -180,7 +181,7 @@ class GrowthModel:
         with _fitting() as started:
             from bayes_pblsgm.inference.posterior import find_map
 
-            found = find_map(self._spec, self.priors, self._unchanged_model())
+            found = find_map(self._spec, self.priors, self._users_model())
         return _warned(self._fit("map", started, **found._asdict()))
 
     def fit_ml(self) -> Fit:
@@ -221,6 +222,10 @@ class GrowthModel:
                 "priors. Build a new GrowthModel from those that you want."
             )
         return self.pymc_model
+
+    def _users_model(self) -> "pm.Model | None":
+        """`pymc_model` if the user has asked for it, and so may have added to it."""
+        return self._unchanged_model() if "pymc_model" in vars(self) else None
 
     def __getstate__(self) -> dict[str, Any]:
         """PyMC's models need cloudpickle. This one may hold the user's additions, so it is not simply built again."""

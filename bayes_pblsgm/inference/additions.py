@@ -39,10 +39,10 @@ def added_variables(model: "pm.Model") -> list[Any]:
     return [rv for rv in model.free_RVs if rv.name not in (*POPULATION, SCORES)]
 
 
-def find_additions(model: "pm.Model", priors: Priors, draws: Mapping[str, np.ndarray]) -> Additions | None:
+def find_additions(model: "pm.Model | None", priors: Priors, draws: Mapping[str, np.ndarray]) -> Additions | None:
     """`draws` are the (chain, draw, ...) values of the model's free variables, with or without people's scores."""
-    added = added_variables(model)
-    if not added and not model.potentials:
+    added = added_variables(model) if model else []
+    if not model or not (added or model.potentials):
         return None
     import pymc as pm
     from pytensor.graph.traversal import ancestors

@@ -17,6 +17,7 @@ from bayes_pblsgm.inference.posterior import posterior_modes
 from bayes_pblsgm.inference.settings import Settings
 from bayes_pblsgm.inference.whitening import Whitening
 from bayes_pblsgm.likelihood.exact import COARSE
+from bayes_pblsgm.model.factory import build_pymc_model
 from bayes_pblsgm.model.priors import Priors
 from bayes_pblsgm.model.spec import Spec
 
@@ -95,7 +96,8 @@ class _Chain:
 class Sampler:
     """Chains that can be run, and run further."""
 
-    def __init__(self, spec: Spec, priors: Priors, model: pm.Model, chains: int, seed: int) -> None:
+    def __init__(self, spec: Spec, priors: Priors, model: pm.Model | None, chains: int, seed: int) -> None:
+        model = model or build_pymc_model(spec, priors)
         self._surface, modes = posterior_modes(spec, priors, model, COARSE)
         self.rivals = describe_rivals(self._surface, modes)
         plausible = [mode for mode in modes if modes[0].value - mode.value < PLAUSIBLE][:chains]

@@ -93,10 +93,10 @@ def posterior_modes(spec: Spec, priors: Priors, model: pm.Model, nodes: int) -> 
     return find_modes(spec, surface_of, nodes=nodes)
 
 
-def find_map(spec: Spec, priors: Priors, model: pm.Model) -> QuickFit:
+def find_map(spec: Spec, priors: Priors, model: pm.Model | None = None) -> QuickFit:
     """The mode in the coordinates that NUTS moves in. Their Jacobian keeps it off zero variances."""
     require_quadrature(spec)
-    surface, modes = posterior_modes(spec, priors, model, STANDARD)
+    surface, modes = posterior_modes(spec, priors, model or build_pymc_model(spec, priors), STANDARD)
     precision = curvature(surface, modes[0].x)
     root = covariance_root(precision, surface.least_curvature)
     draws = modes[0].x + np.random.default_rng(0).standard_normal((1, _N_DRAWS, surface.size)) @ root.T
