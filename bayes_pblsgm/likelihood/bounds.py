@@ -38,7 +38,7 @@ def _longest_step(starts: np.ndarray, stop: int) -> int:
 
 
 @inner
-def _registers_used(instructions: np.ndarray) -> int:
+def registers_used(instructions: np.ndarray) -> int:
     used = 0
     for i in range(len(instructions)):
         for j in range(1, 5):
@@ -67,7 +67,7 @@ def checked_sizes(shapes: tuple[tuple[int, ...], ...], program: Program, blocks:
         raise InputError(OTHER_DATA)
 
     n_registers = compiled_register_starts(n_outcomes, n_means, n_columns).constants + len(constants)
-    n_registers = max(n_registers, max(_registers_used(forward), _registers_used(backward)))
+    n_registers = max(n_registers, max(registers_used(forward), registers_used(backward)))
     longest, with_factor = _longest_step(first_slot, n_slots), 0
     for column in range(n_columns):
         row = columns[column, FACTOR]

@@ -1,14 +1,34 @@
-"""exp and log on lanes. LLVM's own would call the C library once for each lane."""
+"""Sums of products, exp and log on lanes. LLVM's own exp and log would call the C library once for each lane."""
 
 import math
 
 from bayes_pblsgm.likelihood.jit import inner
-from bayes_pblsgm.likelihood.lanes import Lanes, exponent, fill, if_less, power_of_two
+from bayes_pblsgm.likelihood.lanes import Lanes, LaneVector, exponent, fill, if_less, power_of_two
 
 _ROUNDER = 1.5 * 2.0**52  # Adding it rounds a float to a whole number, which then stands in the lowest bits.
 _LOG_2, _LOG_2_REST = 6.93147180369123816490e-01, 1.90821492927058770002e-10  # The first times an exponent is exact.
 _EXP_SERIES = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
 _LOG_SERIES = tuple(2 / power for power in range(21, 0, -2))
+
+
+@inner
+def dot(a: LaneVector, b: LaneVector, count: int) -> Lanes:
+    result = fill(0.0)
+    for j in range(count):
+        result += a[j] * b[j]
+    return result
+
+
+@inner
+def add_multiple(target: LaneVector, multiple: Lanes, source: LaneVector, count: int) -> None:
+    for j in range(count):
+        target[j] += multiple * source[j]
+
+
+@inner
+def set_to_zero(target: LaneVector, count: int) -> None:
+    for j in range(count):
+        target[j] = fill(0.0)
 
 
 @inner

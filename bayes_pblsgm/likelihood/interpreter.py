@@ -7,9 +7,8 @@ from bayes_pblsgm.likelihood.jit import inner, spliced
 from bayes_pblsgm.likelihood.lanes import LaneMatrix, Lanes, absolute, fill, if_less
 from bayes_pblsgm.likelihood.tracing import Operation
 
-ADD, SUBTRACT, MULTIPLY, DIVIDE, ABSOLUTE, SIGN, RAMP, RAMP_SLOPE, EXP, LOG, LESS, WHERE, DOT = (
-    int(operation) for operation in Operation if operation is not Operation.INPUT
-)
+ADD, SUBTRACT, MULTIPLY, DIVIDE, ABSOLUTE, SIGN, RAMP, RAMP_SLOPE, EXP, LOG, LESS, WHERE, DOT = range(Operation.DOT + 1)
+ROUNDED, ROUNDED_SLOPE = int(Operation.ROUNDED), int(Operation.ROUNDED_SLOPE)
 
 
 @spliced
@@ -21,6 +20,12 @@ def _seldom(operation: int, a: Lanes, b: Lanes, c: Lanes) -> Lanes:
     if operation == RAMP_SLOPE:
         x = clip(a * b, 1.0)
         return (1.5 - 1.5 * x * x) * b
+    if operation == ROUNDED:
+        x = absolute(a) * b
+        return if_less(x, 1.0, (1 / 6 + x * x * (1.5 - 2 / 3 * x)) * c, absolute(a))
+    if operation == ROUNDED_SLOPE:
+        x = clip(a * b, 1.0)
+        return x * (3.0 - 2.0 * absolute(x))
     if operation == SIGN:
         return if_less(0.0, a, 1.0, if_less(a, 0.0, -1.0, 0.0))
     if operation == ABSOLUTE:

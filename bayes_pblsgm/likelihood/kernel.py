@@ -7,12 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_pblsgm.likelihood import interpreter, population, residuals, woodbury
+from bayes_pblsgm.likelihood import interpreter, population, residuals, transfer, woodbury
 from bayes_pblsgm.likelihood.blocks import Blocks
 from bayes_pblsgm.likelihood.bounds import checked_sizes
-from bayes_pblsgm.likelihood.jit import announce_compiling, entry, helper, inner, spliced
+from bayes_pblsgm.likelihood.jit import announce_compiling, entry, inner, spliced
 from bayes_pblsgm.likelihood.lanes import (
-    LANE_BYTES,
     WIDTH,
     LaneMatrix,
     Lanes,
@@ -20,13 +19,10 @@ from bayes_pblsgm.likelihood.lanes import (
     fill,
     gather,
     lane,
-    matrix_at,
-    no_unrolling,
     total,
-    vector_at,
 )
 from bayes_pblsgm.likelihood.program import FACTOR, MEAN, Program
-from bayes_pblsgm.likelihood.workspace import Sizes, Workspace, carve
+from bayes_pblsgm.likelihood.workspace import Sizes, Workspace
 
 
 class _Population(NamedTuple):
@@ -41,33 +37,6 @@ class _Population(NamedTuple):
     log_determinant: float
     residual_precisions: np.ndarray
     residual_constants: np.ndarray
-
-
-@helper
-def _allocate(n: Sizes) -> tuple[np.ndarray, Workspace]:
-    """A buffer, and a workspace that borrows it."""
-    nowhere = 0 * n.slots  # A literal 0 would compile `carve` a second time.
-    buffer = np.empty((carve(nowhere, n)[2] + LANE_BYTES) // 8)
-    address = np.int64(buffer.ctypes.data).item()
-    work, zeros, end = carve((address + LANE_BYTES - 1) // LANE_BYTES * LANE_BYTES, n)
-    for i in range((end - zeros) // LANE_BYTES):
-        vector_at(zeros)[i] = fill(0.0)
-    return buffer, work
-
-
-@inner
-def _load_block(work: Workspace, n: Sizes, blocks: Blocks, block: int, values: np.ndarray, effects: np.ndarray) -> None:
-    """Copy a block's times and values into the workspace, with what its covariates add to each mean."""
-    times, design = matrix_at(blocks.times.ctypes.data, n.outcomes), matrix_at(blocks.design.ctypes.data, n.terms)
-    for slot in range(blocks.first_slot[block], blocks.first_slot[block + 1]):
-        j, occasion = slot - blocks.first_slot[block], blocks.occasion[slot]
-        for k in range(n.outcomes):
-            work.times[k][j], work.values[k][j] = times[slot][k], gather(values, occasion, k, n.outcomes)
-    for mean in range(n.means):
-        shift = fill(0.0)
-        for term in range(n.terms):
-            shift += design[block][term] * effects[mean, 1 + term]
-        work.shifts[mean][0] = shift
 
 
 @inner
@@ -92,21 +61,6 @@ def _subtract_columns(work: Workspace, program: Program, source: LaneMatrix, wei
             for column in range(start, stop):
                 value -= weights[column] * work.loadings[column][j]
             work.residuals[k][j] = value
-
-
-@inner
-def _add_effect_gradient(work: Workspace, n: Sizes, blocks: Blocks, block: int, weight: Lanes) -> None:
-    design = matrix_at(blocks.design.ctypes.data, n.terms)[block]
-    for mean in range(n.means):
-        work.in_effects[mean][0] += weight * work.in_means[mean][0]
-        for term in range(n.terms):
-            work.in_effects[mean][1 + term] += weight * work.in_shifts[mean][0] * design[term]
-
-
-@inner
-def _scatter(target: np.ndarray, person: np.ndarray, count: int, start: int, stride: int, value: Lanes) -> None:
-    for i in range(count):
-        target[start + stride * person[i]] = lane(value, i)
 
 
 @spliced
@@ -161,15 +115,12 @@ def _sweep(
     """Pass over every block and node. Fills the flat `outputs`, and returns the sum of the weights."""
     (latent, values, weights, noise), (result, in_latent, deviations) = inputs, outputs
     (n_nodes, n_people, first), stop, chol = latent.shape, shared.stop, shared.chol
-    for i in range(len(program.constants)):
-        work.constants[i][0] = fill(program.constants[i])
-    for mean in range(n.means):
-        work.means[mean][0] = fill(shared.effects[mean, 0])
+    transfer.load_population(work, n, program, shared.effects)
     all_weight = fill(0.0)
     for block in range(len(blocks.person)):
         person, count = blocks.person[block], min(WIDTH, n_people - block * WIDTH)
         n_slots, steady = blocks.first_slot[block + 1] - blocks.first_slot[block], blocks.steady[block] != 0
-        _load_block(work, n, blocks, block, values, shared.effects)
+        transfer.load_block(work, n, blocks, block, values, shared.effects)
         constant = residuals.load(work, blocks, block, shared.residual_precisions, shared.residual_constants)
         for q in range(first):
             work.expected_shifts[q] = work.shifts[program.exact[q, MEAN]][0]
@@ -187,45 +138,18 @@ def _sweep(
                     woodbury.perturb(work, p, gather(noise, person, offset * stop + p, stop))
                 woodbury.solve(work, chol, first, stop, shared.inverted)
                 for p in range(stop):
-                    _scatter(deviations, person, count, offset * stop + p, stop, work.factors[p] + work.u[p])
+                    transfer.scatter(deviations, person, count, offset * stop + p, stop, work.factors[p] + work.u[p])
             if len(weights):
                 weight = gather(weights, person, offset, 1)
                 all_weight += weight
                 _differentiate(work, n, program, shared, n_slots, steady, weight)
-                _add_effect_gradient(work, n, blocks, block, weight)
+                transfer.add_effect_gradient(work, n, blocks, block, weight)
                 for q in range(first):
                     gradient = fill(0.0)
                     for p in range(q, stop):
                         gradient += work.score[p] * chol[p, q]
-                    _scatter(in_latent, person, count, offset * first + q, first, weight * gradient)
+                    transfer.scatter(in_latent, person, count, offset * first + q, first, weight * gradient)
     return total(all_weight)
-
-
-@helper
-def _effects(n: Sizes, basis: np.ndarray, location: np.ndarray) -> np.ndarray:
-    """(mean, 1 + term): each mean, then the effects on it."""
-    no_unrolling()
-    effects = np.zeros((n.means, 1 + n.terms))
-    flat = effects.ravel()
-    for row in range(len(flat)):
-        for column in range(len(location)):
-            flat[row] += basis[row, column] * location[column]
-    return effects
-
-
-@helper
-def _collect_gradient(work: Workspace, n: Sizes, basis: np.ndarray, chol: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Sum the lanes, for the gradients in the location and in the Cholesky factor."""
-    in_location, in_chol = np.zeros(basis.shape[1]), np.zeros(chol.shape)
-    for row in range(len(basis)):
-        gradient = total(work.in_effects[0][row])
-        for column in range(len(in_location)):
-            in_location[column] += gradient * basis[row, column]
-    for p in range(n.factors - 1):
-        for q in range(p + 1):
-            in_chol[p, q] = total(work.in_chol[p][q])
-    residuals.collect_gradient(work, chol, n.factors - 1, in_chol)
-    return in_location, in_chol
 
 
 @entry
@@ -269,17 +193,17 @@ def log_density(
     shapes = location.shape, chol.shape, latent.shape, values.shape, weights.shape, noise.shape, basis.shape
     n = checked_sizes(shapes, program, blocks)
     (n_nodes, n_people, first), stop = latent.shape, n.factors - 1
-    effects = _effects(n, basis, location)
+    effects = transfer.find_effects(n, basis, location)
     inverted, chol_inverse, precision, log_determinant = population.invert_factors(chol, first, stop)
     precisions, constants = residuals.prepare(chol, stop, blocks.masks)
     shared = _Population(effects, chol, first, stop, inverted, precision, log_determinant, precisions, constants)
 
-    buffer, work = _allocate(n)
+    buffer, work = transfer.allocate(n)
     result, deviations = np.zeros((n_nodes, n_people)), np.zeros(noise.shape)
     in_latent = np.zeros((len(weights), n_people, first))
     outputs = result.ravel(), in_latent.ravel(), deviations.ravel()
     all_weight = _sweep(work, n, program, blocks, shared, (latent, values, weights, noise), outputs)
-    in_location, in_chol = _collect_gradient(work, n, basis, chol)
+    in_location, in_chol = transfer.collect_gradient(work, n, basis, chol)
     if inverted:
         population.differentiate_inverted(in_chol, chol_inverse, first, stop, all_weight)
     buffer[0] = 0.0  # numba frees an array after its last use, and the workspace only borrows this one.

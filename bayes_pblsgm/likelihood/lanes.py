@@ -102,6 +102,10 @@ def _get_row(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return builder.gep(start, [builder.mul(args[1], length)], inbounds=True)
 
 
+def _after(typer: Any, vector: Any, start: Any) -> Any:
+    return _vector(_vector, types.intp), lambda context, builder, _, args: builder.gep(args[0], [args[1]])
+
+
 def _no_unrolling(typer: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         builder.function.attributes.add("optsize")
@@ -223,6 +227,8 @@ no_unrolling: Callable[[], None] = _intrinsic(_no_unrolling)
 # The memory at an address, as lanes or as rows of so many lanes. The caller keeps that memory alive.
 vector_at: Callable[[int], LaneVector] = _intrinsic(_vector_at)
 matrix_at: Callable[[int, int], LaneMatrix] = _intrinsic(_matrix_at)
+# ``after(vector, start)`` is ``vector[start:]``.
+after: Callable[[LaneVector, int], LaneVector] = _intrinsic(_after)
 # The same float in every lane; one person's number; and the sum over the lanes.
 fill: Callable[[float], Lanes] = _intrinsic(_fill)
 lane: Callable[[Lanes, int], float] = _intrinsic(_lane)

@@ -3,7 +3,7 @@
 The instructions are data. So one compiled kernel serves every curve, and a new curve compiles nothing.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import lru_cache
 from itertools import accumulate, pairwise
 from typing import NamedTuple
@@ -89,7 +89,13 @@ class _Column(NamedTuple):
 
 
 def _trace(
-    curve: Curve, t: Expression, all_means: Sequence[Expression], all_shifts: Sequence[Operand], own: slice, ramp: float
+    curve: Curve,
+    t: Expression,
+    all_means: Sequence[Expression],
+    all_shifts: Sequence[Operand],
+    own: slice,
+    ramp: float,
+    bends: Collection[int],
 ) -> list[_Column]:
     """One outcome's columns: one for each coefficient, and the tangent in each linearised shape."""
     means, shifts = all_means[own], all_shifts[own]
@@ -97,7 +103,9 @@ def _trace(
     mean_shapes = curve.split(means)[1]
     # Effects on the level are not at the anchor, and are moved there.
     level = coefficients[0] + weighted_sum(curve.split(shifts)[0], curve.anchor_weights(mean_shapes))
-    pairs = zip(curve.anchored_loadings(t, shapes, mean_shapes), [level, *coefficients[1:]], strict=True)
+    whole, weights = curve.anchored_loadings(t, shapes, mean_shapes), curve.anchor_weights(mean_shapes)
+    loadings = [0.0 - weights[i] if own.start + i in bends else loading for i, loading in enumerate(whole)]
+    pairs = zip(loadings, [level, *coefficients[1:]], strict=True)
     columns = [_Column(*pair, i) for i, pair in enumerate(pairs, own.start)]
     for i, (shape, item) in enumerate(zip(shapes, curve.split(curve.parameters)[1], strict=True), len(coefficients)):
         if item.variation is Variation.LINEARISED:
@@ -108,7 +116,11 @@ def _trace(
 
 @lru_cache(maxsize=256)
 def make_program(
-    curves: tuple[Curve, ...], ramps: tuple[float, ...], has_effects: bool, gradient_ramps: tuple[float, ...] = ()
+    curves: tuple[Curve, ...],
+    ramps: tuple[float, ...],
+    has_effects: bool,
+    gradient_ramps: tuple[float, ...] = (),
+    bends: tuple[int, ...] = (),
 ) -> Program:
     """Trace the curves. The result is shared, so leave its arrays as they are.
 
@@ -120,14 +132,16 @@ def make_program(
         Whether covariates shift people's means.
     gradient_ramps
         As `ramps` for the steps in the gradient, which is then not the density's own: see `Whitening.gradient_ramps`.
+    bends
+        The means whose loadings the grid computes itself. Their columns keep only what the anchor takes from them.
     """
     tape, assembler = Tape(), Assembler()
     listed = [(k, item) for k, curve in enumerate(curves) for item in curve.parameters]
     is_exact = [item.variation is Variation.EXACT for _, item in listed]
     times, means = tape.inputs(len(curves), timed=True), tape.inputs(len(listed))
-    shifts: list[Operand] = [tape.inputs(1)[0] if has_effects or exact else 0.0 for exact in is_exact]
+    shifts: list[Operand] = [tape.inputs(1)[0] if has_effects or (x and not bends) else 0.0 for x in is_exact]
     own = _spans([len(curve.parameters) for curve in curves])
-    traced = [_trace(curve, times[k], means, shifts, own[k], ramps[k]) for k, curve in enumerate(curves)]
+    traced = [_trace(curve, times[k], means, shifts, own[k], ramps[k], bends) for k, curve in enumerate(curves)]
     columns, spans = [column for outcome in traced for column in outcome], _spans([len(x) for x in traced])
     loadings, coefficients, of_mean = zip(*columns, strict=True)
 

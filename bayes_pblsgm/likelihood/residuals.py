@@ -13,8 +13,9 @@ import math
 import numpy as np
 
 from bayes_pblsgm.likelihood.blocks import Blocks
+from bayes_pblsgm.likelihood.elementary import dot
 from bayes_pblsgm.likelihood.jit import helper, inner, spliced
-from bayes_pblsgm.likelihood.lanes import WIDTH, Lanes, LaneVector, fill, gather, no_unrolling, total
+from bayes_pblsgm.likelihood.lanes import WIDTH, Lanes, LaneVector, after, fill, gather, no_unrolling, total
 from bayes_pblsgm.likelihood.program import AS_A_WHOLE, FACTOR, FREELY, MOVES, Program
 from bayes_pblsgm.likelihood.workspace import Workspace
 
@@ -72,14 +73,6 @@ def load(work: Workspace, blocks: Blocks, block: int, precisions: np.ndarray, co
 
 
 @inner
-def _dot(a: LaneVector, b: LaneVector, count: int) -> Lanes:
-    result = fill(0.0)
-    for j in range(count):
-        result += a[j] * b[j]
-    return result
-
-
-@inner
 def _weigh_residuals(work: Workspace, n_outcomes: int, n_slots: int, steady: bool) -> None:
     for k in range(n_outcomes):
         for j in range(n_slots):
@@ -96,16 +89,16 @@ def sum_moments(work: Workspace, program: Program, n_slots: int, steady: bool) -
     z, squares = work.loadings, fill(0.0)
     _weigh_residuals(work, n_outcomes, n_slots, steady)
     for k in range(n_outcomes):
-        squares += _dot(work.residuals[k], work.weighted[k], n_slots)
+        squares += dot(work.residuals[k], work.weighted[k], n_slots)
         for column in range(first_column[k], first_column[k + 1]):
             p = columns[column, FACTOR]
-            work.b[p] = _dot(z[column], work.weighted[k], n_slots)
+            work.b[p] = dot(z[column], work.weighted[k], n_slots)
             for other in range(k + 1):
                 w, own = work.precision[k * n_outcomes + other], z[column] if steady else work.scratch
                 for j in range(0 if steady else n_slots):
                     own[j] = w[j] * z[column][j]
                 for theirs in range(first_column[other], min(first_column[other + 1], column + 1)):
-                    q, moment = columns[theirs, FACTOR], _dot(own, z[theirs], n_slots)
+                    q, moment = columns[theirs, FACTOR], dot(own, z[theirs], n_slots)
                     if steady:
                         work.unweighted[column][theirs] = moment
                         moment *= w[0]
@@ -127,7 +120,7 @@ def differentiate(work: Workspace, program: Program, n_slots: int, steady: bool)
         spreads = 0 if steady else k + 1
         for column in range(first_column[k], first_column[k + 1]):
             p, moves, gradient = columns[column, FACTOR], columns[column, MOVES] == FREELY, work.in_loadings[column]
-            work.in_coefficients[column][0] = work.score[p] = _dot(z[column], work.weighted[k], n_slots)
+            work.in_coefficients[column][0] = work.score[p] = dot(z[column], work.weighted[k], n_slots)
             own = work.coefficients[column][0] + work.factors[p] + work.u[p]
             if columns[column, MOVES] == AS_A_WHOLE:  # The level's loading is 1, so its moments are sums over visits.
                 level = columns[first_column[k], FACTOR]
@@ -160,7 +153,7 @@ def _sum_spread(work: Workspace, program: Program, n_slots: int) -> None:
     first_column, columns, n_outcomes = program.first_column, program.columns, len(program.first_column) - 1
     for k in range(n_outcomes):
         for other in range(k + 1):
-            value = _dot(work.residuals[k], work.residuals[other], n_slots)
+            value = dot(work.residuals[k], work.residuals[other], n_slots)
             for column in range(first_column[k], first_column[k + 1]):
                 c = work.c[columns[column, FACTOR]]
                 for theirs in range(first_column[other], first_column[other + 1]):
@@ -183,7 +176,36 @@ def add_gradient(work: Workspace, program: Program, n_slots: int, steady: bool, 
                     value += w[k * n_outcomes + p][j] * work.spread[max(p, q) * n_outcomes + min(p, q)][j]
                 product[j] = value
             for other in range(k + 1):
-                work.in_residual[k][other] += weight * _dot(product, w[q * n_outcomes + other], count)
+                work.in_residual[k][other] += weight * dot(product, w[q * n_outcomes + other], count)
+
+
+@inner
+def weigh(
+    work: Workspace, n_outcomes: int, n_slots: int, steady: bool, k: int, x: LaneVector, result: LaneVector
+) -> None:
+    """Add Wx to the flat (outcome * slot) `result`, for an x that is zero but in outcome k."""
+    for other in range(n_outcomes):
+        w, target = work.precision[k * n_outcomes + other], after(result, other * n_slots)
+        for j in range(n_slots):
+            target[j] += w[0 if steady else j] * x[j]
+
+
+@inner
+def add_products(work: Workspace, n_outcomes: int, n_slots: int, a: LaneVector, b: LaneVector) -> None:
+    """Twice the gradient in R is ``E[(We)(We)ᵀ] - W``. Add what ``abᵀ + baᵀ`` in the first term does to Θ's."""
+    for k in range(n_outcomes):
+        for other in range(n_outcomes):
+            product = dot(after(a, k * n_slots), after(b, other * n_slots), n_slots)
+            work.in_residual[max(k, other)][min(k, other)] += product * (2.0 if k == other else 1.0)
+
+
+@inner
+def subtract_precision(work: Workspace, n_outcomes: int, n_slots: int, steady: bool, weight: Lanes) -> None:
+    """The second term: see `add_products`."""
+    for k in range(n_outcomes):
+        for other in range(k + 1):
+            for j in range(n_slots):
+                work.in_residual[k][other] -= weight * work.precision[k * n_outcomes + other][0 if steady else j]
 
 
 @inner

@@ -13,7 +13,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 
 class Operation(IntEnum):
-    """`interpreter.run` has each of these for lanes, and `IN_NUMPY` for arrays."""
+    """`interpreter.run` has each of these for lanes, and `IN_NUMPY` those that predictions need."""
 
     INPUT = -1
     ADD = 0
@@ -28,7 +28,9 @@ class Operation(IntEnum):
     LOG = 9
     LESS = 10  # 1 where a < b, else 0
     WHERE = 11  # b where a is 1, else c
-    DOT = 12  # a * b summed over a person's visits. Only gradients have it, so NumPy needs none.
+    DOT = 12  # a * b summed over a person's visits
+    ROUNDED = 13  # |a|, as a quadrature whose nodes are c = 1 / b apart should see it: see `grid.bends`
+    ROUNDED_SLOPE = 14  # Its derivative in a.
 
 
 def _ramp(x: np.ndarray, inverse_width: np.ndarray) -> np.ndarray:
@@ -189,6 +191,8 @@ class Tape:
                 )
             case Operation.RAMP:
                 partials = (self.apply(Operation.RAMP_SLOPE, a, b),)
+            case Operation.ROUNDED:
+                partials = (self.apply(Operation.ROUNDED_SLOPE, a, b),)
             case Operation.EXP:
                 partials = (result,)
             case Operation.LOG:

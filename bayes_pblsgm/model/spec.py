@@ -14,6 +14,7 @@ from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.likelihood.exact import STANDARD, ExactLikelihood
 from bayes_pblsgm.likelihood.gaussian import GaussianLikelihood
+from bayes_pblsgm.likelihood.grid.bends import find_bends
 from bayes_pblsgm.likelihood.program import Program, make_program
 from bayes_pblsgm.model.factors import Factor, Scaling, list_factors
 
@@ -106,6 +107,11 @@ class Spec:
     def linearised(self) -> list[Factor]:
         return [factor for factor in self.means if factor.parameter.variation is Variation.LINEARISED]
 
+    @cached_property
+    def on_grid(self) -> bool:
+        """Whether it has exact knots, and the fast quadrature can integrate them out."""
+        return bool(self.exact and find_bends(self.curves))
+
     def means_of(self, k: int) -> list[Factor]:
         return [factor for factor in self.means if factor.k == k]
 
@@ -127,9 +133,10 @@ class Spec:
         """`ramp` for the outcomes with a linearised knot, and 0 for the others."""
         return self.ramp * np.isin(range(len(self.curves)), [factor.k for factor in self.linearised])
 
-    def program(self, gradient_ramps: Sequence[float] = ()) -> Program:
+    def program(self, gradient_ramps: Sequence[float] = (), bends: Sequence[int] = ()) -> Program:
         """The curves as the likelihood takes them."""
-        return make_program(self.curves, tuple(self.widths.tolist()), bool(self.data.terms), tuple(gradient_ramps))
+        widths = tuple(self.widths.tolist())
+        return make_program(self.curves, widths, bool(self.data.terms), tuple(gradient_ramps), tuple(bends))
 
     @property
     def n_parameters(self) -> int:
@@ -158,7 +165,9 @@ class Spec:
             basis = np.eye(len(self.means) * (1 + len(self.data.terms)))
         arrays = self.scaling.times(data.times), self.scaling.values(data.values), self.design(data)
         if nodes and self.exact:
-            return ExactLikelihood(self.program(), basis, *arrays, nodes)
+            bends = find_bends(self.curves)
+            grid = (self.program(bends=bends.mean.tolist()), bends) if bends else None
+            return ExactLikelihood(self.program(), grid, basis, arrays, nodes)
         return GaussianLikelihood(self.program(), basis, *arrays)
 
     @cached_property

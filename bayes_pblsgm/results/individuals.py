@@ -9,7 +9,7 @@ import pandas as pd
 from bayes_pblsgm.data.new_people import covariate_row
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.likelihood import residuals
-from bayes_pblsgm.likelihood.exact import COARSE
+from bayes_pblsgm.likelihood.exact import STANDARD
 from bayes_pblsgm.likelihood.generate import new_deviations, trajectories
 from bayes_pblsgm.model.factors import indices
 from bayes_pblsgm.model.frames import people_to_original
@@ -32,7 +32,7 @@ def draw_people(spec: Spec, draws: Parameters, data: GrowthData, seed: int) -> I
     """One draw of everybody's factors for each of the (draw, ...) parameters."""
     for start in range(0, data.n_people, _BATCH):
         people = data.take(np.arange(start, min(start + _BATCH, data.n_people)))
-        likelihood, guide = spec.likelihood(data=people, nodes=COARSE), draws.thin(8)
+        likelihood, guide = spec.likelihood(data=people, nodes=STANDARD), draws.thin(8)
         likelihood.adapt(guide.location, guide.chol)
 
         def draw(i: int, likelihood: Likelihood = likelihood, start: int = start) -> np.ndarray:

@@ -1,0 +1,224 @@
+"""The work at each node of a patch of the grid: w integrated out, and then the moments that the gradient needs.
+
+Given the scores, d is normal in w. So a node costs one product of its two bends, and a 2 x 2 solve.
+"""
+
+from bayes_pblsgm.likelihood.elementary import add_multiple, dot, exp, set_to_zero
+from bayes_pblsgm.likelihood.grid import directions
+from bayes_pblsgm.likelihood.grid.guides import Guide, Plan, Sums
+from bayes_pblsgm.likelihood.grid.storage import (
+    CROSS,
+    INVERSE_M22,
+    M11,
+    M12,
+    MASS,
+    MEAN_W1,
+    MEAN_W2,
+    MOMENTS,
+    ONE,
+    OUTER,
+    OWN,
+    PULL,
+    REGRESSION,
+    SCORE,
+    SLOPES,
+    VARIANCE,
+    W1,
+    W2,
+    WEIGHT,
+    Z1,
+    Z2,
+    Layout,
+    Storage,
+)
+from bayes_pblsgm.likelihood.jit import inner
+from bayes_pblsgm.likelihood.lanes import Lanes, after, fill, if_less, sqrt
+from bayes_pblsgm.likelihood.workspace import Workspace
+
+
+@inner
+def set_deviances(store: Storage, n: Layout, plan: Plan, second_outcome: int, least: Lanes) -> Lanes:
+    """Leave each node's deviance in place of its mass, and return the least so far."""
+    g, (b1, b2) = store.products, (store.b[0], store.b[1])
+    for j in range(plan.columns):
+        f2 = store.facts[store.most + j]
+        f2[M11] = b2[W1] * (2.0 * f2[W1] + b2[W1] * f2[OWN])
+        f2[M12] = b2[W1] * f2[W2] + b2[W2] * (f2[W1] + b2[W1] * f2[OWN])
+        f2[INVERSE_M22] = 1.0 / (g[W2][W2] + b2[W2] * (2.0 * f2[W2] + b2[W2] * f2[OWN]))
+    for i in range(plan.rows):
+        f1, direction = store.facts[i], after(store.bend_directions[i], second_outcome * n.slots)
+        z1 = f1[SCORE]
+        # The products of the part of d that is the same throughout this row.
+        with_itself = g[ONE][ONE] + z1 * (2.0 * g[ONE][Z1] + z1 * g[Z1][Z1])
+        with_z2, with_bend = 2.0 * (g[ONE][Z2] + z1 * g[Z1][Z2]), f1[ONE] + z1 * f1[Z1]
+        with_w1, with_w2 = g[ONE][W1] + z1 * g[Z1][W1], g[ONE][W2] + z1 * g[Z1][W2]
+        base1, base2 = b1[ONE] + z1 * b1[Z1], b2[ONE] + z1 * b2[Z1]
+        m11, m12 = g[W1][W1] + b1[W1] * (2.0 * f1[W1] + b1[W1] * f1[OWN]), g[W1][W2] + b1[W1] * f1[W2]
+        in_m11, in_m12, sheared = 2.0 * b1[W1] * b2[W1], b1[W1] * b2[W2], z1 * plan.shear
+        for j in range(plan.columns):
+            store.nodes[i * plan.columns + j][CROSS] = dot(store.bends[store.most + j], direction, n.slots)
+        for j in range(plan.columns):
+            f2, node = store.facts[store.most + j], store.nodes[i * plan.columns + j]
+            cross, z2 = node[CROSS], f2[SCORE] + sheared
+            beta1, beta2 = base1 + z2 * b1[Z2], base2 + z2 * b2[Z2]
+            rest1, rest2 = with_bend + z2 * f1[Z2], f2[ONE] + z1 * f2[Z1] + z2 * f2[Z2]
+            pull1, pull2 = rest1 + beta1 * f1[OWN] + beta2 * cross, rest2 + beta1 * cross + beta2 * f2[OWN]
+            deviance = with_itself + z2 * (with_z2 + z2 * g[Z2][Z2]) + beta1 * (rest1 + pull1) + beta2 * (rest2 + pull2)
+            right1 = with_w1 + z2 * g[Z2][W1] + beta1 * f1[W1] + beta2 * f2[W1] + b1[W1] * pull1 + b2[W1] * pull2
+            right2 = with_w2 + z2 * g[Z2][W2] + beta1 * f1[W2] + beta2 * f2[W2] + b2[W2] * pull2
+            between = m12 + f2[M12] + in_m12 * cross
+            regression, alone = between * f2[INVERSE_M22], right2 * f2[INVERSE_M22]
+            variance, left = 1.0 / (m11 + f2[M11] + in_m11 * cross - regression * between), regression * right2 - right1
+            w1 = left * variance
+            deviance -= left * w1 + right2 * alone
+            node[MASS], node[PULL], node[VARIANCE], node[REGRESSION] = deviance, pull2, variance, regression
+            node[MEAN_W1], node[MEAN_W2] = w1, 0.0 - (alone + regression * w1)
+            least = if_less(deviance, least, deviance, least)
+    return least
+
+
+@inner
+def add_masses(store: Storage, plan: Plan, guide: Guide, least: Lanes, so_far: Sums) -> Sums:
+    """Replace each node's deviance by its mass, relative to a node with the `least` deviance."""
+    old = exp(0.5 * (least - so_far.least))
+    mass, first, second = old * so_far.mass, old * so_far.first, old * so_far.second
+    first_squared, product = old * so_far.first_squared, old * so_far.product
+    second_squared = old * so_far.second_squared
+    for i in range(plan.rows):
+        f1, in_row, row_second = store.facts[i], fill(0.0), fill(0.0)
+        u1, start = f1[SCORE] - guide.mean1, f1[SCORE] * plan.shear - guide.mean2
+        for j in range(plan.columns):
+            f2, node = store.facts[store.most + j], store.nodes[i * plan.columns + j]
+            own = exp(0.5 * (least - node[MASS])) * (sqrt(node[VARIANCE] * f2[INVERSE_M22]) * f1[WEIGHT] * f2[WEIGHT])
+            node[MASS], u2 = own, f2[SCORE] + start
+            in_row += own
+            row_second += own * u2
+            second_squared += own * u2 * u2
+        mass, first, second = mass + in_row, first + in_row * u1, second + row_second
+        first_squared, product = first_squared + in_row * u1 * u1, product + row_second * u1
+    return Sums(least, mass, first, second, first_squared, product, second_squared)
+
+
+@inner
+def pick(store: Storage, plan: Plan, left: Lanes, z1: Lanes, z2: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """Go on through the nodes until their masses have used up what is `left`, and give that node's scores."""
+    for i in range(plan.rows):
+        first = store.facts[i][SCORE]
+        for j in range(plan.columns):
+            z1 = if_less(0.0, left, first, z1)
+            z2 = if_less(0.0, left, store.facts[store.most + j][SCORE] + first * plan.shear, z2)
+            left -= store.nodes[i * plan.columns + j][MASS]
+    return left, z1, z2
+
+
+@inner
+def _sum_row(store: Storage, n: Layout, plan: Plan, second_outcome: int, i: int, scale: Lanes) -> None:
+    """Sum the moments of one row, given each node's mass times `scale` as its probability.
+
+    Leaves the latents' in `moments`; the second bends' directions, each times the expectation of b1 b2, in the last
+    partner; and in `scratch` the moments of b2 times the bends' product.
+    """
+    z1, b1, b2, m = store.facts[i][SCORE], store.b[0], store.b[1], store.moments
+    base1, base2, sheared = b1[ONE] + z1 * b1[Z1], b2[ONE] + z1 * b2[Z1], z1 * plan.shear
+    direction, partner, crossed = (
+        after(store.bend_directions[i], second_outcome * n.slots),
+        store.partners[OWN],
+        store.scratch,
+    )
+    in_b2, in_knot2, row_b2, row_knot2 = store.in_b[1], store.in_knots[1], fill(0.0), fill(0.0)
+    set_to_zero(m[0], OUTER * OUTER)
+    set_to_zero(crossed, OUTER)
+    set_to_zero(partner, n.cells + n.inner)
+    for j in range(plan.columns):
+        f2, node = store.facts[store.most + j], store.nodes[i * plan.columns + j]
+        p, z2, w1, w2, cross = node[MASS] * scale, f2[SCORE] + sheared, node[MEAN_W1], node[MEAN_W2], node[CROSS]
+        pz, p1, p2, v11 = p * z2, p * w1, p * w2, p * node[VARIANCE]
+        v12 = v11 * node[REGRESSION]
+        p11, p12, p22 = p1 * w1 + v11, p1 * w2 - v12, p2 * w2 + p * f2[INVERSE_M22] + v12 * node[REGRESSION]
+        m[ONE][ONE] += p
+        m[ONE][Z2] += pz
+        m[ONE][W1] += p1
+        m[ONE][W2] += p2
+        m[Z2][Z2] += pz * z2
+        m[Z2][W1] += pz * w1
+        m[Z2][W2] += pz * w2
+        m[W1][W1] += p11
+        m[W1][W2] += p12
+        m[W2][W2] += p22
+
+        pull, by_w1, by_w2 = node[PULL], f2[W1] + b1[W1] * cross + b2[W1] * f2[OWN], f2[W2] + b2[W2] * f2[OWN]
+        in_coefficient = pull * p + by_w1 * p1 + by_w2 * p2
+        row_b2 += in_coefficient
+        in_b2[Z2] -= in_coefficient * z2
+        in_b2[W1] -= pull * p1 + by_w1 * p11 + by_w2 * p12
+        in_b2[W2] -= pull * p2 + by_w1 * p12 + by_w2 * p22
+
+        beta2, moments, slopes = base2 + z2 * b2[Z2], after(f2, MOMENTS), after(f2, SLOPES)
+        e = beta2 * p + b2[W1] * p1 + b2[W2] * p2
+        e1, e2 = beta2 * p1 + b2[W1] * p11 + b2[W2] * p12, beta2 * p2 + b2[W1] * p12 + b2[W2] * p22
+        ez, square, both = e * z2, beta2 * e + b2[W1] * e1 + b2[W2] * e2, (base1 + z2 * b1[Z2]) * e + b1[W1] * e1
+        moments[ONE] += e
+        moments[Z1] += e * z1
+        moments[Z2] += ez
+        moments[W1] += e1
+        moments[W2] += e2
+        moments[OWN] += square
+        crossed[ONE] += cross * e
+        crossed[Z2] += cross * ez
+        crossed[W1] += cross * e1
+
+        in_knot = (slopes[ONE] + z1 * slopes[Z1]) * e + slopes[Z2] * ez + slopes[W1] * e1 + slopes[W2] * e2
+        in_knot += slopes[OWN] * square + both * dot(store.slopes[store.most + j], direction, n.slots)
+        row_knot2 += in_knot
+        in_knot2[Z2] -= in_knot * z2
+        add_multiple(partner, both, store.bend_directions[store.most + j], n.cells + n.inner)
+    in_b2[ONE] -= row_b2
+    in_b2[Z1] -= row_b2 * z1
+    in_knot2[ONE] -= row_knot2
+    in_knot2[Z1] -= row_knot2 * z1
+    crossed[Z1] = crossed[ONE] * z1
+    m[ONE][Z1] = z1 * m[ONE][ONE]
+    for a in range(Z1, OUTER):
+        m[Z1][a] = z1 * m[ONE][a]
+    for a in range(OUTER):
+        for c in range(a):
+            m[a][c] = m[c][a]
+
+
+@inner
+def _differentiate_row(store: Storage, n: Layout, first_outcome: int, i: int) -> None:
+    """From what `_sum_row` left, the first b's moments, and the gradients in that b and in its knot."""
+    f1, moments = store.facts[i], after(store.facts[i], MOMENTS)
+    for a in range(OUTER):
+        moments[a] = dot(store.moments[a], store.b[0], OUTER)
+        store.in_b[0][a] -= dot(store.moments[a], f1, OUTER) + f1[OWN] * moments[a] + store.scratch[a]
+    moments[OWN] = dot(moments, store.b[0], OUTER)
+    in_knot = dot(moments, after(f1, SLOPES), OUTER + 1)
+    in_knot += dot(store.slopes[i], after(store.partners[OWN], first_outcome * n.slots), n.slots)
+    store.in_knots[0][ONE] -= in_knot
+    store.in_knots[0][Z1] -= in_knot * f1[SCORE]
+
+
+@inner
+def add_gradient(
+    work: Workspace, store: Storage, n: Layout, plan: Plan, outcomes: tuple[int, int], scale: Lanes
+) -> None:
+    """Add a patch's share of the expected gradient given the latents, which by Fisher's identity is the gradient."""
+    length, partner, n_nodes = n.cells + n.inner, store.partners[OWN], plan.rows + plan.columns
+    for i in range(n_nodes):
+        node, k = (i, outcomes[0]) if i < plan.rows else (store.most + i - plan.rows, outcomes[1])
+        directions.set_products(store, n, node, k, store.slopes[node], after(store.facts[node], SLOPES))
+        set_to_zero(after(store.facts[node], MOMENTS), OUTER + 1)
+    for i in range(n_nodes):
+        if i < plan.rows:
+            _sum_row(store, n, plan, outcomes[1], i, scale)
+            _differentiate_row(store, n, outcomes[0], i)
+            add_multiple(store.all_moments[0], fill(1.0), store.moments[0], OUTER * OUTER)
+        else:
+            set_to_zero(partner, length)
+        node = i if i < plan.rows else store.most + i - plan.rows
+        direction, moments = store.bend_directions[node], after(store.facts[node], MOMENTS)
+        add_multiple(partner, 0.5 * moments[OWN], direction, length)
+        directions.add_pair(work, store, n, direction, partner, n.inner)
+        for a in range(OUTER):
+            add_multiple(store.partners[a], moments[a], direction, length)

@@ -1,0 +1,97 @@
+"""Move parameters and people into a kernel's workspace, and results out of it."""
+
+import numpy as np
+
+from bayes_pblsgm.likelihood import residuals
+from bayes_pblsgm.likelihood.blocks import Blocks
+from bayes_pblsgm.likelihood.jit import helper, inner
+from bayes_pblsgm.likelihood.lanes import (
+    LANE_BYTES,
+    Lanes,
+    fill,
+    gather,
+    lane,
+    matrix_at,
+    no_unrolling,
+    total,
+    vector_at,
+)
+from bayes_pblsgm.likelihood.program import Program
+from bayes_pblsgm.likelihood.workspace import Sizes, Workspace, carve
+
+
+@helper
+def allocate(n: Sizes) -> tuple[np.ndarray, Workspace]:
+    """A buffer, and a workspace that borrows it."""
+    nowhere = 0 * n.slots  # A literal 0 would compile `carve` a second time.
+    buffer = np.empty((carve(nowhere, n)[2] + LANE_BYTES) // 8)
+    address = np.int64(buffer.ctypes.data).item()
+    work, zeros, end = carve((address + LANE_BYTES - 1) // LANE_BYTES * LANE_BYTES, n)
+    for i in range((end - zeros) // LANE_BYTES):
+        vector_at(zeros)[i] = fill(0.0)
+    return buffer, work
+
+
+@helper
+def find_effects(n: Sizes, basis: np.ndarray, location: np.ndarray) -> np.ndarray:
+    """(mean, 1 + term): each mean, then the effects on it."""
+    no_unrolling()
+    effects = np.zeros((n.means, 1 + n.terms))
+    flat = effects.ravel()
+    for row in range(len(flat)):
+        for column in range(len(location)):
+            flat[row] += basis[row, column] * location[column]
+    return effects
+
+
+@inner
+def load_population(work: Workspace, n: Sizes, program: Program, effects: np.ndarray) -> None:
+    for i in range(len(program.constants)):
+        work.constants[i][0] = fill(program.constants[i])
+    for mean in range(n.means):
+        work.means[mean][0] = fill(effects[mean, 0])
+
+
+@inner
+def load_block(work: Workspace, n: Sizes, blocks: Blocks, block: int, values: np.ndarray, effects: np.ndarray) -> None:
+    """Copy a block's times and values into the workspace, with what its covariates add to each mean."""
+    times, design = matrix_at(blocks.times.ctypes.data, n.outcomes), matrix_at(blocks.design.ctypes.data, n.terms)
+    for slot in range(blocks.first_slot[block], blocks.first_slot[block + 1]):
+        j, occasion = slot - blocks.first_slot[block], blocks.occasion[slot]
+        for k in range(n.outcomes):
+            work.times[k][j], work.values[k][j] = times[slot][k], gather(values, occasion, k, n.outcomes)
+    for mean in range(n.means):
+        shift = fill(0.0)
+        for term in range(n.terms):
+            shift += design[block][term] * effects[mean, 1 + term]
+        work.shifts[mean][0] = shift
+
+
+@inner
+def add_effect_gradient(work: Workspace, n: Sizes, blocks: Blocks, block: int, weight: Lanes) -> None:
+    design = matrix_at(blocks.design.ctypes.data, n.terms)[block]
+    for mean in range(n.means):
+        work.in_effects[mean][0] += weight * work.in_means[mean][0]
+        for term in range(n.terms):
+            work.in_effects[mean][1 + term] += weight * work.in_shifts[mean][0] * design[term]
+
+
+@inner
+def scatter(target: np.ndarray, person: np.ndarray, count: int, start: int, stride: int, value: Lanes) -> None:
+    for i in range(count):
+        target[start + stride * person[i]] = lane(value, i)
+
+
+@helper
+def collect_gradient(work: Workspace, n: Sizes, basis: np.ndarray, chol: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Sum the lanes, for the gradients in the location and in the Cholesky factor."""
+    in_location, in_chol = np.zeros(basis.shape[1]), np.zeros(chol.shape)
+    for row in range(len(basis)):
+        gradient = total(work.in_effects[0][row])
+        for column in range(len(in_location)):
+            in_location[column] += gradient * basis[row, column]
+    for p in range(n.factors - 1):
+        for q in range(p + 1):
+            in_chol[p, q] = total(work.in_chol[p][q])
+    residuals.collect_gradient(work, chol, n.factors - 1, in_chol)
+    return in_location, in_chol
