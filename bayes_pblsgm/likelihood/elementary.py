@@ -3,7 +3,7 @@
 import math
 
 from bayes_pblsgm.likelihood.jit import inner
-from bayes_pblsgm.likelihood.lanes import Lanes, LaneVector, exponent, fill, if_less, power_of_two
+from bayes_pblsgm.likelihood.lanes import LaneMatrix, Lanes, LaneVector, after, exponent, fill, if_less, power_of_two
 
 _ROUNDER = 1.5 * 2.0**52  # Adding it rounds a float to a whole number, which then stands in the lowest bits.
 _LOG_2, _LOG_2_REST = 6.93147180369123816490e-01, 1.90821492927058770002e-10  # The first times an exponent is exact.
@@ -23,6 +23,23 @@ def dot(a: LaneVector, b: LaneVector, count: int) -> Lanes:
 def add_multiple(target: LaneVector, multiple: Lanes, source: LaneVector, count: int) -> None:
     for j in range(count):
         target[j] += multiple * source[j]
+
+
+@inner
+def add_combination(target: LaneVector, multiples: LaneVector, rows: LaneMatrix, n_rows: int, count: int) -> None:
+    """Add each row times its multiple. Four entries go side by side, and stay in registers."""
+    whole = count - count % 4
+    for j in range(0, whole, 4):
+        a, b, c, d = target[j], target[j + 1], target[j + 2], target[j + 3]
+        for i in range(n_rows):
+            multiple, row = multiples[i], after(rows[i], j)
+            a, b, c, d = a + multiple * row[0], b + multiple * row[1], c + multiple * row[2], d + multiple * row[3]
+        target[j], target[j + 1], target[j + 2], target[j + 3] = a, b, c, d
+    for j in range(whole, count):
+        a = target[j]
+        for i in range(n_rows):
+            a += multiples[i] * rows[i][j]
+        target[j] = a
 
 
 @inner

@@ -23,7 +23,7 @@ class GaussianLikelihood:
         require_compiler()
         self.program, self.basis, self.blocks = program, np.array(basis, order="C"), make_blocks(times, design)
         self.values = np.array(np.nan_to_num(values), order="C")
-        self._no_latent, self._ones = np.zeros((1, len(values), 0)), np.ones((1, len(values)))
+        self._no_latent, self.ones = np.zeros((1, len(values), 0)), np.ones((1, len(values)))
 
     def evaluate(
         self,
@@ -46,7 +46,7 @@ class GaussianLikelihood:
 
     def with_gradient(self, location: np.ndarray, chol: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """The total log density, and its gradients in `location` and `chol`."""
-        densities, in_location, in_chol, _, _ = self.evaluate(location, chol, self._no_latent, self._ones)
+        densities, in_location, in_chol, _, _ = self.evaluate(location, chol, self._no_latent, self.ones)
         return densities.sum(), in_location, in_chol
 
     def draw_deviations(self, location: np.ndarray, chol: np.ndarray, rng: np.random.Generator) -> np.ndarray:

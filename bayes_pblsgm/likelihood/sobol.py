@@ -1,20 +1,24 @@
 """Exact knots that the grid cannot take, such as three, integrated by running the kernel at Sobol points."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
+from bayes_pblsgm.likelihood.exact import ExactLikelihood, split
 from bayes_pblsgm.likelihood.gaussian import GaussianLikelihood
 
 _SCALE = 0.7  # Of the logistic that maps the points to scores. Its tails must cover a skewed posterior.
-_MOST_TO_ADAPT, _TO_DRAW = 20, 16
+_GROUP = 256  # People at once, which bounds the memory that points take.
+_FEWEST, _TO_DRAW = 10, 16
 
 
-class SobolGroup:
+class _Group:
     """Some people, each with a normal approximation to their knots' scores that guides their ``count**2`` points."""
 
-    def __init__(self, given: GaussianLikelihood) -> None:
-        self.given, n_people, n_knots = given, len(given.values), len(given.program.exact)
+    def __init__(self, people: np.ndarray, given: GaussianLikelihood, count: int) -> None:
+        self.people, self.given, self._count = people, given, max(count, _FEWEST)
+        n_people, n_knots = len(people), len(given.program.exact)
         self._centre, self._root = np.zeros((n_people, n_knots)), np.tile(np.eye(n_knots), (n_people, 1, 1))
 
     def _integrate(
@@ -34,24 +38,24 @@ class SobolGroup:
         mass = probabilities.sum(axis=0)
         return largest + np.log(mass), scores, np.ascontiguousarray(probabilities / mass)
 
-    def by_person(self, location: np.ndarray, chol: np.ndarray, count: int) -> np.ndarray:
-        return self._integrate(location, chol, count)[0]
+    def by_person(self, location: np.ndarray, chol: np.ndarray) -> np.ndarray:
+        return self._integrate(location, chol, self._count)[0]
 
-    def with_gradient(self, location: np.ndarray, chol: np.ndarray, count: int) -> tuple[float, np.ndarray, np.ndarray]:
+    def with_gradient(self, location: np.ndarray, chol: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         # Fisher's identity: the marginal gradient is the posterior mean of the conditional one.
-        densities, scores, probabilities = self._integrate(location, chol, count)
+        densities, scores, probabilities = self._integrate(location, chol, self._count)
         _, in_location, in_chol, _, _ = self.given.evaluate(location, chol, scores, probabilities)
         return densities.sum(), in_location, in_chol
 
-    def moments(self, location: np.ndarray, chol: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-        _, scores, probabilities = self._integrate(location, chol, count)
+    def moments(self, location: np.ndarray, chol: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        _, scores, probabilities = self._integrate(location, chol, min(self._count, _TO_DRAW))
         weighted = (scores * probabilities[:, :, None]).transpose(1, 2, 0)
         mean = weighted.sum(axis=2)
         return mean, weighted @ scores.transpose(1, 0, 2) - mean[:, :, None] * mean[:, None, :]
 
-    def adapt(self, locations: np.ndarray, chols: np.ndarray, count: int) -> None:
+    def adapt(self, locations: np.ndarray, chols: np.ndarray) -> None:
         for _ in range(12):
-            moments = [self.moments(*draw, min(count, _MOST_TO_ADAPT)) for draw in zip(locations, chols, strict=True)]
+            moments = [self.moments(*draw) for draw in zip(locations, chols, strict=True)]
             means, covariances = (np.array(part) for part in zip(*moments, strict=True))
             apart = means - means.mean(axis=0)
             # Keeping a little of the old spread stops a collapse onto one point.
@@ -65,8 +69,18 @@ class SobolGroup:
             if np.abs(np.log(widening)).max() < 0.3:
                 return
 
-    def draw_scores(self, location: np.ndarray, chol: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    def draw_scores(self, location: np.ndarray, chol: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """By importance resampling."""
-        _, scores, probabilities = self._integrate(location, chol, max(count, _TO_DRAW), rng)
+        _, scores, probabilities = self._integrate(location, chol, _TO_DRAW, rng)
         chosen = (probabilities.cumsum(axis=0)[:-1] < rng.random(len(self._centre))).sum(axis=0)
         return scores[chosen, np.arange(len(chosen))]
+
+
+class SobolLikelihood(ExactLikelihood[_Group]):
+    """`given(people)` is their likelihood given their knots."""
+
+    def __init__(self, given: Callable[[np.ndarray], GaussianLikelihood], n_people: int, count: int) -> None:
+        self.groups = [_Group(people, given(people), count) for people in split(np.arange(n_people), _GROUP)]
+
+    def adapt(self, locations: np.ndarray, chols: np.ndarray) -> None:
+        self._each(lambda group: group.adapt(locations, chols))

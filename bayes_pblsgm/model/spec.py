@@ -12,15 +12,17 @@ from bayes_pblsgm.curves.base import Curve
 from bayes_pblsgm.curves.parameters import Variation
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import InputError
-from bayes_pblsgm.likelihood.exact import STANDARD, ExactLikelihood
+from bayes_pblsgm.likelihood.exact import STANDARD
 from bayes_pblsgm.likelihood.gaussian import GaussianLikelihood
 from bayes_pblsgm.likelihood.grid.bends import find_bends
+from bayes_pblsgm.likelihood.grid.marginal import GridLikelihood
 from bayes_pblsgm.likelihood.program import Program, make_program
+from bayes_pblsgm.likelihood.sobol import SobolLikelihood
 from bayes_pblsgm.model.factors import Factor, Scaling, list_factors
 
 DEFAULT_SMOOTHING = 0.05  # In standard deviations of the times.
 
-type Likelihood = GaussianLikelihood | ExactLikelihood
+type Likelihood = GaussianLikelihood | GridLikelihood | SobolLikelihood
 type EffectChoice = Mapping[str, str | Sequence[str]]
 
 
@@ -164,11 +166,15 @@ class Spec:
         if basis is None:
             basis = np.eye(len(self.means) * (1 + len(self.data.terms)))
         arrays = self.scaling.times(data.times), self.scaling.values(data.values), self.design(data)
-        if nodes and self.exact:
-            bends = find_bends(self.curves)
-            grid = (self.program(bends=bends.mean.tolist()), bends) if bends else None
-            return ExactLikelihood(self.program(), grid, basis, arrays, nodes)
-        return GaussianLikelihood(self.program(), basis, *arrays)
+
+        def given(people: np.ndarray | slice) -> GaussianLikelihood:
+            return GaussianLikelihood(self.program(), basis, *(array[people] for array in arrays))
+
+        if not (nodes and self.exact):
+            return given(slice(None))
+        if bends := find_bends(self.curves):
+            return GridLikelihood(given, data.n_people, nodes, self.program(bends=bends.mean.tolist()), bends)
+        return SobolLikelihood(given, data.n_people, nodes)
 
     @cached_property
     def log_jacobian(self) -> np.ndarray:

@@ -3,26 +3,22 @@
 import numpy as np
 
 from bayes_pblsgm.likelihood import residuals
-from bayes_pblsgm.likelihood.elementary import add_multiple, dot, log, set_to_zero
-from bayes_pblsgm.likelihood.grid.storage import ONE, OUTER, OWN, Layout, Storage
+from bayes_pblsgm.likelihood.elementary import add_combination, add_multiple, dot, log, set_to_zero
+from bayes_pblsgm.likelihood.grid.storage import ONE, OUTER, OWN, W1, W2, Z1, Z2, Layout, Storage
 from bayes_pblsgm.likelihood.jit import inner
-from bayes_pblsgm.likelihood.lanes import Lanes, LaneVector, after, fill, sqrt
+from bayes_pblsgm.likelihood.lanes import Lanes, LaneVector, after, fill, rows_after, sqrt
 from bayes_pblsgm.likelihood.program import FACTOR, Program
 from bayes_pblsgm.likelihood.workspace import Workspace
 
 
 @inner
 def _follow(
-    work: Workspace, store: Storage, n: Layout, x: LaneVector, first: int, stop: int, followers: int, result: LaneVector
+    store: Storage, n: Layout, x: LaneVector, start: int, length: int, followers: int, result: LaneVector
 ) -> None:
-    """The direction of a change x in the outcomes `first` to ``stop - 1``, when so many inner latents follow it."""
-    set_to_zero(result, n.cells + n.inner)
-    for k in range(first, stop):
-        residuals.weigh(work, n.outcomes, n.slots, n.steady, k, after(x, (k - first) * n.slots), result)
+    """Turn Wx into the direction of x, which has only `length` cells from `start`, with so many inner latents."""
     for latent in range(followers):
-        theirs = store.directions[latent]
-        overlap = dot(x, after(theirs, first * n.slots), (stop - first) * n.slots)
-        add_multiple(result, 0.0 - overlap, theirs, n.cells + latent + 1)
+        store.multiples[latent] = 0.0 - dot(x, after(store.directions[latent], start), length)
+    add_combination(result, store.multiples, store.directions, followers, n.cells + n.inner)
 
 
 @inner
@@ -31,6 +27,7 @@ def prepare(work: Workspace, store: Storage, n: Layout, program: Program, root: 
     x, determinant = store.scratch, fill(1.0)
     for latent in range(n.inner + OUTER):
         outer, direction = latent - n.inner, store.directions[latent]
+        set_to_zero(direction, n.cells + n.inner)
         for k in range(n.outcomes):
             own = after(x, k * n.slots)
             for j in range(n.slots):
@@ -40,12 +37,12 @@ def prepare(work: Workspace, store: Storage, n: Layout, program: Program, root: 
                 if outer == ONE or step != 0:
                     multiple = work.coefficients[column][0] if outer == ONE else fill(step)
                     add_multiple(own, multiple, work.loadings[column], n.slots)
-        _follow(work, store, n, x, latent - latent, n.outcomes, min(latent, n.inner), direction)
-        set_to_zero(after(direction, n.cells + n.inner), OUTER)
-        direction[n.cells + latent] = fill(1.0)
+            residuals.weigh(work, n.outcomes, n.slots, n.steady, k, own, direction)
+        _follow(store, n, x, latent - latent, n.cells, min(latent, n.inner), direction)
         square = dot(x, direction, n.cells) + (0.0 if outer == ONE else 1.0)
         if outer < 0:
             determinant *= square
+            direction[n.cells + latent] = fill(1.0)
             scale = 1.0 / sqrt(square)
             for j in range(n.cells + latent + 1):
                 direction[j] *= scale
@@ -58,21 +55,34 @@ def prepare(work: Workspace, store: Storage, n: Layout, program: Program, root: 
 @inner
 def set_products(store: Storage, n: Layout, node: int, k: int, x: LaneVector, result: LaneVector) -> None:
     """Those of an x in outcome k with the outer directions, and with that of the node's own bend."""
-    for outer in range(OUTER + 1):
-        direction = store.bend_directions[node] if outer == OWN else store.directions[n.inner + outer]
-        result[outer] = dot(x, after(direction, k * n.slots), n.slots)
+    start, first = k * n.slots, n.inner
+    one, z1, z2 = (
+        after(store.directions[first], start),
+        after(store.directions[first + Z1], start),
+        after(store.directions[first + Z2], start),
+    )
+    w1, w2 = after(store.directions[first + W1], start), after(store.directions[first + W2], start)
+    own, zero = after(store.bend_directions[node], start), fill(0.0)
+    a, b, c, d, e, f = zero, zero, zero, zero, zero, zero
+    for j in range(n.slots):  # Side by side, since one sum would wait for each addition.
+        a, b, c = a + x[j] * one[j], b + x[j] * z1[j], c + x[j] * z2[j]
+        d, e, f = d + x[j] * w1[j], e + x[j] * w2[j], f + x[j] * own[j]
+    result[ONE], result[Z1], result[Z2], result[W1], result[W2], result[OWN] = a, b, c, d, e, f
 
 
 @inner
 def follow_bend(work: Workspace, store: Storage, n: Layout, node: int, k: int) -> None:
-    _follow(work, store, n, store.bends[node], k, k + 1, n.inner, store.bend_directions[node])
+    bend, direction = store.bends[node], store.bend_directions[node]
+    set_to_zero(direction, n.cells + n.inner)
+    residuals.weigh(work, n.outcomes, n.slots, n.steady, k, bend, direction)
+    _follow(store, n, bend, k * n.slots, n.slots, n.inner, direction)
 
 
 @inner
-def add_pair(work: Workspace, store: Storage, n: Layout, a: LaneVector, b: LaneVector, n_latents: int) -> None:
+def add_pair(work: Workspace, store: Storage, n: Layout, a: LaneVector, b: LaneVector) -> None:
     """The gradient needs the second moments of a random direction. Add ``abᵀ + baᵀ`` to them."""
     residuals.add_products(work, n.outcomes, n.slots, a, b)
-    for latent in range(n_latents):
+    for latent in range(n.inner):
         target, in_a, in_b = store.expected[latent], a[n.cells + latent], b[n.cells + latent]
         for j in range(n.cells):
             target[j] += in_b * a[j] + in_a * b[j]
@@ -81,9 +91,8 @@ def add_pair(work: Workspace, store: Storage, n: Layout, a: LaneVector, b: LaneV
 @inner
 def start_sums(store: Storage, n: Layout) -> None:
     for latent in range(n.inner + OUTER):
-        set_to_zero(store.expected[latent], n.cells)
+        set_to_zero(store.expected[latent], n.cells + n.inner)
     for outer in range(OUTER):
-        set_to_zero(store.partners[outer], n.cells + n.inner + OUTER)
         set_to_zero(store.all_moments[outer], OUTER)
     set_to_zero(store.in_b[0], 2 * OUTER)
     set_to_zero(store.in_knots[0], 2 * OUTER)
@@ -92,16 +101,19 @@ def start_sums(store: Storage, n: Layout) -> None:
 @inner
 def finish_sums(work: Workspace, store: Storage, n: Layout, weight: Lanes) -> None:
     """Add the outer directions' pairs, and the inner latents' own uncertainty."""
-    for a in range(OUTER):
-        for b in range(OUTER):
-            moment = 0.5 * store.all_moments[a][b]
-            add_multiple(store.partners[a], moment, store.directions[n.inner + b], n.cells + n.inner + OUTER)
+    length, partner, outer_directions = n.cells + n.inner, store.scratch, rows_after(store.directions, n.inner)
     for latent in range(n.inner + OUTER):
-        direction, is_inner = store.directions[latent], latent < n.inner
-        partner = store.scratch if is_inner else store.partners[latent - n.inner]
-        for j in range(n.cells + latent + 1 if is_inner else 0):
-            partner[j] = 0.5 * weight * direction[j]
-        add_pair(work, store, n, direction, partner, latent + 1 if is_inner else n.inner + OUTER)
+        direction, expected = store.directions[latent], store.expected[latent]
+        if latent < n.inner:
+            for j in range(length):
+                partner[j] = 0.5 * weight * direction[j]
+        else:  # So far it has only the bends' part, which pairs with this direction both ways round.
+            for j in range(length):
+                partner[j] = expected[j]
+            add_combination(expected, store.all_moments[latent - n.inner], outer_directions, OUTER, length)
+            for j in range(length):
+                partner[j] = 0.5 * (partner[j] + expected[j])
+        add_pair(work, store, n, direction, partner)
     residuals.subtract_precision(work, n.outcomes, n.slots, n.steady, weight)
 
 

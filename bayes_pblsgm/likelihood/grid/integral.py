@@ -67,7 +67,7 @@ def _set_axis(
         least_spacing += absolute(chol[1, 0] + chol[1, 1] * slope) * first[WEIGHT] * _ROOT_2PI
     rule = guides.make_rule(count)
     for i in range(plan.columns if axis else plan.rows):
-        node, (position, step) = axis * store.most + i, guides.place(rule, i if axis else i + part, offsets[axis])
+        node, (position, step) = axis * plan.rows + i, guides.place(rule, i if axis else i + part, offsets[axis])
         score, step = (centre + spread * position, spread * step) if axis < axes.n_knots else (centre, fill(_ROOT_2PI))
         store.facts[node][SCORE], store.facts[node][WEIGHT] = score, step * (1 / _ROOT_2PI)
         spacing = if_less(step * abs(unit), least_spacing, least_spacing, step * abs(unit))

@@ -3,7 +3,7 @@
 Given the scores, d is normal in w. So a node costs one product of its two bends, and a 2 x 2 solve.
 """
 
-from bayes_pblsgm.likelihood.elementary import add_multiple, dot, exp, set_to_zero
+from bayes_pblsgm.likelihood.elementary import add_combination, add_multiple, dot, exp, set_to_zero
 from bayes_pblsgm.likelihood.grid import directions
 from bayes_pblsgm.likelihood.grid.guides import Guide, Plan, Sums
 from bayes_pblsgm.likelihood.grid.storage import (
@@ -32,7 +32,7 @@ from bayes_pblsgm.likelihood.grid.storage import (
     Storage,
 )
 from bayes_pblsgm.likelihood.jit import inner
-from bayes_pblsgm.likelihood.lanes import Lanes, after, fill, if_less, sqrt
+from bayes_pblsgm.likelihood.lanes import Lanes, after, fill, if_less, rows_after, sqrt
 from bayes_pblsgm.likelihood.workspace import Workspace
 
 
@@ -41,7 +41,7 @@ def set_deviances(store: Storage, n: Layout, plan: Plan, second_outcome: int, le
     """Leave each node's deviance in place of its mass, and return the least so far."""
     g, (b1, b2) = store.products, (store.b[0], store.b[1])
     for j in range(plan.columns):
-        f2 = store.facts[store.most + j]
+        f2 = store.facts[plan.rows + j]
         f2[M11] = b2[W1] * (2.0 * f2[W1] + b2[W1] * f2[OWN])
         f2[M12] = b2[W1] * f2[W2] + b2[W2] * (f2[W1] + b2[W1] * f2[OWN])
         f2[INVERSE_M22] = 1.0 / (g[W2][W2] + b2[W2] * (2.0 * f2[W2] + b2[W2] * f2[OWN]))
@@ -56,9 +56,9 @@ def set_deviances(store: Storage, n: Layout, plan: Plan, second_outcome: int, le
         m11, m12 = g[W1][W1] + b1[W1] * (2.0 * f1[W1] + b1[W1] * f1[OWN]), g[W1][W2] + b1[W1] * f1[W2]
         in_m11, in_m12, sheared = 2.0 * b1[W1] * b2[W1], b1[W1] * b2[W2], z1 * plan.shear
         for j in range(plan.columns):
-            store.nodes[i * plan.columns + j][CROSS] = dot(store.bends[store.most + j], direction, n.slots)
+            store.nodes[i * plan.columns + j][CROSS] = dot(store.bends[plan.rows + j], direction, n.slots)
         for j in range(plan.columns):
-            f2, node = store.facts[store.most + j], store.nodes[i * plan.columns + j]
+            f2, node = store.facts[plan.rows + j], store.nodes[i * plan.columns + j]
             cross, z2 = node[CROSS], f2[SCORE] + sheared
             beta1, beta2 = base1 + z2 * b1[Z2], base2 + z2 * b2[Z2]
             rest1, rest2 = with_bend + z2 * f1[Z2], f2[ONE] + z1 * f2[Z1] + z2 * f2[Z2]
@@ -88,7 +88,7 @@ def add_masses(store: Storage, plan: Plan, guide: Guide, least: Lanes, so_far: S
         f1, in_row, row_second = store.facts[i], fill(0.0), fill(0.0)
         u1, start = f1[SCORE] - guide.mean1, f1[SCORE] * plan.shear - guide.mean2
         for j in range(plan.columns):
-            f2, node = store.facts[store.most + j], store.nodes[i * plan.columns + j]
+            f2, node = store.facts[plan.rows + j], store.nodes[i * plan.columns + j]
             own = exp(0.5 * (least - node[MASS])) * (sqrt(node[VARIANCE] * f2[INVERSE_M22]) * f1[WEIGHT] * f2[WEIGHT])
             node[MASS], u2 = own, f2[SCORE] + start
             in_row += own
@@ -106,7 +106,7 @@ def pick(store: Storage, plan: Plan, left: Lanes, z1: Lanes, z2: Lanes) -> tuple
         first = store.facts[i][SCORE]
         for j in range(plan.columns):
             z1 = if_less(0.0, left, first, z1)
-            z2 = if_less(0.0, left, store.facts[store.most + j][SCORE] + first * plan.shear, z2)
+            z2 = if_less(0.0, left, store.facts[plan.rows + j][SCORE] + first * plan.shear, z2)
             left -= store.nodes[i * plan.columns + j][MASS]
     return left, z1, z2
 
@@ -115,14 +115,14 @@ def pick(store: Storage, plan: Plan, left: Lanes, z1: Lanes, z2: Lanes) -> tuple
 def _sum_row(store: Storage, n: Layout, plan: Plan, second_outcome: int, i: int, scale: Lanes) -> None:
     """Sum the moments of one row, given each node's mass times `scale` as its probability.
 
-    Leaves the latents' in `moments`; the second bends' directions, each times the expectation of b1 b2, in the last
+    Leaves the latents' in `moments`; the second bends' directions, each times the expectation of b1 b2, in the row's
     partner; and in `scratch` the moments of b2 times the bends' product.
     """
     z1, b1, b2, m = store.facts[i][SCORE], store.b[0], store.b[1], store.moments
     base1, base2, sheared = b1[ONE] + z1 * b1[Z1], b2[ONE] + z1 * b2[Z1], z1 * plan.shear
     direction, partner, crossed = (
         after(store.bend_directions[i], second_outcome * n.slots),
-        store.partners[OWN],
+        store.partners[i],
         store.scratch,
     )
     in_b2, in_knot2, row_b2, row_knot2 = store.in_b[1], store.in_knots[1], fill(0.0), fill(0.0)
@@ -130,7 +130,7 @@ def _sum_row(store: Storage, n: Layout, plan: Plan, second_outcome: int, i: int,
     set_to_zero(crossed, OUTER)
     set_to_zero(partner, n.cells + n.inner)
     for j in range(plan.columns):
-        f2, node = store.facts[store.most + j], store.nodes[i * plan.columns + j]
+        f2, node = store.facts[plan.rows + j], store.nodes[i * plan.columns + j]
         p, z2, w1, w2, cross = node[MASS] * scale, f2[SCORE] + sheared, node[MEAN_W1], node[MEAN_W2], node[CROSS]
         pz, p1, p2, v11 = p * z2, p * w1, p * w2, p * node[VARIANCE]
         v12 = v11 * node[REGRESSION]
@@ -168,10 +168,12 @@ def _sum_row(store: Storage, n: Layout, plan: Plan, second_outcome: int, i: int,
         crossed[W1] += cross * e1
 
         in_knot = (slopes[ONE] + z1 * slopes[Z1]) * e + slopes[Z2] * ez + slopes[W1] * e1 + slopes[W2] * e2
-        in_knot += slopes[OWN] * square + both * dot(store.slopes[store.most + j], direction, n.slots)
+        in_knot += slopes[OWN] * square + both * dot(store.slopes[plan.rows + j], direction, n.slots)
         row_knot2 += in_knot
         in_knot2[Z2] -= in_knot * z2
-        add_multiple(partner, both, store.bend_directions[store.most + j], n.cells + n.inner)
+        store.multiples[j] = both
+    columns = rows_after(store.bend_directions, plan.rows)
+    add_combination(partner, store.multiples, columns, plan.columns, n.cells + n.inner)
     in_b2[ONE] -= row_b2
     in_b2[Z1] -= row_b2 * z1
     in_knot2[ONE] -= row_knot2
@@ -194,7 +196,7 @@ def _differentiate_row(store: Storage, n: Layout, first_outcome: int, i: int) ->
         store.in_b[0][a] -= dot(store.moments[a], f1, OUTER) + f1[OWN] * moments[a] + store.scratch[a]
     moments[OWN] = dot(moments, store.b[0], OUTER)
     in_knot = dot(moments, after(f1, SLOPES), OUTER + 1)
-    in_knot += dot(store.slopes[i], after(store.partners[OWN], first_outcome * n.slots), n.slots)
+    in_knot += dot(store.slopes[i], after(store.partners[i], first_outcome * n.slots), n.slots)
     store.in_knots[0][ONE] -= in_knot
     store.in_knots[0][Z1] -= in_knot * f1[SCORE]
 
@@ -204,21 +206,21 @@ def add_gradient(
     work: Workspace, store: Storage, n: Layout, plan: Plan, outcomes: tuple[int, int], scale: Lanes
 ) -> None:
     """Add a patch's share of the expected gradient given the latents, which by Fisher's identity is the gradient."""
-    length, partner, n_nodes = n.cells + n.inner, store.partners[OWN], plan.rows + plan.columns
-    for i in range(n_nodes):
-        node, k = (i, outcomes[0]) if i < plan.rows else (store.most + i - plan.rows, outcomes[1])
+    length, n_nodes = n.cells + n.inner, plan.rows + plan.columns
+    for node in range(n_nodes):
+        k = outcomes[0] if node < plan.rows else outcomes[1]
         directions.set_products(store, n, node, k, store.slopes[node], after(store.facts[node], SLOPES))
         set_to_zero(after(store.facts[node], MOMENTS), OUTER + 1)
-    for i in range(n_nodes):
-        if i < plan.rows:
-            _sum_row(store, n, plan, outcomes[1], i, scale)
-            _differentiate_row(store, n, outcomes[0], i)
-            add_multiple(store.all_moments[0], fill(1.0), store.moments[0], OUTER * OUTER)
-        else:
-            set_to_zero(partner, length)
-        node = i if i < plan.rows else store.most + i - plan.rows
-        direction, moments = store.bend_directions[node], after(store.facts[node], MOMENTS)
-        add_multiple(partner, 0.5 * moments[OWN], direction, length)
-        directions.add_pair(work, store, n, direction, partner, n.inner)
-        for a in range(OUTER):
-            add_multiple(store.partners[a], moments[a], direction, length)
+    for i in range(plan.rows):
+        _sum_row(store, n, plan, outcomes[1], i, scale)
+        _differentiate_row(store, n, outcomes[0], i)
+        add_multiple(store.all_moments[0], fill(1.0), store.moments[0], OUTER * OUTER)
+    for a in range(OUTER):
+        for node in range(n_nodes):
+            store.multiples[node] = store.facts[node][MOMENTS + a]
+        add_combination(store.expected[n.inner + a], store.multiples, store.bend_directions, n_nodes, length)
+    for node in range(n_nodes):
+        direction, partner, half = store.bend_directions[node], store.scratch, 0.5 * store.facts[node][MOMENTS + OWN]
+        for j in range(length):
+            partner[j] = half * direction[j] + (store.partners[node][j] if node < plan.rows else fill(0.0))
+        directions.add_pair(work, store, n, direction, partner)

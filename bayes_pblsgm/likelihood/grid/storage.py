@@ -5,7 +5,7 @@ out once for the person. The *outer* ones are a constant 1; the knots' scores z;
 bends' coefficients b and are integrated out at each node.
 
 A *direction* is what one unit of an outer latent or of a bend does, once the inner latents have followed it: first the
-change in Wd, where d is the curve less the data and W the residuals' precision, then that in each latent.
+change in Wd, where d is the curve less the data and W the residuals' precision, then that in each inner latent.
 """
 
 from typing import NamedTuple
@@ -13,13 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_pblsgm.likelihood.jit import helper
-from bayes_pblsgm.likelihood.lanes import LANE_BYTES, LaneMatrix, LaneVector, matrix_at, vector_at
+from bayes_pblsgm.likelihood.lanes import LANE_BYTES, LaneMatrix, LaneVector, matrix_at, rows_after
 from bayes_pblsgm.likelihood.workspace import Sizes
 
 ONE, Z1, Z2, W1, W2, OUTER = range(6)
 # A node of one axis has three sets of numbers, each with one for every outer latent and then one for its own bend:
 # its bend's products with their directions; the same for its slope; and the moments of its b with them.
-OWN, PRODUCTS, SLOPES, MOMENTS = OUTER, 0, 6, 12
+OWN, SLOPES, MOMENTS = OUTER, 6, 12
 # Then its score and weight, and on the second axis its share of w's precision.
 SCORE, WEIGHT, M11, M12, INVERSE_M22, _FACTS = range(18, 24)
 # A node of the grid has its mass; the product of its two bends; the second bend's product with d; and for w the mean,
@@ -28,7 +28,7 @@ MASS, CROSS, PULL, MEAN_W1, MEAN_W2, VARIANCE, REGRESSION, _STORED = range(8)
 
 
 class Layout(NamedTuple):
-    """The sizes for one block. A direction has `cells` for the values, and then the latents, inner ones first."""
+    """The sizes for one block. A direction has `cells` for the values, and then the `inner` latents."""
 
     outcomes: int
     slots: int
@@ -38,14 +38,11 @@ class Layout(NamedTuple):
 
 
 class Storage(NamedTuple):
-    """Arrays of lanes. Nodes of the second axis follow `most` places for those of the first."""
+    """Arrays of lanes. Nodes of the second axis follow those of the first."""
 
-    most: int
-    # (latent, cell + latent). The inner latents' own are orthonormal.
+    # (latent, cell + inner). The inner latents' own are orthonormal.
     directions: LaneMatrix
-    # (outer + 1, cell + latent): the sums that go with the outer directions, and with one node's: see `add_pair`.
-    partners: LaneMatrix
-    # (latent, cell): the expectation of Wd times each latent.
+    # (latent, cell + inner): the expectation of the whole direction times each latent.
     expected: LaneMatrix
     # (outer, outer): the directions' products, and the latents' moments in one row of the grid and in all.
     products: LaneMatrix
@@ -59,6 +56,7 @@ class Storage(NamedTuple):
     bends: LaneMatrix
     slopes: LaneMatrix
     bend_directions: LaneMatrix
+    partners: LaneMatrix
     facts: LaneMatrix
     # (node of the grid, ...)
     nodes: LaneMatrix
@@ -67,50 +65,40 @@ class Storage(NamedTuple):
     # (factor + 1, latent): the gradient in the root, summed over blocks.
     in_root: LaneMatrix
     scratch: LaneVector
+    multiples: LaneVector
 
 
 @helper
 def allocate(n: Sizes, inner: int, registers: int, most: int, columns: int) -> tuple[np.ndarray, Storage]:
     """A buffer, and storage that borrows it, for a grid of `most` rows and so many `columns`."""
-    latents, slots, cells, by_axis = inner + OUTER, n.slots, n.outcomes * n.slots, most + columns
-    length = cells + latents
-    rows = (
-        latents,
-        OUTER + 1,
-        latents,
-        3 * OUTER + 6,
-        2 * by_axis,
-        by_axis,
-        by_axis,
-        most * columns,
-        registers,
-        n.factors,
-        1,
-    )
-    widths = (length, length, cells, OUTER, slots, length, _FACTS, _STORED, slots | 1, latents, length)
+    latents, length, by_axis = inner + OUTER, n.outcomes * n.slots + inner, most + columns
+    pitch = n.slots | 1  # As in `workspace.carve`.
+    rows = (2 * latents + most + by_axis, 3 * OUTER + 6, 2 * by_axis + registers, by_axis, most * columns, n.factors, 2)
+    widths = (length, OUTER, pitch, _FACTS, _STORED, latents, max(length + OUTER, by_axis))
     ends = np.zeros(len(rows) + 1, np.int64)
     for i in range(len(rows)):
         ends[i + 1] = ends[i] + LANE_BYTES * rows[i] * widths[i]
     buffer = np.empty((ends[-1] + LANE_BYTES) // 8)
     start = (np.int64(buffer.ctypes.data).item() + LANE_BYTES - 1) // LANE_BYTES * LANE_BYTES
-    small, row = start + ends[3], LANE_BYTES * OUTER
+    long, small = matrix_at(start, length), matrix_at(start + ends[1], OUTER)
+    by_slot, spare = matrix_at(start + ends[2], pitch), matrix_at(start + ends[6], widths[6])
     return buffer, Storage(
-        most=most,
-        directions=matrix_at(start, length),
-        partners=matrix_at(start + ends[1], length),
-        expected=matrix_at(start + ends[2], cells),
-        products=matrix_at(small, OUTER),
-        moments=matrix_at(small + row * OUTER, OUTER),
-        all_moments=matrix_at(small + row * 2 * OUTER, OUTER),
-        in_b=matrix_at(small + row * 3 * OUTER, OUTER),
-        in_knots=matrix_at(small + row * (3 * OUTER + 2), OUTER),
-        b=matrix_at(small + row * (3 * OUTER + 4), OUTER),
-        bends=matrix_at(start + ends[4], 2 * slots),
-        slopes=matrix_at(start + ends[4] + LANE_BYTES * slots, 2 * slots),
-        bend_directions=matrix_at(start + ends[5], length),
-        facts=matrix_at(start + ends[6], _FACTS),
-        nodes=matrix_at(start + ends[7], _STORED),
-        registers=matrix_at(start + ends[8], slots | 1),
-        in_root=matrix_at(start + ends[9], latents),
-        scratch=vector_at(start + ends[10]),
+        directions=long,
+        expected=rows_after(long, latents),
+        products=small,
+        moments=rows_after(small, OUTER),
+        all_moments=rows_after(small, 2 * OUTER),
+        b=rows_after(small, 3 * OUTER),
+        in_b=rows_after(small, 3 * OUTER + 2),
+        in_knots=rows_after(small, 3 * OUTER + 4),
+        bends=by_slot,
+        slopes=rows_after(by_slot, by_axis),
+        bend_directions=rows_after(long, 2 * latents),
+        partners=rows_after(long, 2 * latents + by_axis),
+        facts=matrix_at(start + ends[3], _FACTS),
+        nodes=matrix_at(start + ends[4], _STORED),
+        registers=rows_after(by_slot, 2 * by_axis),
+        in_root=matrix_at(start + ends[5], latents),
+        scratch=spare[0],
+        multiples=spare[1],
     )
