@@ -35,11 +35,11 @@ def find_modes(
     modes = _rivals(surface, _explore(surface))
     if spec.exact:
         linearised, surface = surface, surface_of(spec, COARSE)
-        modes = [maximise(surface, surface.carry_over(linearised, mode.x), 2.0) for mode in modes[:3]]
+        tolerance = 0.3 if spec.on_grid else 2.0
+        modes = _rivals(surface, [maximise(surface, surface.carry_over(linearised, x.x), tolerance) for x in modes[:3]])
         if nodes > COARSE:
-            surface, precision = surface_of(spec, nodes), surface
-            modes = [_refine(surface, precision, mode) for mode in modes]
-        modes = _rivals(surface, modes)
+            surface, coarse = surface_of(spec, nodes), surface
+            modes = _rivals(surface, [_refine(surface, coarse, mode) for mode in modes])
         surface.adapt(modes[0].x)
     return surface, modes
 
@@ -74,8 +74,8 @@ def _refine(fine: Surface, coarse: Surface, mode: Mode) -> Mode:
         fine.adapt(mode.x)
         before = fine(mode.x)[0]
         root = covariance_root(curvature(coarse, mode.x, central=False), fine.least_curvature)
-        mode = climb(fine, mode.x, root, 0.01, steps=25)
-        if mode.value - before < 0.05:
+        mode = climb(fine, mode.x, root, 1e-3, steps=25)
+        if mode.value - before < 0.02:
             return mode._replace(converged=True)
     return mode._replace(converged=False)
 

@@ -92,7 +92,8 @@ class GridLikelihood(ExactLikelihood[_Group]):
 
     def _resolve(self, group: _Group, locations: np.ndarray, chols: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each person's guide, and the fewest nodes that agree with the next two steps up."""
-        found = group._replace(nodes=_TO_GUIDE).integrate(locations.mean(axis=0), chols.mean(axis=0))[3]
+        scan = group._replace(nodes=max(self._count, _TO_GUIDE))
+        found = scan.integrate(locations.mean(axis=0), chols.mean(axis=0))[3]
         guides = np.where(np.isfinite(found).all(axis=1, keepdims=True), found, group.guides)
         ladder = np.minimum(np.rint(self._count * _STEP ** np.arange(_MOST_STEPS + 2)), _MOST_NODES).astype(int)
         nodes, open_ones = np.full(len(guides), ladder[_MOST_STEPS]), np.arange(len(guides))
