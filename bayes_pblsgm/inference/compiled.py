@@ -1,83 +1,107 @@
-"""Compile the PyMC model's log density and gradient once, for every data set."""
+"""The PyMC model's log density and gradient, in its unconstrained coordinates.
 
-from typing import Any
+One compiled graph serves every data set. PyMC is imported only to compile it, or for a user's Potentials.
+"""
+
+import sys
+from functools import cache
+from hashlib import sha256
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
 
-import numba
 import numpy as np
-import pymc as pm
-import pytensor
-import pytensor.tensor as pt
-from pytensor.compile import SharedVariable
-from pytensor.graph.replace import graph_replace
-from pytensor.graph.traversal import graph_inputs
-from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS
 
 from bayes_pblsgm.errors import InputError
-from bayes_pblsgm.likelihood.jit import announce_compiling
+from bayes_pblsgm.inference.machine_code import Density, MachineCode
+from bayes_pblsgm.likelihood.jit import CACHE_DIRECTORY
 from bayes_pblsgm.likelihood.program import Program
-from bayes_pblsgm.model.coordinates import POPULATION, SCORES
+from bayes_pblsgm.model.coordinates import POPULATION, SCORES, Coordinates
+from bayes_pblsgm.model.inputs import NO_SCORES, data_inputs, prior_inputs
+from bayes_pblsgm.model.priors import Priors
+from bayes_pblsgm.model.spec import Spec
 
-type _Compiled = dict[tuple[str, ...], tuple[Any, list[str]]]
+if TYPE_CHECKING:
+    import pymc as pm
 
-_FUNCTIONS: _Compiled = {}
-_WITH_POTENTIALS: WeakKeyDictionary[pm.Model, _Compiled] = WeakKeyDictionary()
+# What defines a graph or its file, besides `likelihood/`, numba and the CPU, which the cache's folder is named for.
+_SOURCES = {"model": ("factory", "inputs", "coordinates"), "inference": ("graph", "machine_code", "calls", "compiled")}
+_LIBRARIES = ("pymc", "pytensor", "llvmlite", "numpy")
 
-
-def _shared_inputs(outputs: list[Any]) -> dict[str, SharedVariable]:
-    found = (item for item in graph_inputs(outputs) if isinstance(item, SharedVariable))
-    return {item.name or item.auto_name: item for item in found}
-
-
-@pytensor.config.change_flags(floatX="float64")
-def _compile(model: pm.Model) -> tuple[Any, list[str]]:
-    """A function of the value variables and then the named data, which releases the GIL."""
-    logp = pm.pytensorf.rewrite_pregrad(model.logp())
-    gradient = pt.concatenate([part.ravel() for part in pytensor.grad(logp, model.value_vars)])  # type: ignore[union-attr]
-    shared = _shared_inputs([logp, gradient])
-    inputs: dict[Any, Any] = {variable: variable.type(name) for name, variable in sorted(shared.items())}
-    outputs = graph_replace([logp, gradient], inputs)
-    function = pm.compile([*model.value_vars, *inputs.values()], outputs, mode="NUMBA", on_unused_input="ignore")
-    # PyTensor's own entry point holds the GIL, which would make the chains take turns.
-    graph = function.vm.jit_fn.py_func
-    if key := CACHED_SRC_FUNCTIONS.get(graph):  # It only wraps the real graph, which would then be optimised twice.
-        graph = graph.__globals__["jitable_func"].py_func
-        CACHED_SRC_FUNCTIONS[graph] = f"{key}_unwrapped"
-    jitted = numba.njit(graph, nogil=True, cache=key is not None)
-    return announce_compiling(jitted, "the model"), sorted(shared)
+_PLAIN: dict[str, MachineCode] = {}
+_WITH_POTENTIALS: "WeakKeyDictionary[pm.Model, dict[object, MachineCode]]" = WeakKeyDictionary()
 
 
-class LogPosterior:
-    """``x -> (log density, gradient)`` of a model from the factory, in its unconstrained coordinates."""
+def log_posterior(
+    spec: Spec, priors: Priors, model: "pm.Model | None" = None, program: Program | None = None
+) -> Density:
+    """Over the population's coordinates, and then people's scores for any exact knots.
 
-    def __init__(self, model: pm.Model, *, ignore_data: bool = False, program: Program | None = None) -> None:
-        """`program` takes the place of the model's own."""
-        key = tuple(rv.name for rv in model.basic_RVs)
-        if foreign := set(key) - {*POPULATION, SCORES, "y"}:
-            raise InputError(
-                f"pymc_model has added variables {sorted(foreign)}. Sample it with pm.sample, "
-                "and give the result to model.from_draws."
-            )
-        if model.potentials:
-            compiled, key = _WITH_POTENTIALS.setdefault(model, {}), tuple(term.name for term in model.potentials)
-        else:
-            compiled = _FUNCTIONS
-        if key not in compiled:
-            compiled[key] = _compile(model)
-        self._function, names = compiled[key]
-        shared = _shared_inputs([*model.basic_RVs, *model.potentials, model["values"]])
-        data = {name: np.array(shared[name].get_value(), order="C") for name in names}
-        if program:
-            data |= {f"kernel_{name}": array for name, array in program._asdict().items()}
-        if ignore_data:
-            data["kernel_masks"][...] = 0
-        self._data = tuple(data.values())
+    `model` is the factory's, if the user may have added to it. `program` takes the place of its own.
+    """
+    standard = priors.standardised()
+    data = prior_inputs(standard) | data_inputs(spec, standard, program)
+    if model and _has_potentials(model):
+        return _users_density(spec, priors, model, data, prior_only=False)
+    return Density(_plain_code(spec, priors), _shapes(spec, priors), data)
 
-        shapes = [tuple(len(model.coords[dim]) for dim in model.named_vars_to_dims[rv.name]) for rv in model.free_RVs]
-        ends = np.cumsum([0, *map(np.prod, shapes)]).tolist()
-        self._parts = [(slice(*ends[i : i + 2]), shape) for i, shape in enumerate(shapes)]
-        self.size = ends[-1]
 
-    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = self._function(*[x[part].reshape(shape) for part, shape in self._parts], *self._data)
-        return float(value), gradient
+def log_prior(spec: Spec, priors: Priors, model: "pm.Model | None" = None) -> Density:
+    """Over the population's coordinates alone, with their Jacobian. A Potential on people's scores sees zeros."""
+    standard = priors.standardised()
+    if model and _has_potentials(model):
+        scores = {NO_SCORES: np.zeros((spec.data.n_people, len(spec.exact)))}
+        return _users_density(spec, priors, model, scores, prior_only=True)
+    data = prior_inputs(standard) | data_inputs(spec, standard, nobody=True)
+    return Density(_plain_code(spec, priors, scores=False), _shapes(spec, priors), data)
+
+
+def _shapes(spec: Spec, priors: Priors) -> dict[str, tuple[int, ...]]:
+    frame = Coordinates(spec, priors.standardised())
+    sizes = ((part.stop - part.start,) for part in (frame.means, frame.knots, frame.sds, frame.pairs))
+    return {**dict(zip(POPULATION, sizes, strict=True)), SCORES: (spec.data.n_people, len(spec.exact))}
+
+
+def _has_potentials(model: "pm.Model") -> bool:
+    if foreign := {rv.name for rv in model.basic_RVs} - {*POPULATION, SCORES, "y"}:
+        raise InputError(
+            f"pymc_model has added variables {sorted(foreign)}. Sample it with pm.sample, "
+            "and give the result to model.from_draws."
+        )
+    return bool(model.potentials)
+
+
+def _users_density(
+    spec: Spec, priors: Priors, model: "pm.Model", data: dict[str, np.ndarray], *, prior_only: bool
+) -> Density:
+    from bayes_pblsgm.inference.graph import compile_graph, data_of
+
+    compiled, key = _WITH_POTENTIALS.setdefault(model, {}), (prior_only, *(term.name for term in model.potentials))
+    if key not in compiled:
+        compiled[key] = compile_graph(model, prior_only=prior_only)[0]
+    return Density(compiled[key], _shapes(spec, priors), data_of(model) | data)
+
+
+def _plain_code(spec: Spec, priors: Priors, *, scores: bool = True) -> MachineCode:
+    """The graph of the factory's model as it was built. Without `scores`, people's exact knots are data."""
+    kind = "scores" if spec.exact and scores else "knots" if spec.knots else "no_knots"
+    if kind not in _PLAIN:
+        path = CACHE_DIRECTORY / f"graph_{kind}_{_graph_key()}.bin"
+        if not (code := MachineCode.load(path)):
+            from bayes_pblsgm.inference.graph import compile_graph
+            from bayes_pblsgm.model.factory import build_pymc_model
+
+            variant = spec if scores else spec.without_exact_knots()
+            code, portable = compile_graph(build_pymc_model(variant, Priors(variant, priors)))
+            if portable:
+                code.save(path)
+        _PLAIN[kind] = code
+    return _PLAIN[kind]
+
+
+@cache
+def _graph_key() -> str:
+    package = Path(__file__).parents[1]
+    source = b"".join((package / layer / f"{name}.py").read_bytes() for layer in _SOURCES for name in _SOURCES[layer])
+    return sha256(source + repr([sys.version, *map(version, _LIBRARIES)]).encode()).hexdigest()[:16]

@@ -2,24 +2,25 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import nutpie
-import pymc as pm
-from nutpie.compiled_pyfunc import from_pyfunc
 from rich.console import Console
 from rich.progress import Progress
 
-from bayes_pblsgm.inference.compiled import LogPosterior
+from bayes_pblsgm.inference.compiled import log_posterior
+from bayes_pblsgm.inference.machine_code import DensityFunction
 from bayes_pblsgm.inference.modes import PLAUSIBLE, describe_rivals
+from bayes_pblsgm.inference.nutpie_core import Run, Trace
 from bayes_pblsgm.inference.posterior import posterior_modes
 from bayes_pblsgm.inference.settings import Settings
 from bayes_pblsgm.inference.whitening import Whitening
 from bayes_pblsgm.likelihood.exact import COARSE
-from bayes_pblsgm.model.factory import build_pymc_model
 from bayes_pblsgm.model.priors import Priors
 from bayes_pblsgm.model.spec import Spec
+
+if TYPE_CHECKING:
+    import pymc as pm
 
 # Our name, nutpie's name, and how the iterations behind one kept draw combine.
 _STATISTICS: dict[str, tuple[str, Callable[..., np.ndarray] | None]] = {
@@ -52,93 +53,67 @@ class _Chain:
         self.frame = frame
         self._last: np.ndarray | None = None
 
-    def _keep(self, u: np.ndarray) -> dict[str, np.ndarray]:
+    def _keep(self, u: np.ndarray) -> np.ndarray:
         self._last = u.copy()
-        return {"u": self._last[: len(self.frame.mode)].copy()}
+        return self._last[: len(self.frame.mode)].copy()
 
     def _start(self, attempt: int) -> np.ndarray:
         return self.frame.start(np.random.default_rng(attempt)) if self._last is None else self._last
 
     def launch(
-        self, log_posterior: LogPosterior, settings: Settings, seed: int, report: Callable[[Any], None] | None
-    ) -> Any:
+        self, density: DensityFunction, settings: Settings, seed: int, report: Callable[[int], None] | None
+    ) -> Run:
         """Warm up and sample in the background, from where the chain last stopped."""
-
-        def density(u: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = log_posterior(self.frame.position(u))
-            return value, self.frame.pullback(gradient)
-
-        compiled = from_pyfunc(
-            self.frame.size,
-            make_logp_fn=lambda: density,
-            make_expand_fn=lambda *seeds: self._keep,
-            expanded_dtypes=[np.dtype("float64")],
-            expanded_shapes=[self.frame.mode.shape],
-            expanded_names=["u"],
-            make_initial_point_fn=self._start,
-        )
-        return nutpie.sample(
-            compiled,
-            draws=settings.draws * settings.thin,
-            tune=settings.tune,
-            chains=1,
-            cores=1,
-            seed=seed,
-            target_accept=settings.target_accept,
-            maxdepth=settings.max_treedepth,
-            save_warmup=False,
-            progress_bar=False,
-            progress_callback=report,
-            blocking=False,
-        )
+        sizes = self.frame.size, len(self.frame.mode)
+        return Run(self.frame.whiten(density), self._start, self._keep, sizes, settings, seed, report)
 
 
 class Sampler:
     """Chains that can be run, and run further."""
 
-    def __init__(self, spec: Spec, priors: Priors, model: pm.Model | None, chains: int, seed: int) -> None:
-        model = model or build_pymc_model(spec, priors)
+    def __init__(self, spec: Spec, priors: Priors, model: "pm.Model | None", chains: int, seed: int) -> None:
         self._surface, modes = posterior_modes(spec, priors, model, COARSE)
         self.rivals = describe_rivals(self._surface, modes)
         plausible = [mode for mode in modes if modes[0].value - mode.value < PLAUSIBLE][:chains]
         frames = [Whitening(self._surface, mode.x) for mode in plausible]
         self._chains = [_Chain(frames[i % len(frames)]) for i in range(chains)]
-        self._model, self._rng = model, np.random.default_rng(seed)
+        self._priors, self._model, self._rng = priors, model, np.random.default_rng(seed)
 
     def run(self, settings: Settings, cores: int, progressbar: bool) -> Samples:
         ramps = self._chains[0].frame.gradient_ramps(settings.target_accept)
-        log_posterior = LogPosterior(self._model, program=self._surface.spec.program(ramps))
+        spec = self._surface.spec
+        density = log_posterior(spec, self._priors, self._model, spec.program(ramps))
         seeds = self._rng.integers(2**32, size=len(self._chains)).tolist()
         with Progress(console=Console(stderr=True), transient=True, disable=not progressbar) as progress:
             iterations = settings.tune + settings.draws * settings.thin
             bars = [progress.add_task(f"Chain {i + 1}", total=iterations) for i in range(len(seeds))]
 
-            def launch(i: int) -> Any:
-                def report(states: Any) -> None:
-                    progress.update(bars[i], completed=states[0].finished_draws)
+            def launch(i: int) -> Run:
+                def report(finished: int) -> None:
+                    progress.update(bars[i], completed=finished)
 
-                return self._chains[i].launch(log_posterior, settings, seeds[i], report if progressbar else None)
+                return self._chains[i].launch(density, settings, seeds[i], report if progressbar else None)
 
             traces = _run_all(launch, len(seeds), cores)
 
-        def kept(values: Any, combine: Callable[..., np.ndarray] | None = None) -> np.ndarray:
-            windows = np.asarray(values)[0].reshape(settings.draws, settings.thin, *values.shape[2:])
+        def kept(values: np.ndarray, combine: Callable[..., np.ndarray] | None = None) -> np.ndarray:
+            windows = values.reshape(settings.draws, settings.thin, *values.shape[1:])
             return combine(windows, axis=1) if combine else windows[:, -1]
 
         pairs = zip(self._chains, traces, strict=True)
-        x = np.array([chain.frame.population(kept(trace.posterior["u"])) for chain, trace in pairs])
+        x = np.array([chain.frame.population(kept(trace.draws)) for chain, trace in pairs])
         statistics = {
-            name: np.array([kept(trace.sample_stats[theirs], combine) for trace in traces])
+            name: np.array([kept(trace.statistic(theirs), combine) for trace in traces])
             for name, (theirs, combine) in _STATISTICS.items()
         }
         return Samples(x, statistics)
 
 
-def _run_all(launch: Callable[[int], Any], chains: int, cores: int) -> list[Any]:
+def _run_all(launch: Callable[[int], Run], chains: int, cores: int) -> list[Trace]:
     """Run `cores` chains at a time. nutpie's own waiting would answer Ctrl-C with the draws so far."""
     waiting = list(range(chains))
-    running: dict[int, Any] = {}
-    traces: dict[int, Any] = {}
+    running: dict[int, Run] = {}
+    traces: dict[int, Trace] = {}
     try:
         while len(traces) < chains:
             while waiting and len(running) < cores:
@@ -146,7 +121,7 @@ def _run_all(launch: Callable[[int], Any], chains: int, cores: int) -> list[Any]
                 running[chain] = launch(chain)
             for chain in list(running):
                 with suppress(TimeoutError):
-                    traces[chain] = running[chain].wait(timeout=0.02)
+                    traces[chain] = running[chain].wait(timeout=0.01)
                     del running[chain]
     finally:
         for sampler in running.values():

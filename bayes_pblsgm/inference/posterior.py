@@ -1,19 +1,22 @@
 """The posterior as a surface to climb, and its mode with the Laplace approximation."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
-import pymc as pm
 
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.inference.additions import find_additions
-from bayes_pblsgm.inference.compiled import LogPosterior
+from bayes_pblsgm.inference.compiled import log_posterior, log_prior
 from bayes_pblsgm.inference.estimate import Estimate, QuickFit, minus2ll, require_quadrature
 from bayes_pblsgm.inference.modes import describe_rivals, find_modes
 from bayes_pblsgm.inference.optimise import Mode, Surface, covariance_root, curvature
 from bayes_pblsgm.likelihood.exact import STANDARD
 from bayes_pblsgm.model.coordinates import SD_BEND, Coordinates
-from bayes_pblsgm.model.factory import build_pymc_model
 from bayes_pblsgm.model.priors import Priors
 from bayes_pblsgm.model.spec import Parameters, Spec
+
+if TYPE_CHECKING:
+    import pymc as pm
 
 _N_DRAWS, _TRIES = 4000, 5000
 
@@ -23,22 +26,20 @@ class PosteriorSurface(Surface):
 
     least_curvature = 0.25
 
-    def __init__(self, spec: Spec, priors: Priors, model: pm.Model, nodes: int) -> None:
+    def __init__(self, spec: Spec, priors: Priors, model: "pm.Model | None", nodes: int) -> None:
         standard = priors.standardised()
         super().__init__(spec, standard.basis, nodes)
         self.coordinates = Coordinates(spec, standard)
         self.size, self.knots, self.bounds = self.coordinates.size, self.coordinates.knots, standard.knot[2:]
-        # With nothing observed the model's density is its prior, to which the quadrature is added.
-        self._compiled = LogPosterior(model, ignore_data=self.integrates)
-        self._potentials = [term.name for term in model.potentials]
-        self._zero_scores = np.zeros(spec.data.n_people * len(spec.exact))
+        self._compiled = (log_prior if self.integrates else log_posterior)(spec, priors, model)
+        self._potentials = [term.name for term in model.potentials] if model else []
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         if not self.integrates:
             return self._compiled(x)
-        prior, in_prior = self._compiled(np.concatenate([x, self._zero_scores]))
+        prior, in_prior = self._compiled(x)
         value, *gradients = self.likelihood.with_gradient(*self.unpack(x))
-        return prior + value, in_prior[: self.size] + self.coordinates.pullback(x, *gradients)
+        return prior + value, in_prior + self.coordinates.pullback(x, *gradients)
 
     def unpack(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.coordinates.unpack(x)
@@ -59,7 +60,7 @@ class PosteriorSurface(Surface):
         """`x`, or if the user's Potentials exclude it, a point that they allow and that differs in few coordinates."""
 
         def allows(point: np.ndarray) -> bool:
-            return bool(np.isfinite(self._compiled(np.concatenate([point, self._zero_scores]))[0]))
+            return bool(np.isfinite(self._compiled(point)[0]))
 
         if not self._potentials or allows(x):
             return x
@@ -83,20 +84,19 @@ class PosteriorSurface(Surface):
         return [*range(self.knots.stop), *rows, *pairs]
 
 
-def posterior_modes(spec: Spec, priors: Priors, model: pm.Model, nodes: int) -> tuple[Surface, list[Mode]]:
+def posterior_modes(spec: Spec, priors: Priors, model: "pm.Model | None", nodes: int) -> tuple[Surface, list[Mode]]:
     def surface_of(variant: Spec, nodes: int) -> Surface:
         if variant.curves == spec.curves:
             return PosteriorSurface(spec, priors, model, nodes)
-        theirs = Priors(variant, priors)
-        return PosteriorSurface(variant, theirs, build_pymc_model(variant, theirs), nodes)
+        return PosteriorSurface(variant, Priors(variant, priors), None, nodes)
 
     return find_modes(spec, surface_of, nodes=nodes)
 
 
-def find_map(spec: Spec, priors: Priors, model: pm.Model | None = None) -> QuickFit:
+def find_map(spec: Spec, priors: Priors, model: "pm.Model | None" = None) -> QuickFit:
     """The mode in the coordinates that NUTS moves in. Their Jacobian keeps it off zero variances."""
     require_quadrature(spec)
-    surface, modes = posterior_modes(spec, priors, model or build_pymc_model(spec, priors), STANDARD)
+    surface, modes = posterior_modes(spec, priors, model, STANDARD)
     precision = curvature(surface, modes[0].x)
     root = covariance_root(precision, surface.least_curvature)
     draws = modes[0].x + np.random.default_rng(0).standard_normal((1, _N_DRAWS, surface.size)) @ root.T

@@ -3,11 +3,14 @@
 It stands in for most of NUTS's warm-up. Being linear and fixed, it leaves the posterior as it is.
 """
 
+from functools import partial
+
 import numpy as np
 
+from bayes_pblsgm.inference.calls import position, pullback, whitened
+from bayes_pblsgm.inference.machine_code import Density, DensityFunction
 from bayes_pblsgm.inference.optimise import Surface, covariance_root, curvature
 from bayes_pblsgm.likelihood.exact import ExactLikelihood
-from bayes_pblsgm.likelihood.jit import entry
 
 _OVERDISPERSION = 1.5
 _KINK_SMOOTHING = 0.2  # In posterior SDs of a typical person's knot, for 1,000 knots and a target of 0.65.
@@ -25,7 +28,7 @@ class Whitening:
         spec, likelihood = surface.spec, surface.likelihood
         self.mode, self._knot_sds = mode, np.zeros(len(spec.curves))
         self.root = covariance_root(curvature(surface, mode, central=not surface.integrates), surface.least_curvature)
-        self._centre, self._along, self._own = mode, self.root, np.zeros((0, 0, 0))
+        self._centre, self._follow, self._own = mode, np.zeros((len(mode), 0), np.float32), np.zeros((0, 0, 0))
         if isinstance(likelihood, ExactLikelihood):
 
             def score_means(x: np.ndarray) -> np.ndarray:
@@ -36,7 +39,8 @@ class Whitening:
             n_knots = means.shape[1]
             follow = np.array([score_means(mode + axis) for axis in 0.5 * self.root]) - means.ravel()
             self._centre = np.concatenate([mode, means.ravel()])
-            self._along = np.hstack([self.root, np.nan_to_num(2 * follow)])
+            # Every gradient reads this twice. Rounding it halves that, and gives just as good a linear map.
+            self._follow = np.nan_to_num(2 * follow).astype(np.float32)
             self._own = np.linalg.cholesky(covariances + 1e-6 * np.eye(n_knots))
             knot_sds = np.linalg.norm(chol[:n_knots, :n_knots] @ self._own, axis=2)
             self._knot_sds[[knot.k for knot in spec.exact]] = np.median(knot_sds, axis=0)
@@ -57,37 +61,25 @@ class Whitening:
         """The population's parameters. `u` may have leading axes."""
         return self.mode + u[..., : len(self.mode)] @ self.root
 
-    def position(self, u: np.ndarray) -> np.ndarray:
-        """Everything that the PyMC model has."""
-        return _position(u, self._centre, self._along, self._own)
-
-    def pullback(self, gradient: np.ndarray) -> np.ndarray:
-        return _pullback(gradient, self._along, self._own)
+    def whiten(self, density: DensityFunction) -> DensityFunction:
+        """`density`, of the population's parameters and then any people's scores, as a function of u."""
+        maps = self._centre, self.root, self._follow, self._own
+        if isinstance(density, Density):
+            if density.size != self.size:
+                raise ValueError(f"The density has {density.size} coordinates, not {self.size}.")
+            return partial(_through_machine_code, density, maps)
+        return partial(_through_python, density, maps)
 
     def start(self, rng: np.random.Generator) -> np.ndarray:
         return _OVERDISPERSION * rng.standard_normal(self.size)
 
 
-@entry
-def _position(u: np.ndarray, centre: np.ndarray, along: np.ndarray, own: np.ndarray) -> np.ndarray:
-    x = np.dot(u[: len(along)], along)
-    for i in range(len(x)):
-        x[i] += centre[i]
-    for person in range(len(own)):
-        start = len(along) + person * own.shape[1]
-        for p in range(own.shape[1]):
-            for q in range(p + 1):
-                x[start + p] += own[person, p, q] * u[start + q]
-    return x
+def _through_machine_code(density: Density, maps: tuple[np.ndarray, ...], u: np.ndarray) -> tuple[float, np.ndarray]:
+    return whitened(density.table, u, *maps)
 
 
-@entry
-def _pullback(gradient: np.ndarray, along: np.ndarray, own: np.ndarray) -> np.ndarray:
-    result = np.zeros(len(gradient))
-    np.dot(along, gradient, result[: len(along)])
-    for person in range(len(own)):
-        start = len(along) + person * own.shape[1]
-        for p in range(own.shape[1]):
-            for q in range(p + 1):
-                result[start + q] += own[person, p, q] * gradient[start + p]
-    return result
+def _through_python(density: DensityFunction, maps: tuple[np.ndarray, ...], u: np.ndarray) -> tuple[float, np.ndarray]:
+    value, gradient = density(position(u, *maps))
+    if np.shape(gradient) != u.shape:
+        raise ValueError(f"The gradient has the shape {np.shape(gradient)}, not {u.shape}.")
+    return value, pullback(gradient, *maps[1:])

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from numba.extending import register_jitable
 from pytensor.gradient import DisconnectedType, disconnected_type, grad_not_implemented
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
@@ -15,47 +14,10 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_defa
 from pytensor.tensor.rewriting.basic import register_specialize
 
 from bayes_pblsgm.errors import InputError
-from bayes_pblsgm.likelihood.blocks import Blocks
-from bayes_pblsgm.likelihood.bounds import OTHER_DATA, same_cells
-from bayes_pblsgm.likelihood.jit import SOURCE_KEY, by_symbol, require_compiler
-from bayes_pblsgm.likelihood.kernel import log_density
-from bayes_pblsgm.likelihood.program import Program
+from bayes_pblsgm.likelihood.bounds import OTHER_DATA
+from bayes_pblsgm.likelihood.jit import SOURCE_KEY
+from bayes_pblsgm.likelihood.packing import linked_kernel, unpack
 from bayes_pblsgm.likelihood.rotations import cholesky, cholesky_pullback
-
-# What the likelihood needs besides parameters and values: the observed cells, the basis, a `Program` and `Blocks`.
-CONSTANT_NDIMS = {
-    "cells": 3,
-    "basis": 2,
-    **dict(zip(Program._fields, (2, 2, 1, 1, 2, 2), strict=True)),
-    **dict(zip(Blocks._fields, (2, 1, 3, 3, 2, 2, 1, 2), strict=True)),
-}
-
-
-def _linked_kernel() -> Any:
-    """Made on import, since a model from PyTensor's cache needs the symbol to exist."""
-    require_compiler()
-    reals = {"basis", "constants", "design", "times"}
-    arrays = {name: np.zeros((0,) * ndim, float if name in reals else int) for name, ndim in CONSTANT_NDIMS.items()}
-    program, blocks = (kind(*(arrays[name] for name in kind._fields)) for kind in (Program, Blocks))
-    inputs = (np.zeros((0,) * ndim) for ndim in (1, 2, 3, 3, 2, 3))
-    return by_symbol(log_density, *inputs, arrays["basis"], program, blocks)
-
-
-_kernel = _linked_kernel()
-
-
-def pack(cells: np.ndarray, basis: np.ndarray, program: Program, blocks: Blocks) -> dict[str, np.ndarray]:
-    return dict(zip(CONSTANT_NDIMS, (cells, basis, *program, *blocks), strict=True))
-
-
-@register_jitable
-def unpack(observed: np.ndarray, constants: tuple[np.ndarray, ...]) -> tuple[np.ndarray, Program, Blocks]:
-    """The inverse of `pack`, provided that the model's `observed` cells are still those that were packed."""
-    c, a = np.ascontiguousarray, constants
-    if not same_cells(c(observed), c(a[0])):
-        raise InputError(OTHER_DATA)
-    program = Program(c(a[2]), c(a[3]), c(a[4]), c(a[5]), c(a[6]), c(a[7]))
-    return c(a[1]), program, Blocks(c(a[8]), c(a[9]), c(a[10]), c(a[11]), c(a[12]), c(a[13]), c(a[14]), c(a[15]))
 
 
 class _CompiledOp(Op):
@@ -135,7 +97,7 @@ class LogDensity(_CompiledOp):
         if values.shape != observed.shape:
             raise InputError(OTHER_DATA)
         latent, values = scores.copy().reshape((1, *scores.shape)), np.ascontiguousarray(values)
-        densities, in_location, in_chol, in_latent, _ = _kernel(
+        densities, in_location, in_chol, in_latent, _ = linked_kernel(
             location.copy(), chol.copy(), latent, values, weights.copy(), np.zeros((0, 0, 0)), basis, program, blocks
         )
         return densities[0], in_location, in_chol, in_latent[0] if len(weights) else np.zeros(scores.shape)

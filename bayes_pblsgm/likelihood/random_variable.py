@@ -10,7 +10,8 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
 from bayes_pblsgm.likelihood.generate import draw_values
-from bayes_pblsgm.likelihood.ops import CONSTANT_NDIMS, LogDensity, unpack
+from bayes_pblsgm.likelihood.ops import LogDensity
+from bayes_pblsgm.likelihood.packing import CONSTANT_NDIMS, unpack
 
 
 def _core_dimensions() -> str:

@@ -12,11 +12,12 @@ import pytensor
 import pytensor.tensor as pt
 
 from bayes_pblsgm.errors import InputError
-from bayes_pblsgm.likelihood.blocks import make_blocks
-from bayes_pblsgm.likelihood.ops import VineCholesky, pack
+from bayes_pblsgm.likelihood.ops import VineCholesky
+from bayes_pblsgm.likelihood.packing import CONSTANT_NDIMS
 from bayes_pblsgm.likelihood.random_variable import Growth
 from bayes_pblsgm.model.coordinates import SCORES, SD_BEND
 from bayes_pblsgm.model.guards import GuardedModel
+from bayes_pblsgm.model.inputs import HYPERPARAMETERS, NO_SCORES, data_inputs, prior_inputs
 from bayes_pblsgm.model.priors import Priors
 from bayes_pblsgm.model.spec import Spec
 
@@ -52,38 +53,37 @@ def build_pymc_model(spec: Spec, priors: Priors) -> GuardedModel:
         "occasion": range(data.values.shape[1]),
         "outcome": data.outcomes,
     }
-    blocks = make_blocks(spec.scaling.times(data.times), spec.design())
-    constants = pack(data.observed, standard.basis, spec.program(), blocks)
-    cells = ("person", "occasion", "outcome")
+    arrays, cells = prior_inputs(standard) | data_inputs(spec, standard), ("person", "occasion", "outcome")
 
-    def hyperparameters(prefix: str, table: np.ndarray) -> dict[str, object]:
-        keys = ("mu", "sigma", "lower", "upper")
-        return {key: pm.Data(f"{prefix}_{key}", row.copy()) for key, row in zip(keys, table, strict=False)}
+    def named(name: str, dims: tuple[str, ...] | None = None) -> Any:
+        return pm.Data(name, arrays[name], dims=dims)
+
+    def hyperparameters(prefix: str) -> dict[str, object]:
+        return {key: named(f"{prefix}_{key}") for key in HYPERPARAMETERS if f"{prefix}_{key}" in arrays}
+
+    def bookkeeping(name: str) -> object:
+        """No part of the statistical model, and `pm.Data` would cast it to int32."""
+        return pytensor.shared(np.array(arrays[f"kernel_{name}"], order="C"), name=f"kernel_{name}")
 
     with GuardedModel(coords={dim: labels for dim, labels in coords.items() if len(labels)}, model=None) as model:
-        location = pm.Normal("mean", **hyperparameters("mean", standard.mean), dims="mean_name")
+        location = pm.Normal("mean", **hyperparameters("mean"), dims="mean_name")
         if spec.knots:
-            knot = pm.TruncatedNormal("knot", **hyperparameters("knot", standard.knot), dims="knot_name")
+            knot = pm.TruncatedNormal("knot", **hyperparameters("knot"), dims="knot_name")
             location = pt.concatenate([location, knot])
-        sd = pm.TruncatedNormal(
-            "sd", **hyperparameters("sd", standard.sd), lower=0, default_transform=_Softplus(), dims="sd_name"
-        )
+        sd = pm.TruncatedNormal("sd", **hyperparameters("sd"), lower=0, default_transform=_Softplus(), dims="sd_name")
         # Independent Beta priors on the partial correlations are the LKJ prior: see `vine`.
-        shape = pm.Data("lkj_shape", standard.vine.shape)
+        shape = named("lkj_shape")
         shares = pm.Beta("partial_corr", shape, shape, dims="pair")
-        chol = VineCholesky()(sd, shares, _shared("lkj_plan", standard.vine.plan))
-        if n_exact:
-            scores = pm.Normal(SCORES, dims=("person", "exact_knot"))
-        else:
-            scores = pm.Data("no_scores", np.zeros((data.n_people, 0)))
+        chol = VineCholesky()(sd, shares, bookkeeping("lkj_plan"))
+        scores = pm.Normal(SCORES, dims=("person", "exact_knot")) if n_exact else named(NO_SCORES)
         Growth(
             "y",
-            pm.Data("is_observed", data.observed, dims=cells),
+            named("is_observed", cells),
             location,
             chol,
             scores,
-            [_shared(name, array) for name, array in constants.items()],
-            observed=pm.Data("values", np.nan_to_num(spec.scaling.values(data.values)), dims=cells),
+            [bookkeeping(name) for name in CONSTANT_NDIMS],
+            observed=named("values", cells),
             dims=cells,
         )
     model.seal()
@@ -100,8 +100,3 @@ def variable_in_user_units(model: pm.Model, priors: Priors, name: str) -> pt.Ten
         return priors.sd_units[name] * model["sd"][list(priors.sd_units).index(name)]
     known = [*(item.name for item in priors.locations), *priors.sd_units]
     raise InputError(f"This model has no mean, effect or SD named {name!r}. It has: {'; '.join(known)}.")
-
-
-def _shared(name: str, array: np.ndarray) -> object:
-    """Bookkeeping that is no part of the statistical model, and that `pm.Data` would cast to int32."""
-    return pytensor.shared(np.array(array, order="C"), name=f"kernel_{name}")

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.results.chain_statistics import ess_bulk, ess_tail, r_hat
 from bayes_pblsgm.results.record import Record, by_row
 
 _RANGES = {"factor_sd": (0, np.inf), "factor_corr": (-1, 1), "residual_corr": (-1, 1), "explained": (0, 1)}
@@ -52,16 +53,10 @@ def _range(label: str) -> tuple[float, float]:
 
 @np.errstate(all="ignore")
 def mixing(record: Record) -> pd.DataFrame:
-    """ArviZ's effective sample sizes and R-hat for each row. With one chain, R-hat compares its halves."""
-    from arviz_stats.base import array_stats
-
+    """Effective sample sizes and R-hat for each row, as ArviZ's. With one chain, R-hat compares its halves."""
     draws = np.stack(list(record.rows.values()))
     split = draws if draws.shape[1] > 1 else draws[:, :, : draws.shape[2] // 2 * 2].reshape(len(draws), 2, -1)
-    columns = {
-        "ess_bulk": array_stats.ess(draws, method="bulk"),
-        "ess_tail": array_stats.ess(draws, method="tail", prob=(0.05, 0.95)),
-        "r_hat": array_stats.rhat(split),
-    }
+    columns = {"ess_bulk": ess_bulk(draws), "ess_tail": ess_tail(draws), "r_hat": r_hat(split)}
     return pd.DataFrame(columns, index=pd.Index(record.rows, name="parameter"))
 
 
