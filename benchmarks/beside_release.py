@@ -30,12 +30,16 @@ _TIMER = """
 import os, sys, timeit, warnings
 import numpy as np
 import bayes_pblsgm as pb
-from bayes_pblsgm.inference.compiled import LogPosterior
+from bayes_pblsgm.inference import compiled
 from bayes_pblsgm.inference.posterior import posterior_modes
 warnings.simplefilter("ignore")
 file, outcomes, curve = sys.argv[1:]
 model = pb.GrowthModel(pb.read_data(file, list(outcomes), "T", "ID", time_origin=60), curve)
-function, mode = LogPosterior(model.pymc_model), posterior_modes(model._spec, model.priors, model.pymc_model, 10)[1][0]
+if hasattr(compiled, "LogPosterior"):  # Release 0.1.0
+    function = compiled.LogPosterior(model.pymc_model)
+else:
+    function = compiled.log_posterior(model._spec, model.priors)
+mode = posterior_modes(model._spec, model.priors, model.pymc_model, 10)[1][0]
 x = np.append(mode.x, np.random.default_rng(0).normal(size=function.size - len(mode.x)))
 if hasattr(os, "sched_setaffinity"):  # Virtual cores differ in speed.
     os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])

@@ -16,10 +16,10 @@ from bayes_pblsgm.likelihood.jit import entry
 # A model's machine code is entered with the addresses of x and of the table, and gives the log density and gradient.
 ARGUMENTS = (types.intp, types.intp)
 RESULT = types.Tuple((types.Array(types.float64, 0, "C"), types.Array(types.float64, 1, "C")))
+NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}  # Python never calls it.
 
 
-@extending.intrinsic
-def _call(typer: Any, table: Any, x: Any) -> Any:
+def _typed_call(typer: Any, table: Any, x: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         words, point = (
             context.make_array(kind)(context, builder, value).data
@@ -36,14 +36,17 @@ def _call(typer: Any, table: Any, x: Any) -> Any:
     return (RESULT(table, x), build) if (x.dtype, x.ndim, x.layout) == (types.float64, 1, "C") else None
 
 
+_call: Any = extending.intrinsic(_typed_call)
+
+
 @entry
 def evaluate(table: np.ndarray, x: np.ndarray) -> tuple[float, np.ndarray]:
-    value, gradient = _call(table, x)  # type: ignore[call-arg]
+    value, gradient = _call(table, x)
     return value.item(), gradient
 
 
 # Sums are vectorised only if they may be reordered. NaN and infinity keep their meaning.
-_vectorised: Any = numba.njit(fastmath={"reassoc", "contract"}, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+_vectorised = numba.njit(fastmath={"reassoc", "contract"}, **NO_WRAPPERS)
 
 
 @_vectorised
@@ -98,5 +101,5 @@ def whitened(
     table: np.ndarray, u: np.ndarray, centre: np.ndarray, root: np.ndarray, follow: np.ndarray, own: np.ndarray
 ) -> tuple[float, np.ndarray]:
     """All three steps in one call, so that a chain gives up and takes back the GIL once for each gradient."""
-    value, gradient = _call(table, _position(u, centre, root, follow, own))  # type: ignore[call-arg]
+    value, gradient = _call(table, _position(u, centre, root, follow, own))
     return value.item(), _pullback(gradient, root, follow, own)

@@ -22,7 +22,7 @@ from pytensor.link.numba.dispatch.scalar import register_scalar_funcify
 from pytensor.scalar.math import Erfcx
 from pytensor.tensor.elemwise import Elemwise
 
-from bayes_pblsgm.inference.calls import RESULT
+from bayes_pblsgm.inference.calls import NO_WRAPPERS, RESULT
 from bayes_pblsgm.inference.machine_code import Input, MachineCode
 from bayes_pblsgm.likelihood.jit import announce_compiling
 from bayes_pblsgm.model.coordinates import SCORES
@@ -88,7 +88,7 @@ def compile_graph(model: pm.Model, *, prior_only: bool = False) -> tuple[Machine
         CACHED_SRC_FUNCTIONS[graph] = f"{key}_bare"
     # What numba loads from a cache it cannot write out again, so PyTensor keeps only the graphs that we do not.
     cached = bool(key and model.potentials)
-    jitted = numba.njit(graph, cache=cached, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+    jitted = numba.njit(graph, cache=cached, **NO_WRAPPERS)
     kinds = tuple(item.numba_type for item in inputs)
     announce_compiling(jitted, "the model").compile(kinds)
     compiled = jitted.overloads[kinds]

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import bayes_pblsgm as pb
-from bayes_pblsgm.inference.compiled import LogPosterior
+from bayes_pblsgm.inference.compiled import log_posterior
 from bayes_pblsgm.model.coordinates import Coordinates
 from bayes_pblsgm.model.frames import to_original
 from tests import dense, worlds
@@ -41,7 +41,7 @@ def test_the_observed_variable_has_one_log_density_a_person(setting):
 
 def test_the_compiled_density_is_pymcs_own(setting):
     model, _, x, point, _ = setting
-    compiled = LogPosterior(model.pymc_model)
+    compiled = log_posterior(model._spec, model.priors)
     value, gradient = compiled(x)
     assert value == pytest.approx(model.pymc_model.compile_logp(mode=PYTHON)(point), rel=1e-10)
     differences = [(compiled(x + h)[0] - compiled(x - h)[0]) / 2e-6 for h in 1e-6 * np.eye(len(x))]
