@@ -46,7 +46,7 @@ def evaluate(table: np.ndarray, x: np.ndarray) -> tuple[float, np.ndarray]:
 
 
 # Sums are vectorised only if they may be reordered. NaN and infinity keep their meaning.
-_vectorised = numba.njit(fastmath={"reassoc", "contract"}, **NO_WRAPPERS)
+_vectorised = numba.njit(fastmath={"reassoc", "contract"}, forceinline=True, **NO_WRAPPERS)
 
 
 @_vectorised

@@ -58,7 +58,9 @@ def shared_inputs(outputs: list[Any]) -> dict[str, SharedVariable]:
     return {item.name or item.auto_name: item for item in found}
 
 
-@pytensor.config.change_flags(floatX="float64")
+# With fastmath, copies of one function may round differently, and the process that compiles a graph links to other
+# copies than those that load it. A seed would then give other draws in the first run.
+@pytensor.config.change_flags(floatX="float64", numba__fastmath=False)
 def compile_graph(model: pm.Model, *, prior_only: bool = False) -> tuple[MachineCode, bool]:
     """The machine code, and whether it can be saved to run without PyTensor.
 
