@@ -6,7 +6,6 @@ import io
 import os
 import sys
 from collections.abc import Sequence
-from typing import Any
 
 from bayes_pblsgm import __version__
 from bayes_pblsgm.cli import fitting, study
@@ -41,10 +40,6 @@ def run() -> None:
     """The console script, which owns its process and so may spare it work that a library could not."""
     gc.set_threshold(1_000_000)  # Collecting garbage through the imports and at exit would cost seconds.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Fits use no more, and idle ones spin when they start.
-    if sys.argv[1:2] != ["study"]:  # To write a file, xarray imports these if it can, and does without if not.
-        modules: dict[str, Any] = sys.modules
-        modules.setdefault("dask.array", None)
-        modules.setdefault("distributed", None)
     status = main()
     gc.freeze()
     sys.exit(status)
