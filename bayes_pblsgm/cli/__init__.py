@@ -3,6 +3,7 @@
 import argparse
 import gc
 import io
+import os
 import sys
 from collections.abc import Sequence
 
@@ -36,8 +37,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def run() -> None:
-    """The console script. Collecting garbage through the imports and at exit would cost two seconds."""
-    gc.set_threshold(200_000)
+    """The console script, which owns its process and so may spare it work that a library could not."""
+    gc.set_threshold(1_000_000)  # Collecting garbage through the imports and at exit would cost seconds.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Fits use no more, and idle ones spin when they start.
     status = main()
     gc.freeze()
     sys.exit(status)
