@@ -25,7 +25,7 @@ from threadpoolctl import threadpool_limits
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.example import make as example
-from bayes_pblsgm.inference.compiled import LogPosterior
+from bayes_pblsgm.inference.compiled import log_posterior
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 ECLS = SHARED / "data" / "ecls_k.csv"
@@ -124,7 +124,7 @@ def plain() -> Lines:
     likelihood = model._spec.likelihood()
     function = theirs.logp_dlogp_function(ravel_inputs=True, mode="NUMBA")
     function.set_extra_values({})
-    ours, x = LogPosterior(model.pymc_model), np.random.default_rng(0).normal(0, 0.1, 47)
+    ours, x = log_posterior(model._spec, model.priors), np.random.default_rng(0).normal(0, 0.1, 47)
     matrix = np.random.default_rng(0).random((1000, 1000))
     with threadpool_limits(1):
         slow, fast = best(lambda: function(x), 20), best(lambda: ours(x), 500)

@@ -8,7 +8,7 @@ import numpy as np
 from bayes_pblsgm.model.coordinates import POPULATION, SCORES, Coordinates
 from bayes_pblsgm.model.prior_draws import draw_variables
 from bayes_pblsgm.model.priors import Priors
-from bayes_pblsgm.model.spec import Parameters
+from bayes_pblsgm.model.spec import Parameters, Spec
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -39,16 +39,26 @@ def added_variables(model: "pm.Model") -> list[Any]:
     return [rv for rv in model.free_RVs if rv.name not in (*POPULATION, SCORES)]
 
 
+def _is_on_scores(term: Any) -> bool:
+    from pytensor.graph.traversal import ancestors
+
+    return SCORES in {item.name for item in ancestors([term])}
+
+
+def samples_scores(spec: Spec, model: "pm.Model | None") -> bool:
+    """Whether NUTS has to sample people's knots: the grid cannot take them, or a Potential speaks of them."""
+    return bool(spec.exact) and (not spec.on_grid or any(map(_is_on_scores, model.potentials if model else ())))
+
+
 def find_additions(model: "pm.Model | None", priors: Priors, draws: Mapping[str, np.ndarray]) -> Additions | None:
     """`draws` are the (chain, draw, ...) values of the model's free variables, with or without people's scores."""
     added = added_variables(model) if model else []
     if not model or not (added or model.potentials):
         return None
     import pymc as pm
-    from pytensor.graph.traversal import ancestors
 
     # People's scores are integrated out of a fit's log prior, and so is a term on them.
-    terms = [term for term in model.potentials if SCORES not in {item.name for item in ancestors([term])}]
+    terms = [term for term in model.potentials if not _is_on_scores(term)]
     terms += [pm.logp(rv, rv, warn_rvs=False) for rv in added]
     log_prior = _summed(model, terms, [name for name in draws if name != SCORES])
     flat = {

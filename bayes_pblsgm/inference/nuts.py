@@ -8,11 +8,13 @@ import numpy as np
 from rich.console import Console
 from rich.progress import Progress
 
+from bayes_pblsgm.inference.additions import samples_scores
 from bayes_pblsgm.inference.compiled import log_posterior
 from bayes_pblsgm.inference.machine_code import DensityFunction
 from bayes_pblsgm.inference.modes import PLAUSIBLE, describe_rivals
 from bayes_pblsgm.inference.nutpie_core import Run, Trace
 from bayes_pblsgm.inference.posterior import posterior_modes
+from bayes_pblsgm.inference.quadrature import MarginalDensity, Quadrature
 from bayes_pblsgm.inference.settings import Settings
 from bayes_pblsgm.inference.whitening import Whitening
 from bayes_pblsgm.likelihood.exact import COARSE
@@ -49,8 +51,8 @@ class Samples(NamedTuple):
 class _Chain:
     """Each chain has a nutpie sampler of its own, since each may start at its own mode."""
 
-    def __init__(self, frame: Whitening) -> None:
-        self.frame = frame
+    def __init__(self, frame: Whitening, marginal: MarginalDensity | None) -> None:
+        self.frame, self.marginal = frame, marginal
         self._last: np.ndarray | None = None
 
     def _keep(self, u: np.ndarray) -> np.ndarray:
@@ -75,14 +77,28 @@ class Sampler:
         self._surface, modes = posterior_modes(spec, priors, model, COARSE)
         self.rivals = describe_rivals(self._surface, modes)
         plausible = [mode for mode in modes if modes[0].value - mode.value < PLAUSIBLE][:chains]
-        frames = [Whitening(self._surface, mode.x) for mode in plausible]
-        self._chains = [_Chain(frames[i % len(frames)]) for i in range(chains)]
+        with_scores = samples_scores(spec, model)
+        frames = [Whitening(self._surface, mode.x, with_scores=with_scores) for mode in plausible]
+        on_grid = spec.on_grid and not with_scores
+        marginals = [MarginalDensity(self._surface, x.mode, x.root) if on_grid else None for x in frames]
+        self._chains = [_Chain(frames[i % len(frames)], marginals[i % len(frames)]) for i in range(chains)]
         self._priors, self._model, self._rng = priors, model, np.random.default_rng(seed)
 
+    def quadrature(self, samples: Samples) -> Quadrature | None:
+        """The check of the least accurate grid, if people's knots were integrated out."""
+        grids = [chain.marginal for chain in self._chains]
+        own_draws = {grid: samples.x[[other is grid for other in grids]] for grid in grids if grid}
+        checks = (grid.check(np.concatenate(draws)) for grid, draws in own_draws.items())
+        return max(checks, key=lambda check: check.error, default=None)
+
+    def _densities(self, target_accept: float) -> list[DensityFunction]:
+        if marginals := [chain.marginal for chain in self._chains if chain.marginal]:
+            return list(marginals)
+        spec, ramps = self._surface.spec, self._chains[0].frame.gradient_ramps(target_accept)
+        return [log_posterior(spec, self._priors, self._model, spec.program(ramps))] * len(self._chains)
+
     def run(self, settings: Settings, cores: int, progressbar: bool) -> Samples:
-        ramps = self._chains[0].frame.gradient_ramps(settings.target_accept)
-        spec = self._surface.spec
-        density = log_posterior(spec, self._priors, self._model, spec.program(ramps))
+        densities = self._densities(settings.target_accept)
         seeds = self._rng.integers(2**32, size=len(self._chains)).tolist()
         with Progress(console=Console(stderr=True), transient=True, disable=not progressbar) as progress:
             iterations = settings.tune + settings.draws * settings.thin
@@ -92,7 +108,7 @@ class Sampler:
                 def report(finished: int) -> None:
                     progress.update(bars[i], completed=finished)
 
-                return self._chains[i].launch(density, settings, seeds[i], report if progressbar else None)
+                return self._chains[i].launch(densities[i], settings, seeds[i], report if progressbar else None)
 
             traces = _run_all(launch, len(seeds), cores)
 

@@ -1,7 +1,7 @@
 """Maximise a log density in coordinates that its own curvature makes round."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +11,10 @@ from scipy.optimize import minimize
 from bayes_pblsgm.likelihood.exact import STANDARD
 from bayes_pblsgm.model.factors import indices
 from bayes_pblsgm.model.spec import Parameters, Spec
+from bayes_pblsgm.threads import thread_map
 
 # The surface has kinks and ripples in a knot, so its curvature is taken over a wide step.
-KNOT_STEP, _STEP, _QUADRATURE_STEP = 0.03, 1e-6, 0.02
+KNOT_STEP, _STEP, _GRID_STEP, _SOBOL_STEP = 0.03, 1e-6, 3e-3, 0.02
 
 
 class Surface(ABC):
@@ -29,12 +30,15 @@ class Surface(ABC):
         The mean knots' range, in standard units.
     least_curvature : float
         Flatter directions are scaled as if they had this much.
+    widest_step : float
+        Of the differences that give the curvature of a quadrature.
     """
 
     size: int
     knots: slice
     bounds: np.ndarray
     least_curvature: float
+    widest_step: float
 
     def __init__(self, spec: Spec, basis: np.ndarray, nodes: int = STANDARD) -> None:
         self.spec, self.basis, self.likelihood = spec, basis, spec.likelihood(basis, nodes=nodes)
@@ -66,6 +70,10 @@ class Surface(ABC):
         location, chol = self.unpack(x)
         self.likelihood.adapt(location[None], chol[None])
 
+    def map[T, R](self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+        """For a `function` that evaluates this surface. Only a quadrature takes long enough to be worth threads."""
+        return thread_map(function, items) if self.integrates else [function(item) for item in items]
+
     def knot_values(self, x: np.ndarray) -> np.ndarray:
         return self.unpack(x)[0][self.knots]
 
@@ -78,19 +86,31 @@ class Mode(NamedTuple):
 
 def curvature(surface: Surface, x: np.ndarray, *, central: bool = True) -> np.ndarray:
     """Minus the Hessian, by differences of the gradient."""
-    steps = np.full(len(x), _QUADRATURE_STEP if surface.integrates else _STEP)
+    steps = np.full(len(x), _GRID_STEP if surface.spec.on_grid else _SOBOL_STEP if surface.integrates else _STEP)
     steps[surface.knot_movers] = KNOT_STEP
-    here = surface(x)[1]
-    rows = np.array(
-        [
-            (surface(x - move)[1] - surface(x + move)[1]) / 2 if central else here - surface(x + move)[1]
-            for move in np.diag(steps)
-        ]
-    )
-    rows = np.nan_to_num(rows / steps[:, None], posinf=0, neginf=0)
+    rows = _differences(surface, x, np.diag(steps), central and not surface.spec.on_grid) / steps[:, None]
     if not surface.integrates:  # A knot's column is its row, which had the wide step.
         rows[:, surface.knot_movers] = rows.T[:, surface.knot_movers]
-    return (rows + rows.T) / 2
+    precision = (rows + rows.T) / 2
+    if not surface.spec.on_grid:
+        return precision
+    # Nodes slide past people's visits as the parameters move, which ripples the gradient. Steps of an SD span that.
+    values, vectors = np.linalg.eigh(precision)
+    lengths = np.minimum(np.abs(values) ** -0.5, surface.widest_step)
+    moves, back = (vectors * lengths).T, vectors / lengths
+    whitened = _differences(surface, x, moves, central) @ moves.T
+    return back @ (whitened + whitened.T) @ back.T / 2
+
+
+def _differences(surface: Surface, x: np.ndarray, moves: np.ndarray, central: bool) -> np.ndarray:
+    """How much the gradient falls with each row of `moves`."""
+
+    def gradient(move: np.ndarray) -> np.ndarray:
+        return surface(x + move)[1]
+
+    gradients = np.array(surface.map(gradient, [*moves, *(-moves if central else [0 * x])]))
+    ahead, behind = gradients[: len(moves)], gradients[len(moves) :]
+    return np.nan_to_num((behind - ahead) / (2 if central else 1), posinf=0, neginf=0)
 
 
 def covariance_root(precision: np.ndarray, least_curvature: float) -> np.ndarray:

@@ -24,7 +24,7 @@ _N_DRAWS, _TRIES = 4000, 5000
 class PosteriorSurface(Surface):
     """The PyMC model's density over the population's parameters, with any exact knots integrated out."""
 
-    least_curvature = 0.25
+    least_curvature, widest_step = 0.25, 1.0
 
     def __init__(self, spec: Spec, priors: Priors, model: "pm.Model | None", nodes: int) -> None:
         standard = priors.standardised()

@@ -19,17 +19,17 @@ _KINK_SMOOTHING = 0.2  # In posterior SDs of a typical person's knot, for 1,000 
 class Whitening:
     """The population's parameters are ``mode + root @ u``, from the curvature at a mode.
 
-    People's exact knots are centred and scaled too, and follow the population's parameters, which
+    `with_scores`, people's exact knots are centred and scaled too, and follow the population's parameters, which
     could otherwise move only as fast as all the knots drift with them.
     """
 
-    def __init__(self, surface: Surface, mode: np.ndarray) -> None:
+    def __init__(self, surface: Surface, mode: np.ndarray, *, with_scores: bool) -> None:
         surface.adapt(mode)
         spec, likelihood = surface.spec, surface.likelihood
         self.mode, self._knot_sds = mode, np.zeros(len(spec.curves))
-        self.root = covariance_root(curvature(surface, mode, central=not surface.integrates), surface.least_curvature)
+        self.root = covariance_root(curvature(surface, mode, central=not with_scores), surface.least_curvature)
         self._centre, self._follow, self._own = mode, np.zeros((len(mode), 0), np.float32), np.zeros((0, 0, 0))
-        if isinstance(likelihood, ExactLikelihood):
+        if with_scores and isinstance(likelihood, ExactLikelihood):
 
             def score_means(x: np.ndarray) -> np.ndarray:
                 return likelihood.score_moments(*surface.unpack(x))[0].ravel()

@@ -40,16 +40,19 @@ class Blocks(NamedTuple):
     masks: np.ndarray
 
 
-def make_blocks(times: np.ndarray, design: np.ndarray) -> Blocks:
-    """Pack (person, occasion, outcome) `times`, NaN where unobserved, and a (person, term) `design`."""
+def make_blocks(times: np.ndarray, design: np.ndarray, effort: np.ndarray | None = None) -> Blocks:
+    """Pack (person, occasion, outcome) `times`, NaN where unobserved, and a (person, term) `design`.
+
+    People who need the same (person,) `effort` are kept together.
+    """
     n_people, n_occasions, n_outcomes = times.shape
     codes = ~np.isnan(times) @ (1 << np.arange(n_outcomes))
     visits = (codes > 0).sum(axis=1)
-    order = np.argsort(-visits, kind="stable")
+    order = np.lexsort([-visits] if effort is None else [-visits, -effort])
     position = np.arange(-(-n_people // WIDTH) * WIDTH).reshape(-1, WIDTH)
     person = order[np.minimum(position, n_people - 1)]
 
-    slots_in_block = visits[person[:, 0]]
+    slots_in_block = visits[person].max(axis=1)
     block, visit = np.nonzero(np.arange(n_occasions) < slots_in_block[:, None])
     visited_first = np.argsort(codes == 0, axis=1, kind="stable")
     occasion = person[block] * n_occasions + visited_first[person[block], visit[:, None]]

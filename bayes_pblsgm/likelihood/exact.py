@@ -14,19 +14,19 @@ COARSE, POINTWISE, STANDARD, FINE = 6, 12, 14, 96
 
 
 class Group(Protocol):
-    """Some `people`, who are integrated at once. `given` is their likelihood given their knots."""
+    """Some people, who are integrated at once. `given` is their likelihood given their knots."""
 
-    people: np.ndarray
-    given: GaussianLikelihood
-
+    @property
+    def given(self) -> GaussianLikelihood: ...
     def by_person(self, location: np.ndarray, chol: np.ndarray) -> np.ndarray: ...
     def with_gradient(self, location: np.ndarray, chol: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]: ...
     def moments(self, location: np.ndarray, chol: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
     def draw_scores(self, location: np.ndarray, chol: np.ndarray, rng: np.random.Generator) -> np.ndarray: ...
 
 
-def split(people: np.ndarray, most: int) -> list[np.ndarray]:
-    return [people[start : start + most] for start in range(0, len(people), most)]
+def split(arrays: Sequence[np.ndarray], most: int) -> list[list[np.ndarray]]:
+    """(person, ...) `arrays` for groups of so many people."""
+    return [[array[start : start + most] for array in arrays] for start in range(0, len(arrays[0]), most)]
 
 
 class ExactLikelihood[G: Group]:
@@ -39,13 +39,10 @@ class ExactLikelihood[G: Group]:
         raise NotImplementedError
 
     def _each[T](self, function: Callable[[G], T]) -> list[T]:
-        return thread_map(function, self.groups)
-
-    def _in_order(self, parts: Sequence[np.ndarray]) -> np.ndarray:
-        return np.concatenate(parts)[np.argsort(np.concatenate([group.people for group in self.groups]))]
+        return thread_map(function, self.groups) if len(self.groups) > 1 else [function(self.groups[0])]
 
     def by_person(self, location: np.ndarray, chol: np.ndarray) -> np.ndarray:
-        return self._in_order(self._each(lambda group: group.by_person(location, chol)))
+        return np.concatenate(self._each(lambda group: group.by_person(location, chol)))
 
     def with_gradient(self, location: np.ndarray, chol: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         (value, in_location, in_chol), *others = self._each(lambda group: group.with_gradient(location, chol))
@@ -56,8 +53,8 @@ class ExactLikelihood[G: Group]:
     def score_moments(self, location: np.ndarray, chol: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(person, knot) means and (person, knot, knot) covariances of the knot scores given the data."""
         means, covariances = zip(*self._each(lambda group: group.moments(location, chol)), strict=True)
-        return self._in_order(means), self._in_order(covariances)
+        return np.concatenate(means), np.concatenate(covariances)
 
     def draw_deviations(self, location: np.ndarray, chol: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         draws = (x.given.draw_given(location, chol, x.draw_scores(location, chol, rng)[None], rng) for x in self.groups)
-        return self._in_order(list(draws))
+        return np.concatenate(list(draws))

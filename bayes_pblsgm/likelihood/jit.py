@@ -25,7 +25,7 @@ def cache_key() -> str:
     """
     config: Any = numba.config
     cpu = config.CPU_NAME or binding.get_host_cpu_name(), config.CPU_FEATURES or get_host_cpu_features()
-    source = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    source = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
     return sha256(source + repr((numba.__version__, binding.get_process_triple(), cpu)).encode()).hexdigest()[:16]
 
 

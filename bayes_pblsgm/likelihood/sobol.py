@@ -1,12 +1,13 @@
 """Exact knots that the grid cannot take, such as three, integrated by running the kernel at Sobol points."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import numpy as np
 
 from bayes_pblsgm.likelihood.exact import ExactLikelihood, split
 from bayes_pblsgm.likelihood.gaussian import GaussianLikelihood
+from bayes_pblsgm.likelihood.program import Program
 
 _SCALE = 0.7  # Of the logistic that maps the points to scores. Its tails must cover a skewed posterior.
 _GROUP = 256  # People at once, which bounds the memory that points take.
@@ -16,9 +17,9 @@ _FEWEST, _TO_DRAW = 10, 16
 class _Group:
     """Some people, each with a normal approximation to their knots' scores that guides their ``count**2`` points."""
 
-    def __init__(self, people: np.ndarray, given: GaussianLikelihood, count: int) -> None:
-        self.people, self.given, self._count = people, given, max(count, _FEWEST)
-        n_people, n_knots = len(people), len(given.program.exact)
+    def __init__(self, given: GaussianLikelihood, count: int) -> None:
+        self.given, self._count = given, max(count, _FEWEST)
+        n_people, n_knots = len(given.values), len(given.program.exact)
         self._centre, self._root = np.zeros((n_people, n_knots)), np.tile(np.eye(n_knots), (n_people, 1, 1))
 
     def _integrate(
@@ -77,10 +78,10 @@ class _Group:
 
 
 class SobolLikelihood(ExactLikelihood[_Group]):
-    """`given(people)` is their likelihood given their knots."""
+    """`arrays` are the times, values and design of `GaussianLikelihood`."""
 
-    def __init__(self, given: Callable[[np.ndarray], GaussianLikelihood], n_people: int, count: int) -> None:
-        self.groups = [_Group(people, given(people), count) for people in split(np.arange(n_people), _GROUP)]
+    def __init__(self, program: Program, basis: np.ndarray, arrays: Sequence[np.ndarray], count: int) -> None:
+        self.groups = [_Group(GaussianLikelihood(program, basis, *part), count) for part in split(arrays, _GROUP)]
 
     def adapt(self, locations: np.ndarray, chols: np.ndarray) -> None:
         self._each(lambda group: group.adapt(locations, chols))

@@ -166,15 +166,11 @@ class Spec:
         if basis is None:
             basis = np.eye(len(self.means) * (1 + len(self.data.terms)))
         arrays = self.scaling.times(data.times), self.scaling.values(data.values), self.design(data)
-
-        def given(people: np.ndarray | slice) -> GaussianLikelihood:
-            return GaussianLikelihood(self.program(), basis, *(array[people] for array in arrays))
-
         if not (nodes and self.exact):
-            return given(slice(None))
+            return GaussianLikelihood(self.program(), basis, *arrays)
         if bends := find_bends(self.curves):
-            return GridLikelihood(given, data.n_people, nodes, self.program(bends=bends.mean.tolist()), bends)
-        return SobolLikelihood(given, data.n_people, nodes)
+            return GridLikelihood(self.program(), self.program(bends=bends.mean.tolist()), bends, basis, arrays, nodes)
+        return SobolLikelihood(self.program(), basis, arrays, nodes)
 
     @cached_property
     def log_jacobian(self) -> np.ndarray:

@@ -123,7 +123,7 @@ def test_a_sudden_fall_after_the_last_visits_gets_more_nodes():
     data = worlds.read(worlds.frame(["exact_knot"], 64, values=values))
     spec, point = prepare(data, ["exact_knot"], (*values, None))
     likelihood, expected = adapted(spec, point, STANDARD), on_a_plain_grid(spec, point, 40001)[0]
-    assert max(group.nodes for group in likelihood.groups) > 2 * STANDARD
+    assert likelihood.nodes.max() > 2 * STANDARD
     np.testing.assert_allclose(likelihood.by_person(point.location, point.chol), expected, atol=0.014, rtol=0)
 
 
@@ -152,15 +152,15 @@ def test_wrong_shapes_and_indices_are_refused():
     spec, point = prepare(data, TWO, values)
     (group,), n = spec.likelihood().groups, spec.data.n_people
     given, bends = group.given, group.bends
-    arguments = [point.location, point.chol, group.guides, 8, given.values, np.ones(n), np.full((n, 3), 0.5)]
+    arguments = [point.location, point.chol, group.guides, group.nodes, given.values, np.ones(n), np.full((n, 3), 0.5)]
     arguments += [given.basis, group.apart, bends, given.blocks]
     assert np.isfinite(integrate(*arguments)[0]).all()
     arrays = [(i, x) for i, x in enumerate(arguments) if isinstance(x, np.ndarray)]
     wrong = [(i, np.delete(x, -1, axis).copy()) for i, x in arrays for axis in range(x.ndim)]
-    wrong += [(3, count) for count in (1, 10**6)]
+    wrong += [(3, np.full(n, count)) for count in (-1, 10**6)]
     wrong += [(9, bends._replace(column=np.array(x))) for x in ([2], [2, 99], [-1, 5])]
     wrong += [(9, bends._replace(instructions=(bends.instructions[0] - 9, bends.instructions[1])))]
-    wrong += [(8, group.apart._replace(exact=group.apart.exact + [0, 2]))]
+    wrong += [(8, group.apart._replace(exact=group.apart.exact + np.array([0, 2])))]
     for i, value in wrong:
         with pytest.raises(pb.InputError, match="tied to the people"):
             integrate(*arguments[:i], value, *arguments[i + 1 :])

@@ -1,0 +1,85 @@
+"""How accurate the grid is on the user's own data, and the density that NUTS gets from it."""
+
+from copy import copy
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_pblsgm.inference.optimise import Surface
+from bayes_pblsgm.likelihood.exact import COARSE
+from bayes_pblsgm.likelihood.grid.marginal import GridLikelihood
+
+_AIM = 0.25
+_COUNTS = (COARSE, 8, 11, 16)
+_TO_ADAPT, _TO_CHECK = 8, 24  # Draws.
+
+
+class Quadrature(NamedTuple):
+    """The nodes that people had for each knot, and how far a much finer grid could move any estimate, in its SDs."""
+
+    fewest: int
+    most: int
+    error: float
+
+
+def _with_grid(surface: Surface, grid: GridLikelihood) -> Surface:
+    other = copy(surface)
+    other.likelihood = grid
+    return other
+
+
+def _grid(surface: Surface) -> GridLikelihood:
+    assert isinstance(surface.likelihood, GridLikelihood)
+    return surface.likelihood
+
+
+def _gradient_error(surface: Surface, x: np.ndarray) -> np.ndarray:
+    return _with_grid(surface, _grid(surface).finer())(x)[1] - surface(x)[1]
+
+
+def _described(surface: Surface, error: float) -> Quadrature:
+    return Quadrature(int(_grid(surface).nodes.min()), int(_grid(surface).nodes.max()), float(error))
+
+
+def check_mode(surface: Surface, x: np.ndarray, root: np.ndarray) -> Quadrature | None:
+    """The error is the length of a Newton step on the finer grid. `root` is that of the estimates' covariance."""
+    return _described(surface, np.linalg.norm(_gradient_error(surface, x) @ root)) if surface.spec.on_grid else None
+
+
+class MarginalDensity:
+    """A posterior `surface` on a grid that is fixed from now on, with the fewest nodes that are accurate enough.
+
+    With many people, the little that each one's error shares with the others' adds up to a slope, which is taken out.
+    """
+
+    def __init__(self, surface: Surface, mode: np.ndarray, root: np.ndarray) -> None:
+        points = mode + np.random.default_rng(0).standard_normal((_TO_ADAPT + _TO_CHECK, len(mode))) @ root
+        guides, checked = points[:_TO_ADAPT], points[_TO_ADAPT:]
+        guides = guides - guides.mean(axis=0) + mode
+        for count in _COUNTS:
+            grid = copy(_grid(surface))
+            grid.count, self._surface, self._slope = count, _with_grid(surface, grid), np.zeros(len(mode))
+            grid.adapt(*map(np.array, zip(*map(surface.unpack, guides), strict=True)))
+            errors, slope = self._errors(checked), _gradient_error(self._surface, mode)
+            if (levelled := errors + checked @ slope).std() < 0.7 * errors.std():
+                errors, self._slope = levelled, slope
+            if not errors.std() > _AIM:
+                break
+
+    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = self._surface(x)
+        return value + x @ self._slope, gradient + self._slope
+
+    def _errors(self, points: np.ndarray) -> np.ndarray:
+        grid, finer = _grid(self._surface), _grid(self._surface).finer()
+
+        def error(x: np.ndarray) -> float:
+            parameters = self._surface.unpack(x)
+            return (grid.by_person(*parameters) - finer.by_person(*parameters)).sum() + x @ self._slope
+
+        return np.array(self._surface.map(error, list(points)))
+
+    def check(self, draws: np.ndarray) -> Quadrature:
+        """The SD of the log density's error over (draw, ...) `draws` bounds the shift of every posterior mean."""
+        chosen = draws[np.linspace(0, len(draws) - 1, _TO_CHECK).astype(int)]
+        return _described(self._surface, self._errors(chosen).std())
