@@ -1,10 +1,12 @@
 """The unconstrained coordinates that NUTS moves in, as the PyMC model orders and transforms them."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
 from scipy.special import expit, logit
 
+from bayes_pblsgm.likelihood.jit import entry, helper
 from bayes_pblsgm.likelihood.rotations import cholesky, cholesky_pullback
 from bayes_pblsgm.model.priors import StandardPriors
 from bayes_pblsgm.model.spec import Parameters, Spec
@@ -25,6 +27,7 @@ class Coordinates:
         self.means, self.knots, self.sds, self.pairs = (slice(*ends[i : i + 2]) for i in range(4))
         self.size = int(ends[-1])
         self.lower, self.width = priors.knot[2], priors.knot[3] - priors.knot[2]
+        self._layout = ends, np.array([self.lower, self.width]), priors.vine.plan
 
     def natural(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The location parameters, the SDs, and the partial correlations on (0, 1). `x` may have leading axes."""
@@ -44,18 +47,11 @@ class Coordinates:
 
     def unpack(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The location parameters and the Cholesky factor."""
-        location, sd, shares = self.natural(x)
-        return location, cholesky(sd, shares, self.priors.vine.plan)
+        return _unpack(np.array(x, float), *self._layout)
 
     def pullback(self, x: np.ndarray, in_location: np.ndarray, in_chol: np.ndarray) -> np.ndarray:
         """The gradient in `x`, from the gradients in what `unpack` returns."""
-        _, sd, shares = self.natural(x)
-        in_sd, in_shares = cholesky_pullback(sd, shares, self.priors.vine.plan, in_chol)
-        position = expit(x[self.knots])
-        in_knots = in_location[self.knots] * self.width * position * (1 - position)
-        return np.concatenate(
-            [in_location[self.means], in_knots, in_sd * SD_BEND * expit(x[self.sds]), in_shares * shares * (1 - shares)]
-        )
+        return _pullback(np.array(x, float), in_location, in_chol, *self._layout)
 
     def variables(self, x: np.ndarray) -> dict[str, np.ndarray]:
         """The values of the PyMC model's `POPULATION`. `x` may have leading axes."""
@@ -74,3 +70,40 @@ class Coordinates:
     def parameters(self, x: np.ndarray) -> Parameters:
         """For `x` with any leading axes."""
         return self.from_variables(self.variables(x))
+
+
+@helper
+def _natural(x: np.ndarray, ends: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`Coordinates.natural` of one point as one vector, and its slopes. NUTS on a grid needs them at every step."""
+    if len(x) != ends[-1]:
+        raise ValueError("The point has the wrong number of coordinates.")
+    values, slopes = x.copy(), np.ones(len(x))
+    for i in range(ends[1], len(x)):
+        share = 1 / (1 + math.exp(-x[i]))
+        if i < ends[2]:
+            lower, width = bounds[0, i - ends[1]], bounds[1, i - ends[1]]
+            values[i], slopes[i] = lower + width * share, width * share * (1 - share)
+        elif i < ends[3]:
+            values[i], slopes[i] = SD_BEND * (max(x[i], 0.0) + math.log1p(math.exp(-abs(x[i])))), SD_BEND * share
+        else:
+            values[i], slopes[i] = share, share * (1 - share)
+    return values, slopes
+
+
+@entry
+def _unpack(x: np.ndarray, ends: np.ndarray, bounds: np.ndarray, plan: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    values = _natural(x, ends, bounds)[0]
+    return values[: ends[2]], cholesky(values[ends[2] : ends[3]], values[ends[3] :], plan)
+
+
+@entry
+def _pullback(
+    x: np.ndarray, in_location: np.ndarray, in_chol: np.ndarray, ends: np.ndarray, bounds: np.ndarray, plan: np.ndarray
+) -> np.ndarray:
+    values, gradient = _natural(x, ends, bounds)
+    in_sd, in_shares = cholesky_pullback(values[ends[2] : ends[3]], values[ends[3] :], plan, in_chol)
+    if len(in_location) != ends[2]:
+        raise ValueError("The gradient has the wrong number of means.")
+    for i in range(len(x)):
+        gradient[i] *= in_location[i] if i < ends[2] else in_sd[i - ends[2]] if i < ends[3] else in_shares[i - ends[3]]
+    return gradient
