@@ -9,6 +9,9 @@ from bayes_pblsgm.model.factors import Factor
 
 _BESIDE = 1e-7  # A maximum between two times is nearly always just beside one of them.
 _POLISHED = 4
+_STRIDE, _MOST_STEPS = 0.025, 24  # Along a knot's profile, in SDs of the times.
+_DROP = 5.0  # A profile this far down, in log density, seldom jumps back to the top within a stride.
+_NEAR = 0.5  # What a candidate's score may lack.
 
 
 def search_jagged(sharpened: Callable[[float], Surface], smooth: Mode, precision: np.ndarray) -> Mode:
@@ -26,23 +29,12 @@ def search_jagged(sharpened: Callable[[float], Surface], smooth: Mode, precision
             x = climb(sharpened(share), x, root, 1e-2, steps=30).x
         best = max(best, climb(surface, x, rest, 1e-3), key=lambda mode: mode.value)
 
-    # How the other parameters' optimum moves with each knot.
-    follow = np.eye(surface.size)[knots] - precision[knots] @ rest @ rest.T
     reach = np.clip(6 * np.linalg.norm(root[knots], axis=1), 0.1, 0.6)
     unchanged, turn = 0, 0
     while unchanged < len(spec.knots) and turn < 4 * len(spec.knots):
         i, turn = turn % len(spec.knots), turn + 1
-        before, at = best.value, knots.start + i
-        low = max(min(smooth.x[at], best.x[at]) - reach[i], surface.bounds[0, i])
-        high = min(max(smooth.x[at], best.x[at]) + reach[i], surface.bounds[1, i])
-        candidates = _candidates(surface, spec.knots[i], low, high, best.x)
-        points = best.x + (candidates - best.x[at])[:, None] * follow[i]
-        points[:, at] = candidates
-        # One Newton step's predicted gain ranks the candidates for the price of one gradient each.
-        scores = [value + np.sum((gradient @ rest) ** 2) / 2 for value, gradient in map(surface, points)]
-        for index in np.argsort(np.nan_to_num(scores, nan=-np.inf))[::-1][:_POLISHED]:
-            if scores[index] > best.value - 0.5:
-                best = max(best, climb(surface, points[index], rest, 1e-3, steps=40), key=lambda mode: mode.value)
+        before, centre = best.value, smooth.x[knots][i]
+        best = _scan(surface, i, best, rest, (centre - reach[i], centre + reach[i]))
         unchanged = unchanged + 1 if best.value - before < 1e-2 else 1
 
     best = max(best, climb(surface, best.x, root, 1e-6), key=lambda mode: mode.value)
@@ -50,14 +42,66 @@ def search_jagged(sharpened: Callable[[float], Surface], smooth: Mode, precision
     return best if best.converged else maximise(surface, best.x, 1e-4, surface.knot_movers)
 
 
-def _candidates(surface: Surface, knot: Factor, low: float, high: float, x: np.ndarray) -> np.ndarray:
-    """Mean knots to try. When there are very many times, all those near the knot of `x` and some of the rest."""
+def _scan(surface: Surface, i: int, best: Mode, rest: np.ndarray, span: tuple[float, float]) -> Mode:
+    """The best place for knot `i`, with the other knots held and all else free to move along `rest`."""
+    at = surface.knots.start + i
+    below, above = _walk(surface, i, best, rest, span[0], -_STRIDE), _walk(surface, i, best, rest, span[1], _STRIDE)
+    path = [*below[::-1], best, *above]
+    stops, values = np.array([mode.x for mode in path]), np.array([mode.value for mode in path])
+    best = path[values.argmax()]
+    high = np.flatnonzero(values >= best.value - _DROP)
+    promising = stops[[max(high[0] - 1, 0), min(high[-1] + 1, len(path) - 1)], at]
+    candidates = _candidates(surface, surface.spec.knots[i], stops[[0, -1], at], promising, best.x)
+    # The others' optimum moves far from linearly with the knot, so it is read off the path.
+    points = np.column_stack([np.interp(candidates, stops[:, at], column) for column in stops.T])
+    points[:, at] = candidates
+    scores = [_score(surface, x, rest, best.value - _NEAR) for x in points]
+    for index in np.argsort(np.nan_to_num(scores, nan=-np.inf))[::-1][:_POLISHED]:
+        if scores[index] > best.value - _NEAR:
+            best = max(best, climb(surface, points[index], rest, 1e-3, steps=40), key=lambda mode: mode.value)
+    return best
+
+
+def _score(surface: Surface, x: np.ndarray, rest: np.ndarray, needed: float) -> float:
+    """About how high a climb from `x` along `rest` would get, for the price of one or two gradients."""
+    value, gradient = surface(x)
+    step = rest @ (gradient @ rest)
+    slope = gradient @ step
+    if not value + slope / 2 > needed:
+        return value + slope / 2
+    # The curvature was taken elsewhere, so a Newton step can promise a hundred times its gain. Measure it afresh.
+    share = 0.1 / max(1.0, np.sqrt(slope))
+    bend = (gradient - surface(x + share * step)[1]) @ step / share
+    return value + slope / 2 * (slope / bend if bend > slope else 1.0)
+
+
+def _walk(surface: Surface, i: int, start: Mode, rest: np.ndarray, end: float, step: float) -> list[Mode]:
+    """The profile of knot `i` in steps from `start`: as far as `end`, and onwards while it stays high."""
+    at, path, top = surface.knots.start + i, [start], start.value
+    while len(path) <= _MOST_STEPS and ((end - path[-1].x[at]) * step > 0 or path[-1].value > top - _DROP):
+        x = path[-1].x.copy()
+        x[at] = np.clip(x[at] + step, *surface.bounds[:, i])
+        if (x[at] - path[-1].x[at]) * step <= 0:
+            break
+        path.append(climb(surface, x, rest, 0.1, steps=15))
+        top = max(top, path[-1].value)
+    return path[1:]
+
+
+def _candidates(surface: Surface, knot: Factor, span: np.ndarray, promising: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Mean knots to try: the times in `span`, or if they are many, in the `promising` part of it.
+
+    Of very many, all those near the knot of `x` and some of the rest.
+    """
     spec, shape = surface.spec, surface.parameters(x).coefficients[knot.index]
     current, shifts = shape[0], spec.design() @ shape[1:]
     times = np.unique(spec.scaling.times(spec.data.times)[:, :, knot.k] - shifts[:, None])
-    times = times[(times >= low) & (times <= high)]
     jumps = knot.varies
     most = 150 if jumps else 20
+    for low, high in (span, promising):
+        times = times[(times >= low) & (times <= high)]
+        if len(times) <= most // 10:
+            break
     if len(times) > most:
         nearest = times[np.argsort(np.abs(times - current))[: most // 2]]
         times = np.union1d(nearest, times[:: 2 * len(times) // most])

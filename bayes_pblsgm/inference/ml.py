@@ -108,12 +108,12 @@ def fit_ml(spec: Spec, priors: Priors) -> QuickFit:
         def sharpened(share: float) -> Surface:
             return LikelihoodSurface(replace(spec, ramp=share * smooth.spec.ramp), bounds)
 
-        final, best = sharpened(0.0), search_jagged(sharpened, centre, precision)
-        for mode in modes[1:3]:
-            if centre.value - mode.value < PLAUSIBLE:
-                theirs = curvature(smooth, mode.x)
-                if (found := search_jagged(sharpened, mode, theirs)).value > best.value:
-                    best, centre, precision = found, mode, theirs
+        final = sharpened(0.0)
+        starts = [(centre, precision)]
+        starts += [(mode, curvature(smooth, mode.x)) for mode in modes[1:3] if centre.value - mode.value < PLAUSIBLE]
+        best = max((search_jagged(sharpened, *start) for start in starts), key=lambda mode: mode.value)
+        # A search can cross to another mode, so the standard errors are the nearest one's.
+        centre, precision = min(starts, key=lambda start: np.linalg.norm((start[0].x - best.x)[smooth.knots]))
         modes = [centre, *(mode for mode in modes if mode is not centre)]
 
     best = _within_bounds(final, best, precision)
