@@ -10,13 +10,13 @@ from bayes_pblsgm.curves.base import Interval
 from bayes_pblsgm.model.distributions import Uniform
 from bayes_pblsgm.model.spec import Spec, simpler_curve
 from bayes_pblsgm.results.findings import Diagnosis, Finding
-from bayes_pblsgm.results.knot_checks import changes_clearly
+from bayes_pblsgm.results.knot_checks import changes_clearly, unfit_for_simpler
 from bayes_pblsgm.results.record import Record
+from bayes_pblsgm.results.visits import count_waves
 
 MAX_R_HAT, MIN_ESS = 1.01, 400
 _SATURATED = 0.05  # The share of draws at the tree depth limit that is worth a warning.
 _NO_CLEAR_KNOT = {"multimodal", "slope change", "knot", "bound", "edge", "waves"}
-_SAME_WAVE = 0.1  # Times this close, in SDs of the times, count as one.
 _SINGULAR = 0.02  # The square root of a correlation matrix's smallest eigenvalue.
 
 
@@ -59,17 +59,19 @@ def sampling_remedy(record: Record, table: pd.DataFrame, findings: Diagnosis) ->
 
 def check_optimiser(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
     assert record.estimate
-    boundary = list(_check_boundary(record, table)) if record.method == "ml" else []
+    keep = unfit_for_simpler(record, table)
+    remedy = "Try NUTS." if keep else "Try a simpler curve, or NUTS."
+    boundary = list(_check_boundary(record, table, keep)) if record.method == "ml" else []
     yield from boundary
     if record.method == "ml":
         yield from _unused_priors(record)
     if not record.estimate.converged:
-        text = "The optimiser was still improving when it stopped. Try a simpler curve, or NUTS."
+        text = f"The optimiser was still improving when it stopped. {remedy}"
         yield Finding("convergence", "warning", text)
     elif not record.estimate.curved and not boundary:
         text = (
             "The surface is flat or bends upwards in some direction at this estimate, so the standard errors "
-            "are unreliable. Some parameter is weakly identified. Try a simpler curve, or NUTS."
+            f"are unreliable. Some parameter is weakly identified. {remedy}"
         )
         yield Finding("curvature", "warning", text)
     else:
@@ -87,7 +89,8 @@ def _unused_priors(record: Record) -> Iterator[Finding]:
         yield Finding("prior", "note", f"Maximum likelihood {kept}.{advice}")
 
 
-def _check_boundary(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
+def _check_boundary(record: Record, table: pd.DataFrame, keep: set[int]) -> Iterator[Finding]:
+    """No simpler curve is advised for the outcomes in `keep`."""
     assert record.estimate
     spec, chol, n_factors = record.spec, record.estimate.point.chol, len(record.spec.factors)
     # A factor with almost no variance counts as a row of zeros.
@@ -100,7 +103,7 @@ def _check_boundary(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
         k = max(range(len(blame)), key=lambda k: (k in with_spread, bool(spec.curves[k].simpler), blame[k]))
         # A curve without a knot is no cure where the slope clearly changes.
         may_help = k in with_spread or not any(changes_clearly(table, knot) for knot in spec.knots_of(k))
-        simpler = spec.curves[k].simpler if may_help else None
+        simpler = spec.curves[k].simpler if may_help and k not in keep else None
         advice = f"Try {simpler!r} for {spec.data.outcomes[k]}, or MAP or NUTS" if simpler else "Try MAP or NUTS"
         text = (
             "The estimate is on the boundary: the growth factors' covariance matrix is singular, with a variance "
@@ -128,10 +131,7 @@ def check_design(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
 
 def _check_curve(spec: Spec, table: pd.DataFrame, k: int) -> Iterator[Finding]:
     outcome, curve = spec.data.outcomes[k], spec.curves[k]
-    times, clusters = np.sort(spec.observed_times(k)), 0
-    while len(times) and clusters < curve.times_needed:
-        times, clusters = times[times > times[0] + _SAME_WAVE], clusters + 1
-    if clusters < curve.times_needed:
+    if (clusters := count_waves(spec, k)) < curve.times_needed:
         simpler = simpler_curve(curve, clusters)
         text = (
             f"The visits of {outcome} cluster at only {clusters} times, and {curve.name!r} needs {curve.times_needed}, "

@@ -12,6 +12,7 @@ from bayes_pblsgm.model.factors import Factor
 from bayes_pblsgm.model.spec import Spec
 from bayes_pblsgm.results.findings import Finding
 from bayes_pblsgm.results.record import Record
+from bayes_pblsgm.results.visits import SharedVisit, count_waves, shared_visit
 
 # Above the usual 2, since the knot was free to settle wherever noise looks most like a bend.
 _CLEAR_CHANGE = 3.5
@@ -19,6 +20,7 @@ _CLEAR_CHANGE = 3.5
 # shrinks towards zero only slowly, so it needs a higher one.
 _SPREAD_FLOOR = {"nuts": 0.3, "draws": 0.3, "map": 0.5, "ml": 0.0}
 MISPLACED_VISITS = 0.25  # Where the knot SD comes out a tenth too small: see reports/linearisation.md.
+_MANY_MISPLACED = 0.35  # And where it is about a sixth too small.
 
 
 def check_knots(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
@@ -34,26 +36,52 @@ def check_knots(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
         )
         yield Finding("multimodal", "warning", text)
     for knot in spec.knots:
-        if degenerate := _degenerate(spec, table, knot):
-            yield degenerate
-            if not _jumps(table, knot):
-                yield from (doubt for doubt in _doubts(record, table, knot) if doubt.topic == "slope change")
-            continue
-        doubts = list(_doubts(record, table, knot))
+        yield from _check_knot(record, table, knot)
+
+
+def unfit_for_simpler(record: Record, table: pd.DataFrame) -> set[int]:
+    """The outcomes whose knots need to be exact, so that no other check may advise a simpler curve for them."""
+    return {
+        knot.k
+        for knot in record.spec.knots
+        if _shared_visit(record, table, knot)
+        or any(x.topic == "linearisation" and x.level != "ok" for x in _check_knot(record, table, knot))
+    }
+
+
+def _check_knot(record: Record, table: pd.DataFrame, knot: Factor) -> Iterator[Finding]:
+    spec = record.spec
+    if degenerate := _degenerate(spec, table, knot):
+        yield degenerate
+        if not _jumps(spec, table, knot):
+            yield from (doubt for doubt in _doubts(record, table, knot) if doubt.topic == "slope change")
+        return
+    doubts = list(_doubts(record, table, knot))
+    if knot not in spec.exact and (visit := _shared_visit(record, table, knot)):
+        yield _doubt_visit(record, knot, visit)
         yield from doubts
-        if not doubts:
-            text = (
-                f"The {knot.words} is well identified: the slope clearly changes, "
-                "away from the bounds and the edges of the data."
-            )
-            yield Finding("knot", "ok", text)
-        if knot in spec.linearised and not {x.topic for x in doubts} & {"slope change", "knot variance"}:
-            yield _linearisation(spec, table, knot)
+        return
+    yield from doubts
+    if not doubts:
+        text = (
+            f"The {knot.words} is well identified: the slope clearly changes, "
+            "away from the bounds and the edges of the data."
+        )
+        yield Finding("knot", "ok", text)
+    if knot in spec.linearised and not {x.topic for x in doubts} & {"slope change", "knot variance"}:
+        yield _linearisation(record, table, knot)
 
 
 def _varying(spec: Spec, knot: Factor, variation: Variation) -> str:
     """The name of the curve in which this knot varies in that way."""
     return spec.curves[knot.k].with_knots(variation, only=knot.parameter.variation).name
+
+
+def _fit_exact(record: Record, knot: Factor) -> str:
+    spec = record.spec
+    where = f" for {knot.outcome}" if len(spec.curves) > 1 else ""
+    how = ", by NUTS if that makes more than two exact knots" if len(spec.knots) > 2 and not record.sampled else ""
+    return f"Fit the curve {_varying(spec, knot, Variation.EXACT)!r}{where}{how}."
 
 
 def changes_clearly(table: pd.DataFrame, knot: Factor) -> bool:
@@ -78,9 +106,12 @@ def _degenerate(spec: Spec, table: pd.DataFrame, knot: Factor) -> Finding | None
     return Finding("degenerate", "warning", text)
 
 
-def _jumps(table: pd.DataFrame, knot: Factor) -> bool:
+def _jumps(spec: Spec, table: pd.DataFrame, knot: Factor) -> bool:
     """Whether people's jumps at a degenerate knot exceed the noise, so that a straight line would fit far worse."""
-    estimates = table["estimate"]
+    estimates, times = table["estimate"], spec.observed_times(knot.k)
+    before = (times < knot.standardised(estimates[knot.mean_row])).sum()
+    if min(before, len(times) - before) < spec.data.n_people / 2:  # Most people never make that jump.
+        return False
     jump = estimates[knot.sd_row] * estimates[f"slope_change[{knot.turn}]"]
     return bool(jump**2 > estimates[f"residual_cov[{knot.outcome}, {knot.outcome}]"])
 
@@ -133,9 +164,15 @@ def _doubt_spread(record: Record, table: pd.DataFrame, knot: Factor) -> Iterator
     spec, mean, spread = record.spec, table.loc[knot.mean_row], table.loc[knot.sd_row]
     variance = table.loc[f"factor_cov[{knot.label}, {knot.label}]"]
     if not (variance["lower"] > 0 and spread["lower"] > _SPREAD_FLOOR[record.method] * spread["estimate"]):
+        if not _shared_visit(record, table, knot):
+            advice = f"Try the curve {_varying(spec, knot, Variation.COMMON)!r} for {knot.outcome}."
+        elif knot in spec.exact:
+            advice = "Keep this curve all the same, since a shared visit this near can misplace a common knot."
+        else:
+            advice = f"The shared visit can hide a spread, so judge it by {_varying(spec, knot, Variation.EXACT)!r}."
         text = (
             f"The spread of the knots of {knot.turn} is weakly identified: its SD may be near zero, and then its "
-            f"correlations mean little. Try the curve {_varying(spec, knot, Variation.COMMON)!r} for {knot.outcome}."
+            f"correlations mean little. {advice}"
         )
         yield Finding("knot variance", "warning", text)
     # Even knowing everybody's knot would leave their mean this uncertain.
@@ -144,9 +181,32 @@ def _doubt_spread(record: Record, table: pd.DataFrame, knot: Factor) -> Iterator
         text = (
             f"The mean {knot.words} looks more precise (SD {mean['sd']:.2g}) than this many people allow "
             f"({least:.2g}). That is an artefact of linearising where many visits share a time near the knot, "
-            f"and the knot may be misplaced too. Fit the curve {_varying(spec, knot, Variation.EXACT)!r}."
+            f"and the knot may be misplaced too. {_fit_exact(record, knot)}"
         )
         yield Finding("precision", "warning", text)
+
+
+def _shared_visit(record: Record, table: pd.DataFrame, knot: Factor) -> SharedVisit | None:
+    """For a quick fit, and only where there is a knot to misplace and enough waves for an exact one."""
+    spec = record.spec
+    if not record.estimate or not changes_clearly(table, knot) or _degenerate(spec, table, knot):
+        return None
+    if count_waves(spec, knot.k) < spec.curves[knot.k].times_needed:
+        return None
+    return shared_visit(spec, record.estimate.point, knot, table.at[knot.mean_row, "sd"])
+
+
+def _doubt_visit(record: Record, knot: Factor, visit: SharedVisit) -> Finding:
+    spec = record.spec
+    where = "close to the knot that their covariates predict, such as " * bool(spec.affected[knot.index].any())
+    spread = ", and the knots' SD is unreliable" * knot.varies
+    text = (
+        f"Many people share a visit near the {knot.words}: {visit.share:.0%} have one {where}at about "
+        f"{visit.time:.4g}. If knots differ between people, such a visit pushes the estimate of "
+        f"{spec.curves[knot.k].name!r} aside, so its interval can miss the mean knot{spread}. "
+        f"{_fit_exact(record, knot)}"
+    )
+    return Finding("shared visit", "warning", text)
 
 
 def misplaced_visits(spec: Spec, k: int, knot: float, sd: float) -> float:
@@ -159,17 +219,28 @@ def misplaced_visits(spec: Spec, k: int, knot: float, sd: float) -> float:
     return float(ndtr(-distance / max(sd, 1e-300)).sum() / spec.data.observed[:, :, k].any(axis=1).sum())
 
 
-def _linearisation(spec: Spec, table: pd.DataFrame, knot: Factor) -> Finding:
-    name = knot.turn
+def _linearisation(record: Record, table: pd.DataFrame, knot: Factor) -> Finding:
+    spec, name, centre = record.spec, knot.turn, table.at[knot.mean_row, "estimate"]
+    least, visits, most = (
+        misplaced_visits(spec, knot.k, centre, table.at[knot.sd_row, end]) for end in ("lower", "estimate", "upper")
+    )
     # The upper limit, so that an SD that came out low by chance gives no false comfort.
-    visits = misplaced_visits(spec, knot.k, table.at[knot.mean_row, "estimate"], table.at[knot.sd_row, "upper"])
-    if visits < MISPLACED_VISITS:
+    if most < MISPLACED_VISITS:
         return Finding(
             "linearisation", "ok", f"Few visits fall among the knots of {name}, so linearising loses little."
         )
+    # And the lower one, so that an SD that came out high by chance gives no false alarm.
+    if not record.sampled and least >= MISPLACED_VISITS and visits >= _MANY_MISPLACED:
+        text = (
+            f"The SD of the knots of {name}, {table.at[knot.sd_row, 'estimate']:.3g}, is probably too small. They are "
+            f"spread widely against the spacing of visits: {visits:.2f} visits a person fall between their own knot "
+            f"and the mean knot. {spec.curves[knot.k].name!r} then underestimates the SD, by as much as half, and "
+            f"can misplace the mean knot. {_fit_exact(record, knot)}"
+        )
+        return Finding("linearisation", "warning", text)
     text = (
-        f"The knots of {name} may be spread widely against the spacing of visits: up to {visits:.2f} visits a "
+        f"The knots of {name} may be spread widely against the spacing of visits: up to {most:.2f} visits a "
         f"person fall between their own knot and the mean knot. {spec.curves[knot.k].name!r} then underestimates the "
-        f"knot's SD, and can misplace its mean. Fit the curve {_varying(spec, knot, Variation.EXACT)!r}."
+        f"knot's SD, and can misplace its mean. {_fit_exact(record, knot)}"
     )
     return Finding("linearisation", "note", text)
