@@ -10,7 +10,7 @@ from bayes_pblsgm.model.spec import Parameters, Spec
 _SAME_WAVE = 0.1  # Times this close, in SDs of the times, count as one.
 # The rest are in gaps between the visits around a knot. reports/shared_visits.md has the rates that they give.
 _REACH = 0.3  # A shared visit pushes the estimate off itself by up to about this.
-_SLACK = 0.1  # The most that a standard error adds to the reach, so that a knot midway stays out of it.
+_SLACK = 0.06  # The most that a standard error adds to the reach, so that a knot midway stays out of it.
 _COARSE = 0.25  # Beside a standard error this large, the push is small.
 _WINDOWS = np.array([0.5, 0.3, 0.12, 0.03])
 _CROWDED = 1.2 * np.sqrt(_WINDOWS)  # A fifth of the people at one time do harm, but a loose cluster needs nearly all.
