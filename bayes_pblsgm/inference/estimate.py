@@ -7,6 +7,7 @@ import numpy as np
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.inference.additions import Additions
 from bayes_pblsgm.inference.modes import Rival
+from bayes_pblsgm.inference.quadrature import Quadrature
 from bayes_pblsgm.likelihood.exact import FINE
 from bayes_pblsgm.model.spec import Parameters, Spec
 
@@ -38,6 +39,7 @@ class QuickFit(NamedTuple):
     estimate: Estimate
     draws: Parameters
     rivals: list[Rival]
+    quadrature: Quadrature | None
     additions: Additions | None = None
 
 

@@ -18,6 +18,7 @@ from bayes_pblsgm.inference.optimise import (
     free_root,
     maximise,
 )
+from bayes_pblsgm.inference.quadrature import check_mode
 from bayes_pblsgm.likelihood.exact import STANDARD
 from bayes_pblsgm.model.factors import Factor
 from bayes_pblsgm.model.frames import to_original, triangulate
@@ -31,7 +32,7 @@ _N_DRAWS = 1000  # For predictions and plots. The summary's intervals need none.
 class LikelihoodSurface(Surface):
     """Over the location parameters and the Cholesky factors' entries, so that Ψ may reach the boundary."""
 
-    least_curvature = 0.1
+    least_curvature, widest_step = 0.1, 0.05
 
     def __init__(self, spec: Spec, bounds: np.ndarray, nodes: int = STANDARD) -> None:
         super().__init__(spec, basis(locations(spec)), nodes)
@@ -130,9 +131,9 @@ def fit_ml(spec: Spec, priors: Priors) -> QuickFit:
         bounds=bounds,
         standard_errors=_delta_method(smooth, centre.x, covariance_root(precision, 1e-3)),
     )
-    return QuickFit(
-        estimate, _wald_draws(smooth, best.x, covariance_root(precision, 1.0)), describe_rivals(smooth, modes)
-    )
+    root = covariance_root(precision, 1.0)
+    quadrature = check_mode(smooth, centre.x, root)
+    return QuickFit(estimate, _wald_draws(smooth, best.x, root), describe_rivals(smooth, modes), quadrature)
 
 
 def _wald_draws(surface: Surface, x: np.ndarray, root: np.ndarray) -> Parameters:
@@ -172,7 +173,7 @@ def profile_knot(spec: Spec, priors: Priors, point: Parameters, knot: Factor, kn
         for i in side:  # Outwards from the estimate, each from its neighbour.
             x = smooth.carry_over(smooth, x)
             x[held] = grid[i]
-            x, value, _ = maximise(smooth, x, 1.0 if smooth.integrates else 1e-3, [held])
+            x, value, _ = maximise(smooth, x, 0.01 if smooth.integrates else 1e-3, [held])
             sharp.adapt(x)
             root = free_root(smooth, curvature(smooth, x, central=False), smooth.knot_movers)
             deviances[i] = -2 * (np.array([climb(sharp, x, root, 1e-3).value, value]) + spec.log_jacobian.sum())

@@ -10,6 +10,7 @@ from bayes_pblsgm.inference.compiled import log_posterior, log_prior
 from bayes_pblsgm.inference.estimate import Estimate, QuickFit, minus2ll, require_quadrature
 from bayes_pblsgm.inference.modes import describe_rivals, find_modes
 from bayes_pblsgm.inference.optimise import Mode, Surface, covariance_root, curvature
+from bayes_pblsgm.inference.quadrature import check_mode
 from bayes_pblsgm.likelihood.exact import STANDARD
 from bayes_pblsgm.model.coordinates import SD_BEND, Coordinates
 from bayes_pblsgm.model.priors import Priors
@@ -112,4 +113,5 @@ def find_map(spec: Spec, priors: Priors, model: "pm.Model | None" = None) -> Qui
     if additions:  # The normal approximation knows nothing of a Potential's walls.
         allowed = np.isfinite(additions.log_prior[0])
         draws, additions = draws[:, allowed], additions._replace(log_prior=additions.log_prior[:, allowed])
-    return QuickFit(estimate, surface.parameters(draws), describe_rivals(surface, modes), additions)
+    quadrature = check_mode(surface, modes[0].x, root)
+    return QuickFit(estimate, surface.parameters(draws), describe_rivals(surface, modes), quadrature, additions)

@@ -142,6 +142,10 @@ def _doubts(record: Record, table: pd.DataFrame, knot: Factor) -> Iterator[Findi
 
     margin, centre = 0.01 * (upper - lower), knot.standardised(mean["estimate"])
     fewer = min((times < centre).sum(), (times > centre).sum())
+    if knot in spec.exact:  # Slopes are seen on either side of each person's own knot.
+        fewer = min(
+            ndtr(side * (times - centre) * knot.unit / table.at[knot.sd_row, "estimate"]).sum() for side in (1, -1)
+        )
     if max((draws < lower + margin).mean(), (draws > upper - margin).mean()) > 0.05:
         bound = knot.in_user_units(min(lower, upper, key=lambda x: abs(x - centre)))
         text = (

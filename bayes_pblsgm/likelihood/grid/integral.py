@@ -1,6 +1,5 @@
 """Each person's log density with all their growth factors integrated out, and its gradient."""
 
-
 import numpy as np
 
 from bayes_pblsgm.errors import InputError
