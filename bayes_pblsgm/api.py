@@ -28,9 +28,10 @@ from bayes_pblsgm.model.frames import from_original
 from bayes_pblsgm.model.priors import Priors
 from bayes_pblsgm.model.spec import EffectChoice, make_spec
 from bayes_pblsgm.model.values import checked_values
-from bayes_pblsgm.results.answers import findings_of, record_of
+from bayes_pblsgm.results.answers import findings_of, keep_refits, record_of
 from bayes_pblsgm.results.convergence import sampling_remedy
 from bayes_pblsgm.results.record import Record
+from bayes_pblsgm.results.refitting import refits_until_interrupted
 from bayes_pblsgm.threads import available_cores, single_threaded_blas
 
 if TYPE_CHECKING:
@@ -139,11 +140,13 @@ class GrowthModel:
         progressbar: bool = True,
         target_accept: float | None = None,
         max_treedepth: int | None = None,
+        checks: bool = True,
     ) -> Fit:
         """Draw from the posterior with NUTS. A seed reproduces the draws, whatever the number of cores.
 
         Without `draws`, the chains run for up to four rounds, until they have converged. Other options
         left at None take the defaults in docs/api.md, which differ for "exact_knot".
+        With `checks`, the refits of `Fit.robustness` follow. Ctrl-C during those stops them and keeps the fit.
         """
         seed = secrets.randbelow(2**31) if random_seed is None else random_seed
         given = {"draws": draws, "tune": tune, "target_accept": target_accept, "max_treedepth": max_treedepth}
@@ -173,6 +176,8 @@ class GrowthModel:
                     earlier, settings = None, replace(settings, target_accept=_CAREFUL)
                 else:
                     break
+        if checks:
+            keep_refits(fit, refits_until_interrupted(record_of(fit), progressbar))
         return _warned(fit)
 
     def find_map(self) -> Fit:

@@ -17,11 +17,14 @@ _CURVES = ("linear", "quadratic", "jenss_bayley", "fixed_knot", "random_knot")
 
 
 def fit_by(model: GrowthModel, method: str, **sampling: Any) -> Fit:
-    """Fit by "nuts", "map" or "ml" without issuing the fit's warnings, for callers that report them."""
+    """Fit by "nuts", "map" or "ml" without issuing the fit's warnings, for callers that report them.
+
+    NUTS runs its `checks` only if asked.
+    """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
         if method == "nuts":
-            return model.sample(**sampling)
+            return model.sample(**{"checks": False} | sampling)
         return model.find_map() if method == "map" else model.fit_ml()
 
 
@@ -30,7 +33,7 @@ def compare_curves(data: GrowthData, method: str = "ml", *, progressbar: bool = 
 
     Those are linear, quadratic, jenss_bayley, reduced (all knots fixed), mixed (one fixed) and full.
     Rows compare only within the same outcomes. ``remarks`` has each fit's warnings, or why it failed.
-    `sampling` goes to `GrowthModel.sample` when `method` is "nuts".
+    `sampling` goes to `GrowthModel.sample` when `method` is "nuts", with ``checks=False`` unless it says otherwise.
     """
     if method not in ("nuts", "map", "ml"):
         raise InputError(f"Unknown method {method!r}. Choose from nuts, map, ml.")

@@ -45,6 +45,12 @@ def exact_fit(exact_frame):
 
 
 @pytest.fixture(scope="session")
+def misled_fit(exact_frame):
+    """The default fit, with its checks, of knots too widely spread for it."""
+    return worlds.sample(pb.GrowthModel(worlds.read(exact_frame)), checks=True)
+
+
+@pytest.fixture(scope="session")
 def covariate_frame():
     """Knots and slopes that depend on a number, x, and on membership of group b."""
     rng, curves = np.random.default_rng(3), ["random_knot", "fixed_knot"]

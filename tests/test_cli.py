@@ -38,14 +38,20 @@ def test_the_demo_writes_everything(tmp_path, monkeypatch, capsys):
     (tmp_path / "pblsgm-demo").mkdir()
     assert main(["demo"]) == 0
     folder = tmp_path / "pblsgm-demo-2"
-    assert sorted(path.name for path in folder.iterdir()) == ["estimates.csv", "fit.json", "fit.nc", "report.html"]
+    files = ["estimates.csv", "fit.json", "fit.nc", "report.html", "robustness.csv"]
+    assert sorted(path.name for path in folder.iterdir()) == files
     facts = json.loads((folder / "fit.json").read_text())
     expected = {"method": "nuts", "n_people": 1000, "n_observations": 18000, "n_parameters": 47, "converged": True}
     assert facts.items() >= (expected | {"divergences": 0, "seed": 1}).items() and "pymc" in facts["versions"]
     table = pd.read_csv(folder / "estimates.csv", index_col="parameter")
     pd.testing.assert_frame_equal(table, pb.load(folder / "fit.nc").summary(), check_exact=True)
     assert table.at["factor_mean[R.knot]", "estimate"] == pytest.approx(34.6, abs=1)
-    assert "Synthetic" in capsys.readouterr().out
+    assert facts["curves"] == {"R": "exact_knot", "M": "exact_knot"} and not facts["warnings"]
+    first, rest = capsys.readouterr().out.split("\n2. ")
+    assert "Synthetic" in first and "Warning: Linearising" in first
+    means = [line for line in rest.split("\n3. ")[1].splitlines() if "mean knot" in line]
+    assert [line.split()[3] for line in means] == ["34.61", "39.99"]
+    assert all(line.count("*") == 1 and not line.endswith("*") for line in means)
 
 
 @pytest.mark.parametrize("method", ["map", "ml"])

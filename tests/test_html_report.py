@@ -162,3 +162,18 @@ def test_the_methods_describe_what_was_done(make, said, unsaid):
     text = describe_methods(make()._record)
     assert [phrase for phrase in [*said, f"bayes-pblsgm {pb.__version__}"] if phrase not in text] == []
     assert [phrase for phrase in unsaid if phrase in text] == []
+
+
+def test_answers_that_move_are_side_by_side_in_the_findings(misled_fit):
+    fit = pb.Fit(misled_fit._record)
+    found, table = Page(render_report(fit)), fit.robustness()
+    assert found.row("findings", "Quantity") == ["As fitted", "With exact knots"]
+    fitted, relaxed = found.row("findings", "SD of the knots of A")
+    assert relaxed.endswith(" ⚠") and 'curves="exact_knot"' in found.text["top"]
+    assert_shows(fitted, table.loc[("as fitted", "factor_sd[A.knot]")])
+    assert_shows(relaxed[:-2], table.loc[("exact knots", "factor_sd[A.knot]")])
+    assert "with exact knots" in found.text["methods"]
+
+
+def test_a_report_runs_no_refit():
+    assert "xact knots" not in page(fits.sampled).text["findings"] and fits.sampled()._record.refits is None

@@ -76,7 +76,7 @@ def ragged(curves, seed, *, n=21, rank=None, covariates=False):
 
 def sample(model, **options):
     with quietly():
-        return model.sample(**{"random_seed": 1, "progressbar": False} | options)
+        return model.sample(**{"random_seed": 1, "progressbar": False, "checks": False} | options)
 
 
 def quick(model, method="ml"):

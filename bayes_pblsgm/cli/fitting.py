@@ -17,10 +17,11 @@ from bayes_pblsgm.model.distributions import FAMILIES, Prior
 from bayes_pblsgm.writing import write_csv
 
 if TYPE_CHECKING:
+    from bayes_pblsgm.api import GrowthModel
     from bayes_pblsgm.data.panel import GrowthData
     from bayes_pblsgm.fit import Fit
 
-_FIT_FILES = ("estimates.csv", "fit.nc", "report.html", "fit.json")
+_FIT_FILES = ("estimates.csv", "robustness.csv", "fit.nc", "report.html", "fit.json")
 _SAMPLING = {
     "draws": (int, "draws to keep from each chain"),
     "tune": (int, "warm-up iterations of each chain"),
@@ -84,6 +85,7 @@ def _add_run_options(parser: argparse.ArgumentParser, method: str, folder: str, 
     add("--out", type=Path, metavar="DIR", help=f"(default: {folder}, numbered if it exists)")
     add("--overwrite", action="store_true", help="replace earlier results in DIR")
     if report:
+        add("--no-checks", action="store_true", help="skip the refits after NUTS, and robustness.csv")
         add("--no-report", action="store_true", help="skip report.html")
     parser.set_defaults(folder=folder)
 
@@ -130,32 +132,56 @@ def _parse_effects(texts: list[str]) -> dict[str, list[str]]:
 
 
 def _demo(options: argparse.Namespace) -> None:
+    from bayes_pblsgm.api import GrowthModel
     from bayes_pblsgm.data.read import read_data
+    from bayes_pblsgm.example.truth import beside_truth
 
-    print("Synthetic reading (R) and mathematics (M) scores, simulated from Liu and Perera's estimates.\n")
+    print("Synthetic reading (R) and mathematics (M) scores, simulated from Liu and Perera's estimates.")
     labels = {"R": "Reading", "M": "Mathematics", "T": "Age in months"}
-    _run(options, read_data(example_path(), ["R", "M"], "T", "ID", time_origin=60, labels=labels))
+    data = read_data(example_path(), ["R", "M"], "T", "ID", time_origin=60, labels=labels)
+    output = Output(options.out, options.folder, _FIT_FILES, options.overwrite)
+    print("\n1. The default, random_knot: the published model, which linearises each child's knots.\n", flush=True)
+    linearised = _fitted(options, GrowthModel(data))
+    print(linearised, "\n2. The same model without that approximation: --curves exact_knot.\n", sep="\n", flush=True)
+    started = time.perf_counter()
+    exact = _fitted(options, GrowthModel(data, "exact_knot"))
+    written = _write(options, exact, output, started)
+    print(exact, "\n3. Both, beside the truth that these data were simulated from.\n", sep="\n")
+    print(beside_truth({"random_knot": linearised, "exact_knot": exact}))
+    print("\nMany visits fall among these children's knots, so exact_knot is the model to report.")
+    print(f"Wrote its {written} in {output.folder}")
 
 
 def _fit(options: argparse.Namespace) -> None:
     priors, effects = dict(map(parse_prior, options.prior)), _parse_effects(options.effects)
-    model = {"curves": options.curves, "knot_smoothing": options.knot_smoothing}
-    _run(options, _read(options), priors=priors, effects=effects, **model)
-
-
-def _run(options: argparse.Namespace, data: "GrowthData", **specification: Any) -> None:
-    started = time.perf_counter()
+    data, started = _read(options), time.perf_counter()
     from bayes_pblsgm.api import GrowthModel
+
+    model = GrowthModel(data, options.curves, priors=priors, knot_smoothing=options.knot_smoothing, effects=effects)
+    output = Output(options.out, options.folder, _FIT_FILES, options.overwrite)
+    fit = _fitted(options, model)
+    written = _write(options, fit, output, started)
+    _print_findings(fit)
+    print(f"\nWrote {written} in {output.folder}")
+
+
+def _fitted(options: argparse.Namespace, model: "GrowthModel") -> "Fit":
     from bayes_pblsgm.pool import fit_by
 
-    model = GrowthModel(data, **specification)
-    output = Output(options.out, options.folder, _FIT_FILES, options.overwrite)
-    fit = fit_by(model, options.method, **_sampling(options))
+    return fit_by(model, options.method, checks=not options.no_checks, **_sampling(options))
+
+
+def _write(options: argparse.Namespace, fit: "Fit", output: Output, started: float) -> str:
+    """Return the names of the files."""
+    from bayes_pblsgm.results.answers import robustness_of
+
     seconds = round(time.perf_counter() - started, 3)
     try:
         with output.staging() as folder:
             _save(fit, folder)  # First, since all else can be made again from it.
             write_csv(fit.summary().reset_index(), folder / "estimates.csv")
+            if (robustness := robustness_of(fit)) is not None:
+                write_csv(robustness.reset_index(), folder / "robustness.csv")
             description: dict[str, Any] = _describe(fit) | {"seconds": seconds}
             if not options.no_report:
                 try:
@@ -168,8 +194,7 @@ def _run(options: argparse.Namespace, data: "GrowthData", **specification: Any) 
     except OSError:  # The findings are still worth reading.
         _print_findings(fit)
         raise
-    _print_findings(fit)
-    print(f"\nWrote {written} in {output.folder}")
+    return written
 
 
 def _save(fit: "Fit", folder: Path) -> None:

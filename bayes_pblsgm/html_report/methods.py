@@ -15,7 +15,8 @@ _CORRELATIONS = {
 def describe_methods(record: Record) -> str:
     software = ", ".join(f"{name} {version}" for name, version in record.versions.items())
     priors = _priors(record) if record.method != "ml" else ()
-    return " ".join([*_model(record.spec), *_ramp(record), *priors, *_estimation(record), f"Software: {software}."])
+    sentences = [*_model(record.spec), *_ramp(record), *priors, *_estimation(record), *_checks(record)]
+    return " ".join([*sentences, f"Software: {software}."])
 
 
 def describe_frames(spec: Spec) -> str:
@@ -118,6 +119,14 @@ def _estimation(record: Record) -> Iterator[str]:
             if knot.mean_row in record.kept_bounds:
                 name, (lower, upper) = record.spec.data.label(knot.outcome), record.kept_bounds[knot.mean_row]
                 yield f"The mean {knot.name} of {name} was kept between {lower:.6g} and {upper:.6g}."
+
+
+def _checks(record: Record) -> Iterator[str]:
+    refits = [refit for refit in record.refits or () if not refit.error]
+    if refits:
+        names = _listed([f"with {name}" for name in dict.fromkeys(refit.relaxation for refit in refits)])
+        in_pairs = ", two outcomes at a time" * (refits[0].outcomes != record.spec.data.outcomes)
+        yield f"To check robustness, we compared the posterior mode with that of the model {names}{in_pairs}."
 
 
 def _listed(items: list[str]) -> str:

@@ -7,8 +7,9 @@ from bayes_pblsgm.html_report.methods import describe_frames, describe_methods
 from bayes_pblsgm.html_report.sentences import main_findings
 from bayes_pblsgm.plots.canvas import PALETTE
 from bayes_pblsgm.results import display
-from bayes_pblsgm.results.answers import Answers, record_of
+from bayes_pblsgm.results.answers import Answers, record_of, robustness_of
 from bayes_pblsgm.results.questions import default_values
+from bayes_pblsgm.results.robustness import MOVES
 
 _MOST_GROUP_FIGURES = 4  # Bounds the report's time and size. Every covariate still has its tables.
 
@@ -29,6 +30,7 @@ def render_report(fit: Answers) -> str:
                 "tables": tables.groups(fit, covariate.name, at),
             }
         )
+    refitted = robustness_of(fit) if any(not refit.error for refit in record.refits or ()) else None
     environment = Environment(
         loader=PackageLoader("bayes_pblsgm.html_report", "."),
         autoescape=True,
@@ -43,6 +45,8 @@ def render_report(fit: Answers) -> str:
         overview=display.overview(record),
         sentences=main_findings(record, summary),
         headline=tables.of_frame(display.headline(record, summary), "Quantity"),
+        robustness=None if refitted is None else tables.robustness(record.spec, refitted),
+        answers_move=refitted is not None and (refitted["verdict"] == MOVES).any(),
         diagnosis=fit.diagnose(),
         sampler_pictures=figures.of_sampler(fit),
         pictures=figures.of_fit(fit),

@@ -12,6 +12,8 @@ from bayes_pblsgm.model.priors import Priors
 from bayes_pblsgm.model.spec import Spec
 from bayes_pblsgm.results.answers import Answers, record_of
 from bayes_pblsgm.results.display import number, rounded
+from bayes_pblsgm.results.relaxations import headline_quantities
+from bayes_pblsgm.results.robustness import AS_FITTED, DOUBTFUL, MOVES
 
 _HEADINGS = {
     "estimate": "Estimate",
@@ -54,6 +56,22 @@ def means_and_variances(spec: Spec, summary: pd.DataFrame) -> Table:
             rows.append([name, *_cells(summary, f"factor_mean[{name}]", f"factor_cov[{name}, {name}]")])
         rows.append([f"{outcome} residual", "", *_cells(summary, f"residual_cov[{outcome}, {outcome}]")])
     return Table(["Growth factor", "Mean", "Residual variance" if spec.data.covariates else "Variance"], rows)
+
+
+def robustness(spec: Spec, table: pd.DataFrame) -> Table:
+    """`Fit.robustness`, with a column for each model."""
+    models, rows = table.index.unique("model"), []
+
+    def cell(model: str, row: str) -> str:
+        if (model, row) not in table.index or np.isnan(table.at[(model, row), "estimate"]):
+            return "—"
+        values = table.loc[(model, row)]
+        return with_interval(values) + {MOVES: " ⚠", DOUBTFUL: " ?"}.get(values["verdict"], "")
+
+    for row, quantity in headline_quantities(spec).items():
+        if row in table.index.unique("parameter"):
+            rows.append([quantity.words[0].upper() + quantity.words[1:], *(cell(model, row) for model in models)])
+    return Table(["Quantity", *("As fitted" if x == AS_FITTED else f"With {x}" for x in models)], rows)
 
 
 def covariances(spec: Spec, summary: pd.DataFrame) -> Table:

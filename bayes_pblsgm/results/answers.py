@@ -1,6 +1,8 @@
 """All that a finished fit can be asked. `Fit` adds its files, which need the plots and the report."""
 
+import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -10,12 +12,14 @@ from numpy.typing import ArrayLike
 
 from bayes_pblsgm.data.new_people import read_new_people
 from bayes_pblsgm.data.panel import GrowthData
-from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.errors import FitWarning, InputError
 from bayes_pblsgm.model.priors import Priors
 from bayes_pblsgm.results import convergence, display, individuals, questions
 from bayes_pblsgm.results.findings import Diagnosis, gravest_first
 from bayes_pblsgm.results.knot_checks import check_knots
-from bayes_pblsgm.results.record import Record
+from bayes_pblsgm.results.record import Record, Refit
+from bayes_pblsgm.results.refitting import run_refits
+from bayes_pblsgm.results.robustness import robustness_table, with_robustness
 from bayes_pblsgm.results.sensitivity import check_priors
 from bayes_pblsgm.results.summary import mixing, summarise
 from bayes_pblsgm.threads import single_threaded_blas
@@ -59,7 +63,8 @@ class Answers:
     def _findings(self) -> Diagnosis:
         record, table = self._record, self.summary()
         run = convergence.check_sampler(record, table) if record.sampled else convergence.check_optimiser(record, table)
-        return gravest_first([*run, *check_knots(record, table), *convergence.check_design(record, table)])
+        knots = with_robustness(record, table, check_knots(record, table))
+        return gravest_first([*run, *knots, *convergence.check_design(record, table)])
 
     @property
     def warnings(self) -> list[str]:
@@ -74,6 +79,23 @@ class Answers:
     def diagnose(self) -> Diagnosis:
         """All checks in plain words, with what to do next. Each has a `topic`, a `level` and a `text`."""
         return gravest_first([*self._findings, *(check_priors(self._record) if self.method != "ml" else ())])
+
+    def robustness(self) -> pd.DataFrame:
+        """The knots' means, SDs, correlations and effects, as fitted and with each assumption relaxed.
+
+        The refits are by MAP. Unless `sample` has run them, the first call does, and the fit then keeps them and
+        what they add to `warnings`. Rows are (model, parameter). Columns: estimate, sd, lower, upper; before, the
+        MAP estimate without the relaxation; shift, from that in SDs; gain, the fall in −2 log L; gain_se;
+        extra_parameters; and verdict. See docs/robustness.md.
+        """
+        refits = self._record.refits
+        if refits is None or any(refit.error for refit in refits):
+            known = self.warnings
+            keep_refits(self, list(run_refits(self._record)))
+            for text in self.warnings:
+                if text not in known:
+                    warnings.warn(text, FitWarning, stacklevel=2)
+        return robustness_table(self._record, self.summary())
 
     @property
     def idata(self) -> "xr.DataTree":
@@ -202,6 +224,16 @@ def record_of(fit: Answers) -> Record:
 def findings_of(fit: Answers) -> Diagnosis:
     """`Fit.diagnose` without its slower checks on the priors."""
     return fit._findings
+
+
+def keep_refits(fit: Answers, refits: Sequence[Refit]) -> None:
+    fit._record = replace(fit._record, refits=tuple(refits))
+    vars(fit).pop("_findings", None)
+
+
+def robustness_of(fit: Answers) -> pd.DataFrame | None:
+    """`Fit.robustness` as far as it has been computed, or None if it was never asked for."""
+    return None if fit._record.refits is None else robustness_table(fit._record, fit.summary())
 
 
 def select_people(data: GrowthData, people: Any) -> GrowthData:

@@ -15,7 +15,8 @@ class Finding(NamedTuple):
     text: str
 
     def __str__(self) -> str:
-        return textwrap.fill(f"{self.level.capitalize()}: {self.text}", 100, subsequent_indent="  ")
+        text = f"{self.level.capitalize()}: {self.text}"
+        return textwrap.fill(text, 100, subsequent_indent="  ", break_on_hyphens=False)
 
 
 class Diagnosis(tuple[Finding, ...]):

@@ -1,9 +1,10 @@
 """Everything that a finished fit consists of, and the names of its parameters."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import combinations, product
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -77,6 +78,49 @@ def knot_rows(spec: Spec) -> tuple[list[str], list[str]]:
     return [knot.mean_row for knot in spec.knots], [*(knot.sd_row for knot in spec.varying_knots), *pairs]
 
 
+class Value(NamedTuple):
+    """A row of a summary, with its 95% interval."""
+
+    estimate: float
+    sd: float
+    lower: float
+    upper: float
+
+
+class Refit(NamedTuple):
+    """Some outcomes' MAP fit with one assumption relaxed, beside their MAP fit with it.
+
+    Attributes
+    ----------
+    after
+        The earlier relaxations that both fits have.
+    before, relaxed
+        The two fits' headline quantities.
+    gain, gain_se
+        The fall in −2 log L, and its standard error over people.
+    doubts
+        The topics of the refit's own warnings.
+    error
+        Why it did not finish.
+    """
+
+    relaxation: str
+    outcomes: tuple[str, ...]
+    after: tuple[str, ...] = ()
+    before: Mapping[str, Value] = {}
+    relaxed: Mapping[str, Value] = {}
+    gain: float = 0.0
+    gain_se: float = 0.0
+    extra_parameters: int = 0
+    doubts: tuple[str, ...] = ()
+    error: str | None = None
+
+    @property
+    def preferred(self) -> bool:
+        """Whether AIC falls by more than its standard error."""
+        return self.gain - 2 * self.extra_parameters > self.gain_se
+
+
 @dataclass(frozen=True, eq=False)
 class Record:
     """A fit by `method` "nuts", "map" or "ml", or from another sampler's "draws".
@@ -93,6 +137,8 @@ class Record:
         The name of that other sampler.
     additions, added
         The priors that the user added to the PyMC model, and the (chain, draw, ...) draws of their own variables.
+    refits
+        Those of `Fit.robustness`, or None if they have not been asked for.
     """
 
     method: str
@@ -108,6 +154,7 @@ class Record:
     sampler: str | None = None
     additions: Additions | None = None
     added: "xr.Dataset | None" = None
+    refits: tuple[Refit, ...] | None = None
 
     def __post_init__(self) -> None:
         if self.added:

@@ -28,7 +28,8 @@ from bayes_pblsgm.model.priors import Priors
 from bayes_pblsgm.model.spec import Parameters, Spec
 from bayes_pblsgm.results.format1 import migrate_format_1
 from bayes_pblsgm.results.idata import SAMPLE, dataset
-from bayes_pblsgm.results.record import DIMS, Record, coordinates
+from bayes_pblsgm.results.record import DIMS, Record, Refit, Value, coordinates
+from bayes_pblsgm.results.relaxations import RELAXATIONS
 from bayes_pblsgm.writing import atomic, user_path
 
 FORMAT_VERSION = 2
@@ -124,10 +125,25 @@ def _describe(record: Record) -> dict[str, Any]:
         "sampler": record.sampler,
         "added_priors": record.additions and record.additions.names,
         "added_variables": record.added and list(record.added.data_vars),
+        "refits": record.refits and [_describe_refit(refit) for refit in record.refits],
         "estimate": estimate
         and _without(estimate._asdict(), "point", "standard_errors") | {"bounds": by_name(knots, estimate.bounds.T)},
     }
     return {"data": {name: getattr(data, name) for name in _DATA} | {"levels": levels}, "model": model, "run": run}
+
+
+def _describe_refit(refit: Refit) -> dict[str, Any]:
+    values = {name: {row: x._asdict() for row, x in getattr(refit, name).items()} for name in ("before", "relaxed")}
+    return refit._asdict() | values
+
+
+def _restore_refit(saved: dict[str, Any]) -> Refit:
+    _require_known(saved, Refit._fields)
+    _require_known([saved["relaxation"], *saved["after"]], RELAXATIONS)
+    lists = {name: tuple(x) for name, x in saved.items() if isinstance(x, list)}
+    values = {name: {row: Value(**x) for row, x in saved[name].items()} for name in ("before", "relaxed")}
+    fields: dict[str, Any] = saved | lists | values
+    return Refit(**fields)
 
 
 def _without(fields: dict[str, Any], *names: str) -> dict[str, Any]:
@@ -237,4 +253,5 @@ def _restore(saved: dict[str, Any], tree: Any) -> Record:
         sampler=run["sampler"],
         additions=additions,
         added=added,
+        refits=None if run.get("refits") is None else tuple(map(_restore_refit, run["refits"])),
     )

@@ -36,15 +36,20 @@ def read_simulated(frame: pd.DataFrame, outcomes: list[str], time_origin: float 
         return read_data(frame, outcomes, "time", "id", time_origin=time_origin)
 
 
-def replicate(key: Key, condition: Condition, seed: int, sampling: Mapping[str, Any]) -> Result:
-    """``rows`` maps each parameter to its `COLUMNS`, beside what `describe_fit` gives."""
+def replicate(key: Key, condition: Condition, seed: int, sampling: Mapping[str, Any], checks: bool = False) -> Result:
+    """``rows`` maps each parameter to its `COLUMNS`, beside what `describe_fit` gives. `checks` adds ``verdicts``."""
     rng, sampler_seed = seeds(seed, condition.name, key.replication)
     data = read_simulated(condition.simulate(rng), list(condition.mean), condition.time_origin)
     model = GrowthModel(data, key.curve.split("+"))
     fit = fit_by(model, key.method, cores=1, progressbar=False, random_seed=sampler_seed, **sampling)
+    if checks:  # Not through `sample`, which would take the Ctrl-C that is meant for the study.
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FitWarning)
+            verdicts = sorted(set(fit.robustness()["verdict"]) - {""})
     table = fit.summary()
     kept = table.loc[table.index.str.startswith(KEPT), COLUMNS]
-    return describe_fit(fit, table) | {"rows": dict(zip(kept.index, kept.to_numpy().tolist(), strict=True))}
+    result = describe_fit(fit, table) | {"rows": dict(zip(kept.index, kept.to_numpy().tolist(), strict=True))}
+    return result | {"verdicts": verdicts} if checks else result
 
 
 def describe_fit(fit: Fit, table: pd.DataFrame) -> Result:

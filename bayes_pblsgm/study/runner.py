@@ -33,6 +33,7 @@ def run(
     draws: int | None = None,
     tune: int | None = None,
     chains: int | None = None,
+    checks: bool = False,
     random_seed: int = 0,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -52,6 +53,8 @@ def run(
         Any of "nuts", "map" and "ml".
     draws, tune, chains
         For NUTS. By default those of `GrowthModel.sample`.
+    checks
+        Whether every fit also runs `Fit.robustness`, whose warnings are then stored with its others.
     workers
         The processes of a local Dask cluster, by default one for each core. With 0, fits run here, without Dask.
         In a script, a local cluster needs the call to be under ``if __name__ == "__main__":``.
@@ -74,7 +77,10 @@ def run(
 
     settings = shared_settings("metrics", random_seed, curves if "nuts" in methods else [], sampling)
     settings |= {f"condition {condition.name}": asdict(condition) for condition in chosen}
-    fitters = {item.name: partial(replicate, condition=item, seed=random_seed, sampling=sampling) for item in chosen}
+    if checks:  # Under a name that every folder has, so that one begun without them is refused.
+        settings["kind"] = "metrics with checks"
+    fitter = partial(replicate, seed=random_seed, sampling=sampling, checks=checks)
+    fitters = {item.name: partial(fitter, condition=item) for item in chosen}
     # Replications vary slowest, so that a run stopped early is balanced.
     jobs = {
         Key(name, curve, method, replication): fitter

@@ -1,0 +1,226 @@
+"""What the refits say about a fit: a table, and findings. docs/robustness.md gives the rules."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayes_pblsgm.results.display import number
+from bayes_pblsgm.results.findings import Finding, Level
+from bayes_pblsgm.results.record import Record, Refit, Value
+from bayes_pblsgm.results.relaxations import RELAXATIONS, Quantity, Relaxation, headline_quantities
+
+TOPIC, AS_FITTED = "robustness", "as fitted"
+MOVES, MAY_MOVE, HOLDS, DOUBTFUL, FAILED = "moves", "may move", "holds", "doubtful", "failed"
+_COLUMNS = [*Value._fields, "before", "shift", "gain", "gain_se", "extra_parameters", "verdict"]
+# In SDs. Two sound estimates from the same data often differ by one, so a warning waits for the 95% interval.
+_FAR, _NOTICEABLE = 1.96, 1.0
+_CLEAR_SPREAD = 0.5  # The least ratio of an SD's lower limit to its estimate, as MAP keeps every SD off zero.
+_WIDER = 1.4  # Exact knots widen a mean knot's interval by up to this where linearising covers well.
+_MOST_QUOTED = 5
+_NOTHING = Value(*[np.nan] * 4)
+
+
+class _Move(NamedTuple):
+    """One quantity under one relaxation. `shift` is from `before` to `relaxed`, in SDs."""
+
+    quantity: Quantity
+    refit: Refit
+    fitted: Value
+    relaxed: Value = _NOTHING
+    before: float = np.nan
+    shift: float = np.nan
+    verdict: str = FAILED
+
+
+def robustness_table(record: Record, summary: pd.DataFrame) -> pd.DataFrame:
+    """See `Fit.robustness`."""
+    fitted = [row for row in headline_quantities(record.spec) if row in summary.index]
+    rows = {(AS_FITTED, row): [*_value(summary, row), *[np.nan] * 5, ""] for row in fitted}
+    for name in _tried(record):
+        for row, move in _moves(record, summary, name).items():
+            refit = move.refit
+            gain = [np.nan] * 3 if refit.error else [refit.gain, refit.gain_se, refit.extra_parameters]
+            rows[name, row] = [*move.relaxed, move.before, move.shift, *gain, move.verdict]
+    index = pd.MultiIndex.from_tuples(list(rows), names=["model", "parameter"])
+    return pd.DataFrame(list(rows.values()), index, _COLUMNS)
+
+
+def with_robustness(record: Record, summary: pd.DataFrame, cheap: Iterable[Finding]) -> list[Finding]:
+    """The `cheap` findings, less those whose question the refits settle, and the refits' own."""
+    settled, findings = set[str](), list[Finding]()
+    for name in _tried(record):
+        relaxation, moves = RELAXATIONS[name], list(_moves(record, summary, name).values())
+        findings += _findings(record, relaxation, moves)
+        settled |= _settled(record, relaxation, moves)
+    if findings and _has_additions(record):
+        assert record.additions
+        text = (
+            f"What you added to pymc_model ({', '.join(record.additions.names)}) cannot be carried over to another "
+            "model, so the refits that check robustness lack it. They have your other priors."
+        )
+        findings.append(Finding(TOPIC, "note", text))
+    return [*findings, *(finding for finding in cheap if finding.topic not in settled)]
+
+
+def _tried(record: Record) -> list[str]:
+    return list(dict.fromkeys(refit.relaxation for refit in record.refits or ()))
+
+
+def _has_additions(record: Record) -> bool:
+    return bool(record.additions) and record.method != "ml"
+
+
+def _value(summary: pd.DataFrame, row: str) -> Value:
+    return Value(*summary.loc[row, list(Value._fields)]) if row in summary.index else _NOTHING
+
+
+def _moves(record: Record, summary: pd.DataFrame, name: str) -> dict[str, _Move]:
+    """Each quantity from the first sound refit that has it. Taking the largest move would raise false alarms."""
+    refits = [refit for refit in record.refits or () if refit.relaxation == name]
+    refits.sort(key=lambda refit: (bool(refit.error), bool(refit.doubts)))
+    moves = {}
+    for row, quantity in headline_quantities(record.spec).items():
+        outcomes = {factor.outcome for factor in quantity.factors}
+        for refit in refits:
+            if row in refit.relaxed or (refit.error and outcomes <= set(refit.outcomes)):
+                move = _Move(quantity, refit, _value(summary, row))
+                moves[row] = move if refit.error else _judged(record, row, move)
+                break
+    return moves
+
+
+def _judged(record: Record, row: str, move: _Move) -> _Move:
+    """From one mode to another, so that a posterior mean's distance from its mode does not pass for a move."""
+    refit, fitted, relaxed = move.refit, move.fitted, move.refit.relaxed[row]
+    astray = False
+    if row in refit.before:
+        before = refit.before[row].estimate
+        own = record.sampled and not record.additions and not refit.after
+        sd = fitted.sd if own and fitted.sd > 0 else refit.before[row].sd
+        shift = (relaxed.estimate - before) / sd
+        astray = not refit.after and abs(fitted.estimate - before) > _FAR * sd
+    elif row == move.quantity.factors[0].sd_row:  # The fit took this spread to be zero.
+        before = 0.0
+        shift = relaxed.estimate / relaxed.sd if relaxed.lower > _CLEAR_SPREAD * relaxed.estimate else np.nan
+    else:
+        before = shift = np.nan
+
+    if abs(shift) > _FAR and refit.preferred and not fitted.lower <= relaxed.estimate <= fitted.upper:
+        verdict = MOVES
+    elif refit.doubts or astray:
+        verdict = DOUBTFUL
+    else:
+        verdict = MAY_MOVE if abs(shift) > (_NOTICEABLE if _lowers_aic(refit) else _FAR) else HOLDS
+    return move._replace(relaxed=relaxed, before=before, shift=shift, verdict=verdict)
+
+
+def _lowers_aic(refit: Refit) -> bool:
+    return refit.gain > 2 * refit.extra_parameters
+
+
+def _settled(record: Record, relaxation: Relaxation, moves: list[_Move]) -> set[str]:
+    """The topics of the cheap signs that have nothing to add."""
+    verdicts, bias = {move.verdict for move in moves}, set(relaxation.signs_of_bias)
+    if MOVES in verdicts and FAILED not in verdicts:  # They would give the same advice.
+        return bias | set(relaxation.signs_of_precision)
+    if verdicts & {FAILED, DOUBTFUL} or _has_additions(record):
+        return set()
+    widened = any(_lowers_aic(move.refit) and move.relaxed.sd > _WIDER * move.fitted.sd for move in moves)
+    return bias if widened or MAY_MOVE in verdicts else bias | set(relaxation.signs_of_precision)
+
+
+def _findings(record: Record, relaxation: Relaxation, moves: list[_Move]) -> Iterator[Finding]:
+    moves = sorted(moves, key=lambda move: -np.nan_to_num(abs(move.shift)))
+    moved, unsure, doubtful, failed = (
+        [move for move in moves if move.verdict == verdict] for verdict in (MOVES, MAY_MOVE, DOUBTFUL, FAILED)
+    )
+    name, assumption = relaxation.name, relaxation.assumption(record.spec).capitalize()
+
+    def finding(level: Level, text: str) -> Finding:
+        return Finding(TOPIC, level, text)
+
+    if moved:
+        rough = (
+            f" That refit is itself doubtful{doubts}, so its values are rough." if (doubts := _doubts(moved)) else ""
+        )
+        yield finding(
+            "warning",
+            f"{assumption} changes the answers. The data prefer {name} ({_gain(moved)}), with which {_values(moved)}."
+            f"{rough} Fit {_to_type(record, relaxation, moved)}, and report that.",
+        )
+    elif unsure:
+        preference = "prefer" if unsure[0].refit.preferred else "do not clearly prefer"
+        yield finding(
+            "note",
+            f"{assumption} may bear on the answers. The data {preference} {name} ({_gain(unsure)}), with which "
+            f"{_values(unsure)}. To compare, fit {_to_type(record, relaxation, unsure)}.",
+        )
+    elif not doubtful and not failed:
+        best = sorted(moves, key=lambda move: -move.refit.gain)
+        yield finding("ok", f"The headline estimates hold with {name} ({_gain(best)}).")
+    if doubtful and not moved:
+        why = (
+            f"that refit is itself doubtful{doubts}"
+            if (doubts := _doubts(doubtful))
+            else "it starts from this model's MAP fit, which is far from these estimates"
+        )
+        yield finding(
+            "note",
+            f"The check with {name} settles nothing about {_outcomes(record, doubtful)}: {why}. "
+            f"To compare, fit {_to_type(record, relaxation, doubtful)}.",
+        )
+    if failed:
+        errors = "; ".join(dict.fromkeys(str(move.refit.error).rstrip(".") for move in failed))
+        yield finding(
+            "note",
+            f"The check with {name} did not finish for {_outcomes(record, failed)} ({errors}). The fit itself is "
+            "whole, and fit.robustness() tries again.",
+        )
+
+
+def _gain(moves: list[_Move]) -> str:
+    refit = moves[0].refit
+    change = f"{'falls' if refit.gain > 0 else 'rises'} by {number(abs(refit.gain), max(refit.gain_se, 1))}"
+    extra = f", for {refit.extra_parameters} more parameters" if refit.extra_parameters else ""
+    start = f" beyond {' and '.join(refit.after)}" if refit.after else ""
+    return f"-2 log L {change} ± {number(refit.gain_se, max(refit.gain_se, 1))}{start}{extra}"
+
+
+def _values(moves: list[_Move]) -> str:
+    def both(move: _Move) -> str:
+        was = move.before if move.refit.after or np.isnan(move.fitted.estimate) else move.fitted.estimate
+        precision = 3 * move.relaxed.sd
+        before = number(was, precision) if was else "0"
+        return f"the {move.quantity.words} is {number(move.relaxed.estimate, precision)}, not {before}"
+
+    others = len(moves) - _MOST_QUOTED
+    return "; ".join(map(both, moves[:_MOST_QUOTED])) + f"; and {others} more in fit.robustness()" * (others > 0)
+
+
+def _doubts(moves: list[_Move]) -> str:
+    topics = sorted({topic for move in moves for topic in move.refit.doubts})
+    return f" ({', '.join(topics)})" if topics else ""
+
+
+def _concerned(moves: list[_Move]) -> set[str]:
+    return {factor.outcome for move in moves for factor in move.quantity.factors}
+
+
+def _outcomes(record: Record, moves: list[_Move]) -> str:
+    data = record.spec.data
+    return ", ".join(data.label(name) for name in data.outcomes if name in _concerned(moves))
+
+
+def _to_type(record: Record, relaxation: Relaxation, moves: list[_Move]) -> str:
+    """The options in Python and on the command line. They hold none of the user's names, so they need no quoting."""
+    options: dict[str, list[str]] = {}
+    for name in (*moves[0].refit.after, relaxation.name):
+        for option, values in RELAXATIONS[name].options(record.spec, _concerned(moves)).items():
+            options.setdefault(option, []).extend(values)
+    python = ", ".join(f"{name}={x[0] if len(x) == 1 else x!r}" for name, x in options.items()).replace("'", '"')
+    flags = " ".join(f"--{name} {' '.join(values)}" for name, values in options.items())
+    if not record.sampled and moves[0].refit.outcomes != record.spec.data.outcomes:  # Too many knots for MAP or ML.
+        python, flags = f"{python} with sample()", f"{flags} --method nuts"
+    return f"{python} ({flags})"

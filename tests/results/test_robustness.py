@@ -1,0 +1,264 @@
+import ast
+import json
+import re
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import xarray as xr
+
+import bayes_pblsgm as pb
+from bayes_pblsgm.cli import main
+from bayes_pblsgm.inference import posterior
+from bayes_pblsgm.results import answers, refitting
+from bayes_pblsgm.results.findings import Finding
+from bayes_pblsgm.results.record import Refit, Value
+from bayes_pblsgm.results.relaxations import RELAXATIONS, Relaxation, headline_quantities
+from tests import worlds
+
+MEAN, SD = "factor_mean[A.knot]", "factor_sd[A.knot]"
+SIGNS = {"linearisation", "shared visit", "precision"}
+
+
+def one_outcome(knot_sd, n=200, seed=0, **options):
+    values = worlds.population(["exact_knot"], knot_sd=knot_sd)
+    return worlds.read(worlds.frame(["exact_knot"], n, seed, values=values, **options))
+
+
+def checked(fit):
+    """A copy, since the fit keeps its refits."""
+    fit = pb.Fit(replace(fit._record, refits=None))
+    with worlds.quietly():
+        fit.robustness()
+    return fit
+
+
+def said(fit):
+    return [finding for finding in fit._findings if finding.topic == "robustness"]
+
+
+def advised_curves(text):
+    python, flags = re.search(r"curves=(.+?)(?: with sample\(\))? \(--curves ([\w ]+?)(?: --.*?)?\)", text).groups()
+    assert np.atleast_1d(ast.literal_eval(python)).tolist() == flags.split()
+    return flags.split()
+
+
+def stop_refits(monkeypatch, error):
+    def stop(*arguments):
+        raise error
+
+    monkeypatch.setattr(posterior, "find_map", stop)
+
+
+def test_widely_spread_knots_warn_with_both_values_and_advice_that_works(misled_fit, exact_fit):
+    (finding,), table = said(misled_fit), misled_fit.robustness()
+    fitted, relaxed = table.loc[("as fitted", SD)], table.loc[("exact knots", SD)]
+    assert misled_fit.warnings == [finding.text] and relaxed["verdict"] == "moves"
+    quoted = re.search(r"SD of the knots of A is ([\d.]+), not ([\d.]+\d)", finding.text).groups()
+    assert list(map(float, quoted)) == pytest.approx([relaxed["estimate"], fitted["estimate"]], abs=0.005)
+    assert not SIGNS & {finding.topic for finding in misled_fit.diagnose()}
+    assert advised_curves(finding.text) == [exact_fit.curves["A"]] and not exact_fit.warnings
+    followed = exact_fit.summary().loc[SD]
+    assert relaxed["estimate"] == pytest.approx(followed["estimate"], abs=followed["sd"] / 2)
+
+
+def test_the_move_and_the_gain_are_from_mode_to_mode(misled_fit):
+    row = misled_fit.robustness().loc[("exact knots", SD)]
+    linearised, exact = (worlds.quick(pb.GrowthModel(misled_fit.data, x), "map") for x in ("random_knot", "exact_knot"))
+    assert [row["before"], row["estimate"]] == pytest.approx(
+        [x.summary().at[SD, "estimate"] for x in (linearised, exact)]
+    )
+    assert row["shift"] == pytest.approx((row["estimate"] - row["before"]) / misled_fit.summary().at[SD, "sd"])
+    # No visit is near enough to the knot for the ramp to matter.
+    assert row["gain"] == pytest.approx(linearised.minus2ll - exact.minus2ll, abs=0.1)
+    assert row["gain"] > 3 * row["gain_se"] > 0 and row["extra_parameters"] == 0
+
+
+def test_sample_checks_once_and_issues_the_warning(misled_fit, monkeypatch):
+    calls, find_map = [], posterior.find_map
+    monkeypatch.setattr(posterior, "find_map", lambda spec, priors: calls.append(spec) or find_map(spec, priors))
+    monkeypatch.setattr("bayes_pblsgm.api.sampling_remedy", lambda *_, left=["more draws"]: left and left.pop())
+    with pytest.warns(pb.FitWarning, match="exact_knot"):
+        fit = pb.GrowthModel(misled_fit.data).sample(random_seed=1, progressbar=False)
+    fit.robustness()
+    assert len(calls) == 2
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(("curve", "knot_sd"), [("random_knot", 0.3), ("fixed_knot", 0)])
+def test_sound_fits_raise_no_alarm(curve, knot_sd, seed):
+    fit = checked(worlds.quick(pb.GrowthModel(one_outcome(knot_sd, 300, seed), curve), "map"))
+    assert len(said(fit)) == 1 and "robustness" not in worlds.topics(fit)
+
+
+@pytest.mark.parametrize(("curve", "extra"), [("random_knot", 0), ("fixed_knot", 4)])
+def test_a_quick_fit_checks_on_demand_and_keeps_the_result(exact_frame, curve, extra, tmp_path, monkeypatch):
+    worlds.quick(pb.GrowthModel(worlds.read(exact_frame), curve, knot_smoothing=0)).save(tmp_path / "first.nc")
+    fit = pb.load(tmp_path / "first.nc")
+    assert not said(fit)
+    with pytest.warns(pb.FitWarning, match="exact_knot"):
+        table = fit.robustness()
+    assert table.loc[("exact knots", SD), ["extra_parameters", "verdict"]].tolist() == [extra, "moves"]
+    fit.save(tmp_path / "second.nc")
+    stop_refits(monkeypatch, AssertionError())
+    loaded = pb.load(tmp_path / "second.nc")
+    pd.testing.assert_frame_equal(loaded.robustness(), table, check_exact=True)
+    assert str(loaded) == str(fit) and "robustness" in worlds.topics(loaded)
+
+
+def test_a_later_releases_relaxation_is_not_ignored(misled_fit, tmp_path):
+    misled_fit.save(tmp_path / "fit.nc")
+    tree = xr.load_datatree(tmp_path / "fit.nc")
+    tree.attrs["bayes_pblsgm_fit"] = tree.attrs["bayes_pblsgm_fit"].replace("exact knots", "heavy tails")
+    tree.to_netcdf(tmp_path / "later.nc", engine="h5netcdf")
+    with pytest.raises(pb.InputError, match="later release, and uses heavy tails"):
+        pb.load(tmp_path / "later.nc")
+
+
+def test_nothing_to_relax_costs_nothing(exact_fit, monkeypatch):
+    line = worlds.quick(pb.GrowthModel(exact_fit.data, "linear"))
+    stop_refits(monkeypatch, AssertionError())
+    for fit, rows in ((exact_fit, [MEAN, SD]), (line, ["factor_mean[A.intercept]", "factor_mean[A.slope]"])):
+        fit = checked(fit)
+        assert fit.robustness().index.tolist() == [("as fitted", row) for row in rows] and not said(fit)
+
+
+@pytest.mark.parametrize("error", [np.linalg.LinAlgError("singular"), KeyboardInterrupt()])
+def test_a_refit_that_stops_never_costs_the_fit(misled_fit, monkeypatch, tmp_path, error):
+    with monkeypatch.context() as patch:
+        stop_refits(patch, error)
+        fit = worlds.sample(pb.GrowthModel(misled_fit.data), checks=True)
+    fit.save(tmp_path / "fit.nc")
+    fit = pb.load(tmp_path / "fit.nc")
+    (finding,) = said(fit)
+    assert fit.summary().equals(misled_fit.summary()) and finding.level == "note"
+    assert re.search("did not finish.*(singular|interrupted)", finding.text)
+    assert "linearisation" in {finding.topic for finding in fit._findings}
+    with pytest.warns(pb.FitWarning):
+        pd.testing.assert_frame_equal(fit.robustness(), misled_fit.robustness())
+
+
+def test_ctrl_c_on_demand_is_passed_on(misled_fit, monkeypatch):
+    stop_refits(monkeypatch, KeyboardInterrupt())
+    with pytest.raises(KeyboardInterrupt):
+        checked(misled_fit)
+
+
+def test_the_users_priors_are_carried_over(exact_frame):
+    model = pb.GrowthModel(worlds.read(exact_frame), priors={SD: pb.Normal(0.4, 0.005), MEAN: pb.Normal(3.3, 0.002)})
+    fit = checked(worlds.quick(model, "map"))
+    assert fit.robustness().loc["exact knots", "estimate"].tolist() == pytest.approx([3.3, 0.4], abs=0.01)
+
+
+def test_potentials_are_said_to_be_left_behind(exact_frame):
+    model = pb.GrowthModel(worlds.read(exact_frame))
+    with model.pymc_model:
+        pm.Potential("mine", pm.logp(pm.Normal.dist(3.5, 1), model.pymc_variable("A.knot")))
+    warning, note = said(checked(worlds.quick(model, "map")))
+    assert warning.level == "warning" and note.level == "note" and "(mine)" in note.text
+
+
+def test_data_without_a_knot_leave_the_check_unsettled():
+    fit = checked(worlds.quick(pb.GrowthModel(worlds.read(worlds.frame(["linear"], 100))), "map"))
+    (finding,) = said(fit)
+    assert finding.level == "note" and "doubtful" in finding.text and "slope change" in worlds.topics(fit)
+
+
+def test_three_knots_are_refitted_in_pairs_with_their_covariates_and_priors():
+    curves, n = ["exact_knot", "linear", "fixed_knot", "fixed_knot"], 120
+    people, effect = pd.DataFrame({"x": np.linspace(-2, 2, n)}), np.zeros((14, 1))
+    effect[9] = 0.4
+    values = worlds.population(curves, knot_sd=1.0)
+    table = worlds.frame(curves, n, values=values, covariates=people, effect=effect)
+    table.loc[table["x"] < -1, ["A", "C"]] = np.nan
+    priors = {"effect[D.knot, x]": pb.Normal(0.1, 0.001), "effect[A.intercept, x]": pb.Normal(0, 1)}
+    model = pb.GrowthModel(worlds.read(table, covariates=["x"]), ["random_knot", *curves[1:]], priors=priors)
+    fit = checked(worlds.quick(model, "map"))
+    assert [refit.outcomes for refit in fit._record.refits] == [("A", "C"), ("A", "D"), ("C", "D")]
+    relaxed = fit.robustness().loc["exact knots"]
+    assert len(relaxed) == 12 and relaxed["estimate"].notna().all()
+    assert relaxed.at["effect[D.knot, x]", "estimate"] == pytest.approx(0.1, abs=0.002)
+    # Those who have A or C have a higher x, which alone would put C's mean knot 0.2 later.
+    knot = "factor_mean[C.knot]"
+    assert fit._record.refits[0].before[knot].estimate == pytest.approx(fit.summary().at[knot, "estimate"], abs=0.05)
+    assert advised_curves(said(fit)[0].text) == curves and "--method nuts" in said(fit)[0].text
+
+
+def test_pairs_cover_eight_outcomes_and_keep_the_correlations_prior():
+    model = pb.GrowthModel(worlds.read(worlds.frame(["random_knot"] * 8, 20)), priors={"knot_corr": pb.LKJ(2)})
+    parts = [refitting._select(model._spec, outcomes) for outcomes in refitting._parts(model._spec)]
+    assert {row for part in parts for row in headline_quantities(part)} == set(headline_quantities(model._spec))
+    assert refitting.carried_over(model.priors, parts[0])["knot_corr"] == pb.LKJ(5)
+
+
+def test_a_further_relaxation_is_one_entry_and_starts_from_exact_knots(misled_fit, monkeypatch):
+    entry = Relaxation("more", lambda spec: "less", lambda spec: replace(spec), lambda spec, moved: {"more": ["yes"]})
+    monkeypatch.setitem(RELAXATIONS, "more", entry)
+    fit = checked(misled_fit)
+    table = fit.robustness()
+    assert table.loc["more", "before"].equals(table.loc["exact knots", "estimate"])
+    assert [finding.level for finding in said(fit)] == ["warning", "ok"] and "beyond exact knots" in said(fit)[1].text
+
+
+@pytest.mark.parametrize(
+    ("shift", "widening", "refit", "level", "kept"),
+    [
+        (0.5, 1, {}, "ok", set()),
+        (0.5, 2, {}, "ok", {"shared visit", "precision"}),
+        (1.5, 1, {}, "note", {"shared visit", "precision"}),
+        (3, 1, {}, "warning", set()),
+        (3, 1, {"gain": 5}, "note", {"shared visit", "precision"}),
+        (3, 1, {"extra_parameters": 15}, "note", {"shared visit", "precision"}),
+        (3, 1, {"doubts": ("multimodal",)}, "warning", set()),
+        (0.5, 1, {"doubts": ("multimodal",)}, "note", SIGNS),
+    ],
+)
+def test_cheap_signs_stay_unless_the_refit_settles_them(misled_fit, monkeypatch, shift, widening, refit, level, kept):
+    monkeypatch.setattr(answers, "check_knots", lambda *_: [Finding(topic, "warning", "") for topic in SIGNS])
+    before = {row: Value(*misled_fit.summary().loc[row].iloc[:4]) for row in (MEAN, SD)}
+    mean = before[MEAN]
+    relaxed = before | {MEAN: mean._replace(estimate=mean.estimate + shift * mean.sd, sd=widening * mean.sd)}
+    made = Refit("exact knots", ("A",), (), before, relaxed, gain=30, gain_se=10)._replace(**refit)
+    fit = pb.Fit(replace(misled_fit._record, refits=(made,)))
+    assert [finding.level for finding in said(fit)] == [level]
+    assert SIGNS & worlds.topics(fit) == kept and ("doubtful" in said(fit)[0].text) == ("doubts" in refit)
+
+
+def test_a_mode_far_from_the_posterior_mean_is_no_move(misled_fit):
+    elsewhere = {row: Value(*misled_fit.summary().loc[row].iloc[:4].add([1, 0, 1, 1])) for row in (MEAN, SD)}
+    made = Refit("exact knots", ("A",), (), elsewhere, elsewhere, gain=30, gain_se=10)
+    (finding,) = said(pb.Fit(replace(misled_fit._record, refits=(made,))))
+    assert finding.level == "note" and "settles nothing" in finding.text
+
+
+def test_the_command_checks_after_nuts_only(exact_frame, tmp_path):
+    exact_frame.to_csv(tmp_path / "data.csv", index=False)
+    out = tmp_path / "out"
+    command = ["fit", str(tmp_path / "data.csv"), "--outcomes", "A", "--time", "time", "--id", "id", "--seed", "1"]
+    command += ["--no-report", "--overwrite", "--out", str(out)]
+    assert main(command) == 0
+    table, fit = pd.read_csv(out / "robustness.csv", index_col=[0, 1]), pb.load(out / "fit.nc")
+    pd.testing.assert_frame_equal(table.fillna({"verdict": ""}), fit.robustness(), check_dtype=False)
+    assert "--curves exact_knot" in json.loads((out / "fit.json").read_text())["warnings"][0]
+    for option in (["--no-checks"], ["--method", "map"]):
+        assert main([*command, *option]) == 0
+        assert not (out / "robustness.csv").exists() and pb.load(out / "fit.nc")._record.refits is None
+
+
+def test_comparisons_and_studies_check_only_if_asked(exact_frame, tmp_path):
+    from bayes_pblsgm.pool import fit_by
+    from bayes_pblsgm.study.performance import read_cells
+
+    sampling = {"draws": 50, "tune": 50, "chains": 1, "progressbar": False}
+    assert fit_by(pb.GrowthModel(worlds.read(exact_frame)), "nuts", **sampling)._record.refits is None
+    mean, psi, theta = worlds.population(["exact_knot"], knot_sd=1.0)
+    wide = pb.study.Condition("wide", mean=mean, factor_cov=psi, residual_cov=theta, times=range(10), n_people=200)
+    options = {"replications": 1, "methods": "nuts", "workers": 0, **sampling}
+    for checks in (False, True):
+        pb.study.run(wide, tmp_path / str(checks), checks=checks, **options)
+        ((*_, results),) = read_cells(tmp_path / str(checks))
+        assert ("robustness" in results[0]["warnings"]) == ("verdicts" in results[0]) == checks
+    with pytest.raises(pb.InputError, match="with checks"):
+        pb.study.run(wide, tmp_path / "False", checks=True, **options)
