@@ -15,7 +15,7 @@ TOPIC, AS_FITTED = "robustness", "as fitted"
 MOVES, MAY_MOVE, HOLDS, DOUBTFUL, FAILED = "moves", "may move", "holds", "doubtful", "failed"
 _COLUMNS = [*Value._fields, "before", "shift", "gain", "gain_se", "extra_parameters", "verdict"]
 # In SDs. Two sound estimates from the same data often differ by one, so a warning waits for the 95% interval.
-_FAR, _NOTICEABLE = 1.96, 1.0
+_FAR, _NOTICEABLE, _NEAR = 1.96, 1.5, 1.0
 _CLEAR_SPREAD = 0.5  # The least ratio of an SD's lower limit to its estimate, as MAP keeps every SD off zero.
 _WIDER = 1.4  # Exact knots widen a mean knot's interval by up to this where linearising covers well.
 _MOST_QUOTED = 5
@@ -102,8 +102,8 @@ def _judged(record: Record, row: str, move: _Move) -> _Move:
         shift = (relaxed.estimate - before) / sd
         astray = not refit.after and abs(fitted.estimate - before) > _FAR * sd
     elif row == move.quantity.factors[0].sd_row:  # The fit took this spread to be zero.
-        before = 0.0
-        shift = relaxed.estimate / relaxed.sd if relaxed.lower > _CLEAR_SPREAD * relaxed.estimate else np.nan
+        clear = _lowers_aic(refit) and relaxed.lower > _CLEAR_SPREAD * relaxed.estimate
+        before, shift = 0.0, relaxed.estimate / relaxed.sd if clear else np.nan
     else:
         before = shift = np.nan
 
@@ -127,8 +127,9 @@ def _settled(record: Record, relaxation: Relaxation, moves: list[_Move]) -> set[
         return bias | set(relaxation.signs_of_precision)
     if verdicts & {FAILED, DOUBTFUL} or _has_additions(record):
         return set()
-    widened = any(_lowers_aic(move.refit) and move.relaxed.sd > _WIDER * move.fitted.sd for move in moves)
-    return bias if widened or MAY_MOVE in verdicts else bias | set(relaxation.signs_of_precision)
+    better = [move for move in moves if _lowers_aic(move.refit)]
+    differs = any(abs(move.shift) > _NEAR or move.relaxed.sd > _WIDER * move.fitted.sd for move in better)
+    return bias if differs or MAY_MOVE in verdicts else bias | set(relaxation.signs_of_precision)
 
 
 def _findings(record: Record, relaxation: Relaxation, moves: list[_Move]) -> Iterator[Finding]:

@@ -207,7 +207,8 @@ def test_a_further_relaxation_is_one_entry_and_starts_from_exact_knots(misled_fi
     [
         (0.5, 1, {}, "ok", set()),
         (0.5, 2, {}, "ok", {"shared visit", "precision"}),
-        (1.5, 1, {}, "note", {"shared visit", "precision"}),
+        (1.2, 1, {}, "ok", {"shared visit", "precision"}),
+        (1.7, 1, {}, "note", {"shared visit", "precision"}),
         (3, 1, {}, "warning", set()),
         (3, 1, {"gain": 5}, "note", {"shared visit", "precision"}),
         (3, 1, {"extra_parameters": 15}, "note", {"shared visit", "precision"}),
@@ -262,3 +263,11 @@ def test_comparisons_and_studies_check_only_if_asked(exact_frame, tmp_path):
         assert ("robustness" in results[0]["warnings"]) == ("verdicts" in results[0]) == checks
     with pytest.raises(pb.InputError, match="with checks"):
         pb.study.run(wide, tmp_path / "False", checks=True, **options)
+
+
+@worlds.needs_shared
+def test_the_default_fit_of_ecls_k_warns_with_the_exact_sds():
+    data = pb.read_data(worlds.SHARED / "data/ecls_k.csv", ["R", "M"], "T", "ID", time_origin=60)
+    (text,) = worlds.sample(pb.GrowthModel(data), checks=True).warnings
+    quoted = [re.search(rf"SD of the knots of {name} is ([\d.]+), not (\d\.\d)", text).groups() for name in "RM"]
+    assert np.array(quoted, float) == pytest.approx(np.array([[8.0, 4.5], [8.3, 6.0]]), abs=0.25)
