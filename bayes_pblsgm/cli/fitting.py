@@ -148,7 +148,10 @@ def _demo(options: argparse.Namespace) -> None:
     written = _write(options, exact, output, started)
     print(exact, "\n3. Both, beside the truth that these data were simulated from.\n", sep="\n")
     print(beside_truth({"random_knot": linearised, "exact_knot": exact}))
-    print("\nMany visits fall among these children's knots, so exact_knot is the model to report.")
+    print(
+        "\nLinearising misplaces the mean knots, so exact_knot is the model to report. SDs and correlations of knots\n"
+        "are hard to estimate with any model, and this sample happens to understate two of them."
+    )
     print(f"Wrote its {written} in {output.folder}")
 
 
