@@ -19,9 +19,9 @@ from bayes_pblsgm.curves import CurveChoice
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import FitWarning, InputError
 from bayes_pblsgm.fit import Fit
-from bayes_pblsgm.inference.additions import Additions, find_additions
+from bayes_pblsgm.inference.additions import Additions, find_additions, samples_scores
 from bayes_pblsgm.inference.estimate import person_log_likelihood
-from bayes_pblsgm.inference.settings import make_settings
+from bayes_pblsgm.inference.settings import Knots, make_settings
 from bayes_pblsgm.model.coordinates import Coordinates
 from bayes_pblsgm.model.distributions import Prior
 from bayes_pblsgm.model.frames import from_original
@@ -150,11 +150,12 @@ class GrowthModel:
         """
         seed = secrets.randbelow(2**31) if random_seed is None else random_seed
         given = {"draws": draws, "tune": tune, "target_accept": target_accept, "max_treedepth": max_treedepth}
-        settings = make_settings(bool(self._spec.exact), chains=chains, seed=seed, **given)
+        model = self._users_model()
+        knots: Knots = "sampled" if samples_scores(self._spec, model) else "integrated"
+        settings = make_settings(knots if self._spec.exact else "not exact", chains=chains, seed=seed, **given)
         if cores is not None and cores < 1:
             raise InputError(f"cores must be at least 1, not {cores}.")
         self._require_smoothing()
-        model = self._users_model()
         with _fitting() as started:
             from bayes_pblsgm.inference.nuts import Sampler
 
@@ -167,6 +168,7 @@ class GrowthModel:
                     "settings": replace(settings, draws=samples.x.shape[1]),
                     "draws": frame.parameters(samples.x),
                     "additions": find_additions(model, self.priors, frame.variables(samples.x)),
+                    "quadrature": sampler.quadrature(samples),
                 }
                 fit = self._fit("nuts", started, rivals=sampler.rivals, statistics=samples.statistics, **found)
                 remedy = sampling_remedy(record_of(fit), fit.summary(), findings_of(fit))

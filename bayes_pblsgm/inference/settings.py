@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
+from typing import Any, Literal
 
 from bayes_pblsgm.errors import InputError
+
+type Knots = Literal["not exact", "integrated", "sampled"]
 
 
 @dataclass(frozen=True)
@@ -29,9 +31,14 @@ class Settings:
             raise InputError(f"target_accept must lie between 0 and 1, not {self.target_accept!r}.")
 
 
-def make_settings(exact_knots: bool, **given: Any) -> Settings:
-    """Fill in what was left at None. Exact knots mix more slowly, and each kept draw costs a quadrature."""
-    defaults: dict[str, Any] = {"draws": 600, "tune": 120, "thin": 1, "target_accept": 0.8, "max_treedepth": 7}
-    if exact_knots:
-        defaults |= {"draws": 400, "tune": 200, "thin": 4, "target_accept": 0.65}
-    return Settings(**defaults | {name: value for name, value in given.items() if value is not None})
+_DEFAULTS = {"draws": 600, "tune": 120, "thin": 1, "target_accept": 0.8, "max_treedepth": 7}
+_BY_KNOTS: dict[Knots, dict[str, Any]] = {
+    "not exact": {},
+    "integrated": {"draws": 400, "tune": 60},  # The grid's curvature is a better start, and its draws cost more.
+    "sampled": {"draws": 400, "tune": 200, "thin": 4, "target_accept": 0.65},  # These mix more slowly.
+}
+
+
+def make_settings(knots: Knots, **given: Any) -> Settings:
+    """Fill in what was left at None, by what NUTS does with people's exact knots."""
+    return Settings(**_DEFAULTS | _BY_KNOTS[knots] | {name: x for name, x in given.items() if x is not None})

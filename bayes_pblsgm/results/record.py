@@ -12,6 +12,7 @@ from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.inference.additions import Additions
 from bayes_pblsgm.inference.estimate import Estimate
 from bayes_pblsgm.inference.modes import Rival
+from bayes_pblsgm.inference.quadrature import Quadrature
 from bayes_pblsgm.inference.settings import Settings
 from bayes_pblsgm.model.frames import to_original
 from bayes_pblsgm.model.priors import Priors
@@ -137,6 +138,8 @@ class Record:
         The name of that other sampler.
     additions, added
         The priors that the user added to the PyMC model, and the (chain, draw, ...) draws of their own variables.
+    quadrature
+        The check of the grid, if the fit integrated exact knots out.
     refits
         Those of `Fit.robustness`, or None if they have not been asked for.
     """
@@ -154,6 +157,7 @@ class Record:
     sampler: str | None = None
     additions: Additions | None = None
     added: "xr.Dataset | None" = None
+    quadrature: Quadrature | None = None
     refits: tuple[Refit, ...] | None = None
 
     def __post_init__(self) -> None:

@@ -20,6 +20,7 @@ from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.inference.additions import Additions
 from bayes_pblsgm.inference.estimate import Estimate
 from bayes_pblsgm.inference.modes import Rival
+from bayes_pblsgm.inference.quadrature import Quadrature
 from bayes_pblsgm.inference.settings import Settings
 from bayes_pblsgm.model.distributions import FAMILIES
 from bayes_pblsgm.model.factors import Scaling, list_factors
@@ -125,6 +126,7 @@ def _describe(record: Record) -> dict[str, Any]:
         "sampler": record.sampler,
         "added_priors": record.additions and record.additions.names,
         "added_variables": record.added and list(record.added.data_vars),
+        "quadrature": record.quadrature and record.quadrature._asdict(),
         "refits": record.refits and [_describe_refit(refit) for refit in record.refits],
         "estimate": estimate
         and _without(estimate._asdict(), "point", "standard_errors") | {"bounds": by_name(knots, estimate.bounds.T)},
@@ -253,5 +255,6 @@ def _restore(saved: dict[str, Any], tree: Any) -> Record:
         sampler=run["sampler"],
         additions=additions,
         added=added,
+        quadrature=run.get("quadrature") and Quadrature(**run["quadrature"]),
         refits=None if run.get("refits") is None else tuple(map(_restore_refit, run["refits"])),
     )

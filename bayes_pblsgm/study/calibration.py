@@ -18,12 +18,8 @@ from bayes_pblsgm.study.store import Key, Result, open_store
 from bayes_pblsgm.writing import atomic, user_path, write_csv
 
 LEVEL = 0.05
-# Short chains, which still leave several iterations between ranked draws. Exact knots are thinned as they run.
-_SAMPLING = {
-    "random_knot": {"draws": 200, "tune": 150, "chains": 2},
-    "fixed_knot": {"draws": 200, "tune": 150, "chains": 2},
-    "exact_knot": {"draws": 75, "tune": 200, "chains": 2},
-}
+_CURVES = ("random_knot", "fixed_knot", "exact_knot")
+_SAMPLING = {"draws": 200, "tune": 150, "chains": 2}  # Short, but with several iterations between ranked draws.
 
 
 def calibrate(
@@ -47,9 +43,9 @@ def calibrate(
     settings: dict[str, object] = {}
     rankers = {}
     for curve in curves:
-        if curve not in _SAMPLING:
-            raise InputError(f"There is no calibration of {curve!r}. Choose from {', '.join(_SAMPLING)}.")
-        sampling = _SAMPLING[curve] | given(draws=draws, tune=tune, chains=chains)
+        if curve not in _CURVES:
+            raise InputError(f"There is no calibration of {curve!r}. Choose from {', '.join(_CURVES)}.")
+        sampling = _SAMPLING | given(draws=draws, tune=tune, chains=chains)
         settings |= shared_settings("calibration", random_seed, [curve], sampling)
         if sampling["draws"] * sampling["chains"] < ranks.RANKED_DRAWS:
             raise InputError(f"The truth is ranked among {ranks.RANKED_DRAWS} draws, so draws × chains cannot be less.")
