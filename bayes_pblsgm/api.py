@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
@@ -21,17 +21,17 @@ from bayes_pblsgm.errors import FitWarning, InputError
 from bayes_pblsgm.fit import Fit
 from bayes_pblsgm.inference.additions import Additions, find_additions, samples_scores
 from bayes_pblsgm.inference.estimate import person_log_likelihood
-from bayes_pblsgm.inference.settings import Knots, make_settings
+from bayes_pblsgm.inference.settings import Knots, Settings, make_settings
 from bayes_pblsgm.model.coordinates import Coordinates
 from bayes_pblsgm.model.distributions import Prior
 from bayes_pblsgm.model.frames import from_original
 from bayes_pblsgm.model.priors import Priors
 from bayes_pblsgm.model.spec import EffectChoice, make_spec
 from bayes_pblsgm.model.values import checked_values
-from bayes_pblsgm.results.answers import findings_of, keep_refits, record_of
-from bayes_pblsgm.results.convergence import sampling_remedy
+from bayes_pblsgm.results.answers import keep_refits, record_of
 from bayes_pblsgm.results.record import Record
 from bayes_pblsgm.results.refitting import refits_until_interrupted
+from bayes_pblsgm.rounds import sample_in_rounds
 from bayes_pblsgm.threads import available_cores, single_threaded_blas
 
 if TYPE_CHECKING:
@@ -40,9 +40,6 @@ if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
 
     from bayes_pblsgm.model.guards import GuardedModel
-
-_MOST_ROUNDS = 4
-_CAREFUL = 0.95  # The target acceptance rate after divergences.
 
 
 class GrowthModel:
@@ -157,27 +154,26 @@ class GrowthModel:
             raise InputError(f"cores must be at least 1, not {cores}.")
         self._require_smoothing()
         with _fitting() as started:
-            from bayes_pblsgm.inference.nuts import Sampler
+            from bayes_pblsgm.inference.nuts import Sampler, Samples
 
             sampler = Sampler(self._spec, self.priors, model, chains, settings.seed)
-            earlier, frame = None, Coordinates(self._spec, self.priors.standardised())
-            for _ in range(_MOST_ROUNDS if draws is None else 1):
-                samples = sampler.run(settings, cores or available_cores(), progressbar)
-                samples = earlier.joined(samples) if earlier else samples
+            frame = Coordinates(self._spec, self.priors.standardised())
+            run = partial(sampler.run, cores=cores or available_cores(), progressbar=progressbar)
+
+            def fit_of(settings: Settings, samples: Samples) -> Fit:
                 found = {
                     "settings": replace(settings, draws=samples.x.shape[1]),
                     "draws": frame.parameters(samples.x),
                     "additions": find_additions(model, self.priors, frame.variables(samples.x)),
                     "quadrature": sampler.quadrature(samples),
                 }
-                fit = self._fit("nuts", started, rivals=sampler.rivals, statistics=samples.statistics, **found)
-                remedy = sampling_remedy(record_of(fit), fit.summary(), findings_of(fit))
-                if remedy == "more draws":
-                    earlier = samples
-                elif remedy == "smaller steps" and target_accept is None and settings.target_accept < _CAREFUL:
-                    earlier, settings = None, replace(settings, target_accept=_CAREFUL)
-                else:
-                    break
+                return self._fit("nuts", started, rivals=sampler.rivals, statistics=samples.statistics, **found)
+
+            if draws is None:
+                choices = {"try_first": sampler.costly, "may_slow_down": target_accept is None}
+                fit = sample_in_rounds(run, fit_of, settings, **choices)
+            else:
+                fit = fit_of(settings, run(settings))
         if checks:
             keep_refits(fit, refits_until_interrupted(record_of(fit), progressbar))
         return _warned(fit)

@@ -13,7 +13,19 @@ from bayes_pblsgm.curves import CURVES
 ROOT = Path(bayes_pblsgm.__file__).parent
 LAYERS = [
     *("__init__", "errors", "threads", "writing", "data", "curves", "likelihood", "model", "inference", "results"),
-    *("plots", "html_report", "fit", "api", "comparison", "pool", "synthetic_data", "example", "study", "cli"),
+    *(
+        "plots",
+        "html_report",
+        "fit",
+        "rounds",
+        "api",
+        "comparison",
+        "pool",
+        "synthetic_data",
+        "example",
+        "study",
+        "cli",
+    ),
     "__main__",
 ]
 TREES = {path.relative_to(ROOT).with_suffix("").parts: ast.parse(path.read_bytes()) for path in ROOT.rglob("*.py")}

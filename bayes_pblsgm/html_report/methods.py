@@ -86,6 +86,13 @@ def _priors(record: Record) -> Iterator[str]:
 
 
 def _estimation(record: Record) -> Iterator[str]:
+    if grid := record.quadrature:
+        yield (
+            f"People's exact knots were integrated out by adaptive quadrature, with at least {grid.fewest} nodes a "
+            f"knot. Twice as many moved no estimate by more than {max(grid.error, 0.01):.2f} standard deviations."
+        )
+    elif record.spec.exact and not record.sampled:
+        yield "People's exact knots were integrated out by quadrature."
     if run := record.settings:
         thinning = f"one in every {run.thin} iterations" if run.thin > 1 else "without thinning"
         yield (
@@ -103,8 +110,6 @@ def _estimation(record: Record) -> Iterator[str]:
             "draws. We report posterior means and equal-tailed 95% intervals."
         )
         return
-    if record.spec.exact:
-        yield "People's exact knots were integrated out by quadrature."
     if record.method == "map":
         yield (
             "We report the posterior mode in unconstrained coordinates, with 95% intervals from "

@@ -84,6 +84,11 @@ class Sampler:
         self._chains = [_Chain(frames[i % len(frames)], marginals[i % len(frames)]) for i in range(chains)]
         self._priors, self._model, self._rng = priors, model, np.random.default_rng(seed)
 
+    @property
+    def costly(self) -> bool:
+        """Whether a full run would take many minutes because of the nodes that people need."""
+        return any(chain.marginal.costly for chain in self._chains if chain.marginal)
+
     def quadrature(self, samples: Samples) -> Quadrature | None:
         """The check of the least accurate grid, if people's knots were integrated out."""
         grids = [chain.marginal for chain in self._chains]

@@ -12,6 +12,7 @@ from bayes_pblsgm.likelihood.grid.marginal import GridLikelihood
 _AIM = 0.25
 _COUNTS = (COARSE, 8, 11, 16)
 _TO_ADAPT, _TO_CHECK = 8, 24  # Draws.
+_COSTLY_EACH, _COSTLY_IN_ALL = 200, 150_000  # Nodes of the grid. ECLS-K's children have 46 each.
 
 
 class Quadrature(NamedTuple):
@@ -65,6 +66,11 @@ class MarginalDensity:
                 errors, self._slope = levelled, slope
             if not errors.std() > _AIM:
                 break
+
+    @property
+    def costly(self) -> bool:
+        nodes = _grid(self._surface).nodes ** len(self._surface.spec.exact)
+        return bool(nodes.mean() > _COSTLY_EACH and nodes.sum() > _COSTLY_IN_ALL)
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = self._surface(x)

@@ -34,7 +34,7 @@ class Settings:
 _DEFAULTS = {"draws": 600, "tune": 120, "thin": 1, "target_accept": 0.8, "max_treedepth": 7}
 _BY_KNOTS: dict[Knots, dict[str, Any]] = {
     "not exact": {},
-    "integrated": {"draws": 400, "tune": 60},  # The grid's curvature is a better start, and its draws cost more.
+    "integrated": {"draws": 500, "tune": 50},  # The grid's curvature is a better start, and its draws cost more.
     "sampled": {"draws": 400, "tune": 200, "thin": 4, "target_accept": 0.65},  # These mix more slowly.
 }
 

@@ -15,6 +15,7 @@ from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import FitWarning, InputError
 from bayes_pblsgm.model.priors import Priors
 from bayes_pblsgm.results import convergence, display, individuals, questions
+from bayes_pblsgm.results.exact_checks import check_quadrature, check_unseen
 from bayes_pblsgm.results.findings import Diagnosis, gravest_first
 from bayes_pblsgm.results.knot_checks import check_knots
 from bayes_pblsgm.results.record import Record, Refit
@@ -62,9 +63,12 @@ class Answers:
     @cached_property
     def _findings(self) -> Diagnosis:
         record, table = self._record, self.summary()
-        run = convergence.check_sampler(record, table) if record.sampled else convergence.check_optimiser(record, table)
-        knots = with_robustness(record, table, check_knots(record, table))
-        return gravest_first([*run, *knots, *convergence.check_design(record, table)])
+        run = list((convergence.check_sampler if record.sampled else convergence.check_optimiser)(record, table))
+        mixed = not record.sampled or ("convergence", "ok") in [(finding.topic, finding.level) for finding in run]
+        found = [*run, *check_unseen(record, mixed=mixed)]
+        if not record.stopped_early:  # A trial's draws would raise doubts that are only its own.
+            found += [*check_quadrature(record), *with_robustness(record, table, check_knots(record, table))]
+        return gravest_first([*found, *convergence.check_design(record, table)])
 
     @property
     def warnings(self) -> list[str]:

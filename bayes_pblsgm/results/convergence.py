@@ -9,6 +9,7 @@ import pandas as pd
 from bayes_pblsgm.curves.base import Interval
 from bayes_pblsgm.model.distributions import Uniform
 from bayes_pblsgm.model.spec import Spec, simpler_curve
+from bayes_pblsgm.results.exact_checks import mostly_unseen
 from bayes_pblsgm.results.findings import Diagnosis, Finding
 from bayes_pblsgm.results.knot_checks import changes_clearly, unfit_for_simpler
 from bayes_pblsgm.results.record import Record
@@ -16,11 +17,19 @@ from bayes_pblsgm.results.visits import count_waves
 
 MAX_R_HAT, MIN_ESS = 1.01, 400
 _SATURATED = 0.05  # The share of draws at the tree depth limit that is worth a warning.
+_USUAL_STEPS = 7  # Of a trajectory through a nearly normal posterior.
 _NO_CLEAR_KNOT = {"multimodal", "slope change", "knot", "bound", "edge", "waves"}
 _SINGULAR = 0.02  # The square root of a correlation matrix's smallest eigenvalue.
 
 
 def check_sampler(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
+    if record.stopped_early:
+        text = (
+            "Sampling stopped after a short trial, since the chains move slowly and each step is very costly. "
+            "Do not report these estimates. To sample all the same, give draws, such as draws=1000."
+        )
+        yield Finding("convergence", "warning", text)
+        return
     r_hat, ess = table["r_hat"].fillna(np.inf), table[["ess_bulk", "ess_tail"]].fillna(0).min(axis=1)
     divergences, saturated = record.divergences, np.mean(record.statistics.get("reached_max_treedepth", 0))
     run = record.settings
@@ -47,6 +56,11 @@ def check_sampler(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
             f"{ess.min():.0f}{', and no draw diverged' * ('diverging' in record.statistics)}."
         )
         yield Finding("convergence", "ok", text)
+
+
+def is_hopeless(trial: Record) -> bool:
+    """Whether a trial's trajectories are long, and unseen knots explain that."""
+    return bool(np.median(trial.statistics["n_steps"]) > _USUAL_STEPS and mostly_unseen(trial))
 
 
 def sampling_remedy(record: Record, table: pd.DataFrame, findings: Diagnosis) -> str | None:

@@ -33,7 +33,7 @@ def _parameters(spec: Spec, draws: Parameters, original: dict[str, np.ndarray]) 
 
 def pointwise_log_likelihood(record: Record) -> np.ndarray:
     """(chain, draw, person) in the user's units, with all of a person's growth factors integrated out."""
-    spec, draws, guide = record.spec, record.draws.flatten(), record.draws.thin(16)
+    spec, draws, guide = record.spec, record.draws.flatten(), record.draws.thin(8)
     likelihood = spec.likelihood(nodes=POINTWISE)
     result = np.empty((len(draws.chol), spec.data.n_people))
 

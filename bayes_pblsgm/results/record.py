@@ -138,6 +138,8 @@ class Record:
         The name of that other sampler.
     additions, added
         The priors that the user added to the PyMC model, and the (chain, draw, ...) draws of their own variables.
+    stopped_early
+        Whether the draws are only those of a trial, after which sampling was given up.
     quadrature
         The check of the grid, if the fit integrated exact knots out.
     refits
@@ -157,6 +159,7 @@ class Record:
     sampler: str | None = None
     additions: Additions | None = None
     added: "xr.Dataset | None" = None
+    stopped_early: bool = False
     quadrature: Quadrature | None = None
     refits: tuple[Refit, ...] | None = None
 

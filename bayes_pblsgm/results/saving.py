@@ -126,6 +126,7 @@ def _describe(record: Record) -> dict[str, Any]:
         "sampler": record.sampler,
         "added_priors": record.additions and record.additions.names,
         "added_variables": record.added and list(record.added.data_vars),
+        "stopped_early": record.stopped_early,
         "quadrature": record.quadrature and record.quadrature._asdict(),
         "refits": record.refits and [_describe_refit(refit) for refit in record.refits],
         "estimate": estimate
@@ -255,6 +256,7 @@ def _restore(saved: dict[str, Any], tree: Any) -> Record:
         sampler=run["sampler"],
         additions=additions,
         added=added,
+        stopped_early=run.get("stopped_early", False),
         quadrature=run.get("quadrature") and Quadrature(**run["quadrature"]),
         refits=None if run.get("refits") is None else tuple(map(_restore_refit, run["refits"])),
     )

@@ -79,7 +79,7 @@ def test_the_move_and_the_gain_are_from_mode_to_mode(misled_fit):
 def test_sample_checks_once_and_issues_the_warning(misled_fit, monkeypatch):
     calls, find_map = [], posterior.find_map
     monkeypatch.setattr(posterior, "find_map", lambda spec, priors: calls.append(spec) or find_map(spec, priors))
-    monkeypatch.setattr("bayes_pblsgm.api.sampling_remedy", lambda *_, left=["more draws"]: left and left.pop())
+    monkeypatch.setattr("bayes_pblsgm.rounds.sampling_remedy", lambda *_, left=["more draws"]: left and left.pop())
     with pytest.warns(pb.FitWarning, match="exact_knot"):
         fit = pb.GrowthModel(misled_fit.data).sample(random_seed=1, progressbar=False)
     fit.robustness()
