@@ -170,8 +170,7 @@ class GrowthModel:
                 return self._fit("nuts", started, rivals=sampler.rivals, statistics=samples.statistics, **found)
 
             if draws is None:
-                choices = {"try_first": sampler.costly, "may_slow_down": target_accept is None}
-                fit = sample_in_rounds(run, fit_of, settings, **choices)
+                fit = sample_in_rounds(sampler, run, fit_of, settings, may_slow_down=target_accept is None)
             else:
                 fit = fit_of(settings, run(settings))
         if checks:

@@ -10,22 +10,22 @@ from bayes_pblsgm.results.answers import findings_of, record_of
 from bayes_pblsgm.results.convergence import is_hopeless, sampling_remedy
 
 if TYPE_CHECKING:
-    from bayes_pblsgm.inference.nuts import Samples
+    from bayes_pblsgm.inference.nuts import Sampler, Samples
 
 _MOST_ROUNDS = 4
 _CAREFUL = 0.95  # The target acceptance rate after divergences.
 
 
 def sample_in_rounds(
+    sampler: "Sampler",
     run: Callable[[Settings], "Samples"],
     fit_of: Callable[[Settings, "Samples"], Fit],
     settings: Settings,
     *,
-    try_first: bool,
     may_slow_down: bool,
 ) -> Fit:
     """Only counts decide, never the clock, so that a seed gives the same fit on a busy machine."""
-    if try_first:
+    if sampler.costly:
         short = replace(settings, draws=10, tune=10, max_treedepth=4)
         if is_hopeless(trial := record_of(fit_of(short, run(short)))):
             return Fit(replace(trial, stopped_early=True))
@@ -36,6 +36,9 @@ def sample_in_rounds(
         remedy = sampling_remedy(record_of(fit), fit.summary(), findings_of(fit))
         if remedy == "more draws":
             earlier = samples
+        elif remedy == "a new grid":
+            earlier = None
+            sampler.follow(samples)
         elif remedy == "smaller steps" and may_slow_down and settings.target_accept < _CAREFUL:
             earlier, settings = None, replace(settings, target_accept=_CAREFUL)
         else:

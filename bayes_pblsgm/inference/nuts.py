@@ -51,9 +51,8 @@ class Samples(NamedTuple):
 class _Chain:
     """Each chain has a nutpie sampler of its own, since each may start at its own mode."""
 
-    def __init__(self, frame: Whitening, marginal: MarginalDensity | None) -> None:
-        self.frame, self.marginal = frame, marginal
-        self._last: np.ndarray | None = None
+    def __init__(self, frame: Whitening, marginal: MarginalDensity | None, last: np.ndarray | None = None) -> None:
+        self.frame, self.marginal, self._last = frame, marginal, last
 
     def _keep(self, u: np.ndarray) -> np.ndarray:
         self._last = u.copy()
@@ -80,7 +79,7 @@ class Sampler:
         with_scores = samples_scores(spec, model)
         frames = [Whitening(self._surface, mode.x, with_scores=with_scores) for mode in plausible]
         on_grid = spec.on_grid and not with_scores
-        marginals = [MarginalDensity(self._surface, x.mode, x.root) if on_grid else None for x in frames]
+        marginals = [MarginalDensity.around(self._surface, x.mode, x.root) if on_grid else None for x in frames]
         self._chains = [_Chain(frames[i % len(frames)], marginals[i % len(frames)]) for i in range(chains)]
         self._priors, self._model, self._rng = priors, model, np.random.default_rng(seed)
 
@@ -95,6 +94,12 @@ class Sampler:
         own_draws = {grid: samples.x[[other is grid for other in grids]] for grid in grids if grid}
         checks = (grid.check(np.concatenate(draws)) for grid, draws in own_draws.items())
         return max(checks, key=lambda check: check.error, default=None)
+
+    def follow(self, samples: Samples) -> None:
+        """Lay the grid and the coordinates again, where the chains have gone. They go on from their last draws."""
+        points = np.concatenate(samples.x)
+        frame, marginal = self._chains[0].frame.fitted_to(points), MarginalDensity(self._surface, points)
+        self._chains = [_Chain(frame, marginal, np.linalg.solve(frame.root, x[-1] - frame.mode)) for x in samples.x]
 
     def _densities(self, target_accept: float) -> list[DensityFunction]:
         if marginals := [chain.marginal for chain in self._chains if chain.marginal]:

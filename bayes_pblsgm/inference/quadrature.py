@@ -53,19 +53,26 @@ class MarginalDensity:
     With many people, the little that each one's error shares with the others' adds up to a slope, which is taken out.
     """
 
-    def __init__(self, surface: Surface, mode: np.ndarray, root: np.ndarray) -> None:
-        points = mode + np.random.default_rng(0).standard_normal((_TO_ADAPT + _TO_CHECK, len(mode))) @ root
-        guides, checked = points[:_TO_ADAPT], points[_TO_ADAPT:]
-        guides = guides - guides.mean(axis=0) + mode
+    def __init__(self, surface: Surface, points: np.ndarray) -> None:
+        """`points` are (draw, ...) like those that it must serve."""
+        chosen = points[np.linspace(0, len(points) - 1, _TO_ADAPT + _TO_CHECK).astype(int)]
+        centre, guiding = points.mean(axis=0), np.arange(len(chosen)) % (len(chosen) // _TO_ADAPT) == 0
+        guides, checked = chosen[guiding] - chosen[guiding].mean(axis=0) + centre, chosen[~guiding]
         for count in _COUNTS:
             grid = copy(_grid(surface))
-            grid.count, self._surface, self._slope = count, _with_grid(surface, grid), np.zeros(len(mode))
+            grid.count, self._surface, self._slope = count, _with_grid(surface, grid), np.zeros(len(centre))
             grid.adapt(*map(np.array, zip(*map(surface.unpack, guides), strict=True)))
-            errors, slope = self._errors(checked), _gradient_error(self._surface, mode)
+            errors, slope = self._errors(checked), _gradient_error(self._surface, centre)
             if (levelled := errors + checked @ slope).std() < 0.7 * errors.std():
                 errors, self._slope = levelled, slope
             if not errors.std() > _AIM:
                 break
+
+    @classmethod
+    def around(cls, surface: Surface, mode: np.ndarray, root: np.ndarray) -> "MarginalDensity":
+        """For the normal approximation at a mode."""
+        noise = np.random.default_rng(0).standard_normal((_TO_ADAPT + _TO_CHECK, len(mode)))
+        return cls(surface, mode + (noise - noise.mean(axis=0)) @ root)
 
     @property
     def costly(self) -> bool:

@@ -3,6 +3,7 @@
 It stands in for most of NUTS's warm-up. Being linear and fixed, it leaves the posterior as it is.
 """
 
+from copy import copy
 from functools import partial
 
 import numpy as np
@@ -45,6 +46,13 @@ class Whitening:
             knot_sds = np.linalg.norm(chol[:n_knots, :n_knots] @ self._own, axis=2)
             self._knot_sds[[knot.k for knot in spec.exact]] = np.median(knot_sds, axis=0)
         self.size = len(self._centre)
+
+    def fitted_to(self, points: np.ndarray) -> "Whitening":
+        """Without scores, for (draw, ...) `points`. Some of the old scale is kept, in case they stood still."""
+        other, covariance = copy(self), np.cov(points.T) + 0.05 * self.root @ self.root
+        other.mode = other._centre = points.mean(axis=0)
+        other.root = covariance_root(np.linalg.inv(covariance), 0.0)
+        return other
 
     def gradient_ramps(self, target_accept: float) -> list[float]:
         """For each outcome, as `make_program` takes them.

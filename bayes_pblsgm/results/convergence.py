@@ -64,8 +64,10 @@ def is_hopeless(trial: Record) -> bool:
 
 
 def sampling_remedy(record: Record, table: pd.DataFrame, findings: Diagnosis) -> str | None:
-    """ "more draws" or "smaller steps" if the chains have not converged and that is likely to cure them."""
+    """ "a new grid", "more draws" or "smaller steps", if the run is in doubt and that is likely to cure it."""
     topics = {finding.topic for finding in findings if finding.level == "warning"}
+    if "quadrature" in topics:
+        return "a new grid"
     if "convergence" not in topics or topics & _NO_CLEAR_KNOT or not table["r_hat"].max() < 1.1:
         return None
     return "smaller steps" if record.divergences else "more draws"

@@ -9,8 +9,8 @@ from bayes_pblsgm.model.factors import Factor
 from bayes_pblsgm.results.findings import Finding
 from bayes_pblsgm.results.record import Record
 
-_POOR = 0.5  # In SDs of an estimate. It bounds every shift, and the largest measured was under half of it.
-_MOST = 0.5
+_POOR = 0.5  # In SDs of an estimate. It is a bound, which only an error that lines up with one estimate reaches.
+_MOST_PEOPLE = 0.5
 
 
 def check_quadrature(record: Record) -> Iterator[Finding]:
@@ -24,11 +24,15 @@ def check_quadrature(record: Record) -> Iterator[Finding]:
         )
         yield Finding("quadrature", "ok", text)
         return
-    other = "find_map() (--method map), whose grid is finer" if record.sampled else "sample() (--method nuts)"
+    advice = (
+        "The chains have probably left the region for which the grid was laid. Sample without draws, which lays it "
+        "again where they go"
+        if record.sampled
+        else "Use sample() (--method nuts), which adds nodes until they are enough"
+    )
     text = (
         f"People's knots were integrated out only roughly, with {nodes}: twice as many could move an estimate by "
-        f"{grid.error:.1f} of its SD. Some people's knots have several sharp peaks, as a wrong value can cause, or the "
-        f"fit is far from where the grid was laid. Check pb.plots.residuals, and compare with {other}."
+        f"{grid.error:.1f} of its SD. {advice}. If it persists, look for wrong values in pb.plots.residuals."
     )
     yield Finding("quadrature", "warning", text)
 
@@ -43,7 +47,7 @@ def mostly_unseen(record: Record) -> dict[Factor, tuple[float, float]]:
         sds = np.linalg.norm(draws.chol[:, knot.row], axis=1, keepdims=True).clip(1e-12)
         before = float(ndtr((np.nanmin(times, axis=1) - centres) / sds).mean())
         after = float(ndtr((centres - np.nanmax(times, axis=1)) / sds).mean())
-        if before + after > _MOST:
+        if before + after > _MOST_PEOPLE:
             found[knot] = before, after
     return found
 

@@ -109,7 +109,7 @@ def test_exact_knots_recover_a_spread_that_linearising_shrinks(exact_fit):
 
 
 def test_exact_sampling_agrees_with_importance_sampling_of_the_marginal(exact_fit):
-    """NUTS over people's knots, with its smoothed gradient, against quadrature with no sampler at all."""
+    """NUTS on its coarse grid, against a fine one with no sampler at all."""
     from scipy.special import softmax
 
     from bayes_pblsgm.inference.optimise import covariance_root, curvature
