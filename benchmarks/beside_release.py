@@ -63,6 +63,8 @@ def in_turns(rounds: int, measure: Callable[[int, int], float]) -> tuple[list[fl
 def fit(environment: Environment, *options: str) -> float:
     with tempfile.TemporaryDirectory() as out:
         command = [sys.executable, "-m", "bayes_pblsgm", "fit", *FULL, "--no-report", "--out", out, *options]
+        if "--no-checks" in Path(environment["PYTHONPATH"], "bayes_pblsgm/cli/fitting.py").read_text():
+            command.append("--no-checks")
         started = time.perf_counter()
         subprocess.run(command, env=environment, cwd=out, check=True, capture_output=True)
         seconds = time.perf_counter() - started

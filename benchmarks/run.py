@@ -26,12 +26,15 @@ from threadpoolctl import threadpool_limits
 import bayes_pblsgm as pb
 from bayes_pblsgm.example import make as example
 from bayes_pblsgm.inference.compiled import log_posterior
+from bayes_pblsgm.likelihood.exact import COARSE
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 ECLS = SHARED / "data" / "ecls_k.csv"
 PBLSGM = [sys.executable, "-m", "bayes_pblsgm"]
 FULL = [str(ECLS), "--outcomes", "R", "M", "--time", "T", "--id", "ID", "--time-origin", "60"]
+EXACT = ["--curves", "exact_knot"]
 SHORT = ["--draws", "100", "--tune", "60", "--chains", "2"]
+SHORTEST = ["--draws", "30", "--tune", "30", "--chains", "2"]
 
 type Lines = Iterator[tuple[str, float, str]]  # What was timed, its seconds, and a remark.
 
@@ -52,12 +55,16 @@ def process(command: list[str], **environment: str) -> tuple[float, float, str]:
     return seconds, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024), done.stderr
 
 
-def fit(arguments: list[str], *, report: bool = False, **environment: str) -> tuple[float, str]:
+def fit(arguments: list[str], *, extras: tuple[str, ...] = (), **environment: str) -> tuple[float, str]:
+    """`extras` may hold "checks" and "report"."""
+    skipped = [f"--no-{name}" for name in ("checks", "report") if name not in extras]
     with tempfile.TemporaryDirectory() as out:
-        command = [*PBLSGM, "fit", *arguments, "--out", out, *([] if report else ["--no-report"])]
+        command = [*PBLSGM, "fit", *arguments, "--out", out, *skipped]
         seconds, peak, messages = process(command, **environment)
         table, facts = pd.read_csv(f"{out}/estimates.csv"), json.loads(Path(out, "fit.json").read_text())
     remark = f"{peak:.2f} GB"
+    if len(sds := table[table["parameter"].str.fullmatch(r"factor_sd\[[RM]\.knot]")]):
+        remark += f", knot SDs {sds['estimate'].round(2).tolist()}"
     if "r_hat" in table:
         remark += f", 4 x {facts['draws']} draws" * (facts["chains"] == 4)
         remark += (
@@ -89,9 +96,12 @@ def command() -> Lines:
     with tempfile.TemporaryDirectory() as cache:
         caches = {"PBLSGM_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
         yield "pblsgm fit, empty caches", *fit([*FULL, "--seed", "0"], **caches)
-        for seed in "12345":
+        yield "pblsgm fit, first checks", *fit([*FULL, "--seed", "1"], extras=("checks",), **caches)
+        for seed in "12345":  # In turns, so that a slow spell of the machine falls on both.
             yield f"pblsgm fit, seed {seed}", *fit([*FULL, "--seed", seed], **caches)
-        yield "pblsgm fit with the report", *fit([*FULL, "--seed", "1"], report=True, **caches)
+            yield f"pblsgm fit, exact knots, seed {seed}", *fit([*FULL, *EXACT, "--seed", seed], **caches)
+        for extras in (("checks",), ("checks", "report")):
+            yield f"pblsgm fit with {' and '.join(extras)}", *fit([*FULL, "--seed", "1"], extras=extras, **caches)
         yield "pblsgm fit, ML, fixed knots", *fit([*FULL, "--method", "ml", "--curves", "fixed_knot"], **caches)
     yield "import bayes_pblsgm", process([sys.executable, "-c", "import bayes_pblsgm"])[0], ""
     yield "pblsgm --help", process([*PBLSGM, "--help"])[0], ""
@@ -101,12 +111,20 @@ def repeated() -> Lines:
     yield "ML again, fixed knots", best(ecls("fixed_knot").fit_ml, 1), ""
     yield "ML again, random knots", best(ecls().fit_ml, 1), ""
     yield "MAP again, random knots", best(ecls().find_map, 1), ""
+    yield "ML again, exact knots", best(ecls("exact_knot").fit_ml, 1), ""
+    yield "MAP again, exact knots", best(ecls("exact_knot").find_map, 1), ""
 
 
 def exact() -> Lines:
-    ecls("exact_knot").sample(10, tune=10, progressbar=False)
-    for seed in "123":
-        yield f"pblsgm fit, exact knots, seed {seed}", *fit([*FULL, "--curves", "exact_knot", "--seed", seed])
+    model = ecls("exact_knot")
+    point, grid = model.find_map()._record.estimate.point, model._spec.likelihood(nodes=COARSE)
+    grid.adapt(point.location[None], point.chol[None])
+    yield "gradient on the sampler's grid", best(lambda: grid.with_gradient(point.location, point.chol), 100), ""
+    for n_people in (500, 5_000, 20_000):
+        yield f"{n_people} people, exact MAP", *simulated(n_people, 2, [*EXACT, "--method", "map"])
+        yield f"{n_people} people, exact, 2 x 30 draws", *simulated(n_people, 2, [*EXACT, *SHORTEST])
+    paquid = [str(ECLS.with_name("paquid.csv")), "--outcomes", "MMSE", "IST", "--time", "age", "--id", "ID"]
+    yield "paquid, exact knots", *fit([*paquid, *EXACT, "--seed", "1"])
 
 
 def kernel_flops(waves: int, outcomes: int, factors: int) -> float:
@@ -136,7 +154,7 @@ def plain() -> Lines:
     yield "kernel alone", kernel, "{:.0f} GFLOP/s, and a matrix product {:.0f}".format(*speeds)
 
     started = time.perf_counter()
-    posterior = model.sample(random_seed=1, progressbar=False)
+    posterior = model.sample(random_seed=1, progressbar=False, checks=False)
     seconds, ess = time.perf_counter() - started, posterior.summary()["ess_bulk"].min()
     yield "sampling", seconds, f"smallest ESS {ess / seconds:.1f} a second"
     compiled = nutpie.compile_pymc_model(theirs, initial_points=start, jitter_rvs=set())

@@ -31,7 +31,7 @@ class Settings:
             raise InputError(f"target_accept must lie between 0 and 1, not {self.target_accept!r}.")
 
 
-_DEFAULTS = {"draws": 600, "tune": 120, "thin": 1, "target_accept": 0.8, "max_treedepth": 7}
+_DEFAULTS: dict[str, Any] = {"draws": 600, "tune": 120, "thin": 1, "target_accept": 0.8, "max_treedepth": 7}
 _BY_KNOTS: dict[Knots, dict[str, Any]] = {
     "not exact": {},
     "integrated": {"draws": 500, "tune": 50},  # The grid's curvature is a better start, and its draws cost more.

@@ -101,6 +101,17 @@ def test_each_use_is_as_accurate_as_the_manual_says(sds, correlation):
         assert errors.std() < spread and np.abs(errors).max() < largest, nodes
 
 
+@worlds.needs_shared
+def test_each_use_is_as_accurate_on_ecls_k():
+    data = pb.read_data(worlds.SHARED / "data/ecls_k.csv", ["R", "M"], "T", "ID", time_origin=60)
+    record = worlds.quick(pb.GrowthModel(data, TWO), "map")._record
+    spec, point = record.spec, record.estimate.point
+    expected = adapted(spec, point, 220).by_person(point.location, point.chol)
+    for nodes, (spread, largest) in ALLOWED.items():
+        errors = adapted(spec, point, nodes).by_person(point.location, point.chol) - expected
+        assert errors.std() < spread and np.abs(errors).max() < largest, nodes
+
+
 def test_knots_correlated_closely_equal_the_dense_integral():
     values = with_knots((1, 1), 0.9)
     data = worlds.read(worlds.frame(TWO, 2, values=values))
