@@ -49,7 +49,7 @@ def test_the_demo_writes_everything(tmp_path, monkeypatch, capsys):
     assert facts["curves"] == {"R": "exact_knot", "M": "exact_knot"} and not facts["warnings"]
     first, rest = capsys.readouterr().out.split("\n2. ")
     assert "Synthetic" in first and "Warning: Linearising" in first
-    means = [line for line in rest.split("\n3. ")[1].splitlines() if "mean knot" in line]
+    means = [line for line in rest.split("\n3. ")[1].splitlines() if ": mean knot" in line]
     assert [line.split()[3] for line in means] == ["34.61", "39.99"]
     assert all(line.count("*") == 1 and not line.endswith("*") for line in means)
 

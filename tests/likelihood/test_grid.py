@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.special import softmax
 
 import bayes_pblsgm as pb
-from bayes_pblsgm.likelihood.exact import FINE, POINTWISE, STANDARD
+from bayes_pblsgm.likelihood.exact import COARSE, FINE, POINTWISE, STANDARD
 from bayes_pblsgm.likelihood.grid.integral import integrate
 from bayes_pblsgm.results.individuals import in_user_units, new_observations
 from tests import dense, worlds
@@ -101,6 +101,19 @@ def test_each_use_is_as_accurate_as_the_manual_says(sds, correlation):
         assert errors.std() < spread and np.abs(errors).max() < largest, nodes
 
 
+def test_errors_of_the_samplers_grid_do_not_add_up_as_the_knots_go_together():
+    """These data say little about the knots' correlation, so chains go far from where the grid was laid."""
+    data = pb.read_data(pb.example_path(), ["R", "M"], "T", "ID", time_origin=60)
+    record = worlds.quick(pb.GrowthModel(data, TWO), "map")._record
+    spec, (location, chol) = record.spec, (record.estimate.point.location, record.estimate.point.chol.copy())
+    coarse, fine = (adapted(spec, record.estimate.point, nodes) for nodes in (COARSE, 40))
+    errors = []
+    for correlation in np.arange(0.2, 0.9, 0.05):
+        chol[1, :2] = np.hypot(*chol[1, :2]) * np.array([correlation, np.sqrt(1 - correlation**2)])
+        errors.append((coarse.by_person(location, chol) - fine.by_person(location, chol)).sum())
+    assert np.ptp(errors) < 0.5
+
+
 @worlds.needs_shared
 def test_each_use_is_as_accurate_on_ecls_k():
     data = pb.read_data(worlds.SHARED / "data/ecls_k.csv", ["R", "M"], "T", "ID", time_origin=60)
@@ -114,7 +127,7 @@ def test_each_use_is_as_accurate_on_ecls_k():
 
 def test_knots_correlated_closely_equal_the_dense_integral():
     values = with_knots((1, 1), 0.9)
-    data = worlds.read(worlds.frame(TWO, 2, values=values))
+    data = worlds.read(worlds.frame(TWO, 3, values=values))
     expected = dense.exact_log_likelihood(data, TWO, *values, points=361)
     np.testing.assert_allclose(pb.GrowthModel(data, TWO).log_likelihood(*values), expected, atol=2e-4, rtol=0)
 

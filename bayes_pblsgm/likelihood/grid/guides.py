@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_pblsgm.likelihood.elementary import exp
+from bayes_pblsgm.likelihood.exact import STANDARD
 from bayes_pblsgm.likelihood.jit import inner
 from bayes_pblsgm.likelihood.lanes import WIDTH, Lanes, absolute, fill, gather, if_less, lane, sqrt
 
@@ -72,27 +73,46 @@ def make_plan(guide: Guide, chol: np.ndarray, n_knots: int, count: int) -> Plan:
     correlation, closest = absolute(along) / sqrt(along * along + guide.root22 * guide.root22), 0.0
     for i in range(WIDTH):
         closest = max(closest, lane(correlation, i))
-    needed = 1.2 * math.sqrt(count / (1 - closest))
+    # A ridge's error has the same sign for everybody and so adds up, which even a coarse grid must avoid.
+    needed = 1.2 * math.sqrt(max(count, STANDARD) / (1 - closest))
     if not (abs(shear) < 100 and needed <= most_nodes(count)):
         return Plan(count, 1, count, 0.0)
     count = max(count, int(needed))
     return Plan(1, count, count, shear)
 
 
-@inner
-def make_rule(count: int) -> tuple[int, float, float]:
-    """For `place`. Its reach and bend gave the least error on real and simulated data, from 7 to 48 nodes."""
+def _shape(count: int) -> tuple[float, float]:
+    """A rule's scale and bend. They gave the least error on real and simulated data, from 7 to 48 nodes."""
     reach, bend = 2.2 * count**0.37, 1.2 * count**0.19
-    return count, 0.5 * reach / math.sinh(bend), bend
+    return reach / math.sinh(bend), bend
+
+
+def _normal_mass(count: int) -> float:
+    scale, bend = _shape(count)
+    steps = (np.arange(count) + 0.5) * (2 * bend / count) - bend
+    densities = np.exp(-0.5 * (scale * np.sinh(steps)) ** 2) / math.sqrt(2 * math.pi)
+    return float(densities @ np.cosh(steps) * scale * 2 * bend / count)
+
+
+_compiled_shape = inner(_shape)
+# What few nodes miss of a normal density. Everybody shares that error, so it would add up wherever the count changes.
+_MASSES = np.array([1.0, *map(_normal_mass, range(1, STANDARD)), 1.0])
 
 
 @inner
-def place(rule: tuple[int, float, float], i: int, offset: Lanes) -> tuple[Lanes, Lanes]:
+def make_rule(count: int) -> tuple[int, float, float, float]:
+    """For `place`."""
+    scale, bend = _compiled_shape(count)
+    return count, 0.5 * scale, bend, scale * bend / (count * _MASSES[min(count, STANDARD)])
+
+
+@inner
+def place(rule: tuple[int, float, float, float], i: int, offset: Lanes) -> tuple[Lanes, Lanes]:
     """A node and the spacing there, in SDs. They are equal steps in a sinh, which reaches far into skewed tails."""
-    count, scale, bend = rule
+    count, scale, bend, spacing = rule
     up = exp((offset + float(i)) * (2 * bend / count) - bend)
     down = 1.0 / up
-    return (up - down) * scale, (up + down) * (scale * 2 * bend / count)
+    return (up - down) * scale, (up + down) * spacing
 
 
 @inner
