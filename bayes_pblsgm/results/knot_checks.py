@@ -191,13 +191,14 @@ def _doubt_spread(record: Record, table: pd.DataFrame, knot: Factor) -> Iterator
 
 
 def _shared_visit(record: Record, table: pd.DataFrame, knot: Factor) -> SharedVisit | None:
-    """For a quick fit, and only where there is a knot to misplace and enough waves for an exact one."""
+    """Only where there is a knot to misplace and enough waves for an exact one."""
     spec = record.spec
-    if not record.estimate or not changes_clearly(table, knot) or _degenerate(spec, table, knot):
+    if not changes_clearly(table, knot) or _degenerate(spec, table, knot):
         return None
     if count_waves(spec, knot.k) < spec.curves[knot.k].times_needed:
         return None
-    return shared_visit(spec, record.estimate.point, knot, table.at[knot.mean_row, "sd"])
+    coefficients = record.estimate.point.coefficients if record.estimate else record.draws.coefficients.mean((0, 1))
+    return shared_visit(spec, coefficients[knot.index], knot, table.at[knot.mean_row, "sd"])
 
 
 def _doubt_visit(record: Record, knot: Factor, visit: SharedVisit) -> Finding:

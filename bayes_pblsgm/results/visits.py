@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_pblsgm.model.factors import Factor
-from bayes_pblsgm.model.spec import Parameters, Spec
+from bayes_pblsgm.model.spec import Spec
 
 _SAME_WAVE = 0.1  # Times this close, in SDs of the times, count as one.
 # The rest are in gaps between the visits around a knot. reports/shared_visits.md has the rates that they give.
@@ -31,13 +31,14 @@ def count_waves(spec: Spec, k: int) -> int:
     return clusters
 
 
-def shared_visit(spec: Spec, point: Parameters, knot: Factor, error: float) -> SharedVisit | None:
+def shared_visit(spec: Spec, coefficients: np.ndarray, knot: Factor, error: float) -> SharedVisit | None:
     """The visit, if any, that many people have at nearly the same short distance from their expected knot.
 
     Knots that differ between people round the mean curve's corner. One sharp corner can only mimic that by moving
-    off such a visit. `error` is the mean knot's standard error. The knots' SD has no say, since that visit spoils it.
+    off such a visit. The knots' SD has no say, since that visit spoils it. `coefficients` are the (1 + term,) mean knot
+    and its effects in standard units, and `error` is its standard error in the user's.
     """
-    coefficients, times = point.coefficients[knot.index], spec.data.times[:, :, knot.k]
+    times = spec.data.times[:, :, knot.k]
     offsets = times - knot.in_user_units(coefficients[0] + spec.design() @ coefficients[1:])[:, None]
     gaps = np.where(offsets > 0, offsets, np.inf).min(axis=1) - np.where(offsets <= 0, offsets, -np.inf).max(axis=1)
     followed = np.isfinite(gaps)

@@ -92,8 +92,12 @@ def _client(workers: int, scheduler: str | None) -> Iterator[Any]:
         else:
             import dask
 
-            # Dask's profiler would take CPU from the fits.
-            stack.enter_context(dask.config.set({"distributed.worker.profile.enabled": False}))
+            settings = {
+                "distributed.worker.profile.enabled": False,  # It would take CPU from the fits.
+                # Dask would hand freed memory back at once, and each gradient would fault its workspace in again.
+                "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+            }
+            stack.enter_context(dask.config.set(settings))
             cluster = LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,

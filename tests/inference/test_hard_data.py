@@ -55,6 +55,7 @@ def test_a_random_knot_on_a_wave_that_everybody_shares(method):
     fit = fit_by(one_outcome([100, 5, 2, 4], jitter=0), method)
     assert fit.summary().at[KNOT, "estimate"] == pytest.approx(4, abs=0.2)
     assert "exact_knot" in str(fit)
+    assert "shared visit" in worlds.topics(fit)
 
 
 def test_false_precision_from_shared_visits_is_reported():
