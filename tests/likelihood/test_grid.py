@@ -149,6 +149,8 @@ def test_a_sudden_fall_after_the_last_visits_gets_more_nodes():
     likelihood, expected = adapted(spec, point, STANDARD), on_a_plain_grid(spec, point, 40001)[0]
     assert likelihood.nodes.max() > 2 * STANDARD
     np.testing.assert_allclose(likelihood.by_person(point.location, point.chol), expected, atol=0.014, rtol=0)
+    finest = adapted(spec, point, FINE).by_person(point.location, point.chol)
+    np.testing.assert_allclose(finest, expected, atol=0.0015, rtol=0)  # The manual's exception.
 
 
 @pytest.mark.parametrize("correlation", [0.5, 0.9999])

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_pblsgm.likelihood.blocks import Blocks, make_blocks
-from bayes_pblsgm.likelihood.exact import ExactLikelihood, split
+from bayes_pblsgm.likelihood.exact import FINE, STANDARD, ExactLikelihood, split
 from bayes_pblsgm.likelihood.gaussian import GaussianLikelihood
 from bayes_pblsgm.likelihood.grid.bends import Bends
 from bayes_pblsgm.likelihood.grid.integral import integrate
@@ -18,6 +18,7 @@ _PRIOR = (0.0, 0.0, 1.0, 0.0, 1.0)  # As a guide.
 _GROUP = 1024  # People. Fewer are not worth a thread of their own.
 _TO_GUIDE = 24  # Nodes on an axis, enough to notice a second peak.
 _STEP, _MOST_STEPS, _MOST_NODES = 1.5, 5, 220
+_FINER = 4  # On the finest grid, times the nodes that a person needs for an estimate.
 _TOLERANCE = 0.4  # Over the square of the fewest nodes: about three times an ordinary person's error with those.
 
 
@@ -69,25 +70,33 @@ class _Group(NamedTuple):
         return self.integrate(location, chol, uniforms=rng.random((len(self.nodes), 3)))[4][:, : len(self.apart.exact)]
 
     def adapted(self, locations: np.ndarray, chols: np.ndarray, count: int) -> "_Group":
-        """With each person's guide, and the fewest nodes from `count` that agree with the next two steps up.
+        """With each person's guide, and at least `count` nodes.
 
         It starts afresh, so that a peak which the old guides had lost is found.
         """
-        unsure, prior = np.ones(len(self.nodes), bool), np.tile(_PRIOR, (len(self.nodes), 1))
-        scan = self._replace(guides=prior).with_nodes(unsure * max(count, _TO_GUIDE))
+        prior = np.tile(_PRIOR, (len(self.nodes), 1))
+        scan = self._replace(guides=prior).with_nodes(np.full(len(prior), max(count, _TO_GUIDE)))
         found = scan.integrate(locations.mean(axis=0), chols.mean(axis=0))[3]
         guided = self._replace(guides=np.where(np.isfinite(found).all(axis=1, keepdims=True), found, prior))
+        if count < FINE:
+            return guided.with_nodes(guided.enough_nodes(locations, chols, count))
+        # Steps up from so many would cost ten times the integral itself.
+        return guided.with_nodes((_FINER * guided.enough_nodes(locations, chols, STANDARD)).clip(count, _MOST_NODES))
+
+    def enough_nodes(self, locations: np.ndarray, chols: np.ndarray, count: int) -> np.ndarray:
+        """(person,) the fewest from `count` that agree with the next two steps up."""
         ladder = np.unique(np.rint(count * _STEP ** np.arange(_MOST_STEPS + 2)).clip(max=_MOST_NODES).astype(int))
+        unsure = np.ones(len(self.nodes), bool)
         nodes, values = unsure * ladder[min(_MOST_STEPS, len(ladder) - 1)], []
         for step, size in enumerate(ladder):
-            trial = guided.with_nodes(unsure * size)
+            trial = self.with_nodes(unsure * size)
             values.append(np.array([trial.by_person(*draw) for draw in zip(locations, chols, strict=True)]))
             if step >= 2:
                 errors = np.sqrt(((values[-2:] - values[-3]) ** 2).mean(axis=1)).max(axis=0)
                 nodes[agreed := unsure & ~(errors > _TOLERANCE / count**2)] = ladder[step - 2]
                 if not (unsure := unsure & ~agreed).any():
                     break
-        return guided.with_nodes(nodes)
+        return nodes
 
 
 class GridLikelihood(ExactLikelihood[_Group]):
