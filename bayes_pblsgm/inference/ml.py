@@ -24,7 +24,7 @@ from bayes_pblsgm.model.factors import Factor
 from bayes_pblsgm.model.frames import to_original, triangulate
 from bayes_pblsgm.model.location import basis, locations
 from bayes_pblsgm.model.priors import Priors
-from bayes_pblsgm.model.spec import DEFAULT_SMOOTHING, Parameters, Spec
+from bayes_pblsgm.model.spec import Parameters, Spec
 
 _N_DRAWS = 1000  # For predictions and plots. The summary's intervals need none.
 
@@ -79,10 +79,6 @@ class LikelihoodSurface(Surface):
         return Parameters((location @ self.basis.T).reshape(*x.shape[:-1], len(self.spec.means), -1), chol)
 
 
-def _smooth(spec: Spec) -> Spec:
-    return replace(spec, ramp=np.where(spec.ramp > 0, spec.ramp, DEFAULT_SMOOTHING))
-
-
 def _within_bounds(surface: Surface, mode: Mode, precision: np.ndarray) -> Mode:
     """A wall gives a little, so put any knot that is in one back on its bound, and climb in all else."""
     x = mode.x.copy()
@@ -99,7 +95,7 @@ def fit_ml(spec: Spec, priors: Priors) -> QuickFit:
     """
     require_quadrature(spec)
     bounds = priors.standardised().knot[2:]
-    smooth, modes = find_modes(_smooth(spec), lambda variant, nodes: LikelihoodSurface(variant, bounds, nodes))
+    smooth, modes = find_modes(spec.smoothed(), lambda variant, nodes: LikelihoodSurface(variant, bounds, nodes))
     best = centre = modes[0]
     final, precision = smooth, curvature(smooth, centre.x)
     if not spec.knots:
@@ -163,7 +159,7 @@ def profile_knot(spec: Spec, priors: Priors, point: Parameters, knot: Factor, kn
     bounds = priors.standardised().knot[2:].copy()
     index, grid = spec.knots.index(knot), knot.standardised(knots)
     bounds[:, index] = -np.inf, np.inf
-    smooth, sharp = LikelihoodSurface(_smooth(spec), bounds), LikelihoodSurface(spec.unsmoothed(), bounds)
+    smooth, sharp = LikelihoodSurface(spec.smoothed(), bounds), LikelihoodSurface(spec.unsmoothed(), bounds)
     held = smooth.knots.start + index
     estimate = smooth.pack(np.linalg.lstsq(smooth.basis, point.location)[0], triangulate(point.chol))
     deviances = np.empty((len(grid), 2))

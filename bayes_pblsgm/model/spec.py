@@ -177,6 +177,10 @@ class Spec:
         """(person,) what takes a log density in standard units to the user's."""
         return -self.data.observed.sum(axis=1) @ np.log(self.scaling.value_scale)
 
+    def smoothed(self) -> "Spec":
+        """With the default ramp wherever it has none, which gradients need."""
+        return self if self.ramp.all() else replace(self, ramp=np.where(self.ramp > 0, self.ramp, DEFAULT_SMOOTHING))
+
     def unsmoothed(self) -> "Spec":
         """With the article's own formula for a linearised knot."""
         return replace(self, ramp=np.zeros_like(self.ramp))

@@ -16,7 +16,7 @@ from bayes_pblsgm.errors import FitWarning, InputError
 from bayes_pblsgm.model.priors import Priors
 from bayes_pblsgm.results import convergence, display, individuals, questions
 from bayes_pblsgm.results.exact_checks import check_quadrature, check_unseen
-from bayes_pblsgm.results.findings import Diagnosis, gravest_first
+from bayes_pblsgm.results.findings import Diagnosis, gravest_first, has_converged
 from bayes_pblsgm.results.knot_checks import check_knots
 from bayes_pblsgm.results.record import Record, Refit
 from bayes_pblsgm.results.refitting import run_refits
@@ -64,8 +64,7 @@ class Answers:
     def _findings(self) -> Diagnosis:
         record, table = self._record, self.summary()
         run = list((convergence.check_sampler if record.sampled else convergence.check_optimiser)(record, table))
-        mixed = not record.sampled or ("convergence", "ok") in [(finding.topic, finding.level) for finding in run]
-        found = [*run, *check_unseen(record, mixed=mixed)]
+        found = [*run, *check_unseen(record, mixed=not record.sampled or has_converged(run))]
         if not record.stopped_early:  # A trial's draws would raise doubts that are only its own.
             found += [*check_quadrature(record), *with_robustness(record, table, check_knots(record, table))]
         return gravest_first([*found, *convergence.check_design(record, table)])
@@ -78,7 +77,7 @@ class Answers:
     @property
     def converged(self) -> bool:
         """For NUTS, R-hat ≤ 1.01 and ESS ≥ 400 on every row with no divergence. Read `warnings` too."""
-        return not any(item.topic == "convergence" and item.level == "warning" for item in self._findings)
+        return has_converged(self._findings)
 
     def diagnose(self) -> Diagnosis:
         """All checks in plain words, with what to do next. Each has a `topic`, a `level` and a `text`."""

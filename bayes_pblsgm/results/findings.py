@@ -1,6 +1,7 @@
 """What a check on a fit says."""
 
 import textwrap
+from collections.abc import Iterable
 from html import escape
 from typing import Literal, NamedTuple
 
@@ -28,6 +29,10 @@ class Diagnosis(tuple[Finding, ...]):
     def _repr_html_(self) -> str:
         items = (f"<li><b>{item.level.capitalize()}:</b> {escape(item.text)}</li>" for item in self)
         return f"<ul>{''.join(items)}</ul>"
+
+
+def has_converged(findings: Iterable[Finding]) -> bool:
+    return not any(finding.topic == "convergence" and finding.level == "warning" for finding in findings)
 
 
 def gravest_first(findings: list[Finding]) -> Diagnosis:

@@ -18,7 +18,7 @@ from bayes_pblsgm.results.visits import SharedVisit, count_waves, shared_visit
 _CLEAR_CHANGE = 3.5
 # The least ratio of a knot SD's lower limit to its estimate. A Laplace interval
 # shrinks towards zero only slowly, so it needs a higher one.
-_SPREAD_FLOOR = {"nuts": 0.3, "draws": 0.3, "map": 0.5, "ml": 0.0}
+SPREAD_FLOOR = {"nuts": 0.3, "draws": 0.3, "map": 0.5, "ml": 0.0}
 MISPLACED_VISITS = 0.25  # Where the knot SD comes out a tenth too small: see reports/linearisation.md.
 _MANY_MISPLACED = 0.35  # And where it is about a sixth too small.
 
@@ -167,7 +167,7 @@ def _doubts(record: Record, table: pd.DataFrame, knot: Factor) -> Iterator[Findi
 def _doubt_spread(record: Record, table: pd.DataFrame, knot: Factor) -> Iterator[Finding]:
     spec, mean, spread = record.spec, table.loc[knot.mean_row], table.loc[knot.sd_row]
     variance = table.loc[f"factor_cov[{knot.label}, {knot.label}]"]
-    if not (variance["lower"] > 0 and spread["lower"] > _SPREAD_FLOOR[record.method] * spread["estimate"]):
+    if not (variance["lower"] > 0 and spread["lower"] > SPREAD_FLOOR[record.method] * spread["estimate"]):
         if not _shared_visit(record, table, knot):
             advice = f"Try the curve {_varying(spec, knot, Variation.COMMON)!r} for {knot.outcome}."
         elif knot in spec.exact:

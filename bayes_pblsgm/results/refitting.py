@@ -8,12 +8,13 @@ from functools import cached_property
 from itertools import combinations
 
 import numpy as np
+import pandas as pd
 
 from bayes_pblsgm.model.distributions import LKJ
 from bayes_pblsgm.model.factors import Scaling
 from bayes_pblsgm.model.location import locations
 from bayes_pblsgm.model.priors import Priors
-from bayes_pblsgm.model.spec import DEFAULT_SMOOTHING, Spec
+from bayes_pblsgm.model.spec import Spec
 from bayes_pblsgm.results.convergence import check_optimiser
 from bayes_pblsgm.results.knot_checks import check_knots
 from bayes_pblsgm.results.record import Record, Refit, Value
@@ -75,9 +76,9 @@ def refits_until_interrupted(record: Record, progressbar: bool) -> list[Refit]:
 
 def _select(spec: Spec, outcomes: tuple[str, ...]) -> Spec:
     """The model of these outcomes, in the same standard units, and with the ramp that MAP needs."""
-    ramp = np.where(spec.ramp > 0, spec.ramp, DEFAULT_SMOOTHING)
+    spec = spec.smoothed()
     if outcomes == spec.data.outcomes:
-        return spec if spec.ramp.all() else replace(spec, ramp=ramp)
+        return spec
     kept = [spec.data.outcomes.index(name) for name in outcomes]
     scaling = {name: x if name == "term_scale" else x[kept] for name, x in spec.scaling._asdict().items()}
     return replace(
@@ -85,7 +86,7 @@ def _select(spec: Spec, outcomes: tuple[str, ...]) -> Spec:
         data=spec.data.select(*outcomes),
         curves=tuple(spec.curves[k] for k in kept),
         scaling=Scaling(**scaling),
-        ramp=ramp[kept],
+        ramp=spec.ramp[kept],
         affected=spec.affected[[factor.k in kept for factor in spec.means]],
     )
 
@@ -127,8 +128,12 @@ class _Mode:
         likelihood.adapt(point.location[None], point.chol[None])
         return likelihood.by_person(point.location, point.chol)
 
+    @cached_property
+    def summary(self) -> pd.DataFrame:
+        return summarise(self.record, 0.95)
+
     def values(self) -> dict[str, Value]:
-        table, whole, data = summarise(self.record, 0.95), self.fitted.spec.data, self.spec.data
+        table, whole, data = self.summary.copy(), self.fitted.spec.data, self.spec.data
         # Some outcomes may have fewer people, whose covariates have other averages than those of the fit's means.
         centres = data.design[0] - whole.design[whole.ids.index(data.ids[0])]
         for knot in self.spec.knots:
@@ -138,8 +143,7 @@ class _Mode:
         return {row: Value(*map(float, values)) for row, *values in rows.itertuples()}
 
     def doubts(self) -> set[str]:
-        table = summarise(self.record, 0.95)
-        findings = [*check_optimiser(self.record, table), *check_knots(self.record, table)]
+        findings = [*check_optimiser(self.record, self.summary), *check_knots(self.record, self.summary)]
         return {finding.topic for finding in findings if finding.level == "warning"} - _HARMLESS
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayes_pblsgm.results.display import number
 from bayes_pblsgm.results.findings import Finding, Level
+from bayes_pblsgm.results.knot_checks import SPREAD_FLOOR
 from bayes_pblsgm.results.record import Record, Refit, Value
 from bayes_pblsgm.results.relaxations import RELAXATIONS, Quantity, Relaxation, headline_quantities
 
@@ -16,7 +17,6 @@ MOVES, MAY_MOVE, HOLDS, DOUBTFUL, FAILED = "moves", "may move", "holds", "doubtf
 _COLUMNS = [*Value._fields, "before", "shift", "gain", "gain_se", "extra_parameters", "verdict"]
 # In SDs. Two sound estimates from the same data often differ by one, so a warning waits for the 95% interval.
 _FAR, _NOTICEABLE, _NEAR = 1.96, 1.5, 1.0
-_CLEAR_SPREAD = 0.5  # The least ratio of an SD's lower limit to its estimate, as MAP keeps every SD off zero.
 _WIDER = 1.4  # Exact knots widen a mean knot's interval by up to this where linearising covers well.
 _MOST_QUOTED = 5
 _NOTHING = Value(*[np.nan] * 4)
@@ -102,7 +102,7 @@ def _judged(record: Record, row: str, move: _Move) -> _Move:
         shift = (relaxed.estimate - before) / sd
         astray = not refit.after and abs(fitted.estimate - before) > _FAR * sd
     elif row == move.quantity.factors[0].sd_row:  # The fit took this spread to be zero.
-        clear = _lowers_aic(refit) and relaxed.lower > _CLEAR_SPREAD * relaxed.estimate
+        clear = _lowers_aic(refit) and relaxed.lower > SPREAD_FLOOR["map"] * relaxed.estimate
         before, shift = 0.0, relaxed.estimate / relaxed.sd if clear else np.nan
     else:
         before = shift = np.nan
