@@ -26,6 +26,8 @@ from bayes_pblsgm.model.coordinates import Coordinates
 from bayes_pblsgm.model.distributions import Prior
 from bayes_pblsgm.model.frames import from_original
 from bayes_pblsgm.model.priors import Priors
+from bayes_pblsgm.model.serial import ResidualChoice, kinds_of, require_chain
+from bayes_pblsgm.model.serial_values import ByTime, stated_serial
 from bayes_pblsgm.model.spec import EffectChoice, make_spec
 from bayes_pblsgm.model.values import checked_values
 from bayes_pblsgm.results.answers import keep_refits, record_of
@@ -59,6 +61,11 @@ class GrowthModel:
         By default 0.05 standard deviations of the times.
     effects
         Which growth factors a covariate shifts, such as ``{"INCOME": ["R.knot", "intercept"]}``. By default all.
+    residuals
+        "ar1" for a correlation that decays with the time between visits, "changing" for an SD that changes with time,
+        or a list of both. By default they are independent over time, with one SD. See docs/residuals.md.
+    sd_flexibility
+        How many parameters shape each changing SD: 1 makes its log a straight line. By default 3.
 
     Examples
     --------
@@ -74,10 +81,12 @@ class GrowthModel:
         priors: Mapping[str, Prior] | None = None,
         knot_smoothing: float | None = None,
         effects: EffectChoice | None = None,
+        residuals: ResidualChoice = None,
+        sd_flexibility: int | None = None,
     ) -> None:
         if not isinstance(data, GrowthData):
             raise InputError(f"GrowthModel takes what read_data returns, not a {type(data).__name__}.")
-        self._spec = make_spec(data, curves, knot_smoothing, effects)
+        self._spec = make_spec(data, curves, knot_smoothing, effects, residuals, sd_flexibility)
         self._priors = Priors(self._spec, priors)
 
     @property
@@ -203,19 +212,31 @@ class GrowthModel:
         factor_cov: ArrayLike,
         residual_cov: ArrayLike,
         effect: ArrayLike | None = None,
+        *,
+        residual_autocorr: ByTime | None = None,
+        residual_sd_at: ByTime | None = None,
     ) -> np.ndarray:
         """One value for each person, at parameters in the original frame and the user's units.
 
         "random_knot" has the article's formula, without a ramp, and exact knots are integrated out.
         `factor_cov` is ordered by outcome and then as `mean` is. With covariates, `effect` is
-        (mean, term), as in the posterior.
+        (mean, term), as in the posterior. A model's `residuals` need their rows of the summary too, as in
+        ``residual_autocorr={"R": {6: 0.5}}`` and ``residual_sd_at={"R": {0: 4, 30: 8, 70: 5}}``.
         """
         spec = self._spec
         values = checked_values(
             spec.data.outcomes, spec.curves, mean, factor_cov, residual_cov, effect, spec.data.terms
         )
+        stated = stated_serial(spec.data.outcomes, values[2], residual_autocorr, residual_sd_at)
+        if kinds_of(stated.serial) != kinds_of(spec.serial):
+            raise InputError(
+                "Give residual_autocorr if and only if the model has residuals='ar1', and residual_sd_at if and only "
+                f"if it has 'changing'. It has {' and '.join(map(repr, kinds_of(spec.serial))) or 'neither'}."
+            )
+        spec = replace(spec, serial=stated.serial)
+        require_chain(spec.serial, spec.data)
         with single_threaded_blas():
-            return person_log_likelihood(spec, from_original(spec, *values))
+            return person_log_likelihood(spec, from_original(spec, *values)._replace(serial=stated.parameters))
 
     def _unchanged_model(self) -> "pm.Model":
         if changed := self.pymc_model.changed_data():

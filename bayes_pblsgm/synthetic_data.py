@@ -8,7 +8,9 @@ from numpy.typing import ArrayLike
 
 from bayes_pblsgm.curves import CurveChoice, resolve_curves
 from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.likelihood.serial.structure import draw_residuals
 from bayes_pblsgm.model.frames import lower_root
+from bayes_pblsgm.model.serial_values import ByTime, stated_serial
 from bayes_pblsgm.model.values import checked_values, labelled_parameters
 
 
@@ -24,6 +26,10 @@ def simulate(
     time_origin: float = 0.0,
     covariates: pd.DataFrame | None = None,
     effect: ArrayLike | None = None,
+    residual_autocorr: ByTime | None = None,
+    residual_sd_at: ByTime | None = None,
+    floor: Mapping[str, float] | None = None,
+    ceiling: Mapping[str, float] | None = None,
     random_seed: int | np.random.Generator | None = None,
 ) -> pd.DataFrame:
     """Draw people and their measurements. Each has a knot of their own, also under "random_knot".
@@ -38,6 +44,13 @@ def simulate(
         Each time moves by a uniform amount of at most this.
     covariates, effect
         Numeric columns with a row for each person, and (mean, column) effects. `mean` holds where they are 0.
+    residual_autocorr
+        By outcome, the correlation of residuals at one gap of time, such as ``{"R": {6: 0.5}}``.
+    residual_sd_at
+        By outcome, the residual SD at some times less the origin, such as ``{"R": {0: 4, 30: 8, 70: 5}}``. It
+        replaces that in `residual_cov`. Its log follows a natural cubic spline, and stays level beyond them.
+    floor, ceiling
+        By outcome, the value that any lower or higher one is recorded as.
 
     Returns
     -------
@@ -60,16 +73,24 @@ def simulate(
     varies = [item.varies for item in listed.values()]
     factors = means + design.to_numpy(float) @ effects.T
     factors[:, varies] += rng.standard_normal((people, len(psi))) @ lower_root(psi).T
-    residuals = rng.standard_normal((people, occasions, len(outcomes))) @ lower_root(theta).T
+    serial, parameters = stated_serial(outcomes, theta, residual_autocorr, residual_sd_at)
+    layout = serial.lay_out(np.repeat(visits[..., None] - time_origin, len(outcomes), axis=2))
+    residuals = draw_residuals(lower_root(theta), parameters, *layout, rng)
+    lowest, highest = checked_limits(outcomes, floor, ceiling)
 
     person = np.repeat(np.arange(people), occasions)
     columns = {"id": person + 1, "time": visits.ravel()}
     by_outcome = np.split(factors, np.cumsum([len(curve.parameters) for curve in chosen])[:-1], axis=1)
     for k, (outcome, curve) in enumerate(zip(outcomes, chosen, strict=True)):
-        columns[outcome] = (curve.trajectory(visits - time_origin, by_outcome[k][:, None]) + residuals[:, :, k]).ravel()
+        values = curve.trajectory(visits - time_origin, by_outcome[k][:, None]) + residuals[:, :, k]
+        columns[outcome] = values.ravel().clip(lowest.get(outcome, -np.inf), highest.get(outcome, np.inf))
     truth = {f"true.{label}": own[person] for label, own in zip(listed, factors.T, strict=True)}
     frame = pd.DataFrame(columns | {name: design[name].to_numpy()[person] for name in design} | truth)
     return frame.dropna(subset="time").reset_index(drop=True)
+
+
+def checked_limits(outcomes, floor, ceiling):  # TEMPORARY
+    return floor or {}, ceiling or {}
 
 
 def _visits(times: ArrayLike, n_people: int | None, jitter: float, rng: np.random.Generator) -> np.ndarray:

@@ -76,7 +76,7 @@ class LikelihoodSurface(Surface):
 
     def parameters(self, x: np.ndarray) -> Parameters:
         location, chol = self.unpack(x)
-        return Parameters((location @ self.basis.T).reshape(*x.shape[:-1], len(self.spec.means), -1), chol)
+        return self.spec.parameters(location @ self.basis.T, chol)
 
 
 def _within_bounds(surface: Surface, mode: Mode, precision: np.ndarray) -> Mode:
@@ -137,15 +137,15 @@ def _wald_draws(surface: Surface, x: np.ndarray, root: np.ndarray) -> Parameters
 
     Drawing the Cholesky factor itself would inflate the variances, most of all on the boundary.
     """
-    coefficients, drawn = surface.parameters(x + np.random.default_rng(0).standard_normal((1, _N_DRAWS, len(x))) @ root)
-    chol = surface.unpack(x)[1]
+    draws = surface.parameters(x + np.random.default_rng(0).standard_normal((1, _N_DRAWS, len(x))) @ root)
+    drawn, chol = draws.chol, surface.unpack(x)[1]
     change = (drawn - chol) @ chol.T
     covariance, result = chol @ chol.T + change + np.swapaxes(change, -1, -2), np.zeros(drawn.shape)
     n_factors = len(surface.spec.factors)
     for block, least in ((slice(n_factors), 0.0), (slice(n_factors, None), 1e-10)):
         values, vectors = np.linalg.eigh(covariance[..., block, block])
         result[..., block, block] = triangulate(vectors * np.sqrt(values.clip(least))[..., None, :])
-    return Parameters(coefficients, result)
+    return draws._replace(chol=result)
 
 
 def _delta_method(surface: Surface, x: np.ndarray, root: np.ndarray) -> dict[str, np.ndarray]:

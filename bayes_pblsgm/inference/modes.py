@@ -112,7 +112,7 @@ def _off_the_ridge(surface: Surface, mode: Mode, start: np.ndarray) -> Mode:
     Holding the means at their pooled values until the variances have settled keeps a climb off it. That is tried
     at the knots where the climb started, and where it ended.
     """
-    spec, (coefficients, chol) = surface.spec, surface.parameters(mode.x)
+    spec, (coefficients, chol, _) = surface.spec, surface.parameters(mode.x)
     if not (np.linalg.norm(chol[[knot.row for knot in spec.varying_knots]], axis=1) > 2).any():
         return mode
     for x in (start, surface.start(*assemble(spec, surface.basis, starts_at(spec, coefficients[:, 0])))):

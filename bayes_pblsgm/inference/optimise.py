@@ -43,7 +43,7 @@ class Surface(ABC):
     def __init__(self, spec: Spec, basis: np.ndarray, nodes: int = STANDARD) -> None:
         self.spec, self.basis, self.likelihood = spec, basis, spec.likelihood(basis, nodes=nodes)
         self.integrates = bool(spec.exact)
-        by_mean = basis.reshape(len(spec.means), -1, basis.shape[1])
+        by_mean = basis[: spec.n_coefficients].reshape(len(spec.means), -1, basis.shape[1])
         self.knot_movers = np.flatnonzero(by_mean[indices(spec.knots)].any(axis=(0, 1)))
 
     @abstractmethod

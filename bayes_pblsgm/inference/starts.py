@@ -3,10 +3,12 @@
 import numpy as np
 
 from bayes_pblsgm.curves.pooled_fit import Sample, Start
+from bayes_pblsgm.likelihood.serial.layout import GAP, REPEATS
 from bayes_pblsgm.model.factors import indices
 from bayes_pblsgm.model.spec import Spec
 
 _MOST_PEOPLE = 1000
+_LOGITS = (-1.0, 1.0)  # Of a modest autocorrelation, and of a strong correlation between repeats.
 
 
 def _sample(spec: Spec, k: int) -> Sample:
@@ -31,7 +33,9 @@ def starts_at(spec: Spec, means: np.ndarray) -> list[Start]:
 
 def assemble(spec: Spec, basis: np.ndarray, starts: list[Start]) -> tuple[np.ndarray, np.ndarray]:
     """The location parameters, with no effects, and the SDs in the order of the Cholesky factor."""
-    coefficients = np.zeros((len(spec.means), 1 + len(spec.data.terms)))
-    coefficients[:, 0] = np.concatenate([start.means for start in starts])
+    point = spec.parameters(np.zeros(spec.location_size), np.zeros((0, 0)))
+    point.coefficients[:, 0] = np.concatenate([start.means for start in starts])
+    if spec.serial.gap:
+        point.serial[:, [GAP, REPEATS]] = _LOGITS
     sds = np.concatenate([start.sds for start in starts])[indices(spec.rows)]
-    return basis.T @ coefficients.ravel(), np.append(sds, [start.residual_sd for start in starts])
+    return basis.T @ point.location, np.append(sds, [start.residual_sd for start in starts])

@@ -7,6 +7,7 @@ from bayes_pblsgm.likelihood.blocks import Blocks
 from bayes_pblsgm.likelihood.jit import entry, inner
 from bayes_pblsgm.likelihood.lanes import WIDTH
 from bayes_pblsgm.likelihood.program import FACTOR, Program
+from bayes_pblsgm.likelihood.serial.layout import FILTERED, INDEPENDENT, SPLINES
 from bayes_pblsgm.likelihood.workspace import Sizes, compiled_register_starts
 
 OTHER_DATA = (
@@ -51,19 +52,24 @@ def checked_sizes(shapes: tuple[tuple[int, ...], ...], program: Program, blocks:
     """`shapes` are those of the kernel's location, chol, latent, values, weights, noise and basis."""
     location, chol, (n_nodes, n_people, n_exact), values, weights, noise, basis = shapes
     (forward, backward, constants, first_column, columns, exact) = program
-    (person, first_slot, design, times, occasion, pattern, steady, masks) = blocks
+    (person, first_slot, design, times, occasion, pattern, steady, masks, timing, kind) = blocks
     n_outcomes, n_columns, n_terms, n_slots = len(first_column) - 1, len(columns), design.shape[1], len(times)
-    n_factors, n_means, n_blocks = chol[0] - n_outcomes, basis[0] // (1 + n_terms), (n_people + WIDTH - 1) // WIDTH
+    n_serial, n_blocks = timing.shape[1] // max(n_outcomes, 1), (n_people + WIDTH - 1) // WIDTH
+    n_factors, n_means = chol[0] - n_outcomes, (basis[0] - timing.shape[1]) // (1 + n_terms)
 
     found = (chol[1], values[0], values[2], *basis, forward.shape[1], backward.shape[1], columns.shape[1], *exact.shape)
-    fits = found == (chol[0], n_people, n_outcomes, n_means * (1 + n_terms), location[0], 9, 9, 2, n_exact, 2)
+    n_rows = max(n_means, 0) * (1 + n_terms) + n_outcomes * n_serial
+    fits = found == (chol[0], n_people, n_outcomes, n_rows, location[0], 9, 9, 2, n_exact, 2)
+    fits &= (*timing.shape, len(kind)) == (n_slots, n_outcomes * n_serial, WIDTH, n_blocks)
+    for block in range(len(kind)):
+        fits &= INDEPENDENT <= kind[block] <= (FILTERED if n_serial >= SPLINES else INDEPENDENT)
     by_block = (len(person), len(design), len(steady), len(first_slot) - 1, len(occasion), len(pattern))
     fits &= by_block == (n_blocks, n_blocks, n_blocks, n_blocks, n_slots, n_slots)
     by_lane = (person.shape[1], design.shape[2], times.shape[2], occasion.shape[1], pattern.shape[1])
     fits &= (*by_lane, times.shape[1], masks.shape[1]) == (WIDTH, WIDTH, WIDTH, WIDTH, WIDTH, n_outcomes, n_outcomes)
     fits &= (weights[0] == 0) | (weights == (n_nodes, n_people))
     fits &= (noise[0] == 0) | (noise == (n_nodes, n_people, n_factors))
-    if not fits or n_outcomes < 1:
+    if not fits or n_outcomes < 1 or 0 < n_serial < SPLINES:
         raise InputError(OTHER_DATA)
 
     n_registers = compiled_register_starts(n_outcomes, n_means, n_columns).constants + len(constants)
@@ -77,7 +83,7 @@ def checked_sizes(shapes: tuple[tuple[int, ...], ...], program: Program, blocks:
     wrong |= _any_outside(exact, n_means) | _any_outside(person, n_people)
     if wrong | _any_outside(occasion, n_people * values[1]) | _any_outside(pattern, len(masks)):
         raise InputError(OTHER_DATA)
-    return Sizes(longest, n_outcomes, n_means, n_terms, n_columns, n_registers, n_factors + 1)
+    return Sizes(longest, n_outcomes, n_means, n_terms, n_columns, n_registers, n_factors + 1, n_serial)
 
 
 @entry

@@ -1,6 +1,6 @@
 """The likelihood with exact knots integrated out."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -22,11 +22,6 @@ class Group(Protocol):
     def with_gradient(self, location: np.ndarray, chol: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]: ...
     def moments(self, location: np.ndarray, chol: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
     def draw_scores(self, location: np.ndarray, chol: np.ndarray, rng: np.random.Generator) -> np.ndarray: ...
-
-
-def split(arrays: Sequence[np.ndarray], most: int) -> list[list[np.ndarray]]:
-    """(person, ...) `arrays` for groups of so many people."""
-    return [[array[start : start + most] for array in arrays] for start in range(0, len(arrays[0]), most)]
 
 
 class ExactLikelihood[G: Group]:

@@ -1,8 +1,10 @@
 """The kernel for NumPy callers."""
 
+from copy import copy
+
 import numpy as np
 
-from bayes_pblsgm.likelihood.blocks import make_blocks
+from bayes_pblsgm.likelihood.blocks import People, make_blocks
 from bayes_pblsgm.likelihood.jit import require_compiler
 from bayes_pblsgm.likelihood.kernel import log_density
 from bayes_pblsgm.likelihood.program import Program
@@ -13,17 +15,20 @@ NO_WEIGHTS, NO_NOISE = np.zeros((0, 0)), np.zeros((0, 0, 0))
 class GaussianLikelihood:
     """The likelihood when all factors are Gaussian in the outcomes, as they are given any exact knots.
 
-    `times` and `values` are (person, occasion, outcome) with NaN where unobserved, and `design` is (person, term).
     `basis`, `location` and `chol` are as in `kernel.log_density`.
     """
 
-    def __init__(
-        self, program: Program, basis: np.ndarray, times: np.ndarray, values: np.ndarray, design: np.ndarray
-    ) -> None:
+    def __init__(self, program: Program, basis: np.ndarray, people: People) -> None:
         require_compiler()
-        self.program, self.basis, self.blocks = program, np.array(basis, order="C"), make_blocks(times, design)
-        self.values = np.array(np.nan_to_num(values), order="C")
-        self._no_latent, self.ones = np.zeros((1, len(values), 0)), np.ones((1, len(values)))
+        self.program, self.basis, self.blocks = program, np.array(basis, order="C"), make_blocks(people)
+        self.values = np.array(np.nan_to_num(people.values), order="C")
+        self._no_latent, self.ones = np.zeros((1, len(self.values), 0)), np.ones((1, len(self.values)))
+
+    def with_values(self, values: np.ndarray) -> "GaussianLikelihood":
+        """The same people and visits, with other (person, occasion, outcome) values."""
+        other = copy(self)
+        other.values = np.array(values, float, order="C")
+        return other
 
     def evaluate(
         self,
@@ -32,10 +37,13 @@ class GaussianLikelihood:
         latent: np.ndarray,
         weights: np.ndarray = NO_WEIGHTS,
         noise: np.ndarray = NO_NOISE,
+        *,
+        by_value: bool = False,
     ) -> tuple[np.ndarray, ...]:
         # Any other layout, or a read-only array, would compile the kernel again.
         location, chol, latent = (np.array(array, float, order="C") for array in (location, chol, latent))
-        return log_density(location, chol, latent, self.values, weights, noise, self.basis, self.program, self.blocks)
+        constants = self.basis, self.program, self.blocks
+        return log_density(location, chol, latent, self.values, weights, noise, *constants, by_value)
 
     def adapt(self, locations: np.ndarray, chols: np.ndarray) -> None:
         """Prepare for parameters like these (draw, ...) ones. Only exact knots need it."""
@@ -46,7 +54,7 @@ class GaussianLikelihood:
 
     def with_gradient(self, location: np.ndarray, chol: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """The total log density, and its gradients in `location` and `chol`."""
-        densities, in_location, in_chol, _, _ = self.evaluate(location, chol, self._no_latent, self.ones)
+        densities, in_location, in_chol, *_ = self.evaluate(location, chol, self._no_latent, self.ones)
         return densities.sum(), in_location, in_chol
 
     def draw_deviations(self, location: np.ndarray, chol: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from bayes_pblsgm.likelihood import residuals
 from bayes_pblsgm.likelihood.assembly import run_in_numpy
 from bayes_pblsgm.likelihood.blocks import Blocks
+from bayes_pblsgm.likelihood.lanes import WIDTH
 from bayes_pblsgm.likelihood.program import FACTOR, MEAN, Program, register_starts
+from bayes_pblsgm.likelihood.serial.structure import draw_residuals
 
 _MOST_CELLS = 1 << 18  # In one register, which bounds memory.
 
@@ -60,7 +61,7 @@ def new_deviations(chol: np.ndarray, scores: np.ndarray) -> np.ndarray:
 
 
 def draw_values(
-    coefficients: np.ndarray,
+    location: np.ndarray,
     chol: np.ndarray,
     exact_scores: np.ndarray,
     program: Program,
@@ -68,7 +69,7 @@ def draw_values(
     shape: tuple[int, ...],
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """One (person, occasion, outcome) data set, from what the kernel takes. `coefficients` are flat."""
+    """One (person, occasion, outcome) data set, from what the kernel takes. `location` has the identity as its basis."""
     n_people, _, n_outcomes = shape
     design = np.empty((n_people, blocks.design.shape[1]))
     design[blocks.person] = blocks.design.transpose(0, 2, 1)
@@ -76,5 +77,22 @@ def draw_values(
     times.reshape(-1, n_outcomes)[blocks.occasion] = blocks.times.transpose(0, 2, 1)
     others = rng.standard_normal((n_people, len(chol) - n_outcomes - exact_scores.shape[1]))
     deviations = new_deviations(chol, np.hstack([exact_scores, others]))
+    coefficients, serial = np.split(location, [len(location) - blocks.timing.shape[1]])
     curves = trajectories(program, coefficients.reshape(1, -1, 1 + design.shape[1]), design, deviations[None], times)
-    return curves[0] + residuals.draw(chol, shape, rng)
+    return curves[0] + _residuals(chol, serial.reshape(n_outcomes, len(serial) // n_outcomes), blocks, shape, rng)
+
+
+def _residuals(
+    chol: np.ndarray, serial: np.ndarray, blocks: Blocks, shape: tuple[int, ...], rng: np.random.Generator
+) -> np.ndarray:
+    """Drawn slot by slot, in which order the kernel has each person's visits."""
+    n_people, n_occasions, n_outcomes = shape
+    n_slots = np.diff(blocks.first_slot)
+    block = np.repeat(np.arange(len(n_slots)), n_slots)
+    slot, lane = np.nonzero(block[:, None] * WIDTH + np.arange(WIDTH) < n_people)
+    visits = blocks.person[block[slot], lane], slot - blocks.first_slot[block[slot]]
+    timing, result = np.zeros((*shape, serial.shape[1])), np.zeros(shape)
+    timing[visits] = blocks.timing[slot, :, lane].reshape(len(slot), *serial.shape)
+    drawn = draw_residuals(chol, serial, np.tile(np.arange(n_occasions), (n_people, 1)), timing, rng)
+    result.reshape(-1, n_outcomes)[blocks.occasion[slot, lane]] = drawn[visits]
+    return result

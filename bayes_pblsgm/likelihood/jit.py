@@ -65,6 +65,11 @@ def inner[F: Callable[..., Any]](function: F) -> F:
     return _njit(function, no_cpython_wrapper=True, forceinline=True, _nrt=False)
 
 
+def apart[F: Callable[..., Any]](function: F) -> F:
+    """An `inner` that stays a call, so that its code does not crowd callers that seldom need it."""
+    return _njit(function, no_cpython_wrapper=True, _nrt=False)
+
+
 def spliced[F: Callable[..., Any]](function: F) -> F:
     """Part of its only caller. Compiled apart, it would have all the helpers that it calls optimised once more."""
     return _njit(function, inline="always")

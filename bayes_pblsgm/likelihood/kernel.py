@@ -64,13 +64,13 @@ def _subtract_columns(work: Workspace, program: Program, source: LaneMatrix, wei
 
 
 @spliced
-def _deviance(work: Workspace, n: Sizes, program: Program, shared: _Population, n_slots: int, steady: bool) -> Lanes:
+def _deviance(work: Workspace, n: Sizes, program: Program, shared: _Population, n_slots: int, steady: bool, kind: int) -> Lanes:
     """−2 log p, but for the residuals' constant."""
     interpreter.run(program.forward, work.registers, n_slots)
     for column in range(n.columns):
         work.scratch[column] = work.coefficients[column][0] + work.factors[program.columns[column, FACTOR]]
     _subtract_columns(work, program, work.values, work.scratch, n_slots)
-    deviance = residuals.sum_moments(work, program, n_slots, steady)
+    deviance = residuals.sum_moments(work, program, n_slots, steady, kind)
     if shared.inverted:
         woodbury.set_inverted_system(work, shared.factor_precision, shared.first, shared.stop)
         deviance += shared.log_determinant
@@ -81,7 +81,7 @@ def _deviance(work: Workspace, n: Sizes, program: Program, shared: _Population, 
 
 @spliced
 def _differentiate(
-    work: Workspace, n: Sizes, program: Program, shared: _Population, n_slots: int, steady: bool, weight: Lanes
+    work: Workspace, n: Sizes, program: Program, shared: _Population, n_slots: int, steady: bool, kind: int, weight: Lanes
 ) -> None:
     """Go back through `_deviance` and `_condition`. Leaves each factor's score, and adds to the sums for Ψ and Θ."""
     first, stop = shared.first, shared.stop
@@ -92,8 +92,7 @@ def _differentiate(
     for column in range(n.columns):
         work.scratch[column] = work.u[program.columns[column, FACTOR]]
     _subtract_columns(work, program, work.residuals, work.scratch, n_slots)
-    residuals.differentiate(work, program, n_slots, steady)
-    residuals.add_gradient(work, program, n_slots, steady, weight)
+    residuals.differentiate(work, program, n_slots, steady, kind, weight)
     woodbury.add_gradient(work, first, stop, shared.inverted, weight)
     interpreter.run(program.backward, work.registers, n_slots)
     for q in range(first - 1, -1, -1):
@@ -110,18 +109,18 @@ def _sweep(
     blocks: Blocks,
     shared: _Population,
     inputs: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
-    outputs: tuple[np.ndarray, np.ndarray, np.ndarray],
+    outputs: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
 ) -> float:
     """Pass over every block and node. Fills the flat `outputs`, and returns the sum of the weights."""
-    (latent, values, weights, noise), (result, in_latent, deviations) = inputs, outputs
+    (latent, values, weights, noise), (result, in_latent, deviations, in_values) = inputs, outputs
     (n_nodes, n_people, first), stop, chol = latent.shape, shared.stop, shared.chol
-    transfer.load_population(work, n, program, shared.effects)
     all_weight = fill(0.0)
     for block in range(len(blocks.person)):
         person, count = blocks.person[block], min(WIDTH, n_people - block * WIDTH)
         n_slots, steady = blocks.first_slot[block + 1] - blocks.first_slot[block], blocks.steady[block] != 0
         transfer.load_block(work, n, blocks, block, values, shared.effects)
-        constant = residuals.load(work, blocks, block, shared.residual_precisions, shared.residual_constants)
+        constant = residuals.load(work, n, blocks, block, shared.residual_precisions, shared.residual_constants)
+        kind, block_weight = blocks.kind[block], fill(0.0)
         for q in range(first):
             work.expected_shifts[q] = work.shifts[program.exact[q, MEAN]][0]
         for node in range(n_nodes):
@@ -130,7 +129,7 @@ def _sweep(
                 for q in range(first):
                     work.latent[q] = gather(latent, person, offset * first + q, first)
                 _condition(work, program, chol, first, stop)
-            deviance = constant + _deviance(work, n, program, shared, n_slots, steady)
+            deviance = constant + _deviance(work, n, program, shared, n_slots, steady, kind)
             for i in range(count):
                 result[offset + person[i]] = -0.5 * lane(deviance, i)
             if len(noise):
@@ -141,14 +140,19 @@ def _sweep(
                     transfer.scatter(deviations, person, count, offset * stop + p, stop, work.factors[p] + work.u[p])
             if len(weights):
                 weight = gather(weights, person, offset, 1)
-                all_weight += weight
-                _differentiate(work, n, program, shared, n_slots, steady, weight)
+                block_weight += weight
+                _differentiate(work, n, program, shared, n_slots, steady, kind, weight)
                 transfer.add_effect_gradient(work, n, blocks, block, weight)
+                if len(in_values):
+                    transfer.add_value_gradient(work, n, blocks, block, weight, in_values)
                 for q in range(first):
                     gradient = fill(0.0)
                     for p in range(q, stop):
                         gradient += work.score[p] * chol[p, q]
                     transfer.scatter(in_latent, person, count, offset * first + q, first, weight * gradient)
+        if len(weights):
+            all_weight += block_weight
+            residuals.finish(work, n, blocks, block, block_weight)
     return total(all_weight)
 
 
@@ -163,13 +167,14 @@ def log_density(
     basis: np.ndarray,
     program: Program,
     blocks: Blocks,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    by_value: bool,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Evaluate every person at each node, a node being one value of their exact factors. Units are standard.
 
     Parameters
     ----------
     location : (location,)
-        The free means and effects.
+        The free means, effects and serial parameters.
     chol : (factor + outcome, factor + outcome)
         The lower Cholesky factors of the reparameterised Ψ and of Θ, on the diagonal.
     latent : (node, person, exact factor)
@@ -179,8 +184,10 @@ def log_density(
     weights : (node, person), or empty to skip the gradient
     noise : (node, person, factor), or empty to skip `deviations`
         Standard normals to draw people's factors, or zeros for their conditional means.
-    basis : (mean * (1 + term), location)
-        Takes `location` to each reparameterised mean and the effects on it.
+    basis : (mean * (1 + term) + outcome * serial parameter, location)
+        Takes `location` to each reparameterised mean and the effects on it, and then to the serial parameters.
+    by_value
+        Whether to find `in_values`, which is otherwise empty.
 
     Returns
     -------
@@ -189,25 +196,27 @@ def log_density(
         The gradient of the weighted sum.
     deviations : (node, person, factor)
         Of each person's factors from what their covariates predict.
+    in_values : (person, occasion, outcome)
     """
     shapes = location.shape, chol.shape, latent.shape, values.shape, weights.shape, noise.shape, basis.shape
     n = checked_sizes(shapes, program, blocks)
     (n_nodes, n_people, first), stop = latent.shape, n.factors - 1
-    effects = transfer.find_effects(n, basis, location)
+    buffer, work = transfer.allocate(n)
+    effects = transfer.load_population(work, n, program, basis, location, chol)
     inverted, chol_inverse, precision, log_determinant = population.invert_factors(chol, first, stop)
     precisions, constants = residuals.prepare(chol, stop, blocks.masks)
     shared = _Population(effects, chol, first, stop, inverted, precision, log_determinant, precisions, constants)
 
-    buffer, work = transfer.allocate(n)
     result, deviations = np.zeros((n_nodes, n_people)), np.zeros(noise.shape)
     in_latent = np.zeros((len(weights), n_people, first))
-    outputs = result.ravel(), in_latent.ravel(), deviations.ravel()
+    in_values = np.zeros((n_people * by_value, values.shape[1], n.outcomes))
+    outputs = result.ravel(), in_latent.ravel(), deviations.ravel(), in_values.ravel()
     all_weight = _sweep(work, n, program, blocks, shared, (latent, values, weights, noise), outputs)
     in_location, in_chol = transfer.collect_gradient(work, n, basis, chol)
     if inverted:
         population.differentiate_inverted(in_chol, chol_inverse, first, stop, all_weight)
     buffer[0] = 0.0  # numba frees an array after its last use, and the workspace only borrows this one.
-    return result, in_location, in_chol, in_latent, deviations
+    return result, in_location, in_chol, in_latent, deviations, in_values
 
 
 announce_compiling(log_density, "the likelihood")

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from numba.extending import register_jitable
 from pytensor.gradient import DisconnectedType, disconnected_type, grad_not_implemented
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
@@ -74,6 +75,18 @@ class VinePullback(_CompiledOp):
         return shapes[:2]
 
 
+@register_jitable
+def _evaluate(by_value: bool, inputs: tuple[np.ndarray, ...], constants: tuple[np.ndarray, ...]) -> Any:
+    weights, location, chol, scores, values, observed = inputs
+    basis, program, blocks = unpack(observed, constants)
+    if values.shape != observed.shape:
+        raise InputError(OTHER_DATA)
+    parameters = location.copy(), chol.copy(), scores.copy().reshape((1, *scores.shape))
+    data = np.ascontiguousarray(values), weights.copy(), np.zeros((0, 0, 0))
+    found = linked_kernel(*parameters, *data, basis, program, blocks, bool(by_value))
+    return found[0][0], found[1], found[2], found[3][0] if len(weights) else np.zeros(scores.shape), found[5]
+
+
 class LogDensity(_CompiledOp):
     """The kernel. Inputs: (1 or 0, person) weights, location, chol, scores, values, observed cells, then `pack`.
 
@@ -81,7 +94,7 @@ class LogDensity(_CompiledOp):
     and scores. With no row of weights the gradients are skipped, and are zero.
     """
 
-    output_ndims = (1, 1, 2, 2)
+    output_ndims: tuple[int, ...] = (1, 1, 2, 2)
 
     @staticmethod
     def compute(
@@ -93,27 +106,39 @@ class LogDensity(_CompiledOp):
         observed: np.ndarray,
         *constants: np.ndarray,
     ) -> tuple[np.ndarray, ...]:
-        basis, program, blocks = unpack(observed, constants)
-        if values.shape != observed.shape:
-            raise InputError(OTHER_DATA)
-        latent, values = scores.copy().reshape((1, *scores.shape)), np.ascontiguousarray(values)
-        densities, in_location, in_chol, in_latent, _ = linked_kernel(
-            location.copy(), chol.copy(), latent, values, weights.copy(), np.zeros((0, 0, 0)), basis, program, blocks
-        )
-        return densities[0], in_location, in_chol, in_latent[0] if len(weights) else np.zeros(scores.shape)
+        return _evaluate(False, (weights, location, chol, scores, values, observed), constants)[:4]
 
     def infer_shape(self, node: Apply, shapes: Any) -> Any:
-        return [shapes[4][:1], *shapes[1:4]]
+        return [shapes[4][:1], *shapes[1 : len(self.output_ndims)]]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[1 <= position <= 4] * 4 for position in range(len(node.inputs))]
+        return [[1 <= position <= 4] * len(self.output_ndims) for position in range(len(node.inputs))]
 
     def pullback(self, inputs: Sequence[Variable], outputs: Any, cotangents: Any) -> Any:
         if not all(isinstance(cotangent.type, DisconnectedType) for cotangent in cotangents[1:]):
             raise NotImplementedError("The growth likelihood has no second derivatives.")
         gradients = self.make_node(cotangents[0][None], *inputs[1:]).outputs[1:]
-        in_values = grad_not_implemented(self, 4, inputs[4])
-        return [disconnected_type(), *gradients, in_values, *(disconnected_type() for _ in inputs[5:])]
+        if len(gradients) < 4:
+            gradients.append(grad_not_implemented(self, 4, inputs[4]))
+        return [disconnected_type(), *gradients, *(disconnected_type() for _ in inputs[5:])]
+
+
+class LogDensityByValue(LogDensity):
+    """With the gradient in the values as a further output, for a model in which some of them are parameters."""
+
+    output_ndims = (1, 1, 2, 2, 3)
+
+    @staticmethod
+    def compute(
+        weights: np.ndarray,
+        location: np.ndarray,
+        chol: np.ndarray,
+        scores: np.ndarray,
+        values: np.ndarray,
+        observed: np.ndarray,
+        *constants: np.ndarray,
+    ) -> tuple[np.ndarray, ...]:
+        return _evaluate(True, (weights, location, chol, scores, values, observed), constants)
 
 
 @register_specialize
@@ -123,7 +148,7 @@ def share_forward_pass(fgraph: Any, node: Apply) -> Any:
     if any(fgraph.clients[output] for output in node.outputs[1:]):
         return None
     for other, _ in fgraph.clients[node.inputs[1]]:
-        twin = other is not node and isinstance(other.op, LogDensity) and other.inputs[1:] == node.inputs[1:]
+        twin = other is not node and other.op == node.op and other.inputs[1:] == node.inputs[1:]
         if twin and node.outputs[0] not in ancestors([other.inputs[0]]):
             return {node.outputs[0]: other.outputs[0]}
     return None

@@ -17,18 +17,18 @@ CONSTANT_NDIMS = {
     "cells": 3,
     "basis": 2,
     **dict(zip(Program._fields, (2, 2, 1, 1, 2, 2), strict=True)),
-    **dict(zip(Blocks._fields, (2, 1, 3, 3, 2, 2, 1, 2), strict=True)),
+    **dict(zip(Blocks._fields, (2, 1, 3, 3, 2, 2, 1, 2, 3, 1), strict=True)),
 }
 
 
 def _link() -> Any:
     """Made on import, since a model from a cache needs the symbol to exist."""
     require_compiler()
-    reals = {"basis", "constants", "design", "times"}
+    reals = {"basis", "constants", "design", "times", "timing"}
     arrays = {name: np.zeros((0,) * ndim, float if name in reals else int) for name, ndim in CONSTANT_NDIMS.items()}
     program, blocks = (kind(*(arrays[name] for name in kind._fields)) for kind in (Program, Blocks))
     inputs = (np.zeros((0,) * ndim) for ndim in (1, 2, 3, 3, 2, 3))
-    return by_symbol(log_density, *inputs, arrays["basis"], program, blocks)
+    return by_symbol(log_density, *inputs, arrays["basis"], program, blocks, False)
 
 
 linked_kernel = _link()
@@ -45,4 +45,5 @@ def unpack(observed: np.ndarray, constants: tuple[np.ndarray, ...]) -> tuple[np.
     if not same_cells(c(observed), c(a[0])):
         raise InputError(OTHER_DATA)
     program = Program(c(a[2]), c(a[3]), c(a[4]), c(a[5]), c(a[6]), c(a[7]))
-    return c(a[1]), program, Blocks(c(a[8]), c(a[9]), c(a[10]), c(a[11]), c(a[12]), c(a[13]), c(a[14]), c(a[15]))
+    by_slot = c(a[11]), c(a[12]), c(a[13])
+    return c(a[1]), program, Blocks(c(a[8]), c(a[9]), c(a[10]), *by_slot, c(a[14]), c(a[15]), c(a[16]), c(a[17]))

@@ -1,6 +1,6 @@
-"""The residual structure: independent over time, with one covariance Θ between the outcomes of an occasion.
+"""The residual structure: one covariance Θ between the outcomes of an occasion, and any `serial` part over time.
 
-Only this file knows what a person's residual covariance R = W⁻¹ is. It turns columns of loadings Z and residuals r
+Only this file and `serial` know what a person's residual covariance R = W⁻¹ is. It turns loadings Z and residuals r
 into the moments that `woodbury` takes, and the factors' distribution back into gradients in Z and in Θ. In the
 workspace, a matrix for each occasion has its entry (k, other) in the row ``k * n_outcomes + other``.
 
@@ -17,7 +17,9 @@ from bayes_pblsgm.likelihood.elementary import dot
 from bayes_pblsgm.likelihood.jit import helper, inner, spliced
 from bayes_pblsgm.likelihood.lanes import WIDTH, Lanes, LaneVector, after, fill, gather, no_unrolling, total
 from bayes_pblsgm.likelihood.program import AS_A_WHOLE, FACTOR, FREELY, MOVES, Program
-from bayes_pblsgm.likelihood.workspace import Workspace
+from bayes_pblsgm.likelihood.workspace import Sizes, Workspace
+from bayes_pblsgm.likelihood.serial import cells, direct, filtered, moments, products
+from bayes_pblsgm.likelihood.serial.layout import DIRECT, FILTERED, INDEPENDENT
 
 
 @helper
@@ -52,7 +54,7 @@ def prepare(chol: np.ndarray, start: int, masks: np.ndarray) -> tuple[np.ndarray
 
 
 @inner
-def load(work: Workspace, blocks: Blocks, block: int, precisions: np.ndarray, constants: np.ndarray) -> Lanes:
+def load(work: Workspace, n: Sizes, blocks: Blocks, block: int, precisions: np.ndarray, constants: np.ndarray) -> Lanes:
     """Copy a block's share of what `prepare` gave into the workspace, and return each person's ``log|2πR|``."""
     n_outcomes, first = precisions.shape[1], blocks.first_slot[block]
     n_slots, constant = blocks.first_slot[block + 1] - first, fill(0.0)
@@ -69,7 +71,8 @@ def load(work: Workspace, blocks: Blocks, block: int, precisions: np.ndarray, co
                 else:
                     value = fill(precisions[pattern[0], k, other])
                 work.precision[k * n_outcomes + other][j], work.precision[other * n_outcomes + k][j] = value, value
-    return constant * float(n_slots) if blocks.steady[block] else constant
+    constant = constant * float(n_slots) if blocks.steady[block] else constant
+    return constant if blocks.kind[block] == INDEPENDENT else cells.load(work, n, blocks, block, constant)
 
 
 @inner
@@ -83,9 +86,13 @@ def _weigh_residuals(work: Workspace, n_outcomes: int, n_slots: int, steady: boo
 
 
 @inner
-def sum_moments(work: Workspace, program: Program, n_slots: int, steady: bool) -> Lanes:
+def sum_moments(work: Workspace, program: Program, n_slots: int, steady: bool, kind: int) -> Lanes:
     """Find A = ZᵀWZ and b = ZᵀWr, and return rᵀWr."""
     first_column, columns, n_outcomes = program.first_column, program.columns, len(program.first_column) - 1
+    if kind == FILTERED:
+        return moments.sum_moments(work, first_column, columns, n_slots)
+    if kind == DIRECT:
+        direct.whiten(work.serial, work.loadings, work.residuals, first_column, n_slots)
     z, squares = work.loadings, fill(0.0)
     _weigh_residuals(work, n_outcomes, n_slots, steady)
     for k in range(n_outcomes):
@@ -107,8 +114,8 @@ def sum_moments(work: Workspace, program: Program, n_slots: int, steady: bool) -
 
 
 @inner
-def differentiate(work: Workspace, program: Program, n_slots: int, steady: bool) -> None:
-    """From e = r - Zu in ``work.residuals``, find the gradients in the coefficients and in the loadings.
+def _differentiate_columns(work: Workspace, program: Program, n_slots: int, steady: bool, all_move: bool) -> None:
+    """Find the gradients in the coefficients, and in the loadings that move.
 
     They are ``ZᵀWe`` and ``We(coefficients + u)ᵀ - WZC``. Unless `steady`, this also leaves each occasion's
     ``eeᵀ + ZCZᵀ`` in ``work.spread``.
@@ -119,11 +126,12 @@ def differentiate(work: Workspace, program: Program, n_slots: int, steady: bool)
     for k in range(n_outcomes):
         spreads = 0 if steady else k + 1
         for column in range(first_column[k], first_column[k + 1]):
-            p, moves, gradient = columns[column, FACTOR], columns[column, MOVES] == FREELY, work.in_loadings[column]
+            p, gradient = columns[column, FACTOR], work.in_loadings[column]
+            moves = all_move or columns[column, MOVES] == FREELY
             work.in_coefficients[column][0] = work.score[p] = dot(z[column], work.weighted[k], n_slots)
             own = work.coefficients[column][0] + work.factors[p] + work.u[p]
-            if columns[column, MOVES] == AS_A_WHOLE:  # The level's loading is 1, so its moments are sums over visits.
-                level = columns[first_column[k], FACTOR]
+            if columns[column, MOVES] == AS_A_WHOLE and not moves:
+                level = columns[first_column[k], FACTOR]  # Its loading is 1, so its moments are sums over visits.
                 summed = own * work.score[level]
                 for theirs in range(len(columns)):
                     summed -= work.a[level][columns[theirs, FACTOR]] * work.c[p][columns[theirs, FACTOR]]
@@ -162,7 +170,7 @@ def _sum_spread(work: Workspace, program: Program, n_slots: int) -> None:
 
 
 @inner
-def add_gradient(work: Workspace, program: Program, n_slots: int, steady: bool, weight: Lanes) -> None:
+def _add_gradient(work: Workspace, program: Program, n_slots: int, steady: bool, weight: Lanes) -> None:
     """Add twice the gradient in Θ, the sum over occasions of ``(W spread - I)W``, to its lower triangle."""
     w, product, n_outcomes = work.precision, work.scratch, len(program.first_column) - 1
     count, occasions_each = (1, float(n_slots)) if steady else (n_slots, 1.0)
@@ -179,30 +187,57 @@ def add_gradient(work: Workspace, program: Program, n_slots: int, steady: bool, 
                 work.in_residual[k][other] += weight * dot(product, w[q * n_outcomes + other], count)
 
 
+@spliced
+def differentiate(work: Workspace, program: Program, n_slots: int, steady: bool, kind: int, weight: Lanes) -> None:
+    """From e = r - Zu in ``work.residuals``: the gradients in the columns and in R, and We in ``work.weighted``.
+
+    `finish` must follow, once for the block.
+    """
+    if kind == FILTERED:
+        moments.differentiate(work, program.first_column, program.columns, n_slots, kind, weight)
+    else:
+        _differentiate_columns(work, program, n_slots, steady, kind == DIRECT)
+        _add_gradient(work, program, n_slots, steady, weight)
+        if kind == DIRECT:
+            direct.carry_back(work, program.first_column, n_slots, weight)
+
+
+@spliced
+def finish(work: Workspace, n: Sizes, blocks: Blocks, block: int, weight: Lanes) -> None:
+    """Add a block's gradient in the serial parameters. `weight` is the sum over its nodes."""
+    if blocks.kind[block] != INDEPENDENT:
+        cells.add_gradient(work, n, blocks, block, weight)
+
+
 @inner
 def weigh(
-    work: Workspace, n_outcomes: int, n_slots: int, steady: bool, k: int, x: LaneVector, result: LaneVector
+    work: Workspace, n_outcomes: int, n_slots: int, steady: bool, kind: int, k: int, x: LaneVector, result: LaneVector
 ) -> None:
     """Add Wx to the flat (outcome * slot) `result`, for an x that is zero but in outcome k."""
-    for other in range(n_outcomes):
-        w, target = work.precision[k * n_outcomes + other], after(result, other * n_slots)
-        for j in range(n_slots):
-            target[j] += w[0 if steady else j] * x[j]
-
-
-@inner
-def add_products(work: Workspace, n_outcomes: int, n_slots: int, a: LaneVector, b: LaneVector) -> None:
-    """Twice the gradient in R is ``E[(We)(We)ᵀ] - W``. Add what ``abᵀ + baᵀ`` in the first term does to Θ's."""
-    for k in range(n_outcomes):
+    if kind == FILTERED:
+        filtered.weigh(work.serial, n_outcomes, n_slots, k, x, result)
+    elif kind == DIRECT:
+        direct.weigh(work.serial, work.precision, n_outcomes, n_slots, steady, k, x, result)
+    else:
         for other in range(n_outcomes):
-            product = dot(after(a, k * n_slots), after(b, other * n_slots), n_slots)
-            work.in_residual[max(k, other)][min(k, other)] += product * (2.0 if k == other else 1.0)
+            w, target = work.precision[k * n_outcomes + other], after(result, other * n_slots)
+            for j in range(n_slots):
+                target[j] += w[0 if steady else j] * x[j]
 
 
 @inner
-def subtract_precision(work: Workspace, n_outcomes: int, n_slots: int, steady: bool, weight: Lanes) -> None:
-    """The second term: see `add_products`."""
-    for k in range(n_outcomes):
+def add_products(work: Workspace, n_outcomes: int, n_slots: int, kind: int, a: LaneVector, b: LaneVector) -> None:
+    """Twice the gradient in R is ``E[(We)(We)ᵀ] - W``. Add what ``abᵀ + baᵀ`` in the first term does to Θ's."""
+    if kind == INDEPENDENT:
+        products.add_to_theta(work.in_residual, n_outcomes, n_slots, a, b)
+    else:
+        products.add(work.serial, work.in_residual, n_outcomes, n_slots, kind, a, b)
+
+
+@inner
+def subtract_precision(work: Workspace, n_outcomes: int, n_slots: int, steady: bool, kind: int, weight: Lanes) -> None:
+    """The second term, but for what `finish` adds: see `add_products`."""
+    for k in range(0 if kind == FILTERED else n_outcomes):
         for other in range(k + 1):
             for j in range(n_slots):
                 work.in_residual[k][other] -= weight * work.precision[k * n_outcomes + other][0 if steady else j]
@@ -217,9 +252,3 @@ def collect_gradient(work: Workspace, chol: np.ndarray, start: int, in_chol: np.
             in_theta = total(work.in_residual[max(k, other)][min(k, other)])
             for q in range(start, start + k + 1):
                 in_chol[start + k, q] += in_theta * chol[start + other, q]
-
-
-def draw(chol: np.ndarray, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
-    """Residuals of `shape` (..., person, occasion, outcome), for a `chol` with the same leading axes."""
-    n_outcomes = shape[-1]
-    return rng.standard_normal(shape) @ np.swapaxes(chol[..., None, -n_outcomes:, -n_outcomes:], -1, -2)

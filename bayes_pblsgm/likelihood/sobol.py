@@ -1,11 +1,11 @@
 """Exact knots that the grid cannot take, such as three, integrated by running the kernel at Sobol points."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
-from bayes_pblsgm.likelihood.exact import ExactLikelihood, split
+from bayes_pblsgm.likelihood.blocks import People
+from bayes_pblsgm.likelihood.exact import ExactLikelihood
 from bayes_pblsgm.likelihood.gaussian import GaussianLikelihood
 from bayes_pblsgm.likelihood.program import Program
 
@@ -45,7 +45,7 @@ class _Group:
     def with_gradient(self, location: np.ndarray, chol: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         # Fisher's identity: the marginal gradient is the posterior mean of the conditional one.
         densities, scores, probabilities = self._integrate(location, chol, self._count)
-        _, in_location, in_chol, _, _ = self.given.evaluate(location, chol, scores, probabilities)
+        _, in_location, in_chol, *_ = self.given.evaluate(location, chol, scores, probabilities)
         return densities.sum(), in_location, in_chol
 
     def moments(self, location: np.ndarray, chol: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -78,10 +78,8 @@ class _Group:
 
 
 class SobolLikelihood(ExactLikelihood[_Group]):
-    """`arrays` are the times, values and design of `GaussianLikelihood`."""
-
-    def __init__(self, program: Program, basis: np.ndarray, arrays: Sequence[np.ndarray], count: int) -> None:
-        self.groups = [_Group(GaussianLikelihood(program, basis, *part), count) for part in split(arrays, _GROUP)]
+    def __init__(self, program: Program, basis: np.ndarray, people: People, count: int) -> None:
+        self.groups = [_Group(GaussianLikelihood(program, basis, part), count) for part in people.split(_GROUP)]
 
     def adapt(self, locations: np.ndarray, chols: np.ndarray) -> None:
         self._each(lambda group: group.adapt(locations, chols))

@@ -7,6 +7,7 @@ from bayes_pblsgm.likelihood.blocks import Blocks
 from bayes_pblsgm.likelihood.jit import helper, inner
 from bayes_pblsgm.likelihood.lanes import (
     LANE_BYTES,
+    WIDTH,
     Lanes,
     fill,
     gather,
@@ -17,6 +18,7 @@ from bayes_pblsgm.likelihood.lanes import (
     vector_at,
 )
 from bayes_pblsgm.likelihood.program import Program
+from bayes_pblsgm.likelihood.serial import cells
 from bayes_pblsgm.likelihood.workspace import Sizes, Workspace, carve
 
 
@@ -33,23 +35,23 @@ def allocate(n: Sizes) -> tuple[np.ndarray, Workspace]:
 
 
 @helper
-def find_effects(n: Sizes, basis: np.ndarray, location: np.ndarray) -> np.ndarray:
-    """(mean, 1 + term): each mean, then the effects on it."""
+def load_population(
+    work: Workspace, n: Sizes, program: Program, basis: np.ndarray, location: np.ndarray, chol: np.ndarray
+) -> np.ndarray:
+    """Returns (mean, 1 + term): each mean, then the effects on it."""
     no_unrolling()
-    effects = np.zeros((n.means, 1 + n.terms))
-    flat = effects.ravel()
+    flat, count = np.zeros(len(basis)), n.means * (1 + n.terms)
     for row in range(len(flat)):
         for column in range(len(location)):
             flat[row] += basis[row, column] * location[column]
-    return effects
-
-
-@inner
-def load_population(work: Workspace, n: Sizes, program: Program, effects: np.ndarray) -> None:
+    effects = flat[:count].reshape((n.means, 1 + n.terms))
+    if n.serial:
+        cells.load_population(work.serial, n, flat[count:], chol)
     for i in range(len(program.constants)):
         work.constants[i][0] = fill(program.constants[i])
     for mean in range(n.means):
         work.means[mean][0] = fill(effects[mean, 0])
+    return effects
 
 
 @inner
@@ -80,6 +82,16 @@ def add_effect_gradient(work: Workspace, n: Sizes, blocks: Blocks, block: int, w
 def scatter(target: np.ndarray, person: np.ndarray, count: int, start: int, stride: int, value: Lanes) -> None:
     for i in range(count):
         target[start + stride * person[i]] = lane(value, i)
+
+
+@inner
+def add_value_gradient(work: Workspace, n: Sizes, blocks: Blocks, block: int, weight: Lanes, result: np.ndarray) -> None:
+    """Add ``-We`` to the flat (person * occasion * outcome) `result`. It is 0 in spare lanes."""
+    for slot in range(blocks.first_slot[block], blocks.first_slot[block + 1]):
+        for k in range(n.outcomes):
+            gradient = weight * work.weighted[k][slot - blocks.first_slot[block]]
+            for i in range(WIDTH):
+                result[blocks.occasion[slot, i] * n.outcomes + k] -= lane(gradient, i)
 
 
 @helper

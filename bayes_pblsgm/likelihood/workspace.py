@@ -2,15 +2,19 @@
 
 from typing import NamedTuple
 
-from bayes_pblsgm.likelihood.jit import helper
+from bayes_pblsgm.likelihood.jit import helper, inner
 from bayes_pblsgm.likelihood.lanes import LANE_BYTES, LaneMatrix, LaneVector, matrix_at, vector_at
 from bayes_pblsgm.likelihood.program import register_starts
+from bayes_pblsgm.likelihood.serial.layout import FILTER
 
 compiled_register_starts = helper(register_starts)
 
 
 class Sizes(NamedTuple):
-    """`factors` counts a spare one, which belongs to the columns that have none, and stays at 0."""
+    """`factors` counts a spare one, which belongs to the columns that have none, and stays at 0.
+
+    `serial` counts each outcome's parameters of serial residuals, and is 0 without them.
+    """
 
     slots: int
     outcomes: int
@@ -19,6 +23,7 @@ class Sizes(NamedTuple):
     columns: int
     registers: int
     factors: int
+    serial: int
 
 
 class Workspace(NamedTuple):
@@ -62,12 +67,21 @@ class Workspace(NamedTuple):
     solved: LaneVector
     inverse_pivot: LaneVector
     l_inverse: LaneVector
-    # Sums over the blocks: (factor, factor), (outcome, outcome) and (mean, 1 + term).
+    # Sums over the blocks: (factor, factor), (outcome, outcome), and (mean, 1 + term) with the serial
+    # parameters' after it.
     in_chol: LaneMatrix
     in_residual: LaneMatrix
     in_effects: LaneMatrix
     # (slot or column,)
     scratch: LaneVector
+    # See `serial.layout`.
+    serial: LaneMatrix
+
+
+@inner
+def first_column_row(n_outcomes: int) -> int:
+    """Of `Workspace.serial`."""
+    return FILTER + 3 * n_outcomes
 
 
 @helper
@@ -77,7 +91,8 @@ def carve(address: int, n: Sizes) -> tuple[Workspace, int, int]:
     row, vector = LANE_BYTES * slots, LANE_BYTES * n.factors
     by_outcome, by_pair, square = row * n.outcomes, row * n.outcomes * n.outcomes, vector * n.factors
     start = compiled_register_starts(n.outcomes, n.means, n.columns)
-    outcomes = address + row * n.registers
+    serial, cells = address + row * n.registers, (n.outcomes * max(n.slots, n.outcomes, n.serial)) | 1
+    outcomes = serial + (LANE_BYTES * cells * (first_column_row(n.outcomes) + n.columns + 1) if n.serial else 0)
     pairs = outcomes + 3 * by_outcome
     scratch = pairs + 2 * by_pair
     unweighted = scratch + LANE_BYTES * max(slots, n.columns)
@@ -122,5 +137,6 @@ def carve(address: int, n: Sizes) -> tuple[Workspace, int, int]:
         in_residual=matrix_at(in_residual, n.outcomes),
         in_effects=matrix_at(in_effects, 1 + n.terms),
         scratch=vector_at(scratch),
+        serial=matrix_at(serial, cells),
     )
-    return work, squares + 4 * square, in_effects + LANE_BYTES * n.means * (1 + n.terms)
+    return work, squares + 4 * square, in_effects + LANE_BYTES * (n.means * (1 + n.terms) + n.outcomes * n.serial)

@@ -22,7 +22,7 @@ class Coordinates:
     """Means and effects; logits of the knots between their bounds; softplus SDs; logits of partial correlations."""
 
     def __init__(self, spec: Spec, priors: StandardPriors) -> None:
-        self.priors, self._n_means = priors, len(spec.means)
+        self.priors, self._spec = priors, spec
         ends = np.cumsum([0, priors.mean.shape[1], priors.knot.shape[1], priors.sd.shape[1], len(priors.vine.plan)])
         self.means, self.knots, self.sds, self.pairs = (slice(*ends[i : i + 2]) for i in range(4))
         self.size = int(ends[-1])
@@ -64,8 +64,8 @@ class Coordinates:
         leading, side = sd.shape[:-1], sd.shape[-1]
         draws = zip(sd.reshape(-1, side), shares.reshape(-1, shares.shape[-1]), strict=True)
         chols = np.array([cholesky(*draw, self.priors.vine.plan) for draw in draws])
-        coefficients = np.concatenate([mean, knot], axis=-1) @ self.priors.basis.T
-        return Parameters(coefficients.reshape(*leading, self._n_means, -1), chols.reshape(*leading, side, side))
+        location = np.concatenate([mean, knot], axis=-1) @ self.priors.basis.T
+        return self._spec.parameters(location, chols.reshape(*leading, side, side))
 
     def parameters(self, x: np.ndarray) -> Parameters:
         """For `x` with any leading axes."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from bayes_pblsgm.curves.base import weighted_sum
 from bayes_pblsgm.model.factors import indices
+from bayes_pblsgm.model.serial import in_user_terms
 from bayes_pblsgm.model.spec import Parameters, Spec
 
 
@@ -57,20 +58,21 @@ def _sd_and_correlation(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 @np.errstate(all="ignore")  # A zero variance or a zero rate gives a NaN, which the checks on a fit report.
 def to_original(spec: Spec, parameters: Parameters) -> dict[str, np.ndarray]:
     """The inverse transformation. Keys are the names of the posterior's variables."""
-    coefficients, chol = parameters
+    coefficients, chol, serial = parameters
     means, n_factors = coefficients[..., 0], len(spec.factors)
     jacobian = _jacobian(spec, means, anchored=True)
     factor_cov = _square(_factor_map(spec, jacobian) @ chol[..., :n_factors, :n_factors])
     residual_cov = _square(spec.scaling.value_scale[:, None] * chol[..., n_factors:, n_factors:])
     factor_sd, factor_corr = _sd_and_correlation(factor_cov)
+    residual_sd, residual_corr = _sd_and_correlation(residual_cov)
     result = {
         "factor_mean": (jacobian @ means[..., None])[..., 0] + _offsets(spec),
         "factor_sd": factor_sd,
         "factor_cov": factor_cov,
         "factor_corr": factor_corr,
         "residual_cov": residual_cov,
-        "residual_corr": _sd_and_correlation(residual_cov)[1],
-    }
+        "residual_corr": residual_corr,
+    } | in_user_terms(spec.serial, serial, residual_sd)
     if spec.knots:
         result |= _at_knots(spec, means)
     if spec.data.terms:
@@ -107,7 +109,7 @@ def triangulate(root: np.ndarray) -> np.ndarray:
 def from_original(
     spec: Spec, mean: np.ndarray, factor_cov: np.ndarray, residual_cov: np.ndarray, effect: np.ndarray
 ) -> Parameters:
-    """The forward transformation of one set of values, shaped as `to_original` returns them."""
+    """The forward transformation of one set of values, shaped as `to_original` returns them. Serial ones are 0."""
     n_outcomes, n_factors = len(spec.curves), len(spec.factors)
     centred, shapes = mean - _offsets(spec), [factor.index for factor in spec.means if factor.parameter.is_shape]
     # Dividing, as the times were divided, keeps a knot that is on a measurement time exactly on it.
@@ -120,7 +122,7 @@ def from_original(
     root = np.linalg.solve(_factor_map(spec, jacobian), lower_root(factor_cov))
     chol[:n_factors, :n_factors] = triangulate(root)
     chol[n_factors:, n_factors:] = lower_root(residual_cov) / spec.scaling.value_scale[:, None]
-    return Parameters(np.column_stack([means, effects]), chol)
+    return Parameters(np.column_stack([means, effects]), chol, np.zeros((n_outcomes, spec.serial.width)))
 
 
 def people_to_original(spec: Spec, coefficients: np.ndarray, design: np.ndarray, deviations: np.ndarray) -> np.ndarray:

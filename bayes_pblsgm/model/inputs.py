@@ -28,7 +28,7 @@ def data_inputs(
     """`program` takes the place of the model's own. With `nobody` observed, the model's density is its prior."""
     data, people = spec.data, slice(0 if nobody else None)
     observed, values = data.observed[people], np.nan_to_num(spec.scaling.values(data.values[people]))
-    blocks = make_blocks(spec.scaling.times(data.times[people]), spec.design()[people])
+    blocks = make_blocks(spec.people().take(people))
     if nobody:
         blocks = blocks._replace(steady=blocks.steady[people])
     constants = pack(observed, priors.basis, program or spec.program(), blocks)

@@ -1,4 +1,4 @@
-"""The free means and effects, and the coefficients that they stand for."""
+"""The free means, effects and serial parameters, and the entries of `Parameters.location` that they stand for."""
 
 from collections.abc import Collection
 from itertools import compress
@@ -7,16 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_pblsgm.errors import InputError
-from bayes_pblsgm.model.spec import Spec
+from bayes_pblsgm.model.serial import free_parameters
+from bayes_pblsgm.model.spec import Parameters, Spec
 
 
 class Location(NamedTuple):
-    """One free mean or effect. Its value in the user's units is ``offset + unit * standard value``.
+    """One free parameter. Its value in the user's units is ``offset + unit * standard value``.
 
     Attributes
     ----------
-    direction : (mean, 1 + term)
-        The coefficients that one standard unit of it adds.
+    direction : Parameters
+        What one standard unit of it adds.
     breadth : float
         How large it can plausibly be, in standard units.
     """
@@ -24,27 +25,35 @@ class Location(NamedTuple):
     name: str
     unit: float
     offset: float
-    direction: np.ndarray
+    direction: Parameters
     breadth: float
 
 
+def _nothing(spec: Spec) -> Parameters:
+    return spec.parameters(np.zeros(spec.location_size), np.zeros((0, 0)))
+
+
 def locations(spec: Spec, overridden: Collection[str] = ()) -> list[Location]:
-    """The means but the knots, then the effects, then the knots. `overridden` names the user's priors."""
+    """The means but the knots, the effects, the serial ones, then the knots. `overridden` names the user's priors."""
     means = {}
     for factor in spec.means:
-        direction = np.zeros((len(spec.means), 1 + len(spec.data.terms)))
-        direction[factor.index, 0] = 1
+        direction = _nothing(spec)
+        direction.coefficients[factor.index, 0] = 1
         name = f"factor_mean[{factor.reparam_label}]"
         means[factor] = Location(name, factor.reparam_unit, factor.offset, direction, factor.parameter.mean_scale)
     knots = [means.pop(knot) for knot in spec.knots]
     terms, outcomes = range(len(spec.data.terms)), range(len(spec.curves))
     effects = [item for term in terms for k in outcomes for item in _effects(spec, k, term, overridden)]
-    return [*means.values(), *effects, *knots]
+    serial = []
+    for name, scale, place in free_parameters(spec.serial, spec.data.outcomes):
+        serial.append(Location(name, 1.0, 0.0, _nothing(spec), scale))
+        serial[-1].direction.serial[place] = 1
+    return [*means.values(), *effects, *serial, *knots]
 
 
 def basis(items: list[Location]) -> np.ndarray:
     """See `kernel.log_density`."""
-    return np.column_stack([item.direction.ravel() for item in items])
+    return np.column_stack([item.direction.location for item in items])
 
 
 def _effects(spec: Spec, k: int, term: int, overridden: Collection[str]) -> list[Location]:
@@ -81,8 +90,8 @@ def _effects(spec: Spec, k: int, term: int, overridden: Collection[str]) -> list
     items = []
     for factor, row, column in zip(own, frame, np.linalg.inv(frame).T, strict=True):
         if factor in shifted:
-            direction = np.zeros((len(spec.means), 1 + len(spec.data.terms)))
-            direction[spec.span(k), 1 + term] = column
+            direction = _nothing(spec)
+            direction.coefficients[spec.span(k), 1 + term] = column
             unit = (factor.reparam_unit if centred else factor.unit) / spec.scaling.term_scale[term]
             breadth = 1.0 if centred else float(np.abs(row).sum())
             items.append(Location((at_centre if centred else names)[factor], unit, 0.0, direction, breadth))

@@ -1,7 +1,7 @@
 """Which curves are fitted to which data, and the standard units that the model works in."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,13 +12,16 @@ from bayes_pblsgm.curves.base import Curve
 from bayes_pblsgm.curves.parameters import Variation
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.likelihood.blocks import People
 from bayes_pblsgm.likelihood.exact import STANDARD
 from bayes_pblsgm.likelihood.gaussian import GaussianLikelihood
 from bayes_pblsgm.likelihood.grid.bends import find_bends
 from bayes_pblsgm.likelihood.grid.marginal import GridLikelihood
 from bayes_pblsgm.likelihood.program import Program, make_program
+from bayes_pblsgm.likelihood.serial.structure import Serial
 from bayes_pblsgm.likelihood.sobol import SobolLikelihood
 from bayes_pblsgm.model.factors import Factor, Scaling, list_factors
+from bayes_pblsgm.model.serial import ResidualChoice, free_parameters, make_serial, require_chain
 
 DEFAULT_SMOOTHING = 0.05  # In standard deviations of the times.
 
@@ -36,18 +39,20 @@ class Parameters(NamedTuple):
         are not.
     chol : (..., factor + outcome, factor + outcome)
         The lower Cholesky factors of Ψ and Θ, on the diagonal. `Spec.rows` says which row is which.
+    serial : (..., outcome, parameter)
+        See `serial.layout`. With independent residuals of one size, its last axis is empty.
     """
 
     coefficients: np.ndarray
     chol: np.ndarray
+    serial: np.ndarray
 
     def take(self, index: object) -> "Parameters":
-        return Parameters(self.coefficients[index], self.chol[index])  # type: ignore[call-overload]
+        return Parameters(*(part[index] for part in self))  # type: ignore[call-overload]
 
     def flatten(self) -> "Parameters":
         """With one leading axis."""
-        coefficients, chol = self
-        return Parameters(coefficients.reshape(-1, *coefficients.shape[-2:]), chol.reshape(-1, *chol.shape[-2:]))
+        return Parameters(*(part.reshape(self.chol[..., 0, 0].size, *part.shape[-2:]) for part in self))
 
     def thin(self, count: int) -> "Parameters":
         """At most `count` evenly spaced draws, on one leading axis."""
@@ -56,8 +61,9 @@ class Parameters(NamedTuple):
 
     @property
     def location(self) -> np.ndarray:
-        """The coefficients as the likelihood takes them when it has no other basis."""
-        return self.coefficients.reshape(*self.coefficients.shape[:-2], -1)
+        """The coefficients and the serial parameters, as the likelihood takes them when it has no other basis."""
+        parts = self.coefficients, self.serial
+        return np.concatenate([x.reshape(*x.shape[:-2], x.shape[-2] * x.shape[-1]) for x in parts], axis=-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +83,7 @@ class Spec:
     scaling: Scaling
     ramp: np.ndarray
     affected: np.ndarray
+    serial: Serial = field(default_factory=Serial)
 
     @cached_property
     def means(self) -> list[Factor]:
@@ -144,7 +151,23 @@ class Spec:
     def n_parameters(self) -> int:
         n_factors, n_outcomes = len(self.factors), len(self.curves)
         covariances = (n_factors * (n_factors + 1) + n_outcomes * (n_outcomes + 1)) // 2
-        return len(self.means) + int(self.affected.sum()) + covariances
+        n_serial = len(list(free_parameters(self.serial, self.data.outcomes)))
+        return len(self.means) + int(self.affected.sum()) + covariances + n_serial
+
+    @property
+    def n_coefficients(self) -> int:
+        """Of the entries of `Parameters.location`. The serial parameters follow them."""
+        return len(self.means) * (1 + len(self.data.terms))
+
+    @property
+    def location_size(self) -> int:
+        return self.n_coefficients + len(self.curves) * self.serial.width
+
+    def parameters(self, location: np.ndarray, chol: np.ndarray) -> Parameters:
+        """The inverse of `Parameters.location`."""
+        (coefficients, serial), leading = np.split(location, [self.n_coefficients], axis=-1), location.shape[:-1]
+        by_outcome = serial.reshape(*leading, len(self.curves), self.serial.width)
+        return Parameters(coefficients.reshape(*leading, len(self.means), 1 + len(self.data.terms)), chol, by_outcome)
 
     def observed_times(self, k: int) -> np.ndarray:
         """All of an outcome's measurement times, in standard units."""
@@ -158,19 +181,24 @@ class Spec:
         columns = [fitted.columns(covariate.values) for fitted, covariate in pairs]
         return np.hstack([np.empty((data.n_people, 0)), *columns]) / self.scaling.term_scale
 
+    def people(self, data: GrowthData | None = None) -> People:
+        """The fitted data, or other people's, in standard units."""
+        if data is not None:
+            require_chain(self.serial, data)
+        data = data or self.data
+        scaled = self.scaling.times(data.times), self.scaling.values(data.values)
+        return People(*scaled, self.design(data), *self.serial.lay_out(data.times))
+
     def likelihood(
         self, basis: np.ndarray | None = None, *, data: GrowthData | None = None, nodes: int | None = STANDARD
     ) -> Likelihood:
         """The likelihood in standard units. With no `nodes`, it is conditional on any exact knots."""
-        data = data or self.data
-        if basis is None:
-            basis = np.eye(len(self.means) * (1 + len(self.data.terms)))
-        arrays = self.scaling.times(data.times), self.scaling.values(data.values), self.design(data)
+        basis, people = np.eye(self.location_size) if basis is None else basis, self.people(data)
         if not (nodes and self.exact):
-            return GaussianLikelihood(self.program(), basis, *arrays)
+            return GaussianLikelihood(self.program(), basis, people)
         if bends := find_bends(self.curves):
-            return GridLikelihood(self.program(), self.program(bends=bends.mean.tolist()), bends, basis, arrays, nodes)
-        return SobolLikelihood(self.program(), basis, arrays, nodes)
+            return GridLikelihood(self.program(), self.program(bends=bends.mean.tolist()), bends, basis, people, nodes)
+        return SobolLikelihood(self.program(), basis, people, nodes)
 
     @cached_property
     def log_jacobian(self) -> np.ndarray:
@@ -192,7 +220,12 @@ class Spec:
 
 
 def make_spec(
-    data: GrowthData, choice: CurveChoice, knot_smoothing: float | None, effects: EffectChoice | None
+    data: GrowthData,
+    choice: CurveChoice,
+    knot_smoothing: float | None,
+    effects: EffectChoice | None,
+    residuals: ResidualChoice = None,
+    sd_flexibility: int | None = None,
 ) -> Spec:
     curves = resolve_curves(choice, data.outcomes)
     _check_identified(data, curves)
@@ -207,9 +240,8 @@ def make_spec(
         ramp = knot_smoothing / time_scale
     else:
         raise InputError(f"knot_smoothing is a width in units of time, so it cannot be {knot_smoothing}.")
-    return Spec(
-        data, curves, scaling, ramp, _affected(data, list_factors(data.outcomes, curves, scaling), effects or {})
-    )
+    affected = _affected(data, list_factors(data.outcomes, curves, scaling), effects or {})
+    return Spec(data, curves, scaling, ramp, affected, make_serial(data, residuals, sd_flexibility))
 
 
 def simpler_curve(curve: Curve, times: int) -> str | None:

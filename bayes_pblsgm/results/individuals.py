@@ -8,7 +8,6 @@ import pandas as pd
 
 from bayes_pblsgm.data.new_people import covariate_row
 from bayes_pblsgm.data.panel import GrowthData
-from bayes_pblsgm.likelihood import residuals
 from bayes_pblsgm.likelihood.exact import STANDARD
 from bayes_pblsgm.likelihood.generate import new_deviations, trajectories
 from bayes_pblsgm.model.factors import indices

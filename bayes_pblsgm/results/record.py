@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import combinations, product
+from itertools import chain, combinations, product
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -16,11 +16,13 @@ from bayes_pblsgm.inference.quadrature import Quadrature
 from bayes_pblsgm.inference.settings import Settings
 from bayes_pblsgm.model.frames import to_original
 from bayes_pblsgm.model.priors import Priors
+from bayes_pblsgm.model.serial import label, lags, sd_times
 from bayes_pblsgm.model.spec import Parameters, Spec
 
 if TYPE_CHECKING:
     import xarray as xr
 
+_SERIAL_DIMS = {"residual_autocorr": ("lag",), "residual_sd_at": ("sd_time",)}
 DIMS = {
     "factor_mean": ("mean",),
     "level_at_knot": ("knot_outcome",),
@@ -32,6 +34,7 @@ DIMS = {
     "factor_corr": ("factor", "factor_bis"),
     "residual_cov": ("outcome", "outcome_bis"),
     "residual_corr": ("outcome", "outcome_bis"),
+    **_SERIAL_DIMS,
     "reparam_mean": ("reparam",),
     "reparam_cov": ("reparam_factor", "reparam_factor_bis"),
 }
@@ -50,6 +53,8 @@ def coordinates(spec: Spec) -> dict[str, list[str]]:
         "reparam": [factor.reparam_label for factor in spec.means],
         "knot_outcome": [knot.turn for knot in spec.knots],
         "term": list(spec.data.terms),
+        "lag": [label(outcomes[k], gap) for k, gap in lags(spec.serial)],
+        "sd_time": [label(outcomes[k], time) for k, time in sd_times(spec.serial)],
         **paired,
         **{f"{dim}_bis": labels for dim, labels in paired.items()},
     }
@@ -68,8 +73,8 @@ def by_row(spec: Spec, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
                 continue
             if name == "explained" and not spec.affected[spec.factors[index[0]].index].any():
                 continue
-            label = ", ".join(labels[dim][i] for dim, i in zip(dims, index, strict=True))
-            rows[f"{name}[{label}]"] = values[name].T[index[::-1]].T
+            inside = ", ".join(labels[dim][i] for dim, i in zip(dims, index, strict=True))
+            rows[f"{name}[{inside}]"] = values[name].T[index[::-1]].T
     return rows
 
 
@@ -165,10 +170,13 @@ class Record:
 
     def __post_init__(self) -> None:
         if self.added:
-            labels = coordinates(self.spec)
-            taken = {*self.added.data_vars} & {*DIMS, *labels}
+            # Programs that are older than serial residuals may have given their own variables those names.
+            unused = set() if self.spec.serial.width else {*_SERIAL_DIMS, *chain(*_SERIAL_DIMS.values())}
+            labels = {dim: own for dim, own in coordinates(self.spec).items() if dim not in unused}
+            names = set(DIMS) - unused
+            taken = {*self.added.data_vars} & {*names, *labels}
             taken |= {
-                x for x in self.added.dims if x in DIMS or (x in labels and list(self.added[x].values) != labels[x])
+                x for x in self.added.dims if x in names or (x in labels and list(self.added[x].values) != labels[x])
             }
             if taken:
                 raise InputError(

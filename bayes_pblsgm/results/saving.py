@@ -22,6 +22,7 @@ from bayes_pblsgm.inference.estimate import Estimate
 from bayes_pblsgm.inference.modes import Rival
 from bayes_pblsgm.inference.quadrature import Quadrature
 from bayes_pblsgm.inference.settings import Settings
+from bayes_pblsgm.likelihood.serial.structure import Serial
 from bayes_pblsgm.model.distributions import FAMILIES
 from bayes_pblsgm.model.factors import Scaling, list_factors
 from bayes_pblsgm.model.frames import triangulate
@@ -42,8 +43,9 @@ _DRAWS, _MODE, _ERRORS, _PRIOR = _GROUPS = (
     "parameters_from_prior",
 )
 _DATA = ("time_origin", "time_label", "notes", "warnings", "labels")
-_MODEL = ("curves", "scaling", "ramp", "effects", "priors", "chosen_priors")
-_VARIABLES = ("means", "effects", "factor_root", "residual_root", "added_log_prior")
+_LIMITS = ("floor", "ceiling")
+_MODEL = ("curves", "scaling", "ramp", "effects", "priors", "chosen_priors", "serial")
+_VARIABLES = ("means", "effects", "factor_root", "residual_root", "added_log_prior", "serial")
 
 
 class _LaterRelease(Exception):
@@ -69,7 +71,7 @@ def write(record: Record, idata: xr.DataTree, path: str | os.PathLike[str], over
 
 def _named(spec: Spec, parameters: Parameters, leading: tuple[str, ...]) -> xr.Dataset:
     """In standard units and the reparameterised frame. A root is any matrix whose square is the covariance."""
-    (coefficients, chol), n_factors = parameters, len(spec.factors)
+    (coefficients, chol, serial), n_factors = parameters, len(spec.factors)
     rows = [factor.row for factor in spec.factors]
     variables = {
         "means": ((*leading, "reparam"), coefficients[..., 0]),
@@ -78,6 +80,8 @@ def _named(spec: Spec, parameters: Parameters, leading: tuple[str, ...]) -> xr.D
     }
     if spec.data.terms:
         variables["effects"] = (*leading, "reparam", "term"), coefficients[..., 1:]
+    if spec.serial.width:
+        variables["serial"] = (*leading, "outcome", "serial_parameter"), serial
     return dataset(spec, variables)
 
 
@@ -92,7 +96,8 @@ def _from_named(spec: Spec, group: Any) -> Parameters:
     for block, name in ((slice(n_factors), "factor_root"), (slice(n_factors, None), "residual_root")):
         root = stored[name].values
         chol[..., block, block] = triangulate(root) if np.triu(root, 1).any() else root
-    return Parameters(np.concatenate([means, effects], axis=-1), chol)
+    serial = stored["serial"].values if spec.serial.width else np.zeros((*means.shape[:-2], len(spec.curves), 0))
+    return Parameters(np.concatenate([means, effects], axis=-1), chol, serial)
 
 
 def _describe(record: Record) -> dict[str, Any]:
@@ -115,6 +120,10 @@ def _describe(record: Record) -> dict[str, Any]:
         "priors": {name: [type(prior).__name__, asdict(prior)] for name, prior in record.priors.items()},
         "chosen_priors": sorted(record.priors.chosen),
     }
+    if spec.serial.width:  # Only where they are used, so that an earlier release opens all other fits.
+        by_outcome = _without(vars(spec.serial), "gap").items()
+        model["serial"] = {"gap": spec.serial.gap} | {name: by_name(data.outcomes, x) for name, x in by_outcome if x}
+    facts = {name: getattr(data, name) for name in (*_DATA, *(name for name in _LIMITS if getattr(data, name)))}
     run = {
         "method": record.method,
         "rivals": [
@@ -132,7 +141,7 @@ def _describe(record: Record) -> dict[str, Any]:
         "estimate": estimate
         and _without(estimate._asdict(), "point", "standard_errors") | {"bounds": by_name(knots, estimate.bounds.T)},
     }
-    return {"data": {name: getattr(data, name) for name in _DATA} | {"levels": levels}, "model": model, "run": run}
+    return {"data": facts | {"levels": levels}, "model": model, "run": run}
 
 
 def _describe_refit(refit: Refit) -> dict[str, Any]:
@@ -186,7 +195,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Record, xr.DataTree]:
 
 
 def _restore_data(saved: dict[str, Any], tree: Any) -> GrowthData:
-    _require_known(saved, (*_DATA, "levels"))
+    _require_known(saved, (*_DATA, *_LIMITS, "levels"))
     values, constants = tree["observed_data"]["y"], tree["constant_data"]
     covariates = (
         Covariate(
@@ -195,7 +204,7 @@ def _restore_data(saved: dict[str, Any], tree: Any) -> GrowthData:
         for name, levels in saved["levels"].items()
     )
     facts: dict[str, Any] = {
-        name: tuple(saved[name]) if isinstance(saved[name], list) else saved[name] for name in _DATA
+        name: tuple(saved[name]) if isinstance(saved[name], list) else saved[name] for name in saved if name != "levels"
     }
     return GrowthData(
         outcomes=tuple(map(str, values["outcome"].values)),
@@ -205,6 +214,16 @@ def _restore_data(saved: dict[str, Any], tree: Any) -> GrowthData:
         covariates=tuple(covariates),
         **facts,
     )
+
+
+def _restore_serial(model: dict[str, Any], data: GrowthData) -> Serial:
+    saved = model.get("serial", {})
+    _require_known(saved, vars(Serial()))
+    repeats, nodes, frames = (
+        [saved[name][outcome] for outcome in data.outcomes] if name in saved else []
+        for name in ("repeats", "nodes", "frames")
+    )
+    return Serial(saved.get("gap", 0.0), tuple(repeats), tuple(map(np.array, nodes)), tuple(map(np.array, frames)))
 
 
 def _restore_model(saved: dict[str, Any], data: GrowthData) -> tuple[Spec, Priors]:
@@ -220,7 +239,7 @@ def _restore_model(saved: dict[str, Any], data: GrowthData) -> tuple[Spec, Prior
     curves = resolve_curves(saved["curves"], data.outcomes)
     means = list_factors(data.outcomes, curves, scaling)
     affected = np.array([[factor.label in saved["effects"][term] for term in data.terms] for factor in means], bool)
-    spec = Spec(data, curves, scaling, in_order(saved["ramp"], data.outcomes), affected)
+    spec = Spec(data, curves, scaling, in_order(saved["ramp"], data.outcomes), affected, _restore_serial(saved, data))
     priors = Priors(spec, {name: FAMILIES[family](**fields) for name, (family, fields) in saved["priors"].items()})
     priors.chosen = frozenset(saved["chosen_priors"])
     return spec, priors

@@ -11,6 +11,7 @@ from bayes_pblsgm.results.chain_statistics import ess_bulk, ess_tail, r_hat
 from bayes_pblsgm.results.record import Record, by_row
 
 _RANGES = {"factor_sd": (0, np.inf), "factor_corr": (-1, 1), "residual_corr": (-1, 1), "explained": (0, 1)}
+_RANGES |= {"residual_autocorr": (0, 1), "residual_sd_at": (0, np.inf)}
 
 
 def tails(prob: float) -> tuple[float, float]:

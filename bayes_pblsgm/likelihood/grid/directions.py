@@ -37,7 +37,7 @@ def prepare(work: Workspace, store: Storage, n: Layout, program: Program, root: 
                 if outer == ONE or step != 0:
                     multiple = work.coefficients[column][0] if outer == ONE else fill(step)
                     add_multiple(own, multiple, work.loadings[column], n.slots)
-            residuals.weigh(work, n.outcomes, n.slots, n.steady, k, own, direction)
+            residuals.weigh(work, n.outcomes, n.slots, n.steady, n.kind, k, own, direction)
         _follow(store, n, x, latent - latent, n.cells, min(latent, n.inner), direction)
         square = dot(x, direction, n.cells) + (0.0 if outer == ONE else 1.0)
         if outer < 0:
@@ -74,14 +74,14 @@ def set_products(store: Storage, n: Layout, node: int, k: int, x: LaneVector, re
 def follow_bend(work: Workspace, store: Storage, n: Layout, node: int, k: int) -> None:
     bend, direction = store.bends[node], store.bend_directions[node]
     set_to_zero(direction, n.cells + n.inner)
-    residuals.weigh(work, n.outcomes, n.slots, n.steady, k, bend, direction)
+    residuals.weigh(work, n.outcomes, n.slots, n.steady, n.kind, k, bend, direction)
     _follow(store, n, bend, k * n.slots, n.slots, n.inner, direction)
 
 
 @inner
 def add_pair(work: Workspace, store: Storage, n: Layout, a: LaneVector, b: LaneVector) -> None:
     """The gradient needs the second moments of a random direction. Add ``abᵀ + baᵀ`` to them."""
-    residuals.add_products(work, n.outcomes, n.slots, a, b)
+    residuals.add_products(work, n.outcomes, n.slots, n.kind, a, b)
     for latent in range(n.inner):
         target, in_a, in_b = store.expected[latent], a[n.cells + latent], b[n.cells + latent]
         for j in range(n.cells):
@@ -114,7 +114,7 @@ def finish_sums(work: Workspace, store: Storage, n: Layout, weight: Lanes) -> No
             for j in range(length):
                 partner[j] = 0.5 * (partner[j] + expected[j])
         add_pair(work, store, n, direction, partner)
-    residuals.subtract_precision(work, n.outcomes, n.slots, n.steady, weight)
+    residuals.subtract_precision(work, n.outcomes, n.slots, n.steady, n.kind, weight)
 
 
 @inner

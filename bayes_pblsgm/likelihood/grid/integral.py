@@ -116,14 +116,13 @@ def integrate(
         raise InputError(OTHER_DATA)
     axes, b_rows, registers = _checked_axes(program, bends, sizes)
     n_factors, n_knots = sizes.factors - 1, axes.n_knots
-    n_inner, effects = n_factors - 2 * n_knots, transfer.find_effects(sizes, basis, location)
-    root = latents.turn(chol, n_factors, b_rows)
+    n_inner, root = n_factors - 2 * n_knots, latents.turn(chol, n_factors, b_rows)
     precisions, constants = residuals.prepare(chol, n_factors, blocks.masks)
     buffer, work = transfer.allocate(sizes)
     most = guides.most_nodes(largest) if n_knots == 2 else largest
     own_buffer, store = storage.allocate(sizes, n_inner, registers, most, most if n_knots == 2 else 1)
     set_to_zero(store.in_root[0], sizes.factors * (n_inner + OUTER))
-    transfer.load_population(work, sizes, program, effects)
+    effects = transfer.load_population(work, sizes, program, basis, location, chol)
     result, found, scores = np.zeros(n_people), np.zeros((n_people, 5)), np.zeros((len(uniforms), 2))
     flat_found, flat_scores, half = found.ravel(), scores.ravel(), fill(0.5)
     wanted, zero = (len(weights) > 0, len(uniforms) > 0), 0 * n_people  # Each literal would compile `scatter` again.
@@ -133,9 +132,9 @@ def integrate(
         if not counts[person[0]]:
             continue
         slots = blocks.first_slot[block + 1] - blocks.first_slot[block]
-        n = Layout(sizes.outcomes, slots, blocks.steady[block] != 0, sizes.outcomes * slots, n_inner)
+        n = Layout(sizes.outcomes, slots, blocks.steady[block] != 0, blocks.kind[block], sizes.outcomes * slots, n_inner)
         transfer.load_block(work, sizes, blocks, block, values, effects)
-        constant = residuals.load(work, blocks, block, precisions, constants)
+        constant = residuals.load(work, sizes, blocks, block, precisions, constants)
         interpreter.run(program.forward, work.registers, slots)
         constant += directions.prepare(work, store, n, program, root)
         _set_coefficients(work, store, n, program, axes, root)
@@ -158,6 +157,7 @@ def integrate(
         if len(weights):
             _differentiate(work, store, n, program, axes, root, weight)
             transfer.add_effect_gradient(work, sizes, blocks, block, fill(1.0))
+            residuals.finish(work, sizes, blocks, block, weight)
 
     in_location, in_chol = transfer.collect_gradient(work, sizes, basis, chol)
     in_root = np.empty((n_factors, n_inner + OUTER))

@@ -1,13 +1,12 @@
 """The grid for NumPy callers, with as many nodes for each person as their own data need."""
 
-from collections.abc import Sequence
 from copy import copy
 from typing import NamedTuple
 
 import numpy as np
 
-from bayes_pblsgm.likelihood.blocks import Blocks, make_blocks
-from bayes_pblsgm.likelihood.exact import FINE, STANDARD, ExactLikelihood, split
+from bayes_pblsgm.likelihood.blocks import Blocks, People, make_blocks
+from bayes_pblsgm.likelihood.exact import FINE, STANDARD, ExactLikelihood
 from bayes_pblsgm.likelihood.gaussian import GaussianLikelihood
 from bayes_pblsgm.likelihood.grid.bends import Bends
 from bayes_pblsgm.likelihood.grid.integral import integrate
@@ -28,8 +27,7 @@ class _Group(NamedTuple):
     given: GaussianLikelihood
     apart: Program
     bends: Bends
-    times: np.ndarray
-    design: np.ndarray
+    people: People
     guides: np.ndarray
     nodes: np.ndarray
     blocks: Blocks
@@ -37,7 +35,7 @@ class _Group(NamedTuple):
     def with_nodes(self, nodes: np.ndarray) -> "_Group":
         alike = not np.ptp(nodes)
         return self._replace(
-            nodes=nodes, blocks=self.given.blocks if alike else make_blocks(self.times, self.design, nodes)
+            nodes=nodes, blocks=self.given.blocks if alike else make_blocks(self.people, nodes)
         )
 
     def integrate(
@@ -100,7 +98,7 @@ class _Group(NamedTuple):
 
 
 class GridLikelihood(ExactLikelihood[_Group]):
-    """`apart` is the `program` without the `bends`. `arrays` are as `GaussianLikelihood` takes them."""
+    """`apart` is the `program` without the `bends`."""
 
     def __init__(
         self,
@@ -108,14 +106,14 @@ class GridLikelihood(ExactLikelihood[_Group]):
         apart: Program,
         bends: Bends,
         basis: np.ndarray,
-        arrays: Sequence[np.ndarray],
+        people: People,
         count: int,
     ) -> None:
         self.count, self.groups = count, []
-        for times, values, design in split(arrays, _GROUP):
-            given = GaussianLikelihood(program, basis, times, values, design)
-            start = np.tile(_PRIOR, (len(times), 1)), np.full(len(times), count), given.blocks
-            self.groups.append(_Group(given, apart, bends, times, design, *start))
+        for part in people.split(_GROUP):
+            given, size = GaussianLikelihood(program, basis, part), len(part.times)
+            start = np.tile(_PRIOR, (size, 1)), np.full(size, count), given.blocks
+            self.groups.append(_Group(given, apart, bends, part, *start))
 
     @property
     def nodes(self) -> np.ndarray:

@@ -33,6 +33,7 @@ class Layout(NamedTuple):
     outcomes: int
     slots: int
     steady: bool
+    kind: int
     cells: int
     inner: int
 
