@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from bayes_pblsgm.model.coordinates import POPULATION, SCORES, Coordinates
+from bayes_pblsgm.model.coordinates import LATENTS, POPULATION, Coordinates
 from bayes_pblsgm.model.prior_draws import draw_variables
 from bayes_pblsgm.model.priors import Priors
 from bayes_pblsgm.model.spec import Parameters, Spec
@@ -36,18 +36,20 @@ class Additions(NamedTuple):
 
 
 def added_variables(model: "pm.Model") -> list[Any]:
-    return [rv for rv in model.free_RVs if rv.name not in (*POPULATION, SCORES)]
+    return [rv for rv in model.free_RVs if rv.name not in (*POPULATION, *LATENTS)]
 
 
-def _is_on_scores(term: Any) -> bool:
+def _is_on_latents(term: Any) -> bool:
     from pytensor.graph.traversal import ancestors
 
-    return SCORES in {item.name for item in ancestors([term])}
+    return any(item.name in LATENTS for item in ancestors([term]))
 
 
-def samples_scores(spec: Spec, model: "pm.Model | None") -> bool:
-    """Whether NUTS has to sample people's knots: the grid cannot take them, or a Potential speaks of them."""
-    return bool(spec.exact) and (not spec.on_grid or any(map(_is_on_scores, model.potentials if model else ())))
+def samples_latents(spec: Spec, model: "pm.Model | None") -> bool:
+    """Whether NUTS has to sample censored values, or people's knots: the grid cannot take them, or a Potential has them."""
+    if spec.censored:
+        return True
+    return bool(spec.exact) and (not spec.on_grid or any(map(_is_on_latents, model.potentials if model else ())))
 
 
 def find_additions(model: "pm.Model | None", priors: Priors, draws: Mapping[str, np.ndarray]) -> Additions | None:
@@ -58,9 +60,9 @@ def find_additions(model: "pm.Model | None", priors: Priors, draws: Mapping[str,
     import pymc as pm
 
     # People's scores are integrated out of a fit's log prior, and so is a term on them.
-    terms = [term for term in model.potentials if not _is_on_scores(term)]
+    terms = [term for term in model.potentials if not _is_on_latents(term)]
     terms += [pm.logp(rv, rv, warn_rvs=False) for rv in added]
-    log_prior = _summed(model, terms, [name for name in draws if name != SCORES])
+    log_prior = _summed(model, terms, [name for name in draws if name not in LATENTS])
     flat = {
         name: values.reshape(values.shape[0] * values.shape[1], *values.shape[2:]) for name, values in draws.items()
     }

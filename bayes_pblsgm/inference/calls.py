@@ -50,7 +50,7 @@ _vectorised = numba.njit(fastmath={"reassoc", "contract"}, forceinline=True, **N
 
 
 @_vectorised
-def _position(u: np.ndarray, centre: np.ndarray, root: np.ndarray, follow: np.ndarray, own: np.ndarray) -> np.ndarray:
+def _position(u: np.ndarray, centre: np.ndarray, root: np.ndarray, follow: np.ndarray, own: np.ndarray, places: np.ndarray) -> np.ndarray:
     x, n = centre.copy(), len(root)
     scores = x[n:]
     for i in range(n):
@@ -59,16 +59,13 @@ def _position(u: np.ndarray, centre: np.ndarray, root: np.ndarray, follow: np.nd
             x[j] += step * root[i, j]
         for j in range(len(scores)):
             scores[j] += step * follow[i, j]
-    for person in range(len(own)):
-        start = n + person * own.shape[1]
-        for p in range(own.shape[1]):
-            for q in range(p + 1):
-                x[start + p] += own[person, p, q] * u[start + q]
+    for i in range(len(own)):
+        x[places[i, 0]] += own[i] * u[places[i, 1]]
     return x
 
 
 @_vectorised
-def _pullback(gradient: np.ndarray, root: np.ndarray, follow: np.ndarray, own: np.ndarray) -> np.ndarray:
+def _pullback(gradient: np.ndarray, root: np.ndarray, follow: np.ndarray, own: np.ndarray, places: np.ndarray) -> np.ndarray:
     result, n = np.zeros(len(gradient)), len(root)
     in_scores = gradient[n:]
     for i in range(n):
@@ -78,28 +75,25 @@ def _pullback(gradient: np.ndarray, root: np.ndarray, follow: np.ndarray, own: n
         for j in range(len(in_scores)):
             total += follow[i, j] * in_scores[j]
         result[i] = total
-    for person in range(len(own)):
-        start = n + person * own.shape[1]
-        for p in range(own.shape[1]):
-            for q in range(p + 1):
-                result[start + q] += own[person, p, q] * gradient[start + p]
+    for i in range(len(own)):
+        result[places[i, 1]] += own[i] * gradient[places[i, 0]]
     return result
 
 
 @entry
-def position(u: np.ndarray, centre: np.ndarray, root: np.ndarray, follow: np.ndarray, own: np.ndarray) -> np.ndarray:
-    return _position(u, centre, root, follow, own)
+def position(u: np.ndarray, centre: np.ndarray, root: np.ndarray, follow: np.ndarray, own: np.ndarray, places: np.ndarray) -> np.ndarray:
+    return _position(u, centre, root, follow, own, places)
 
 
 @entry
-def pullback(gradient: np.ndarray, root: np.ndarray, follow: np.ndarray, own: np.ndarray) -> np.ndarray:
-    return _pullback(gradient, root, follow, own)
+def pullback(gradient: np.ndarray, root: np.ndarray, follow: np.ndarray, own: np.ndarray, places: np.ndarray) -> np.ndarray:
+    return _pullback(gradient, root, follow, own, places)
 
 
 @entry
 def whitened(
-    table: np.ndarray, u: np.ndarray, centre: np.ndarray, root: np.ndarray, follow: np.ndarray, own: np.ndarray
+    table: np.ndarray, u: np.ndarray, centre: np.ndarray, root: np.ndarray, follow: np.ndarray, own: np.ndarray, places: np.ndarray
 ) -> tuple[float, np.ndarray]:
     """All three steps in one call, so that a chain gives up and takes back the GIL once for each gradient."""
-    value, gradient = _call(table, _position(u, centre, root, follow, own))
-    return value.item(), _pullback(gradient, root, follow, own)
+    value, gradient = _call(table, _position(u, centre, root, follow, own, places))
+    return value.item(), _pullback(gradient, root, follow, own, places)

@@ -17,7 +17,7 @@ from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.inference.machine_code import Density, MachineCode
 from bayes_pblsgm.likelihood.jit import CACHE_DIRECTORY
 from bayes_pblsgm.likelihood.program import Program
-from bayes_pblsgm.model.coordinates import POPULATION, SCORES, Coordinates
+from bayes_pblsgm.model.coordinates import BEYOND, LATENTS, POPULATION, SCORES, Coordinates
 from bayes_pblsgm.model.inputs import NO_SCORES, data_inputs, prior_inputs
 from bayes_pblsgm.model.priors import Priors
 from bayes_pblsgm.model.spec import Spec
@@ -36,7 +36,7 @@ _WITH_POTENTIALS: "WeakKeyDictionary[pm.Model, dict[object, MachineCode]]" = Wea
 def log_posterior(
     spec: Spec, priors: Priors, model: "pm.Model | None" = None, program: Program | None = None
 ) -> Density:
-    """Over the population's coordinates, and then people's scores for any exact knots.
+    """Over the population's coordinates, and then people's scores for any exact knots, and any censored values.
 
     `model` is the factory's, if the user may have added to it. `program` takes the place of its own.
     """
@@ -54,17 +54,18 @@ def log_prior(spec: Spec, priors: Priors, model: "pm.Model | None" = None) -> De
         scores = {NO_SCORES: np.zeros((spec.data.n_people, len(spec.exact)))}
         return _users_density(spec, priors, model, scores, prior_only=True)
     data = prior_inputs(standard) | data_inputs(spec, standard, nobody=True)
-    return Density(_plain_code(spec, priors, scores=False), _shapes(spec, priors), data)
+    return Density(_plain_code(spec.without_exact_knots().uncensored(), priors), _shapes(spec, priors), data)
 
 
 def _shapes(spec: Spec, priors: Priors) -> dict[str, tuple[int, ...]]:
     frame = Coordinates(spec, priors.standardised())
     sizes = ((part.stop - part.start,) for part in (frame.means, frame.knots, frame.sds, frame.pairs))
-    return {**dict(zip(POPULATION, sizes, strict=True)), SCORES: (spec.data.n_people, len(spec.exact))}
+    latents = {SCORES: (spec.data.n_people, len(spec.exact)), BEYOND: (np.count_nonzero(spec.data.censored),)}
+    return dict(zip(POPULATION, sizes, strict=True)) | latents
 
 
 def _has_potentials(model: "pm.Model") -> bool:
-    if foreign := {rv.name for rv in model.basic_RVs} - {*POPULATION, SCORES, "y"}:
+    if foreign := {rv.name for rv in model.basic_RVs} - {*POPULATION, *LATENTS, "y"}:
         raise InputError(
             f"pymc_model has added variables {sorted(foreign)}. Sample it with pm.sample, "
             "and give the result to model.from_draws."
@@ -83,17 +84,16 @@ def _users_density(
     return Density(compiled[key], _shapes(spec, priors), data_of(model) | data)
 
 
-def _plain_code(spec: Spec, priors: Priors, *, scores: bool = True) -> MachineCode:
-    """The graph of the factory's model as it was built. Without `scores`, people's exact knots are data."""
-    kind = "scores" if spec.exact and scores else "knots" if spec.knots else "no_knots"
+def _plain_code(spec: Spec, priors: Priors) -> MachineCode:
+    """The graph of the factory's model as it was built."""
+    kind = ("scores" if spec.exact else "knots" if spec.knots else "no_knots") + "_censored" * spec.censored
     if kind not in _PLAIN:
         path = CACHE_DIRECTORY / f"graph_{kind}_{_graph_key()}.bin"
         if not (code := MachineCode.load(path)):
             from bayes_pblsgm.inference.graph import compile_graph
             from bayes_pblsgm.model.factory import build_pymc_model
 
-            variant = spec if scores else spec.without_exact_knots()
-            code, portable = compile_graph(build_pymc_model(variant, Priors(variant, priors)))
+            code, portable = compile_graph(build_pymc_model(spec, Priors(spec, priors)))
             if portable:
                 code.save(path)
         _PLAIN[kind] = code

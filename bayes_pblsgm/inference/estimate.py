@@ -44,6 +44,11 @@ class QuickFit(NamedTuple):
 
 
 def require_quadrature(spec: Spec) -> None:
+    if spec.censored:
+        raise InputError(
+            "MAP and ML cannot take values that are censored at a floor or a ceiling: their likelihood is an integral, "
+            "which only NUTS does exactly. Use sample() (--method nuts)."
+        )
     if (count := len(spec.exact)) > 2:
         raise InputError(
             f"MAP and ML integrate over at most two exact knots, and this model has {count}. "

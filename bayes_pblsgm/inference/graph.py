@@ -25,7 +25,7 @@ from pytensor.tensor.elemwise import Elemwise
 from bayes_pblsgm.inference.calls import NO_WRAPPERS, RESULT
 from bayes_pblsgm.inference.machine_code import Input, MachineCode
 from bayes_pblsgm.likelihood.jit import announce_compiling
-from bayes_pblsgm.model.coordinates import SCORES
+from bayes_pblsgm.model.coordinates import LATENTS, SCORES
 from bayes_pblsgm.model.inputs import NO_SCORES
 
 
@@ -66,7 +66,7 @@ def compile_graph(model: pm.Model, *, prior_only: bool = False) -> tuple[Machine
 
     With `prior_only` it has only the population's variables and the Potentials, and any scores are data.
     """
-    free = [rv for rv in model.free_RVs if not (prior_only and rv.name == SCORES)]
+    free = [rv for rv in model.free_RVs if not (prior_only and rv.name in LATENTS)]
     values = [model.rvs_to_values[rv] for rv in free]
     logp = pm.pytensorf.rewrite_pregrad(model.logp([*free, *model.potentials] if prior_only else None))
     gradient = pt.concatenate([part.ravel() for part in pytensor.grad(logp, values)])  # type: ignore[union-attr]

@@ -27,21 +27,26 @@ class Rival(NamedTuple):
     error: float | None = None
 
 
-def find_modes(
-    spec: Spec, surface_of: Callable[[Spec, int], Surface], *, nodes: int = STANDARD
-) -> tuple[Surface, list[Mode]]:
+def find_modes[S: Surface](
+    spec: Spec, surface_of: Callable[[Spec, int], S], *, nodes: int = STANDARD
+) -> tuple[S, list[Mode]]:
     """The surface, and its modes from the best down. Exact knots start from their linearised fit."""
     surface = surface_of(spec.without_exact_knots(), nodes)
     modes = _rivals(surface, _explore(surface))
     if spec.exact:
         linearised, surface = surface, surface_of(spec, COARSE)
-        tolerance = 0.3 if spec.on_grid else 2.0
-        modes = _rivals(surface, [maximise(surface, surface.carry_over(linearised, x.x), tolerance) for x in modes[:3]])
+        modes = exact_modes(surface, linearised, modes)
         if nodes > COARSE:
             surface, coarse = surface_of(spec, nodes), surface
             modes = _rivals(surface, [_refine(surface, coarse, mode) for mode in modes])
         surface.adapt(modes[0].x)
     return surface, modes
+
+
+def exact_modes(surface: Surface, linearised: Surface, modes: list[Mode]) -> list[Mode]:
+    """From the best few of the `linearised` surface's."""
+    tolerance = 0.3 if surface.spec.on_grid else 2.0
+    return _rivals(surface, [maximise(surface, surface.carry_over(linearised, x.x), tolerance) for x in modes[:3]])
 
 
 def describe_rivals(surface: Surface, modes: list[Mode]) -> list[Rival]:

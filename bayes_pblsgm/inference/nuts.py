@@ -8,7 +8,7 @@ import numpy as np
 from rich.console import Console
 from rich.progress import Progress
 
-from bayes_pblsgm.inference.additions import samples_scores
+from bayes_pblsgm.inference.additions import samples_latents
 from bayes_pblsgm.inference.compiled import log_posterior
 from bayes_pblsgm.inference.machine_code import DensityFunction
 from bayes_pblsgm.inference.modes import PLAUSIBLE, describe_rivals
@@ -76,9 +76,9 @@ class Sampler:
         self._surface, modes = posterior_modes(spec, priors, model, COARSE)
         self.rivals = describe_rivals(self._surface, modes)
         plausible = [mode for mode in modes if modes[0].value - mode.value < PLAUSIBLE][:chains]
-        with_scores = samples_scores(spec, model)
-        frames = [Whitening(self._surface, mode.x, with_scores=with_scores) for mode in plausible]
-        on_grid = spec.on_grid and not with_scores
+        with_latents = samples_latents(spec, model)
+        frames = [Whitening(self._surface, mode.x, with_latents=with_latents) for mode in plausible]
+        on_grid = spec.on_grid and not with_latents
         marginals = [MarginalDensity.around(self._surface, x.mode, x.root) if on_grid else None for x in frames]
         self._chains = [_Chain(frames[i % len(frames)], marginals[i % len(frames)]) for i in range(chains)]
         self._priors, self._model, self._rng = priors, model, np.random.default_rng(seed)

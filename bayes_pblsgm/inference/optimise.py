@@ -15,6 +15,7 @@ from bayes_pblsgm.threads import thread_map
 
 # The surface has kinks and ripples in a knot, so its curvature is taken over a wide step.
 KNOT_STEP, _STEP, _GRID_STEP, _SOBOL_STEP = 0.03, 1e-6, 3e-3, 0.02
+_CENSORED_ERROR = 0.5  # In log density. So near the top, the gradient at few points no longer leads uphill.
 
 
 class Surface(ABC):
@@ -42,7 +43,7 @@ class Surface(ABC):
 
     def __init__(self, spec: Spec, basis: np.ndarray, nodes: int = STANDARD) -> None:
         self.spec, self.basis, self.likelihood = spec, basis, spec.likelihood(basis, nodes=nodes)
-        self.integrates = bool(spec.exact)
+        self.integrates = bool(spec.exact) or spec.censored
         by_mean = basis[: spec.n_coefficients].reshape(len(spec.means), -1, basis.shape[1])
         self.knot_movers = np.flatnonzero(by_mean[indices(spec.knots)].any(axis=(0, 1)))
 
@@ -84,25 +85,28 @@ class Mode(NamedTuple):
     converged: bool
 
 
-def curvature(surface: Surface, x: np.ndarray, *, central: bool = True) -> np.ndarray:
-    """Minus the Hessian, by differences of the gradient."""
-    steps = np.full(len(x), _GRID_STEP if surface.spec.on_grid else _SOBOL_STEP if surface.integrates else _STEP)
-    steps[surface.knot_movers] = KNOT_STEP
-    rows = _differences(surface, x, np.diag(steps), central and not surface.spec.on_grid) / steps[:, None]
-    if not surface.integrates:  # A knot's column is its row, which had the wide step.
-        rows[:, surface.knot_movers] = rows.T[:, surface.knot_movers]
-    precision = (rows + rows.T) / 2
+def curvature(surface: Surface, x: np.ndarray, *, central: bool = True, guess: np.ndarray | None = None) -> np.ndarray:
+    """Minus the Hessian, by differences of the gradient. On a grid, a `guess` at it saves a third of the work."""
     if not surface.spec.on_grid:
-        return precision
+        return _along_axes(surface, x, central)
     # Nodes slide past people's visits as the parameters move, which ripples the gradient. Steps of an SD span that.
-    values, vectors = np.linalg.eigh(precision)
+    values, vectors = np.linalg.eigh(_along_axes(surface, x, False) if guess is None else guess)
     lengths = np.minimum(np.abs(values) ** -0.5, surface.widest_step)
     moves, back = (vectors * lengths).T, vectors / lengths
-    whitened = _differences(surface, x, moves, central) @ moves.T
+    whitened = differences(surface, x, moves, central) @ moves.T
     return back @ (whitened + whitened.T) @ back.T / 2
 
 
-def _differences(surface: Surface, x: np.ndarray, moves: np.ndarray, central: bool) -> np.ndarray:
+def _along_axes(surface: Surface, x: np.ndarray, central: bool) -> np.ndarray:
+    steps = np.full(len(x), _GRID_STEP if surface.spec.on_grid else _SOBOL_STEP if surface.integrates else _STEP)
+    steps[surface.knot_movers] = KNOT_STEP
+    rows = differences(surface, x, np.diag(steps), central) / steps[:, None]
+    if not surface.integrates:  # A knot's column is its row, which had the wide step.
+        rows[:, surface.knot_movers] = rows.T[:, surface.knot_movers]
+    return (rows + rows.T) / 2
+
+
+def differences(surface: Surface, x: np.ndarray, moves: np.ndarray, central: bool) -> np.ndarray:
     """How much the gradient falls with each row of `moves`."""
 
     def gradient(move: np.ndarray) -> np.ndarray:
@@ -162,6 +166,7 @@ def free_root(surface: Surface, precision: np.ndarray, held: ArrayLike) -> np.nd
 def maximise(surface: Surface, x: np.ndarray, tolerance: float, held: ArrayLike = ()) -> Mode:
     """Climb, with the curvature renewed now and then, until a climb gains less than `tolerance`."""
     best = Mode(x, -np.inf, False)
+    tolerance = max(tolerance, _CENSORED_ERROR * surface.spec.censored)
     for _ in range(25):
         surface.adapt(best.x)
         before = surface(best.x)[0]

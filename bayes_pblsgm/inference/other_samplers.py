@@ -8,7 +8,7 @@ import xarray as xr
 
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.inference.additions import Additions, find_additions
-from bayes_pblsgm.model.coordinates import POPULATION, SCORES, Coordinates
+from bayes_pblsgm.model.coordinates import LATENTS, POPULATION, Coordinates
 from bayes_pblsgm.model.priors import Priors
 from bayes_pblsgm.model.spec import Parameters
 
@@ -31,7 +31,7 @@ def take_draws(idata: Any, model: pm.Model, priors: Priors) -> TakenDraws:
     if not isinstance(idata, xr.DataTree) or "posterior" not in idata.children:
         raise InputError("from_draws takes a DataTree with a posterior group, as pm.sample returns it.")
     posterior = idata["posterior"].to_dataset()
-    free = [rv.name for rv in model.free_RVs if rv.name != SCORES]
+    free = [rv.name for rv in model.free_RVs if rv.name not in LATENTS]
     if absent := [name for name in free if name not in posterior.data_vars]:
         raise InputError(
             f"The draws lack {absent}. Give what a sampler returned for model.pymc_model, with all its free "
@@ -54,7 +54,7 @@ def take_draws(idata: Any, model: pm.Model, priors: Priors) -> TakenDraws:
         for name, item in reported.items()
         if set(item.dims) == set(_SAMPLE) and item.dtype.kind in "biuf" and item.transpose(*_SAMPLE).shape == shape
     }
-    theirs = [item.name for item in model.unobserved_RVs if item.name not in (*POPULATION, SCORES)]
+    theirs = [item.name for item in model.unobserved_RVs if item.name not in (*POPULATION, *LATENTS)]
     theirs += [name for name in posterior.data_vars if name not in model and not str(name).endswith("__")]
     added = posterior[[name for name in theirs if name in posterior]].transpose(*_SAMPLE, ..., missing_dims="ignore")
     added = added.drop_vars(_SAMPLE, errors="ignore").drop_attrs(deep=False).load()

@@ -11,6 +11,7 @@ from bayes_pblsgm.inference.estimate import Estimate, QuickFit, minus2ll, requir
 from bayes_pblsgm.inference.modes import describe_rivals, find_modes
 from bayes_pblsgm.inference.optimise import Mode, Surface, covariance_root, curvature
 from bayes_pblsgm.inference.quadrature import check_mode
+from bayes_pblsgm.inference.starts import serial_start
 from bayes_pblsgm.likelihood.exact import STANDARD
 from bayes_pblsgm.model.coordinates import SD_BEND, Coordinates
 from bayes_pblsgm.model.priors import Priors
@@ -30,9 +31,10 @@ class PosteriorSurface(Surface):
     def __init__(self, spec: Spec, priors: Priors, model: "pm.Model | None", nodes: int) -> None:
         standard = priors.standardised()
         super().__init__(spec, standard.basis, nodes)
-        self.coordinates = Coordinates(spec, standard)
+        self.priors, self.coordinates = priors, Coordinates(spec, standard)
         self.size, self.knots, self.bounds = self.coordinates.size, self.coordinates.knots, standard.knot[2:]
         self._compiled = (log_prior if self.integrates else log_posterior)(spec, priors, model)
+        self._locations = [item.name for item in priors.locations]
         self._potentials = [term.name for term in model.potentials] if model else []
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -51,8 +53,10 @@ class PosteriorSurface(Surface):
 
     def carry_over(self, other: Surface, x: np.ndarray) -> np.ndarray:
         assert isinstance(other, PosteriorSurface)
-        named = dict(zip(other._names(), x, strict=True))
-        return self._allowed(np.array([named[name] for name in self._names()]))
+        # Only serial parameters can be new.
+        named = dict(zip(self._locations, self.basis.T @ serial_start(self.spec).location, strict=True))
+        known = named | dict(zip(other.names, x, strict=True))
+        return self._allowed(np.array([known[name] for name in self.names]))
 
     def parameters(self, x: np.ndarray) -> Parameters:
         return self.coordinates.parameters(x)
@@ -79,14 +83,16 @@ class PosteriorSurface(Surface):
                 found = closer
         return found
 
-    def _names(self) -> list[object]:
+    @property
+    def names(self) -> list[object]:
+        """For each coordinate, what it is known by in any model that has it."""
         rows = [*(factor.label for factor in self.spec.rows), *self.spec.data.outcomes]
         pairs = [frozenset((rows[a], rows[b])) for a, b in self.coordinates.priors.vine.plan[:, 2:]]
-        return [*range(self.knots.stop), *rows, *pairs]
+        return [*self._locations, *(f"factor_sd[{row}]" for row in rows), *pairs]
 
 
-def posterior_modes(spec: Spec, priors: Priors, model: "pm.Model | None", nodes: int) -> tuple[Surface, list[Mode]]:
-    def surface_of(variant: Spec, nodes: int) -> Surface:
+def posterior_modes(spec: Spec, priors: Priors, model: "pm.Model | None", nodes: int) -> tuple[PosteriorSurface, list[Mode]]:
+    def surface_of(variant: Spec, nodes: int) -> PosteriorSurface:
         if variant.curves == spec.curves:
             return PosteriorSurface(spec, priors, model, nodes)
         return PosteriorSurface(variant, Priors(variant, priors), None, nodes)
@@ -99,19 +105,25 @@ def find_map(spec: Spec, priors: Priors, model: "pm.Model | None" = None) -> Qui
     require_quadrature(spec)
     surface, modes = posterior_modes(spec, priors, model, STANDARD)
     precision = curvature(surface, modes[0].x)
+    found = laplace(surface, modes, precision, model)
+    quadrature = check_mode(surface, modes[0].x, covariance_root(precision, surface.least_curvature))
+    estimate = found.estimate._replace(minus2ll=minus2ll(spec, found.estimate.point))
+    return found._replace(estimate=estimate, quadrature=quadrature)
+
+
+def laplace(surface: PosteriorSurface, modes: list[Mode], precision: np.ndarray, model: "pm.Model | None") -> QuickFit:
+    """The normal approximation at the best mode, without −2 log L and the check of the grid."""
     root = covariance_root(precision, surface.least_curvature)
     draws = modes[0].x + np.random.default_rng(0).standard_normal((1, _N_DRAWS, surface.size)) @ root.T
-    point = surface.parameters(modes[0].x)
     estimate = Estimate(
-        point=point,
-        minus2ll=minus2ll(spec, point),
+        point=surface.parameters(modes[0].x),
+        minus2ll=np.nan,
         converged=modes[0].converged,
         curved=bool(np.linalg.eigvalsh(precision)[0] > 0),
         bounds=surface.bounds,
     )
-    additions = find_additions(model, priors, Coordinates(spec, priors.standardised()).variables(draws))
+    additions = find_additions(model, surface.priors, surface.coordinates.variables(draws))
     if additions:  # The normal approximation knows nothing of a Potential's walls.
         allowed = np.isfinite(additions.log_prior[0])
         draws, additions = draws[:, allowed], additions._replace(log_prior=additions.log_prior[:, allowed])
-    quadrature = check_mode(surface, modes[0].x, root)
-    return QuickFit(estimate, surface.parameters(draws), describe_rivals(surface, modes), quadrature, additions)
+    return QuickFit(estimate, surface.parameters(draws), describe_rivals(surface, modes), None, additions)

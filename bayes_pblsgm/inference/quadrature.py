@@ -47,6 +47,12 @@ def check_mode(surface: Surface, x: np.ndarray, root: np.ndarray) -> Quadrature 
     return _described(surface, np.linalg.norm(_gradient_error(surface, x) @ root)) if surface.spec.on_grid else None
 
 
+def step_on_finer_grid(surface: Surface, x: np.ndarray, root: np.ndarray) -> np.ndarray:
+    """Newton's, from a mode on this grid. It is at most one SD long, beyond which the curvature may not hold."""
+    whitened = np.nan_to_num(_with_grid(surface, _grid(surface).finer())(x)[1] @ root)
+    return root @ whitened / max(np.linalg.norm(whitened), 1.0)
+
+
 class MarginalDensity:
     """A posterior `surface` on a grid that is fixed from now on, with the fewest nodes that are accurate enough.
 

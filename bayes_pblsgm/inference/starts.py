@@ -5,7 +5,7 @@ import numpy as np
 from bayes_pblsgm.curves.pooled_fit import Sample, Start
 from bayes_pblsgm.likelihood.serial.layout import GAP, REPEATS
 from bayes_pblsgm.model.factors import indices
-from bayes_pblsgm.model.spec import Spec
+from bayes_pblsgm.model.spec import Parameters, Spec
 
 _MOST_PEOPLE = 1000
 _LOGITS = (-1.0, 1.0)  # Of a modest autocorrelation, and of a strong correlation between repeats.
@@ -31,11 +31,17 @@ def starts_at(spec: Spec, means: np.ndarray) -> list[Start]:
     return [spec.curves[k].pooled_start(_sample(spec, k), own) for k, own in enumerate(shapes)]
 
 
-def assemble(spec: Spec, basis: np.ndarray, starts: list[Start]) -> tuple[np.ndarray, np.ndarray]:
-    """The location parameters, with no effects, and the SDs in the order of the Cholesky factor."""
+def serial_start(spec: Spec) -> Parameters:
+    """With all else at zero."""
     point = spec.parameters(np.zeros(spec.location_size), np.zeros((0, 0)))
-    point.coefficients[:, 0] = np.concatenate([start.means for start in starts])
     if spec.serial.gap:
         point.serial[:, [GAP, REPEATS]] = _LOGITS
+    return point
+
+
+def assemble(spec: Spec, basis: np.ndarray, starts: list[Start]) -> tuple[np.ndarray, np.ndarray]:
+    """The location parameters, with no effects, and the SDs in the order of the Cholesky factor."""
+    point = serial_start(spec)
+    point.coefficients[:, 0] = np.concatenate([start.means for start in starts])
     sds = np.concatenate([start.sds for start in starts])[indices(spec.rows)]
     return basis.T @ point.location, np.append(sds, [start.residual_sd for start in starts])

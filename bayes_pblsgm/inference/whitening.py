@@ -11,44 +11,51 @@ import numpy as np
 from bayes_pblsgm.inference.calls import position, pullback, whitened
 from bayes_pblsgm.inference.machine_code import Density, DensityFunction
 from bayes_pblsgm.inference.optimise import Surface, covariance_root, curvature
+from bayes_pblsgm.likelihood.censored import CensoredLikelihood
 from bayes_pblsgm.likelihood.exact import ExactLikelihood
+from bayes_pblsgm.model.coordinates import BEYOND_BEND, inverse_softplus
 
-_OVERDISPERSION = 1.5
+_OVERDISPERSION, _RIDGE = 1.5, 0.02
 _KINK_SMOOTHING = 0.2  # In posterior SDs of a typical person's knot, for 1,000 knots and a target of 0.65.
 
 
 class Whitening:
     """The population's parameters are ``mode + root @ u``, from the curvature at a mode.
 
-    `with_scores`, people's exact knots are centred and scaled too, and follow the population's parameters, which
-    could otherwise move only as fast as all the knots drift with them.
+    `with_latents`, people's exact knots and censored values are centred and scaled too, and follow the population's
+    parameters, which could otherwise move only as fast as all those drift with them.
     """
 
-    def __init__(self, surface: Surface, mode: np.ndarray, *, with_scores: bool) -> None:
+    def __init__(self, surface: Surface, mode: np.ndarray, *, with_latents: bool) -> None:
         surface.adapt(mode)
-        spec, likelihood = surface.spec, surface.likelihood
-        self.mode, self._knot_sds = mode, np.zeros(len(spec.curves))
-        self.root = covariance_root(curvature(surface, mode, central=not with_scores), surface.least_curvature)
-        self._centre, self._follow, self._own = mode, np.zeros((len(mode), 0), np.float32), np.zeros((0, 0, 0))
-        if with_scores and isinstance(likelihood, ExactLikelihood):
-
-            def score_means(x: np.ndarray) -> np.ndarray:
-                return likelihood.score_moments(*surface.unpack(x))[0].ravel()
-
-            location, chol = surface.unpack(mode)
-            means, covariances = likelihood.score_moments(location, chol)
-            n_knots = means.shape[1]
-            follow = np.array([score_means(mode + axis) for axis in 0.5 * self.root]) - means.ravel()
-            self._centre = np.concatenate([mode, means.ravel()])
-            # Every gradient reads this twice. Rounding it halves that, and gives just as good a linear map.
-            self._follow = np.nan_to_num(2 * follow).astype(np.float32)
-            self._own = np.linalg.cholesky(covariances + 1e-6 * np.eye(n_knots))
-            knot_sds = np.linalg.norm(chol[:n_knots, :n_knots] @ self._own, axis=2)
-            self._knot_sds[[knot.k for knot in spec.exact]] = np.median(knot_sds, axis=0)
+        self.mode, self._knot_sds = mode, np.zeros(len(surface.spec.curves))
+        self.root = covariance_root(curvature(surface, mode, central=not with_latents), surface.least_curvature)
+        self._centre, self._follow = mode, np.zeros((len(mode), 0), np.float32)
+        # The entries of each person's own lower triangular root, and their rows and columns in x.
+        self._own, self._places = np.zeros(0), np.zeros((0, 2), np.uint32)
+        if with_latents:
+            self._add_latents(surface)
         self.size = len(self._centre)
 
+    def _add_latents(self, surface: Surface) -> None:
+        spec, n_knots = surface.spec, len(surface.spec.exact)
+        places, means, covariances = _latents(surface, self.mode)
+        order = np.argsort(places, axis=None)[np.count_nonzero(places < 0) :]
+        follow = surface.map(lambda axis: _latents(surface, self.mode + axis)[1].take(order), list(0.5 * self.root))
+        self._centre = np.concatenate([self.mode, means.take(order)])
+        # Every gradient reads this twice. Rounding it halves that, and gives just as good a linear map.
+        self._follow = np.nan_to_num(2 * (follow - means.take(order))).astype(np.float32)
+        if spec.censored:  # Few points can leave many latents' covariance nearly singular.
+            covariances = covariances * (1 + _RIDGE * np.eye(places.shape[1]))
+        own = np.linalg.cholesky(covariances + 1e-6 * np.eye(places.shape[1]))
+        person, row, column = entries = np.nonzero(np.tri(places.shape[1]) * (places >= 0)[..., None])
+        self._own = own[entries]
+        self._places = (len(self.mode) + np.column_stack([places[person, row], places[person, column]])).astype(np.uint32)
+        knot_sds = np.linalg.norm(surface.unpack(self.mode)[1][:n_knots, :n_knots] @ own[:, :n_knots, :n_knots], axis=2)
+        self._knot_sds[[knot.k for knot in spec.exact]] = np.median(knot_sds, axis=0)
+
     def fitted_to(self, points: np.ndarray) -> "Whitening":
-        """Without scores, for (draw, ...) `points`. Some of the old scale is kept, in case they stood still."""
+        """Without latents, for (draw, ...) `points`. Some of the old scale is kept, in case they stood still."""
         other, covariance = copy(self), np.cov(points.T) + 0.05 * self.root @ self.root
         other.mode = other._centre = points.mean(axis=0)
         other.root = covariance_root(np.linalg.inv(covariance), 0.0)
@@ -70,8 +77,8 @@ class Whitening:
         return self.mode + u[..., : len(self.mode)] @ self.root
 
     def whiten(self, density: DensityFunction) -> DensityFunction:
-        """`density`, of the population's parameters and then any people's scores, as a function of u."""
-        maps = self._centre, self.root, self._follow, self._own
+        """`density`, of the population's parameters and then any latents, as a function of u."""
+        maps = self._centre, self.root, self._follow, self._own, self._places
         if isinstance(density, Density):
             if density.size != self.size:
                 raise ValueError(f"The density has {density.size} coordinates, not {self.size}.")
@@ -80,6 +87,17 @@ class Whitening:
 
     def start(self, rng: np.random.Generator) -> np.ndarray:
         return _OVERDISPERSION * rng.standard_normal(self.size)
+
+
+def _latents(surface: Surface, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """As `CensoredLikelihood.places` and `latent_moments`, in the coordinates that NUTS moves in."""
+    likelihood = surface.likelihood
+    if isinstance(likelihood, CensoredLikelihood):
+        transform = partial(inverse_softplus, bend=BEYOND_BEND)
+        return likelihood.places, *likelihood.latent_moments(*surface.unpack(x), transform)
+    assert isinstance(likelihood, ExactLikelihood)
+    means, covariances = likelihood.score_moments(*surface.unpack(x))
+    return np.arange(means.size).reshape(means.shape), means, covariances
 
 
 def _through_machine_code(density: Density, maps: tuple[np.ndarray, ...], u: np.ndarray) -> tuple[float, np.ndarray]:

@@ -1,6 +1,8 @@
 """Exact knots that the grid cannot take, such as three, integrated by running the kernel at Sobol points."""
 
 import math
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,45 +16,81 @@ _GROUP = 256  # People at once, which bounds the memory that points take.
 _FEWEST, _TO_DRAW = 10, 16
 
 
-class _Group:
+class Points(NamedTuple):
+    """(person,) log densities, (point, person, knot) scores and their (point, person) probabilities.
+
+    `beyond` is (point, censored cell): how far past its limit each value is.
+    """
+
+    densities: np.ndarray
+    scores: np.ndarray
+    probabilities: np.ndarray
+    beyond: np.ndarray
+
+    def moments(self, latents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each person's mean and covariance of (point, person, latent) `latents`."""
+        weighted = (latents * self.probabilities[:, :, None]).transpose(1, 2, 0)
+        mean = weighted.sum(axis=2)
+        return mean, weighted @ latents.transpose(1, 0, 2) - mean[:, :, None] * mean[:, None, :]
+
+    def choose(self, rng: np.random.Generator) -> np.ndarray:
+        """(person,) a point for each, by importance resampling."""
+        return (self.probabilities.cumsum(axis=0)[:-1] < rng.random(len(self.densities))).sum(axis=0)
+
+
+@lru_cache(maxsize=16)
+def _sobol(dimensions: int, size: int) -> np.ndarray:
+    """At least `size` points. They are shared, so leave them as they are."""
+    from scipy.stats import qmc
+
+    return qmc.Sobol(dimensions, rng=np.random.default_rng(0)).random_base2((size - 1).bit_length())
+
+
+class SobolGroup:
     """Some people, each with a normal approximation to their knots' scores that guides their ``count**2`` points."""
 
+    _extra = 0  # Dimensions for what a subclass integrates besides.
+
     def __init__(self, given: GaussianLikelihood, count: int) -> None:
-        self.given, self._count = given, max(count, _FEWEST)
-        n_people, n_knots = len(given.values), len(given.program.exact)
-        self._centre, self._root = np.zeros((n_people, n_knots)), np.tile(np.eye(n_knots), (n_people, 1, 1))
+        self.given, self.count, self.n_knots = given, count, len(given.program.exact)
+        self._centre = np.zeros((len(given.values), self.n_knots))
+        self._root = np.tile(np.eye(self.n_knots), (len(given.values), 1, 1))
 
-    def _integrate(
-        self, location: np.ndarray, chol: np.ndarray, count: int, rng: np.random.Generator | None = None
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """(person,) log densities, (point, person, knot) scores and their (point, person) probabilities."""
-        from scipy.stats import qmc
+    def _size(self, count: int) -> int:
+        return max(count, _FEWEST) ** 2
 
-        sequence = qmc.Sobol(self._centre.shape[1], rng=rng or np.random.default_rng(0))
-        v = sequence.random_base2((count**2 - 1).bit_length()).clip(1e-12, 1 - 1e-12)
+    def _given_scores(
+        self, location: np.ndarray, chol: np.ndarray, scores: np.ndarray, uniforms: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """(point, person) log densities, and `Points.beyond`."""
+        return self.given.evaluate(location, chol, scores)[0], uniforms
+
+    def integrate(self, location: np.ndarray, chol: np.ndarray, count: int, rng: np.random.Generator | None = None) -> Points:
+        """With `rng`, the points are shifted at random."""
+        points = _sobol(self.n_knots + self._extra, self._size(count))
+        points = (points + rng.random(points.shape[1])) % 1 if rng else points
+        v, others = np.split(points.clip(1e-12, 1 - 1e-12), [self.n_knots], axis=1)
         scores = self._centre + np.einsum("pij,nj->npi", self._root, _SCALE * np.log(v / (1 - v)), optimize=True)
-        terms = np.log(_SCALE / (v * (1 - v))).sum(axis=1)[:, None] + np.linalg.slogdet(self._root)[1]
+        terms, beyond = self._given_scores(location, chol, scores, others)
+        terms += np.log(_SCALE / (v * (1 - v))).sum(axis=1)[:, None] + np.linalg.slogdet(self._root)[1]
         terms -= math.log(len(v)) + 0.5 * (scores**2 + math.log(2 * math.pi)).sum(axis=2)
-        terms += self.given.evaluate(location, chol, scores)[0]
         largest = terms.max(axis=0)
         probabilities = np.exp(terms - largest)
         mass = probabilities.sum(axis=0)
-        return largest + np.log(mass), scores, np.ascontiguousarray(probabilities / mass)
+        return Points(largest + np.log(mass), scores, np.ascontiguousarray(probabilities / mass), beyond)
 
     def by_person(self, location: np.ndarray, chol: np.ndarray) -> np.ndarray:
-        return self._integrate(location, chol, self._count)[0]
+        return self.integrate(location, chol, self.count).densities
 
     def with_gradient(self, location: np.ndarray, chol: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         # Fisher's identity: the marginal gradient is the posterior mean of the conditional one.
-        densities, scores, probabilities = self._integrate(location, chol, self._count)
-        _, in_location, in_chol, *_ = self.given.evaluate(location, chol, scores, probabilities)
-        return densities.sum(), in_location, in_chol
+        points = self.integrate(location, chol, self.count)
+        _, in_location, in_chol, *_ = self.given.evaluate(location, chol, points.scores, points.probabilities)
+        return points.densities.sum(), in_location, in_chol
 
     def moments(self, location: np.ndarray, chol: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        _, scores, probabilities = self._integrate(location, chol, min(self._count, _TO_DRAW))
-        weighted = (scores * probabilities[:, :, None]).transpose(1, 2, 0)
-        mean = weighted.sum(axis=2)
-        return mean, weighted @ scores.transpose(1, 0, 2) - mean[:, :, None] * mean[:, None, :]
+        points = self.integrate(location, chol, int(np.clip(self.count, _FEWEST, _TO_DRAW)))
+        return points.moments(points.scores)
 
     def adapt(self, locations: np.ndarray, chols: np.ndarray) -> None:
         for _ in range(12):
@@ -71,15 +109,13 @@ class _Group:
                 return
 
     def draw_scores(self, location: np.ndarray, chol: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """By importance resampling."""
-        _, scores, probabilities = self._integrate(location, chol, _TO_DRAW, rng)
-        chosen = (probabilities.cumsum(axis=0)[:-1] < rng.random(len(self._centre))).sum(axis=0)
-        return scores[chosen, np.arange(len(chosen))]
+        points = self.integrate(location, chol, _TO_DRAW, rng)
+        return points.scores[points.choose(rng), np.arange(len(self._centre))]
 
 
-class SobolLikelihood(ExactLikelihood[_Group]):
+class SobolLikelihood(ExactLikelihood[SobolGroup]):
     def __init__(self, program: Program, basis: np.ndarray, people: People, count: int) -> None:
-        self.groups = [_Group(GaussianLikelihood(program, basis, part), count) for part in people.split(_GROUP)]
+        self.groups = [SobolGroup(GaussianLikelihood(program, basis, part), count) for part in people.split(_GROUP)]
 
     def adapt(self, locations: np.ndarray, chols: np.ndarray) -> None:
         self._each(lambda group: group.adapt(locations, chols))

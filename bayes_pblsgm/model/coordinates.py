@@ -14,8 +14,15 @@ from bayes_pblsgm.model.spec import Parameters, Spec
 # An SD is SD_BEND * softplus(x): like exp(x) below this size, and linear above. On the log scale, an SD
 # that may be zero has a long tail on one side and a wall on the other, which slows NUTS.
 SD_BEND = 0.04
-# The PyMC model's free variables: the population's, and people's exact knots.
-POPULATION, SCORES = ("mean", "knot", "sd", "partial_corr"), "knot_score"
+# The same for a censored value's distance beyond its limit, at about half of a usual residual SD.
+BEYOND_BEND = 0.15
+# The PyMC model's free variables: the population's; and people's exact knots and censored values.
+POPULATION = ("mean", "knot", "sd", "partial_corr")
+SCORES, BEYOND = LATENTS = "knot_score", "beyond_limit"
+
+
+def inverse_softplus(value: np.ndarray, bend: float) -> np.ndarray:
+    return value / bend + np.log(-np.expm1(-value / bend))
 
 
 class Coordinates:
@@ -42,7 +49,7 @@ class Coordinates:
         """The inverse of `natural`."""
         knots = logit(((location[..., self.knots] - self.lower) / self.width).clip(1e-9, 1 - 1e-9))
         return np.concatenate(
-            [location[..., self.means], knots, sd / SD_BEND + np.log(-np.expm1(-sd / SD_BEND)), logit(shares)], axis=-1
+            [location[..., self.means], knots, inverse_softplus(sd, SD_BEND), logit(shares)], axis=-1
         )
 
     def unpack(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -14,8 +14,8 @@ import pytensor.tensor as pt
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.likelihood.ops import VineCholesky
 from bayes_pblsgm.likelihood.packing import CONSTANT_NDIMS
-from bayes_pblsgm.likelihood.random_variable import Growth
-from bayes_pblsgm.model.coordinates import SCORES, SD_BEND
+from bayes_pblsgm.likelihood.random_variable import Beyond, CensoredGrowth, Growth
+from bayes_pblsgm.model.coordinates import BEYOND, BEYOND_BEND, SCORES, SD_BEND
 from bayes_pblsgm.model.guards import GuardedModel
 from bayes_pblsgm.model.inputs import HYPERPARAMETERS, NO_SCORES, data_inputs, prior_inputs
 from bayes_pblsgm.model.priors import Priors
@@ -27,14 +27,17 @@ class _Softplus(pm.distributions.transforms.Transform):
 
     name = "softplus"
 
+    def __init__(self, bend: float) -> None:
+        self.bend = bend
+
     def forward(self, value: Any, *inputs: Any) -> Any:
-        return value / SD_BEND + pt.log1mexp(-value / SD_BEND)
+        return value / self.bend + pt.log1mexp(-value / self.bend)
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        return SD_BEND * pt.softplus(value)
+        return self.bend * pt.softplus(value)
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        return np.log(SD_BEND) - pt.softplus(-value)
+        return np.log(self.bend) - pt.softplus(-value)
 
 
 @pytensor.config.change_flags(floatX="float64")
@@ -52,6 +55,7 @@ def build_pymc_model(spec: Spec, priors: Priors) -> GuardedModel:
         "person": data.ids,
         "occasion": range(data.values.shape[1]),
         "outcome": data.outcomes,
+        "censored_value": range(np.count_nonzero(data.censored)),
     }
     arrays, cells = prior_inputs(standard) | data_inputs(spec, standard), ("person", "occasion", "outcome")
 
@@ -61,7 +65,7 @@ def build_pymc_model(spec: Spec, priors: Priors) -> GuardedModel:
     def hyperparameters(prefix: str) -> dict[str, object]:
         return {key: named(f"{prefix}_{key}") for key in HYPERPARAMETERS if f"{prefix}_{key}" in arrays}
 
-    def bookkeeping(name: str) -> object:
+    def bookkeeping(name: str) -> Any:
         """No part of the statistical model, and `pm.Data` would cast it to int32."""
         return pytensor.shared(np.array(arrays[f"kernel_{name}"], order="C"), name=f"kernel_{name}")
 
@@ -70,22 +74,20 @@ def build_pymc_model(spec: Spec, priors: Priors) -> GuardedModel:
         if spec.knots:
             knot = pm.TruncatedNormal("knot", **hyperparameters("knot"), dims="knot_name")
             location = pt.concatenate([location, knot])
-        sd = pm.TruncatedNormal("sd", **hyperparameters("sd"), lower=0, default_transform=_Softplus(), dims="sd_name")
+        sd = pm.TruncatedNormal("sd", **hyperparameters("sd"), lower=0, default_transform=_Softplus(SD_BEND), dims="sd_name")
         # Independent Beta priors on the partial correlations are the LKJ prior: see `vine`.
         shape = named("lkj_shape")
         shares = pm.Beta("partial_corr", shape, shape, dims="pair")
         chol = VineCholesky()(sd, shares, bookkeeping("lkj_plan"))
         scores = pm.Normal(SCORES, dims=("person", "exact_knot")) if n_exact else named(NO_SCORES)
-        Growth(
-            "y",
-            named("is_observed", cells),
-            location,
-            chol,
-            scores,
-            [bookkeeping(name) for name in CONSTANT_NDIMS],
-            observed=named("values", cells),
-            dims=cells,
-        )
+        observed, values = named("is_observed", cells), named("values", cells)
+        parameters = observed, location, chol, scores, [bookkeeping(name) for name in CONSTANT_NDIMS]
+        if spec.censored:
+            distances = Beyond(BEYOND, default_transform=_Softplus(BEYOND_BEND), dims="censored_value")
+            beyond = pt.zeros(observed.size)[bookkeeping("censored_cells")].set(bookkeeping("censored_sides") * distances)
+            CensoredGrowth("y", beyond.reshape(observed.shape), named("limits"), *parameters, observed=values, dims=cells)
+        else:
+            Growth("y", *parameters, observed=values, dims=cells)
     model.seal()
     return model
 

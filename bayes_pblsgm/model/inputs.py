@@ -33,4 +33,8 @@ def data_inputs(
         blocks = blocks._replace(steady=blocks.steady[people])
     constants = pack(observed, priors.basis, program or spec.program(), blocks)
     named = {"is_observed": observed, "values": values, NO_SCORES: np.zeros((len(values), len(spec.exact)))}
+    if spec.censored and not nobody:
+        cells = np.flatnonzero(data.censored)
+        constants |= {"censored_cells": cells, "censored_sides": data.censored.take(cells).astype(float)}
+        named["limits"] = spec.scaling.values(data.limits)
     return named | {f"kernel_{name}": array for name, array in constants.items()}

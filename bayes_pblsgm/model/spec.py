@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from bayes_pblsgm.curves.parameters import Variation
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.likelihood.blocks import People
+from bayes_pblsgm.likelihood.censored import CensoredLikelihood
 from bayes_pblsgm.likelihood.exact import STANDARD
 from bayes_pblsgm.likelihood.gaussian import GaussianLikelihood
 from bayes_pblsgm.likelihood.grid.bends import find_bends
@@ -25,7 +26,7 @@ from bayes_pblsgm.model.serial import ResidualChoice, free_parameters, make_seri
 
 DEFAULT_SMOOTHING = 0.05  # In standard deviations of the times.
 
-type Likelihood = GaussianLikelihood | GridLikelihood | SobolLikelihood
+type Likelihood = GaussianLikelihood | GridLikelihood | SobolLikelihood | CensoredLikelihood
 type EffectChoice = Mapping[str, str | Sequence[str]]
 
 
@@ -118,8 +119,13 @@ class Spec:
 
     @cached_property
     def on_grid(self) -> bool:
-        """Whether it has exact knots, and the fast quadrature can integrate them out."""
-        return bool(self.exact and find_bends(self.curves))
+        """Whether it has exact knots, and the fast quadrature can integrate out everybody's."""
+        return bool(self.exact and find_bends(self.curves)) and not self.censored
+
+    @cached_property
+    def censored(self) -> bool:
+        """Whether any value is at a floor or a ceiling."""
+        return bool(self.data.censored.any())
 
     def means_of(self, k: int) -> list[Factor]:
         return [factor for factor in self.means if factor.k == k]
@@ -192,8 +198,18 @@ class Spec:
     def likelihood(
         self, basis: np.ndarray | None = None, *, data: GrowthData | None = None, nodes: int | None = STANDARD
     ) -> Likelihood:
-        """The likelihood in standard units. With no `nodes`, it is conditional on any exact knots."""
+        """The likelihood in standard units. With no `nodes`, it is conditional on any exact knots, and takes censored
+        values as they stand.
+        """
         basis, people = np.eye(self.location_size) if basis is None else basis, self.people(data)
+        if nodes and (sides := (data or self.data).censored).any():
+            uncensored = partial(self._uncensored_likelihood, basis, nodes=nodes)
+            return CensoredLikelihood(self.program(), basis, people, sides, nodes, uncensored)
+        return self._uncensored_likelihood(basis, people, nodes)
+
+    def _uncensored_likelihood(
+        self, basis: np.ndarray, people: People, nodes: int | None
+    ) -> GaussianLikelihood | GridLikelihood | SobolLikelihood:
         if not (nodes and self.exact):
             return GaussianLikelihood(self.program(), basis, people)
         if bends := find_bends(self.curves):
@@ -202,8 +218,8 @@ class Spec:
 
     @cached_property
     def log_jacobian(self) -> np.ndarray:
-        """(person,) what takes a log density in standard units to the user's."""
-        return -self.data.observed.sum(axis=1) @ np.log(self.scaling.value_scale)
+        """(person,) what takes a log density in standard units to the user's. A probability needs nothing."""
+        return -(self.data.observed & (self.data.censored == 0)).sum(axis=1) @ np.log(self.scaling.value_scale)
 
     def smoothed(self) -> "Spec":
         """With the default ramp wherever it has none, which gradients need."""
@@ -212,6 +228,9 @@ class Spec:
     def unsmoothed(self) -> "Spec":
         """With the article's own formula for a linearised knot."""
         return replace(self, ramp=np.zeros_like(self.ramp))
+
+    def uncensored(self) -> "Spec":
+        return replace(self, data=replace(self.data, floor={}, ceiling={}))
 
     def without_exact_knots(self) -> "Spec":
         """With each of them linearised."""

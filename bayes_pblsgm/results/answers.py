@@ -20,6 +20,7 @@ from bayes_pblsgm.results.findings import Diagnosis, gravest_first, has_converge
 from bayes_pblsgm.results.knot_checks import check_knots
 from bayes_pblsgm.results.record import Record, Refit
 from bayes_pblsgm.results.refitting import run_refits
+from bayes_pblsgm.results.residuals import residual_table
 from bayes_pblsgm.results.robustness import robustness_table, with_robustness
 from bayes_pblsgm.results.sensitivity import check_priors
 from bayes_pblsgm.results.summary import mixing, summarise
@@ -161,9 +162,13 @@ class Answers:
             return individuals.predict_people(record.spec, draws, grid, chosen, noise, prob, random_seed)
 
     def residuals(self) -> pd.DataFrame:
-        """Each value against the person's own curve. Columns: id, outcome, time, observed, fitted, residual."""
+        """Each value against the person's own curve. Columns: id, outcome, time, observed, fitted, residual.
+
+        With `residuals` it also has standardised: in SDs at that time, less what earlier residuals predict.
+        With censored values it has censored, and their residual is the one that the model expects beyond the limit.
+        """
         with single_threaded_blas():
-            return individuals.residual_table(self._record.spec, self._record.draws.thin(200), seed=0)
+            return residual_table(self._record.spec, self._record.draws.thin(200), seed=0)
 
     def knot_order(self, prob: float = 0.95) -> pd.DataFrame:
         """For each pair of outcomes, the difference of the mean knots and the share of people who turn in that order.

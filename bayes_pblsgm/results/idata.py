@@ -9,7 +9,7 @@ from bayes_pblsgm.errors import FitWarning, InputError
 from bayes_pblsgm.likelihood.exact import POINTWISE
 from bayes_pblsgm.model.frames import to_original, to_reparameterised
 from bayes_pblsgm.model.spec import Parameters, Spec
-from bayes_pblsgm.results.individuals import in_user_units, new_observations
+from bayes_pblsgm.results.individuals import as_recorded, new_observations
 from bayes_pblsgm.results.prior import log_prior, prior_draws
 from bayes_pblsgm.results.record import DIMS, Record, coordinates
 from bayes_pblsgm.threads import single_threaded_blas, thread_map
@@ -105,6 +105,6 @@ def requested_group(record: Record, group: str, count: int | None, seed: int) ->
         kept, draws = np.arange(count), prior_draws(record, count, rng).take(None)
     if group == "prior":
         return _parameters(spec, draws, to_original(spec, draws))
-    values = in_user_units(spec, new_observations(spec, draws.flatten(), spec.design(), spec.data.times, rng))
+    values = as_recorded(spec, new_observations(spec, draws.flatten(), spec.design(), spec.data.times, rng))
     values = values.reshape(*draws.chol.shape[:2], *values.shape[1:])
     return dataset(spec, {"y": (SAMPLE + CELLS, values)}).assign_coords(draw=kept)

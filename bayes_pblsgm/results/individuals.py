@@ -8,8 +8,11 @@ import pandas as pd
 
 from bayes_pblsgm.data.new_people import covariate_row
 from bayes_pblsgm.data.panel import GrowthData
+from bayes_pblsgm.likelihood.censored import CensoredLikelihood
 from bayes_pblsgm.likelihood.exact import STANDARD
 from bayes_pblsgm.likelihood.generate import new_deviations, trajectories
+from bayes_pblsgm.likelihood.serial.forecast import forecast
+from bayes_pblsgm.likelihood.serial.structure import draw_residuals
 from bayes_pblsgm.model.factors import indices
 from bayes_pblsgm.model.frames import people_to_original
 from bayes_pblsgm.model.spec import Likelihood, Parameters, Spec
@@ -17,14 +20,23 @@ from bayes_pblsgm.results.summary import describe
 from bayes_pblsgm.threads import thread_map
 
 _BATCH = 256  # People at a time, which bounds memory.
+_DRAWS_AT_ONCE = 50
 
 
 class Batch(NamedTuple):
-    """Some people, the (draw, ...) parameters, and the people's (draw, person, factor) deviations given their data."""
+    """Some people, the (draw, ...) parameters, and what is unknown of the people, drawn given their data.
+
+    Attributes
+    ----------
+    deviations : (draw, person, factor)
+    values : (draw or 1, person, occasion, outcome)
+        Standardised, with a draw in place of each that is censored.
+    """
 
     data: GrowthData
     draws: Parameters
     deviations: np.ndarray
+    values: np.ndarray
 
 
 def draw_people(spec: Spec, draws: Parameters, data: GrowthData, seed: int) -> Iterator[Batch]:
@@ -34,11 +46,14 @@ def draw_people(spec: Spec, draws: Parameters, data: GrowthData, seed: int) -> I
         likelihood, guide = spec.likelihood(data=people, nodes=STANDARD), draws.thin(8)
         likelihood.adapt(guide.location, guide.chol)
 
-        def draw(i: int, likelihood: Likelihood = likelihood, start: int = start) -> np.ndarray:
-            rng = np.random.default_rng([seed, start, i])
-            return likelihood.draw_deviations(draws.location[i], draws.chol[i], rng)
+        def draw(i: int, likelihood: Likelihood = likelihood, start: int = start) -> tuple[np.ndarray, ...]:
+            given = draws.location[i], draws.chol[i], np.random.default_rng([seed, start, i])
+            if isinstance(likelihood, CensoredLikelihood):
+                return likelihood.draw_with_values(*given)
+            return (likelihood.draw_deviations(*given),)
 
-        yield Batch(people, draws, np.array(thread_map(draw, range(len(draws.chol)))))
+        deviations, *values = map(np.array, zip(*thread_map(draw, range(len(draws.chol))), strict=True))
+        yield Batch(people, draws, deviations, values[0] if values else spec.scaling.values(people.values)[None])
 
 
 def factor_table(spec: Spec, draws: Parameters, data: GrowthData, prob: float, seed: int) -> pd.DataFrame:
@@ -47,7 +62,7 @@ def factor_table(spec: Spec, draws: Parameters, data: GrowthData, prob: float, s
     names += [(knot.outcome, f"{knot.name}_time") for knot in spec.knots]
     order = np.argsort([data.outcomes.index(outcome) for outcome, _ in names], kind="stable")
     tables = []
-    for people, _, deviations in draw_people(spec, draws, data, seed):
+    for people, _, deviations, _ in draw_people(spec, draws, data, seed):
         own = people_to_original(spec, draws.coefficients, spec.design(people), deviations)
         own = np.concatenate([own, own[..., indices(spec.knots)] + data.time_origin], axis=-1)[..., order]
         keys = pd.DataFrame([(i, *names[j]) for i in people.ids for j in order], columns=["id", "outcome", "factor"])
@@ -58,6 +73,37 @@ def factor_table(spec: Spec, draws: Parameters, data: GrowthData, prob: float, s
 def in_user_units(spec: Spec, values: np.ndarray) -> np.ndarray:
     """For standardised `values` whose last axis is the outcome."""
     return values * spec.scaling.value_scale + spec.scaling.value_centre
+
+
+def as_recorded(spec: Spec, values: np.ndarray) -> np.ndarray:
+    """`in_user_units`, and cut off at any floor and ceiling."""
+    return in_user_units(spec, values).clip(*spec.data.limits)
+
+
+def residual_sds(spec: Spec, draws: Parameters, times: np.ndarray) -> np.ndarray:
+    """(draw, person, occasion, outcome) in standard units, at `times` on the scale ``time - time_origin``."""
+    overall = np.linalg.norm(draws.chol[:, len(spec.factors) :], axis=-1)
+    return overall[:, None, None] * spec.serial.scales(draws.serial, times)
+
+
+def _new_residuals(
+    spec: Spec, draws: Parameters, times: np.ndarray, n_people: int, rng: np.random.Generator
+) -> np.ndarray:
+    layout = spec.serial.lay_out(np.broadcast_to(times, (n_people, times.shape[1], len(spec.curves))))
+    return draw_residuals(draws.chol, draws.serial, *layout, rng)
+
+
+def _own_residuals(spec: Spec, batch: Batch, times: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """At (1, time, 1) `times`. With autocorrelation they follow from each person's own, each time on its own."""
+    data, draws = batch.data, batch.draws
+    if not spec.serial.gap:
+        return _new_residuals(spec, draws, times, data.n_people, rng)
+    known = (batch.values - own_curves(spec, batch, data.times)) / residual_sds(spec, draws, data.times)
+    parts = []
+    for some in (slice(start, start + _DRAWS_AT_ONCE) for start in range(0, len(known), _DRAWS_AT_ONCE)):
+        mean, variance = forecast(spec.serial, draws.serial[some], data.times, known[some], times.ravel())
+        parts.append(mean + np.sqrt(variance) * rng.standard_normal(mean.shape))
+    return np.concatenate(parts) * residual_sds(spec, draws, times)
 
 
 def own_curves(spec: Spec, batch: Batch, times: np.ndarray) -> np.ndarray:
@@ -72,7 +118,7 @@ def new_observations(
     """(draw, person, occasion, outcome) standardised values of new people at a standardised `design`."""
     deviations = new_deviations(draws.chol, rng.standard_normal((len(draws.chol), len(design), len(spec.factors))))
     curves = trajectories(spec.program(), draws.coefficients, design, deviations, spec.scaling.times(times))
-    return curves + residuals.draw(draws.chol, curves.shape, rng)
+    return curves + _new_residuals(spec, draws, times, len(design), rng)
 
 
 def mean_curves(spec: Spec, draws: Parameters, design: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -88,9 +134,11 @@ def mean_curves(spec: Spec, draws: Parameters, design: np.ndarray, times: np.nda
     return curves
 
 
-def _curve_table(spec: Spec, curves: np.ndarray, times: np.ndarray, ids: tuple[str, ...], prob: float) -> pd.DataFrame:
+def _curve_table(
+    spec: Spec, curves: np.ndarray, times: np.ndarray, ids: tuple[str, ...], noise: bool, prob: float
+) -> pd.DataFrame:
     index = pd.MultiIndex.from_product([ids, spec.data.outcomes, times], names=["id", "outcome", "time"])
-    values = np.swapaxes(in_user_units(spec, curves), -1, -2).reshape(len(curves), -1)
+    values = np.swapaxes((as_recorded if noise else in_user_units)(spec, curves), -1, -2).reshape(len(curves), -1)
     return pd.DataFrame(describe(values, prob), index=index).reset_index()
 
 
@@ -109,35 +157,16 @@ def predict_population(
         curves = new_observations(spec, draws, design, grid, np.random.default_rng(seed))
     else:
         curves = mean_curves(spec, draws, design, grid)
-    return _curve_table(spec, curves, times, ("",), prob).drop(columns="id")
+    return _curve_table(spec, curves, times, ("",), noise, prob).drop(columns="id")
 
 
 def predict_people(
     spec: Spec, draws: Parameters, times: np.ndarray, data: GrowthData, noise: bool, prob: float, seed: int
 ) -> pd.DataFrame:
-    rng, tables = np.random.default_rng([seed, 1]), []
+    rng, grid, tables = np.random.default_rng([seed, 1]), (times - data.time_origin)[None, :, None], []
     for batch in draw_people(spec, draws, data, seed):
-        curves = own_curves(spec, batch, (times - data.time_origin)[None, :, None])
+        curves = own_curves(spec, batch, grid)
         if noise:
-            curves += residuals.draw(draws.chol, curves.shape, rng)
-        tables.append(_curve_table(spec, curves, times, batch.data.ids, prob))
-    return pd.concat(tables, ignore_index=True)
-
-
-def residual_table(spec: Spec, draws: Parameters, seed: int) -> pd.DataFrame:
-    """A row for each observed value, with the person's own expected curve there."""
-    tables = []
-    for batch in draw_people(spec, draws, spec.data, seed):
-        data = batch.data
-        fitted = in_user_units(spec, own_curves(spec, batch, data.times).mean(axis=0))
-        person, _, outcome = cells = np.nonzero(data.observed)
-        columns = {
-            "id": np.array(data.ids)[person],
-            "outcome": np.array(data.outcomes)[outcome],
-            "time": data.times[cells] + data.time_origin,
-            "observed": data.values[cells],
-            "fitted": fitted[cells],
-            "residual": data.values[cells] - fitted[cells],
-        }
-        tables.append(pd.DataFrame(columns))
+            curves += _own_residuals(spec, batch, grid, rng)
+        tables.append(_curve_table(spec, curves, times, batch.data.ids, noise, prob))
     return pd.concat(tables, ignore_index=True)

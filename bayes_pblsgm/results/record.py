@@ -108,6 +108,8 @@ class Refit(NamedTuple):
         The topics of the refit's own warnings.
     error
         Why it did not finish.
+    left_out
+        The IDs of the people whom the relaxed fit lacks, each with words on any value of theirs that stands out.
     """
 
     relaxation: str
@@ -120,11 +122,12 @@ class Refit(NamedTuple):
     extra_parameters: int = 0
     doubts: tuple[str, ...] = ()
     error: str | None = None
+    left_out: Mapping[str, str] = {}
 
     @property
     def preferred(self) -> bool:
-        """Whether AIC falls by more than its standard error."""
-        return self.gain - 2 * self.extra_parameters > self.gain_se
+        """Whether AIC falls by more than its standard error. Likelihoods of different people do not compare."""
+        return bool(self.left_out) or self.gain - 2 * self.extra_parameters > self.gain_se
 
 
 @dataclass(frozen=True, eq=False)

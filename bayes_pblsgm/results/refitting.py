@@ -1,11 +1,11 @@
 """Refit a model by MAP, as it stands and under each relaxed assumption."""
 
-import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from itertools import combinations
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -14,13 +14,18 @@ from bayes_pblsgm.model.distributions import LKJ
 from bayes_pblsgm.model.factors import Scaling
 from bayes_pblsgm.model.location import locations
 from bayes_pblsgm.model.priors import Priors
+from bayes_pblsgm.model.serial import require_chain
 from bayes_pblsgm.model.spec import Spec
 from bayes_pblsgm.results.convergence import check_optimiser
+from bayes_pblsgm.results.influence import influential_people, odd_values
 from bayes_pblsgm.results.knot_checks import check_knots
 from bayes_pblsgm.results.record import Record, Refit, Value
-from bayes_pblsgm.results.relaxations import RELAXATIONS, headline_quantities
+from bayes_pblsgm.results.relaxations import FEWER_PEOPLE, RELAXATIONS, STAGES, Relaxation, headline_quantities
 from bayes_pblsgm.results.summary import summarise
 from bayes_pblsgm.threads import single_threaded_blas
+
+if TYPE_CHECKING:
+    from bayes_pblsgm.inference.peaks import Peak
 
 _MOST_KNOTS = 2  # That MAP can integrate over.
 _HARMLESS = {"knot variance", "edge"}  # Warnings on a refit that its intervals already express.
@@ -29,25 +34,36 @@ _HARMLESS = {"knot variance", "edge"}  # Warnings on a refit that its intervals 
 def run_refits(record: Record) -> Iterator[Refit]:
     """One for each part of the outcomes and each relaxation that applies. One that fails holds its error."""
     for outcomes in _parts(record.spec):
-        start, after = _Mode(record, _select(record.spec, outcomes)), tuple[str, ...]()
-        for relaxation in RELAXATIONS.values():
-            if not (spec := relaxation.relax(start.spec)):
-                continue
-            relaxed, refit = _Mode(record, spec), Refit(relaxation.name, outcomes, after)
-            try:
-                with single_threaded_blas(), np.errstate(all="ignore"):
-                    refit = _compared(refit, start, relaxed)
-            except Exception as error:  # Whatever stops a refit, the fit is still wanted.
-                if isinstance(error.__cause__, KeyboardInterrupt):  # As compiled code passes on Ctrl-C.
-                    raise KeyboardInterrupt from None
-                refit = refit._replace(error=f"{type(error).__name__}: {error}")
-            yield refit
-            if relaxation.built_on and refit.preferred:
-                start, after = relaxed, (*after, relaxation.name)
+        start = _Mode(record, _select(record.spec, outcomes))
+        for stage in STAGES:
+            waiting = [item for item in stage if item.relax(start.spec)]
+            while waiting:
+                tried = {item: start.relaxed(item) for item in waiting}
+                best = max(tried, key=lambda item: _guarded(tried[item].saving, lambda error: -np.inf))
+                yield (refit := tried[best].refit(best.name))
+                waiting.remove(best)
+                if not refit.preferred:
+                    yield from (tried[item].refit(item.name) for item in waiting)
+                    break
+                start = tried[best]
+        yield _guarded(start.without_influential, start.failure(FEWER_PEOPLE))
+
+
+def _guarded[T](function: Callable[[], T], instead: Callable[[str], T]) -> T:
+    """Whatever stops a refit, the fit is still wanted."""
+    try:
+        with single_threaded_blas(), np.errstate(all="ignore"):
+            return function()
+    except Exception as error:
+        if isinstance(error.__cause__, KeyboardInterrupt):  # As compiled code passes on Ctrl-C.
+            raise KeyboardInterrupt from None
+        return instead(f"{type(error).__name__}: {error}")
 
 
 def _parts(spec: Spec) -> list[tuple[str, ...]]:
     """All the outcomes, or with too many knots each pair that has them, which covers every headline quantity."""
+    if spec.censored:  # MAP cannot fit these.
+        return []
     if len(spec.knots) <= _MOST_KNOTS:
         return [spec.data.outcomes]
     with_knots = list(dict.fromkeys(knot.outcome for knot in spec.knots))
@@ -59,8 +75,8 @@ def refits_until_interrupted(record: Record, progressbar: bool) -> list[Refit]:
     refits = {
         (name, outcomes): Refit(name, outcomes, error="interrupted")
         for outcomes in _parts(record.spec)
-        for name, relaxation in RELAXATIONS.items()
-        if relaxation.relax(_select(record.spec, outcomes))
+        for name in (*RELAXATIONS, FEWER_PEOPLE)
+        if name == FEWER_PEOPLE or RELAXATIONS[name].relax(_select(record.spec, outcomes))
     }
     with suppress(KeyboardInterrupt):
         from rich.console import Console
@@ -88,6 +104,7 @@ def _select(spec: Spec, outcomes: tuple[str, ...]) -> Spec:
         scaling=Scaling(**scaling),
         ramp=spec.ramp[kept],
         affected=spec.affected[[factor.k in kept for factor in spec.means]],
+        serial=spec.serial.select(kept),
     )
 
 
@@ -104,34 +121,67 @@ def carried_over(priors: Priors, spec: Spec) -> Priors:
 
 
 class _Mode:
-    """The MAP fit of a variant of a fit's model, found when it is first needed."""
+    """The MAP fit of a variant of a fit's model, found when it is first needed.
 
-    def __init__(self, fitted: Record, spec: Spec) -> None:
-        self.fitted, self.spec = fitted, spec
+    It is climbed from the `start` that it differs from, and has the relaxations `after`.
+    """
+
+    def __init__(self, fitted: Record, spec: Spec, start: "_Mode | None" = None, after: tuple[str, ...] = ()) -> None:
+        self.fitted, self.spec, self.start, self.after = fitted, spec, start, after
+
+    def relaxed(self, relaxation: Relaxation) -> "_Mode":
+        return _Mode(self.fitted, relaxation.relax(self.spec) or self.spec, self, (*self.after, relaxation.name))
+
+    @cached_property
+    def peak(self) -> "Peak":
+        from bayes_pblsgm.inference.peaks import Peak
+
+        require_chain(self.spec.serial, self.spec.data)
+        priors = carried_over(self.fitted.priors, self.spec)
+        return self.start.peak.nearby(self.spec, priors) if self.start else Peak.search(self.spec, priors)
 
     @cached_property
     def record(self) -> Record:
-        from bayes_pblsgm.inference.posterior import find_map
+        found = self.peak.fit()._asdict()
+        return Record("map", self.spec, self.peak.surface.priors, seconds=0.0, versions={}, **found)
 
-        fitted = self.fitted
-        if self.spec is fitted.spec and fitted.method == "map" and not fitted.additions:
-            return fitted
-        priors, started = carried_over(fitted.priors, self.spec), time.perf_counter()
-        found = find_map(self.spec, priors)._asdict()
-        return Record("map", self.spec, priors, seconds=time.perf_counter() - started, versions={}, **found)
+    def _gains(self) -> np.ndarray:
+        assert self.start
+        return 2 * (self.peak.by_person - self.start.peak.by_person)
 
-    @cached_property
-    def by_person(self) -> np.ndarray:
-        """The likelihood that was climbed. Without its ramp, a linearised model would be judged off its own peak."""
-        assert self.record.estimate
-        point, likelihood = self.record.estimate.point, self.spec.likelihood()
-        likelihood.adapt(point.location[None], point.chol[None])
-        return likelihood.by_person(point.location, point.chol)
+    def saving(self) -> float:
+        """The fall in AIC from `start`, but for a constant."""
+        return float(np.nan_to_num(self._gains().sum(), nan=-np.inf)) - 2 * self.spec.n_parameters
+
+    def failure(self, name: str) -> Callable[[str], Refit]:
+        """For the refit of that `name` from this model."""
+        return lambda error: Refit(name, self.spec.data.outcomes, self.after, error=error)
+
+    def refit(self, name: str) -> Refit:
+        def with_gain() -> Refit:
+            assert self.start
+            gains, extra = self._gains(), self.spec.n_parameters - self.start.spec.n_parameters
+            if not np.isfinite(gains).all():
+                raise FloatingPointError("the likelihood is not finite")
+            gain, gain_se = float(gains.sum()), float(gains.std() * np.sqrt(len(gains)))
+            return _compared(name, self.start, self)._replace(gain=gain, gain_se=gain_se, extra_parameters=extra)
+
+        assert self.start
+        return _guarded(with_gain, self.start.failure(name))
+
+    def without_influential(self) -> Refit:
+        data, people = self.spec.data, influential_people(self.record)
+        if not len(people):
+            return Refit(FEWER_PEOPLE, data.outcomes, self.after)
+        rest = replace(self.spec, data=data.take(np.setdiff1d(np.arange(data.n_people), people)))
+        refit = _compared(FEWER_PEOPLE, self, _Mode(self.fitted, rest, self))
+        return refit._replace(left_out=odd_values(self.record, people))
 
     @cached_property
     def summary(self) -> pd.DataFrame:
         return summarise(self.record, 0.95)
 
+    @cached_property
     def values(self) -> dict[str, Value]:
         table, whole, data = self.summary.copy(), self.fitted.spec.data, self.spec.data
         # Some outcomes may have fewer people, whose covariates have other averages than those of the fit's means.
@@ -142,24 +192,16 @@ class _Mode:
         rows = table.loc[[row for row in headline_quantities(self.spec) if row in table.index], list(Value._fields)]
         return {row: Value(*map(float, values)) for row, *values in rows.itertuples()}
 
+    @cached_property
     def doubts(self) -> set[str]:
         findings = [*check_optimiser(self.record, self.summary), *check_knots(self.record, self.summary)]
         return {finding.topic for finding in findings if finding.level == "warning"} - _HARMLESS
 
 
-def _compared(refit: Refit, start: _Mode, relaxed: _Mode) -> Refit:
-    gains = 2 * (relaxed.by_person - start.by_person)
-    before, after = start.values(), relaxed.values()
-    values = np.array([*before.values(), *after.values()])
-    if not (np.isfinite(gains).all() and np.isfinite(values).all() and values[:, 1].all()):
-        raise FloatingPointError("the likelihood or an estimate is not finite, or has no uncertainty")
+def _compared(name: str, start: _Mode, relaxed: _Mode) -> Refit:
+    values = np.array([*start.values.values(), *relaxed.values.values()])
+    if not (np.isfinite(values).all() and values[:, 1].all()):
+        raise FloatingPointError("an estimate is not finite, or has no uncertainty")
     # The fit's own warnings cover its model. But a start short of its peak would overstate the gain.
-    doubts = relaxed.doubts() | (start.doubts() & {"convergence"})
-    return refit._replace(
-        before=before,
-        relaxed=after,
-        gain=float(gains.sum()),
-        gain_se=float(gains.std() * np.sqrt(len(gains))),
-        extra_parameters=relaxed.spec.n_parameters - start.spec.n_parameters,
-        doubts=tuple(sorted(doubts)),
-    )
+    doubts = tuple(sorted(relaxed.doubts | (start.doubts & {"convergence"})))
+    return Refit(name, start.spec.data.outcomes, start.after, start.values, relaxed.values, doubts=doubts)

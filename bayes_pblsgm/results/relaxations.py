@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from bayes_pblsgm.curves.parameters import Variation
 from bayes_pblsgm.model.factors import Factor
+from bayes_pblsgm.model.serial import AR1, CHANGING, kinds_of, with_autocorrelation, with_changing_sd
 from bayes_pblsgm.model.spec import Spec
 
 
@@ -23,8 +24,6 @@ class Relaxation(NamedTuple):
         The model without the assumption, or None if it does not make it.
     options
         What to give `GrowthModel`, from the fitted model and the outcomes whose answers moved.
-    built_on
-        Whether later relaxations start from this one where the data prefer it.
     signs_of_bias, signs_of_precision
         Topics of the cheaper checks that ask whether the assumption moves an estimate, or narrows its interval too.
     """
@@ -33,7 +32,6 @@ class Relaxation(NamedTuple):
     assumption: Callable[[Spec], str]
     relax: Callable[[Spec], Spec | None]
     options: Callable[[Spec, Collection[str]], dict[str, list[str]]]
-    built_on: bool = False
     signs_of_bias: tuple[str, ...] = ()
     signs_of_precision: tuple[str, ...] = ()
 
@@ -59,21 +57,45 @@ def _exact_curves(spec: Spec, moved: Collection[str]) -> dict[str, list[str]]:
     return {"curves": names[:1] if len(set(names)) == 1 else names}
 
 
-# In the order in which they are tried.
-RELAXATIONS = {
-    item.name: item
-    for item in (
+def _with_autocorrelation(spec: Spec) -> Spec | None:
+    return None if spec.serial.gap else replace(spec, serial=with_autocorrelation(spec.serial, spec.data))
+
+
+def _with_changing_sd(spec: Spec) -> Spec | None:
+    return None if spec.serial.nodes else replace(spec, serial=with_changing_sd(spec.serial, spec.data))
+
+
+# Each stage starts from what the data preferred before it, so that linearising is not blamed on the residuals.
+# Within a stage the best goes first, so that one fault of the residuals is not blamed on another.
+STAGES = (
+    (
         Relaxation(
             "exact knots",
             _about_knots,
             _with_exact_knots,
             _exact_curves,
-            built_on=True,
             signs_of_bias=("linearisation",),
             signs_of_precision=("shared visit", "precision"),
         ),
-    )
-}
+    ),
+    (
+        Relaxation(
+            "autocorrelated residuals",
+            lambda spec: "taking the residuals to be independent over time",
+            _with_autocorrelation,
+            lambda spec, moved: {"residuals": [*kinds_of(spec.serial), AR1]},
+        ),
+        Relaxation(
+            "a changing residual SD",
+            lambda spec: "taking the residual SD to be the same at all times",
+            _with_changing_sd,
+            lambda spec, moved: {"residuals": [*kinds_of(spec.serial), CHANGING]},
+        ),
+    ),
+)
+RELAXATIONS = {item.name: item for stage in STAGES for item in stage}
+# The last refit, which changes the data and not the model.
+FEWER_PEOPLE = "influential people left out"
 
 
 class Quantity(NamedTuple):

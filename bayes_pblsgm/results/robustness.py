@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayes_pblsgm.data.messages import count
 from bayes_pblsgm.results.display import number
 from bayes_pblsgm.results.findings import Finding, Level
 from bayes_pblsgm.results.knot_checks import SPREAD_FLOOR
 from bayes_pblsgm.results.record import Record, Refit, Value
-from bayes_pblsgm.results.relaxations import RELAXATIONS, Quantity, Relaxation, headline_quantities
+from bayes_pblsgm.results.relaxations import FEWER_PEOPLE, RELAXATIONS, Quantity, Relaxation, headline_quantities
 
-TOPIC, AS_FITTED = "robustness", "as fitted"
+TOPIC, INFLUENCE, AS_FITTED = "robustness", "influence", "as fitted"
 MOVES, MAY_MOVE, HOLDS, DOUBTFUL, FAILED = "moves", "may move", "holds", "doubtful", "failed"
 _COLUMNS = [*Value._fields, "before", "shift", "gain", "gain_se", "extra_parameters", "verdict"]
 # In SDs. Two sound estimates from the same data often differ by one, so a warning waits for the 95% interval.
@@ -41,7 +42,7 @@ def robustness_table(record: Record, summary: pd.DataFrame) -> pd.DataFrame:
     for name in _tried(record):
         for row, move in _moves(record, summary, name).items():
             refit = move.refit
-            gain = [np.nan] * 3 if refit.error else [refit.gain, refit.gain_se, refit.extra_parameters]
+            gain = [np.nan] * 3 if refit.error or refit.left_out else [refit.gain, refit.gain_se, refit.extra_parameters]
             rows[name, row] = [*move.relaxed, move.before, move.shift, *gain, move.verdict]
     index = pd.MultiIndex.from_tuples(list(rows), names=["model", "parameter"])
     return pd.DataFrame(list(rows.values()), index, _COLUMNS)
@@ -50,10 +51,21 @@ def robustness_table(record: Record, summary: pd.DataFrame) -> pd.DataFrame:
 def with_robustness(record: Record, summary: pd.DataFrame, cheap: Iterable[Finding]) -> list[Finding]:
     """The `cheap` findings, less those whose question the refits settle, and the refits' own."""
     settled, findings = set[str](), list[Finding]()
-    for name in _tried(record):
-        relaxation, moves = RELAXATIONS[name], list(_moves(record, summary, name).values())
-        findings += _findings(record, relaxation, moves)
-        settled |= _settled(record, relaxation, moves)
+    by_name = {name: list(_moves(record, summary, name).values()) for name in _tried(record)}
+    fewer_people = by_name.pop(FEWER_PEOPLE, None)
+    # Every warning gives the same advice: the last model that moved an answer.
+    moved = [move for moves in by_name.values() for move in moves if move.verdict == MOVES]
+    for name, moves in by_name.items():
+        findings += _findings(record, RELAXATIONS[name], moves, moved)
+        settled |= _settled(record, RELAXATIONS[name], moves)
+    if fewer_people is not None:
+        findings += _about_people(record, fewer_people)
+    if record.spec.censored and record.refits is not None:
+        text = (
+            "The checks of robustness refit by MAP, which cannot take censored values. To check this fit, sample it "
+            "with other curves or residuals, and set those beside it with pb.compare and pb.side_by_side."
+        )
+        findings.append(Finding(TOPIC, "note", text))
     if findings and _has_additions(record):
         assert record.additions
         text = (
@@ -107,12 +119,15 @@ def _judged(record: Record, row: str, move: _Move) -> _Move:
     else:
         before = shift = np.nan
 
-    if abs(shift) > _FAR and refit.preferred and not fitted.lower <= relaxed.estimate <= fitted.upper:
+    # A move back into the fit's interval matters too, since the earlier relaxation's values are then wrong.
+    outside = any(not fitted.lower <= value <= fitted.upper for value in (relaxed.estimate, *[before] * bool(refit.after)))
+    if abs(shift) > _FAR and refit.preferred and outside:
         verdict = MOVES
     elif refit.doubts or astray:
         verdict = DOUBTFUL
     else:
-        verdict = MAY_MOVE if abs(shift) > (_NOTICEABLE if _lowers_aic(refit) else _FAR) else HOLDS
+        noticeable = _NEAR if refit.left_out else _NOTICEABLE if _lowers_aic(refit) else _FAR
+        verdict = MAY_MOVE if abs(shift) > noticeable else HOLDS
     return move._replace(relaxed=relaxed, before=before, shift=shift, verdict=verdict)
 
 
@@ -132,12 +147,38 @@ def _settled(record: Record, relaxation: Relaxation, moves: list[_Move]) -> set[
     return bias if differs or MAY_MOVE in verdicts else bias | set(relaxation.signs_of_precision)
 
 
-def _findings(record: Record, relaxation: Relaxation, moves: list[_Move]) -> Iterator[Finding]:
+def _by_verdict(moves: list[_Move]) -> list[list[_Move]]:
+    """Those that move, may move, are doubtful and failed, each with the largest first."""
     moves = sorted(moves, key=lambda move: -np.nan_to_num(abs(move.shift)))
-    moved, unsure, doubtful, failed = (
-        [move for move in moves if move.verdict == verdict] for verdict in (MOVES, MAY_MOVE, DOUBTFUL, FAILED)
-    )
-    name, assumption = relaxation.name, relaxation.assumption(record.spec).capitalize()
+    return [[move for move in moves if move.verdict == verdict] for verdict in (MOVES, MAY_MOVE, DOUBTFUL, FAILED)]
+
+
+def _about_people(record: Record, moves: list[_Move]) -> Iterator[Finding]:
+    moved, unsure, doubtful, failed = _by_verdict(moves)
+    yield from _failures(record, FEWER_PEOPLE, failed)
+    if not (shown := moved or unsure or doubtful or [move for move in moves if move.refit.left_out]):
+        if not failed:
+            yield Finding(INFLUENCE, "ok", "No one person sways the headline estimates unduly.")
+        return
+    refit = shown[0].refit
+    who = ", ".join(f"{person} ({value})" if value else person for person, value in refit.left_out.items())
+    people, model = count(len(refit.left_out), "person"), f", and with {' and '.join(refit.after)}" * bool(refit.after)
+    advice = "Check their values. Correct any that are wrong; otherwise report the fit with and without them."
+    if moved or unsure:
+        verb, values = "rest unduly" if moved else "lean", _values([x for x in shown if x.refit is refit])
+        text = f"The answers {verb} on {people}: {who}. Without them{model}{',' * bool(model)} {values}. {advice}"
+        yield Finding(INFLUENCE, "warning" if moved else "note", text)
+    elif doubtful:
+        text = f"The fit leans on {people}: {who}. The refit without them is doubtful{_doubts(doubtful)}. {advice}"
+        yield Finding(INFLUENCE, "note", text)
+    else:
+        yield Finding(INFLUENCE, "ok", f"The headline estimates hold without the most influential {people}: {who}.")
+
+
+def _findings(record: Record, relaxation: Relaxation, moves: list[_Move], all_moved: list[_Move]) -> Iterator[Finding]:
+    moved, unsure, doubtful, failed = _by_verdict(moves)
+    name, assumption = relaxation.name, relaxation.assumption(record.spec)
+    assumption = assumption[0].upper() + assumption[1:]
 
     def finding(level: Level, text: str) -> Finding:
         return Finding(TOPIC, level, text)
@@ -149,14 +190,14 @@ def _findings(record: Record, relaxation: Relaxation, moves: list[_Move]) -> Ite
         yield finding(
             "warning",
             f"{assumption} changes the answers. The data prefer {name} ({_gain(moved)}), with which {_values(moved)}."
-            f"{rough} Fit {_to_type(record, relaxation, moved)}, and report that.",
+            f"{rough} Fit {_to_type(record, all_moved)}, and report that.",
         )
     elif unsure:
         preference = "prefer" if unsure[0].refit.preferred else "do not clearly prefer"
         yield finding(
             "note",
             f"{assumption} may bear on the answers. The data {preference} {name} ({_gain(unsure)}), with which "
-            f"{_values(unsure)}. To compare, fit {_to_type(record, relaxation, unsure)}.",
+            f"{_values(unsure)}. To compare, fit {_to_type(record, unsure)}.",
         )
     elif not doubtful and not failed:
         best = sorted(moves, key=lambda move: -move.refit.gain)
@@ -170,21 +211,25 @@ def _findings(record: Record, relaxation: Relaxation, moves: list[_Move]) -> Ite
         yield finding(
             "note",
             f"The check with {name} settles nothing about {_outcomes(record, doubtful)}: {why}. "
-            f"To compare, fit {_to_type(record, relaxation, doubtful)}.",
+            f"To compare, fit {_to_type(record, doubtful)}.",
         )
+    yield from _failures(record, name, failed)
+
+
+def _failures(record: Record, name: str, failed: list[_Move]) -> Iterator[Finding]:
     if failed:
         errors = "; ".join(dict.fromkeys(str(move.refit.error).rstrip(".") for move in failed))
-        yield finding(
-            "note",
+        text = (
             f"The check with {name} did not finish for {_outcomes(record, failed)} ({errors}). The fit itself is "
-            "whole, and fit.robustness() tries again.",
+            "whole, and fit.robustness() tries again."
         )
+        yield Finding(TOPIC, "note", text)
 
 
 def _gain(moves: list[_Move]) -> str:
     refit = moves[0].refit
     change = f"{'falls' if refit.gain > 0 else 'rises'} by {number(abs(refit.gain), max(refit.gain_se, 1))}"
-    extra = f", for {refit.extra_parameters} more parameters" if refit.extra_parameters else ""
+    extra = f", for {count(refit.extra_parameters, 'more parameter')}" if refit.extra_parameters else ""
     start = f" beyond {' and '.join(refit.after)}" if refit.after else ""
     return f"-2 log L {change} ± {number(refit.gain_se, max(refit.gain_se, 1))}{start}{extra}"
 
@@ -214,12 +259,14 @@ def _outcomes(record: Record, moves: list[_Move]) -> str:
     return ", ".join(data.label(name) for name in data.outcomes if name in _concerned(moves))
 
 
-def _to_type(record: Record, relaxation: Relaxation, moves: list[_Move]) -> str:
+def _to_type(record: Record, moves: list[_Move]) -> str:
     """The options in Python and on the command line. They hold none of the user's names, so they need no quoting."""
     options: dict[str, list[str]] = {}
-    for name in (*moves[0].refit.after, relaxation.name):
-        for option, values in RELAXATIONS[name].options(record.spec, _concerned(moves)).items():
-            options.setdefault(option, []).extend(values)
+    names = {name for move in moves for name in (*move.refit.after, move.refit.relaxation)}
+    for name in (name for name in RELAXATIONS if name in names):
+        concerned = _concerned([move for move in moves if move.refit.relaxation == name] or moves)
+        for option, values in RELAXATIONS[name].options(record.spec, concerned).items():
+            options[option] = options.get(option, []) + [x for x in values if x not in options.get(option, [])]
     python = ", ".join(f"{name}={x[0] if len(x) == 1 else x!r}" for name, x in options.items()).replace("'", '"')
     flags = " ".join(f"--{name} {' '.join(values)}" for name, values in options.items())
     if not record.sampled and moves[0].refit.outcomes != record.spec.data.outcomes:  # Too many knots for MAP or ML.

@@ -31,7 +31,7 @@ from bayes_pblsgm.model.spec import Parameters, Spec
 from bayes_pblsgm.results.format1 import migrate_format_1
 from bayes_pblsgm.results.idata import SAMPLE, dataset
 from bayes_pblsgm.results.record import DIMS, Record, Refit, Value, coordinates
-from bayes_pblsgm.results.relaxations import RELAXATIONS
+from bayes_pblsgm.results.relaxations import FEWER_PEOPLE, RELAXATIONS
 from bayes_pblsgm.writing import atomic, user_path
 
 FORMAT_VERSION = 2
@@ -151,7 +151,7 @@ def _describe_refit(refit: Refit) -> dict[str, Any]:
 
 def _restore_refit(saved: dict[str, Any]) -> Refit:
     _require_known(saved, Refit._fields)
-    _require_known([saved["relaxation"], *saved["after"]], RELAXATIONS)
+    _require_known([saved["relaxation"], *saved["after"]], [*RELAXATIONS, FEWER_PEOPLE])
     lists = {name: tuple(x) for name, x in saved.items() if isinstance(x, list)}
     values = {name: {row: Value(**x) for row, x in saved[name].items()} for name in ("before", "relaxed")}
     fields: dict[str, Any] = saved | lists | values

@@ -1,0 +1,175 @@
+"""The likelihood of people with censored values, which are integrated out beyond their limits at Sobol points.
+
+It serves to find modes, for LOO and for people's own factors. NUTS samples those values instead, and so is exact.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from bayes_pblsgm.likelihood.blocks import People
+from bayes_pblsgm.likelihood.exact import STANDARD, ExactLikelihood
+from bayes_pblsgm.likelihood.gaussian import GaussianLikelihood
+from bayes_pblsgm.likelihood.orthants import integrate_orthants
+from bayes_pblsgm.likelihood.program import Program
+from bayes_pblsgm.likelihood.sobol import Points, SobolGroup
+from bayes_pblsgm.threads import thread_map
+
+_GROUP = 256  # People at once, which bounds memory.
+_FOR_MOMENTS = 2 * STANDARD
+
+
+class _Group(SobolGroup):
+    """Given any exact knots, a person's log density is quadratic in their values, so its gradients give all of it."""
+
+    def __init__(self, program: Program, basis: np.ndarray, people: People, sides: np.ndarray, count: int) -> None:
+        super().__init__(GaussianLikelihood(program, basis, people), count)
+        cells = np.nonzero(sides)
+        self.order = np.lexsort([_depth(people, sides)[cells], cells[0]])
+        self.person, occasion, outcome = self._cells = tuple(axis[self.order] for axis in cells)
+        self._sides, self._counts = sides[self._cells], np.bincount(self.person)
+        self.rank = np.arange(len(self.person)) - np.searchsorted(self.person, self.person)
+        self._extra = int(self._counts.max())
+
+        # Each person once as they are, and then once with each censored value a unit further out.
+        self._copy_of = np.repeat(np.arange(len(sides)), self._counts + 1)
+        self._unchanged = np.searchsorted(self._copy_of, np.arange(len(sides)))
+        self._copies = GaussianLikelihood(program, basis, people.take(self._copy_of))
+        self._copies.values[self._unchanged[self.person] + 1 + self.rank, occasion, outcome] += self._sides
+        copy, cell = np.nonzero(self._copy_of[:, None] == self.person)
+        self._read = np.ravel_multi_index((copy, occasion[cell], outcome[cell]), self._copies.values.shape)
+        self._signs = self._sides[cell]
+        # Each person's points are shifted, so that their errors cancel and do not add up.
+        self._shifts = np.random.default_rng(0).random(len(self.person))
+
+    def _size(self, count: int) -> int:
+        return count**2 * 2 ** min(self.n_knots, 2) // 4
+
+    def _given_scores(
+        self, location: np.ndarray, chol: np.ndarray, scores: np.ndarray, uniforms: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        def integrated(own: np.ndarray, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            found = self._copies.evaluate(location, chol, own[None, self._copy_of], self._copies.ones, by_value=True)
+            terms, beyond = integrate_orthants(found[5].take(self._read) * self._signs, self._counts, uniforms)
+            return terms + found[0][0, self._unchanged], beyond
+
+        # Folding them makes the integrand periodic, which such points integrate better.
+        folded = np.abs(2 * ((uniforms[:, self.rank] + self._shifts) % 1) - 1).clip(1e-12, 1 - 1e-12)
+        folded = np.ascontiguousarray(folded)
+        if not self.n_knots:
+            return integrated(scores[0], folded)
+        terms, beyond = zip(*map(integrated, scores, folded[:, None]), strict=True)
+        return np.concatenate(terms), np.concatenate(beyond)
+
+    def _filled(self, beyond: np.ndarray) -> GaussianLikelihood:
+        filled = self.given.with_values(self.given.values)
+        filled.values[self._cells] += self._sides * beyond
+        return filled
+
+    def with_gradient(self, location: np.ndarray, chol: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """By Fisher's identity. It is that of the true density, within the points' error, and not of their sum."""
+        points, in_location, in_chol = self.integrate(location, chol, self.count), 0 * location, 0 * chol
+        for scores, probabilities, beyond in zip(points.scores, points.probabilities, points.beyond, strict=True):
+            found = self._filled(beyond).evaluate(location, chol, scores[None], probabilities[None])
+            in_location, in_chol = in_location + found[1], in_chol + found[2]
+        return points.densities.sum(), in_location, in_chol
+
+    def draw(self, location: np.ndarray, chol: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        points = self.integrate(location, chol, self.count, rng)
+        chosen = points.choose(rng)
+        filled = self._filled(points.beyond[chosen[self.person], np.arange(len(self.person))])
+        scores = points.scores[chosen, np.arange(len(chosen))]
+        return filled.draw_given(location, chol, scores[None], rng), filled.values
+
+    def latents(self, points: Points, transform: Callable[[np.ndarray], np.ndarray], width: int) -> np.ndarray:
+        """(point, person, latent) each person's scores, then their transformed values, then zeros."""
+        result = np.zeros((*points.probabilities.shape, width))
+        result[..., : self.n_knots] = points.scores
+        result[:, self.person, self.n_knots + self.rank] = transform(points.beyond)
+        return result
+
+
+def _depth(people: People, sides: np.ndarray) -> np.ndarray:
+    """How many visits each cell is from an uncensored value of its outcome.
+
+    The nearest are the likeliest to be near the limit, and taking those first keeps the points' weights even.
+    """
+    visit = np.argsort(np.argsort(people.times, axis=1), axis=1)
+    known = np.where(np.isnan(people.values) | (sides != 0), np.inf, visit)
+    depth = np.full(sides.shape, np.inf)
+    for occasion in range(sides.shape[1]):
+        depth = np.minimum(depth, np.abs(visit - known[:, occasion, None]))
+    return depth
+
+
+class CensoredLikelihood:
+    """Has the methods of `GaussianLikelihood`.
+
+    `sides` are (person, occasion, outcome): -1 at a floor, 1 at a ceiling, and else 0. `uncensored` makes the
+    likelihood of people who have no such value.
+    """
+
+    def __init__(
+        self,
+        program: Program,
+        basis: np.ndarray,
+        people: People,
+        sides: np.ndarray,
+        count: int,
+        uncensored: Callable[[People], GaussianLikelihood | ExactLikelihood],
+    ) -> None:
+        some, self._sides, self._n_knots = sides.any(axis=(1, 2)), sides, len(program.exact)
+        self._members = np.array_split(np.flatnonzero(some), -(-some.sum() // _GROUP))
+        self._groups = [_Group(program, basis, people.take(own), sides[own], count) for own in self._members]
+        self._others, self._values = np.flatnonzero(~some), people.values
+        self._rest = [uncensored(people.take(self._others))] if len(self._others) else []
+        self._back = np.argsort(np.concatenate([*self._members, self._others]))
+
+    def adapt(self, locations: np.ndarray, chols: np.ndarray) -> None:
+        if self._n_knots:
+            thread_map(lambda part: part.adapt(locations, chols), [*self._groups, *self._rest])
+
+    def by_person(self, location: np.ndarray, chol: np.ndarray) -> np.ndarray:
+        return np.concatenate([part.by_person(location, chol) for part in (*self._groups, *self._rest)])[self._back]
+
+    def with_gradient(self, location: np.ndarray, chol: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        parts = (part.with_gradient(location, chol) for part in (*self._groups, *self._rest))
+        value, in_location, in_chol = (np.sum(terms, axis=0) for terms in zip(*parts, strict=True))
+        return value, in_location, in_chol
+
+    def draw_with_values(
+        self, location: np.ndarray, chol: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As `draw_deviations`, and the (person, occasion, outcome) values with a draw for each censored one."""
+        parts = [group.draw(location, chol, rng) for group in self._groups]
+        parts += [(rest.draw_deviations(location, chol, rng), self._values[self._others]) for rest in self._rest]
+        deviations, values = (np.concatenate(arrays)[self._back] for arrays in zip(*parts, strict=True))
+        return deviations, np.where(self._sides, values, self._values)
+
+    def draw_deviations(self, location: np.ndarray, chol: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return self.draw_with_values(location, chol, rng)[0]
+
+    @property
+    def places(self) -> np.ndarray:
+        """(person, latent) where each is among everybody's scores and then the censored cells, or -1 for none."""
+        n_people, n_knots, counts = len(self._sides), self._n_knots, (self._sides != 0).sum(axis=(1, 2))
+        places, first = np.full((n_people, n_knots + counts.max()), -1), n_people * n_knots
+        places[:, :n_knots] = np.arange(first).reshape(n_people, n_knots)
+        for own, group in zip(self._members, self._groups, strict=True):
+            places[own[group.person], n_knots + group.rank] = first + group.order
+            first += len(group.order)
+        return places
+
+    def latent_moments(
+        self, location: np.ndarray, chol: np.ndarray, transform: Callable[[np.ndarray], np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Means and covariances, laid out as `places`, of the scores and the transformed distances beyond the limits."""
+        n_people, width = self.places.shape
+        means, covariances, knots = np.zeros((n_people, width)), np.zeros((n_people, width, width)), slice(self._n_knots)
+        for own, group in zip(self._members, self._groups, strict=True):
+            points = group.integrate(location, chol, _FOR_MOMENTS if not self._n_knots else STANDARD)
+            means[own], covariances[own] = points.moments(group.latents(points, transform, width))
+        for rest in self._rest:
+            if isinstance(rest, ExactLikelihood):
+                means[self._others, knots], covariances[self._others, knots, knots] = rest.score_moments(location, chol)
+        return means, covariances
