@@ -40,7 +40,7 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
     )
     many(
         "--wave-times",
-        type=_time_of_wave,
+        type=partial(_named_number, "time"),
         metavar="[LABEL=]TIME",
         help="each wave's time, for wide data without time columns; or the time of each label in the time column",
     )
@@ -62,6 +62,9 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
         help="covariates that are groups, and their reference levels",
     )
     many("--missing", metavar="[NAME=]CODE", help="codes that mean missing, such as -9 -8, or R=88 for one variable")
+    limit = partial(many, type=partial(_named_number, "limit"), metavar="[NAME=]VALUE")
+    limit("--floor", help="the lowest possible value, of all outcomes or as R=0 of one: values at it are censored")
+    limit("--ceiling", help="the highest possible value, likewise")
     one("--drop-missing-times", action="store_true", help="leave out values that have no time")
     one("--drop-missing-covariates", action="store_true", help="leave out people who lack a covariate")
     many("--labels", metavar="NAME=TEXT", help='names for plots and the report, such as R=Reading "T=Age in months"')
@@ -109,6 +112,8 @@ def data_from_options(args: argparse.Namespace) -> "GrowthData":
         covariates=args.covariates or (),
         categorical={name: reference or None for name, _, reference in declared},
         missing=args.missing or (),
+        floor=_limits("--floor", args.floor),
+        ceiling=_limits("--ceiling", args.ceiling),
         drop_missing_times=args.drop_missing_times,
         drop_missing_covariates=args.drop_missing_covariates,
         time_since=args.time_since,
@@ -122,12 +127,12 @@ def data_from_options(args: argparse.Namespace) -> "GrowthData":
     )
 
 
-def _time_of_wave(word: str) -> float | tuple[str, float]:
-    visit, labelled, time = word.rpartition("=")
+def _named_number(what: str, word: str) -> float | tuple[str, float]:
+    name, named, number = word.rpartition("=")
     try:
-        return (visit, float(time)) if labelled else float(time)
+        return (name, float(number)) if named else float(number)
     except ValueError:
-        raise argparse.ArgumentTypeError(f"the time in {word!r} is not a number") from None
+        raise argparse.ArgumentTypeError(f"the {what} in {word!r} is not a number") from None
 
 
 def _wave_times(times: list[Any] | None) -> list[float] | dict[str, float] | None:
@@ -135,6 +140,15 @@ def _wave_times(times: list[Any] | None) -> list[float] | dict[str, float] | Non
     if labelled and len(dict(labelled)) < len(times or ()):
         raise InputError("--wave-times takes either times alone, or LABEL=TIME once for each label.")
     return dict(labelled) or times
+
+
+def _limits(flag: str, limits: list[Any] | None) -> float | dict[str, float] | None:
+    # Advice repeats the limits that are already declared, so the same one may be there twice.
+    distinct = list(dict.fromkeys(limits or ()))
+    named: dict[str, float] = dict(limit for limit in distinct if isinstance(limit, tuple))
+    if len(distinct) > max(len(named), 1):
+        raise InputError(f"{flag} takes either one number for all outcomes, or NAME=VALUE once for each that has one.")
+    return named or (distinct[0] if distinct else None)
 
 
 def _by_name(flag: str, words: list[str] | None, example: str) -> dict[str, str]:

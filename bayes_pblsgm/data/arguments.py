@@ -154,6 +154,37 @@ def missing_codes(missing: object, variables: Sequence[str]) -> tuple[tuple[str,
     return tuple(everywhere), own
 
 
+def scale_limits(floor: object, ceiling: object, outcomes: Sequence[str]) -> tuple[dict[str, float], dict[str, float]]:
+    """Outcome -> its floor, and outcome -> its ceiling, for those that have one."""
+    floors, ceilings = _limits("floor", floor, outcomes), _limits("ceiling", ceiling, outcomes)
+    for name, lowest in floors.items():
+        if lowest >= ceilings.get(name, np.inf):
+            raise InputError(
+                f"The floor of {name!r}, {lowest:g}, is not below its ceiling, {ceilings[name]:g}. "
+                f"{option('floor')} is the lowest possible value, and {option('ceiling')} the highest."
+            )
+    return floors, ceilings
+
+
+def _limits(name: str, value: Any, outcomes: Sequence[str]) -> dict[str, float]:
+    if value is None:
+        return {}
+    stated = by_variable(name, value, outcomes) if isinstance(value, Mapping) else dict.fromkeys(outcomes, value)
+    limits = {}
+    for outcome in filter(stated.__contains__, outcomes):
+        try:
+            # True would pass for 1, from somebody who hopes to have the limit found.
+            limits[outcome] = np.nan if isinstance(stated[outcome], bool | np.bool_) else float(stated[outcome])
+        except (TypeError, ValueError, OverflowError):
+            limits[outcome] = np.nan
+        if not np.isfinite(limits[outcome]):
+            raise InputError(
+                f"{option(name)} takes one finite number for all outcomes, or one by name for each outcome that "
+                f"has a {name}, not {value!r}."
+            )
+    return limits
+
+
 def reference_levels(categorical: object, covariates: Sequence[str]) -> dict[str, object]:
     """Covariate -> its reference level or None, for those declared categorical."""
     stated = categorical if isinstance(categorical, Mapping) else {}

@@ -21,7 +21,10 @@ _NO_ANSWER = re.compile(
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """A variable's observed numbers, on the file's scale, each with its person's position and its time."""
+    """A variable's observed numbers, on the file's scale, each with its person's position and its time.
+
+    `limits` are an outcome's declared floor and ceiling, which are scores whatever they look like.
+    """
 
     name: str
     role: Literal["outcome", "time", "covariate", "levels"]
@@ -29,6 +32,7 @@ class Sample:
     owners: np.ndarray
     times: np.ndarray | None = None
     value_labels: Mapping[float, str] = field(default_factory=dict)
+    limits: tuple[float, ...] = ()
 
 
 def find_suspects(sample: Sample) -> np.ndarray:
@@ -119,6 +123,8 @@ def _usual_codes(sample: Sample, numbers: np.ndarray, owners: np.ndarray) -> np.
         long_tail = code > 0 and times_seen == 1 and high - rest.mean() > 3 * rest.std() and gap < 2 * (high - low)
         # Standardised scores surround -1, so there only a pile of exact values gives it away.
         pile = continuous and code < 0 and times_seen > max(2, 0.002 * len(rest))
+        # A pile that negative values run down to, and stop at, is a floor.
+        pile = pile and not code < low < min(0, code + 0.2 * rest.std())
         if pile or (gap > max(rest.std(), 2) and not long_tail):
             suspects.append(code)
     return np.array(suspects)

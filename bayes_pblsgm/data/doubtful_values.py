@@ -14,7 +14,7 @@ from bayes_pblsgm.data.outliers import MOST_CODES, find_slips
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.data.people import as_number
 from bayes_pblsgm.data.table import Table
-from bayes_pblsgm.data.variables import is_code
+from bayes_pblsgm.data.variables import as_typed
 
 _DROP_PEOPLE = f", and leave those people out with {option('drop_missing_covariates', True)}"
 _ALSO_NEEDED = {
@@ -27,23 +27,26 @@ _ALSO_NEEDED = {
 
 def doubt_values(
     data: GrowthData, times: np.ndarray, time: Sequence[str], table: Table, found: Measurements, remarks: Remarks
-) -> None:
-    """Warn about each variable of `data`. `times` are its times on the file's scale, and `time` their names."""
+) -> dict[str, np.ndarray]:
+    """Warn about each variable of `data`, and give each outcome's numbers that stand apart or may be codes.
+
+    `times` are its times on the file's scale, and `time` their names.
+    """
     samples = _samples(data, times, time, table, found)
-    suspects = [find_suspects(sample) for sample in samples]
+    suspects = [np.setdiff1d(find_suspects(sample), sample.limits) for sample in samples]
     for sample, apart in zip(samples, suspects, strict=True):
         suspect = np.isin(sample.numbers, apart)
         if suspect.all():
             continue
         codes = _like_codes(sample, apart)
-        slips = _slips(sample, ~np.isin(sample.numbers, codes))
+        slips = _slips(sample, ~np.isin(sample.numbers, [*codes, *sample.limits]))
         if len(apart) <= 2 * MOST_CODES:
             codes = sorted({*codes, *np.setdiff1d(apart[apart % 1 == 0], sample.numbers[slips])})
         rest = f"the rest run from {sample.numbers[~suspect].min():g} to {sample.numbers[~suspect].max():g}"
         if codes:
             # Durations may have changed unit, and only a variable's own codes are compared after that.
             own = (sample.role == "time" and found.time_unit) or _are_values_elsewhere(codes, samples, suspects)
-            words = [f"{sample.name}={_typed(code)}" if own else _typed(code) for code in codes]
+            words = [f"{sample.name}={as_typed(code)}" if own else as_typed(code) for code in codes]
             remarks.warnings.append(
                 f"{_describe_codes(sample, codes, data.ids)}, which may be a code for missing: {rest}. "
                 f"If so, declare it with {table.declare_missing(words)}{_ALSO_NEEDED[sample.role]}."
@@ -55,6 +58,7 @@ def doubt_values(
                 f"{sample.name!r} is {listing((_place(sample, at, data.ids) for at in np.union1d(lone, slips)), 4)}: "
                 f"{how}. Check the decimal point and the unit, and correct or empty any cell that is wrong."
             )
+    return dict(zip(data.outcomes, suspects, strict=False))
 
 
 def _samples(
@@ -69,7 +73,8 @@ def _samples(
         values = data.values[:, :, outcome]
         seen = ~np.isnan(values)
         labels = labels_of([columns[outcome] for columns in found.value_columns])
-        samples.append(Sample(name, "outcome", values[seen], seen.nonzero()[0], times[:, :, outcome][seen], labels))
+        when, limits = times[:, :, outcome][seen], tuple(data.limits[:, outcome])
+        samples.append(Sample(name, "outcome", values[seen], seen.nonzero()[0], when, labels, limits))
     for name in dict.fromkeys(time):
         own = np.fmin.reduce(times[:, :, np.array(time) == name], axis=2)
         seen = ~np.isnan(own)
@@ -110,23 +115,15 @@ def _like_codes(sample: Sample, apart: np.ndarray) -> list[float]:
         number
         for number, times_seen in zip(numbers, counts, strict=True)
         if number in sample.value_labels
-        or re.fullmatch(r"-?[89.]+7?", str(_typed(number)))
+        or re.fullmatch(r"-?[89.]+7?", str(as_typed(number)))
         or (times_seen > 1 and len(apart) <= 2 * MOST_CODES)
     ]
-
-
-def _typed(number: float) -> int | float:
-    """The number as it was entered, before single precision made -9.9 into -9.899999618530273."""
-    short = float(f"{number:.6g}")
-    if number % 1 == 0:
-        return int(number)
-    return short if is_code(np.array([number]), np.array([short]))[0] else float(number)
 
 
 def _describe_codes(sample: Sample, codes: list[float], ids: Sequence[str]) -> str:
     where = np.flatnonzero(np.isin(sample.numbers, codes))
     labels = sample.value_labels
-    named = listing(f"{_typed(code)} ({labels[code]!r})" if code in labels else _typed(code) for code in codes)
+    named = listing(f"{as_typed(code)} ({labels[code]!r})" if code in labels else as_typed(code) for code in codes)
     return (
         f"{sample.name!r} has {count(len(where), 'value')} of {named}, first for person {ids[sample.owners[where[0]]]}"
     )

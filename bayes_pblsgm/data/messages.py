@@ -51,3 +51,8 @@ def count(number: int, noun: str) -> str:
     """``1 person``, ``2,000 people``, ``3 values``."""
     plural = "people" if noun == "person" else noun + "s"
     return f"{number:,} {noun if number == 1 else plural}"
+
+
+def share(part: int, whole: int) -> str:
+    """``10.4%``, and never 0.0% for something that is there."""
+    return "under 0.1%" if 0 < 1000 * part < whole else f"{part / whole:.1%}"

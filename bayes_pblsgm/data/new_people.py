@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from bayes_pblsgm.data.censoring import settle_at_limits
 from bayes_pblsgm.data.checks import doubt_times
 from bayes_pblsgm.data.covariates import find_level, one_per_person
 from bayes_pblsgm.data.formats import load_table
@@ -21,7 +22,7 @@ from bayes_pblsgm.errors import FitWarning, InputError
 
 
 def read_new_people(source: pd.DataFrame, like: GrowthData) -> GrowthData:
-    """New people's measurements, with the outcomes, time origin and covariate levels of `like`.
+    """New people's measurements, with the outcomes, limits, time origin and covariate levels of `like`.
 
     `source` has a row for each visit: ``id``, ``time`` on the scale of the original file, any of the
     outcomes, and every covariate. One visit of one person is enough. People are sorted by ID.
@@ -50,6 +51,7 @@ def read_new_people(source: pd.DataFrame, like: GrowthData) -> GrowthData:
         notes=tuple(remarks.notes),
         warnings=tuple(remarks.warnings),
     )
+    data = settle_at_limits(data, like=like)
     for doubt in data.warnings:
         warnings.warn(doubt, FitWarning, stacklevel=2)
     return data

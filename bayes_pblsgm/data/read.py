@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 
 from bayes_pblsgm.data import arguments
+from bayes_pblsgm.data.censoring import check_uncensored, settle_at_limits
 from bayes_pblsgm.data.checks import check_outcomes, doubt_times
 from bayes_pblsgm.data.clock import Clock
 from bayes_pblsgm.data.covariates import find_complete, read_covariate, settle_covariates
+from bayes_pblsgm.data.doubtful_scales import doubt_scales
 from bayes_pblsgm.data.doubtful_values import doubt_values
 from bayes_pblsgm.data.formats import load_table
 from bayes_pblsgm.data.label_rows import skip_label_rows
@@ -40,6 +42,8 @@ def read_data(
     covariates: str | Sequence[str] = (),
     categorical: str | Sequence[str] | Mapping[str, object] = (),
     missing: float | str | Sequence[float | str] | Mapping[str, float | Sequence[float]] = (),
+    floor: float | Mapping[str, float] | None = None,
+    ceiling: float | Mapping[str, float] | None = None,
     drop_missing_times: bool = False,
     drop_missing_covariates: bool = False,
     time_since: str | None = None,
@@ -81,6 +85,9 @@ def read_data(
         Covariates that are groups even if coded as numbers. The reference is by default the first level.
     missing : numbers or text
         Codes that mean missing, in every column but the ID. "R=88", or ``{"R": 88}``, is a code of R alone.
+    floor, ceiling : mapping from an outcome to a number, or one number for all
+        The lowest and the highest possible value. Values at a limit are censored, which needs NUTS, and a value
+        beyond it is an error.
     drop_missing_times, drop_missing_covariates : bool
         Leave out values with no time, or people who lack a covariate, where the default is to stop.
     time_since, time_unit, date_format : str
@@ -116,6 +123,7 @@ def read_data(
     covariates = arguments.as_names("covariates", covariates)
     references = arguments.reference_levels(categorical, covariates)
     codes, own_codes = arguments.missing_codes(missing, [*outcomes, *time, *covariates])
+    floors, ceilings = arguments.scale_limits(floor, ceiling, outcomes)
     column_names = arguments.as_names("column_names", column_names)
     named, named_time = given_labels(labels, outcomes, time)
     clock = Clock(arguments.as_name("time_since", time_since), time_unit, date_format, time_origin, visits)
@@ -191,10 +199,15 @@ def read_data(
         covariates=settled,
         notes=tuple(remarks.notes),
         labels=outcome_labels(cells, found, outcomes, named),
+        floor=floors,
+        ceiling=ceilings,
     )
+    data = settle_at_limits(data, cells)
+    check_uncensored(data)
     check_outcomes(data)
     # Times that come from dates or from labels hold no codes.
-    doubt_values(data, times, [] if clock.since or visits else time, cells, found, remarks)
+    doubted = doubt_values(data, times, [] if clock.since or visits else time, cells, found, remarks)
+    doubt_scales(data, doubted, remarks)
     doubt_times(times, ids, remarks, wide=found.layout == "wide")
     doubt_shared_ids(cells, found, person, remarks)
     data = replace(data, warnings=tuple(remarks.warnings))

@@ -79,3 +79,11 @@ def is_code(numbers: np.ndarray, codes: np.ndarray, bits: int = 53) -> np.ndarra
             # A program can widen single precision before it saves.
             found |= numbers == float(np.float32(code))
     return found
+
+
+def as_typed(number: float) -> int | float:
+    """The number as it was entered, before single precision made -9.9 into -9.899999618530273."""
+    short = float(f"{number:.6g}")
+    if number % 1 == 0:
+        return int(number)
+    return short if is_code(np.array([number]), np.array([short]))[0] else float(number)

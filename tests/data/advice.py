@@ -61,6 +61,7 @@ def follow(message, path, flags):
     assert (in_shell.ids, in_shell.terms, in_shell.warnings) == (in_python.ids, in_python.terms, ())
     assert_array_equal(in_shell.values, in_python.values)
     assert_array_equal(in_shell.times, in_python.times)
+    assert_array_equal(in_shell.limits, in_python.limits)
     return in_shell
 
 

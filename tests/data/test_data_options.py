@@ -37,10 +37,11 @@ def test_every_argument_has_a_flag_that_reaches_it(parser, monkeypatch):
         --wave-times -1 0 --stacked test score --covariates a b --categorical a b=x --missing -9 refused
         --drop-missing-times --drop-missing-covariates --time-since born --time-unit years
         --date-format %d --table one --column-names c d --encoding cp1252 --decimal ,
-        --wave-columns R=x*r M=,m2 --labels R=a=b"""
+        --wave-columns R=x*r M=,m2 --labels R=a=b --floor -1 --ceiling R=9 M=-2"""
     args = parser.parse_args(flags.split())
     expected = vars(args) | {"categorical": {"a": None, "b": "x"}, "outcomes": ["R", "M"]}
     expected |= {"wave_columns": {"R": "x*r", "M": ["", "m2"]}, "labels": {"R": "a=b"}}
+    expected |= {"floor": -1, "ceiling": {"R": 9, "M": -2}}
     expected["source"] = expected.pop("file")
     assert data_from_options(args) == expected
     assert set(expected) == set(signature.parameters)

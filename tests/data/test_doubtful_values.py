@@ -37,6 +37,12 @@ def scores(z, rng):
     return np.clip(24 - 3 * z, 0, 30).round()
 
 
+@pytest.fixture
+def any_scale(monkeypatch):
+    """Many of `SHAPES` truly have a floor, a ceiling or few steps, and those doubts have tests of their own."""
+    monkeypatch.setattr("bayes_pblsgm.data.read.doubt_scales", lambda *_: None)
+
+
 @pytest.mark.parametrize(
     ("shape", "codes"),
     [
@@ -49,7 +55,7 @@ def scores(z, rng):
         (lambda z, rng: z, [99.9, -66]),
     ],
 )
-def test_codes_are_found_by_how_they_stand_apart(write, shape, codes):
+def test_codes_are_found_by_how_they_stand_apart(any_scale, write, shape, codes):
     frame = visits(shape).eval("t = t + 1")
     rows = 7 * np.arange(1, len(codes) + 1)
     frame.loc[rows, "y"] = codes
@@ -85,7 +91,7 @@ def test_codes_of_one_time_or_covariate():
         (SHAPES["five points"], {1: "never", 2: "seldom", 3: "at times", 4: "often", 5: "always", 6: "Don't know"}),
     ],
 )
-def test_labelled_codes_are_named_with_their_labels(tmp_path, shape, labels):
+def test_labelled_codes_are_named_with_their_labels(any_scale, tmp_path, shape, labels):
     frame, code = visits(shape), max(labels)
     frame.loc[[7, 14], "y"] = code
     pyreadstat.write_sav(frame, path := str(tmp_path / "data.sav"), variable_value_labels={"y": labels})
@@ -135,7 +141,7 @@ def test_a_late_visit_and_a_low_start_are_by_design():
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-def test_skewed_values_raise_no_doubt(shape):
+def test_skewed_values_raise_no_doubt(any_scale, shape):
     for seed, people in enumerate([30, 30, 100, 100, 500, 3000]):
         assert read_data(visits(SHAPES[shape], people, seed), "y", "t", "id").warnings == ()
 

@@ -6,7 +6,7 @@ import pytest
 
 from bayes_pblsgm.data.read import read_data
 from bayes_pblsgm.errors import FitWarning
-from tests.data.advice import run
+from tests.data.advice import follow, run
 from tests.worlds import SHARED, needs_shared
 
 pytestmark = needs_shared
@@ -35,6 +35,13 @@ def test_berkeley_from_8_to_21():
     assert data.observed.sum(axis=(0, 1)).tolist() == cells.count().tolist()
 
 
+def test_the_ceiling_of_the_mmse():
+    path, flags = FOLDER / "paquid.csv", "--outcomes MMSE BVRT IST --time age --id ID"
+    (doubt,) = run(path, flags).warnings
+    assert "'MMSE' has 231 values (10.4%) at its highest, 30, which may be a ceiling" in doubt
+    assert follow(doubt, path, flags).censored.sum(axis=(0, 1)).tolist() == [231, 0, 0]
+
+
 def test_smocc_has_two_copied_rows():
     with pytest.warns(FitWarning, match="2 duplicate rows"):
         assert read_data(FOLDER / "smocc.csv", "hgt", "age", "id").n_observations == 1904
@@ -46,7 +53,7 @@ def test_smocc_has_two_copied_rows():
         ("ecls_k", "R M S", "--time T --id ID --covariates SEX INCOME EDU Attention_focus"),
         ("ecls_k_gaps", "R M S", "--time T --id ID --covariates SEX INCOME EDU Attention_focus"),
         ("liu_simulated", "Y Z", "--time T --id id --covariates gammaY gammaZ"),
-        ("paquid", "MMSE BVRT IST", "--time age --id ID --covariates CEP male"),
+        ("paquid", "BVRT IST", "--time age --id ID --covariates CEP male"),
         ("berkeley", "height weight", "--time age --id id --covariates sex"),
         ("smocc", "hgt", "--time age --id id --covariates sex"),
         ("bodyfat", "pbf", "--time time --id id --covariates agem"),
