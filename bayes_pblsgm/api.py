@@ -157,8 +157,10 @@ class GrowthModel:
         seed = secrets.randbelow(2**31) if random_seed is None else random_seed
         given = {"draws": draws, "tune": tune, "target_accept": target_accept, "max_treedepth": max_treedepth}
         model = self._users_model()
-        knots: Knots = "integrated" if self._spec.exact else "not exact"
-        settings = make_settings("sampled" if samples_latents(self._spec, model) else knots, chains=chains, seed=seed, **given)
+        knots: Knots = "not exact, censored" if self._spec.censored else "not exact"
+        if self._spec.exact:
+            knots = "sampled" if samples_latents(self._spec, model) else "integrated"
+        settings = make_settings(knots, chains=chains, seed=seed, **given)
         if cores is not None and cores < 1:
             raise InputError(f"cores must be at least 1, not {cores}.")
         self._require_smoothing()

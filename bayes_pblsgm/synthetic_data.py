@@ -7,6 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayes_pblsgm.curves import CurveChoice, resolve_curves
+from bayes_pblsgm.data.arguments import scale_limits
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.likelihood.serial.structure import draw_residuals
 from bayes_pblsgm.model.frames import lower_root
@@ -76,7 +77,7 @@ def simulate(
     serial, parameters = stated_serial(outcomes, theta, residual_autocorr, residual_sd_at)
     layout = serial.lay_out(np.repeat(visits[..., None] - time_origin, len(outcomes), axis=2))
     residuals = draw_residuals(lower_root(theta), parameters, *layout, rng)
-    lowest, highest = checked_limits(outcomes, floor, ceiling)
+    lowest, highest = scale_limits(floor, ceiling, outcomes)
 
     person = np.repeat(np.arange(people), occasions)
     columns = {"id": person + 1, "time": visits.ravel()}
@@ -87,10 +88,6 @@ def simulate(
     truth = {f"true.{label}": own[person] for label, own in zip(listed, factors.T, strict=True)}
     frame = pd.DataFrame(columns | {name: design[name].to_numpy()[person] for name in design} | truth)
     return frame.dropna(subset="time").reset_index(drop=True)
-
-
-def checked_limits(outcomes, floor, ceiling):  # TEMPORARY
-    return floor or {}, ceiling or {}
 
 
 def _visits(times: ArrayLike, n_people: int | None, jitter: float, rng: np.random.Generator) -> np.ndarray:

@@ -55,7 +55,9 @@ def serial_noise(data, person, theta, serial):
     middles = (np.nanmin(times[:, visits], axis=0) + np.nanmax(times[:, visits], axis=0)) / 2
     visits, middles = visits[np.argsort(middles, kind="stable")], np.sort(middles)
     by_position = {name: {data.outcomes.index(x): own[x] for x in own} for name, own in serial.items()}
-    complete = residual_covariance(np.where(np.isnan(times[:, visits]), middles, times[:, visits]), theta, **by_position)
+    complete = residual_covariance(
+        np.where(np.isnan(times[:, visits]), middles, times[:, visits]), theta, **by_position
+    )
     result, outcomes = np.zeros(times.shape * 2), range(len(times))
     result[np.ix_(outcomes, visits, outcomes, visits)] = complete
     return result

@@ -46,7 +46,7 @@ def _is_on_latents(term: Any) -> bool:
 
 
 def samples_latents(spec: Spec, model: "pm.Model | None") -> bool:
-    """Whether NUTS has to sample censored values, or people's knots: the grid cannot take them, or a Potential has them."""
+    """Whether NUTS has to sample censored values, or knots that the grid cannot take or that a Potential has."""
     if spec.censored:
         return True
     return bool(spec.exact) and (not spec.on_grid or any(map(_is_on_latents, model.potentials if model else ())))

@@ -50,7 +50,9 @@ _vectorised = numba.njit(fastmath={"reassoc", "contract"}, forceinline=True, **N
 
 
 @_vectorised
-def _position(u: np.ndarray, centre: np.ndarray, root: np.ndarray, follow: np.ndarray, own: np.ndarray, places: np.ndarray) -> np.ndarray:
+def _position(
+    u: np.ndarray, centre: np.ndarray, root: np.ndarray, follow: np.ndarray, own: np.ndarray, places: np.ndarray
+) -> np.ndarray:
     x, n = centre.copy(), len(root)
     scores = x[n:]
     for i in range(n):
@@ -65,7 +67,9 @@ def _position(u: np.ndarray, centre: np.ndarray, root: np.ndarray, follow: np.nd
 
 
 @_vectorised
-def _pullback(gradient: np.ndarray, root: np.ndarray, follow: np.ndarray, own: np.ndarray, places: np.ndarray) -> np.ndarray:
+def _pullback(
+    gradient: np.ndarray, root: np.ndarray, follow: np.ndarray, own: np.ndarray, places: np.ndarray
+) -> np.ndarray:
     result, n = np.zeros(len(gradient)), len(root)
     in_scores = gradient[n:]
     for i in range(n):
@@ -81,18 +85,28 @@ def _pullback(gradient: np.ndarray, root: np.ndarray, follow: np.ndarray, own: n
 
 
 @entry
-def position(u: np.ndarray, centre: np.ndarray, root: np.ndarray, follow: np.ndarray, own: np.ndarray, places: np.ndarray) -> np.ndarray:
+def position(
+    u: np.ndarray, centre: np.ndarray, root: np.ndarray, follow: np.ndarray, own: np.ndarray, places: np.ndarray
+) -> np.ndarray:
     return _position(u, centre, root, follow, own, places)
 
 
 @entry
-def pullback(gradient: np.ndarray, root: np.ndarray, follow: np.ndarray, own: np.ndarray, places: np.ndarray) -> np.ndarray:
+def pullback(
+    gradient: np.ndarray, root: np.ndarray, follow: np.ndarray, own: np.ndarray, places: np.ndarray
+) -> np.ndarray:
     return _pullback(gradient, root, follow, own, places)
 
 
 @entry
 def whitened(
-    table: np.ndarray, u: np.ndarray, centre: np.ndarray, root: np.ndarray, follow: np.ndarray, own: np.ndarray, places: np.ndarray
+    table: np.ndarray,
+    u: np.ndarray,
+    centre: np.ndarray,
+    root: np.ndarray,
+    follow: np.ndarray,
+    own: np.ndarray,
+    places: np.ndarray,
 ) -> tuple[float, np.ndarray]:
     """All three steps in one call, so that a chain gives up and takes back the GIL once for each gradient."""
     value, gradient = _call(table, _position(u, centre, root, follow, own, places))

@@ -60,8 +60,11 @@ def log_prior(spec: Spec, priors: Priors, model: "pm.Model | None" = None) -> De
 def _shapes(spec: Spec, priors: Priors) -> dict[str, tuple[int, ...]]:
     frame = Coordinates(spec, priors.standardised())
     sizes = ((part.stop - part.start,) for part in (frame.means, frame.knots, frame.sds, frame.pairs))
-    latents = {SCORES: (spec.data.n_people, len(spec.exact)), BEYOND: (np.count_nonzero(spec.data.censored),)}
-    return dict(zip(POPULATION, sizes, strict=True)) | latents
+    shapes: dict[str, tuple[int, ...]] = dict(zip(POPULATION, sizes, strict=True))
+    return shapes | {
+        SCORES: (spec.data.n_people, len(spec.exact)),
+        BEYOND: (int(np.count_nonzero(spec.data.censored)),),
+    }
 
 
 def _has_potentials(model: "pm.Model") -> bool:

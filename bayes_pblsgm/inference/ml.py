@@ -102,7 +102,7 @@ def fit_ml(spec: Spec, priors: Priors) -> QuickFit:
         best = climb(smooth, centre.x, covariance_root(precision, smooth.least_curvature), 1e-6)
     elif not smooth.integrates:
 
-        def sharpened(share: float) -> Surface:
+        def sharpened(share: float) -> LikelihoodSurface:
             return LikelihoodSurface(replace(spec, ramp=share * smooth.spec.ramp), bounds)
 
         final = sharpened(0.0)

@@ -91,7 +91,9 @@ class PosteriorSurface(Surface):
         return [*self._locations, *(f"factor_sd[{row}]" for row in rows), *pairs]
 
 
-def posterior_modes(spec: Spec, priors: Priors, model: "pm.Model | None", nodes: int) -> tuple[PosteriorSurface, list[Mode]]:
+def posterior_modes(
+    spec: Spec, priors: Priors, model: "pm.Model | None", nodes: int
+) -> tuple[PosteriorSurface, list[Mode]]:
     def surface_of(variant: Spec, nodes: int) -> PosteriorSurface:
         if variant.curves == spec.curves:
             return PosteriorSurface(spec, priors, model, nodes)

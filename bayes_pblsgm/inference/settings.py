@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from bayes_pblsgm.errors import InputError
 
-type Knots = Literal["not exact", "integrated", "sampled"]
+type Knots = Literal["not exact", "integrated", "sampled", "not exact, censored"]
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,7 @@ class Settings:
 _DEFAULTS: dict[str, Any] = {"draws": 600, "tune": 120, "thin": 1, "target_accept": 0.8, "max_treedepth": 7}
 _BY_KNOTS: dict[Knots, dict[str, Any]] = {
     "not exact": {},
+    "not exact, censored": {"draws": 500, "tune": 150},
     "integrated": {"draws": 500, "tune": 50},  # The grid's curvature is a better start, and its draws cost more.
     "sampled": {"draws": 400, "tune": 200, "thin": 4, "target_accept": 0.65},  # These mix more slowly.
 }

@@ -50,7 +50,9 @@ class Whitening:
         own = np.linalg.cholesky(covariances + 1e-6 * np.eye(places.shape[1]))
         person, row, column = entries = np.nonzero(np.tri(places.shape[1]) * (places >= 0)[..., None])
         self._own = own[entries]
-        self._places = (len(self.mode) + np.column_stack([places[person, row], places[person, column]])).astype(np.uint32)
+        self._places = (len(self.mode) + np.column_stack([places[person, row], places[person, column]])).astype(
+            np.uint32
+        )
         knot_sds = np.linalg.norm(surface.unpack(self.mode)[1][:n_knots, :n_knots] @ own[:, :n_knots, :n_knots], axis=2)
         self._knot_sds[[knot.k for knot in spec.exact]] = np.median(knot_sds, axis=0)
 

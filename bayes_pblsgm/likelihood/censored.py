@@ -135,7 +135,7 @@ class CensoredLikelihood:
     def with_gradient(self, location: np.ndarray, chol: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         parts = (part.with_gradient(location, chol) for part in (*self._groups, *self._rest))
         value, in_location, in_chol = (np.sum(terms, axis=0) for terms in zip(*parts, strict=True))
-        return value, in_location, in_chol
+        return float(value), in_location, in_chol
 
     def draw_with_values(
         self, location: np.ndarray, chol: np.ndarray, rng: np.random.Generator
@@ -163,9 +163,13 @@ class CensoredLikelihood:
     def latent_moments(
         self, location: np.ndarray, chol: np.ndarray, transform: Callable[[np.ndarray], np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Means and covariances, laid out as `places`, of the scores and the transformed distances beyond the limits."""
+        """Means and covariances, laid out as `places`, of the scores and of the distances beyond, transformed."""
         n_people, width = self.places.shape
-        means, covariances, knots = np.zeros((n_people, width)), np.zeros((n_people, width, width)), slice(self._n_knots)
+        means, covariances, knots = (
+            np.zeros((n_people, width)),
+            np.zeros((n_people, width, width)),
+            slice(self._n_knots),
+        )
         for own, group in zip(self._members, self._groups, strict=True):
             points = group.integrate(location, chol, _FOR_MOMENTS if not self._n_knots else STANDARD)
             means[own], covariances[own] = points.moments(group.latents(points, transform, width))

@@ -69,7 +69,7 @@ def draw_values(
     shape: tuple[int, ...],
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """One (person, occasion, outcome) data set, from what the kernel takes. `location` has the identity as its basis."""
+    """One (person, occasion, outcome) data set, from what the kernel takes. `location` is times the basis."""
     n_people, _, n_outcomes = shape
     design = np.empty((n_people, blocks.design.shape[1]))
     design[blocks.person] = blocks.design.transpose(0, 2, 1)

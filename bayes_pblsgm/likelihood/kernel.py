@@ -64,7 +64,9 @@ def _subtract_columns(work: Workspace, program: Program, source: LaneMatrix, wei
 
 
 @spliced
-def _deviance(work: Workspace, n: Sizes, program: Program, shared: _Population, n_slots: int, steady: bool, kind: int) -> Lanes:
+def _deviance(
+    work: Workspace, n: Sizes, program: Program, shared: _Population, n_slots: int, steady: bool, kind: int
+) -> Lanes:
     """−2 log p, but for the residuals' constant."""
     interpreter.run(program.forward, work.registers, n_slots)
     for column in range(n.columns):
@@ -81,7 +83,14 @@ def _deviance(work: Workspace, n: Sizes, program: Program, shared: _Population, 
 
 @spliced
 def _differentiate(
-    work: Workspace, n: Sizes, program: Program, shared: _Population, n_slots: int, steady: bool, kind: int, weight: Lanes
+    work: Workspace,
+    n: Sizes,
+    program: Program,
+    shared: _Population,
+    n_slots: int,
+    steady: bool,
+    kind: int,
+    weight: Lanes,
 ) -> None:
     """Go back through `_deviance` and `_condition`. Leaves each factor's score, and adds to the sums for Ψ and Θ."""
     first, stop = shared.first, shared.stop

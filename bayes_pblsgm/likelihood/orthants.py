@@ -30,7 +30,9 @@ def _above(bound: float, uniform: float) -> tuple[float, float]:
 
 
 @entry
-def integrate_orthants(gradients: np.ndarray, counts: np.ndarray, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def integrate_orthants(
+    gradients: np.ndarray, counts: np.ndarray, uniforms: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """For each person, the integral of ``exp(f(x) - f(0))`` over x ≥ 0, where f is quadratic in their `counts` cells.
 
     Parameters

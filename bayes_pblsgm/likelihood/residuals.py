@@ -17,9 +17,9 @@ from bayes_pblsgm.likelihood.elementary import dot
 from bayes_pblsgm.likelihood.jit import helper, inner, spliced
 from bayes_pblsgm.likelihood.lanes import WIDTH, Lanes, LaneVector, after, fill, gather, no_unrolling, total
 from bayes_pblsgm.likelihood.program import AS_A_WHOLE, FACTOR, FREELY, MOVES, Program
-from bayes_pblsgm.likelihood.workspace import Sizes, Workspace
 from bayes_pblsgm.likelihood.serial import cells, direct, filtered, moments, products
 from bayes_pblsgm.likelihood.serial.layout import DIRECT, FILTERED, INDEPENDENT
+from bayes_pblsgm.likelihood.workspace import Sizes, Workspace
 
 
 @helper

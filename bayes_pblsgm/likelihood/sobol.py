@@ -65,7 +65,9 @@ class SobolGroup:
         """(point, person) log densities, and `Points.beyond`."""
         return self.given.evaluate(location, chol, scores)[0], uniforms
 
-    def integrate(self, location: np.ndarray, chol: np.ndarray, count: int, rng: np.random.Generator | None = None) -> Points:
+    def integrate(
+        self, location: np.ndarray, chol: np.ndarray, count: int, rng: np.random.Generator | None = None
+    ) -> Points:
         """With `rng`, the points are shifted at random."""
         points = _sobol(self.n_knots + self._extra, self._size(count))
         points = (points + rng.random(points.shape[1])) % 1 if rng else points

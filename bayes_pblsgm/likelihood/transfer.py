@@ -85,7 +85,9 @@ def scatter(target: np.ndarray, person: np.ndarray, count: int, start: int, stri
 
 
 @inner
-def add_value_gradient(work: Workspace, n: Sizes, blocks: Blocks, block: int, weight: Lanes, result: np.ndarray) -> None:
+def add_value_gradient(
+    work: Workspace, n: Sizes, blocks: Blocks, block: int, weight: Lanes, result: np.ndarray
+) -> None:
     """Add ``-We`` to the flat (person * occasion * outcome) `result`. It is 0 in spare lanes."""
     for slot in range(blocks.first_slot[block], blocks.first_slot[block + 1]):
         for k in range(n.outcomes):

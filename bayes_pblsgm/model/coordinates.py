@@ -48,9 +48,7 @@ class Coordinates:
     def unconstrained(self, location: np.ndarray, sd: np.ndarray, shares: np.ndarray) -> np.ndarray:
         """The inverse of `natural`."""
         knots = logit(((location[..., self.knots] - self.lower) / self.width).clip(1e-9, 1 - 1e-9))
-        return np.concatenate(
-            [location[..., self.means], knots, inverse_softplus(sd, SD_BEND), logit(shares)], axis=-1
-        )
+        return np.concatenate([location[..., self.means], knots, inverse_softplus(sd, SD_BEND), logit(shares)], axis=-1)
 
     def unpack(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The location parameters and the Cholesky factor."""

@@ -74,7 +74,9 @@ def build_pymc_model(spec: Spec, priors: Priors) -> GuardedModel:
         if spec.knots:
             knot = pm.TruncatedNormal("knot", **hyperparameters("knot"), dims="knot_name")
             location = pt.concatenate([location, knot])
-        sd = pm.TruncatedNormal("sd", **hyperparameters("sd"), lower=0, default_transform=_Softplus(SD_BEND), dims="sd_name")
+        sd = pm.TruncatedNormal(
+            "sd", **hyperparameters("sd"), lower=0, default_transform=_Softplus(SD_BEND), dims="sd_name"
+        )
         # Independent Beta priors on the partial correlations are the LKJ prior: see `vine`.
         shape = named("lkj_shape")
         shares = pm.Beta("partial_corr", shape, shape, dims="pair")
@@ -84,8 +86,12 @@ def build_pymc_model(spec: Spec, priors: Priors) -> GuardedModel:
         parameters = observed, location, chol, scores, [bookkeeping(name) for name in CONSTANT_NDIMS]
         if spec.censored:
             distances = Beyond(BEYOND, default_transform=_Softplus(BEYOND_BEND), dims="censored_value")
-            beyond = pt.zeros(observed.size)[bookkeeping("censored_cells")].set(bookkeeping("censored_sides") * distances)
-            CensoredGrowth("y", beyond.reshape(observed.shape), named("limits"), *parameters, observed=values, dims=cells)
+            beyond = pt.zeros(observed.size)[bookkeeping("censored_cells")].set(
+                bookkeeping("censored_sides") * distances
+            )
+            CensoredGrowth(
+                "y", beyond.reshape(observed.shape), named("limits"), *parameters, observed=values, dims=cells
+            )
         else:
             Growth("y", *parameters, observed=values, dims=cells)
     model.seal()

@@ -25,7 +25,9 @@ def residual_kinds(choice: ResidualChoice) -> tuple[str, ...]:
     """Those of `KINDS` that the user chose."""
     names = [] if choice is None else list(choice) if isinstance(choice, list | tuple) else [choice]
     if names != ["independent"] and (unknown := [name for name in names if name not in KINDS]):
-        raise InputError(f"Unknown residuals {unknown[0]!r}. Choose 'ar1', 'changing', a list of both, or 'independent'.")
+        raise InputError(
+            f"Unknown residuals {unknown[0]!r}. Choose 'ar1', 'changing', a list of both, or 'independent'."
+        )
     return tuple(kind for kind in KINDS if kind in names)
 
 
@@ -95,7 +97,9 @@ def with_changing_sd(serial: Serial, data: GrowthData, flexibility: int | None =
         tried = (_spline_for(times, size) for size in range(flexibility or DEFAULT_FLEXIBILITY, 0, -1))
         splines.append(next(filter(None, tried)))
         if flexibility and (most := len(splines[-1][0]) - 1) < flexibility:
-            raise InputError(f"{outcome} has too few distinct times for sd_flexibility={flexibility}. Use {most} or less.")
+            raise InputError(
+                f"{outcome} has too few distinct times for sd_flexibility={flexibility}. Use {most} or less."
+            )
     return replace(serial, nodes=tuple(nodes for nodes, _ in splines), frames=tuple(frame for _, frame in splines))
 
 
@@ -149,10 +153,11 @@ def in_user_terms(serial: Serial, parameters: np.ndarray, residual_sd: np.ndarra
     """The posterior's variables, from (..., outcome, parameter) `parameters` and Θ's (..., outcome) SDs."""
     result = {}
     if serial.gap:
-        carry, share = serial.correlations(parameters)
-        by_lag = [share[..., k] * carry[..., k] ** (gap / serial.gap) for k, gap in lags(serial)]
+        by_lag = [serial.autocorrelation(parameters, gap)[..., k] for k, gap in lags(serial)]
         result["residual_autocorr"] = np.stack(by_lag, axis=-1)
     if serial.nodes:
         logs = [parameters[..., k, SPLINES : SPLINES + x.shape[1]] @ x.T for k, x in enumerate(serial.frames)]
-        result["residual_sd_at"] = np.concatenate([residual_sd[..., k, None] * np.exp(x) for k, x in enumerate(logs)], -1)
+        result["residual_sd_at"] = np.concatenate(
+            [residual_sd[..., k, None] * np.exp(x) for k, x in enumerate(logs)], -1
+        )
     return result

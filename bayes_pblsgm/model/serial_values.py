@@ -67,8 +67,8 @@ def _logits(outcome: str, given: dict[float, float], unit: float) -> tuple[float
     share, apart = given.get(0.0, 1.0), [item for item in given.items() if item[0]]
     if len(apart) != 1 or apart[0][0] < 0 or not 0 <= apart[0][1] < share <= 1:
         raise InputError(
-            f"residual_autocorr needs one positive gap for {outcome}, with a correlation from 0 to below 1. For repeats "
-            f"at one time it may also have a higher one at the gap 0. It has {given}."
+            f"residual_autocorr needs one positive gap for {outcome}, with a correlation from 0 to below 1. For "
+            f"repeats at one time it may also have a higher one at the gap 0. It has {given}."
         )
     ((gap, correlation),) = apart
     log_carry = np.log(correlation / share) * unit / gap if correlation else _NO_CARRY

@@ -42,7 +42,9 @@ def robustness_table(record: Record, summary: pd.DataFrame) -> pd.DataFrame:
     for name in _tried(record):
         for row, move in _moves(record, summary, name).items():
             refit = move.refit
-            gain = [np.nan] * 3 if refit.error or refit.left_out else [refit.gain, refit.gain_se, refit.extra_parameters]
+            gain = (
+                [np.nan] * 3 if refit.error or refit.left_out else [refit.gain, refit.gain_se, refit.extra_parameters]
+            )
             rows[name, row] = [*move.relaxed, move.before, move.shift, *gain, move.verdict]
     index = pd.MultiIndex.from_tuples(list(rows), names=["model", "parameter"])
     return pd.DataFrame(list(rows.values()), index, _COLUMNS)
@@ -120,7 +122,9 @@ def _judged(record: Record, row: str, move: _Move) -> _Move:
         before = shift = np.nan
 
     # A move back into the fit's interval matters too, since the earlier relaxation's values are then wrong.
-    outside = any(not fitted.lower <= value <= fitted.upper for value in (relaxed.estimate, *[before] * bool(refit.after)))
+    outside = any(
+        not fitted.lower <= value <= fitted.upper for value in (relaxed.estimate, *[before] * bool(refit.after))
+    )
     if abs(shift) > _FAR and refit.preferred and outside:
         verdict = MOVES
     elif refit.doubts or astray:

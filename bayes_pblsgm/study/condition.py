@@ -13,9 +13,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayes_pblsgm.curves import CurveChoice, resolve_curves
+from bayes_pblsgm.data.arguments import scale_limits
 from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.model.serial import label
+from bayes_pblsgm.model.serial_values import ByTime, checked_by_time, stated_serial
 from bayes_pblsgm.model.values import checked_values, labelled_parameters
 from bayes_pblsgm.synthetic_data import simulate
+
+_SERIAL = ("residual_autocorr", "residual_sd_at")
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,8 @@ class Condition:
         Each visit moves by a uniform amount of at most this, in units of time.
     stagger
         All of a person's visits move together by a uniform amount of at most this, as ages do in a school year.
+    residual_autocorr, residual_sd_at, floor, ceiling
+        As `simulate` takes them.
     """
 
     name: str
@@ -47,6 +54,10 @@ class Condition:
     stagger: float = 0.0
     time_origin: float = 0.0
     curves: CurveChoice = "exact_knot"
+    residual_autocorr: ByTime | None = None
+    residual_sd_at: ByTime | None = None
+    floor: Mapping[str, float] | None = None
+    ceiling: Mapping[str, float] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.strip():
@@ -76,7 +87,11 @@ class Condition:
         outcomes = list(self.mean)
         curves = resolve_curves(self.curves, outcomes)
         _, psi, theta, _ = checked_values(outcomes, curves, self.mean, self.factor_cov, self.residual_cov, None, ())
+        stated_serial(outcomes, theta, self.residual_autocorr, self.residual_sd_at)
+        optional: dict[str, Any] = {name: checked_by_time(name, getattr(self, name), outcomes) for name in _SERIAL}
+        optional |= zip(("floor", "ceiling"), scale_limits(self.floor, self.ceiling, outcomes), strict=True)
         return {field: float(value) for field, value in spans.items()} | {
+            **{field: value or None for field, value in optional.items()},
             "mean": {outcome: [float(value) for value in self.mean[outcome]] for outcome in outcomes},
             "factor_cov": psi.tolist(),
             "residual_cov": theta.tolist(),
@@ -97,8 +112,18 @@ class Condition:
             jitter=self.jitter,
             curves=self.curves,
             time_origin=self.time_origin,
+            residual_autocorr=self.residual_autocorr,
+            residual_sd_at=self.residual_sd_at,
+            floor=self.floor,
+            ceiling=self.ceiling,
             random_seed=rng,
         )
+
+    @property
+    def serial_rows(self) -> dict[str, tuple[str, str, float, float]]:
+        """For each value of serial residuals that it states: the variable, the outcome, the time and the value."""
+        stated = ((name, x, own) for name in _SERIAL for x, own in (getattr(self, name) or {}).items())
+        return {f"{name}[{label(x, time)}]": (name, x, time, own[time]) for name, x, own in stated for time in own}
 
     @property
     def truth(self) -> dict[str, float]:
@@ -110,14 +135,16 @@ class Condition:
         psi[np.ix_(varies, varies)] = self.factor_cov
         means, sd = np.concatenate([self.mean[outcome] for outcome in outcomes]), np.sqrt(np.diag(psi))
 
-        rows = {f"factor_mean[{label}]": value for label, value in zip(labels, means, strict=True)}
-        rows |= {f"factor_sd[{label}]": value for label, value in zip(labels, sd, strict=True)}
+        rows = {f"factor_mean[{name}]": value for name, value in zip(labels, means, strict=True)}
+        rows |= {f"factor_sd[{name}]": value for name, value in zip(labels, sd, strict=True)}
         for i, j in combinations_with_replacement(range(len(labels)), 2):
             rows[f"factor_cov[{labels[i]}, {labels[j]}]"] = psi[i, j]
             if i < j and sd[i] * sd[j] > 0:
                 rows[f"factor_corr[{labels[i]}, {labels[j]}]"] = psi[i, j] / (sd[i] * sd[j])
         for i, j in combinations_with_replacement(range(len(outcomes)), 2):
-            rows[f"residual_cov[{outcomes[i]}, {outcomes[j]}]"] = theta[i, j]
+            if not {outcomes[i], outcomes[j]} & set(self.residual_sd_at or ()):
+                rows[f"residual_cov[{outcomes[i]}, {outcomes[j]}]"] = theta[i, j]
+        rows |= {row: value for row, (*_, value) in self.serial_rows.items()}
         return {name: float(value) for name, value in rows.items()}
 
 

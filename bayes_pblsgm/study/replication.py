@@ -13,8 +13,13 @@ from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.data.read import read_data
 from bayes_pblsgm.errors import FitWarning
 from bayes_pblsgm.fit import Fit
+from bayes_pblsgm.model.spec import Parameters
 from bayes_pblsgm.pool import fit_by
 from bayes_pblsgm.results.answers import findings_of, record_of
+from bayes_pblsgm.results.individuals import residual_sds
+from bayes_pblsgm.results.record import Record
+from bayes_pblsgm.results.robustness import AS_FITTED
+from bayes_pblsgm.results.summary import describe
 from bayes_pblsgm.study.condition import Condition
 from bayes_pblsgm.study.store import Key, Result
 
@@ -30,36 +35,71 @@ def seeds(base: int, condition: str, replication: int) -> tuple[np.random.Genera
     return np.random.default_rng(data), int(sampler.generate_state(1)[0] >> 1)
 
 
-def read_simulated(frame: pd.DataFrame, outcomes: list[str], time_origin: float = 0) -> GrowthData:
+def read_simulated(frame: pd.DataFrame, outcomes: list[str], time_origin: float = 0, **limits: Any) -> GrowthData:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # They come back among the fit's findings.
-        return read_data(frame, outcomes, "time", "id", time_origin=time_origin)
+        return read_data(frame, outcomes, "time", "id", time_origin=time_origin, **limits)
 
 
-def replicate(key: Key, condition: Condition, seed: int, sampling: Mapping[str, Any], checks: bool = False) -> Result:
-    """``rows`` maps each parameter to its `COLUMNS`, beside what `describe_fit` gives. `checks` adds ``verdicts``."""
+def replicate(
+    key: Key,
+    condition: Condition,
+    seed: int,
+    sampling: Mapping[str, Any],
+    checks: bool = False,
+    options: Mapping[str, Any] | None = None,
+    censoring: bool = True,
+) -> Result:
+    """``rows`` maps each parameter to its `COLUMNS`, beside what `describe_fit` gives.
+
+    `checks` adds each relaxed model's ``verdicts``. `options` go to `GrowthModel`.
+    """
     rng, sampler_seed = seeds(seed, condition.name, key.replication)
-    data = read_simulated(condition.simulate(rng), list(condition.mean), condition.time_origin)
-    model = GrowthModel(data, key.curve.split("+"))
+    limits = {"floor": condition.floor, "ceiling": condition.ceiling} if censoring else {}
+    data = read_simulated(condition.simulate(rng), list(condition.mean), condition.time_origin, **limits)
+    model = GrowthModel(data, key.curve.split("+"), **options or {})
     fit = fit_by(model, key.method, cores=1, progressbar=False, random_seed=sampler_seed, **sampling)
     if checks:  # Not through `sample`, which would take the Ctrl-C that is meant for the study.
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)
-            verdicts = sorted(set(fit.robustness()["verdict"]) - {""})
+            verdicts = fit.robustness()["verdict"]
     table = fit.summary()
     kept = table.loc[table.index.str.startswith(KEPT), COLUMNS]
-    result = describe_fit(fit, table) | {"rows": dict(zip(kept.index, kept.to_numpy().tolist(), strict=True))}
-    return result | {"verdicts": verdicts} if checks else result
+    rows = dict(zip(kept.index, kept.to_numpy().tolist(), strict=True)) | _serial_rows(record_of(fit), condition)
+    result = describe_fit(fit, table) | {"rows": rows}
+    if checks:
+        result["verdicts"] = {name: sorted(set(own)) for name, own in verdicts.groupby("model") if name != AS_FITTED}
+    return result
+
+
+def _serial_rows(record: Record, condition: Condition) -> dict[str, list[float]]:
+    """At the condition's own gaps and times, since a fit's depend on its data set. Intervals come from the draws."""
+    spec, rows = record.spec, {}
+
+    def value(draws: Parameters, name: str, k: int, time: float) -> np.ndarray:
+        if name == "residual_sd_at":
+            return residual_sds(spec, draws, np.full((1, 1, 1), time))[:, 0, 0, k] * spec.scaling.value_scale[k]
+        return spec.serial.autocorrelation(draws.serial, time)[:, k]
+
+    for row, (name, outcome, time, _) in condition.serial_rows.items():
+        if name in record.original:
+            place = name, spec.data.outcomes.index(outcome), time
+            found = describe(value(record.draws.flatten(), *place), 0.95)
+            if record.estimate:
+                found["estimate"] = value(record.estimate.point.flatten(), *place)[0]
+            rows[row] = [float(found[column]) for column in COLUMNS]
+    return rows
 
 
 def describe_fit(fit: Fit, table: pd.DataFrame) -> Result:
-    """How a fit with the summary `table` went. ``warnings`` lists its warnings' topics."""
+    """How a fit with the summary `table` went. ``warnings`` lists its warnings' topics, and ``said`` their texts."""
     facts = {
         "seconds": record_of(fit).seconds,
         "converged": fit.converged,
         "boundary": any(finding.topic == "boundary" for finding in findings_of(fit)),
         "improper": is_improper(table["estimate"].to_dict()),
         "warnings": sorted({finding.topic for finding in findings_of(fit) if finding.level == "warning"}),
+        "said": fit.warnings,
     }
     if fit.method != "nuts":
         return facts

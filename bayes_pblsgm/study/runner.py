@@ -13,7 +13,9 @@ from bayes_pblsgm.curves import CURVES, resolve_curves
 from bayes_pblsgm.curves.parameters import Variation
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.inference.settings import make_settings
+from bayes_pblsgm.model.serial import ResidualChoice, check_flexibility, residual_kinds
 from bayes_pblsgm.study import designs
+from bayes_pblsgm.study.condition import Condition
 from bayes_pblsgm.study.execution import check_cluster, complete, require_whole
 from bayes_pblsgm.study.performance import metrics
 from bayes_pblsgm.study.replication import replicate
@@ -30,6 +32,9 @@ def run(
     replications: int = 100,
     curves: str | Sequence[str] = "random_knot",
     methods: str | Sequence[str] = "ml",
+    residuals: ResidualChoice = None,
+    sd_flexibility: int | None = None,
+    censoring: bool = True,
     draws: int | None = None,
     tune: int | None = None,
     chains: int | None = None,
@@ -51,6 +56,10 @@ def run(
         The models to fit. Each is one curve for all outcomes, or one for each, as in "random_knot+fixed_knot".
     methods
         Any of "nuts", "map" and "ml".
+    residuals, sd_flexibility
+        For every model, as `GrowthModel` takes them.
+    censoring
+        Whether the fits are told of a condition's floor and ceiling. If so, only NUTS can fit it.
     draws, tune, chains
         For NUTS. By default those of `GrowthModel.sample`.
     checks
@@ -73,13 +82,26 @@ def run(
     sampling = given(draws=draws, tune=tune, chains=chains)
     if sampling and "nuts" not in methods:
         raise InputError(f"{', '.join(sampling)} only apply to the method 'nuts'.")
+    check_flexibility(kinds := residual_kinds(residuals), sd_flexibility)
+    limited = [condition.name for condition in chosen if condition.floor or condition.ceiling]
+    if limited and censoring and methods != ["nuts"]:
+        raise InputError(
+            f"Condition {limited[0]!r} has a floor or a ceiling, which only the method 'nuts' can fit. To see what "
+            "ignoring it does, give censoring=False (--no-censoring)."
+        )
     check_cluster(workers, scheduler)
 
     settings = shared_settings("metrics", random_seed, curves if "nuts" in methods else [], sampling)
-    settings |= {f"condition {condition.name}": asdict(condition) for condition in chosen}
+    settings |= {f"condition {condition.name}": _stated(condition) for condition in chosen}
     if checks:  # Under a name that every folder has, so that one begun without them is refused.
         settings["kind"] = "metrics with checks"
-    fitter = partial(replicate, seed=random_seed, sampling=sampling, checks=checks)
+    options = {"residuals": kinds, "sd_flexibility": sd_flexibility}
+    if kinds:
+        settings["kind"] += f", residuals {' and '.join(kinds)}" + f" {sd_flexibility}" * bool(sd_flexibility)
+    settings["kind"] += ", no censoring" * (not censoring)
+    fitter = partial(
+        replicate, seed=random_seed, sampling=sampling, checks=checks, options=options, censoring=censoring
+    )
     fitters = {item.name: partial(fitter, condition=item) for item in chosen}
     # Replications vary slowest, so that a run stopped early is balanced.
     jobs = {
@@ -95,6 +117,11 @@ def run(
     table = metrics(out)
     write_csv(table, user_path(out) / "metrics.csv")
     return table
+
+
+def _stated(condition: Condition) -> dict[str, Any]:
+    """Without the fields that it does not use, so that a folder from before they existed goes on."""
+    return {name: value for name, value in asdict(condition).items() if value is not None}
 
 
 def as_list(noun: str, names: str | Sequence[str]) -> list[str]:

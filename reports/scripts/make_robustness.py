@@ -48,7 +48,7 @@ def misses_of(condition: pb.study.Condition, result: dict) -> list[bool]:
 
 def rates(pairs: list[tuple[pb.study.Condition, dict]]) -> dict[str, float]:
     results = [result for _, result in pairs]
-    verdicts = [set(result.get("verdicts", ["failed"])) for result in results]
+    verdicts = [set(result.get("verdicts", {}).get("exact knots", ["failed"])) for result in results]
     warned = np.mean(["moves" in found for found in verdicts])
     named = np.array([bool(ASKING & set(result["warnings"])) for result in results])
     misses = np.array([misses_of(*pair) for pair in pairs])
@@ -87,7 +87,7 @@ def main() -> None:
 Made by `python reports/scripts/make_robustness.py {command}`. Each data set has two outcomes
 from the exact model, and is fitted by NUTS with the default settings and [checks](../docs/robustness.md).
 
-- `warning`, `note only`, `doubtful or failed`: the share of fits with that result of the refit.
+- `warning`, `note only`, `doubtful or failed`: the share of fits with that result of the refit with exact knots.
 - `asks for exact knots`: the share with its warning, or with one on a shared visit or on precision.
 - `misses`: the share of 95% intervals that miss the true mean knot.
 - `silent`: the share that miss in a fit that does not ask for exact knots.

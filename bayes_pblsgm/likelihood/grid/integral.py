@@ -132,7 +132,9 @@ def integrate(
         if not counts[person[0]]:
             continue
         slots = blocks.first_slot[block + 1] - blocks.first_slot[block]
-        n = Layout(sizes.outcomes, slots, blocks.steady[block] != 0, blocks.kind[block], sizes.outcomes * slots, n_inner)
+        n = Layout(
+            sizes.outcomes, slots, blocks.steady[block] != 0, blocks.kind[block], sizes.outcomes * slots, n_inner
+        )
         transfer.load_block(work, sizes, blocks, block, values, effects)
         constant = residuals.load(work, sizes, blocks, block, precisions, constants)
         interpreter.run(program.forward, work.registers, slots)

@@ -34,9 +34,7 @@ class _Group(NamedTuple):
 
     def with_nodes(self, nodes: np.ndarray) -> "_Group":
         alike = not np.ptp(nodes)
-        return self._replace(
-            nodes=nodes, blocks=self.given.blocks if alike else make_blocks(self.people, nodes)
-        )
+        return self._replace(nodes=nodes, blocks=self.given.blocks if alike else make_blocks(self.people, nodes))
 
     def integrate(
         self,

@@ -18,7 +18,9 @@ def _new_part(rows: LaneMatrix, start: int, n_slots: int, x: LaneVector, result:
 
 
 @apart
-def whiten(rows: LaneMatrix, loadings: LaneMatrix, residuals: LaneMatrix, first_column: np.ndarray, n_slots: int) -> None:
+def whiten(
+    rows: LaneMatrix, loadings: LaneMatrix, residuals: LaneMatrix, first_column: np.ndarray, n_slots: int
+) -> None:
     """Replace the loadings and residuals by their new parts, and keep the loadings for `carry_back`."""
     n_outcomes = len(first_column) - 1
     kept = rows[first_column_row(n_outcomes)]

@@ -59,7 +59,10 @@ def prepare(rows: LaneMatrix, precision: LaneMatrix, size: int, n_slots: int, st
             for q in range(size):
                 at, a, b = p * size + q, p * n_slots, q * n_slots
                 value = rows[THETA][at] * shock[a] * shock[b] + (carry[a] * carry[b] * before[at] if j else fill(0.0))
-                predicted[at], surprise[at] = value, (value + rows[THETA][at] * nugget[a] * nugget[b]) * seen[p] * seen[q]
+                predicted[at], surprise[at] = (
+                    value,
+                    (value + rows[THETA][at] * nugget[a] * nugget[b]) * seen[p] * seen[q],
+                )
         constant += log(_invert(surprise, size))
         for p in range(size):
             for q in range(size):
@@ -126,7 +129,10 @@ def subtract_precision(rows: LaneMatrix, in_theta: LaneMatrix, size: int, n_slot
                     in_noise += gain[i * size + p] * product[i * size + q]
                 in_predicted = in_noise + in_after[at] - product[at] - product[q * size + p]
                 in_before[at] = in_predicted * carry[a] * carry[b]
-                of_shocks, of_nuggets = weight * in_predicted * shock[a] * shock[b], weight * in_noise * nugget[a] * nugget[b]
+                of_shocks, of_nuggets = (
+                    weight * in_predicted * shock[a] * shock[b],
+                    weight * in_noise * nugget[a] * nugget[b],
+                )
                 rows[IN_CARRY][a + j] -= weight * in_before[at] * before[at]
                 rows[IN_SHOCK][a + j] -= of_shocks * rows[THETA][at]
                 rows[IN_NUGGET][a + j] -= of_nuggets * rows[THETA][at]

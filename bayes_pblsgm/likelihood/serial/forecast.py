@@ -30,12 +30,12 @@ def _moved(
 ) -> tuple[np.ndarray, np.ndarray]:
     """A state's (draw, person, time, outcome) moments after (person, time, outcome) `gaps`."""
     carry = np.exp(log_expit(parameters[:, None, None, :, GAP]) * gaps / serial.gap)
-    share = serial.correlations(parameters)[1][:, None, None]
+    share = serial.carried_share(parameters)[:, None, None]
     return carry * mean, share + carry**2 * (variance - share)
 
 
 def _filter(serial: Serial, parameters: np.ndarray, times: np.ndarray, residuals: np.ndarray) -> _Filtered:
-    order, share = np.argsort(times, axis=1, kind="stable"), serial.correlations(parameters)[1][:, None, None]
+    order, share = np.argsort(times, axis=1, kind="stable"), serial.carried_share(parameters)[:, None, None]
     ordered = np.concatenate([np.full(times[:, :1].shape, -np.inf), np.take_along_axis(times, order, 1)], axis=1)
     values, gaps = np.take_along_axis(residuals, order[None], 2), np.diff(ordered, axis=1)
     means, variances = np.zeros((2, len(residuals), *ordered.shape))
@@ -60,7 +60,7 @@ def forecast(
     serial: Serial, parameters: np.ndarray, times: np.ndarray, residuals: np.ndarray, wanted: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The (draw, person, time, outcome) mean and variance of a further residual at each of the (time,) `wanted`."""
-    share = serial.correlations(parameters)[1][:, None, None]
+    share = serial.carried_share(parameters)[:, None, None]
     precision, pull = -1 / share, 0 * share
     for sign, counts in ((1, np.less_equal), (-1, np.less)):  # The earlier values and the later, each once.
         found, targets = _filter(serial, parameters, sign * times, residuals), sign * wanted[:, None]

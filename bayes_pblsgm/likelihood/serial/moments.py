@@ -34,7 +34,9 @@ def sum_moments(work: Workspace, first_column: np.ndarray, columns: np.ndarray, 
 
 
 @apart
-def differentiate(work: Workspace, first_column: np.ndarray, columns: np.ndarray, n_slots: int, kind: int, weight: Lanes) -> None:
+def differentiate(
+    work: Workspace, first_column: np.ndarray, columns: np.ndarray, n_slots: int, kind: int, weight: Lanes
+) -> None:
     """Also adds the first term of the gradient in R, ``E[(We)(We)ᵀ]``, and leaves We in ``work.weighted``."""
     n_outcomes, n_columns, rows = len(first_column) - 1, len(columns), work.serial
     weighted, n_cells = rows_after(rows, first_column_row(n_outcomes)), n_outcomes * n_slots

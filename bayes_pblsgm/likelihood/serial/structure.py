@@ -55,9 +55,13 @@ class Serial:
             result[..., k] = np.exp(np.tensordot(own, self.basis(k, times[..., k % times.shape[-1]]), (-1, -1)))
         return result
 
-    def correlations(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(..., outcome) carries over one `gap`, and the shares of the variance that are carried and not nugget."""
-        return expit(parameters[..., GAP]), np.where(self.repeats, expit(parameters[..., REPEATS]), 1.0)
+    def carried_share(self, parameters: np.ndarray) -> np.ndarray:
+        """(..., outcome) of the residual variance. The rest is nugget."""
+        return np.where(self.repeats, expit(parameters[..., REPEATS]), 1.0)
+
+    def autocorrelation(self, parameters: np.ndarray, gap: float) -> np.ndarray:
+        """(..., outcome) between two values that are this far apart."""
+        return self.carried_share(parameters) * np.exp(log_expit(parameters[..., GAP]) * gap / self.gap)
 
     def lay_out(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`People.order` and `People.timing` for (person, occasion, outcome) `times`, NaN where unobserved."""
