@@ -31,6 +31,7 @@ from bayes_pblsgm.model.serial_values import ByTime, stated_serial
 from bayes_pblsgm.model.spec import EffectChoice, make_spec
 from bayes_pblsgm.model.values import checked_values
 from bayes_pblsgm.results.answers import keep_refits, record_of
+from bayes_pblsgm.results.display import describe_model
 from bayes_pblsgm.results.record import Record
 from bayes_pblsgm.results.refitting import refits_until_interrupted
 from bayes_pblsgm.rounds import sample_in_rounds
@@ -220,7 +221,8 @@ class GrowthModel:
     ) -> np.ndarray:
         """One value for each person, at parameters in the original frame and the user's units.
 
-        "random_knot" has the article's formula, without a ramp, and exact knots are integrated out.
+        "random_knot" has the article's formula, without a ramp, and exact knots and censored values are
+        integrated out.
         `factor_cov` is ordered by outcome and then as `mean` is. With covariates, `effect` is
         (mean, term), as in the posterior. A model's `residuals` need their rows of the summary too, as in
         ``residual_autocorr={"R": {6: 0.5}}`` and ``residual_sd_at={"R": {0: 4, 30: 8, 70: 5}}``.
@@ -278,9 +280,7 @@ class GrowthModel:
         return Fit(Record(method, self._spec, self.priors, seconds=seconds, versions=_versions(), **found))
 
     def __repr__(self) -> str:
-        pairs = zip(self.data.outcomes, self._spec.curves, strict=True)
-        curves = ", ".join(f"{outcome} {curve.name}" for outcome, curve in pairs)
-        return f"Growth model: {curves}; {self.n_parameters} parameters.\n{self.data}\n\nPriors\n{self.priors}"
+        return f"Growth model: {describe_model(self._spec)}.\n{self.data}\n\nPriors\n{self.priors}"
 
 
 def _warned(fit: Fit) -> Fit:

@@ -25,6 +25,11 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise InputError("compare takes named fits, such as {'full': fit, 'reduced': other}.")
     _require_same_data(fits)
+    if len({tuple(_observations(fit.data)["censored"]) for fit in fits.values()}) > 1:
+        raise InputError(
+            "These fits do not censor the same values. A censored value has a probability and any other a density, "
+            "so their likelihoods cannot be compared. pb.side_by_side compares their estimates."
+        )
     sampled = {record_of(fit).sampled for fit in fits.values()}
     if len(sampled) > 1:
         raise InputError("Sampled fits compare by LOO and quick fits by AIC and BIC, so they cannot share a table.")
@@ -76,6 +81,7 @@ def _observations(data: GrowthData) -> pd.DataFrame:
     person, _, outcome = cells = np.nonzero(data.observed)
     columns = {"id": np.array(data.ids)[person], "outcome": np.array(data.outcomes)[outcome]}
     frame = pd.DataFrame(columns).assign(time=data.times[cells] + data.time_origin, value=data.values[cells])
+    frame["censored"] = data.censored[cells]
     return frame.sort_values(list(frame), ignore_index=True)
 
 

@@ -12,6 +12,8 @@ from bayes_pblsgm.comparison import compare
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import FitWarning, InputError
 from bayes_pblsgm.fit import Fit
+from bayes_pblsgm.inference.estimate import require_uncensored
+from bayes_pblsgm.model.serial import ResidualChoice, check_flexibility, residual_kinds
 
 _CURVES = ("linear", "quadratic", "jenss_bayley", "fixed_knot", "random_knot")
 
@@ -28,17 +30,29 @@ def fit_by(model: GrowthModel, method: str, **sampling: Any) -> Fit:
         return model.find_map() if method == "map" else model.fit_ml()
 
 
-def compare_curves(data: GrowthData, method: str = "ml", *, progressbar: bool = True, **sampling: Any) -> pd.DataFrame:
+def compare_curves(
+    data: GrowthData,
+    method: str = "ml",
+    *,
+    progressbar: bool = True,
+    residuals: ResidualChoice = None,
+    sd_flexibility: int | None = None,
+    **sampling: Any,
+) -> pd.DataFrame:
     """`compare` for every curve on each outcome alone, then for the parallel models.
 
     Those are linear, quadratic, jenss_bayley, reduced (all knots fixed), mixed (one fixed) and full.
     Rows compare only within the same outcomes. ``remarks`` has each fit's warnings, or why it failed.
+    Every model has these `residuals` and `sd_flexibility`, as `GrowthModel` takes them.
     `sampling` goes to `GrowthModel.sample` when `method` is "nuts", with ``checks=False`` unless it says otherwise.
     """
     if method not in ("nuts", "map", "ml"):
         raise InputError(f"Unknown method {method!r}. Choose from nuts, map, ml.")
     if sampling and method != "nuts":
         raise InputError(f"{', '.join(sampling)} only apply to the method 'nuts'.")
+    check_flexibility(residual_kinds(residuals), sd_flexibility)
+    if method != "nuts":
+        require_uncensored(data)
     outcomes = data.outcomes
     pools: dict[tuple[str, ...], dict[str, Any]] = {(name,): {curve: curve for curve in _CURVES} for name in outcomes}
     if len(outcomes) > 1:
@@ -58,7 +72,8 @@ def compare_curves(data: GrowthData, method: str = "ml", *, progressbar: bool = 
         fits, remarks = {}, {}
         for label, curves in pools[names].items():
             try:
-                fits[label] = fit_by(GrowthModel(data.select(*names), curves), method, progressbar=False, **sampling)
+                model = GrowthModel(data.select(*names), curves, residuals=residuals, sd_flexibility=sd_flexibility)
+                fits[label] = fit_by(model, method, progressbar=False, **sampling)
                 remarks[label] = " ".join(fits[label].warnings)
             except Exception as error:  # Whatever stops one model, the others are still wanted.
                 remarks[label] = f"Failed: {error}"

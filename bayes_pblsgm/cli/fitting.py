@@ -66,13 +66,31 @@ def add_commands(commands: Any) -> None:
         help="restrict what a covariate shifts, such as INCOME=R.knot,M.knot",
     )
     model("--knot-smoothing", type=float, metavar="TIME", help="half width of the ramp in a random_knot loading")
+    add_residual_options(fit)
     _add_run_options(fit, "nuts", "pblsgm-results", report=True)
     fit.set_defaults(run=_fit)
 
     compare = commands.add_parser("compare", help="fit the article's pool of curves to a file, and compare them")
     add_data_options(compare)
+    add_residual_options(compare)
     _add_run_options(compare, "ml", "pblsgm-comparison", report=False)
     compare.set_defaults(run=_compare)
+
+
+def add_residual_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("residuals").add_argument
+    add(
+        "--residuals",
+        nargs="+",
+        action="extend",
+        metavar="KIND",
+        help="ar1 for autocorrelation, changing for an SD that changes with time, or both (default: independent)",
+    )
+    add("--sd-flexibility", type=int, metavar="N", help="parameters of a changing SD: 1 is log-linear (default: 3)")
+
+
+def residual_options(options: argparse.Namespace) -> dict[str, Any]:
+    return {name: value for name in ("residuals", "sd_flexibility") if (value := getattr(options, name)) is not None}
 
 
 def _add_run_options(parser: argparse.ArgumentParser, method: str, folder: str, *, report: bool) -> None:
@@ -160,7 +178,8 @@ def _fit(options: argparse.Namespace) -> None:
     data, started = _read(options), time.perf_counter()
     from bayes_pblsgm.api import GrowthModel
 
-    model = GrowthModel(data, options.curves, priors=priors, knot_smoothing=options.knot_smoothing, effects=effects)
+    choices = {"knot_smoothing": options.knot_smoothing, **residual_options(options)}
+    model = GrowthModel(data, options.curves, priors=priors, effects=effects, **choices)
     output = Output(options.out, options.folder, _FIT_FILES, options.overwrite)
     fit = _fitted(options, model)
     written = _write(options, fit, output, started)
@@ -217,12 +236,16 @@ def _print_findings(fit: "Fit") -> None:
 
 
 def _describe(fit: "Fit") -> dict[str, Any]:
+    from bayes_pblsgm.model.serial import kinds_of
     from bayes_pblsgm.results.answers import record_of
 
     record = record_of(fit)
     description = {
         "method": fit.method,
         "curves": fit.curves,
+        "residuals": list(kinds_of(record.spec.serial)),
+        "floor": fit.data.floor,
+        "ceiling": fit.data.ceiling,
         "n_people": fit.data.n_people,
         "n_observations": fit.data.n_observations,
         "left_out": list(fit.data.notes),
@@ -248,7 +271,7 @@ def _compare(options: argparse.Namespace) -> None:
     output = Output(options.out, options.folder, ["comparison.csv"], options.overwrite)
     with warnings.catch_warnings(record=True) as issued:
         warnings.simplefilter("always", FitWarning)
-        table = compare_curves(data, options.method, **_sampling(options))
+        table = compare_curves(data, options.method, **residual_options(options), **_sampling(options))
     with output.staging() as folder:
         write_csv(table.reset_index(), folder / "comparison.csv")
     print(data)

@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from bayes_pblsgm.cli.fitting import add_residual_options, residual_options
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.writing import user_path
 
@@ -43,6 +44,8 @@ def add_command(commands: Any) -> None:
         help="where results are kept (default: pblsgm-study or pblsgm-calibration)",
     )
     add("--quiet", action="store_true", help="show no progress bar")
+    add("--no-censoring", action="store_true", help="fit as if conditions had no floor or ceiling")
+    add_residual_options(parser)
     parser.set_defaults(run=_run)
 
 
@@ -56,15 +59,18 @@ def _run(options: argparse.Namespace) -> None:
     names = ("curves", "methods", "replications", "draws", "tune", "chains", "workers", "scheduler")
     given = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
     given |= {"random_seed": options.seed, "progressbar": not options.quiet}
+    model = residual_options(options) | ({"censoring": False} if options.no_censoring else {})
     if options.calibration:
-        if options.conditions or options.methods:
-            raise InputError("--calibration has its own design and always uses NUTS. Give no conditions or --methods.")
+        if options.conditions or options.methods or model:
+            raise InputError(
+                "--calibration has its own design and always uses NUTS. Give no conditions, --methods or residuals."
+            )
         _calibrate(options.out or Path("pblsgm-calibration"), given)
         return
     if not options.conditions:
         raise InputError("Name the conditions: article, corners, ecls, a pattern or a .json file. --list shows them.")
     out = options.out or Path("pblsgm-study")
-    table = study.run(options.conditions, out, **given)
+    table = study.run(options.conditions, out, **given, **model)
     _print_counts(table.drop_duplicates(CELL), ["curve", "method"], COUNTS)
     print(f"Wrote {out / 'metrics.csv'}")
 

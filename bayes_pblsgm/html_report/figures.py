@@ -40,6 +40,7 @@ def of_fit(fit: Answers) -> list[Picture]:
     outcomes = ", ".join(map(fit.data.label, fit.data.outcomes))
     categorical = any(covariate.levels for covariate in fit.data.covariates)
     gap = "is a shape that the model misses" + ", or that the reference group differs from the rest" * categorical
+    gap += ", except near a floor or ceiling, which the curve passes through" * record_of(fit).spec.censored
     pictures = [
         _picture(
             plots.curves(fit),
@@ -68,6 +69,9 @@ def of_fit(fit: Answers) -> list[Picture]:
             "The model assumes that they centre on zero with the same spread at all times, and are normal.",
         ),
     ]
+    if record_of(fit).spec.serial.nodes:
+        caption = "Marks far outside the band, in a pattern, call for a larger sd_flexibility."
+        pictures.append(_picture(plots.residual_sd(fit), f"The residual SD of {outcomes} over time", caption))
     if fit.method != "ml" and not why_no_prior_draws(record_of(fit)):
         caption = "A posterior nearly as wide as its prior has learnt little from the data."
         pictures.append(_picture(plots.prior_posterior(fit), "Priors and posteriors of the main parameters", caption))

@@ -1,7 +1,10 @@
 """A methods paragraph, from what was actually done."""
 
 from collections.abc import Iterator
+from itertools import compress
 
+from bayes_pblsgm.data.messages import count
+from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.model.spec import Spec
 from bayes_pblsgm.results.record import Record
 
@@ -39,17 +42,44 @@ def _model(spec: Spec) -> Iterator[str]:
     for curve in dict.fromkeys(spec.curves):
         names = [data.label(name) for name, own in zip(data.outcomes, spec.curves, strict=True) if own == curve]
         yield f"{_listed(names)} followed {curve.description}."
-    yield (
-        "The growth factors were jointly normal. Residuals were normal and independent over time"
-        f"{', and correlated between outcomes at the same occasion' * parallel}. "
-        "Any missing values were taken to be missing at random."
-    )
+    yield "The growth factors were jointly normal."
+    yield from _residuals(spec)
+    yield from _limits(spec.data)
+    yield "Any missing values were taken to be missing at random."
     for covariate in data.covariates:
         affected = spec.affected[..., data.terms.index(covariate.terms[0])]
         targets = [factor.label for factor in spec.means if affected[factor.index]]
         coding = f"reference level {covariate.levels[0]}" if covariate.levels else "centred on its mean"
         shifted = "every growth factor" if affected.all() else _listed(targets) or "no growth factor"
         yield f"{covariate.name} ({coding}) could shift {shifted}."
+
+
+def _residuals(spec: Spec) -> Iterator[str]:
+    data, serial = spec.data, spec.serial
+    together = ", and correlated between outcomes at the same occasion" * (len(spec.curves) > 1)
+    if serial.gap:
+        yield (
+            f"Residuals were normal{together}. Each outcome's followed a first-order autoregression in continuous "
+            f"time, whose correlation we report at a gap of {serial.gap:g} in {data.time_label}."
+        )
+        if repeated := [data.label(name) for name in compress(data.outcomes, serial.repeats)]:
+            yield f"Since {_listed(repeated)} had repeats at one time, a share of their variance was independent noise."
+    else:
+        yield f"Residuals were normal and independent over time{together}."
+    for name, nodes in zip(data.outcomes, serial.nodes, strict=False):
+        places = _listed([f"{time + data.time_origin:.12g}" for time in nodes])
+        shape = "linear in time" if len(nodes) == 2 else f"a natural cubic spline of time, with nodes at {places}"
+        yield f"The log of the residual SD of {data.label(name)} was {shape}."
+
+
+def _limits(data: GrowthData) -> Iterator[str]:
+    for k, name in enumerate(data.outcomes):
+        for kind, side, limit in zip(("floor", "ceiling"), (-1, 1), data.limits[:, k], strict=True):
+            if number := int((data.censored[:, :, k] == side).sum()):
+                yield (
+                    f"We treated {count(number, 'value')} of {data.label(name)} at its {kind} of {limit:.12g} as "
+                    f"censored, and sampled what lay beyond it."
+                )
 
 
 def _ramp(record: Record) -> Iterator[str]:
@@ -78,6 +108,12 @@ def _priors(record: Record) -> Iterator[str]:
     named |= {knot.sd_row: f"the {knot.name} SD of {spec.data.label(knot.outcome)}" for knot in spec.varying_knots}
     stated = [f"{priors[name]} on {words}" for name, words in (named | _CORRELATIONS).items() if name in priors]
     yield f"We placed {_listed(stated)}."
+    if spec.serial.width:
+        parts = {
+            "the autocorrelations' logits": spec.serial.gap,
+            "the terms of the log residual SDs": spec.serial.nodes,
+        }
+        yield f"Priors were normal on {_listed([words for words in parts if parts[words]])}."
     chosen = _listed([f"{name} ~ {prior}" for name, prior in priors.items() if name in priors.chosen])
     defaults = "the package's defaults, which are scaled to the data"
     yield f"We chose {chosen}; any other priors were {defaults}." if chosen else f"All priors were {defaults}."
@@ -127,11 +163,13 @@ def _estimation(record: Record) -> Iterator[str]:
 
 
 def _checks(record: Record) -> Iterator[str]:
-    refits = [refit for refit in record.refits or () if not refit.error]
+    refits = [refit for refit in record.refits or () if refit.relaxed]
     if refits:
         names = _listed([f"with {name}" for name in dict.fromkeys(refit.relaxation for refit in refits)])
         in_pairs = ", two outcomes at a time" * (refits[0].outcomes != record.spec.data.outcomes)
         yield f"To check robustness, we compared the posterior mode with that of the model {names}{in_pairs}."
+        if any(refit.after for refit in refits):
+            yield "Each of those models built on the ones before it that the data preferred."
 
 
 def _listed(items: list[str]) -> str:

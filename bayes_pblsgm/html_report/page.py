@@ -30,7 +30,7 @@ def render_report(fit: Answers) -> str:
                 "tables": tables.groups(fit, covariate.name, at),
             }
         )
-    refitted = robustness_of(fit) if any(not refit.error for refit in record.refits or ()) else None
+    refitted = robustness_of(fit) if any(refit.relaxed for refit in record.refits or ()) else None
     environment = Environment(
         loader=PackageLoader("bayes_pblsgm.html_report", "."),
         autoescape=True,

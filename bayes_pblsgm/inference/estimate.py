@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.inference.additions import Additions
 from bayes_pblsgm.inference.modes import Rival
@@ -43,12 +44,16 @@ class QuickFit(NamedTuple):
     additions: Additions | None = None
 
 
-def require_quadrature(spec: Spec) -> None:
-    if spec.censored:
+def require_uncensored(data: GrowthData) -> None:
+    if data.censored.any():
         raise InputError(
             "MAP and ML cannot take values that are censored at a floor or a ceiling: their likelihood is an integral, "
             "which only NUTS does exactly. Use sample() (--method nuts)."
         )
+
+
+def require_quadrature(spec: Spec) -> None:
+    require_uncensored(spec.data)
     if (count := len(spec.exact)) > 2:
         raise InputError(
             f"MAP and ML integrate over at most two exact knots, and this model has {count}. "

@@ -7,7 +7,7 @@ Jupyter cell; elsewhere call its ``savefig`` or ``show``.
 from bayes_pblsgm.plots.chains import ranks, trace
 from bayes_pblsgm.plots.estimates import correlations, effects, prior_posterior
 from bayes_pblsgm.plots.growth import curves, groups, models, people
-from bayes_pblsgm.plots.model_checks import predictive, residuals
+from bayes_pblsgm.plots.model_checks import predictive, residual_sd, residuals
 from bayes_pblsgm.plots.turning_points import knots, profile
 
 __all__ = [
@@ -22,6 +22,7 @@ __all__ = [
     "prior_posterior",
     "profile",
     "ranks",
+    "residual_sd",
     "residuals",
     "trace",
 ]

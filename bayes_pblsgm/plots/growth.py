@@ -39,6 +39,7 @@ def curves(fit: Answers, *, trajectories: int = 100, prob: float = 0.95) -> Figu
             entries[f"{count} people"] = _draw_trajectories(ax, shown, k)
         for knot in record_of(fit).spec.knots_of(k):
             entries[f"Mean knot, {percent(prob)} interval"] = _draw_knot(ax, *knots[knot])
+        entries |= _draw_limits(ax, data, k)
         label(ax, x=data.time_label, y=data.label(name))
     legend(figure, entries, _AT_REFERENCE if data.covariates else "")
     return figure
@@ -134,6 +135,7 @@ def people(fit: Answers, people: People | None = None, *, prob: float = 0.95) ->
         entries[f"Own curve, {percent(prob)} interval"] = _draw_curve(ax, theirs, color=BLUE)
         average = _within(mean, data, k)
         (entries["Mean curve"],) = ax.plot(average["time"], average["estimate"], "--", color=GREY, lw=1.2)
+        entries |= _draw_limits(ax, data, k)
         last = k == n_outcomes - 1
         ax.tick_params(labelleft=not column, labelbottom=last)
         ax.locator_params(nbins=4)
@@ -162,6 +164,13 @@ def _draw_curve(ax: Axes, curve: pd.DataFrame, **style: Any) -> tuple[Any, Any]:
 
 def _draw_smooth(ax: Axes, data: GrowthData, k: int) -> Line2D:
     return ax.plot(*smooth(*observations(data, k)), "--", color=INK, lw=1.2, zorder=4)[0]
+
+
+def _draw_limits(ax: Axes, data: GrowthData, k: int) -> dict[str, Line2D]:
+    """Those that any value reaches."""
+    limits = zip(("Floor", "Ceiling"), (-1, 1), data.limits[:, k], strict=True)
+    reached = {name: limit for name, side, limit in limits if (data.censored[:, :, k] == side).any()}
+    return {name: ax.axhline(limit, color=INK, linestyle=":", lw=1) for name, limit in reached.items()}
 
 
 def _draw_trajectories(ax: Axes, data: GrowthData, k: int) -> Line2D:

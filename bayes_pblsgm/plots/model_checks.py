@@ -13,8 +13,9 @@ from bayes_pblsgm.plots.canvas import BLUE, INK, ORANGE, label, legend, panels, 
 from bayes_pblsgm.plots.selection import observations, some_people
 from bayes_pblsgm.plots.smoothing import smooth, time_bins
 from bayes_pblsgm.results.answers import Answers, record_of
-from bayes_pblsgm.results.individuals import draw_people, in_user_units, new_observations, own_curves
+from bayes_pblsgm.results.individuals import as_recorded, draw_people, new_observations, own_curves, residual_sds
 from bayes_pblsgm.results.prior import prior_draws
+from bayes_pblsgm.results.residuals import residual_table
 from bayes_pblsgm.results.summary import tails
 from bayes_pblsgm.threads import single_threaded_blas
 
@@ -40,7 +41,7 @@ def predictive(fit: Answers, *, prior: bool = False, prob: float = 0.95) -> Figu
         raise InputError("Maximum likelihood has no priors. Use a fit from sample() or find_map().")
     spec, data = record.spec, some_people(fit.data, _MOST_PEOPLE)
     draws = prior_draws(record, _DRAWS, rng) if prior else record.draws.thin(_DRAWS)
-    simulated = in_user_units(spec, new_observations(spec, draws, spec.design(data), data.times, rng))
+    simulated = as_recorded(spec, new_observations(spec, draws, spec.design(data), data.times, rng))
     figure, axes = panels(len(data.outcomes))
     entries: dict[str, Any] = {}
     for k, ax in enumerate(axes):
@@ -63,23 +64,23 @@ def predictive(fit: Answers, *, prior: bool = False, prob: float = 0.95) -> Figu
 
 
 def residuals(fit: Answers) -> Figure:
-    """Each value less the person's own curve: over time, and against the quantiles of a normal distribution."""
-    record = record_of(fit)
-    spec = record.spec
-    # Each exact knot multiplies the cost of drawing a person's factors.
-    data = some_people(fit.data, _MOST_PEOPLE if len(spec.exact) < 3 else _MOST_PEOPLE // 5)
+    """Each value less the person's own curve: over time, and against the quantiles of a normal distribution.
+
+    With autocorrelation or a changing SD they are standardised, as in `Fit.residuals`.
+    """
+    record, data = record_of(fit), _affordable(fit)
     with single_threaded_blas():
-        batches = draw_people(spec, record.draws.thin(_DRAWS), data, seed=0)
-        fitted = np.concatenate([own_curves(spec, batch, batch.data.times).mean(axis=0) for batch in batches])
-    errors = data.values - in_user_units(spec, fitted)
+        table = residual_table(record.spec, record.draws.thin(_DRAWS), 0, data)
+    column = "standardised" if "standardised" in table else "residual"
+    name = "Standardised residual" if "standardised" in table else "Residual"
     figure, axes = panels(2 * len(data.outcomes), columns=2, size=(4.2, 2.4))
     dots: dict[str, Any] = {"color": BLUE, "marker": ".", "markersize": 3, "markeredgewidth": 0, "lw": 0}
-    entries = {f"Residuals{_among(data, fit)}": Line2D([], [], color=BLUE, marker=".", lw=0)}
+    entries = {f"{name}s{_among(data, fit)}": Line2D([], [], color=BLUE, marker=".", lw=0)}
     for k, (over_time, against_normal) in enumerate(zip(axes[::2], axes[1::2], strict=True)):
-        label(over_time, x=data.time_label, y=f"Residual of {data.label(data.outcomes[k])}", width=28)
+        label(over_time, x=data.time_label, y=f"{name} of {data.label(data.outcomes[k])}", width=28)
         label(against_normal, x="Normal quantile")
         against_normal.sharey(over_time)
-        times, own = observations(data, k)[0], errors[:, :, k][data.observed[:, :, k]]
+        times, own = table.loc[table["outcome"] == data.outcomes[k], ["time", column]].to_numpy().T
         if not times.size:
             continue
         over_time.plot(times, own, alpha=0.4, **dots)
@@ -90,6 +91,45 @@ def residuals(fit: Answers) -> Figure:
         (entries["Expected"],) = against_normal.plot(normal[[0, -1]], own.std() * normal[[0, -1]], "--", c=INK, lw=1)
     legend(figure, entries)
     return figure
+
+
+def residual_sd(fit: Answers, *, prob: float = 0.95) -> Figure:
+    """Each outcome's residual SD over time, against the spread of the values around people's own curves."""
+    record, data, ends = record_of(fit), _affordable(fit), tails(prob)
+    spec, draws = record.spec, record.draws.flatten()
+    with single_threaded_blas():
+        batches = draw_people(spec, draws.thin(_DRAWS), data, seed=0)
+        squares = np.concatenate([((x.values - own_curves(spec, x, x.data.times)) ** 2).mean(axis=0) for x in batches])
+    grid = np.linspace(np.nanmin(fit.data.times, axis=(0, 1)), np.nanmax(fit.data.times, axis=(0, 1)), 100)
+    curves = residual_sds(spec, draws, grid[None])[:, 0] * spec.scaling.value_scale
+    centre = curves.mean(axis=0)
+    if record.estimate:
+        centre = residual_sds(spec, record.estimate.point.flatten(), grid[None])[0, 0] * spec.scaling.value_scale
+    figure, axes = panels(len(data.outcomes))
+    entries: dict[str, Any] = {}
+    for k, ax in enumerate(axes):
+        label(ax, x=data.time_label, y=f"Residual SD of {data.label(data.outcomes[k])}")
+        t, band = grid[:, k] + data.time_origin, np.quantile(curves[..., k], ends, axis=0)
+        entries[f"Residual SD, {percent(prob)} interval"] = (
+            ax.fill_between(t, *band, color=BLUE, alpha=0.25, lw=0),
+            ax.plot(t, centre[:, k], color=BLUE, lw=1.8)[0],
+        )
+        times, own = (
+            observations(data, k)[0],
+            squares[:, :, k][data.observed[:, :, k]] * spec.scaling.value_scale[k] ** 2,
+        )
+        if times.size:
+            points = np.array([(times[members].mean(), own[members].mean() ** 0.5) for members in time_bins(times)])
+            (entries[f"Values around people's curves{_among(data, fit)}"],) = ax.plot(*points.T, "o", c=INK, ms=4)
+        ax.set_ylim(0, 1.08 * ax.get_ylim()[1])
+    legend(figure, entries)
+    return figure
+
+
+def _affordable(fit: Answers) -> GrowthData:
+    """Each exact knot multiplies the cost of drawing a person's factors, most of all with censored values."""
+    spec = record_of(fit).spec
+    return some_people(fit.data, _MOST_PEOPLE if len(spec.exact) < 3 - spec.censored else _MOST_PEOPLE // 5)
 
 
 def _among(shown: GrowthData, fit: Answers) -> str:

@@ -19,6 +19,7 @@ MAX_R_HAT, MIN_ESS = 1.01, 400
 _SATURATED = 0.05  # The share of draws at the tree depth limit that is worth a warning.
 _USUAL_STEPS = 7  # Of a trajectory through a nearly normal posterior.
 _NO_CLEAR_KNOT = {"multimodal", "slope change", "knot", "bound", "edge", "waves"}
+_NO_AUTOCORRELATION = 1e-3
 _SINGULAR = 0.02  # The square root of a correlation matrix's smallest eigenvalue.
 
 
@@ -78,6 +79,7 @@ def check_optimiser(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
     keep = unfit_for_simpler(record, table)
     remedy = "Try NUTS." if keep else "Try a simpler curve, or NUTS."
     boundary = list(_check_boundary(record, table, keep)) if record.method == "ml" else []
+    boundary += _check_autocorrelation(table) if record.method == "ml" else []
     yield from boundary
     if record.method == "ml":
         yield from _unused_priors(record)
@@ -92,6 +94,16 @@ def check_optimiser(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
         yield Finding("curvature", "warning", text)
     else:
         yield Finding("convergence", "ok", "The optimiser converged.")
+
+
+def _check_autocorrelation(table: pd.DataFrame) -> list[Finding]:
+    estimates = table["estimate"]
+    rows = [row for row in table.index if row.startswith("residual_autocorr[") and estimates[row] < _NO_AUTOCORRELATION]
+    text = (
+        f"The estimate of {' and '.join(rows)} is zero, which is its boundary, so its standard error means nothing. "
+        "Those residuals show no autocorrelation. MAP and NUTS give an interval for it."
+    )
+    return [Finding("autocorrelation", "note", text)] if rows else []
 
 
 def _unused_priors(record: Record) -> Iterator[Finding]:

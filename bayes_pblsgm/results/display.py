@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.model.serial import kinds_of, label, lags, sd_times
+from bayes_pblsgm.model.spec import Spec
 from bayes_pblsgm.results.findings import Diagnosis
 from bayes_pblsgm.results.record import Record
 
@@ -17,12 +19,17 @@ _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasci
 _LATEX |= {"|": r"\textbar{}", "[": "{[}", "]": "{]}", "²": "$^2$", "*": "{*}"}
 
 
+def describe_model(spec: Spec) -> str:
+    curves = ", ".join(f"{name} {curve.name}" for name, curve in zip(spec.data.outcomes, spec.curves, strict=True))
+    residuals = f"; residuals {' and '.join(kinds)}" if (kinds := kinds_of(spec.serial)) else ""
+    return f"{curves}{residuals}; {spec.n_parameters} parameters"
+
+
 def overview(record: Record) -> list[str]:
     """What was fitted to what."""
     spec, data = record.spec, record.spec.data
-    curves = ", ".join(f"{outcome} {curve.name}" for outcome, curve in zip(data.outcomes, spec.curves, strict=True))
     lines = [
-        f"Growth model by {record.sampler or METHODS[record.method]}: {curves}; {spec.n_parameters} parameters.",
+        f"Growth model by {record.sampler or METHODS[record.method]}: {describe_model(spec)}.",
         *repr(data).split("\n"),
     ]
     if labelled := [f"{name} is {data.labels[name]}" for name in data.outcomes if name in data.labels]:
@@ -33,6 +40,12 @@ def overview(record: Record) -> list[str]:
         lines.append("-2 log L {minus2ll:.2f}, AIC {aic:.2f}, BIC {bic:.2f}.".format(**record.information))
     if data.time_origin:
         lines.append(f"Intercepts and knots are on the scale {data.time_label} - {data.time_origin:g}.")
+    if spec.serial.nodes:
+        lines.append(
+            "The residual variances, residual_cov, are at the average of each outcome's log SD over its values."
+        )
+    if spec.censored:
+        lines.append("Curves and growth factors are those of the outcomes as they would be without a floor or ceiling.")
     if data.covariates:
         lines.append(
             "Means are at the covariates' averages and reference levels. The growth factors' SDs, covariances and "
@@ -47,10 +60,10 @@ def headline(record: Record, table: pd.DataFrame) -> pd.DataFrame:
     residual = "residual " if data.covariates else ""
     on_file_scale = f"({data.time_label})" if " " in data.time_label else f"in {data.time_label}"
 
-    def add(label: str, parameter: str, *, signed: bool = False, shift: float = 0.0) -> None:
+    def add(words: str, parameter: str, *, signed: bool = False, shift: float = 0.0) -> None:
         values = table.loc[parameter, _INTERVAL] + np.array([shift, 0, shift, shift])
         last = table.at[parameter, "p_value"] if "p_value" in table else (record.rows[parameter] > 0).mean()
-        rows[label] = [*values, last if signed else np.nan]
+        rows[words] = [*values, last if signed else np.nan]
 
     for knot in spec.knots:
         name = f"{data.label(knot.outcome)}: mean {knot.name}"
@@ -72,6 +85,17 @@ def headline(record: Record, table: pd.DataFrame) -> pd.DataFrame:
             add(f"{name}: change of slope", f"slope_change[{knot.turn}]", signed=True)
             for term in compress(data.terms, spec.affected[knot.index]):
                 add(f"{name}: effect of {term} on the knot", f"effect[{knot.label}, {term}]", signed=True)
+    for k, gap in lags(spec.serial):
+        apart = f"at a gap of {gap:g}" if gap else "of repeats"
+        add(
+            f"{data.label(data.outcomes[k])}: residual correlation {apart}",
+            f"residual_autocorr[{label(data.outcomes[k], gap)}]",
+        )
+    for k, time in sd_times(spec.serial):
+        when = f"{data.time_label} = {time + data.time_origin:.12g}"
+        add(
+            f"{data.label(data.outcomes[k])}: residual SD at {when}", f"residual_sd_at[{label(data.outcomes[k], time)}]"
+        )
     columns = [*_INTERVAL, "p_value" if "p_value" in table else "P(>0)"]
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
 

@@ -68,6 +68,8 @@ def check_unseen(record: Record, *, mixed: bool) -> Iterator[Finding]:
         return
     alone = ", or fit each outcome alone, which is far quicker" * (len(record.spec.curves) > 1)
     quick = "Use find_map() (--method map)" if record.spec.on_grid else "Use find_map() on two outcomes at a time"
+    if record.spec.censored:
+        quick = "Give the knots' mean and SD firmer priors"
     text = (
         f"{fact}, and trade off against the later slopes along a curved ridge that chains cross slowly. "
         f"{quick}{alone}. If people turn shortly before an event, such as death, measure time from that event."

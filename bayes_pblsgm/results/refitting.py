@@ -72,7 +72,8 @@ def _parts(spec: Spec) -> list[tuple[str, ...]]:
 
 def refits_until_interrupted(record: Record, progressbar: bool) -> list[Refit]:
     """`run_refits` for a caller that would lose its fit to Ctrl-C. Those that it stops say so."""
-    refits = {
+    done = list[Refit]()
+    waiting = {
         (name, outcomes): Refit(name, outcomes, error="interrupted")
         for outcomes in _parts(record.spec)
         for name in (*RELAXATIONS, FEWER_PEOPLE)
@@ -82,12 +83,13 @@ def refits_until_interrupted(record: Record, progressbar: bool) -> list[Refit]:
         from rich.console import Console
         from rich.progress import Progress
 
-        with Progress(console=Console(stderr=True), transient=True, disable=not (progressbar and refits)) as progress:
-            bar = progress.add_task("Checking robustness", total=len(refits))
+        with Progress(console=Console(stderr=True), transient=True, disable=not (progressbar and waiting)) as progress:
+            bar = progress.add_task("Checking robustness", total=len(waiting))
             for refit in run_refits(record):
-                refits[refit.relaxation, refit.outcomes] = refit
+                done.append(refit)
+                del waiting[refit.relaxation, refit.outcomes]
                 progress.advance(bar)
-    return list(refits.values())
+    return [*done, *waiting.values()]
 
 
 def _select(spec: Spec, outcomes: tuple[str, ...]) -> Spec:

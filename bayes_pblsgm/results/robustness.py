@@ -196,13 +196,16 @@ def _findings(record: Record, relaxation: Relaxation, moves: list[_Move], all_mo
             f"{assumption} changes the answers. The data prefer {name} ({_gain(moved)}), with which {_values(moved)}."
             f"{rough} Fit {_to_type(record, all_moved)}, and report that.",
         )
-    elif unsure:
+    elif unsure and (unsure[0].refit.preferred or not all_moved):
         preference = "prefer" if unsure[0].refit.preferred else "do not clearly prefer"
         yield finding(
             "note",
             f"{assumption} may bear on the answers. The data {preference} {name} ({_gain(unsure)}), with which "
             f"{_values(unsure)}. To compare, fit {_to_type(record, unsure)}.",
         )
+    elif unsure or (doubtful and not (relaxation.signs_of_bias or _lowers_aic(doubtful[0].refit))):
+        yield finding("ok", f"The data do not clearly prefer {name} ({_gain(unsure or doubtful)}).")
+        doubtful = []
     elif not doubtful and not failed:
         best = sorted(moves, key=lambda move: -move.refit.gain)
         yield finding("ok", f"The headline estimates hold with {name} ({_gain(best)}).")

@@ -24,7 +24,7 @@ ARRAYS = ["location", "chol", "latent", "values", "weights", "noise", "basis"]
 def inputs():
     curves = ["exact_knot", "random_knot"]
     data, values = worlds.ragged(curves, 3, n=40, covariates=True)
-    spec, point = prepare(data, curves, values)
+    spec, point = prepare(data, curves, values, residuals=["ar1", "changing"])
     given, n = spec.likelihood(nodes=None), data.n_people
     arrays = point.location, point.chol, np.zeros((2, n, 1)), given.values, np.ones((2, n)), np.zeros((2, n, 8))
     named = dict(zip(ARRAYS, (*arrays, given.basis), strict=True))
@@ -34,7 +34,7 @@ def inputs():
 def evaluate(inputs, **changed):
     arrays, program = inputs[0] | {name: np.array(x, order="C") for name, x in changed.items()}, inputs[1]
     grouped = (kind(*(arrays[name] for name in kind._fields)) for kind in (program, Blocks))
-    return log_density(*(arrays[name] for name in ARRAYS), *grouped)
+    return log_density(*(arrays[name] for name in ARRAYS), *grouped, False)
 
 
 def test_the_unchanged_inputs_are_taken(inputs):
@@ -56,6 +56,7 @@ def test_an_array_that_is_too_short_along_any_axis_is_refused(inputs, name):
         *((name, (0, i)) for name in ("forward", "backward") for i in (1, 2, 3, 4)),
         *((name, (0, 0)) for name in ("columns", "exact")),
         *((name, (-1, -1)) for name in ("person", "occasion", "pattern")),
+        ("kind", -1),
         *((name, i) for name in ("first_column", "first_slot") for i in (0, 1, -1)),
     ],
 )

@@ -10,11 +10,13 @@ from scipy.stats import norm
 from bayes_pblsgm.curves.base import Curve
 from bayes_pblsgm.curves.exponential import RATE, exp_remainder
 from bayes_pblsgm.curves.parameters import INTERCEPT, SLOPE
+from bayes_pblsgm.likelihood.blocks import People
 from bayes_pblsgm.likelihood.elementary import exp, log
 from bayes_pblsgm.likelihood.gaussian import GaussianLikelihood
 from bayes_pblsgm.likelihood.generate import trajectories
 from bayes_pblsgm.likelihood.lanes import fill, lane
 from bayes_pblsgm.likelihood.program import make_program
+from bayes_pblsgm.likelihood.serial.structure import Serial
 
 OPERATIONS = [
     lambda a, b: a + b,
@@ -67,7 +69,9 @@ def test_values_and_gradients(formula, has_effects):
     np.testing.assert_allclose(curves[0], expected(coefficients), rtol=1e-12, atol=1e-12)
 
     # With Ψ = 0 and Θ = 1 the density is a plain sum of squares.
-    likelihood = GaussianLikelihood(program, np.eye(coefficients.size), times, values, design)
+    likelihood = GaussianLikelihood(
+        program, np.eye(coefficients.size), People(times, values, design, *Serial().lay_out(times))
+    )
     value, gradient, _ = likelihood.with_gradient(coefficients.ravel(), np.diag([0.0, 0.0, 1.0]))
     assert value == pytest.approx(norm.logpdf(values, expected(coefficients)).sum(), rel=1e-12)
     moves = 1e-6 * np.eye(coefficients.size).reshape(-1, *coefficients.shape)

@@ -43,7 +43,7 @@ def knotless():
 
 @cache
 def hostile():
-    """Covariates, awkward names everywhere, and a person who is left out."""
+    """Covariates, serial residuals, awkward names everywhere, and a person who is left out."""
     rng, n_people = np.random.default_rng(3), 60
     covariates = pd.DataFrame({"income": rng.normal(50_000, 5_000, n_people).round()})
     long = pb.simulate(
@@ -61,7 +61,7 @@ def hostile():
     long[OUTCOME] = long[OUTCOME].where(long["id"] > 1)
     long = long.rename(columns={"time": TIME}).assign(id=[f"_$<p{person}^$" for person in long["id"]])
     data = pb.read_data(long, OUTCOME, TIME, "id", covariates=[GROUP, "income"])
-    return fit_by(pb.GrowthModel(data, effects={"income": ["knot", "intercept"]}), "map")
+    return fit_by(pb.GrowthModel(data, effects={"income": ["knot", "intercept"]}, residuals=["ar1", "changing"]), "map")
 
 
 @cache

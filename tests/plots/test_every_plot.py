@@ -21,6 +21,7 @@ EXAMPLES = {
     "prior_posterior": lambda: plots.prior_posterior(fits.hostile()),
     "profile": lambda: plots.profile(fits.mixed(), "M", [98, 100]),
     "ranks": lambda: plots.ranks(fits.sampled(), "factor_sd[R.knot]"),
+    "residual_sd": lambda: plots.residual_sd(fits.hostile()),
     "residuals": lambda: plots.residuals(fits.hostile()),
     "trace": lambda: plots.trace(fits.exact()),
 }

@@ -1,0 +1,334 @@
+"""Serial residuals and censored values, from fitting to every answer."""
+
+import json
+import re
+from functools import cache
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor
+import pytest
+
+import bayes_pblsgm as pb
+from bayes_pblsgm.cli import main
+from bayes_pblsgm.html_report.methods import describe_methods
+from bayes_pblsgm.likelihood.serial.forecast import forecast, surprises
+from bayes_pblsgm.model.serial_values import stated_serial
+from tests import dense, worlds
+
+BOTH, CURVES = ["ar1", "changing"], ["fixed_knot", "linear"]
+SERIAL = {
+    "residual_autocorr": {"A": {1: 0.6}, "B": {1: 0.3}},
+    "residual_sd_at": {"A": {0: 0.6, 4.5: 1.5, 9: 0.9}, "B": {0: 1, 9: 2}},
+}
+PYTHON = pytensor.compile.Mode(linker="py", optimizer="fast_compile")
+
+
+@cache
+def serial_frame():
+    table = worlds.frame(CURVES, 250, 1, **SERIAL)
+    return table.assign(B=table["B"].mask(np.random.default_rng(0).random(len(table)) < 0.1))
+
+
+@cache
+def serial_fit(method):
+    model = pb.GrowthModel(worlds.read(serial_frame()), CURVES, residuals=BOTH)
+    return worlds.sample(model, chains=2, draws=300) if method == "nuts" else worlds.quick(model, method)
+
+
+@cache
+def capped_frame():
+    return worlds.frame(["fixed_knot"], 150, 2, floor=97, ceiling=130)
+
+
+@cache
+def capped_fit():
+    return worlds.sample(pb.GrowthModel(worlds.read(capped_frame(), floor=97, ceiling=130), "fixed_knot"), checks=True)
+
+
+def true_sd(outcome, time):
+    given = SERIAL["residual_sd_at"][outcome]
+    return np.exp(dense.CubicSpline(list(given), np.log(list(given.values())), bc_type="natural")(np.clip(time, 0, 9)))
+
+
+@pytest.mark.parametrize("method", ["nuts", "map", "ml"])
+def test_every_method_recovers_both_parts(method):
+    fit = serial_fit(method)
+    rows = fit.summary().filter(regex="^residual_(autocorr|sd_at)", axis=0)
+    assert len(rows) == 10 and fit.n_parameters == 6 + 15 + 3 + 8
+    for row, (estimate, sd) in rows[["estimate", "sd"]].iterrows():
+        name, outcome, time = re.fullmatch(r"(\w+)\[(.), (.+)]", row).groups()
+        truth = true_sd(outcome, float(time)) if name == "residual_sd_at" else SERIAL[name][outcome][float(time)]
+        assert abs(estimate - truth) < 3.3 * sd < 0.4 * truth
+    assert "residuals ar1 and changing" in str(fit) and "A: residual correlation at a gap of 1" in str(fit)
+
+
+@pytest.mark.parametrize("method", ["map", "ml"])
+def test_the_summarys_rows_give_the_fits_likelihood(method):
+    fit = serial_fit(method)
+    values, serial = dense.values_at_mode(fit)
+    found = pb.GrowthModel(fit.data, CURVES, residuals=BOTH).log_likelihood(*values, **serial)
+    assert fit.minus2ll == pytest.approx(-2 * found.sum(), abs=1e-6)
+    assert fit.minus2ll == pytest.approx(-2 * dense.log_likelihood(fit.data, CURVES, *values, **serial).sum(), abs=1e-5)
+
+
+def test_the_answers_do_not_depend_on_the_unit_of_time():
+    days = worlds.read(serial_frame().assign(time=lambda x: 100 * x["time"] + 5000), time_origin=5000)
+    other, fit = worlds.quick(pb.GrowthModel(days, CURVES, residuals=BOTH), "map"), serial_fit("map")
+    assert other.minus2ll == pytest.approx(fit.minus2ll, abs=0.01)
+    found = other.summary().at["residual_autocorr[A, 100]", "estimate"]
+    assert found == pytest.approx(fit.summary().at["residual_autocorr[A, 1]", "estimate"], abs=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("correlation", [0, 0.1])
+def test_maximum_likelihood_is_not_trapped_at_no_autocorrelation(seed, correlation):
+    data = worlds.read(worlds.frame(["linear"], 80, seed, residual_autocorr={"A": {1: correlation}}))
+    model = pb.GrowthModel(data, "linear", residuals="ar1")
+    fit, plain = worlds.quick(model), worlds.quick(pb.GrowthModel(data, "linear"))
+    values = dense.values_at_mode(plain)[0]
+    others = [-2 * model.log_likelihood(*values, residual_autocorr={"A": {1: x}}).sum() for x in (0, 0.01, 0.05, 0.1)]
+    assert fit.minus2ll < min(others) + 0.01 and not fit.warnings
+    at_zero = fit.summary().at["residual_autocorr[A, 1]", "estimate"] < 1e-3
+    assert at_zero == ("which is its boundary" in str(fit).replace("\n  ", " "))
+
+
+def test_repeats_at_one_time_get_a_correlation_of_their_own():
+    times = np.repeat(np.arange(6.0), 2)
+    table = worlds.frame(["linear"], 300, times=times, jitter=0, residual_autocorr={"A": {0: 0.7, 1: 0.35}})
+    fit = worlds.quick(pb.GrowthModel(worlds.read(table), "linear", residuals="ar1"))
+    rows = fit.summary().loc[["residual_autocorr[A, 0]", "residual_autocorr[A, 1]"]]
+    assert (abs(rows["estimate"] - [0.7, 0.35]) < 3 * rows["sd"]).all() and (rows["sd"] < 0.1).all()
+
+
+@pytest.mark.parametrize("autocorr", [{1: 0.6}, {0: 0.8, 1: 0.5}])
+def test_forecasts_and_surprises_equal_the_dense_ones(autocorr):
+    rng, (serial, parameters) = np.random.default_rng(0), stated_serial("A", np.eye(1), {"A": autocorr}, None)
+    times, wanted = np.array([2.0, np.nan, 0.5, 3.0, 2.0 + (0 not in autocorr) / 4]), np.array([-1, 0.5, 1, 2.1, 9])
+    residuals, seen = rng.normal(size=5) + 0 * times, np.argsort(times, kind="stable")[:-1]
+    given = parameters[None], times[None, :, None], residuals[None, None, :, None]
+    every, share = np.append(times[seen], wanted), autocorr.get(0, 1)
+    covariance = share * (autocorr[1] / share) ** np.abs(every[:, None] - every) + (1 - share) * np.eye(9)
+    gain = np.linalg.solve(covariance[:4, :4], covariance[:4, 4:]).T
+    mean, variance = forecast(serial, *given, wanted)
+    np.testing.assert_allclose(mean.ravel(), gain @ residuals[seen], atol=1e-9)
+    np.testing.assert_allclose(variance.ravel(), np.diag(covariance[4:, 4:] - gain @ covariance[:4, 4:]), atol=1e-9)
+    whitened = np.linalg.solve(np.linalg.cholesky(covariance[:4, :4]), residuals[seen])
+    np.testing.assert_allclose(surprises(serial, *given).ravel()[seen], whitened)
+
+
+def test_a_persons_next_value_has_the_dense_predictive_distribution():
+    fit, later = serial_fit("ml"), 9.4
+    (mean, psi, theta, _), serial = dense.values_at_mode(fit)
+    found = fit.predict([later], people="7", noise=True).set_index("outcome").loc["A"]
+    visits = serial_frame().query("id == 7")
+    data = worlds.read(pd.concat([serial_frame(), visits[:1].assign(time=later, B=np.nan)]))
+    y, expected, z, noise = dense.system(data, 6, CURVES, dense.person_means(data, 6, mean, None), theta, serial=serial)
+    precision, new = np.linalg.inv(z @ psi @ z.T + noise), len(visits)
+    centre, sd = y[new] - precision[new] @ (y - expected) / precision[new, new], precision[new, new] ** -0.5
+    assert found["estimate"] == pytest.approx(centre, abs=0.15 * sd) and found["sd"] == pytest.approx(sd, rel=0.1)
+
+
+def second_differences(values):
+    """(..., occasion) of outcome B, whose lines they remove, as their SD at each and their correlation at a lag of 1."""
+    change = np.diff(values[..., 1], 2).reshape(-1, 8)
+    change = change[~np.isnan(change).any(axis=1)]
+    return np.append(change.std(axis=0)[[0, -1]], np.corrcoef(change[:, 3], change[:, 4])[0, 1])
+
+
+def test_predictive_data_have_the_fitted_residuals():
+    table = worlds.frame(
+        ["linear"] * 2, 400, jitter=0, residual_autocorr={"B": {1: 0.8}}, residual_sd_at={"B": {0: 1, 9: 3}}
+    )
+    model = pb.GrowthModel(worlds.read(table), "linear", residuals=BOTH, sd_flexibility=1)
+    replicated = worlds.quick(model, "map").add_groups("posterior_predictive", draws=20)["posterior_predictive"]["y"]
+    np.testing.assert_allclose(second_differences(replicated.values), second_differences(model.data.values), rtol=0.2)
+    point = {"mean": [0, 0, 0, 0, 0, 0, np.log(4), np.log(3) / 9 * np.std(range(10))], "sd": np.ones(6)}
+    held = pm.do(model.pymc_model, point | {"partial_corr": np.full(7, 0.5)})
+    drawn = second_differences(pm.draw(held["y"], 10, random_seed=0, mode=PYTHON))
+    expected = second_differences(replicated.values)
+    assert [drawn[1] / drawn[0], drawn[2]] == pytest.approx([expected[1] / expected[0], expected[2]], rel=0.15)
+
+
+def test_standardised_residuals_are_even_and_unrelated():
+    table = serial_fit("map").residuals().query("outcome == 'B' and time > 0.5")
+    late = table["time"] > 5
+
+    def ratio(column):
+        return table.loc[late, column].std() / table.loc[~late, column].std()
+
+    assert ratio("residual") > 1.2 and ratio("standardised") == pytest.approx(1, abs=0.1)
+    lagged = (
+        serial_fit("map").residuals().query("outcome == 'A'")[["residual", "standardised"]].apply(pd.Series.autocorr)
+    )
+    assert lagged["residual"] > 0.2 > 0.12 > abs(lagged["standardised"])
+
+
+@pytest.mark.parametrize("make", [lambda: serial_fit("nuts"), lambda: serial_fit("ml"), capped_fit])
+def test_a_saved_fit_opens_whole(make, tmp_path):
+    fit = make()
+    fit.save(tmp_path / "fit.nc")
+    loaded = pb.load(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(loaded.summary(), fit.summary())
+    pd.testing.assert_frame_equal(*(x.predict([1, 8], people="3", noise=True) for x in (loaded, fit)))
+    assert str(loaded) == str(fit) and dict(loaded.priors) == dict(fit.priors)
+
+
+def test_the_methods_paragraph_says_what_the_residuals_were():
+    text = describe_methods(serial_fit("nuts")._record)
+    assert "autoregression" in text and "natural cubic spline" in text and "independent over time" not in text
+    assert re.search(r"\d+ values of A at its ceiling of 130 as censored", describe_methods(capped_fit()._record))
+
+
+def test_priors_on_the_residuals_can_be_set():
+    priors = {"autocorr_logit[A]": pb.Normal(0, 0.001), "log_sd_change[B, 1]": pb.Normal(0, 0.001)}
+    fit = worlds.quick(
+        pb.GrowthModel(serial_fit("map").data, CURVES, residuals=BOTH, sd_flexibility=1, priors=priors), "map"
+    )
+    assert fit.summary().at["residual_autocorr[A, 1]", "estimate"] == pytest.approx(0.5, abs=0.002)
+    assert np.ptp(np.log(fit.summary()["estimate"].filter(like="residual_sd_at[B"))) < 0.01
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"residuals": "ar2"}, "Choose 'ar1', 'changing'"),
+        ({"residuals": ["independent", "ar1"]}, "Unknown residuals 'independent'"),
+        ({"residuals": "ar1", "sd_flexibility": 2}, "needs residuals"),
+        ({"residuals": "changing", "sd_flexibility": 0}, "from 1, for log-linear"),
+        ({"residuals": "changing", "sd_flexibility": 4}, "too few distinct times for sd_flexibility=4. Use 3"),
+    ],
+)
+def test_options_that_cannot_work_are_refused(options, message):
+    with pytest.raises(pb.InputError, match=message):
+        pb.GrowthModel(worlds.read(worlds.frame(["linear"], 20, times=range(4), jitter=0)), "linear", **options)
+
+
+@pytest.mark.parametrize(
+    ("stated", "message"),
+    [
+        ({}, "It has 'ar1'"),
+        ({"residual_autocorr": 0.5}, "maps an outcome"),
+        ({"residual_autocorr": {"A": 0.5}}, "maps an outcome"),
+        ({"residual_autocorr": {"Z": {1: 0.5}}}, "names 'Z'"),
+        ({"residual_autocorr": {"A": {1: -0.5}}}, "from 0 to below 1"),
+        ({"residual_autocorr": {"A": {1: 0.5}}, "residual_sd_at": {"A": {1: 2}}}, "two times or more"),
+    ],
+)
+def test_impossible_values_are_refused(stated, message):
+    model = pb.GrowthModel(worlds.read(worlds.frame(["linear"], 20)), "linear", residuals="ar1")
+    with pytest.raises(pb.InputError, match=message):
+        model.log_likelihood(*worlds.population(["linear"]), **stated)
+
+
+def test_visits_that_autocorrelation_cannot_link_are_refused():
+    table = worlds.frame(["linear"] * 2, 20)
+    with pytest.raises(pb.InputError, match="different orders for person 1"):
+        pb.GrowthModel(
+            worlds.read(table.assign(back=-table["time"] / 2), time=["time", "back"]), "linear", residuals="ar1"
+        )
+    with worlds.quietly(), pytest.raises(pb.InputError, match="two values of A at one time"):
+        serial_fit("ml").people(pd.DataFrame({"id": 1, "time": [2, 2], "A": [100, 101]}))
+
+
+def test_censoring_recovers_what_the_limits_hide():
+    fit, truth = capped_fit(), worlds.population(["fixed_knot"])
+    ignoring = worlds.quick(pb.GrowthModel(worlds.read(capped_frame()), "fixed_knot"))
+    whole = worlds.quick(pb.GrowthModel(worlds.read(worlds.frame(["fixed_knot"], 150, 2)), "fixed_knot"), "map")
+    assert not fit.warnings and sum("ceiling" in text or "floor" in text for text in ignoring.warnings) >= 1
+    rows = ["factor_mean[A.slope2]", "factor_sd[A.slope2]", "factor_sd[A.intercept]", "residual_cov[A, A]"]
+    found, uncensored = fit.summary().loc[rows], whole.summary().loc[rows, "estimate"]
+    assert (abs(found["estimate"] - uncensored) < 2 * found["sd"]).all()
+    assert ignoring.summary().at[rows[0], "upper"] < found.at[rows[0], "lower"] < truth[0]["A"][2]
+    assert "cannot take censored values" in " ".join(finding.text for finding in fit.diagnose())
+
+
+def test_the_sampled_posterior_is_that_of_the_integrated_likelihood():
+    """Two unrelated routes. At a posterior's draws, its own score has a mean of 0 and a known covariance with them."""
+    from bayes_pblsgm.inference.nuts import Sampler
+    from bayes_pblsgm.inference.posterior import PosteriorSurface
+    from bayes_pblsgm.inference.settings import make_settings
+
+    spec, priors = capped_fit()._record.spec, capped_fit().priors
+    x = Sampler(spec, priors, None, 2, 0).run(make_settings("not exact", chains=2, seed=0, draws=400), 2, False).x
+    x, surface = x[:, ::2].reshape(400, -1), PosteriorSurface(spec, priors, None, 12)
+    scores = np.array([surface(point)[1] for point in x])
+    assert np.abs(scores.mean(axis=0) / scores.std(axis=0)).max() < 0.2
+    assert -((x - x.mean(axis=0)) * scores).mean() == pytest.approx(1, abs=0.1)
+
+
+def test_loo_has_each_persons_censored_likelihood():
+    fit = capped_fit()
+    expected = pb.GrowthModel(fit.data, "fixed_knot").log_likelihood(*dense.values_at(fit, 1, 5))
+    np.testing.assert_allclose(fit.idata["log_likelihood"]["y"][1, 5], expected, atol=0.1)
+    assert az.loo(fit.idata).p == pytest.approx(fit.n_parameters, rel=0.25)
+
+
+def test_curves_pass_the_limits_and_observations_do_not():
+    fit = capped_fit()
+    person = fit.data.ids[fit.data.censored.sum(axis=(1, 2)).argmax()]
+    curve, new = (fit.predict([9], people=person, noise=noise).iloc[0] for noise in (False, True))
+    assert curve["lower"] > 130 == new["upper"]
+    replicated = fit.add_groups("posterior_predictive", draws=40)["posterior_predictive"]["y"].values
+    for limit in (97, 130):
+        assert (replicated == limit).mean() == pytest.approx((fit.data.values == limit).mean(), rel=0.2)
+    table = fit.residuals()
+    assert table["censored"].sum() == np.count_nonzero(fit.data.censored)
+    assert abs(table.query("censored and observed == 130")["residual"].mean()) < 0.3
+    own = fit.people().query("factor == 'slope2'").set_index("id")
+    truth = capped_frame().groupby("id")["true.A.slope2"].first().to_numpy()
+    assert 0.9 < np.mean((own["lower"] < truth) & (truth < own["upper"]))
+
+
+def test_pymc_draws_recorded_values():
+    model = pb.GrowthModel(capped_fit().data, "fixed_knot").pymc_model
+    drawn, limits = pm.draw(model["y"], 5, random_seed=0, mode=PYTHON), model["limits"].get_value()
+    assert [drawn.min(), drawn.max()] == limits.ravel().tolist()
+
+
+def test_what_cannot_take_censored_values_says_so():
+    fit = capped_fit()
+    model = pb.GrowthModel(fit.data, "linear")
+    for call in (model.fit_ml, model.find_map, lambda: pb.compare_curves(fit.data)):
+        with pytest.raises(pb.InputError, match=r"censored.*Use sample\(\) \(--method nuts\)"):
+            call()
+    ignoring = worlds.sample(pb.GrowthModel(worlds.read(capped_frame()), "fixed_knot"), draws=20, chains=1)
+    with pytest.raises(pb.InputError, match="do not censor the same values"):
+        pb.compare({"declared": fit, "ignored": ignoring})
+
+
+def test_a_limit_that_nobody_reaches_changes_nothing():
+    table = worlds.frame(["linear"], 30)
+    fits = [worlds.quick(pb.GrowthModel(worlds.read(table, **limit), "linear")) for limit in ({}, {"ceiling": 999})]
+    assert fits[0].minus2ll == fits[1].minus2ll
+
+
+def test_the_commands_take_the_residuals(tmp_path):
+    serial_frame()[:600].to_csv(tmp_path / "data.csv", index=False)
+    given = [str(tmp_path / "data.csv"), "--outcomes", "B", "--time", "time", "--id", "id", "--method", "ml"]
+    given += ["--residuals", "ar1", "changing", "--sd-flexibility", "1"]
+    assert main(["fit", *given, "--curves", "linear", "--no-report", "--out", str(tmp_path / "fit")]) == 0
+    facts = json.loads((tmp_path / "fit/fit.json").read_text())
+    assert facts["residuals"] == BOTH and facts["n_parameters"] == 8
+    assert main(["compare", *given, "--out", str(tmp_path / "pool")]) == 0
+    assert pd.read_csv(tmp_path / "pool/comparison.csv").at[0, "minus2ll"] == pytest.approx(facts["minus2ll"])
+
+
+def test_a_study_measures_the_residuals_at_the_conditions_own_times(tmp_path):
+    mean, psi, theta = worlds.population(["linear"])
+    stated = {"residual_autocorr": {"A": {"2": 0.25}}, "residual_sd_at": {"A": {1: 1, 7: 2}}}
+    condition = pb.study.Condition(
+        "c", mean=mean, factor_cov=psi, residual_cov=theta, times=range(1, 8), n_people=400, curves="linear", **stated
+    )
+    options = {"replications": 4, "curves": "linear", "workers": 0, "progressbar": False}
+    table = pb.study.run(condition, tmp_path, residuals=BOTH, **options).set_index("parameter")
+    rows = table.loc[["residual_autocorr[A, 2]", "residual_sd_at[A, 1]", "residual_sd_at[A, 7]"]]
+    assert rows["truth"].tolist() == [0.25, 1, 2] and (rows["bias"].abs() < 0.3).all()
+    with pytest.raises(pb.InputError, match="other settings"):
+        pb.study.run(condition, tmp_path, **options)
+    capped = pb.study.Condition(**vars(condition) | {"name": "capped", "ceiling": 120})
+    assert capped.simulate(0)["A"].max() == 120
+    with pytest.raises(pb.InputError, match="only the method 'nuts'"):
+        pb.study.run(capped, tmp_path / "capped", **options)
