@@ -24,9 +24,7 @@ class _Group(SobolGroup):
 
     def __init__(self, program: Program, basis: np.ndarray, people: People, sides: np.ndarray, count: int) -> None:
         super().__init__(GaussianLikelihood(program, basis, people), count)
-        cells = np.nonzero(sides)
-        self.order = np.lexsort([_depth(people, sides)[cells], cells[0]])
-        self.person, occasion, outcome = self._cells = tuple(axis[self.order] for axis in cells)
+        self.person, occasion, outcome = self._cells = np.nonzero(sides)
         self._sides, self._counts = sides[self._cells], np.bincount(self.person)
         self.rank = np.arange(len(self.person)) - np.searchsorted(self.person, self.person)
         self._extra = int(self._counts.max())
@@ -89,19 +87,6 @@ class _Group(SobolGroup):
         return result
 
 
-def _depth(people: People, sides: np.ndarray) -> np.ndarray:
-    """How many visits each cell is from an uncensored value of its outcome.
-
-    The nearest are the likeliest to be near the limit, and taking those first keeps the points' weights even.
-    """
-    visit = np.argsort(np.argsort(people.times, axis=1), axis=1)
-    known = np.where(np.isnan(people.values) | (sides != 0), np.inf, visit)
-    depth = np.full(sides.shape, np.inf)
-    for occasion in range(sides.shape[1]):
-        depth = np.minimum(depth, np.abs(visit - known[:, occasion, None]))
-    return depth
-
-
 class CensoredLikelihood:
     """Has the methods of `GaussianLikelihood`.
 
@@ -155,9 +140,8 @@ class CensoredLikelihood:
         n_people, n_knots, counts = len(self._sides), self._n_knots, (self._sides != 0).sum(axis=(1, 2))
         places, first = np.full((n_people, n_knots + counts.max()), -1), n_people * n_knots
         places[:, :n_knots] = np.arange(first).reshape(n_people, n_knots)
-        for own, group in zip(self._members, self._groups, strict=True):
-            places[own[group.person], n_knots + group.rank] = first + group.order
-            first += len(group.order)
+        is_cell = np.arange(counts.max()) < counts[:, None]
+        places[:, n_knots:][is_cell] = first + np.arange(counts.sum())
         return places
 
     def latent_moments(

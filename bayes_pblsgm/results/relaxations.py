@@ -103,6 +103,7 @@ class Quantity(NamedTuple):
 
     words: str
     factors: tuple[Factor, ...]
+    is_spread: bool = False
 
 
 def headline_quantities(spec: Spec) -> dict[str, Quantity]:
@@ -110,7 +111,7 @@ def headline_quantities(spec: Spec) -> dict[str, Quantity]:
     data, residual = spec.data, "residual " * bool(spec.data.covariates)
     rows = {x.mean_row: Quantity(f"mean {x.name} of {data.label(x.outcome)}", (x,)) for x in spec.knots or spec.means}
     for knot in spec.knots:
-        rows[knot.sd_row] = Quantity(f"{residual}SD of the {knot.name}s of {data.label(knot.outcome)}", (knot,))
+        rows[knot.sd_row] = Quantity(f"{residual}SD of the {knot.name}s of {data.label(knot.outcome)}", (knot,), True)
     for a, b in combinations(spec.knots, 2):
         words = f"{residual}correlation of the knots of {data.label(a.turn)} and {data.label(b.turn)}"
         rows[f"factor_corr[{a.label}, {b.label}]"] = Quantity(words, (a, b))

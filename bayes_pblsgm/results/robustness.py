@@ -115,8 +115,8 @@ def _judged(record: Record, row: str, move: _Move) -> _Move:
         sd = fitted.sd if own and fitted.sd > 0 else refit.before[row].sd
         shift = (relaxed.estimate - before) / sd
         astray = not refit.after and abs(fitted.estimate - before) > _FAR * sd
-    elif row == move.quantity.factors[0].sd_row:  # The fit took this spread to be zero.
-        clear = _lowers_aic(refit) and relaxed.lower > SPREAD_FLOOR["map"] * relaxed.estimate
+    elif move.quantity.is_spread:  # The fit took this spread to be zero.
+        clear = _lowers_aic(refit) and _is_clear(relaxed, "map")
         before, shift = 0.0, relaxed.estimate / relaxed.sd if clear else np.nan
     else:
         before = shift = np.nan
@@ -125,7 +125,7 @@ def _judged(record: Record, row: str, move: _Move) -> _Move:
     outside = any(
         not fitted.lower <= value <= fitted.upper for value in (relaxed.estimate, *[before] * bool(refit.after))
     )
-    if abs(shift) > _FAR and refit.preferred and outside:
+    if refit.preferred and ((abs(shift) > _FAR and outside) or _loses_spread(record, row, move, shift)):
         verdict = MOVES
     elif refit.doubts or astray:
         verdict = DOUBTFUL
@@ -133,6 +133,18 @@ def _judged(record: Record, row: str, move: _Move) -> _Move:
         noticeable = _NEAR if refit.left_out else _NOTICEABLE if _lowers_aic(refit) else _FAR
         verdict = MAY_MOVE if abs(shift) > noticeable else HOLDS
     return move._replace(relaxed=relaxed, before=before, shift=shift, verdict=verdict)
+
+
+def _loses_spread(record: Record, row: str, move: _Move, shift: float) -> bool:
+    """Whether a knot's SD that was clear of zero no longer is. Modes keep off zero, so their shift understates that."""
+    if not move.quantity.is_spread or row not in move.refit.before or not shift < -_NEAR:
+        return False
+    was, method = (move.refit.before[row], "map") if move.refit.after else (move.fitted, record.method)
+    return _is_clear(was, method) and not _is_clear(move.refit.relaxed[row], "map")
+
+
+def _is_clear(spread: Value, method: str) -> bool:
+    return spread.lower > SPREAD_FLOOR[method] * spread.estimate
 
 
 def _lowers_aic(refit: Refit) -> bool:
@@ -246,7 +258,8 @@ def _values(moves: list[_Move]) -> str:
         was = move.before if move.refit.after or np.isnan(move.fitted.estimate) else move.fitted.estimate
         precision = 3 * move.relaxed.sd
         before = number(was, precision) if was else "0"
-        return f"the {move.quantity.words} is {number(move.relaxed.estimate, precision)}, not {before}"
+        doubt = ", and may be zero" * (move.quantity.is_spread and not _is_clear(move.relaxed, "map"))
+        return f"the {move.quantity.words} is {number(move.relaxed.estimate, precision)}, not {before}{doubt}"
 
     others = len(moves) - _MOST_QUOTED
     return "; ".join(map(both, moves[:_MOST_QUOTED])) + f"; and {others} more in fit.robustness()" * (others > 0)

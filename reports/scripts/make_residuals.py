@@ -21,8 +21,10 @@ SDS, CORRELATION = ["factor_sd[R.knot]", "factor_sd[M.knot]"], "factor_corr[R.kn
 (WIDE,) = pb.study.conditions("ecls-n500-sd8")
 HALF_AT_SIX = {name: {6: 0.5} for name in "RM"}
 COMMON = spread(WIDE, "ecls-common", 0, n_people=300)
-AUTOCORRELATED = replace(COMMON, name="autocorrelated", residual_autocorr=HALF_AT_SIX)
-RISING_AND_FALLING = replace(COMMON, name="changing", residual_sd_at={name: {12: 4, 38: 8, 78: 5} for name in "RM"})
+AUTOCORRELATED = replace(COMMON, name="ecls-autocorrelated", residual_autocorr=HALF_AT_SIX)
+RISING_AND_FALLING = replace(
+    COMMON, name="ecls-changing", residual_sd_at={name: {12: 4, 38: 8, 78: 5} for name in "RM"}
+)
 CAPPED = replace(
     COMMON,
     name="ceiling",

@@ -160,10 +160,11 @@ def test_standardised_residuals_are_even_and_unrelated():
         return table.loc[late, column].std() / table.loc[~late, column].std()
 
     assert ratio("residual") > 1.2 and ratio("standardised") == pytest.approx(1, abs=0.1)
-    lagged = (
-        serial_fit("map").residuals().query("outcome == 'A'")[["residual", "standardised"]].apply(pd.Series.autocorr)
-    )
-    assert lagged["residual"] > 0.2 > 0.12 > abs(lagged["standardised"])
+    # Fitting a person's curve leaves even independent residuals with a negative correlation.
+    independent = worlds.quick(pb.GrowthModel(worlds.read(worlds.frame(CURVES, 250, 1)), CURVES), "map")
+    expected, own = (fit.residuals().query("outcome == 'A'") for fit in (independent, serial_fit("map")))
+    assert own["residual"].autocorr() > 0.2
+    assert 0 > own["standardised"].autocorr() > expected["residual"].autocorr()
 
 
 @pytest.mark.parametrize("make", [lambda: serial_fit("nuts"), lambda: serial_fit("ml"), capped_fit])
