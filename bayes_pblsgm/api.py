@@ -19,7 +19,7 @@ from bayes_pblsgm.curves import CurveChoice
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import FitWarning, InputError
 from bayes_pblsgm.fit import Fit
-from bayes_pblsgm.inference.additions import Additions, find_additions, samples_latents
+from bayes_pblsgm.inference.additions import Additions, find_additions, samples_scores
 from bayes_pblsgm.inference.estimate import person_log_likelihood
 from bayes_pblsgm.inference.settings import Knots, Settings, make_settings
 from bayes_pblsgm.model.coordinates import Coordinates
@@ -158,10 +158,9 @@ class GrowthModel:
         seed = secrets.randbelow(2**31) if random_seed is None else random_seed
         given = {"draws": draws, "tune": tune, "target_accept": target_accept, "max_treedepth": max_treedepth}
         model = self._users_model()
-        knots: Knots = "not exact, censored" if self._spec.censored else "not exact"
-        if self._spec.exact:
-            knots = "sampled" if samples_latents(self._spec, model) else "integrated"
-        settings = make_settings(knots, chains=chains, seed=seed, **given)
+        knots: Knots = "sampled" if samples_scores(self._spec, model) else "integrated"
+        given |= {"chains": chains, "seed": seed}
+        settings = make_settings(knots if self._spec.exact else "not exact", censored=self._spec.censored, **given)
         if cores is not None and cores < 1:
             raise InputError(f"cores must be at least 1, not {cores}.")
         self._require_smoothing()

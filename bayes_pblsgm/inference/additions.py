@@ -45,10 +45,8 @@ def _is_on_latents(term: Any) -> bool:
     return any(item.name in LATENTS for item in ancestors([term]))
 
 
-def samples_latents(spec: Spec, model: "pm.Model | None") -> bool:
-    """Whether NUTS has to sample censored values, or knots that the grid cannot take or that a Potential has."""
-    if spec.censored:
-        return True
+def samples_scores(spec: Spec, model: "pm.Model | None") -> bool:
+    """Whether NUTS has to sample people's knots: the grid cannot take them, or a Potential speaks of people's own."""
     return bool(spec.exact) and (not spec.on_grid or any(map(_is_on_latents, model.potentials if model else ())))
 
 

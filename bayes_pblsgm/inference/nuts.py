@@ -8,7 +8,8 @@ import numpy as np
 from rich.console import Console
 from rich.progress import Progress
 
-from bayes_pblsgm.inference.additions import samples_latents
+from bayes_pblsgm.inference.additions import samples_scores
+from bayes_pblsgm.inference.beyond import DensityWithBeyond, completed
 from bayes_pblsgm.inference.compiled import log_posterior
 from bayes_pblsgm.inference.machine_code import DensityFunction
 from bayes_pblsgm.inference.modes import PLAUSIBLE, describe_rivals
@@ -76,10 +77,13 @@ class Sampler:
         self._surface, modes = posterior_modes(spec, priors, model, COARSE)
         self.rivals = describe_rivals(self._surface, modes)
         plausible = [mode for mode in modes if modes[0].value - mode.value < PLAUSIBLE][:chains]
-        with_latents = samples_latents(spec, model)
-        frames = [Whitening(self._surface, mode.x, with_latents=with_latents) for mode in plausible]
-        on_grid = spec.on_grid and not with_latents
-        marginals = [MarginalDensity.around(self._surface, x.mode, x.root) if on_grid else None for x in frames]
+        with_scores = samples_scores(spec, model)
+        frames = [Whitening(self._surface, mode.x, with_scores=with_scores) for mode in plausible]
+        on_grid = spec.on_grid and not with_scores
+        marginals = [
+            MarginalDensity.around(completed(self._surface, x.mode), x.mode, x.root) if on_grid else None
+            for x in frames
+        ]
         self._chains = [_Chain(frames[i % len(frames)], marginals[i % len(frames)]) for i in range(chains)]
         self._priors, self._model, self._rng = priors, model, np.random.default_rng(seed)
 
@@ -98,12 +102,17 @@ class Sampler:
     def follow(self, samples: Samples) -> None:
         """Lay the grid and the coordinates again, where the chains have gone. They go on from their last draws."""
         points = np.concatenate(samples.x)
-        frame, marginal = self._chains[0].frame.fitted_to(points), MarginalDensity(self._surface, points)
+        marginal = MarginalDensity(completed(self._surface, points.mean(axis=0)), points)
+        if self._surface.spec.censored:  # The draws lack the censored values, whose coordinates therefore stay.
+            for chain in self._chains:
+                chain.marginal = marginal
+            return
+        frame = self._chains[0].frame.fitted_to(points)
         self._chains = [_Chain(frame, marginal, np.linalg.solve(frame.root, x[-1] - frame.mode)) for x in samples.x]
 
     def _densities(self, target_accept: float) -> list[DensityFunction]:
         if marginals := [chain.marginal for chain in self._chains if chain.marginal]:
-            return list(marginals)
+            return [DensityWithBeyond(self._surface, x) if self._surface.spec.censored else x for x in marginals]
         spec, ramps = self._surface.spec, self._chains[0].frame.gradient_ramps(target_accept)
         return [log_posterior(spec, self._priors, self._model, spec.program(ramps))] * len(self._chains)
 

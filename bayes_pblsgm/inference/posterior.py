@@ -31,7 +31,7 @@ class PosteriorSurface(Surface):
     def __init__(self, spec: Spec, priors: Priors, model: "pm.Model | None", nodes: int) -> None:
         standard = priors.standardised()
         super().__init__(spec, standard.basis, nodes)
-        self.priors, self.coordinates = priors, Coordinates(spec, standard)
+        self.priors, self.model, self.coordinates = priors, model, Coordinates(spec, standard)
         self.size, self.knots, self.bounds = self.coordinates.size, self.coordinates.knots, standard.knot[2:]
         self._compiled = (log_prior if self.integrates else log_posterior)(spec, priors, model)
         self._locations = [item.name for item in priors.locations]
@@ -40,9 +40,14 @@ class PosteriorSurface(Surface):
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         if not self.integrates:
             return self._compiled(x)
-        prior, in_prior = self._compiled(x)
+        prior, in_prior = self.log_prior(x)
         value, *gradients = self.likelihood.with_gradient(*self.unpack(x))
         return prior + value, in_prior + self.coordinates.pullback(x, *gradients)
+
+    def log_prior(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """With its gradient. Only a surface that `integrates` has it apart."""
+        assert self.integrates
+        return self._compiled(x)
 
     def unpack(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.coordinates.unpack(x)

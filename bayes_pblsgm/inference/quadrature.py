@@ -66,11 +66,11 @@ class MarginalDensity:
         guides, checked = chosen[guiding] - chosen[guiding].mean(axis=0) + centre, chosen[~guiding]
         for count in _COUNTS:
             grid = copy(_grid(surface))
-            grid.count, self._surface, self._slope = count, _with_grid(surface, grid), np.zeros(len(centre))
+            grid.count, self._surface, self.slope = count, _with_grid(surface, grid), np.zeros(len(centre))
             grid.adapt(*map(np.array, zip(*map(surface.unpack, guides), strict=True)))
             errors, slope = self._errors(checked), _gradient_error(self._surface, centre)
             if (levelled := errors + checked @ slope).std() < 0.7 * errors.std():
-                errors, self._slope = levelled, slope
+                errors, self.slope = levelled, slope
             if not errors.std() > _AIM:
                 break
 
@@ -81,20 +81,24 @@ class MarginalDensity:
         return cls(surface, mode + (noise - noise.mean(axis=0)) @ root)
 
     @property
+    def grid(self) -> GridLikelihood:
+        return _grid(self._surface)
+
+    @property
     def costly(self) -> bool:
-        nodes = _grid(self._surface).nodes ** len(self._surface.spec.exact)
+        nodes = self.grid.nodes ** len(self._surface.spec.exact)
         return bool(nodes.mean() > _COSTLY_EACH and nodes.sum() > _COSTLY_IN_ALL)
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = self._surface(x)
-        return value + x @ self._slope, gradient + self._slope
+        return value + x @ self.slope, gradient + self.slope
 
     def _errors(self, points: np.ndarray) -> np.ndarray:
-        grid, finer = _grid(self._surface), _grid(self._surface).finer()
+        grid, finer = self.grid, self.grid.finer()
 
         def error(x: np.ndarray) -> float:
             parameters = self._surface.unpack(x)
-            return (grid.by_person(*parameters) - finer.by_person(*parameters)).sum() + x @ self._slope
+            return (grid.by_person(*parameters) - finer.by_person(*parameters)).sum() + x @ self.slope
 
         return np.array(self._surface.map(error, list(points)))
 

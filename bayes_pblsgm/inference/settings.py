@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from bayes_pblsgm.errors import InputError
 
-type Knots = Literal["not exact", "integrated", "sampled", "not exact, censored"]
+type Knots = Literal["not exact", "integrated", "sampled"]
 
 
 @dataclass(frozen=True)
@@ -34,12 +34,13 @@ class Settings:
 _DEFAULTS: dict[str, Any] = {"draws": 600, "tune": 120, "thin": 1, "target_accept": 0.8, "max_treedepth": 7}
 _BY_KNOTS: dict[Knots, dict[str, Any]] = {
     "not exact": {},
-    "not exact, censored": {"draws": 500, "tune": 150},
     "integrated": {"draws": 500, "tune": 50},  # The grid's curvature is a better start, and its draws cost more.
     "sampled": {"draws": 400, "tune": 200, "thin": 4, "target_accept": 0.65},  # These mix more slowly.
 }
+_CENSORED = {"draws": 500, "tune": 150}
 
 
-def make_settings(knots: Knots, **given: Any) -> Settings:
+def make_settings(knots: Knots, *, censored: bool = False, **given: Any) -> Settings:
     """Fill in what was left at None, by what NUTS does with people's exact knots."""
-    return Settings(**_DEFAULTS | _BY_KNOTS[knots] | {name: x for name, x in given.items() if x is not None})
+    defaults = _DEFAULTS | _BY_KNOTS[knots] | (_CENSORED if censored and knots != "sampled" else {})
+    return Settings(**defaults | {name: x for name, x in given.items() if x is not None})

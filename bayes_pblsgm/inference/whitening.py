@@ -22,26 +22,26 @@ _KINK_SMOOTHING = 0.2  # In posterior SDs of a typical person's knot, for 1,000 
 class Whitening:
     """The population's parameters are ``mode + root @ u``, from the curvature at a mode.
 
-    `with_latents`, people's exact knots and censored values are centred and scaled too, and follow the population's
+    Censored values, and people's exact knots `with_scores`, are centred and scaled too, and follow the population's
     parameters, which could otherwise move only as fast as all those drift with them.
     """
 
-    def __init__(self, surface: Surface, mode: np.ndarray, *, with_latents: bool) -> None:
+    def __init__(self, surface: Surface, mode: np.ndarray, *, with_scores: bool) -> None:
         surface.adapt(mode)
         self.mode, self._knot_sds = mode, np.zeros(len(surface.spec.curves))
-        self.root = covariance_root(curvature(surface, mode, central=not with_latents), surface.least_curvature)
+        self.root = covariance_root(curvature(surface, mode, central=not with_scores), surface.least_curvature)
         self._centre, self._follow = mode, np.zeros((len(mode), 0), np.float32)
         # The entries of each person's own lower triangular root, and their rows and columns in x.
         self._own, self._places = np.zeros(0), np.zeros((0, 2), np.uint32)
-        if with_latents:
-            self._add_latents(surface)
+        if with_scores or surface.spec.censored:
+            self._add_latents(surface, with_scores)
         self.size = len(self._centre)
 
-    def _add_latents(self, surface: Surface) -> None:
-        spec, n_knots = surface.spec, len(surface.spec.exact)
-        places, means, covariances = _latents(surface, self.mode)
+    def _add_latents(self, surface: Surface, with_scores: bool) -> None:
+        spec, latents = surface.spec, partial(_latents, surface, with_scores)
+        places, means, covariances = latents(self.mode)
         order = np.argsort(places, axis=None)[np.count_nonzero(places < 0) :]
-        follow = surface.map(lambda axis: _latents(surface, self.mode + axis)[1].take(order), list(0.5 * self.root))
+        follow = surface.map(lambda axis: latents(self.mode + axis)[1].take(order), list(0.5 * self.root))
         self._centre = np.concatenate([self.mode, means.take(order)])
         # Every gradient reads this twice. Rounding it halves that, and gives just as good a linear map.
         self._follow = np.nan_to_num(2 * (follow - means.take(order))).astype(np.float32)
@@ -53,8 +53,10 @@ class Whitening:
         self._places = (len(self.mode) + np.column_stack([places[person, row], places[person, column]])).astype(
             np.uint32
         )
-        knot_sds = np.linalg.norm(surface.unpack(self.mode)[1][:n_knots, :n_knots] @ own[:, :n_knots, :n_knots], axis=2)
-        self._knot_sds[[knot.k for knot in spec.exact]] = np.median(knot_sds, axis=0)
+        if with_scores:
+            knots = slice(len(spec.exact))
+            knot_sds = np.linalg.norm(surface.unpack(self.mode)[1][knots, knots] @ own[:, knots, knots], axis=2)
+            self._knot_sds[[knot.k for knot in spec.exact]] = np.median(knot_sds, axis=0)
 
     def fitted_to(self, points: np.ndarray) -> "Whitening":
         """Without latents, for (draw, ...) `points`. Some of the old scale is kept, in case they stood still."""
@@ -91,12 +93,14 @@ class Whitening:
         return _OVERDISPERSION * rng.standard_normal(self.size)
 
 
-def _latents(surface: Surface, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _latents(surface: Surface, with_scores: bool, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """As `CensoredLikelihood.places` and `latent_moments`, in the coordinates that NUTS moves in."""
     likelihood = surface.likelihood
     if isinstance(likelihood, CensoredLikelihood):
         transform = partial(inverse_softplus, bend=BEYOND_BEND)
-        return likelihood.places, *likelihood.latent_moments(*surface.unpack(x), transform)
+        means, covariances = likelihood.latent_moments(*surface.unpack(x), transform)
+        first = 0 if with_scores else len(surface.spec.exact)
+        return likelihood.places[:, first:] - first * len(means), means[:, first:], covariances[:, first:, first:]
     assert isinstance(likelihood, ExactLikelihood)
     means, covariances = likelihood.score_moments(*surface.unpack(x))
     return np.arange(means.size).reshape(means.shape), means, covariances

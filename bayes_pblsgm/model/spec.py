@@ -119,8 +119,8 @@ class Spec:
 
     @cached_property
     def on_grid(self) -> bool:
-        """Whether it has exact knots, and the fast quadrature can integrate out everybody's."""
-        return bool(self.exact and find_bends(self.curves)) and not self.censored
+        """Whether it has exact knots, and the fast quadrature can integrate them out."""
+        return bool(self.exact and find_bends(self.curves))
 
     @cached_property
     def censored(self) -> bool:

@@ -134,3 +134,11 @@ def differentiate_columns(work: Workspace, store: Storage, n: Layout, program: P
                 if is_one or root[row, latent] != 0:
                     multiple = work.coefficients[column][0] if is_one else fill(root[row, latent])
                     add_multiple(in_loadings, 0.0 - multiple, expected, n.slots)
+
+
+@inner
+def set_weighted(work: Workspace, store: Storage, n: Layout) -> None:
+    """Leave the expectation of We, times the person's weight, where the kernel has it."""
+    for k in range(n.outcomes):
+        for j in range(n.slots):
+            work.weighted[k][j] = 0.0 - store.expected[n.inner + ONE][k * n.slots + j]

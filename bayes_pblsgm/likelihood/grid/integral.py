@@ -80,6 +80,7 @@ def integrate(
     program: Program,
     bends: Bends,
     blocks: Blocks,
+    in_values: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """As `kernel.log_density`, with the exact knots integrated out.
 
@@ -92,6 +93,8 @@ def integrate(
     weights : (person,), or empty to skip the gradient
     uniforms : (person, 3), or empty to skip `scores`
         They shift the grid by part of a step, and choose a node.
+    in_values : (person * occasion * outcome,), or empty
+        The gradient in the values is added to it.
 
     Returns
     -------
@@ -111,7 +114,7 @@ def integrate(
     for i in range(len(counts)):
         fewest, largest = min(fewest, counts[i]), max(largest, counts[i])
     fits = (guide_rows.shape[1], len(counts), fewest) == (5, n_people, 0) and largest <= 1000
-    fits &= len(weights) == 0 or len(weights) == n_people
+    fits &= (len(weights) == 0 or len(weights) == n_people) and (len(in_values) == 0 or len(in_values) == values.size)
     if not (fits and (len(uniforms) == 0 or uniforms.shape == (n_people, 3))):
         raise InputError(OTHER_DATA)
     axes, b_rows, registers = _checked_axes(program, bends, sizes)
@@ -160,6 +163,9 @@ def integrate(
             _differentiate(work, store, n, program, axes, root, weight)
             transfer.add_effect_gradient(work, sizes, blocks, block, fill(1.0))
             residuals.finish(work, sizes, blocks, block, weight)
+            if len(in_values):
+                directions.set_weighted(work, store, n)
+                transfer.add_value_gradient(work, sizes, blocks, block, fill(1.0), in_values)
 
     in_location, in_chol = transfer.collect_gradient(work, sizes, basis, chol)
     in_root = np.empty((n_factors, n_inner + OUTER))

@@ -12,7 +12,7 @@ from bayes_pblsgm.likelihood.grid.bends import Bends
 from bayes_pblsgm.likelihood.grid.integral import integrate
 from bayes_pblsgm.likelihood.program import Program
 
-_NO_WEIGHTS, _NO_UNIFORMS = np.zeros(0), np.zeros((0, 3))
+_NOTHING, _NO_UNIFORMS = np.zeros(0), np.zeros((0, 3))
 _PRIOR = (0.0, 0.0, 1.0, 0.0, 1.0)  # As a guide.
 _GROUP = 1024  # People. Fewer are not worth a thread of their own.
 _TO_GUIDE = 24  # Nodes on an axis, enough to notice a second peak.
@@ -40,12 +40,13 @@ class _Group(NamedTuple):
         self,
         location: np.ndarray,
         chol: np.ndarray,
-        weights: np.ndarray = _NO_WEIGHTS,
+        weights: np.ndarray = _NOTHING,
         uniforms: np.ndarray = _NO_UNIFORMS,
+        in_values: np.ndarray = _NOTHING,
     ) -> tuple[np.ndarray, ...]:
         # Any other layout, or a read-only array, would compile the grid again.
         location, chol, given = np.array(location, float, order="C"), np.array(chol, float, order="C"), self.given
-        constants = given.basis, self.apart, self.bends, self.blocks
+        constants = given.basis, self.apart, self.bends, self.blocks, in_values
         return integrate(location, chol, self.guides, self.nodes, given.values, weights, uniforms, *constants)
 
     def by_person(self, location: np.ndarray, chol: np.ndarray) -> np.ndarray:
@@ -120,6 +121,18 @@ class GridLikelihood(ExactLikelihood[_Group]):
 
     def adapt(self, locations: np.ndarray, chols: np.ndarray) -> None:
         self.groups = self._each(lambda group: group.adapted(locations, chols, self.count))
+
+    def with_value_gradient(
+        self, location: np.ndarray, chol: np.ndarray, values: np.ndarray
+    ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+        """`with_gradient` for other (person, occasion, outcome) `values`, and then the gradient in those."""
+        value, in_location, in_chol, in_values = 0.0, 0 * location, 0 * chol, np.zeros(values.shape)
+        for i, group in enumerate(self.groups):
+            own = slice(i * _GROUP, (i + 1) * _GROUP)
+            changed = group._replace(given=group.given.with_values(values[own]))
+            found = changed.integrate(location, chol, group.given.ones[0], in_values=in_values[own].ravel())
+            value, in_location, in_chol = value + found[0].sum(), in_location + found[1], in_chol + found[2]
+        return value, in_location, in_chol, in_values
 
     def finer(self) -> "GridLikelihood":
         """With so many more nodes that the difference is this one's error."""
