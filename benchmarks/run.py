@@ -13,6 +13,8 @@ import time
 import timeit
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import product
 from pathlib import Path
 
 import arviz as az
@@ -26,6 +28,7 @@ from threadpoolctl import threadpool_limits
 import bayes_pblsgm as pb
 from bayes_pblsgm.example import make as example
 from bayes_pblsgm.inference.compiled import log_posterior
+from bayes_pblsgm.inference.starts import serial_start
 from bayes_pblsgm.likelihood.exact import COARSE
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
@@ -100,8 +103,7 @@ def command() -> Lines:
         for seed in "12345":  # In turns, so that a slow spell of the machine falls on both.
             yield f"pblsgm fit, seed {seed}", *fit([*FULL, "--seed", seed], **caches)
             yield f"pblsgm fit, exact knots, seed {seed}", *fit([*FULL, *EXACT, "--seed", seed], **caches)
-        for extras in (("checks",), ("checks", "report")):
-            yield f"pblsgm fit with {' and '.join(extras)}", *fit([*FULL, "--seed", "1"], extras=extras, **caches)
+        yield "pblsgm fit with checks and report", *fit([*FULL, "--seed", "1"], extras=("checks", "report"), **caches)
         yield "pblsgm fit, ML, fixed knots", *fit([*FULL, "--method", "ml", "--curves", "fixed_knot"], **caches)
     yield "import bayes_pblsgm", process([sys.executable, "-c", "import bayes_pblsgm"])[0], ""
     yield "pblsgm --help", process([*PBLSGM, "--help"])[0], ""
@@ -125,6 +127,36 @@ def exact() -> Lines:
         yield f"{n_people} people, exact, 2 x 30 draws", *simulated(n_people, 2, [*EXACT, *SHORTEST])
     paquid = [str(ECLS.with_name("paquid.csv")), "--outcomes", "MMSE", "IST", "--time", "age", "--id", "ID"]
     yield "paquid, exact knots", *fit([*paquid, *EXACT, "--seed", "1"])
+
+
+def residuals() -> Lines:
+    """Each model is timed in turns with the others, and at the plain model's mode with a modest autocorrelation."""
+    choices = {"plain": None, "ar1": "ar1", "changing": "changing", "both": ["ar1", "changing"]}
+    for file, (curves, number) in product(("ecls_k", "ecls_k_gaps"), (("random_knot", 100), ("exact_knot", 15))):
+        data, gradients = pb.read_data(ECLS.with_stem(file), ["R", "M"], "T", "ID", time_origin=60), {}
+        mode = pb.GrowthModel(data, curves).find_map()._record.estimate.point
+        for name, choice in choices.items():
+            spec = pb.GrowthModel(data, curves, residuals=choice)._spec
+            point, likelihood = mode._replace(serial=serial_start(spec).serial), spec.likelihood(nodes=COARSE)
+            likelihood.adapt(point.location[None], point.chol[None])
+            gradients[name] = partial(likelihood.with_gradient, point.location, point.chol)
+        rounds = [
+            [timeit.timeit(gradient, number=number) / number for gradient in gradients.values()] for _ in range(15)
+        ]
+        fastest = np.min(rounds, axis=0)
+        for name, seconds in zip(choices, fastest, strict=True):
+            yield f"{file}, {curves}, {name}", seconds, f"{seconds / fastest[0]:.2f} times the plain gradient"
+
+
+def checks() -> Lines:
+    fit([*FULL, "--seed", "0"], extras=("checks",))  # Compiles.
+    for seed in "12345":
+        without, with_checks = (fit([*FULL, "--seed", seed], extras=extras)[0] for extras in ((), ("checks",)))
+        yield (
+            f"pblsgm fit with checks, seed {seed}",
+            with_checks,
+            f"{with_checks / without - 1:.0%} over {without:.1f} s",
+        )
 
 
 def kernel_flops(waves: int, outcomes: int, factors: int) -> float:
@@ -198,7 +230,8 @@ def cohort() -> Lines:
 
 
 def main(chosen: list[str]) -> None:
-    sections = {section.__name__: section for section in (openmx, command, repeated, plain, exact, scaling, cohort)}
+    every = openmx, command, checks, repeated, plain, residuals, exact, scaling, cohort
+    sections = {section.__name__: section for section in every}
     if not set(chosen) <= set(sections):
         sys.exit(f"Choose from {', '.join(sections)}.")
     warnings.simplefilter("ignore", pb.FitWarning)

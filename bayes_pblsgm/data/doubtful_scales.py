@@ -60,6 +60,11 @@ def doubt_scales(data: GrowthData, doubted: Mapping[str, np.ndarray], remarks: R
             remarks.warnings.append(" ".join(sentences))
 
 
+def tells_of_limit(warning: str) -> bool:
+    """Whether one of a data set's warnings advises declaring a floor or a ceiling."""
+    return warning.endswith(_NEEDS_NUTS)
+
+
 def _find_pile(sample: Sample, kind: str, steps: np.ndarray, counts: np.ndarray) -> _Pile | None:
     """`steps` are the (step,) distinct numbers from this end inwards, and `counts` how often each is there."""
     noise = rounding_noise(steps[0], sample.numbers)

@@ -94,13 +94,11 @@ class Whitening:
 
 
 def _latents(surface: Surface, with_scores: bool, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """As `CensoredLikelihood.places` and `latent_moments`, in the coordinates that NUTS moves in."""
+    """As `CensoredLikelihood.latent_moments`, in the coordinates that NUTS moves in."""
     likelihood = surface.likelihood
     if isinstance(likelihood, CensoredLikelihood):
         transform = partial(inverse_softplus, bend=BEYOND_BEND)
-        means, covariances = likelihood.latent_moments(*surface.unpack(x), transform)
-        first = 0 if with_scores else len(surface.spec.exact)
-        return likelihood.places[:, first:] - first * len(means), means[:, first:], covariances[:, first:, first:]
+        return likelihood.latent_moments(*surface.unpack(x), transform, with_scores)
     assert isinstance(likelihood, ExactLikelihood)
     means, covariances = likelihood.score_moments(*surface.unpack(x))
     return np.arange(means.size).reshape(means.shape), means, covariances

@@ -6,17 +6,20 @@ It serves to find modes, for LOO and for people's own factors. NUTS samples thos
 from collections.abc import Callable
 
 import numpy as np
+from scipy.special import softmax
 
 from bayes_pblsgm.likelihood.blocks import People
 from bayes_pblsgm.likelihood.exact import STANDARD, ExactLikelihood
 from bayes_pblsgm.likelihood.gaussian import GaussianLikelihood
 from bayes_pblsgm.likelihood.orthants import integrate_orthants
 from bayes_pblsgm.likelihood.program import Program
-from bayes_pblsgm.likelihood.sobol import Points, SobolGroup
+from bayes_pblsgm.likelihood.sobol import Points, SobolGroup, sobol_points
 from bayes_pblsgm.threads import thread_map
 
 _GROUP = 256  # People at once, which bounds memory.
-_FOR_MOMENTS = 2 * STANDARD
+_FOR_MOMENTS = 256  # Points.
+
+type Transform = Callable[[np.ndarray], np.ndarray]
 
 
 class _Group(SobolGroup):
@@ -54,7 +57,7 @@ class _Group(SobolGroup):
         # Folding them makes the integrand periodic, which such points integrate better.
         folded = np.abs(2 * ((uniforms[:, self.rank] + self._shifts) % 1) - 1).clip(1e-12, 1 - 1e-12)
         folded = np.ascontiguousarray(folded)
-        if not self.n_knots:
+        if not self.n_knots or len(scores) == 1:
             return integrated(scores[0], folded)
         terms, beyond = zip(*map(integrated, scores, folded[:, None]), strict=True)
         return np.concatenate(terms), np.concatenate(beyond)
@@ -79,12 +82,21 @@ class _Group(SobolGroup):
         scores = points.scores[chosen, np.arange(len(chosen))]
         return filled.draw_given(location, chol, scores[None], rng), filled.values
 
-    def latents(self, points: Points, transform: Callable[[np.ndarray], np.ndarray], width: int) -> np.ndarray:
-        """(point, person, latent) each person's scores, then their transformed values, then zeros."""
-        result = np.zeros((*points.probabilities.shape, width))
-        result[..., : self.n_knots] = points.scores
-        result[:, self.person, self.n_knots + self.rank] = transform(points.beyond)
-        return result
+    def latent_moments(
+        self, location: np.ndarray, chol: np.ndarray, transform: Transform, width: int, with_scores: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Of each person's `width` latents: any scores, then their transformed values, then zeros."""
+        if with_scores:
+            points = self.integrate(location, chol, STANDARD)
+        else:
+            # A knot that may come early, with a steep slope after it, gives a far tail that would set the scale.
+            uniforms = sobol_points(self._extra, _FOR_MOMENTS)
+            terms, beyond = self._given_scores(location, chol, self._centre[None], uniforms)
+            points = Points(terms[0], np.zeros((*terms.shape, 0)), softmax(terms, axis=0), beyond)
+        latents, n_scores = np.zeros((*points.probabilities.shape, width)), points.scores.shape[2]
+        latents[..., :n_scores] = points.scores
+        latents[:, self.person, n_scores + self.rank] = transform(points.beyond)
+        return points.moments(latents)
 
 
 class CensoredLikelihood:
@@ -134,30 +146,23 @@ class CensoredLikelihood:
     def draw_deviations(self, location: np.ndarray, chol: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return self.draw_with_values(location, chol, rng)[0]
 
-    @property
-    def places(self) -> np.ndarray:
-        """(person, latent) where each is among everybody's scores and then the censored cells, or -1 for none."""
-        n_people, n_knots, counts = len(self._sides), self._n_knots, (self._sides != 0).sum(axis=(1, 2))
-        places, first = np.full((n_people, n_knots + counts.max()), -1), n_people * n_knots
-        places[:, :n_knots] = np.arange(first).reshape(n_people, n_knots)
-        is_cell = np.arange(counts.max()) < counts[:, None]
-        places[:, n_knots:][is_cell] = first + np.arange(counts.sum())
-        return places
-
     def latent_moments(
-        self, location: np.ndarray, chol: np.ndarray, transform: Callable[[np.ndarray], np.ndarray]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Means and covariances, laid out as `places`, of the scores and of the distances beyond, transformed."""
-        n_people, width = self.places.shape
-        means, covariances, knots = (
-            np.zeros((n_people, width)),
-            np.zeros((n_people, width, width)),
-            slice(self._n_knots),
-        )
+        self, location: np.ndarray, chol: np.ndarray, transform: Transform, with_scores: bool
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each person's latents are their scores, if `with_scores`, and their transformed distances beyond the limits.
+
+        Returns their (person, latent) places among everybody's scores and then all the censored cells, or -1 for
+        none; their means; and their covariances. Without scores, those are given the person's expected knots.
+        """
+        n_people, n_scores, counts = len(self._sides), self._n_knots * with_scores, (self._sides != 0).sum(axis=(1, 2))
+        places, scores = np.full((n_people, width := n_scores + counts.max()), -1), slice(n_scores)
+        places[:, scores] = np.arange(n_people * n_scores).reshape(n_people, n_scores)
+        places[:, n_scores:][np.arange(counts.max()) < counts[:, None]] = n_people * n_scores + np.arange(counts.sum())
+        means, covariances = np.zeros((n_people, width)), np.zeros((n_people, width, width))
         for own, group in zip(self._members, self._groups, strict=True):
-            points = group.integrate(location, chol, _FOR_MOMENTS if not self._n_knots else STANDARD)
-            means[own], covariances[own] = points.moments(group.latents(points, transform, width))
+            means[own], covariances[own] = group.latent_moments(location, chol, transform, width, with_scores)
         for rest in self._rest:
-            if isinstance(rest, ExactLikelihood):
-                means[self._others, knots], covariances[self._others, knots, knots] = rest.score_moments(location, chol)
-        return means, covariances
+            if with_scores and isinstance(rest, ExactLikelihood):
+                found = rest.score_moments(location, chol)
+                means[self._others, scores], covariances[self._others, scores, scores] = found
+        return places, means, covariances

@@ -39,7 +39,7 @@ class Points(NamedTuple):
 
 
 @lru_cache(maxsize=16)
-def _sobol(dimensions: int, size: int) -> np.ndarray:
+def sobol_points(dimensions: int, size: int) -> np.ndarray:
     """At least `size` points. They are shared, so leave them as they are."""
     from scipy.stats import qmc
 
@@ -69,7 +69,7 @@ class SobolGroup:
         self, location: np.ndarray, chol: np.ndarray, count: int, rng: np.random.Generator | None = None
     ) -> Points:
         """With `rng`, the points are shifted at random."""
-        points = _sobol(self.n_knots + self._extra, self._size(count))
+        points = sobol_points(self.n_knots + self._extra, self._size(count))
         points = (points + rng.random(points.shape[1])) % 1 if rng else points
         v, others = np.split(points.clip(1e-12, 1 - 1e-12), [self.n_knots], axis=1)
         scores = self._centre + np.einsum("pij,nj->npi", self._root, _SCALE * np.log(v / (1 - v)), optimize=True)

@@ -1,6 +1,6 @@
 """Refit a model by MAP, as it stands and under each relaxed assumption."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -20,7 +20,14 @@ from bayes_pblsgm.results.convergence import check_optimiser
 from bayes_pblsgm.results.influence import influential_people, odd_values
 from bayes_pblsgm.results.knot_checks import check_knots
 from bayes_pblsgm.results.record import Record, Refit, Value
-from bayes_pblsgm.results.relaxations import FEWER_PEOPLE, RELAXATIONS, STAGES, Relaxation, headline_quantities
+from bayes_pblsgm.results.relaxations import (
+    FEWER_PEOPLE,
+    OF_KNOTS,
+    OF_RESIDUALS,
+    RELAXATIONS,
+    Relaxation,
+    headline_quantities,
+)
 from bayes_pblsgm.results.summary import summarise
 from bayes_pblsgm.threads import single_threaded_blas
 
@@ -35,18 +42,26 @@ def run_refits(record: Record) -> Iterator[Refit]:
     """One for each part of the outcomes and each relaxation that applies. One that fails holds its error."""
     for outcomes in _parts(record.spec):
         start = _Mode(record, _select(record.spec, outcomes))
-        for stage in STAGES:
-            waiting = [item for item in stage if item.relax(start.spec)]
-            while waiting:
-                tried = {item: start.relaxed(item) for item in waiting}
-                best = max(tried, key=lambda item: _guarded(tried[item].saving, lambda error: -np.inf))
-                yield (refit := tried[best].refit(best.name))
-                waiting.remove(best)
-                if not refit.preferred:
-                    yield from (tried[item].refit(item.name) for item in waiting)
-                    break
-                start = tried[best]
-        yield _guarded(start.without_influential, start.failure(FEWER_PEOPLE))
+        start = yield from _run_stage(start, OF_KNOTS)
+        # A few wrong values would pass for a residual SD that changes.
+        refit, rest = start.without_influential()
+        yield refit
+        yield from _run_stage(rest, OF_RESIDUALS)
+
+
+def _run_stage(start: "_Mode", stage: Sequence[Relaxation]) -> Generator[Refit, None, "_Mode"]:
+    """The best goes first, and the others build on it if the data prefer it. Returns the last model that they do."""
+    waiting = [item for item in stage if item.relax(start.spec)]
+    while waiting:
+        tried = {item: start.relaxed(item) for item in waiting}
+        best = max(tried, key=lambda item: _guarded(tried[item].saving, lambda error: -np.inf))
+        yield (refit := tried[best].refit(best.name))
+        waiting.remove(best)
+        if not refit.preferred:
+            yield from (tried[item].refit(item.name) for item in waiting)
+            break
+        start = tried[best]
+    return start
 
 
 def _guarded[T](function: Callable[[], T], instead: Callable[[str], T]) -> T:
@@ -155,10 +170,6 @@ class _Mode:
         """The fall in AIC from `start`, but for a constant."""
         return float(np.nan_to_num(self._gains().sum(), nan=-np.inf)) - 2 * self.spec.n_parameters
 
-    def failure(self, name: str) -> Callable[[str], Refit]:
-        """For the refit of that `name` from this model."""
-        return lambda error: Refit(name, self.spec.data.outcomes, self.after, error=error)
-
     def refit(self, name: str) -> Refit:
         def with_gain() -> Refit:
             assert self.start
@@ -169,15 +180,22 @@ class _Mode:
             return _compared(name, self.start, self)._replace(gain=gain, gain_se=gain_se, extra_parameters=extra)
 
         assert self.start
-        return _guarded(with_gain, self.start.failure(name))
+        return _guarded(with_gain, lambda error: Refit(name, self.spec.data.outcomes, self.after[:-1], error=error))
 
-    def without_influential(self) -> Refit:
-        data, people = self.spec.data, influential_people(self.record)
-        if not len(people):
-            return Refit(FEWER_PEOPLE, data.outcomes, self.after)
-        rest = replace(self.spec, data=data.take(np.setdiff1d(np.arange(data.n_people), people)))
-        refit = _compared(FEWER_PEOPLE, self, _Mode(self.fitted, rest, self))
-        return refit._replace(left_out=odd_values(self.record, people))
+    def without_influential(self) -> tuple[Refit, "_Mode"]:
+        """And the model to go on from: without them, if they make a difference."""
+        data, nothing = self.spec.data, Refit(FEWER_PEOPLE, self.spec.data.outcomes, self.after)
+
+        def attempt() -> tuple[Refit, _Mode]:
+            if not len(people := influential_people(self.record)):
+                return nothing, self
+            spec = replace(self.spec, data=data.take(np.setdiff1d(np.arange(data.n_people), people)))
+            rest = _Mode(self.fitted, spec, self, (*self.after, FEWER_PEOPLE))
+            refit = _compared(FEWER_PEOPLE, self, rest)._replace(left_out=odd_values(self.record, people))
+            matters = any(abs(x.estimate - refit.before[row].estimate) > x.sd for row, x in refit.relaxed.items())
+            return refit, rest if matters else self
+
+        return _guarded(attempt, lambda error: (nothing._replace(error=error), self))
 
     @cached_property
     def summary(self) -> pd.DataFrame:

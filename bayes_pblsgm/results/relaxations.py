@@ -65,36 +65,33 @@ def _with_changing_sd(spec: Spec) -> Spec | None:
     return None if spec.serial.nodes else replace(spec, serial=with_changing_sd(spec.serial, spec.data))
 
 
-# Each stage starts from what the data preferred before it, so that linearising is not blamed on the residuals.
-# Within a stage the best goes first, so that one fault of the residuals is not blamed on another.
-STAGES = (
-    (
-        Relaxation(
-            "exact knots",
-            _about_knots,
-            _with_exact_knots,
-            _exact_curves,
-            signs_of_bias=("linearisation",),
-            signs_of_precision=("shared visit", "precision"),
-        ),
-    ),
-    (
-        Relaxation(
-            "autocorrelated residuals",
-            lambda spec: "taking the residuals to be independent over time",
-            _with_autocorrelation,
-            lambda spec, moved: {"residuals": [*kinds_of(spec.serial), AR1]},
-        ),
-        Relaxation(
-            "a changing residual SD",
-            lambda spec: "taking the residual SD to be the same at all times",
-            _with_changing_sd,
-            lambda spec, moved: {"residuals": [*kinds_of(spec.serial), CHANGING]},
-        ),
+# The knots go first, so that linearising is not blamed on the residuals.
+OF_KNOTS = (
+    Relaxation(
+        "exact knots",
+        _about_knots,
+        _with_exact_knots,
+        _exact_curves,
+        signs_of_bias=("linearisation",),
+        signs_of_precision=("shared visit", "precision"),
     ),
 )
-RELAXATIONS = {item.name: item for stage in STAGES for item in stage}
-# The last refit, which changes the data and not the model.
+OF_RESIDUALS = (
+    Relaxation(
+        "autocorrelated residuals",
+        lambda spec: "taking the residuals to be independent over time",
+        _with_autocorrelation,
+        lambda spec, moved: {"residuals": [*kinds_of(spec.serial), AR1]},
+    ),
+    Relaxation(
+        "a changing residual SD",
+        lambda spec: "taking the residual SD to be the same at all times",
+        _with_changing_sd,
+        lambda spec, moved: {"residuals": [*kinds_of(spec.serial), CHANGING]},
+    ),
+)
+RELAXATIONS = {item.name: item for item in (*OF_KNOTS, *OF_RESIDUALS)}
+# The refit between those two stages, which changes the data and not the model.
 FEWER_PEOPLE = "influential people left out"
 
 

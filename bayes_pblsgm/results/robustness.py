@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayes_pblsgm.data.doubtful_scales import tells_of_limit
 from bayes_pblsgm.data.messages import count
 from bayes_pblsgm.results.display import number
 from bayes_pblsgm.results.findings import Finding, Level
@@ -54,9 +55,9 @@ def with_robustness(record: Record, summary: pd.DataFrame, cheap: Iterable[Findi
     """The `cheap` findings, less those whose question the refits settle, and the refits' own."""
     settled, findings = set[str](), list[Finding]()
     by_name = {name: list(_moves(record, summary, name).values()) for name in _tried(record)}
-    fewer_people = by_name.pop(FEWER_PEOPLE, None)
-    # Every warning gives the same advice: the last model that moved an answer.
+    # Every warning gives the same advice: a model with all that moved an answer.
     moved = [move for moves in by_name.values() for move in moves if move.verdict == MOVES]
+    fewer_people = by_name.pop(FEWER_PEOPLE, None)
     for name, moves in by_name.items():
         findings += _findings(record, RELAXATIONS[name], moves, moved)
         settled |= _settled(record, RELAXATIONS[name], moves)
@@ -113,7 +114,8 @@ def _judged(record: Record, row: str, move: _Move) -> _Move:
         before = refit.before[row].estimate
         own = record.sampled and not record.additions and not refit.after
         sd = fitted.sd if own and fitted.sd > 0 else refit.before[row].sd
-        shift = (relaxed.estimate - before) / sd
+        # Wrong values widen the fit's own intervals, which would hide what they do.
+        shift = (relaxed.estimate - before) / (min(sd, relaxed.sd) if refit.left_out else sd)
         astray = not refit.after and abs(fitted.estimate - before) > _FAR * sd
     elif move.quantity.is_spread:  # The fit took this spread to be zero.
         clear = _lowers_aic(refit) and _is_clear(relaxed, "map")
@@ -125,7 +127,9 @@ def _judged(record: Record, row: str, move: _Move) -> _Move:
     outside = any(
         not fitted.lower <= value <= fitted.upper for value in (relaxed.estimate, *[before] * bool(refit.after))
     )
-    if refit.preferred and ((abs(shift) > _FAR and outside) or _loses_spread(record, row, move, shift)):
+    if refit.preferred and (
+        (abs(shift) > _FAR and (outside or refit.left_out)) or _loses_spread(record, row, move, shift)
+    ):
         verdict = MOVES
     elif refit.doubts or astray:
         verdict = DOUBTFUL
@@ -203,10 +207,13 @@ def _findings(record: Record, relaxation: Relaxation, moves: list[_Move], all_mo
         rough = (
             f" That refit is itself doubtful{doubts}, so its values are rough." if (doubts := _doubts(moved)) else ""
         )
+        advice = f"Fit {_to_type(record, all_moved)}, and report that."
+        if any(map(tells_of_limit, record.spec.data.warnings)):
+            advice = f"A floor or ceiling does that too, so declare it first. If the scale has none: {advice}"
         yield finding(
             "warning",
             f"{assumption} changes the answers. The data prefer {name} ({_gain(moved)}), with which {_values(moved)}."
-            f"{rough} Fit {_to_type(record, all_moved)}, and report that.",
+            f"{rough} {advice}",
         )
     elif unsure and (unsure[0].refit.preferred or not all_moved):
         preference = "prefer" if unsure[0].refit.preferred else "do not clearly prefer"
@@ -282,6 +289,7 @@ def _outcomes(record: Record, moves: list[_Move]) -> str:
 def _to_type(record: Record, moves: list[_Move]) -> str:
     """The options in Python and on the command line. They hold none of the user's names, so they need no quoting."""
     options: dict[str, list[str]] = {}
+    moves = [move for move in moves if not move.refit.left_out]
     names = {name for move in moves for name in (*move.refit.after, move.refit.relaxation)}
     for name in (name for name in RELAXATIONS if name in names):
         concerned = _concerned([move for move in moves if move.refit.relaxation == name] or moves)

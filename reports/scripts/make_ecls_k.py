@@ -83,6 +83,38 @@ def knots(fits: dict[str, pb.Fit]) -> str:
     return f"{pb.format_table(pb.side_by_side(fits).filter(regex=KNOT_ROWS, axis=0))}\n{remarks(fits)}"
 
 
+def survival(data: pb.GrowthData, independent: dict[str, pb.Fit]) -> str:
+    """`independent` has the posteriors of both curves, with their checks."""
+    freed = {x: pb.GrowthModel(data, x, residuals=["ar1", "changing"]).sample(**SAMPLING) for x in independent}
+    fits = independent | {f"{curve}, ar1 and changing": fit for curve, fit in freed.items()}
+    before, after = independent["exact_knot"].summary(), freed["exact_knot"].summary()
+
+    def change(row: str, digits: int) -> str:
+        old, (new, lower, upper) = before.at[row, "estimate"], after.loc[row, ["estimate", "lower", "upper"]]
+        return f"from {old:.{digits}f} to {new:.{digits}f} ({lower:.{digits}f} to {upper:.{digits}f})"
+
+    sds = [f"factor_sd[{name}.knot]" for name in "RM"]
+    kept = after.loc[sds, "estimate"] / before.loc[sds, "estimate"]
+    steps = independent["random_knot"].robustness()
+    return f"""With exact knots, freeing the residuals to be autocorrelated and to change in size with age keeps
+{kept.iloc[0]:.0%} of the SD of reading's knots, and {kept.iloc[1]:.0%} of mathematics'. With 95% intervals:
+
+- The SD of reading's knots goes {change(sds[0], 1)} months.
+- That of mathematics' goes {change(sds[1], 1)} months.
+- Their correlation goes {change("factor_corr[R.knot, M.knot]", 2)}.
+
+{knots(fits)}
+By leave-one-child-out cross-validation:
+
+{pb.format_table(pb.compare(fits))}
+The residuals with exact knots, by gap and by age less 60, in months:
+
+{pb.format_table(after.filter(regex="^residual_(autocorr|sd_at|corr)", axis=0).iloc[:, :4])}
+The default fit's own `robustness()`, which relaxes one assumption after another:
+
+{pb.format_table(steps[["estimate", "sd", "shift", "gain", "gain_se", "verdict"]])}"""
+
+
 def main(path: Path) -> None:
     warnings.simplefilter("ignore", pb.FitWarning)  # The report lists them.
 
@@ -116,12 +148,9 @@ within a column. Their knots are given here less 60. `sd` is a posterior SD or a
 The full model:
 
 {beside_article(full, FULL)}
-### Exact against linearised knots
+### How much of the spread survives
 
-{knots(both)}
-By leave-one-child-out cross-validation:
-
-{pb.format_table(pb.compare(both))}
+{survival(read("RM"), both)}
 ### Sensitivity: a common time grid
 
 Time is months since the first wave ({", ".join(map(str, GRADE_MONTHS))}) for every child. The article finds the knots

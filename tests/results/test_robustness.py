@@ -11,14 +11,16 @@ import xarray as xr
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.cli import main
-from bayes_pblsgm.inference import posterior
+from bayes_pblsgm.inference.peaks import Peak
 from bayes_pblsgm.results import answers, refitting
 from bayes_pblsgm.results.findings import Finding
+from bayes_pblsgm.results.influence import shifts
 from bayes_pblsgm.results.record import Refit, Value
-from bayes_pblsgm.results.relaxations import RELAXATIONS, Relaxation, headline_quantities
+from bayes_pblsgm.results.relaxations import FEWER_PEOPLE, RELAXATIONS, headline_quantities
 from tests import worlds
 
 MEAN, SD = "factor_mean[A.knot]", "factor_sd[A.knot]"
+_, AR1, CHANGING = RELAXATIONS
 SIGNS = {"linearisation", "shared visit", "precision"}
 
 
@@ -36,7 +38,9 @@ def checked(fit):
 
 
 def said(fit):
-    return [finding for finding in fit._findings if finding.topic == "robustness"]
+    """But for the checks on the residuals that passed."""
+    found = [finding for finding in fit._findings if finding.topic == "robustness"]
+    return [finding for finding in found if finding.level != "ok" or "residual" not in finding.text]
 
 
 def advised_curves(text):
@@ -49,7 +53,7 @@ def stop_refits(monkeypatch, error):
     def stop(*arguments):
         raise error
 
-    monkeypatch.setattr(posterior, "find_map", stop)
+    monkeypatch.setattr(Peak, "search", stop)
 
 
 def test_widely_spread_knots_warn_with_both_values_and_advice_that_works(misled_fit, exact_fit):
@@ -67,30 +71,30 @@ def test_widely_spread_knots_warn_with_both_values_and_advice_that_works(misled_
 def test_the_move_and_the_gain_are_from_mode_to_mode(misled_fit):
     row = misled_fit.robustness().loc[("exact knots", SD)]
     linearised, exact = (worlds.quick(pb.GrowthModel(misled_fit.data, x), "map") for x in ("random_knot", "exact_knot"))
-    assert [row["before"], row["estimate"]] == pytest.approx(
-        [x.summary().at[SD, "estimate"] for x in (linearised, exact)]
-    )
+    # The refit takes a coarser grid, and a Newton step on a finer one.
+    for column, fit in {"before": linearised, "estimate": exact}.items():
+        assert row[column] == pytest.approx(fit.summary().at[SD, "estimate"], abs=0.05 * row["sd"])
     assert row["shift"] == pytest.approx((row["estimate"] - row["before"]) / misled_fit.summary().at[SD, "sd"])
     # No visit is near enough to the knot for the ramp to matter.
-    assert row["gain"] == pytest.approx(linearised.minus2ll - exact.minus2ll, abs=0.1)
+    assert row["gain"] == pytest.approx(linearised.minus2ll - exact.minus2ll, abs=0.05 * row["gain_se"])
     assert row["gain"] > 3 * row["gain_se"] > 0 and row["extra_parameters"] == 0
 
 
 def test_sample_checks_once_and_issues_the_warning(misled_fit, monkeypatch):
-    calls, find_map = [], posterior.find_map
-    monkeypatch.setattr(posterior, "find_map", lambda spec, priors: calls.append(spec) or find_map(spec, priors))
+    calls, search = [], Peak.search
+    monkeypatch.setattr(Peak, "search", lambda spec, priors: calls.append(spec) or search(spec, priors))
     monkeypatch.setattr("bayes_pblsgm.rounds.sampling_remedy", lambda *_, left=["more draws"]: left and left.pop())
     with pytest.warns(pb.FitWarning, match="exact_knot"):
         fit = pb.GrowthModel(misled_fit.data).sample(random_seed=1, progressbar=False)
     fit.robustness()
-    assert len(calls) == 2
+    assert len(calls) == 1
 
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize(("curve", "knot_sd"), [("random_knot", 0.3), ("fixed_knot", 0)])
 def test_sound_fits_raise_no_alarm(curve, knot_sd, seed):
     fit = checked(worlds.quick(pb.GrowthModel(one_outcome(knot_sd, 300, seed), curve), "map"))
-    assert len(said(fit)) == 1 and "robustness" not in worlds.topics(fit)
+    assert len(said(fit)) == 1 and not {"robustness", "influence"} & worlds.topics(fit)
 
 
 @pytest.mark.parametrize(("curve", "extra"), [("random_knot", 0), ("fixed_knot", 4)])
@@ -117,12 +121,10 @@ def test_a_later_releases_relaxation_is_not_ignored(misled_fit, tmp_path):
         pb.load(tmp_path / "later.nc")
 
 
-def test_nothing_to_relax_costs_nothing(exact_fit, monkeypatch):
-    line = worlds.quick(pb.GrowthModel(exact_fit.data, "linear"))
-    stop_refits(monkeypatch, AssertionError())
-    for fit, rows in ((exact_fit, [MEAN, SD]), (line, ["factor_mean[A.intercept]", "factor_mean[A.slope]"])):
-        fit = checked(fit)
-        assert fit.robustness().index.tolist() == [("as fitted", row) for row in rows] and not said(fit)
+def test_only_the_assumptions_that_a_model_makes_are_relaxed(exact_frame):
+    fit = checked(worlds.quick(pb.GrowthModel(worlds.read(exact_frame), "exact_knot", residuals="ar1"), "map"))
+    assert [refit.relaxation for refit in fit._record.refits] == [FEWER_PEOPLE, CHANGING]
+    assert fit.robustness().at[(CHANGING, SD), "extra_parameters"] == 3
 
 
 @pytest.mark.parametrize("error", [np.linalg.LinAlgError("singular"), KeyboardInterrupt()])
@@ -132,9 +134,8 @@ def test_a_refit_that_stops_never_costs_the_fit(misled_fit, monkeypatch, tmp_pat
         fit = worlds.sample(pb.GrowthModel(misled_fit.data), checks=True)
     fit.save(tmp_path / "fit.nc")
     fit = pb.load(tmp_path / "fit.nc")
-    (finding,) = said(fit)
-    assert fit.summary().equals(misled_fit.summary()) and finding.level == "note"
-    assert re.search("did not finish.*(singular|interrupted)", finding.text)
+    assert fit.summary().equals(misled_fit.summary()) and [finding.level for finding in said(fit)] == ["note"] * 4
+    assert all(re.search("did not finish.*(singular|interrupted)", finding.text) for finding in said(fit))
     assert "linearisation" in {finding.topic for finding in fit._findings}
     with pytest.warns(pb.FitWarning):
         pd.testing.assert_frame_equal(fit.robustness(), misled_fit.robustness())
@@ -176,7 +177,7 @@ def test_three_knots_are_refitted_in_pairs_with_their_covariates_and_priors():
     priors = {"effect[D.knot, x]": pb.Normal(0.1, 0.001), "effect[A.intercept, x]": pb.Normal(0, 1)}
     model = pb.GrowthModel(worlds.read(table, covariates=["x"]), ["random_knot", *curves[1:]], priors=priors)
     fit = checked(worlds.quick(model, "map"))
-    assert [refit.outcomes for refit in fit._record.refits] == [("A", "C"), ("A", "D"), ("C", "D")]
+    assert [refit.outcomes for refit in fit._record.refits[::4]] == [("A", "C"), ("A", "D"), ("C", "D")]
     relaxed = fit.robustness().loc["exact knots"]
     assert len(relaxed) == 12 and relaxed["estimate"].notna().all()
     assert relaxed.at["effect[D.knot, x]", "estimate"] == pytest.approx(0.1, abs=0.002)
@@ -193,13 +194,99 @@ def test_pairs_cover_eight_outcomes_and_keep_the_correlations_prior():
     assert refitting.carried_over(model.priors, parts[0])["knot_corr"] == pb.LKJ(5)
 
 
-def test_a_further_relaxation_is_one_entry_and_starts_from_exact_knots(misled_fit, monkeypatch):
-    entry = Relaxation("more", lambda spec: "less", lambda spec: replace(spec), lambda spec, moved: {"more": ["yes"]})
-    monkeypatch.setitem(RELAXATIONS, "more", entry)
-    fit = checked(misled_fit)
-    table = fit.robustness()
-    assert table.loc["more", "before"].equals(table.loc["exact knots", "estimate"])
-    assert [finding.level for finding in said(fit)] == ["warning", "ok"] and "beyond exact knots" in said(fit)[1].text
+def test_the_residuals_are_checked_from_exact_knots_where_those_are_preferred(misled_fit):
+    table = misled_fit.robustness()
+    for name in (AR1, CHANGING):
+        assert table.loc[name, "before"].equals(table.loc["exact knots", "estimate"])
+        assert set(table.loc[name, "verdict"]) == {"holds"}
+    assert sum("beyond exact knots" in finding.text for finding in misled_fit.diagnose()) == 2
+
+
+@pytest.mark.parametrize(
+    ("cause", "option", "stated"),
+    [
+        (AR1, "ar1", {"residual_autocorr": {"A": {1: 0.6}}}),
+        (CHANGING, "changing", {"residual_sd_at": {"A": {0: 0.5, 3.5: 2, 9: 0.7}}}),
+    ],
+)
+def test_a_false_spread_is_traced_to_its_cause_with_advice_that_works(cause, option, stated):
+    data = one_outcome(0, 600, **stated)
+    quick = worlds.quick(pb.GrowthModel(data), "map")
+    fit = checked(quick)
+    verdicts = fit.robustness()["verdict"]
+    assert "knot variance" not in worlds.topics(quick) and verdicts[verdicts == "moves"].index.unique(0).tolist() == [
+        cause
+    ]
+    (text,) = (finding.text for finding in said(fit) if finding.level == "warning")
+    assert cause in text and f'Fit residuals="{option}" (--residuals {option}), and' in text
+    followed = worlds.quick(pb.GrowthModel(data, residuals=option), "map")
+    assert "knot variance" in worlds.topics(followed)
+    relaxed, own = fit.robustness().loc[(cause, SD)], followed.summary().loc[SD]
+    assert relaxed["estimate"] == pytest.approx(own["estimate"], abs=0.05 * own["sd"])
+
+
+def test_a_refit_on_the_grid_reaches_the_mode_of_a_whole_search():
+    data = one_outcome(1.0, 200, residual_autocorr={"A": {1: 0.6}})
+    relaxed = checked(worlds.quick(pb.GrowthModel(data), "map")).robustness().loc[AR1]
+    whole = worlds.quick(pb.GrowthModel(data, "exact_knot", residuals="ar1"), "map").summary().loc[relaxed.index]
+    assert (abs(relaxed["estimate"] - whole["estimate"]) < 0.1 * whole["sd"]).all()
+    np.testing.assert_allclose(relaxed["sd"], whole["sd"], rtol=0.1)
+
+
+def test_an_undeclared_ceiling_comes_before_any_other_advice():
+    fit = checked(worlds.quick(pb.GrowthModel(worlds.read(worlds.frame(["linear"], 200, ceiling=120))), "map"))
+    texts = [finding.text for finding in said(fit) if finding.level == "warning"]
+    assert texts and all("declare it first" in text for text in texts) and "--ceiling A=120" in fit.warnings[-1]
+
+
+def made_up(name, after, before, relaxed):
+    values = [{SD: Value(sd, 0.03, sd - spread, sd + spread)} for sd, spread in (before, relaxed)]
+    return Refit(name, ("A",), after, *values, gain=50, gain_se=10, extra_parameters=1)
+
+
+def test_all_warnings_give_the_same_advice(misled_fit):
+    own = misled_fit.summary().at[SD, "estimate"]
+    first = made_up("exact knots", (), (own, 0.06), (own + 1, 0.06))
+    back = made_up(CHANGING, ("exact knots", AR1), (own + 1, 0.06), (own, 0.06))
+    texts = pb.Fit(replace(misled_fit._record, refits=(first, back))).warnings
+    advice = 'curves="exact_knot", residuals=["ar1", "changing"] (--curves exact_knot --residuals ar1 changing)'
+    assert len(texts) == 2 and all(advice in text for text in texts)
+
+
+@pytest.mark.parametrize(("reach", "verdict"), [(0.06, "holds"), (0.3, "moves")])
+def test_a_clear_spread_that_may_now_be_zero_has_moved(misled_fit, reach, verdict):
+    refit = made_up(AR1, ("exact knots",), (0.4, 0.06), (0.36, reach))
+    assert pb.Fit(replace(misled_fit._record, refits=(refit,))).robustness().at[(AR1, SD), "verdict"] == verdict
+
+
+def with_slips(n_people, size):
+    table = worlds.frame(["exact_knot"], n_people, values=worlds.population(["exact_knot"], knot_sd=0.3))
+    slipped = table["id"].isin([7, 30]) & table["time"].between(3.5, 4.5)
+    return table.assign(A=table["A"] + size * slipped), table[slipped]
+
+
+def test_a_few_wrong_values_are_named_with_advice_that_works(tmp_path):
+    table, slipped = with_slips(100, 25)
+    fit = checked(worlds.quick(pb.GrowthModel(worlds.read(table)), "map"))
+    (finding,) = (finding for finding in fit._findings if finding.topic == "influence")
+    assert finding.level == "warning" and "rest unduly on 2 people" in finding.text
+    assert "robustness" not in worlds.topics(fit)  # They are not taken for a changing SD.
+    for row in slipped.itertuples():
+        assert f"{row.id} (A is {row.A + 25:.6g} at time {row.time:.6g})" in finding.text
+    fit.save(tmp_path / "fit.nc")
+    assert str(pb.load(tmp_path / "fit.nc")) == str(fit)
+    followed = checked(worlds.quick(pb.GrowthModel(worlds.read(table.drop(slipped.index))), "map"))
+    assert not followed.warnings
+
+
+def test_each_persons_influence_is_what_leaving_them_out_does():
+    data = one_outcome(0.3, 100)
+    fit = worlds.quick(pb.GrowthModel(data), "map")
+    predicted, table = shifts(fit._record)[:2], fit.summary().loc[[MEAN, SD]]
+    for person in np.abs(predicted).argmax(axis=1):
+        rest = worlds.quick(pb.GrowthModel(data.take(np.delete(np.arange(100), person))), "map")
+        moved = (rest.summary().loc[table.index, "estimate"] - table["estimate"]) / table["sd"]
+        np.testing.assert_allclose(predicted[:, person], moved, atol=0.3 * moved.abs().max())
 
 
 @pytest.mark.parametrize(

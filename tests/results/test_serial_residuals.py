@@ -1,10 +1,9 @@
-"""Serial residuals and censored values, from fitting to every answer."""
+"""Autocorrelation and changing SDs, from fitting to every answer."""
 
 import json
 import re
 from functools import cache
 
-import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -36,16 +35,6 @@ def serial_frame():
 def serial_fit(method):
     model = pb.GrowthModel(worlds.read(serial_frame()), CURVES, residuals=BOTH)
     return worlds.sample(model, chains=2, draws=300) if method == "nuts" else worlds.quick(model, method)
-
-
-@cache
-def capped_frame():
-    return worlds.frame(["fixed_knot"], 150, 2, floor=97, ceiling=130)
-
-
-@cache
-def capped_fit():
-    return worlds.sample(pb.GrowthModel(worlds.read(capped_frame(), floor=97, ceiling=130), "fixed_knot"), checks=True)
 
 
 def true_sd(outcome, time):
@@ -132,7 +121,7 @@ def test_a_persons_next_value_has_the_dense_predictive_distribution():
 
 
 def second_differences(values):
-    """(..., occasion) of outcome B, whose lines they remove, as their SD at each and their correlation at a lag of 1."""
+    """Of outcome B, whose lines they remove: their first and last SD, and the correlation of two neighbours."""
     change = np.diff(values[..., 1], 2).reshape(-1, 8)
     change = change[~np.isnan(change).any(axis=1)]
     return np.append(change.std(axis=0)[[0, -1]], np.corrcoef(change[:, 3], change[:, 4])[0, 1])
@@ -167,9 +156,12 @@ def test_standardised_residuals_are_even_and_unrelated():
     assert 0 > own["standardised"].autocorr() > expected["residual"].autocorr()
 
 
-@pytest.mark.parametrize("make", [lambda: serial_fit("nuts"), lambda: serial_fit("ml"), capped_fit])
-def test_a_saved_fit_opens_whole(make, tmp_path):
-    fit = make()
+@pytest.mark.parametrize("method", ["nuts", "ml"])
+def test_a_saved_fit_opens_whole(method, tmp_path):
+    check_saving(serial_fit(method), tmp_path)
+
+
+def check_saving(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     loaded = pb.load(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(loaded.summary(), fit.summary())
@@ -180,7 +172,6 @@ def test_a_saved_fit_opens_whole(make, tmp_path):
 def test_the_methods_paragraph_says_what_the_residuals_were():
     text = describe_methods(serial_fit("nuts")._record)
     assert "autoregression" in text and "natural cubic spline" in text and "independent over time" not in text
-    assert re.search(r"\d+ values of A at its ceiling of 130 as censored", describe_methods(capped_fit()._record))
 
 
 def test_priors_on_the_residuals_can_be_set():
@@ -232,78 +223,6 @@ def test_visits_that_autocorrelation_cannot_link_are_refused():
         )
     with worlds.quietly(), pytest.raises(pb.InputError, match="two values of A at one time"):
         serial_fit("ml").people(pd.DataFrame({"id": 1, "time": [2, 2], "A": [100, 101]}))
-
-
-def test_censoring_recovers_what_the_limits_hide():
-    fit, truth = capped_fit(), worlds.population(["fixed_knot"])
-    ignoring = worlds.quick(pb.GrowthModel(worlds.read(capped_frame()), "fixed_knot"))
-    whole = worlds.quick(pb.GrowthModel(worlds.read(worlds.frame(["fixed_knot"], 150, 2)), "fixed_knot"), "map")
-    assert not fit.warnings and sum("ceiling" in text or "floor" in text for text in ignoring.warnings) >= 1
-    rows = ["factor_mean[A.slope2]", "factor_sd[A.slope2]", "factor_sd[A.intercept]", "residual_cov[A, A]"]
-    found, uncensored = fit.summary().loc[rows], whole.summary().loc[rows, "estimate"]
-    assert (abs(found["estimate"] - uncensored) < 2 * found["sd"]).all()
-    assert ignoring.summary().at[rows[0], "upper"] < found.at[rows[0], "lower"] < truth[0]["A"][2]
-    assert "cannot take censored values" in " ".join(finding.text for finding in fit.diagnose())
-
-
-def test_the_sampled_posterior_is_that_of_the_integrated_likelihood():
-    """Two unrelated routes. At a posterior's draws, its own score has a mean of 0 and a known covariance with them."""
-    from bayes_pblsgm.inference.nuts import Sampler
-    from bayes_pblsgm.inference.posterior import PosteriorSurface
-    from bayes_pblsgm.inference.settings import make_settings
-
-    spec, priors = capped_fit()._record.spec, capped_fit().priors
-    x = Sampler(spec, priors, None, 2, 0).run(make_settings("not exact", chains=2, seed=0, draws=400), 2, False).x
-    x, surface = x[:, ::2].reshape(400, -1), PosteriorSurface(spec, priors, None, 12)
-    scores = np.array([surface(point)[1] for point in x])
-    assert np.abs(scores.mean(axis=0) / scores.std(axis=0)).max() < 0.2
-    assert -((x - x.mean(axis=0)) * scores).mean() == pytest.approx(1, abs=0.1)
-
-
-def test_loo_has_each_persons_censored_likelihood():
-    fit = capped_fit()
-    expected = pb.GrowthModel(fit.data, "fixed_knot").log_likelihood(*dense.values_at(fit, 1, 5))
-    np.testing.assert_allclose(fit.idata["log_likelihood"]["y"][1, 5], expected, atol=0.1)
-    assert az.loo(fit.idata).p == pytest.approx(fit.n_parameters, rel=0.25)
-
-
-def test_curves_pass_the_limits_and_observations_do_not():
-    fit = capped_fit()
-    person = fit.data.ids[fit.data.censored.sum(axis=(1, 2)).argmax()]
-    curve, new = (fit.predict([9], people=person, noise=noise).iloc[0] for noise in (False, True))
-    assert curve["lower"] > 130 == new["upper"]
-    replicated = fit.add_groups("posterior_predictive", draws=40)["posterior_predictive"]["y"].values
-    for limit in (97, 130):
-        assert (replicated == limit).mean() == pytest.approx((fit.data.values == limit).mean(), rel=0.2)
-    table = fit.residuals()
-    assert table["censored"].sum() == np.count_nonzero(fit.data.censored)
-    assert abs(table.query("censored and observed == 130")["residual"].mean()) < 0.3
-    own = fit.people().query("factor == 'slope2'").set_index("id")
-    truth = capped_frame().groupby("id")["true.A.slope2"].first().to_numpy()
-    assert 0.9 < np.mean((own["lower"] < truth) & (truth < own["upper"]))
-
-
-def test_pymc_draws_recorded_values():
-    model = pb.GrowthModel(capped_fit().data, "fixed_knot").pymc_model
-    drawn, limits = pm.draw(model["y"], 5, random_seed=0, mode=PYTHON), model["limits"].get_value()
-    assert [drawn.min(), drawn.max()] == limits.ravel().tolist()
-
-
-def test_what_cannot_take_censored_values_says_so():
-    fit = capped_fit()
-    model = pb.GrowthModel(fit.data, "linear")
-    for call in (model.fit_ml, model.find_map, lambda: pb.compare_curves(fit.data)):
-        with pytest.raises(pb.InputError, match=r"censored.*Use sample\(\) \(--method nuts\)"):
-            call()
-    ignoring = worlds.sample(pb.GrowthModel(worlds.read(capped_frame()), "fixed_knot"), draws=20, chains=1)
-    with pytest.raises(pb.InputError, match="do not censor the same values"):
-        pb.compare({"declared": fit, "ignored": ignoring})
-
-
-def test_a_limit_that_nobody_reaches_changes_nothing():
-    table = worlds.frame(["linear"], 30)
-    fits = [worlds.quick(pb.GrowthModel(worlds.read(table, **limit), "linear")) for limit in ({}, {"ceiling": 999})]
-    assert fits[0].minus2ll == fits[1].minus2ll
 
 
 def test_the_commands_take_the_residuals(tmp_path):

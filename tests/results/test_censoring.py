@@ -1,0 +1,137 @@
+"""Censored values, from fitting to every answer."""
+
+import re
+from dataclasses import replace
+from functools import cache
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+from scipy.special import expit
+
+import bayes_pblsgm as pb
+from bayes_pblsgm.html_report.methods import describe_methods
+from bayes_pblsgm.inference.nuts import Sampler
+from bayes_pblsgm.inference.posterior import PosteriorSurface
+from bayes_pblsgm.inference.settings import make_settings
+from bayes_pblsgm.model.priors import Priors
+from tests import dense, worlds
+from tests.results.test_serial_residuals import BOTH, PYTHON, check_saving
+
+
+@cache
+def capped_frame():
+    return worlds.frame(["fixed_knot"], 150, 2, floor=97, ceiling=130)
+
+
+@cache
+def capped_fit():
+    return worlds.sample(pb.GrowthModel(worlds.read(capped_frame(), floor=97, ceiling=130), "fixed_knot"), checks=True)
+
+
+def test_censoring_recovers_what_the_limits_hide():
+    fit, truth = capped_fit(), worlds.population(["fixed_knot"])
+    ignoring = worlds.quick(pb.GrowthModel(worlds.read(capped_frame()), "fixed_knot"))
+    whole = worlds.quick(pb.GrowthModel(worlds.read(worlds.frame(["fixed_knot"], 150, 2)), "fixed_knot"), "map")
+    assert not fit.warnings and sum("ceiling" in text or "floor" in text for text in ignoring.warnings) >= 1
+    rows = ["factor_mean[A.slope2]", "factor_sd[A.slope2]", "factor_sd[A.intercept]", "residual_cov[A, A]"]
+    found, uncensored = fit.summary().loc[rows], whole.summary().loc[rows, "estimate"]
+    assert (abs(found["estimate"] - uncensored) < 2 * found["sd"]).all()
+    assert ignoring.summary().at[rows[0], "upper"] < found.at[rows[0], "lower"] < truth[0]["A"][2]
+    assert "cannot take censored values" in " ".join(finding.text for finding in fit.diagnose())
+
+
+def test_the_sampled_posterior_is_that_of_the_integrated_likelihood():
+    """Two unrelated routes. At a posterior's draws, its own score has a mean of 0 and a known covariance with them."""
+    spec, priors = capped_fit()._record.spec, capped_fit().priors
+    x = Sampler(spec, priors, None, 2, 0).run(make_settings("not exact", chains=2, seed=0, draws=400), 2, False).x
+    x, surface = x[:, ::2].reshape(400, -1), PosteriorSurface(spec, priors, None, 12)
+    scores = np.array([surface(point)[1] for point in x])
+    assert np.abs(scores.mean(axis=0) / scores.std(axis=0)).max() < 0.2
+    assert -((x - x.mean(axis=0)) * scores).mean() == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("residuals", [None, BOTH])
+def test_on_the_grid_censored_values_have_the_density_of_the_data_that_they_complete(residuals):
+    table, rng = worlds.frame(["exact_knot"], 40, ceiling=125), np.random.default_rng(0)
+    model = pb.GrowthModel(worlds.read(table, ceiling=125), "exact_knot", residuals=residuals)
+    sampler = Sampler(model._spec, model.priors, None, 1, 0)
+    frame, (density,) = sampler._chains[0].frame, sampler._densities(0.8)
+    n_population, censored = len(frame.mode), model.data.censored != 0
+    assert frame.size == n_population + censored.sum()
+
+    def completed(point):
+        values = model.data.values.copy()
+        values[censored] += 0.15 * np.logaddexp(0, point[n_population:]) * model._spec.scaling.value_scale
+        spec = replace(model._spec, data=replace(model.data, values=values, ceiling={}))
+        surface = PosteriorSurface(spec, Priors(spec, model.priors), None, 30)
+        surface.adapt(point[:n_population])
+        return surface(point[:n_population])[0] + np.log(expit(point[n_population:])).sum()
+
+    u, whitened = 0.5 * rng.normal(size=frame.size), frame.whiten(density)
+    first, second = frame._centre, frame._centre + np.append(frame.root[0], rng.normal(size=censored.sum()))
+    assert density(second)[0] - density(first)[0] == pytest.approx(completed(second) - completed(first), abs=0.3)
+    move = 1e-5 * rng.normal(size=frame.size)
+    slope = (whitened(u + move)[0] - whitened(u - move)[0]) / 2
+    assert whitened(u)[1] @ move == pytest.approx(slope, abs=0.02 * np.linalg.norm(whitened(u)[1] * move))
+
+
+def test_an_exact_knot_under_a_ceiling_converges_on_the_truth():
+    values = worlds.population(["exact_knot"], knot_sd=1.0)
+    table = worlds.frame(["exact_knot"], 100, 3, values=values, ceiling=130)
+    fit = worlds.sample(pb.GrowthModel(worlds.read(table, ceiling=130), "exact_knot"))
+    rows = fit.summary().loc[["factor_mean[A.knot]", "factor_sd[A.knot]", "factor_mean[A.slope2]"]]
+    assert not fit.warnings and (abs(rows["estimate"] - [3.5, 1, 2]) < 3 * rows["sd"]).all()
+    assert fit._record.quadrature.error < 0.5
+
+
+def test_loo_has_each_persons_censored_likelihood():
+    fit = capped_fit()
+    expected = pb.GrowthModel(fit.data, "fixed_knot").log_likelihood(*dense.values_at(fit, 1, 5))
+    np.testing.assert_allclose(fit.idata["log_likelihood"]["y"][1, 5], expected, atol=0.1)
+    assert az.loo(fit.idata).p == pytest.approx(fit.n_parameters, rel=0.25)
+
+
+def test_curves_pass_the_limits_and_observations_do_not():
+    fit = capped_fit()
+    person = fit.data.ids[fit.data.censored.sum(axis=(1, 2)).argmax()]
+    curve, new = (fit.predict([9], people=person, noise=noise).iloc[0] for noise in (False, True))
+    assert curve["lower"] > 130 == new["upper"]
+    replicated = fit.add_groups("posterior_predictive", draws=40)["posterior_predictive"]["y"].values
+    for limit in (97, 130):
+        assert (replicated == limit).mean() == pytest.approx((fit.data.values == limit).mean(), rel=0.2)
+    table = fit.residuals()
+    assert table["censored"].sum() == np.count_nonzero(fit.data.censored)
+    assert abs(table.query("censored and observed == 130")["residual"].mean()) < 0.3
+    own = fit.people().query("factor == 'slope2'").set_index("id")
+    truth = capped_frame().groupby("id")["true.A.slope2"].first().to_numpy()
+    assert np.mean((own["lower"] < truth) & (truth < own["upper"])) > 0.9
+
+
+def test_pymc_draws_recorded_values():
+    model = pb.GrowthModel(capped_fit().data, "fixed_knot").pymc_model
+    drawn, limits = pm.draw(model["y"], 5, random_seed=0, mode=PYTHON), model["limits"].get_value()
+    assert [drawn.min(), drawn.max()] == limits.ravel().tolist()
+
+
+def test_what_cannot_take_censored_values_says_so():
+    fit = capped_fit()
+    model = pb.GrowthModel(fit.data, "linear")
+    for call in (model.fit_ml, model.find_map, lambda: pb.compare_curves(fit.data)):
+        with pytest.raises(pb.InputError, match=r"censored.*Use sample\(\) \(--method nuts\)"):
+            call()
+    ignoring = worlds.sample(pb.GrowthModel(worlds.read(capped_frame()), "fixed_knot"), draws=20, chains=1)
+    with pytest.raises(pb.InputError, match="do not censor the same values"):
+        pb.compare({"declared": fit, "ignored": ignoring})
+
+
+def test_a_limit_that_nobody_reaches_changes_nothing():
+    table = worlds.frame(["linear"], 30)
+    fits = [worlds.quick(pb.GrowthModel(worlds.read(table, **limit), "linear")) for limit in ({}, {"ceiling": 999})]
+    assert fits[0].minus2ll == fits[1].minus2ll
+
+
+def test_saving_and_the_methods_paragraph(tmp_path):
+    check_saving(capped_fit(), tmp_path)
+    assert re.search(r"\d+ values of A at its ceiling of 130 as censored", describe_methods(capped_fit()._record))
