@@ -59,7 +59,7 @@ def _run(options: argparse.Namespace) -> None:
     names = ("curves", "methods", "replications", "draws", "tune", "chains", "workers", "scheduler")
     given = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
     given |= {"random_seed": options.seed, "progressbar": not options.quiet}
-    model = residual_options(options) | ({"censoring": False} if options.no_censoring else {})
+    model: dict[str, Any] = residual_options(options) | ({"censoring": False} if options.no_censoring else {})
     if options.calibration:
         if options.conditions or options.methods or model:
             raise InputError(

@@ -9,7 +9,7 @@ from bayes_pblsgm.plots.canvas import PALETTE
 from bayes_pblsgm.results import display
 from bayes_pblsgm.results.answers import Answers, record_of, robustness_of
 from bayes_pblsgm.results.questions import default_values
-from bayes_pblsgm.results.robustness import MOVES
+from bayes_pblsgm.results.verdicts import MOVES
 
 _MOST_GROUP_FIGURES = 4  # Bounds the report's time and size. Every covariate still has its tables.
 

@@ -13,7 +13,7 @@ from bayes_pblsgm.model.spec import Spec
 from bayes_pblsgm.results.answers import Answers, record_of
 from bayes_pblsgm.results.display import number, rounded
 from bayes_pblsgm.results.relaxations import headline_quantities
-from bayes_pblsgm.results.robustness import AS_FITTED, DOUBTFUL, MOVES
+from bayes_pblsgm.results.verdicts import AS_FITTED, DOUBTFUL, MOVES
 
 _HEADINGS = {
     "estimate": "Estimate",

@@ -16,7 +16,7 @@ from bayes_pblsgm.likelihood.program import Program
 from bayes_pblsgm.likelihood.sobol import Points, SobolGroup, sobol_points
 from bayes_pblsgm.threads import thread_map
 
-_GROUP = 256  # People at once, which bounds memory.
+_MOST_CELLS = 1 << 18  # Censored values in a group, times the square of the count of points. It bounds memory.
 _FOR_MOMENTS = 256  # Points.
 
 type Transform = Callable[[np.ndarray], np.ndarray]
@@ -116,7 +116,8 @@ class CensoredLikelihood:
         uncensored: Callable[[People], GaussianLikelihood | ExactLikelihood],
     ) -> None:
         some, self._sides, self._n_knots = sides.any(axis=(1, 2)), sides, len(program.exact)
-        self._members = np.array_split(np.flatnonzero(some), -(-some.sum() // _GROUP))
+        groups = np.count_nonzero(sides[some], axis=(1, 2)).cumsum() * max(count, STANDARD) ** 2 // _MOST_CELLS
+        self._members = np.split(np.flatnonzero(some), np.flatnonzero(np.diff(groups)) + 1)
         self._groups = [_Group(program, basis, people.take(own), sides[own], count) for own in self._members]
         self._others, self._values = np.flatnonzero(~some), people.values
         self._rest = [uncensored(people.take(self._others))] if len(self._others) else []

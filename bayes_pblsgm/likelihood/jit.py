@@ -38,7 +38,7 @@ _njit: Any = partial(numba.njit, error_model="numpy", fastmath=False, no_cfunc_w
 
 def announce_compiling(dispatcher: Any, what: str) -> Any:
     """Say so, once, if `dispatcher` finds nothing in the cache and has to compile."""
-    _ANNOUNCEMENTS[dispatcher] = f"Compiling {what}. This happens once, and takes up to half a minute."
+    _ANNOUNCEMENTS[dispatcher] = f"Compiling {what}. This happens once, and takes up to a minute."
     return dispatcher
 
 

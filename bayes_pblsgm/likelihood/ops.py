@@ -76,9 +76,9 @@ class VinePullback(_CompiledOp):
 
 
 @register_jitable
-def _evaluate(by_value: bool, inputs: tuple[np.ndarray, ...], constants: tuple[np.ndarray, ...]) -> Any:
-    weights, location, chol, scores, values, observed = inputs
-    basis, program, blocks = unpack(observed, constants)
+def _evaluate(by_value: bool, inputs: tuple[np.ndarray, ...]) -> Any:
+    weights, location, chol, scores, values, observed = inputs[:6]
+    basis, program, blocks = unpack(observed, inputs[6:])
     if values.shape != observed.shape:
         raise InputError(OTHER_DATA)
     parameters = location.copy(), chol.copy(), scores.copy().reshape((1, *scores.shape))
@@ -97,16 +97,8 @@ class LogDensity(_CompiledOp):
     output_ndims: tuple[int, ...] = (1, 1, 2, 2)
 
     @staticmethod
-    def compute(
-        weights: np.ndarray,
-        location: np.ndarray,
-        chol: np.ndarray,
-        scores: np.ndarray,
-        values: np.ndarray,
-        observed: np.ndarray,
-        *constants: np.ndarray,
-    ) -> tuple[np.ndarray, ...]:
-        return _evaluate(False, (weights, location, chol, scores, values, observed), constants)[:4]
+    def compute(*inputs: np.ndarray) -> tuple[np.ndarray, ...]:
+        return _evaluate(False, inputs)[:4]
 
     def infer_shape(self, node: Apply, shapes: Any) -> Any:
         return [shapes[4][:1], *shapes[1 : len(self.output_ndims)]]
@@ -129,16 +121,8 @@ class LogDensityByValue(LogDensity):
     output_ndims = (1, 1, 2, 2, 3)
 
     @staticmethod
-    def compute(
-        weights: np.ndarray,
-        location: np.ndarray,
-        chol: np.ndarray,
-        scores: np.ndarray,
-        values: np.ndarray,
-        observed: np.ndarray,
-        *constants: np.ndarray,
-    ) -> tuple[np.ndarray, ...]:
-        return _evaluate(True, (weights, location, chol, scores, values, observed), constants)
+    def compute(*inputs: np.ndarray) -> tuple[np.ndarray, ...]:
+        return _evaluate(True, inputs)
 
 
 @register_specialize

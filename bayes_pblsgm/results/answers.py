@@ -21,9 +21,10 @@ from bayes_pblsgm.results.knot_checks import check_knots
 from bayes_pblsgm.results.record import Record, Refit
 from bayes_pblsgm.results.refitting import run_refits
 from bayes_pblsgm.results.residuals import residual_table
-from bayes_pblsgm.results.robustness import robustness_table, with_robustness
+from bayes_pblsgm.results.robustness import with_robustness
 from bayes_pblsgm.results.sensitivity import check_priors
 from bayes_pblsgm.results.summary import mixing, summarise
+from bayes_pblsgm.results.verdicts import robustness_table
 from bayes_pblsgm.threads import single_threaded_blas
 
 if TYPE_CHECKING:

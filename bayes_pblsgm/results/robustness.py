@@ -1,7 +1,6 @@
-"""What the refits say about a fit: a table, and findings. docs/robustness.md gives the rules."""
+"""What the refits say about a fit, in words. docs/robustness.md gives the rules."""
 
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,51 +9,30 @@ from bayes_pblsgm.data.doubtful_scales import tells_of_limit
 from bayes_pblsgm.data.messages import count
 from bayes_pblsgm.results.display import number
 from bayes_pblsgm.results.findings import Finding, Level
-from bayes_pblsgm.results.knot_checks import SPREAD_FLOOR
-from bayes_pblsgm.results.record import Record, Refit, Value
-from bayes_pblsgm.results.relaxations import FEWER_PEOPLE, RELAXATIONS, Quantity, Relaxation, headline_quantities
+from bayes_pblsgm.results.record import Record
+from bayes_pblsgm.results.relaxations import FEWER_PEOPLE, RELAXATIONS, Relaxation
+from bayes_pblsgm.results.verdicts import (
+    DOUBTFUL,
+    FAILED,
+    MAY_MOVE,
+    MOVES,
+    NEAR,
+    Move,
+    is_clear,
+    lowers_aic,
+    moves_of,
+    tried,
+)
 
-TOPIC, INFLUENCE, AS_FITTED = "robustness", "influence", "as fitted"
-MOVES, MAY_MOVE, HOLDS, DOUBTFUL, FAILED = "moves", "may move", "holds", "doubtful", "failed"
-_COLUMNS = [*Value._fields, "before", "shift", "gain", "gain_se", "extra_parameters", "verdict"]
-# In SDs. Two sound estimates from the same data often differ by one, so a warning waits for the 95% interval.
-_FAR, _NOTICEABLE, _NEAR = 1.96, 1.5, 1.0
+TOPIC, INFLUENCE = "robustness", "influence"
 _WIDER = 1.4  # Exact knots widen a mean knot's interval by up to this where linearising covers well.
 _MOST_QUOTED = 5
-_NOTHING = Value(*[np.nan] * 4)
-
-
-class _Move(NamedTuple):
-    """One quantity under one relaxation. `shift` is from `before` to `relaxed`, in SDs."""
-
-    quantity: Quantity
-    refit: Refit
-    fitted: Value
-    relaxed: Value = _NOTHING
-    before: float = np.nan
-    shift: float = np.nan
-    verdict: str = FAILED
-
-
-def robustness_table(record: Record, summary: pd.DataFrame) -> pd.DataFrame:
-    """See `Fit.robustness`."""
-    fitted = [row for row in headline_quantities(record.spec) if row in summary.index]
-    rows = {(AS_FITTED, row): [*_value(summary, row), *[np.nan] * 5, ""] for row in fitted}
-    for name in _tried(record):
-        for row, move in _moves(record, summary, name).items():
-            refit = move.refit
-            gain = (
-                [np.nan] * 3 if refit.error or refit.left_out else [refit.gain, refit.gain_se, refit.extra_parameters]
-            )
-            rows[name, row] = [*move.relaxed, move.before, move.shift, *gain, move.verdict]
-    index = pd.MultiIndex.from_tuples(list(rows), names=["model", "parameter"])
-    return pd.DataFrame(list(rows.values()), index, _COLUMNS)
 
 
 def with_robustness(record: Record, summary: pd.DataFrame, cheap: Iterable[Finding]) -> list[Finding]:
     """The `cheap` findings, less those whose question the refits settle, and the refits' own."""
     settled, findings = set[str](), list[Finding]()
-    by_name = {name: list(_moves(record, summary, name).values()) for name in _tried(record)}
+    by_name = {name: list(moves_of(record, summary, name).values()) for name in tried(record)}
     # Every warning gives the same advice: a model with all that moved an answer.
     moved = [move for moves in by_name.values() for move in moves if move.verdict == MOVES]
     fewer_people = by_name.pop(FEWER_PEOPLE, None)
@@ -79,101 +57,29 @@ def with_robustness(record: Record, summary: pd.DataFrame, cheap: Iterable[Findi
     return [*findings, *(finding for finding in cheap if finding.topic not in settled)]
 
 
-def _tried(record: Record) -> list[str]:
-    return list(dict.fromkeys(refit.relaxation for refit in record.refits or ()))
-
-
 def _has_additions(record: Record) -> bool:
     return bool(record.additions) and record.method != "ml"
 
 
-def _value(summary: pd.DataFrame, row: str) -> Value:
-    return Value(*summary.loc[row, list(Value._fields)]) if row in summary.index else _NOTHING
-
-
-def _moves(record: Record, summary: pd.DataFrame, name: str) -> dict[str, _Move]:
-    """Each quantity from the first sound refit that has it. Taking the largest move would raise false alarms."""
-    refits = [refit for refit in record.refits or () if refit.relaxation == name]
-    refits.sort(key=lambda refit: (bool(refit.error), bool(refit.doubts)))
-    moves = {}
-    for row, quantity in headline_quantities(record.spec).items():
-        outcomes = {factor.outcome for factor in quantity.factors}
-        for refit in refits:
-            if row in refit.relaxed or (refit.error and outcomes <= set(refit.outcomes)):
-                move = _Move(quantity, refit, _value(summary, row))
-                moves[row] = move if refit.error else _judged(record, row, move)
-                break
-    return moves
-
-
-def _judged(record: Record, row: str, move: _Move) -> _Move:
-    """From one mode to another, so that a posterior mean's distance from its mode does not pass for a move."""
-    refit, fitted, relaxed = move.refit, move.fitted, move.refit.relaxed[row]
-    astray = False
-    if row in refit.before:
-        before = refit.before[row].estimate
-        own = record.sampled and not record.additions and not refit.after
-        sd = fitted.sd if own and fitted.sd > 0 else refit.before[row].sd
-        # Wrong values widen the fit's own intervals, which would hide what they do.
-        shift = (relaxed.estimate - before) / (min(sd, relaxed.sd) if refit.left_out else sd)
-        astray = not refit.after and abs(fitted.estimate - before) > _FAR * sd
-    elif move.quantity.is_spread:  # The fit took this spread to be zero.
-        clear = _lowers_aic(refit) and _is_clear(relaxed, "map")
-        before, shift = 0.0, relaxed.estimate / relaxed.sd if clear else np.nan
-    else:
-        before = shift = np.nan
-
-    # A move back into the fit's interval matters too, since the earlier relaxation's values are then wrong.
-    outside = any(
-        not fitted.lower <= value <= fitted.upper for value in (relaxed.estimate, *[before] * bool(refit.after))
-    )
-    if refit.preferred and (
-        (abs(shift) > _FAR and (outside or refit.left_out)) or _loses_spread(record, row, move, shift)
-    ):
-        verdict = MOVES
-    elif refit.doubts or astray:
-        verdict = DOUBTFUL
-    else:
-        noticeable = _NEAR if refit.left_out else _NOTICEABLE if _lowers_aic(refit) else _FAR
-        verdict = MAY_MOVE if abs(shift) > noticeable else HOLDS
-    return move._replace(relaxed=relaxed, before=before, shift=shift, verdict=verdict)
-
-
-def _loses_spread(record: Record, row: str, move: _Move, shift: float) -> bool:
-    """Whether a knot's SD that was clear of zero no longer is. Modes keep off zero, so their shift understates that."""
-    if not move.quantity.is_spread or row not in move.refit.before or not shift < -_NEAR:
-        return False
-    was, method = (move.refit.before[row], "map") if move.refit.after else (move.fitted, record.method)
-    return _is_clear(was, method) and not _is_clear(move.refit.relaxed[row], "map")
-
-
-def _is_clear(spread: Value, method: str) -> bool:
-    return spread.lower > SPREAD_FLOOR[method] * spread.estimate
-
-
-def _lowers_aic(refit: Refit) -> bool:
-    return refit.gain > 2 * refit.extra_parameters
-
-
-def _settled(record: Record, relaxation: Relaxation, moves: list[_Move]) -> set[str]:
+def _settled(record: Record, relaxation: Relaxation, moves: list[Move]) -> set[str]:
     """The topics of the cheap signs that have nothing to add."""
     verdicts, bias = {move.verdict for move in moves}, set(relaxation.signs_of_bias)
     if MOVES in verdicts and FAILED not in verdicts:  # They would give the same advice.
         return bias | set(relaxation.signs_of_precision)
     if verdicts & {FAILED, DOUBTFUL} or _has_additions(record):
         return set()
-    better = [move for move in moves if _lowers_aic(move.refit)]
-    differs = any(abs(move.shift) > _NEAR or move.relaxed.sd > _WIDER * move.fitted.sd for move in better)
+    better = [move for move in moves if lowers_aic(move.refit)]
+    differs = any(abs(move.shift) > NEAR or move.relaxed.sd > _WIDER * move.fitted.sd for move in better)
     return bias if differs or MAY_MOVE in verdicts else bias | set(relaxation.signs_of_precision)
 
 
-def _by_verdict(moves: list[_Move]) -> list[list[_Move]]:
+def _by_verdict(moves: list[Move]) -> list[list[Move]]:
     """Those that move, may move, are doubtful and failed, each with the largest first."""
     moves = sorted(moves, key=lambda move: -np.nan_to_num(abs(move.shift)))
     return [[move for move in moves if move.verdict == verdict] for verdict in (MOVES, MAY_MOVE, DOUBTFUL, FAILED)]
 
 
-def _about_people(record: Record, moves: list[_Move]) -> Iterator[Finding]:
+def _about_people(record: Record, moves: list[Move]) -> Iterator[Finding]:
     moved, unsure, doubtful, failed = _by_verdict(moves)
     yield from _failures(record, FEWER_PEOPLE, failed)
     if not (shown := moved or unsure or doubtful or [move for move in moves if move.refit.left_out]):
@@ -195,7 +101,7 @@ def _about_people(record: Record, moves: list[_Move]) -> Iterator[Finding]:
         yield Finding(INFLUENCE, "ok", f"The headline estimates hold without the most influential {people}: {who}.")
 
 
-def _findings(record: Record, relaxation: Relaxation, moves: list[_Move], all_moved: list[_Move]) -> Iterator[Finding]:
+def _findings(record: Record, relaxation: Relaxation, moves: list[Move], all_moved: list[Move]) -> Iterator[Finding]:
     moved, unsure, doubtful, failed = _by_verdict(moves)
     name, assumption = relaxation.name, relaxation.assumption(record.spec)
     assumption = assumption[0].upper() + assumption[1:]
@@ -222,7 +128,7 @@ def _findings(record: Record, relaxation: Relaxation, moves: list[_Move], all_mo
             f"{assumption} may bear on the answers. The data {preference} {name} ({_gain(unsure)}), with which "
             f"{_values(unsure)}. To compare, fit {_to_type(record, unsure)}.",
         )
-    elif unsure or (doubtful and not (relaxation.signs_of_bias or _lowers_aic(doubtful[0].refit))):
+    elif unsure or (doubtful and not (relaxation.signs_of_bias or lowers_aic(doubtful[0].refit))):
         yield finding("ok", f"The data do not clearly prefer {name} ({_gain(unsure or doubtful)}).")
         doubtful = []
     elif not doubtful and not failed:
@@ -242,7 +148,7 @@ def _findings(record: Record, relaxation: Relaxation, moves: list[_Move], all_mo
     yield from _failures(record, name, failed)
 
 
-def _failures(record: Record, name: str, failed: list[_Move]) -> Iterator[Finding]:
+def _failures(record: Record, name: str, failed: list[Move]) -> Iterator[Finding]:
     if failed:
         errors = "; ".join(dict.fromkeys(str(move.refit.error).rstrip(".") for move in failed))
         text = (
@@ -252,7 +158,7 @@ def _failures(record: Record, name: str, failed: list[_Move]) -> Iterator[Findin
         yield Finding(TOPIC, "note", text)
 
 
-def _gain(moves: list[_Move]) -> str:
+def _gain(moves: list[Move]) -> str:
     refit = moves[0].refit
     change = f"{'falls' if refit.gain > 0 else 'rises'} by {number(abs(refit.gain), max(refit.gain_se, 1))}"
     extra = f", for {count(refit.extra_parameters, 'more parameter')}" if refit.extra_parameters else ""
@@ -260,33 +166,33 @@ def _gain(moves: list[_Move]) -> str:
     return f"-2 log L {change} ± {number(refit.gain_se, max(refit.gain_se, 1))}{start}{extra}"
 
 
-def _values(moves: list[_Move]) -> str:
-    def both(move: _Move) -> str:
+def _values(moves: list[Move]) -> str:
+    def both(move: Move) -> str:
         was = move.before if move.refit.after or np.isnan(move.fitted.estimate) else move.fitted.estimate
         precision = 3 * move.relaxed.sd
         before = number(was, precision) if was else "0"
-        doubt = ", and may be zero" * (move.quantity.is_spread and not _is_clear(move.relaxed, "map"))
+        doubt = ", and may be zero" * (move.quantity.is_spread and not is_clear(move.relaxed, "map"))
         return f"the {move.quantity.words} is {number(move.relaxed.estimate, precision)}, not {before}{doubt}"
 
     others = len(moves) - _MOST_QUOTED
     return "; ".join(map(both, moves[:_MOST_QUOTED])) + f"; and {others} more in fit.robustness()" * (others > 0)
 
 
-def _doubts(moves: list[_Move]) -> str:
+def _doubts(moves: list[Move]) -> str:
     topics = sorted({topic for move in moves for topic in move.refit.doubts})
     return f" ({', '.join(topics)})" if topics else ""
 
 
-def _concerned(moves: list[_Move]) -> set[str]:
+def _concerned(moves: list[Move]) -> set[str]:
     return {factor.outcome for move in moves for factor in move.quantity.factors}
 
 
-def _outcomes(record: Record, moves: list[_Move]) -> str:
+def _outcomes(record: Record, moves: list[Move]) -> str:
     data = record.spec.data
     return ", ".join(data.label(name) for name in data.outcomes if name in _concerned(moves))
 
 
-def _to_type(record: Record, moves: list[_Move]) -> str:
+def _to_type(record: Record, moves: list[Move]) -> str:
     """The options in Python and on the command line. They hold none of the user's names, so they need no quoting."""
     options: dict[str, list[str]] = {}
     moves = [move for move in moves if not move.refit.left_out]

@@ -18,8 +18,8 @@ from bayes_pblsgm.pool import fit_by
 from bayes_pblsgm.results.answers import findings_of, record_of
 from bayes_pblsgm.results.individuals import residual_sds
 from bayes_pblsgm.results.record import Record
-from bayes_pblsgm.results.robustness import AS_FITTED
 from bayes_pblsgm.results.summary import describe
+from bayes_pblsgm.results.verdicts import AS_FITTED
 from bayes_pblsgm.study.condition import Condition
 from bayes_pblsgm.study.store import Key, Result
 

@@ -139,7 +139,9 @@ def shared_settings(kind: str, seed: int, sampled: Sequence[str], sampling: Mapp
     settings: dict[str, Any] = {"kind": kind, "version": __version__, "seed": int(seed)}
     for curve in sampled:
         exact = any(item.variation is Variation.EXACT for name in curve.split("+") for item in CURVES[name].parameters)
-        sampler = asdict(make_settings("integrated" if exact else "not exact", seed=0, **{"chains": 4, **sampling}))
+        sampler = asdict(
+            make_settings("integrated" if exact else "not exact", censored=False, seed=0, **{"chains": 4, **sampling})
+        )
         settings[f"sampler for {curve}"] = {name: value for name, value in sampler.items() if name != "seed"}
         # Without `draws` the chains go on until they converge, so naming the default number is another setting.
         if kind == "metrics" and "draws" in sampling:

@@ -15,6 +15,7 @@ from bayes_pblsgm.html_report.methods import describe_methods
 from bayes_pblsgm.inference.nuts import Sampler
 from bayes_pblsgm.inference.posterior import PosteriorSurface
 from bayes_pblsgm.inference.settings import make_settings
+from bayes_pblsgm.model.prior_draws import draw_variables
 from bayes_pblsgm.model.priors import Priors
 from tests import dense, worlds
 from tests.results.test_serial_residuals import BOTH, PYTHON, check_saving
@@ -84,6 +85,30 @@ def test_an_exact_knot_under_a_ceiling_converges_on_the_truth():
     rows = fit.summary().loc[["factor_mean[A.knot]", "factor_sd[A.knot]", "factor_mean[A.slope2]"]]
     assert not fit.warnings and (abs(rows["estimate"] - [3.5, 1, 2]) < 3 * rows["sd"]).all()
     assert fit._record.quadrature.error < 0.5
+
+
+def test_sampled_knots_and_censored_values_each_get_their_own_coordinates():
+    curves = ["exact_knot"] * 2
+    model = pb.GrowthModel(worlds.read(worlds.frame(curves, 30, ceiling=125), ceiling=125), curves)
+    spec, mode = model._spec, worlds.quick(pb.GrowthModel(model._spec.uncensored().data, curves), "map")
+    point, likelihood = mode._record.estimate.point, spec.likelihood()
+    likelihood.adapt(point.location[None], point.chol[None])
+    places, means, _ = likelihood.latent_moments(point.location, point.chol, lambda beyond: beyond, True)
+    flat, rng = means.ravel()[np.argsort(places, axis=None)][np.count_nonzero(places < 0) :], np.random.default_rng(0)
+    draws = [likelihood.draw_with_values(point.location, point.chol, rng) for _ in range(60)]
+    deviations, values = (np.mean(part, axis=0) for part in zip(*draws, strict=True))
+    scores = np.linalg.solve(point.chol[:2, :2], deviations[:, :2].T).T
+    beyond = (values - spec.scaling.values(spec.data.values))[spec.data.censored != 0]
+    np.testing.assert_allclose(flat[:60], scores.ravel(), atol=0.5)
+    np.testing.assert_allclose(flat[60:], beyond, atol=0.2)
+
+
+def test_another_samplers_draws_need_not_keep_the_censored_values():
+    model = pb.GrowthModel(capped_fit().data, "fixed_knot")
+    drawn = draw_variables(model.priors, 20, np.random.default_rng(0))
+    with worlds.quietly():
+        fit = model.from_draws(az.from_dict({"posterior": {name: x[None] for name, x in drawn.items()}}))
+    assert fit.summary().index.equals(capped_fit().summary().index)
 
 
 def test_loo_has_each_persons_censored_likelihood():

@@ -27,6 +27,16 @@ def _matrices(rows: LaneMatrix, size: int, j: int) -> tuple[LaneVector, LaneVect
 
 
 @inner
+def _multiply(a: LaneVector, b: LaneVector, size: int, result: LaneVector) -> None:
+    for p in range(size):
+        for q in range(size):
+            value = fill(0.0)
+            for i in range(size):
+                value += a[p * size + i] * b[i * size + q]
+            result[p * size + q] = value
+
+
+@inner
 def _invert(matrix: LaneVector, size: int) -> Lanes:
     """In place, by Gauss-Jordan. Rows of zeros stay so. Returns ``|2π matrix|`` over the others."""
     determinant = fill(1.0)
@@ -64,12 +74,8 @@ def prepare(rows: LaneMatrix, precision: LaneMatrix, size: int, n_slots: int, st
                     (value + rows[THETA][at] * nugget[a] * nugget[b]) * seen[p] * seen[q],
                 )
         constant += log(_invert(surprise, size))
+        _multiply(predicted, surprise, size, gain)
         for p in range(size):
-            for q in range(size):
-                value = fill(0.0)
-                for i in range(size):
-                    value += predicted[p * size + i] * surprise[i * size + q]
-                gain[p * size + q] = value
             for q in range(p + 1):
                 value = predicted[p * size + q]
                 for i in range(size):
@@ -115,12 +121,7 @@ def subtract_precision(rows: LaneMatrix, in_theta: LaneMatrix, size: int, n_slot
     for j in range(n_slots - 1, -1, -1):
         (surprise, gain, _), before = _matrices(rows, size, j), _matrices(rows, size, max(j - 1, 0))[2]
         carry, shock, nugget = after(rows[CARRY], j), after(rows[SHOCK], j), after(rows[NUGGET], j)
-        for p in range(size):
-            for q in range(size):
-                value = fill(0.0)
-                for i in range(size):
-                    value += in_after[p * size + i] * gain[i * size + q]
-                product[p * size + q] = value
+        _multiply(in_after, gain, size, product)
         for p in range(size):
             for q in range(size):
                 at, a, b = p * size + q, p * n_slots, q * n_slots

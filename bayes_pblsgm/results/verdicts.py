@@ -1,0 +1,112 @@
+"""Judge how far each refit moves each headline quantity. docs/robustness.md gives the rules."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayes_pblsgm.results.knot_checks import SPREAD_FLOOR
+from bayes_pblsgm.results.record import Record, Refit, Value
+from bayes_pblsgm.results.relaxations import Quantity, headline_quantities
+
+AS_FITTED = "as fitted"
+MOVES, MAY_MOVE, HOLDS, DOUBTFUL, FAILED = "moves", "may move", "holds", "doubtful", "failed"
+_COLUMNS = [*Value._fields, "before", "shift", "gain", "gain_se", "extra_parameters", "verdict"]
+# In SDs. Two sound estimates from the same data often differ by one, so a warning waits for the 95% interval.
+_FAR, _NOTICEABLE, NEAR = 1.96, 1.5, 1.0
+_NOTHING = Value(*[np.nan] * 4)
+
+
+class Move(NamedTuple):
+    """One quantity under one relaxation. `shift` is from `before` to `relaxed`, in SDs."""
+
+    quantity: Quantity
+    refit: Refit
+    fitted: Value
+    relaxed: Value = _NOTHING
+    before: float = np.nan
+    shift: float = np.nan
+    verdict: str = FAILED
+
+
+def robustness_table(record: Record, summary: pd.DataFrame) -> pd.DataFrame:
+    """See `Fit.robustness`."""
+    fitted = [row for row in headline_quantities(record.spec) if row in summary.index]
+    rows = {(AS_FITTED, row): [*_value(summary, row), *[np.nan] * 5, ""] for row in fitted}
+    for name in tried(record):
+        for row, move in moves_of(record, summary, name).items():
+            refit = move.refit
+            has_gain = not (refit.error or refit.left_out)
+            gain = [refit.gain, refit.gain_se, refit.extra_parameters] if has_gain else [np.nan] * 3
+            rows[name, row] = [*move.relaxed, move.before, move.shift, *gain, move.verdict]
+    index = pd.MultiIndex.from_tuples(list(rows), names=["model", "parameter"])
+    return pd.DataFrame(list(rows.values()), index, _COLUMNS)
+
+
+def tried(record: Record) -> list[str]:
+    return list(dict.fromkeys(refit.relaxation for refit in record.refits or ()))
+
+
+def _value(summary: pd.DataFrame, row: str) -> Value:
+    return Value(*summary.loc[row, list(Value._fields)]) if row in summary.index else _NOTHING
+
+
+def moves_of(record: Record, summary: pd.DataFrame, name: str) -> dict[str, Move]:
+    """Each quantity from the first sound refit that has it. Taking the largest move would raise false alarms."""
+    refits = [refit for refit in record.refits or () if refit.relaxation == name]
+    refits.sort(key=lambda refit: (bool(refit.error), bool(refit.doubts)))
+    moves = {}
+    for row, quantity in headline_quantities(record.spec).items():
+        outcomes = {factor.outcome for factor in quantity.factors}
+        for refit in refits:
+            if row in refit.relaxed or (refit.error and outcomes <= set(refit.outcomes)):
+                move = Move(quantity, refit, _value(summary, row))
+                moves[row] = move if refit.error else _judged(record, row, move)
+                break
+    return moves
+
+
+def _judged(record: Record, row: str, move: Move) -> Move:
+    """From one mode to another, so that a posterior mean's distance from its mode does not pass for a move."""
+    refit, fitted, relaxed = move.refit, move.fitted, move.refit.relaxed[row]
+    astray = False
+    if row in refit.before:
+        before = refit.before[row].estimate
+        own = record.sampled and not record.additions and not refit.after
+        sd = fitted.sd if own and fitted.sd > 0 else refit.before[row].sd
+        # Wrong values widen the fit's own intervals, which would hide what they do.
+        shift = (relaxed.estimate - before) / (min(sd, relaxed.sd) if refit.left_out else sd)
+        astray = not refit.after and abs(fitted.estimate - before) > _FAR * sd
+    elif move.quantity.is_spread:  # The fit took this spread to be zero.
+        clear = lowers_aic(refit) and is_clear(relaxed, "map")
+        before, shift = 0.0, relaxed.estimate / relaxed.sd if clear else np.nan
+    else:
+        before = shift = np.nan
+
+    # A move back into the fit's interval matters too, since the earlier relaxation's values are then wrong.
+    ends = (relaxed.estimate, before) if refit.after else (relaxed.estimate,)
+    outside = refit.left_out or any(not fitted.lower <= value <= fitted.upper for value in ends)
+    if refit.preferred and ((abs(shift) > _FAR and outside) or _loses_spread(record, row, move, shift)):
+        verdict = MOVES
+    elif refit.doubts or astray:
+        verdict = DOUBTFUL
+    else:
+        noticeable = NEAR if refit.left_out else _NOTICEABLE if lowers_aic(refit) else _FAR
+        verdict = MAY_MOVE if abs(shift) > noticeable else HOLDS
+    return move._replace(relaxed=relaxed, before=before, shift=shift, verdict=verdict)
+
+
+def _loses_spread(record: Record, row: str, move: Move, shift: float) -> bool:
+    """Whether a knot's SD that was clear of zero no longer is. Modes keep off zero, so their shift understates that."""
+    if not move.quantity.is_spread or row not in move.refit.before or not shift < -NEAR:
+        return False
+    was, method = (move.refit.before[row], "map") if move.refit.after else (move.fitted, record.method)
+    return is_clear(was, method) and not is_clear(move.refit.relaxed[row], "map")
+
+
+def is_clear(spread: Value, method: str) -> bool:
+    return spread.lower > SPREAD_FLOOR[method] * spread.estimate
+
+
+def lowers_aic(refit: Refit) -> bool:
+    return refit.gain > 2 * refit.extra_parameters
