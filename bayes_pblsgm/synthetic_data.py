@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from bayes_pblsgm.curves import CurveChoice, resolve_curves
 from bayes_pblsgm.data.arguments import scale_limits
 from bayes_pblsgm.errors import InputError
-from bayes_pblsgm.likelihood.serial.structure import draw_residuals
+from bayes_pblsgm.likelihood.serial.structure import SAME_TIME, draw_residuals
 from bayes_pblsgm.model.frames import lower_root
 from bayes_pblsgm.model.serial_values import ByTime, stated_serial
 from bayes_pblsgm.model.values import checked_values, labelled_parameters
@@ -75,6 +75,11 @@ def simulate(
     factors = means + design.to_numpy(float) @ effects.T
     factors[:, varies] += rng.standard_normal((people, len(psi))) @ lower_root(psi).T
     serial, parameters = stated_serial(outcomes, theta, residual_autocorr, residual_sd_at)
+    if serial.gap and not all(serial.repeats) and (np.diff(np.sort(visits)) < SAME_TIME * serial.gap).any():
+        raise InputError(
+            "Some visits share a time, where autocorrelation alone would make their residuals equal. Give every "
+            "outcome a correlation at the gap 0 too, as in {0: 0.8, 6: 0.5}."
+        )
     layout = serial.lay_out(np.repeat(visits[..., None] - time_origin, len(outcomes), axis=2))
     residuals = draw_residuals(lower_root(theta), parameters, *layout, rng)
     lowest, highest = scale_limits(floor, ceiling, outcomes)

@@ -167,8 +167,10 @@ def test_the_methods_describe_what_was_done(make, said, unsaid):
 def test_answers_that_move_are_side_by_side_in_the_findings(misled_fit):
     fit = pb.Fit(misled_fit._record)
     found, table = Page(render_report(fit)), fit.robustness()
-    assert found.row("findings", "Quantity") == ["As fitted", "With exact knots"]
-    fitted, relaxed = found.row("findings", "SD of the knots of A")
+    first, second, *others = found.row("findings", "Quantity")
+    assert [first, second] == ["As fitted", "With exact knots"]
+    assert sorted(others) == ["With a changing residual SD", "With autocorrelated residuals"]
+    fitted, relaxed, *_ = found.row("findings", "SD of the knots of A")
     assert relaxed.endswith(" ⚠") and 'curves="exact_knot"' in found.text["top"]
     assert_shows(fitted, table.loc[("as fitted", "factor_sd[A.knot]")])
     assert_shows(relaxed[:-2], table.loc[("exact knots", "factor_sd[A.knot]")])

@@ -15,7 +15,7 @@ from bayes_pblsgm.plots.smoothing import smooth, time_bins
 from bayes_pblsgm.results.answers import Answers, record_of
 from bayes_pblsgm.results.individuals import as_recorded, draw_people, new_observations, own_curves, residual_sds
 from bayes_pblsgm.results.prior import prior_draws
-from bayes_pblsgm.results.residuals import residual_table
+from bayes_pblsgm.results.residual_table import residual_table
 from bayes_pblsgm.results.summary import tails
 from bayes_pblsgm.threads import single_threaded_blas
 

@@ -20,7 +20,7 @@ from bayes_pblsgm.results.findings import Diagnosis, gravest_first, has_converge
 from bayes_pblsgm.results.knot_checks import check_knots
 from bayes_pblsgm.results.record import Record, Refit
 from bayes_pblsgm.results.refitting import run_refits
-from bayes_pblsgm.results.residuals import residual_table
+from bayes_pblsgm.results.residual_table import residual_table
 from bayes_pblsgm.results.robustness import with_robustness
 from bayes_pblsgm.results.sensitivity import check_priors
 from bayes_pblsgm.results.summary import mixing, summarise

@@ -5,7 +5,7 @@ import numpy as np
 from bayes_pblsgm.likelihood.exact import COARSE
 from bayes_pblsgm.results.record import Record
 from bayes_pblsgm.results.relaxations import headline_quantities
-from bayes_pblsgm.results.residuals import residual_table
+from bayes_pblsgm.results.residual_table import residual_table
 
 MOST_PEOPLE = 5
 # Leaving out an ordinary person moves an estimate by about 1 / sqrt(people) of its SD. For a variance, so many times

@@ -47,7 +47,7 @@ def with_robustness(record: Record, summary: pd.DataFrame, cheap: Iterable[Findi
             "with other curves or residuals, and set those beside it with pb.compare and pb.side_by_side."
         )
         findings.append(Finding(TOPIC, "note", text))
-    if findings and _has_additions(record):
+    elif findings and _has_additions(record):
         assert record.additions
         text = (
             f"What you added to pymc_model ({', '.join(record.additions.names)}) cannot be carried over to another "

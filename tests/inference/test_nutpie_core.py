@@ -61,7 +61,7 @@ def test_a_python_density_is_whitened_as_the_compiled_one_is(curve):
     surface, density = PosteriorSurface(model._spec, model.priors, None, 10), log_posterior(model._spec, model.priors)
     x = np.zeros(surface.size)
     x[surface.coordinates.sds] = 8
-    frame = Whitening(surface, x, with_scores=True)
+    frame = Whitening(surface, x, with_scores=curve == "exact_knot")
     whitened, u = frame.whiten(density), np.random.default_rng(0).normal(0, 0.1, frame.size)
     value, gradient = frame.whiten(lambda x: density(x))(u)
     assert value == pytest.approx(whitened(u)[0], rel=1e-12)

@@ -90,6 +90,8 @@ def test_repeats_at_one_time_get_a_correlation_of_their_own():
     fit = worlds.quick(pb.GrowthModel(worlds.read(table), "linear", residuals="ar1"))
     rows = fit.summary().loc[["residual_autocorr[A, 0]", "residual_autocorr[A, 1]"]]
     assert (abs(rows["estimate"] - [0.7, 0.35]) < 3 * rows["sd"]).all() and (rows["sd"] < 0.1).all()
+    with pytest.raises(pb.InputError, match="a correlation at the gap 0 too"):
+        worlds.frame(["linear"], 30, times=times, jitter=0, residual_autocorr={"A": {1: 0.35}})
 
 
 @pytest.mark.parametrize("autocorr", [{1: 0.6}, {0: 0.8, 1: 0.5}])
