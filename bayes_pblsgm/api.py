@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bayes_pblsgm import __version__
-from bayes_pblsgm.curves import CurveChoice
+from bayes_pblsgm.curves import CommonChoice, CurveChoice
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import FitWarning, InputError
 from bayes_pblsgm.fit import Fit
@@ -54,7 +54,8 @@ class GrowthModel:
         From `read_data`.
     curves
         One name for all outcomes, one for each, or a mapping by outcome: "random_knot", "fixed_knot",
-        "exact_knot", "linear", or another of those in docs/model.md.
+        "exact_knot", "linear", or another of those in docs/model.md; or pieces and their knots, such as
+        "flat-linear:exact", as in docs/piecewise.md.
     priors
         By name and in the user's units, such as ``{"R.knot": Uniform(20, 50)}``. Print `priors` for the names.
     knot_smoothing
@@ -67,6 +68,8 @@ class GrowthModel:
         or a list of both. By default they are independent over time, with one SD. See docs/residuals.md.
     sd_flexibility
         How many parameters shape each changing SD: 1 makes its log a straight line. By default 3.
+    common
+        The growth factors that are the same for everybody, such as ``["R.slope1"]``. Covariates still shift them.
 
     Examples
     --------
@@ -84,10 +87,11 @@ class GrowthModel:
         effects: EffectChoice | None = None,
         residuals: ResidualChoice = None,
         sd_flexibility: int | None = None,
+        common: CommonChoice = None,
     ) -> None:
         if not isinstance(data, GrowthData):
             raise InputError(f"GrowthModel takes what read_data returns, not a {type(data).__name__}.")
-        self._spec = make_spec(data, curves, knot_smoothing, effects, residuals, sd_flexibility)
+        self._spec = make_spec(data, curves, knot_smoothing, effects, residuals, sd_flexibility, common)
         self._priors = Priors(self._spec, priors)
 
     @property

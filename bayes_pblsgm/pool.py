@@ -1,21 +1,29 @@
 """The article's workflow in one call: each outcome alone, then the pool of parallel models."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from rich.console import Console
 from rich.progress import track
 
 from bayes_pblsgm.api import GrowthModel
 from bayes_pblsgm.comparison import compare
+from bayes_pblsgm.curves import CommonChoice, common_names, find_curve, resolve_curves
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import FitWarning, InputError
 from bayes_pblsgm.fit import Fit
 from bayes_pblsgm.inference.estimate import require_uncensored
 from bayes_pblsgm.model.serial import ResidualChoice, check_flexibility, residual_kinds
+from bayes_pblsgm.model.values import labelled_parameters
 
 _CURVES = ("linear", "quadratic", "jenss_bayley", "fixed_knot", "random_knot")
+# By the number of knots. Linearised ones leave a misfit that would pass for a further knot, but a grid takes only two.
+_BY_KNOTS = ("linear", "exact_knot", "linear-linear-linear:exact", "linear-linear-linear-linear:exact,random,exact")
+
+type Pools = dict[tuple[str, ...], dict[str, list[str]]]  # By outcomes and then by label, each model's curves.
 
 
 def fit_by(model: GrowthModel, method: str, **sampling: Any) -> Fit:
@@ -37,11 +45,16 @@ def compare_curves(
     progressbar: bool = True,
     residuals: ResidualChoice = None,
     sd_flexibility: int | None = None,
+    curves: str | Sequence[str] | None = None,
+    knots: int | Sequence[int] | None = None,
+    common: CommonChoice = None,
     **sampling: Any,
 ) -> pd.DataFrame:
     """`compare` for every curve on each outcome alone, then for the parallel models.
 
     Those are linear, quadratic, jenss_bayley, reduced (all knots fixed), mixed (one fixed) and full.
+    Or give `curves`: each is one for all outcomes, or one for each, as in "exact_knot+linear". Or try these numbers of
+    `knots`, from 0 to 3, on each outcome alone. Each factor in `common` is held so in every model that has it.
     Rows compare only within the same outcomes. ``remarks`` has each fit's warnings, or why it failed.
     Every model has these `residuals` and `sd_flexibility`, as `GrowthModel` takes them.
     `sampling` goes to `GrowthModel.sample` when `method` is "nuts", with ``checks=False`` unless it says otherwise.
@@ -54,25 +67,16 @@ def compare_curves(
     if method != "nuts":
         require_uncensored(data)
     outcomes = data.outcomes
-    pools: dict[tuple[str, ...], dict[str, Any]] = {(name,): {curve: curve for curve in _CURVES} for name in outcomes}
-    if len(outcomes) > 1:
-        mixed = {
-            f"mixed ({fixed} fixed)": ["fixed_knot" if name == fixed else "random_knot" for name in outcomes]
-            for fixed in outcomes
-        }
-        pools[outcomes] = {curve: curve for curve in _CURVES[:3]} | {
-            "reduced": "fixed_knot",
-            **mixed,
-            "full": "random_knot",
-        }
+    pools = _articles_pools(outcomes) if curves is None and knots is None else _chosen_pools(outcomes, curves, knots)
+    held = _held_common(pools, common_names(common))
 
-    tables = {}
+    tables, options = {}, dict[str, Any](residuals=residuals, sd_flexibility=sd_flexibility)
     console = Console(stderr=True)
     for names in track(pools, "Fitting", console=console, transient=True, disable=not progressbar):
         fits, remarks = {}, {}
-        for label, curves in pools[names].items():
+        for label, own in pools[names].items():
             try:
-                model = GrowthModel(data.select(*names), curves, residuals=residuals, sd_flexibility=sd_flexibility)
+                model = GrowthModel(data.select(*names), own, common=held[names, label], **options)
                 fits[label] = fit_by(model, method, progressbar=False, **sampling)
                 remarks[label] = " ".join(fits[label].warnings)
             except Exception as error:  # Whatever stops one model, the others are still wanted.
@@ -85,3 +89,44 @@ def compare_curves(
     result = pd.concat(tables, names=["outcomes", "model"])
     last = [column for column in ("converged", "n_warnings", "remarks") if column in result]
     return result[[column for column in result if column not in last] + last]
+
+
+def _articles_pools(outcomes: tuple[str, ...]) -> Pools:
+    pools: Pools = {(name,): {curve: [curve] for curve in _CURVES} for name in outcomes}
+    if len(outcomes) > 1:
+        mixed = {
+            f"mixed ({fixed} fixed)": ["fixed_knot" if name == fixed else "random_knot" for name in outcomes]
+            for fixed in outcomes
+        }
+        knotless = {curve: [curve] for curve in _CURVES[:3]}
+        pools[outcomes] = knotless | {"reduced": ["fixed_knot"], **mixed, "full": ["random_knot"]}
+    return pools
+
+
+def _chosen_pools(
+    outcomes: tuple[str, ...], curves: str | Sequence[str] | None, knots: int | Sequence[int] | None
+) -> Pools:
+    counts = [] if knots is None else np.ravel(knots).tolist()
+    if any(type(count) is not int or count not in range(len(_BY_KNOTS)) for count in counts):
+        raise InputError(f"knots are numbers of knots from 0 to {len(_BY_KNOTS) - 1}, so they cannot be {knots!r}.")
+    given = [str(entry).split("+") for entry in ([curves] if isinstance(curves, str) else curves or ())]
+    if not (counts or given):
+        raise InputError("Give at least one curve, or one number of knots.")
+    together = {"+".join(find_curve(name).name for name in entry): entry for entry in given}
+    pools: Pools = {}
+    for k, outcome in enumerate(outcomes):
+        own = [*(_BY_KNOTS[count] for count in counts), *(resolve_curves(entry, outcomes)[k].name for entry in given)]
+        pools[outcome,] = {name: [name] for name in own}
+    return pools | ({outcomes: together} if len(outcomes) > 1 and together else {})
+
+
+def _held_common(pools: Pools, wanted: list[str]) -> dict[tuple[tuple[str, ...], str], list[str]]:
+    """For each model, those of the `wanted` factors that it has."""
+    held = {}
+    for outcomes, models in pools.items():
+        for label, curves in models.items():
+            factors = labelled_parameters(outcomes, resolve_curves(curves, outcomes))
+            held[outcomes, label] = [x for x in wanted if x in factors or any(x == y.name for y in factors.values())]
+    if unused := [name for name in wanted if not any(name in own for own in held.values())]:
+        raise InputError(f"common names {unused[0]!r}, which none of these models has.")
+    return held

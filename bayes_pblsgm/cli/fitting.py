@@ -54,7 +54,8 @@ def add_commands(commands: Any) -> None:
         nargs="+",
         default=["random_knot"],
         metavar="CURVE",
-        help="one for all outcomes, or one for each: %(names)s (default: random_knot)",
+        help="one for all outcomes, or one for each: %(names)s, or pieces and knots such as flat-linear:exact, "
+        "linear~linear:exact and linear-linear-linear:6,random (default: random_knot)",
     )
     vars(curves)["names"] = _CurveNames()
     model("--prior", action="append", default=[], metavar="NAME=PRIOR", help="such as 'R.knot=Uniform(20, 50)'")
@@ -66,19 +67,25 @@ def add_commands(commands: Any) -> None:
         help="restrict what a covariate shifts, such as INCOME=R.knot,M.knot",
     )
     model("--knot-smoothing", type=float, metavar="TIME", help="half width of the ramp in a random_knot loading")
-    add_residual_options(fit)
+    add_model_options(fit)
     _add_run_options(fit, "nuts", "pblsgm-results", report=True)
     fit.set_defaults(run=_fit)
 
-    compare = commands.add_parser("compare", help="fit the article's pool of curves to a file, and compare them")
+    compare = commands.add_parser("compare", help="fit the article's pool of curves, or yours, and compare them")
     add_data_options(compare)
-    add_residual_options(compare)
+    model = compare.add_argument_group("models, in place of the article's").add_argument
+    model(
+        "--curves", nargs="+", metavar="CURVE", help="each for all outcomes, or one for each, as in exact_knot+linear"
+    )
+    model("--knots", nargs="*", type=int, metavar="N", help="numbers of knots to try on each outcome (bare: 0 1 2 3)")
+    add_model_options(compare)
     _add_run_options(compare, "ml", "pblsgm-comparison", report=False)
     compare.set_defaults(run=_compare)
 
 
-def add_residual_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("residuals").add_argument
+def add_model_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("variation").add_argument
+    add("--common", nargs="+", action="extend", metavar="FACTOR", help="the same for everybody, such as R.slope1")
     add(
         "--residuals",
         nargs="+",
@@ -89,8 +96,12 @@ def add_residual_options(parser: argparse.ArgumentParser) -> None:
     add("--sd-flexibility", type=int, metavar="N", help="parameters of a changing SD: 1 is log-linear (default: 3)")
 
 
-def residual_options(options: argparse.Namespace) -> dict[str, Any]:
-    return {name: value for name in ("residuals", "sd_flexibility") if (value := getattr(options, name)) is not None}
+def model_options(options: argparse.Namespace) -> dict[str, Any]:
+    return {
+        name: value
+        for name in ("residuals", "sd_flexibility", "common")
+        if (value := getattr(options, name)) is not None
+    }
 
 
 def _add_run_options(parser: argparse.ArgumentParser, method: str, folder: str, *, report: bool) -> None:
@@ -178,7 +189,7 @@ def _fit(options: argparse.Namespace) -> None:
     data, started = _read(options), time.perf_counter()
     from bayes_pblsgm.api import GrowthModel
 
-    choices = {"knot_smoothing": options.knot_smoothing, **residual_options(options)}
+    choices = {"knot_smoothing": options.knot_smoothing, **model_options(options)}
     model = GrowthModel(data, options.curves, priors=priors, effects=effects, **choices)
     output = Output(options.out, options.folder, _FIT_FILES, options.overwrite)
     fit = _fitted(options, model)
@@ -243,6 +254,7 @@ def _describe(fit: "Fit") -> dict[str, Any]:
     description = {
         "method": fit.method,
         "curves": fit.curves,
+        "common": fit.common,
         "residuals": list(kinds_of(record.spec.serial)),
         "floor": fit.data.floor,
         "ceiling": fit.data.ceiling,
@@ -271,13 +283,16 @@ def _compare(options: argparse.Namespace) -> None:
     output = Output(options.out, options.folder, ["comparison.csv"], options.overwrite)
     with warnings.catch_warnings(record=True) as issued:
         warnings.simplefilter("always", FitWarning)
-        table = compare_curves(data, options.method, **residual_options(options), **_sampling(options))
+        models = {"curves": options.curves, "knots": range(4) if options.knots == [] else options.knots}
+        table = compare_curves(data, options.method, **models, **model_options(options), **_sampling(options))
     with output.staging() as folder:
         write_csv(table.reset_index(), folder / "comparison.csv")
     print(data)
     for outcomes, rows in table.groupby(level="outcomes", sort=False):
         rows = rows.droplevel("outcomes").rename_axis(None)
         print(f"\n{outcomes}", rounded(rows.drop(columns="remarks").dropna(axis=1, how="all")).to_string(), sep="\n")
+        if "bic" in rows and rows["bic"].count() > 1:
+            print(f"Lowest BIC: {rows['bic'].idxmin()}")
         for name, remark in rows["remarks"].items():
             if remark:
                 print(Finding("", "warning", f"{name}: {remark}"))

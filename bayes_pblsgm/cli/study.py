@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bayes_pblsgm.cli.fitting import add_residual_options, residual_options
+from bayes_pblsgm.cli.fitting import add_model_options, model_options
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.writing import user_path
 
@@ -45,7 +45,7 @@ def add_command(commands: Any) -> None:
     )
     add("--quiet", action="store_true", help="show no progress bar")
     add("--no-censoring", action="store_true", help="fit as if conditions had no floor or ceiling")
-    add_residual_options(parser)
+    add_model_options(parser)
     parser.set_defaults(run=_run)
 
 
@@ -59,11 +59,12 @@ def _run(options: argparse.Namespace) -> None:
     names = ("curves", "methods", "replications", "draws", "tune", "chains", "workers", "scheduler")
     given = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
     given |= {"random_seed": options.seed, "progressbar": not options.quiet}
-    model: dict[str, Any] = residual_options(options) | ({"censoring": False} if options.no_censoring else {})
+    model: dict[str, Any] = model_options(options) | ({"censoring": False} if options.no_censoring else {})
     if options.calibration:
         if options.conditions or options.methods or model:
             raise InputError(
-                "--calibration has its own design and always uses NUTS. Give no conditions, --methods or residuals."
+                "--calibration has its own design and always uses NUTS. Give no conditions, --methods, --common or "
+                "residuals."
             )
         _calibrate(options.out or Path("pblsgm-calibration"), given)
         return

@@ -4,13 +4,16 @@ from collections.abc import Mapping, Sequence
 from pkgutil import resolve_name
 
 from bayes_pblsgm.curves.base import Curve
+from bayes_pblsgm.curves.common import with_common
+from bayes_pblsgm.curves.piecewise import piecewise
+from bayes_pblsgm.curves.spelling import looks_piecewise, read_outline
 from bayes_pblsgm.errors import InputError
 
 # Each curve by its module. Users know it by its own `name`.
 _REGISTERED = (
-    "bilinear:RANDOM_KNOT",
-    "bilinear:FIXED_KNOT",
-    "bilinear:EXACT_KNOT",
+    "piecewise:RANDOM_KNOT",
+    "piecewise:FIXED_KNOT",
+    "piecewise:EXACT_KNOT",
     "polynomial:LINEAR",
     "polynomial:QUADRATIC",
     "jenss_bayley:JENSS_BAYLEY",
@@ -21,6 +24,38 @@ CURVES: dict[str, Curve] = {
 }
 
 type CurveChoice = str | Sequence[str] | Mapping[str, str]
+type CommonChoice = str | Sequence[str] | None
+
+
+def find_curve(name: str) -> Curve:
+    """A registered curve, or a piecewise one by its spelling."""
+    if isinstance(name, str) and name in CURVES:
+        return CURVES[name]
+    if isinstance(name, str) and looks_piecewise(name):
+        return piecewise(read_outline(name))
+    raise InputError(
+        f"Unknown curve {name!r}. Choose from {', '.join(CURVES)}, or spell out pieces and knots, as in "
+        "'flat-linear:exact'."
+    )
+
+
+def common_names(choice: CommonChoice) -> list[str]:
+    names = [] if choice is None else list(choice) if isinstance(choice, list | tuple | set) else [choice]
+    if not all(isinstance(name, str) for name in names):
+        raise InputError(f"common names growth factors, as in ['R.slope1'], so it cannot be {choice!r}.")
+    return names
+
+
+def with_common_factors(curves: Sequence[Curve], outcomes: Sequence[str], choice: CommonChoice) -> tuple[Curve, ...]:
+    """Each name is a growth factor's label, such as ``R.slope1``, or ``slope1`` for every outcome that has one."""
+    wanted, pairs = common_names(choice), list(zip(outcomes, curves, strict=True))
+    labels = {f"{outcome}.{name}": name for outcome, curve in pairs for name in curve.names}
+    if unknown := [name for name in wanted if name not in (*labels, *labels.values())]:
+        raise InputError(f"common names {unknown[0]!r}, which is no growth factor. Choose from {', '.join(labels)}.")
+    result = tuple(with_common(x, [name for name in x.names if {name, f"{y}.{name}"} & {*wanted}]) for y, x in pairs)
+    if not any(item.varies for curve in result for item in curve.parameters):
+        raise InputError("common holds every growth factor, so people could not differ. Let at least one vary.")
+    return result
 
 
 def resolve_curves(choice: CurveChoice, outcomes: Sequence[str]) -> tuple[Curve, ...]:
@@ -33,7 +68,4 @@ def resolve_curves(choice: CurveChoice, outcomes: Sequence[str]) -> tuple[Curve,
         names = [choice] if isinstance(choice, str) else list(choice)
     if len(names) not in (1, len(outcomes)):
         raise InputError(f"Give one curve, or one for each of {list(outcomes)}; got {len(names)}.")
-    for name in names:
-        if name not in CURVES:
-            raise InputError(f"Unknown curve {name!r}. Choose from {', '.join(CURVES)}.")
-    return tuple(CURVES[name] for name in names) * (len(outcomes) // len(names))
+    return tuple(map(find_curve, names)) * (len(outcomes) // len(names))

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_pblsgm.curves.parameters import Parameter, Variation
+from bayes_pblsgm.curves.parameters import Parameter, Turn, Variation
 from bayes_pblsgm.curves.pooled_fit import Sample, Start, pooled_fit
 
 # A float, an array, or an expression that the likelihood is tracing. They broadcast, and NumPy's functions take each.
@@ -70,6 +70,10 @@ class Curve(ABC):
         """
         return None
 
+    def placed(self, origin: float, unit: float) -> "Curve":
+        """For the times ``origin + (time - time_origin) / unit``. Until then they are ``time - time_origin``."""
+        return self
+
     def starts(self, sample: Sample, knot_bounds: np.ndarray) -> list[Start]:
         """Where to climb from, the most promising first. `knot_bounds` is (knot, 2). A curve with shapes needs more."""
         return [self.pooled_start(sample, [])]
@@ -78,20 +82,45 @@ class Curve(ABC):
         """Where effects have their default priors: a name for each coefficient, and the matrix from `loadings`'."""
         return [item.reparam_name for item in self.coefficients], np.eye(len(self.coefficients))
 
-    def slope_changes(self, means: Sequence[Values]) -> list[Values]:
-        """At each knot, from the reparameterised `means` of all parameters."""
+    @property
+    def turns(self) -> tuple[Turn, ...]:
+        """In order of time. A curve that has any needs the methods from here to `with_further_turn`."""
+        return ()
+
+    def turn_times(self, shapes: Sequence[Values]) -> list[Values]:
         return []
 
-    def rounding(self, t: np.ndarray, means: Sequence[np.ndarray], covariance: np.ndarray) -> Values:
-        """What people's average curve adds to the average person's. Only exact variation adds anything.
+    def slope_changes(self, means: Sequence[Values]) -> list[Values]:
+        """At each turn, from the reparameterised `means` of all parameters."""
+        return []
+
+    def rounding(self, t: np.ndarray, means: Sequence[np.ndarray], covariance: np.ndarray) -> Values | None:
+        """What exact knots make people's average curve add to the average person's, or None if it has no formula.
 
         `covariance` is (parameter, parameter, ...), and its other axes broadcast with `t` and `means`.
         """
-        return 0.0
+        return None
 
-    def with_knots(self, variation: Variation, *, only: Variation | None = None) -> "Curve":
-        """This curve with its knots varying in another way: all of them, or `only` those that vary so."""
+    def with_knots(self, variation: Variation, *, only: Variation | str | None = None) -> "Curve":
+        """With its estimated knots varying in another way: all, or `only` those that vary so or have that name."""
         return self
+
+    def with_turns(self, *, gradual: bool, only: str | None = None) -> "Curve":
+        """With the turns at its estimated knots gradual or sharp, or `only` the one of that name."""
+        return self
+
+    def without_turn(self, turn: str) -> str:
+        """The name of that curve."""
+        return self.name
+
+    def with_further_turn(self, turn: str) -> str | None:
+        """The name of the curve that has two turns for this one, if there is one."""
+        return None
+
+    @property
+    def common(self) -> tuple[str, ...]:
+        """The names of the coefficients that are the same for everybody."""
+        return tuple(item.name for item in self.coefficients if not item.varies)
 
     def describe_means(self, means: Mapping[str, str]) -> str:
         """A sentence on the `means`, which are text by name. A report describes any knots itself."""
@@ -101,6 +130,10 @@ class Curve(ABC):
     def impossible(self, outcome: str, means: Mapping[str, float]) -> str | None:
         """Why a user's original-frame `means` are no such curve, if so."""
         return None
+
+    def lacks_data(self, outcome: str, times: np.ndarray) -> Iterator[str]:
+        """Why these distinct `times`, on the scale ``time - time_origin``, leave a part of it unknown, if so."""
+        return iter(())
 
     def doubts(self, outcome: str, means: Mapping[str, Interval], average_time: float) -> Iterator[tuple[str, str]]:
         """(topic, text) of this curve's own warnings on a fit. `average_time` counts from the time origin."""

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import Enum
+from typing import NamedTuple
 
 
 class Variation(Enum):
@@ -25,6 +26,8 @@ class Parameter:
         Whether the curve is nonlinear in it. The others are coefficients.
     is_level, is_knot
         Whether it is a value of the outcome, or a time. Neither has a natural zero.
+    is_width
+        Whether it is half the time that a gradual turn takes, and so positive.
     mean_scale, sd_scale
         The scales of the default normal prior on its mean and half-normal on its SD, in standard units.
     takes_effects
@@ -40,6 +43,7 @@ class Parameter:
     is_shape: bool = False
     is_level: bool = False
     is_knot: bool = False
+    is_width: bool = False
     mean_scale: float = 5.0
     sd_scale: float = 1.0
     takes_effects: bool = True
@@ -57,3 +61,28 @@ SLOPE = Parameter("slope", "mean_slope", (-1, -1))
 def knot(name: str, variation: Variation) -> Parameter:
     """A time at which the curve turns. Its mean's default prior is uniform over the data's times."""
     return Parameter(name, name, (1, 1), variation, is_shape=True, is_knot=True, sd_scale=0.5)
+
+
+def width(name: str) -> Parameter:
+    return Parameter(
+        name, name, (1, 1), Variation.COMMON, is_shape=True, is_width=True, mean_scale=0.5, takes_effects=False
+    )
+
+
+class Turn(NamedTuple):
+    """Where two pieces meet.
+
+    Attributes
+    ----------
+    name
+        That of its knot, which is a parameter unless it is `known`, on the scale ``time - time_origin``.
+    width
+        The name of its half width, if it is gradual.
+    curvatures
+        The names of the quadratic terms before and after it, where those pieces have one.
+    """
+
+    name: str
+    known: float | None
+    width: str | None
+    curvatures: tuple[str | None, ...]

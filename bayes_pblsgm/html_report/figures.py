@@ -48,11 +48,7 @@ def of_fit(fit: Answers) -> list[Picture]:
             f"The dashed smooth owes nothing to the model, so a gap between it and the curve {gap}.",
         ),
         *_of_knots(fit),
-        _picture(
-            plots.correlations(fit),
-            "Correlations of the growth factors",
-            "Blue pairs are high in the same people, and red pairs go in opposite directions.",
-        ),
+        *_of_correlations(fit),
         _picture(
             plots.people(fit),
             "The values and curves of a few people, chosen at random",
@@ -78,16 +74,25 @@ def of_fit(fit: Answers) -> list[Picture]:
     return pictures
 
 
+def _of_correlations(fit: Answers) -> list[Picture]:
+    if len(record_of(fit).spec.factors) < 2:
+        return []
+    caption = "Blue pairs are high in the same people, and red pairs go in opposite directions."
+    return [_picture(plots.correlations(fit), "Correlations of the growth factors", caption)]
+
+
 def _of_knots(fit: Answers) -> list[Picture]:
     spec = record_of(fit).spec
-    names = list(dict.fromkeys(knot.outcome for knot in spec.knots[:_MOST_KNOTS]))
+    beyond = {knot.outcome for knot in spec.knots[_MOST_KNOTS:]}
+    shown = [knot for knot in spec.knots if knot.outcome not in beyond]
+    names = list(dict.fromkeys(knot.outcome for knot in shown))
     if not names:
         return []
     caption = "Blue is the uncertainty about the average person."
-    if set(spec.varying_knots) & set(spec.knots[:_MOST_KNOTS]):
+    if set(spec.varying_knots) & set(shown):
         caption += " Orange is how people differ."
-    if len(spec.knots) > _MOST_KNOTS:
-        caption += f" These are the first {_MOST_KNOTS} of {len(spec.knots)} knots; plots.knots draws any."
+    if beyond:
+        caption += f" These are the first {len(shown)} of {len(spec.knots)} knots; plots.knots draws any."
     return [_picture(plots.knots(fit, names), f"Knots of {', '.join(map(fit.data.label, names))}", caption)]
 
 

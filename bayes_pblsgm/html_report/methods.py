@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 from itertools import compress
 
-from bayes_pblsgm.data.messages import count
+from bayes_pblsgm.data.messages import count, listed
 from bayes_pblsgm.data.panel import GrowthData
+from bayes_pblsgm.model.region import least_gap
 from bayes_pblsgm.model.spec import Spec
 from bayes_pblsgm.results.record import Record
 
@@ -27,7 +28,7 @@ def describe_frames(spec: Spec) -> str:
     outcomes: dict[str, list[str]] = {}
     for name, curve in zip(spec.data.outcomes, spec.curves, strict=True):
         outcomes.setdefault(curve.reparam_description, []).append(spec.data.label(name))
-    return " ".join(f"For {_listed(names)} those are {words}." for words, names in outcomes.items())
+    return " ".join(f"For {listed(names)} those are {words}." for words, names in outcomes.items())
 
 
 def _model(spec: Spec) -> Iterator[str]:
@@ -41,8 +42,10 @@ def _model(spec: Spec) -> Iterator[str]:
         yield f"Time was measured from {data.time_label} = {data.time_origin:g}."
     for curve in dict.fromkeys(spec.curves):
         names = [data.label(name) for name, own in zip(data.outcomes, spec.curves, strict=True) if own == curve]
-        yield f"{_listed(names)} followed {curve.description}."
+        yield f"{listed(names)} followed {curve.description}."
     yield "The growth factors were jointly normal."
+    if any(phase.varies for phase in spec.phases):
+        yield "Each knot carried its own change of slope, also where a person's knots crossed."
     yield from _residuals(spec)
     yield from _limits(spec.data)
     yield "Any missing values were taken to be missing at random."
@@ -50,7 +53,7 @@ def _model(spec: Spec) -> Iterator[str]:
         affected = spec.affected[..., data.terms.index(covariate.terms[0])]
         targets = [factor.label for factor in spec.means if affected[factor.index]]
         coding = f"reference level {covariate.levels[0]}" if covariate.levels else "centred on its mean"
-        shifted = "every growth factor" if affected.all() else _listed(targets) or "no growth factor"
+        shifted = "every growth factor" if affected.all() else listed(targets) or "no growth factor"
         yield f"{covariate.name} ({coding}) could shift {shifted}."
 
 
@@ -63,11 +66,11 @@ def _residuals(spec: Spec) -> Iterator[str]:
             f"time, whose correlation we report at a gap of {serial.gap:g} in {data.time_label}."
         )
         if repeated := [data.label(name) for name in compress(data.outcomes, serial.repeats)]:
-            yield f"Since {_listed(repeated)} had repeats at one time, a share of their variance was independent noise."
+            yield f"Since {listed(repeated)} had repeats at one time, a share of their variance was independent noise."
     else:
         yield f"Residuals were normal and independent over time{together}."
     for name, nodes in zip(data.outcomes, serial.nodes, strict=False):
-        places = _listed([f"{time + data.time_origin:.12g}" for time in nodes])
+        places = listed([f"{time + data.time_origin:.12g}" for time in nodes])
         shape = "linear in time" if len(nodes) == 2 else f"a natural cubic spline of time, with nodes at {places}"
         yield f"The log of the residual SD of {data.label(name)} was {shape}."
 
@@ -85,7 +88,7 @@ def _limits(data: GrowthData) -> Iterator[str]:
 def _ramp(record: Record) -> Iterator[str]:
     spec = record.spec
     widths = zip(spec.data.outcomes, spec.widths * spec.scaling.time_scale, strict=True)
-    ramps = _listed([f"{width:.3g} for {spec.data.label(name)}" for name, width in widths if width])
+    ramps = listed([f"{width:.3g} for {spec.data.label(name)}" for name, width in widths if width])
     ramp = "a cubic ramp" + f" (half width, in units of time, {ramps})" * bool(ramps)
     if not spec.linearised:
         return
@@ -106,19 +109,25 @@ def _priors(record: Record) -> Iterator[str]:
     )
     named = {knot.mean_row: f"the mean {knot.name} of {spec.data.label(knot.outcome)}" for knot in spec.knots}
     named |= {knot.sd_row: f"the {knot.name} SD of {spec.data.label(knot.outcome)}" for knot in spec.varying_knots}
+    named |= {
+        x.width.mean_row: f"the half {x.width.name} of {spec.data.label(x.outcome)}" for x in spec.turns if x.width
+    }
     stated = [f"{priors[name]} on {words}" for name, words in (named | _CORRELATIONS).items() if name in priors]
-    yield f"We placed {_listed(stated)}."
+    yield f"We placed {listed(stated)}."
+    for k in dict.fromkeys(phase.start.k for phase in spec.phases):
+        name, gap = spec.data.label(spec.data.outcomes[k]), least_gap(spec, k) * spec.scaling.time_scale[k]
+        yield f"The mean knots of {name} were kept in order, and at least {gap:.3g} apart."
     if spec.serial.width:
         parts = {
             "the autocorrelations' logits": spec.serial.gap,
             "the terms of the log residual SDs": spec.serial.nodes,
         }
-        yield f"Priors were normal on {_listed([words for words in parts if parts[words]])}."
-    chosen = _listed([f"{name} ~ {prior}" for name, prior in priors.items() if name in priors.chosen])
+        yield f"Priors were normal on {listed([words for words in parts if parts[words]])}."
+    chosen = listed([f"{name} ~ {prior}" for name, prior in priors.items() if name in priors.chosen])
     defaults = "the package's defaults, which are scaled to the data"
     yield f"We chose {chosen}; any other priors were {defaults}." if chosen else f"All priors were {defaults}."
     if record.additions:
-        yield f"To these we added terms of our own in the PyMC model: {_listed(list(record.additions.names))}."
+        yield f"To these we added terms of our own in the PyMC model: {listed(list(record.additions.names))}."
 
 
 def _estimation(record: Record) -> Iterator[str]:
@@ -165,12 +174,8 @@ def _estimation(record: Record) -> Iterator[str]:
 def _checks(record: Record) -> Iterator[str]:
     refits = [refit for refit in record.refits or () if refit.relaxed]
     if refits:
-        names = _listed([f"with {name}" for name in dict.fromkeys(refit.relaxation for refit in refits)])
-        in_pairs = ", two outcomes at a time" * (refits[0].outcomes != record.spec.data.outcomes)
+        names = listed([f"with {name}" for name in dict.fromkeys(refit.relaxation for refit in refits)])
+        in_pairs = ", for one or two outcomes at a time" * (refits[0].outcomes != record.spec.data.outcomes)
         yield f"To check robustness, we compared the posterior mode with that of the model {names}{in_pairs}."
         if any(refit.after for refit in refits):
             yield "Each of those models built on the ones before it that the data preferred."
-
-
-def _listed(items: list[str]) -> str:
-    return f"{', '.join(items[:-1])} and {items[-1]}" if len(items) > 1 else "".join(items)

@@ -6,8 +6,9 @@ from itertools import combinations, compress
 import pandas as pd
 
 from bayes_pblsgm.html_report.tables import with_interval
-from bayes_pblsgm.model.factors import Factor
+from bayes_pblsgm.model.factors import Factor, TurningPoint
 from bayes_pblsgm.model.spec import Spec
+from bayes_pblsgm.results.knot_checks import changes_clearly
 from bayes_pblsgm.results.record import Record
 from bayes_pblsgm.results.summary import derive
 
@@ -17,30 +18,42 @@ def main_findings(record: Record, summary: pd.DataFrame) -> list[str]:
     spec = record.spec
     paragraphs = [_outcome(spec, summary, k) for k in range(len(spec.curves))]
     paragraphs += [_pair(record, summary, a, b) for a, b in combinations(spec.knots, 2)]
-    return [" ".join(sentences) for sentences in paragraphs]
+    return [" ".join(sentences) for sentences in map(list, paragraphs) if sentences]
 
 
 def _outcome(spec: Spec, summary: pd.DataFrame, k: int) -> Iterator[str]:
     curve, name, knots = spec.curves[k], spec.data.label(spec.data.outcomes[k]), spec.knots_of(k)
-    time = spec.data.time_label
-    if not knots:
+    if not curve.turns:
         yield f"{name} has the curve {curve.name}, without a knot."
-    for knot in knots:
-        where = with_interval(summary.loc[knot.mean_row], spec.data.time_origin, "95% interval ")
-        if _excludes_zero(summary.loc[f"slope_change[{knot.turn}]"]):
-            yield f"{name} changes pace at {time} = {where}{' on average' * knot.varies}."
-        else:
-            yield f"{name} shows no clear change of pace, so its knot, at {time} = {where}, means little."
+    for turn in spec.turns_of(k):
+        yield _turn(spec, summary, turn)
+        if turn.width:
+            yield f"That turn is gradual, and reaches {with_interval(summary.loc[turn.width.mean_row])} to either side."
     yield curve.describe_means({item.name: with_interval(summary.loc[item.mean_row]) for item in spec.means_of(k)})
     for knot in knots:
         yield from _differences(spec, summary, knot)
+    for phase in (phase for phase in spec.phases if phase.start.k == k):
+        spread = f", with an SD of {with_interval(summary.loc[f'duration_sd[{phase.label}]'])}" if phase.varies else ""
+        yield f"Piece {phase.number} lasts {with_interval(summary.loc[f'duration[{phase.label}]'])}{spread}."
+
+
+def _turn(spec: Spec, summary: pd.DataFrame, turn: TurningPoint) -> str:
+    data, change = spec.data, summary.loc[f"slope_change[{turn.label}]"]
+    name, time = data.label(turn.outcome), data.time_label
+    if not (knot := turn.knot):
+        known, by = (turn.known or 0.0) + data.time_origin, with_interval(change, opening="95% interval ")
+        return f"At the known knot, {time} = {known:.12g}, the slope of {name} changes by {by}."
+    where = with_interval(summary.loc[knot.mean_row], data.time_origin, "95% interval ")
+    if _excludes_zero(change) or changes_clearly(spec, summary, knot):
+        return f"{name} changes pace at {time} = {where}{' on average' * knot.varies}."
+    return f"{name} shows no clear change of pace, so its {knot.name}, at {time} = {where}, means little."
 
 
 def _differences(spec: Spec, summary: pd.DataFrame, knot: Factor) -> Iterator[str]:
     data = spec.data
     if knot.varies:
-        residual = "a residual" if data.covariates else "an"
-        yield f"People's own {knot.name}s have {residual} SD of {with_interval(summary.loc[knot.sd_row])}."
+        has = ("have" if knot.turn == knot.outcome else "has") + (" a residual" if data.covariates else " an")
+        yield f"People's own {knot.plural} {has} SD of {with_interval(summary.loc[knot.sd_row])}."
     for term in compress(data.terms, spec.affected[knot.index]):
         effect = summary.loc[f"effect[{knot.label}, {term}]"]
         direction = "a later" if effect["estimate"] > 0 else "an earlier"
@@ -49,19 +62,21 @@ def _differences(spec: Spec, summary: pd.DataFrame, knot: Factor) -> Iterator[st
         yield f"{subject} {link} {knot.name}: its effect is {with_interval(effect)}."
 
 
-def _pair(record: Record, summary: pd.DataFrame, a: Factor, b: Factor) -> Iterator[str]:
-    spec, i, j = record.spec, a.index, b.index
-    first, second = spec.data.label(a.turn), spec.data.label(b.turn)
+def _order(record: Record, a: Factor, b: Factor) -> str:
+    i, j, first, second = a.index, b.index, a.title(record.spec.data), b.title(record.spec.data)
     gap = derive(record, lambda x: {"gap": x["factor_mean"][..., j] - x["factor_mean"][..., i]}, 0.95).loc["gap"]
     if not _excludes_zero(gap):
-        yield f"Neither mean knot clearly comes first: that of {second} less that of {first} is {with_interval(gap)}."
-    elif gap["estimate"] > 0:
-        yield f"The mean knot of {first} comes before that of {second}, by {with_interval(gap)}."
-    else:
-        flipped = pd.Series(
-            {"estimate": -gap["estimate"], "sd": gap["sd"], "lower": -gap["upper"], "upper": -gap["lower"]}
-        )
-        yield f"The mean knot of {second} comes before that of {first}, by {with_interval(flipped)}."
+        return f"Neither mean knot clearly comes first: that of {second} less that of {first} is {with_interval(gap)}."
+    if gap["estimate"] > 0:
+        return f"The mean knot of {first} comes before that of {second}, by {with_interval(gap)}."
+    flipped = pd.Series({"estimate": -gap["estimate"], "sd": gap["sd"], "lower": -gap["upper"], "upper": -gap["lower"]})
+    return f"The mean knot of {second} comes before that of {first}, by {with_interval(flipped)}."
+
+
+def _pair(record: Record, summary: pd.DataFrame, a: Factor, b: Factor) -> Iterator[str]:
+    spec, first, second = record.spec, a.title(record.spec.data), b.title(record.spec.data)
+    if a.k != b.k:  # An outcome's own are in order by design.
+        yield _order(record, a, b)
     if a.varies and b.varies:
         correlation = summary.loc[f"factor_corr[{a.label}, {b.label}]"]
         stated = f"the {'residual ' * bool(spec.data.covariates)}correlation is {with_interval(correlation)}"
@@ -69,7 +84,8 @@ def _pair(record: Record, summary: pd.DataFrame, a: Factor, b: Factor) -> Iterat
             timing = "late" if correlation["estimate"] > 0 else "early"
             yield f"People who turn late in {first} tend to turn {timing} in {second}: {stated}."
         else:
-            yield f"Whether people's two knots go together is unclear: {stated}."
+            named = f", {first} and {second}," * (a.k == b.k)
+            yield f"Whether people's two knots{named} go together is unclear: {stated}."
 
 
 def _excludes_zero(row: pd.Series) -> bool:

@@ -26,7 +26,10 @@ if TYPE_CHECKING:
     import pymc as pm
 
 # What defines a graph or its file, besides `likelihood/`, numba and the CPU, which the cache's folder is named for.
-_SOURCES = {"model": ("factory", "inputs", "coordinates"), "inference": ("graph", "machine_code", "calls", "compiled")}
+_SOURCES = {
+    "model": ("factory", "inputs", "coordinates", "ordered_normal"),
+    "inference": ("graph", "machine_code", "calls", "compiled"),
+}
 _LIBRARIES = ("pymc", "pytensor", "llvmlite", "numpy")
 
 _PLAIN: dict[str, MachineCode] = {}
@@ -89,7 +92,8 @@ def _users_density(
 
 def _plain_code(spec: Spec, priors: Priors) -> MachineCode:
     """The graph of the factory's model as it was built."""
-    kind = ("scores" if spec.exact else "knots" if spec.knots else "no_knots") + "_censored" * spec.censored
+    kind = ("scores" if spec.exact else "knots" if spec.bounded else "no_knots") + "_censored" * spec.censored
+    kind += "_ordered" * spec.ordered
     if kind not in _PLAIN:
         path = CACHE_DIRECTORY / f"graph_{kind}_{_graph_key()}.bin"
         if not (code := MachineCode.load(path)):

@@ -57,7 +57,7 @@ def require_quadrature(spec: Spec) -> None:
     if (count := len(spec.exact)) > 2:
         raise InputError(
             f"MAP and ML integrate over at most two exact knots, and this model has {count}. "
-            "Use NUTS (sample(), or --method nuts), or 'random_knot' for some outcomes."
+            "Use NUTS (sample(), or --method nuts), or linearise some, as 'random_knot' and ':random' do."
         )
 
 

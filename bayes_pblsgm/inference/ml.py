@@ -24,6 +24,7 @@ from bayes_pblsgm.model.factors import Factor
 from bayes_pblsgm.model.frames import to_original, triangulate
 from bayes_pblsgm.model.location import basis, locations
 from bayes_pblsgm.model.priors import Priors
+from bayes_pblsgm.model.region import Region
 from bayes_pblsgm.model.spec import Parameters, Spec
 
 _N_DRAWS = 1000  # For predictions and plots. The summary's intervals need none.
@@ -34,25 +35,27 @@ class LikelihoodSurface(Surface):
 
     least_curvature, widest_step = 0.1, 0.05
 
-    def __init__(self, spec: Spec, bounds: np.ndarray, nodes: int = STANDARD) -> None:
-        super().__init__(spec, basis(locations(spec)), nodes)
+    def __init__(self, spec: Spec, region: Region, nodes: int = STANDARD) -> None:
+        super().__init__(spec, basis(locations(spec)), region, nodes)
         n_location, n_factors = self.basis.shape[1], len(spec.factors)
         self._side = n_factors + len(spec.curves)
         free = np.tri(self._side, dtype=bool)
         free[n_factors:, :n_factors] = False
         self._entries = np.flatnonzero(free)
-        self.size, self.bounds = n_location + len(self._entries), bounds
-        self.knots = slice(n_location - len(spec.knots), n_location)
-        self._walls, self._stiffness = bounds.T.tolist(), 100.0 * spec.data.n_observations
+        self.size = n_location + len(self._entries)
+        self._walls, self._stiffness = np.transpose(region).tolist(), 100.0 * spec.data.n_observations
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         value, in_location, in_chol = self.likelihood.with_gradient(*self.unpack(x))
-        # Box constraints do not survive the rescaling of coordinates, so a steep wall stands in for them.
-        for i, (lower, upper) in enumerate(self._walls, self.knots.start):
+        # Constraints do not survive the rescaling of coordinates, so steep walls stand in for them.
+        for i, (lower, upper, gap) in enumerate(self._walls, self.bounded.start):
             if not lower <= x[i] <= upper:
                 outside = x[i] - min(max(x[i], lower), upper)
                 value -= self._stiffness * outside**2 / 2
                 in_location[i] -= self._stiffness * outside
+            if (overlap := x[i - 1] + gap - x[i]) > 0:
+                value -= self._stiffness * overlap**2 / 2
+                in_location[i - 1 : i + 1] += self._stiffness * overlap * np.array([-1, 1])
         return value, np.concatenate([in_location, in_chol.take(self._entries)])
 
     def unpack(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -64,7 +67,7 @@ class LikelihoodSurface(Surface):
         return np.concatenate([location, chol.ravel()[self._entries]])
 
     def start(self, location: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        return self.pack(location, np.diag(sd))
+        return self.pack(self.inside(location), np.diag(sd))
 
     def carry_over(self, other: Surface, x: np.ndarray) -> np.ndarray:
         location, chol = other.unpack(x)
@@ -80,22 +83,23 @@ class LikelihoodSurface(Surface):
 
 
 def _within_bounds(surface: Surface, mode: Mode, precision: np.ndarray) -> Mode:
-    """A wall gives a little, so put any knot that is in one back on its bound, and climb in all else."""
+    """A wall gives a little, so put any knot or width that is in one back on its bound, and climb in all else."""
     x = mode.x.copy()
-    x[surface.knots] = x[surface.knots].clip(*surface.bounds)
+    x[surface.bounded] = surface.region.clip(x[surface.bounded])
     if np.array_equal(x, mode.x):
         return mode
-    return climb(surface, x, free_root(surface, precision, surface.knot_movers), 1e-5)
+    held = np.union1d(surface.knot_movers, np.flatnonzero(x != mode.x))
+    return climb(surface, x, free_root(surface, precision, held), 1e-5)
 
 
 def fit_ml(spec: Spec, priors: Priors) -> QuickFit:
     """The maximum of the article's own formula, with standard errors from the smoothed one.
 
-    Of the priors it takes only the knots' bounds.
+    Of the priors it takes only the bounds of knots and widths.
     """
     require_quadrature(spec)
-    bounds = priors.standardised().knot[2:]
-    smooth, modes = find_modes(spec.smoothed(), lambda variant, nodes: LikelihoodSurface(variant, bounds, nodes))
+    region = priors.standardised().region
+    smooth, modes = find_modes(spec.smoothed(), lambda variant, nodes: LikelihoodSurface(variant, region, nodes))
     best = centre = modes[0]
     final, precision = smooth, curvature(smooth, centre.x)
     if not spec.knots:
@@ -103,7 +107,7 @@ def fit_ml(spec: Spec, priors: Priors) -> QuickFit:
     elif not smooth.integrates:
 
         def sharpened(share: float) -> LikelihoodSurface:
-            return LikelihoodSurface(replace(spec, ramp=share * smooth.spec.ramp), bounds)
+            return LikelihoodSurface(replace(spec, ramp=share * smooth.spec.ramp), region)
 
         final = sharpened(0.0)
         starts = [(centre, precision)]
@@ -114,8 +118,8 @@ def fit_ml(spec: Spec, priors: Priors) -> QuickFit:
         modes = [centre, *(mode for mode in modes if mode is not centre)]
 
     best = _within_bounds(final, best, precision)
-    if (np.abs(centre.x[smooth.knots] - bounds.mean(axis=0)) > np.ptp(bounds, axis=0) / 2 - KNOT_STEP).any():
-        unbounded = LikelihoodSurface(smooth.spec, np.full(bounds.shape, np.inf) * [[-1], [1]])
+    if (region.room(centre.x[smooth.bounded]) < KNOT_STEP).any():
+        unbounded = LikelihoodSurface(smooth.spec, region.without(slice(None)))
         unbounded.adapt(centre.x)
         precision = curvature(unbounded, centre.x)  # A wall's own curvature would pass for precision.
     point = smooth.parameters(best.x)
@@ -124,7 +128,7 @@ def fit_ml(spec: Spec, priors: Priors) -> QuickFit:
         minus2ll=minus2ll(spec, point),
         converged=centre.converged,
         curved=bool(np.linalg.eigvalsh(precision)[0] > 0),
-        bounds=bounds,
+        bounds=smooth.bounds,
         standard_errors=_delta_method(smooth, centre.x, covariance_root(precision, 1e-3)),
     )
     root = covariance_root(precision, 1.0)
@@ -156,11 +160,9 @@ def _delta_method(surface: Surface, x: np.ndarray, root: np.ndarray) -> dict[str
 
 def profile_knot(spec: Spec, priors: Priors, point: Parameters, knot: Factor, knots: np.ndarray) -> pd.DataFrame:
     """−2 log L at each of `knots` (on the scale ``time - time_origin``), maximised over everything else."""
-    bounds = priors.standardised().knot[2:].copy()
-    index, grid = spec.knots.index(knot), knot.standardised(knots)
-    bounds[:, index] = -np.inf, np.inf
-    smooth, sharp = LikelihoodSurface(spec.smoothed(), bounds), LikelihoodSurface(spec.unsmoothed(), bounds)
-    held = smooth.knots.start + index
+    region, grid = priors.standardised().region.without(spec.bounded.index(knot)), knot.standardised(knots)
+    smooth, sharp = LikelihoodSurface(spec.smoothed(), region), LikelihoodSurface(spec.unsmoothed(), region)
+    held = smooth.knots.start + spec.knots.index(knot)
     estimate = smooth.pack(np.linalg.lstsq(smooth.basis, point.location)[0], triangulate(point.chol))
     deviances = np.empty((len(grid), 2))
     order = np.argsort(grid)

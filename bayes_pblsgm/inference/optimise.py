@@ -10,11 +10,13 @@ from scipy.optimize import minimize
 
 from bayes_pblsgm.likelihood.exact import STANDARD
 from bayes_pblsgm.model.factors import indices
+from bayes_pblsgm.model.region import Region
 from bayes_pblsgm.model.spec import Parameters, Spec
 from bayes_pblsgm.threads import thread_map
 
 # The surface has kinks and ripples in a knot, so its curvature is taken over a wide step.
 KNOT_STEP, _STEP, _GRID_STEP, _SOBOL_STEP = 0.03, 1e-6, 3e-3, 0.02
+_CLEAR = 0.02  # As a share of the room that a width or a knot has.
 _CENSORED_ERROR = 0.5  # In log density. So near the top, the gradient at few points no longer leads uphill.
 
 
@@ -23,12 +25,12 @@ class Surface(ABC):
 
     Attributes
     ----------
-    knots : slice
-        Where the mean knots are.
+    bounded, knots : slice
+        Where `Spec.bounded` are, and the mean knots among them.
     knot_movers : int array
         Where the mean knots and the effects on knots are.
-    bounds : (2, knot)
-        The mean knots' range, in standard units.
+    region, bounds : (2, knot)
+        Where those can be, and the mean knots' range, in standard units.
     least_curvature : float
         Flatter directions are scaled as if they had this much.
     widest_step : float
@@ -36,13 +38,13 @@ class Surface(ABC):
     """
 
     size: int
-    knots: slice
-    bounds: np.ndarray
     least_curvature: float
     widest_step: float
 
-    def __init__(self, spec: Spec, basis: np.ndarray, nodes: int = STANDARD) -> None:
+    def __init__(self, spec: Spec, basis: np.ndarray, region: Region, nodes: int = STANDARD) -> None:
         self.spec, self.basis, self.likelihood = spec, basis, spec.likelihood(basis, nodes=nodes)
+        self.bounded, self.knots = (slice(basis.shape[1] - len(x), basis.shape[1]) for x in (spec.bounded, spec.knots))
+        self.region, self.bounds = region, region.last(len(spec.knots)).bounds
         self.integrates = bool(spec.exact) or spec.censored
         by_mean = basis[: spec.n_coefficients].reshape(len(spec.means), -1, basis.shape[1])
         self.knot_movers = np.flatnonzero(by_mean[indices(spec.knots)].any(axis=(0, 1)))
@@ -74,6 +76,11 @@ class Surface(ABC):
     def map[T, R](self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
         """For a `function` that evaluates this surface. Only a quadrature takes long enough to be worth threads."""
         return thread_map(function, items) if self.integrates else [function(item) for item in items]
+
+    def inside(self, location: np.ndarray) -> np.ndarray:
+        """With its widths and knots clear of their bounds, and of each other."""
+        shares = self.region.shares(location[self.bounded], _CLEAR)
+        return np.append(location[: self.bounded.start], self.region.place(shares))
 
     def knot_values(self, x: np.ndarray) -> np.ndarray:
         return self.unpack(x)[0][self.knots]

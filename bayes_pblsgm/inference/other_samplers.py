@@ -40,7 +40,7 @@ def take_draws(idata: Any, model: pm.Model, priors: Priors) -> TakenDraws:
     _require_same_model(idata, posterior, model)
     values = {name: posterior[name].transpose(*_SAMPLE, ...).to_numpy() for name in free}
     shape = values["sd"].shape[:2]
-    values.setdefault("knot", np.zeros((*shape, 0)))
+    values = {name: np.zeros((*shape, 0)) for name in POPULATION} | values
     if shape[1] < _FEWEST_DRAWS:
         raise InputError(f"Each chain has only {shape[1]} draws, and at least {_FEWEST_DRAWS} are needed.")
     with np.errstate(all="ignore"):

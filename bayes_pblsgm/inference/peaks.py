@@ -36,12 +36,12 @@ class Peak:
         return self.surface.likelihood.by_person(*self.surface.unpack(self.modes[0].x))
 
     def nearby(self, spec: Spec, priors: Priors) -> "Peak":
-        """That of a model with other knots, residuals or people. Only knots that gain a spread are searched anew."""
+        """That of a model with other curves, residuals or people. Only knots that gain a spread are searched anew."""
         own = self.surface.spec
-        if spec.curves != own.curves and spec.without_exact_knots().curves != own.curves:
+        if len(spec.factors) != len(own.factors):
             return Peak.search(spec, priors)
         surface = PosteriorSurface(spec, priors, None, COARSE)
-        if spec.curves != own.curves:
+        if len(spec.exact) != len(own.exact):
             modes = exact_modes(surface, self.surface, self.modes)
             surface.adapt(modes[0].x)
             return Peak(surface, modes)

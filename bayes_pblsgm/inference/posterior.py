@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     import pymc as pm
 
 _N_DRAWS, _TRIES = 4000, 5000
+_NEW_WIDTH = -2.0  # As a logit between its bounds: about a quarter of an SD of the times.
 
 
 class PosteriorSurface(Surface):
@@ -30,9 +31,9 @@ class PosteriorSurface(Surface):
 
     def __init__(self, spec: Spec, priors: Priors, model: "pm.Model | None", nodes: int) -> None:
         standard = priors.standardised()
-        super().__init__(spec, standard.basis, nodes)
+        super().__init__(spec, standard.basis, standard.region, nodes)
         self.priors, self.model, self.coordinates = priors, model, Coordinates(spec, standard)
-        self.size, self.knots, self.bounds = self.coordinates.size, self.coordinates.knots, standard.knot[2:]
+        self.size = self.coordinates.size
         self._compiled = (log_prior if self.integrates else log_posterior)(spec, priors, model)
         self._locations = [item.name for item in priors.locations]
         self._potentials = [term.name for term in model.potentials] if model else []
@@ -54,12 +55,13 @@ class PosteriorSurface(Surface):
 
     def start(self, location: np.ndarray, sd: np.ndarray) -> np.ndarray:
         shares = np.full(len(self.coordinates.priors.vine.plan), 0.5)
-        return self._allowed(self.coordinates.unconstrained(location, sd, shares))
+        return self._allowed(self.coordinates.unconstrained(self.inside(location), sd, shares))
 
     def carry_over(self, other: Surface, x: np.ndarray) -> np.ndarray:
         assert isinstance(other, PosteriorSurface)
-        # Only serial parameters can be new.
+        # Only serial parameters and widths can be new.
         named = dict(zip(self._locations, self.basis.T @ serial_start(self.spec).location, strict=True))
+        named |= {item.mean_row: _NEW_WIDTH for item in self.spec.bounded}
         known = named | dict(zip(other.names, x, strict=True))
         return self._allowed(np.array([known[name] for name in self.names]))
 

@@ -8,7 +8,7 @@ from bayes_pblsgm.likelihood.lanes import LaneMatrix, Lanes, absolute, fill, if_
 from bayes_pblsgm.likelihood.tracing import Operation
 
 ADD, SUBTRACT, MULTIPLY, DIVIDE, ABSOLUTE, SIGN, RAMP, RAMP_SLOPE, EXP, LOG, LESS, WHERE, DOT = range(Operation.DOT + 1)
-ROUNDED, ROUNDED_SLOPE = int(Operation.ROUNDED), int(Operation.ROUNDED_SLOPE)
+ROUNDED, ROUNDED_SLOPE, ROUNDED_SQUARE = range(Operation.ROUNDED, Operation.ROUNDED_SQUARE + 1)
 
 
 @spliced
@@ -26,6 +26,9 @@ def _seldom(operation: int, a: Lanes, b: Lanes, c: Lanes) -> Lanes:
     if operation == ROUNDED_SLOPE:
         x = clip(a * b, 1.0)
         return x * (3.0 - 2.0 * absolute(x))
+    if operation == ROUNDED_SQUARE:
+        x = 1.0 - clip(absolute(a) * b, 1.0)
+        return a * (absolute(a) + x * x * x * (c * (1 / 3)))
     if operation == SIGN:
         return if_less(0.0, a, 1.0, if_less(a, 0.0, -1.0, 0.0))
     if operation == ABSOLUTE:

@@ -31,6 +31,7 @@ class Operation(IntEnum):
     DOT = 12  # a * b summed over a person's visits
     ROUNDED = 13  # |a|, as a quadrature whose nodes are c = 1 / b apart should see it: see `grid.bends`
     ROUNDED_SLOPE = 14  # Its derivative in a.
+    ROUNDED_SQUARE = 15  # a * |a| likewise: twice the integral of ROUNDED
 
 
 def _ramp(x: np.ndarray, inverse_width: np.ndarray) -> np.ndarray:
@@ -181,6 +182,8 @@ class Tape:
                 partials = 1.0, 1.0
             case Operation.SUBTRACT:
                 partials = 1.0, -1.0
+            case Operation.MULTIPLY if is_made_from(b, Operation.ABSOLUTE, a):  # It has no kink to smooth.
+                partials = (2.0 * b,)
             case Operation.MULTIPLY:
                 partials = b, a
             case Operation.DIVIDE:
@@ -193,6 +196,8 @@ class Tape:
                 partials = (self.apply(Operation.RAMP_SLOPE, a, b),)
             case Operation.ROUNDED:
                 partials = (self.apply(Operation.ROUNDED_SLOPE, a, b),)
+            case Operation.ROUNDED_SQUARE:
+                partials = (2.0 * self.apply(Operation.ROUNDED, *result.operands),)
             case Operation.EXP:
                 partials = (result,)
             case Operation.LOG:
@@ -208,6 +213,10 @@ class Tape:
 def _parts(operand: Operand, operation: Operation) -> tuple[Operand, ...]:
     """The operands, if `operand` is the result of that operation."""
     return operand.operands if isinstance(operand, Expression) and operand.operation is operation else ()
+
+
+def is_made_from(result: Operand, operation: Operation, first_operand: Operand) -> bool:
+    return any(item is first_operand for item in _parts(result, operation)[:1])
 
 
 def _negated(operand: Operand) -> Operand | None:

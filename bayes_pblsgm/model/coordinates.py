@@ -26,19 +26,20 @@ def inverse_softplus(value: np.ndarray, bend: float) -> np.ndarray:
 
 
 class Coordinates:
-    """Means and effects; logits of the knots between their bounds; softplus SDs; logits of partial correlations."""
+    """Means and effects; logits of widths and knots in their `Region`; softplus SDs;
+    logits of partial correlations.
+    """
 
     def __init__(self, spec: Spec, priors: StandardPriors) -> None:
         self.priors, self._spec = priors, spec
         ends = np.cumsum([0, priors.mean.shape[1], priors.knot.shape[1], priors.sd.shape[1], len(priors.vine.plan)])
         self.means, self.knots, self.sds, self.pairs = (slice(*ends[i : i + 2]) for i in range(4))
         self.size = int(ends[-1])
-        self.lower, self.width = priors.knot[2], priors.knot[3] - priors.knot[2]
-        self._layout = ends, np.array([self.lower, self.width]), priors.vine.plan
+        self._layout = ends, np.array(priors.region), priors.vine.plan
 
     def natural(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The location parameters, the SDs, and the partial correlations on (0, 1). `x` may have leading axes."""
-        knots = self.lower + self.width * expit(x[..., self.knots])
+        knots = self.priors.region.place(expit(x[..., self.knots]))
         return (
             np.concatenate([x[..., self.means], knots], -1),
             SD_BEND * np.logaddexp(0, x[..., self.sds]),
@@ -47,7 +48,7 @@ class Coordinates:
 
     def unconstrained(self, location: np.ndarray, sd: np.ndarray, shares: np.ndarray) -> np.ndarray:
         """The inverse of `natural`."""
-        knots = logit(((location[..., self.knots] - self.lower) / self.width).clip(1e-9, 1 - 1e-9))
+        knots = logit(self.priors.region.shares(location[..., self.knots], 1e-9))
         return np.concatenate([location[..., self.means], knots, inverse_softplus(sd, SD_BEND), logit(shares)], axis=-1)
 
     def unpack(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -67,7 +68,7 @@ class Coordinates:
         """For `variables` with any leading axes."""
         mean, knot, sd, shares = (np.array(values[name], float, order="C") for name in POPULATION)
         leading, side = sd.shape[:-1], sd.shape[-1]
-        draws = zip(sd.reshape(-1, side), shares.reshape(-1, shares.shape[-1]), strict=True)
+        draws = zip(sd.reshape(-1, side), shares.reshape(sd.size // side, shares.shape[-1]), strict=True)
         chols = np.array([cholesky(*draw, self.priors.vine.plan) for draw in draws])
         location = np.concatenate([mean, knot], axis=-1) @ self.priors.basis.T
         return self._spec.parameters(location, chols.reshape(*leading, side, side))
@@ -78,21 +79,26 @@ class Coordinates:
 
 
 @helper
-def _natural(x: np.ndarray, ends: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`Coordinates.natural` of one point as one vector, and its slopes. NUTS on a grid needs them at every step."""
+def _natural(x: np.ndarray, ends: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`Coordinates.natural` of one point as one vector; its slopes; and those in the value before, for ordered knots.
+
+    NUTS on a grid needs them at every step.
+    """
     if len(x) != ends[-1]:
         raise ValueError("The point has the wrong number of coordinates.")
-    values, slopes = x.copy(), np.ones(len(x))
+    values, slopes, pushed = x.copy(), np.ones(len(x)), np.zeros(len(x))
     for i in range(ends[1], len(x)):
         share = 1 / (1 + math.exp(-x[i]))
         if i < ends[2]:
-            lower, width = bounds[0, i - ends[1]], bounds[1, i - ends[1]]
-            values[i], slopes[i] = lower + width * share, width * share * (1 - share)
+            lower, upper, gap = bounds[0, i - ends[1]], bounds[1, i - ends[1]], bounds[2, i - ends[1]]
+            if values[i - 1] + gap > lower:
+                lower, pushed[i] = values[i - 1] + gap, 1 - share
+            values[i], slopes[i] = lower + (upper - lower) * share, (upper - lower) * share * (1 - share)
         elif i < ends[3]:
             values[i], slopes[i] = SD_BEND * (max(x[i], 0.0) + math.log1p(math.exp(-abs(x[i])))), SD_BEND * share
         else:
             values[i], slopes[i] = share, share * (1 - share)
-    return values, slopes
+    return values, slopes, pushed
 
 
 @entry
@@ -105,10 +111,13 @@ def _unpack(x: np.ndarray, ends: np.ndarray, bounds: np.ndarray, plan: np.ndarra
 def _pullback(
     x: np.ndarray, in_location: np.ndarray, in_chol: np.ndarray, ends: np.ndarray, bounds: np.ndarray, plan: np.ndarray
 ) -> np.ndarray:
-    values, gradient = _natural(x, ends, bounds)
+    values, gradient, pushed = _natural(x, ends, bounds)
     in_sd, in_shares = cholesky_pullback(values[ends[2] : ends[3]], values[ends[3] :], plan, in_chol)
     if len(in_location) != ends[2]:
         raise ValueError("The gradient has the wrong number of means.")
-    for i in range(len(x)):
-        gradient[i] *= in_location[i] if i < ends[2] else in_sd[i - ends[2]] if i < ends[3] else in_shares[i - ends[3]]
+    carried = 0.0
+    for i in range(len(x) - 1, -1, -1):
+        own = in_location[i] if i < ends[2] else in_sd[i - ends[2]] if i < ends[3] else in_shares[i - ends[3]]
+        gradient[i] *= own + carried
+        carried = pushed[i] * (own + carried) if pushed[i] else 0.0
     return gradient

@@ -8,6 +8,7 @@ import numpy as np
 
 from bayes_pblsgm.curves.base import Curve
 from bayes_pblsgm.curves.parameters import Parameter
+from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.likelihood.program import factor_order
 
 
@@ -74,6 +75,15 @@ class Factor:
         return f"{self.name} of {self.outcome}"
 
     @property
+    def plural(self) -> str:
+        """For people's own: ``knots``, but ``knot2``."""
+        return self.name + "s" * self.name.isalpha()
+
+    def title(self, data: GrowthData) -> str:
+        """`turn`, with the outcome's label."""
+        return data.label(self.outcome) + f" {self.name}" * (self.turn != self.outcome)
+
+    @property
     def mean_row(self) -> str:
         return f"factor_mean[{self.label}]"
 
@@ -88,15 +98,78 @@ class Factor:
         return (value - self.offset) / self.unit
 
 
+class TurningPoint(NamedTuple):
+    """One turn of one outcome's curve: see `Turn`. Its `knot` is None if it is `known`."""
+
+    label: str
+    name: str
+    outcome: str
+    k: int
+    knot: Factor | None
+    known: float | None
+    width: Factor | None
+    curvatures: tuple[Factor | None, ...]
+
+    @property
+    def words(self) -> str:
+        return "the knot" if self.label == self.outcome else self.name
+
+
+class Phase(NamedTuple):
+    """A piece between two turns, of which at least one is estimated. Pieces are numbered from 1."""
+
+    number: int
+    start: TurningPoint
+    end: TurningPoint
+
+    @property
+    def label(self) -> str:
+        return f"{self.start.outcome}.piece{self.number}"
+
+    @property
+    def signs(self) -> dict[Factor, float]:
+        """Its duration is the sum of its estimated knots, each times its sign, and the `offset`."""
+        return {turn.knot: sign for turn, sign in ((self.start, -1.0), (self.end, 1.0)) if turn.knot}
+
+    @property
+    def offset(self) -> float:
+        return (self.end.known or 0.0) - (self.start.known or 0.0)
+
+    @property
+    def varies(self) -> bool:
+        return any(knot.varies for knot in self.signs)
+
+
+def _turn_label(outcome: str, curve: Curve, name: str) -> str:
+    return outcome if len(curve.turns) == 1 else f"{outcome}.{name}"
+
+
+def list_turns(outcome: str, k: int, curve: Curve, means: Sequence[Factor]) -> list[TurningPoint]:
+    """`means` are this outcome's."""
+    named: dict[str | None, Factor] = {factor.name: factor for factor in means}
+    return [
+        TurningPoint(
+            _turn_label(outcome, curve, name),
+            name,
+            outcome,
+            k,
+            named.get(name),
+            known,
+            named.get(width),
+            tuple(map(named.get, curvatures)),
+        )
+        for name, known, width, curvatures in curve.turns
+    ]
+
+
 def list_factors(outcomes: Sequence[str], curves: Sequence[Curve], scaling: Scaling) -> list[Factor]:
     order, factors = factor_order(curves), list[Factor]()
     for k, (outcome, curve) in enumerate(zip(outcomes, curves, strict=True)):
-        one_knot = sum(item.is_knot for item in curve.parameters) == 1
         for item in curve.parameters:
             index, value_unit = len(factors), 1.0 if item.is_shape else scaling.value_scale[k]
             unit, reparam_unit = (scaling.time_scale[k] ** power * value_unit for power in item.time_powers)
             offset = scaling.value_centre[k] if item.is_level else scaling.time_centre[k] if item.is_knot else 0.0
-            row, turn = order.index(index) if item.varies else -1, outcome if one_knot else f"{outcome}.{item.name}"
+            row, turn = order.index(index) if item.varies else -1, _turn_label(outcome, curve, item.name)
             factors.append(Factor(item, outcome, index, k, row, unit, reparam_unit, offset, turn))
     return factors
 

@@ -18,6 +18,7 @@ from bayes_pblsgm.likelihood.random_variable import Beyond, CensoredGrowth, Grow
 from bayes_pblsgm.model.coordinates import BEYOND, BEYOND_BEND, SCORES, SD_BEND
 from bayes_pblsgm.model.guards import GuardedModel
 from bayes_pblsgm.model.inputs import HYPERPARAMETERS, NO_SCORES, data_inputs, prior_inputs
+from bayes_pblsgm.model.ordered_normal import OrderedNormal
 from bayes_pblsgm.model.priors import Priors
 from bayes_pblsgm.model.spec import Spec
 
@@ -71,8 +72,11 @@ def build_pymc_model(spec: Spec, priors: Priors) -> GuardedModel:
 
     with GuardedModel(coords={dim: labels for dim, labels in coords.items() if len(labels)}, model=None) as model:
         location = pm.Normal("mean", **hyperparameters("mean"), dims="mean_name")
-        if spec.knots:
+        if spec.ordered:
+            knot = OrderedNormal("knot", **hyperparameters("knot"), gaps=named("knot_gap"), dims="knot_name")
+        elif spec.bounded:
             knot = pm.TruncatedNormal("knot", **hyperparameters("knot"), dims="knot_name")
+        if spec.bounded:
             location = pt.concatenate([location, knot])
         sd = pm.TruncatedNormal(
             "sd", **hyperparameters("sd"), lower=0, default_transform=_Softplus(SD_BEND), dims="sd_name"
@@ -100,7 +104,7 @@ def build_pymc_model(spec: Spec, priors: Priors) -> GuardedModel:
 
 def variable_in_user_units(model: pm.Model, priors: Priors, name: str) -> pt.TensorVariable:
     """The mean, effect or SD whose prior has this name."""
-    name, n_means = priors.full_name(name), len(priors.locations) - len(priors.spec.knots)
+    name, n_means = priors.full_name(name), len(priors.locations) - len(priors.spec.bounded)
     for i, item in enumerate(priors.locations):
         if item.name == name:
             return item.offset + item.unit * (model["mean"][i] if i < n_means else model["knot"][i - n_means])

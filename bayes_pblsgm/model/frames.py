@@ -33,16 +33,28 @@ def _factor_map(spec: Spec, jacobian: np.ndarray) -> np.ndarray:
 
 
 def _at_knots(spec: Spec, means: np.ndarray) -> dict[str, np.ndarray]:
-    """(..., knot) levels and changes of slope of the average person."""
+    """(..., turn) levels and changes of slope of the average person."""
     levels, changes = [], []
     for k, curve in enumerate(spec.curves):
         own, scaling = list(np.moveaxis(means[..., spec.span(k)], -1, 0)), spec.scaling
         coefficients, shapes = curve.split(own)
-        for knot, change in zip(spec.knots_of(k), curve.slope_changes(own), strict=True):
-            level = weighted_sum(coefficients, curve.anchored_loadings(means[..., knot.index], shapes, shapes))
+        for time, change in zip(curve.turn_times(shapes), curve.slope_changes(own), strict=True):
+            level = weighted_sum(coefficients, curve.anchored_loadings(time, shapes, shapes))
             levels.append(level * scaling.value_scale[k] + scaling.value_centre[k])
             changes.append(change * scaling.value_scale[k] / scaling.time_scale[k])
     return {"level_at_knot": np.stack(levels, axis=-1), "slope_change": np.stack(changes, axis=-1)}
+
+
+def _durations(spec: Spec, factor_mean: np.ndarray, factor_root: np.ndarray) -> dict[str, np.ndarray]:
+    """(..., phase) means of how long each lasts, and its SD between people."""
+    of_means, of_factors = (
+        np.array([[phase.signs.get(item, 0.0) for item in listed] for phase in spec.phases])
+        for listed in (spec.means, spec.factors)
+    )
+    return {
+        "duration": factor_mean @ of_means.T + [phase.offset for phase in spec.phases],
+        "duration_sd": np.linalg.norm(of_factors @ factor_root, axis=-1),
+    }
 
 
 def _square(root: np.ndarray) -> np.ndarray:
@@ -61,7 +73,8 @@ def to_original(spec: Spec, parameters: Parameters) -> dict[str, np.ndarray]:
     coefficients, chol, serial = parameters
     means, n_factors = coefficients[..., 0], len(spec.factors)
     jacobian = _jacobian(spec, means, anchored=True)
-    factor_cov = _square(_factor_map(spec, jacobian) @ chol[..., :n_factors, :n_factors])
+    factor_root = _factor_map(spec, jacobian) @ chol[..., :n_factors, :n_factors]
+    factor_cov = _square(factor_root)
     residual_cov = _square(spec.scaling.value_scale[:, None] * chol[..., n_factors:, n_factors:])
     factor_sd, factor_corr = _sd_and_correlation(factor_cov)
     residual_sd, residual_corr = _sd_and_correlation(residual_cov)
@@ -73,8 +86,10 @@ def to_original(spec: Spec, parameters: Parameters) -> dict[str, np.ndarray]:
         "residual_cov": residual_cov,
         "residual_corr": residual_corr,
     } | in_user_terms(spec.serial, serial, residual_sd)
-    if spec.knots:
+    if spec.turns:
         result |= _at_knots(spec, means)
+    if spec.phases:
+        result |= _durations(spec, result["factor_mean"], factor_root)
     if spec.data.terms:
         effect = _jacobian(spec, means, anchored=False) @ coefficients[..., 1:]
         result["effect"] = effect * spec.affected / spec.scaling.term_scale

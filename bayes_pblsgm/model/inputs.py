@@ -19,6 +19,7 @@ def prior_inputs(priors: StandardPriors) -> dict[str, np.ndarray]:
         for prefix, table in tables.items()
         for key, row in zip(HYPERPARAMETERS, table, strict=False)
     }
+    rows["knot_gap"] = priors.region.gaps
     return rows | {"lkj_shape": priors.vine.shape, "kernel_lkj_plan": priors.vine.plan}
 
 

@@ -34,21 +34,21 @@ def _nothing(spec: Spec) -> Parameters:
 
 
 def locations(spec: Spec, overridden: Collection[str] = ()) -> list[Location]:
-    """The means but the knots, the effects, the serial ones, then the knots. `overridden` names the user's priors."""
+    """Most means, the effects, the serial ones, then `Spec.bounded`. `overridden` names the user's priors."""
     means = {}
     for factor in spec.means:
         direction = _nothing(spec)
         direction.coefficients[factor.index, 0] = 1
         name = f"factor_mean[{factor.reparam_label}]"
         means[factor] = Location(name, factor.reparam_unit, factor.offset, direction, factor.parameter.mean_scale)
-    knots = [means.pop(knot) for knot in spec.knots]
+    bounded = [means.pop(factor) for factor in spec.bounded]
     terms, outcomes = range(len(spec.data.terms)), range(len(spec.curves))
     effects = [item for term in terms for k in outcomes for item in _effects(spec, k, term, overridden)]
     serial = []
     for name, scale, place in free_parameters(spec.serial, spec.data.outcomes):
         serial.append(Location(name, 1.0, 0.0, _nothing(spec), scale))
         serial[-1].direction.serial[place] = 1
-    return [*means.values(), *effects, *serial, *knots]
+    return [*means.values(), *effects, *serial, *bounded]
 
 
 def basis(items: list[Location]) -> np.ndarray:

@@ -4,24 +4,19 @@ import numpy as np
 
 from bayes_pblsgm.model.coordinates import Coordinates
 from bayes_pblsgm.model.priors import Priors
+from bayes_pblsgm.model.region import truncated_normal
 from bayes_pblsgm.model.spec import Parameters, Spec
 
 
 def draw_variables(priors: Priors, count: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
     """(draw, ...) values of the PyMC model's population variables."""
-    from scipy.stats import truncnorm
-
-    def truncated(mu: np.ndarray, sigma: np.ndarray, lower: object, upper: object) -> np.ndarray:
-        shares = rng.random((count, len(mu)))
-        return mu + sigma * truncnorm.ppf(shares, (lower - mu) / sigma, (upper - mu) / sigma)
-
     standard = priors.standardised()
     (mu, sigma), shape = standard.mean, standard.vine.shape
     return {
         "mean": rng.normal(mu, sigma, (count, len(mu))),
-        "knot": truncated(*standard.knot),
+        "knot": standard.region.draw(*standard.knot[:2], count, rng),
         "partial_corr": rng.beta(shape, shape, (count, len(shape))).clip(1e-12, 1 - 1e-12),
-        "sd": truncated(standard.sd[0], standard.sd[1], 0, np.inf),
+        "sd": truncated_normal(standard.sd[0], standard.sd[1], 0, np.inf, rng.random((count, standard.sd.shape[1]))),
     }
 
 

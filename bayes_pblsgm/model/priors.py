@@ -3,6 +3,7 @@
 import difflib
 import re
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.model.distributions import LKJ, HalfNormal, Normal, Prior, Uniform
 from bayes_pblsgm.model.factors import Factor
 from bayes_pblsgm.model.location import basis, locations
+from bayes_pblsgm.model.region import Region, allowed_region, default_bounds
 from bayes_pblsgm.model.spec import Spec
 from bayes_pblsgm.model.vine import Vine, make_vine
 
@@ -19,21 +21,17 @@ _FLAT = 1e4  # A truncated normal this wide is uniform to eight digits, and keep
 
 
 class StandardPriors(NamedTuple):
-    """All priors as arrays in standard units. `mean` has (mu, sigma) rows, `knot` (mu, sigma, lower, upper)."""
+    """All priors as arrays in standard units. `mean` has (mu, sigma) rows.
+
+    `knot` has (mu, sigma, lower, upper) rows for `Spec.bounded`, whose `region` keeps the knots in order too.
+    """
 
     basis: np.ndarray
     mean: np.ndarray
     knot: np.ndarray
     sd: np.ndarray
     vine: Vine
-
-
-def default_knot_bounds(spec: Spec, k: int) -> tuple[float, float]:
-    """The middle 95% of the times, and at least two distinct times on each side, in standard units."""
-    times = spec.observed_times(k)
-    distinct, (low, high) = np.unique(times), np.quantile(times, [0.025, 0.975])
-    lower, upper = max(low, distinct[1]), min(high, distinct[-2])
-    return (lower, upper) if lower < upper else (distinct[1], distinct[-2])
+    region: Region
 
 
 class Priors(Mapping[str, Prior]):
@@ -51,8 +49,9 @@ class Priors(Mapping[str, Prior]):
         self._priors: dict[str, Prior] = {
             item.name: Normal(item.offset, item.breadth * item.unit) for item in self.locations
         }
-        for knot in spec.knots:
-            self._priors[knot.mean_row] = Uniform(*map(knot.in_user_units, default_knot_bounds(spec, knot.k)))
+        for factor, bounds in zip(spec.bounded, default_bounds(spec), strict=True):
+            ends, spread = factor.in_user_units(bounds), factor.parameter.mean_scale * factor.unit
+            self._priors[factor.mean_row] = Uniform(*ends) if factor in spec.knots else Normal(0.0, spread, *ends)
         scales = [factor.parameter.sd_scale for factor in spec.rows] + [1.0] * len(spec.curves)
         for (name, unit), scale in zip(self.sd_units.items(), scales, strict=True):
             self._priors[name] = HalfNormal(unit * scale)
@@ -65,6 +64,8 @@ class Priors(Mapping[str, Prior]):
         for name, prior in given.items():
             self._priors[name] = self._checked(name, prior)
         self.chosen = frozenset(given)
+        if given and spec.phases:
+            self.standardised()  # Refuses bounds that leave the knots no room.
 
     def __getitem__(self, name: str) -> Prior:
         return self._priors[name]
@@ -92,6 +93,8 @@ class Priors(Mapping[str, Prior]):
             hint = f" Did you mean {close[0]!r}?" if close else ""
             raise InputError(f"This model has no prior named {name!r}.{hint} Its priors are: {'; '.join(self)}.")
         default = self._priors[name]
+        if any(item.mean_row == name and item.parameter.is_width for item in self.spec.bounded):
+            return _bounded_width(name, prior, default)
         allowed = (type(default), Normal) if isinstance(default, Uniform | HalfNormal) else (type(default),)
         if not isinstance(prior, allowed):
             families = " or ".join(f"bayes_pblsgm.{family.__name__}" for family in allowed)
@@ -102,7 +105,7 @@ class Priors(Mapping[str, Prior]):
         if isinstance(prior, Normal):
             lower = 0 if isinstance(default, HalfNormal) else None
             if prior.upper is not None or prior.lower not in (None, lower):
-                raise InputError(f"Only a mean knot's prior takes bounds, so {name} cannot be {prior}.")
+                raise InputError(f"Only a mean knot's or a width's prior takes bounds, so {name} cannot be {prior}.")
             return Normal(prior.mu, prior.sigma, lower)
         return prior
 
@@ -129,10 +132,23 @@ class Priors(Mapping[str, Prior]):
         spec = self.spec
         rows = np.array([_standardise(self[item.name], item.offset, item.unit) for item in self.locations])
         sds = np.array([_standardise(self[name], 0, unit)[:2] for name, unit in self.sd_units.items()])
-        n_means = len(rows) - len(spec.knots)
+        n_means = len(rows) - len(spec.bounded)
+        region = allowed_region(spec, rows[n_means:, 2:])
+        rows[n_means:, 2:] = region.bounds.T
         counts = len(spec.exact), len(spec.factors) - len(spec.exact) - len(spec.linearised), len(spec.linearised)
         vine = make_vine(*counts, len(spec.curves), self.etas)
-        return StandardPriors(basis(self.locations), rows[:n_means, :2].T, rows[n_means:].T, sds.T, vine)
+        return StandardPriors(basis(self.locations), rows[:n_means, :2].T, rows[n_means:].T, sds.T, vine, region)
+
+
+def _bounded_width(name: str, prior: Prior, default: Prior) -> Prior:
+    """A normal prior keeps the default bounds that it does not replace."""
+    assert isinstance(default, Normal)
+    if isinstance(prior, HalfNormal):
+        prior = Normal(0.0, prior.sigma)
+    if not isinstance(prior, Normal | Uniform) or (prior.lower or 0) < 0:
+        raise InputError(f"{name} is positive, and takes a Normal, a HalfNormal or a Uniform from 0 up, not {prior!r}.")
+    lower, upper = (getattr(default if getattr(prior, x) is None else prior, x) for x in ("lower", "upper"))
+    return replace(prior, lower=lower, upper=upper)
 
 
 def _standardise(prior: Prior, offset: float, unit: float) -> tuple[float, float, float, float]:

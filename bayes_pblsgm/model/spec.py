@@ -3,11 +3,12 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from bayes_pblsgm.curves import CURVES, CurveChoice, resolve_curves
+from bayes_pblsgm.curves import CommonChoice, CurveChoice, find_curve, resolve_curves, with_common_factors
 from bayes_pblsgm.curves.base import Curve
 from bayes_pblsgm.curves.parameters import Variation
 from bayes_pblsgm.data.panel import GrowthData
@@ -21,7 +22,7 @@ from bayes_pblsgm.likelihood.grid.marginal import GridLikelihood
 from bayes_pblsgm.likelihood.program import Program, make_program
 from bayes_pblsgm.likelihood.serial.structure import Serial
 from bayes_pblsgm.likelihood.sobol import SobolLikelihood
-from bayes_pblsgm.model.factors import Factor, Scaling, list_factors
+from bayes_pblsgm.model.factors import Factor, Phase, Scaling, TurningPoint, list_factors, list_turns
 from bayes_pblsgm.model.serial import ResidualChoice, free_parameters, make_serial, require_chain
 
 DEFAULT_SMOOTHING = 0.05  # In standard deviations of the times.
@@ -103,7 +104,33 @@ class Spec:
 
     @cached_property
     def knots(self) -> list[Factor]:
+        """The estimated ones. `turns` has the known ones too."""
         return [factor for factor in self.means if factor.parameter.is_knot]
+
+    @cached_property
+    def bounded(self) -> list[Factor]:
+        """The means that keep within a `Region`: the half widths of gradual turns, and then the knots."""
+        return [factor for factor in self.means if factor.parameter.is_width] + self.knots
+
+    @cached_property
+    def turns(self) -> list[TurningPoint]:
+        pairs = enumerate(zip(self.data.outcomes, self.curves, strict=True))
+        return [turn for k, (outcome, curve) in pairs for turn in list_turns(outcome, k, curve, self.means_of(k))]
+
+    @cached_property
+    def phases(self) -> list[Phase]:
+        by_outcome = (enumerate(pairwise(self.turns_of(k)), 2) for k in range(len(self.curves)))
+        return [Phase(number, a, b) for pairs in by_outcome for number, (a, b) in pairs if a.knot or b.knot]
+
+    @property
+    def ordered(self) -> bool:
+        """Whether any outcome has several estimated knots."""
+        return len({knot.k for knot in self.knots}) < len(self.knots)
+
+    @property
+    def common(self) -> list[str]:
+        """The labels of the coefficients that are the same for everybody."""
+        return [factor.label for factor in self.means if factor.name in self.curves[factor.k].common]
 
     @cached_property
     def varying_knots(self) -> list[Factor]:
@@ -132,6 +159,12 @@ class Spec:
 
     def knots_of(self, k: int) -> list[Factor]:
         return [knot for knot in self.knots if knot.k == k]
+
+    def turns_of(self, k: int) -> list[TurningPoint]:
+        return [turn for turn in self.turns if turn.k == k]
+
+    def turn_at(self, knot: Factor) -> TurningPoint:
+        return next(turn for turn in self.turns if turn.label == knot.turn)
 
     def span(self, k: int) -> slice:
         """Where an outcome's means are."""
@@ -245,14 +278,16 @@ def make_spec(
     effects: EffectChoice | None,
     residuals: ResidualChoice = None,
     sd_flexibility: int | None = None,
+    common: CommonChoice = None,
 ) -> Spec:
-    curves = resolve_curves(choice, data.outcomes)
+    curves = with_common_factors(resolve_curves(choice, data.outcomes), data.outcomes, common)
     _check_identified(data, curves)
     term_scale = [1.0 if item.levels else item.values.std() for item in data.covariates for _ in item.terms]
     times, values, axes = data.times, data.values, (0, 1)
     centres_and_scales = (statistic(x, axes) for x in (times, values) for statistic in (np.nanmean, np.nanstd))
     time_centre, time_scale, value_centre, value_scale = centres_and_scales
     scaling = Scaling(time_centre, time_scale, value_centre, value_scale, np.array(term_scale))
+    curves = in_standard_units(curves, scaling)
     if knot_smoothing is None:
         ramp = np.full(len(curves), DEFAULT_SMOOTHING)
     elif 0 <= knot_smoothing < np.inf:
@@ -263,25 +298,32 @@ def make_spec(
     return Spec(data, curves, scaling, ramp, affected, make_serial(data, residuals, sd_flexibility))
 
 
+def in_standard_units(curves: Sequence[Curve], scaling: Scaling) -> tuple[Curve, ...]:
+    frames = zip(curves, scaling.times(np.zeros(len(curves))).tolist(), scaling.time_scale.tolist(), strict=True)
+    return tuple(curve.placed(origin, unit) for curve, origin, unit in frames)
+
+
 def simpler_curve(curve: Curve, times: int) -> str | None:
     """The richest of the curves simpler than `curve` that so many distinct times identify."""
     name = curve.simpler
-    while name and CURVES[name].times_needed > times:
-        name = CURVES[name].simpler
+    while name and find_curve(name).times_needed > times:
+        name = find_curve(name).simpler
     return name
 
 
 def _check_identified(data: GrowthData, curves: Sequence[Curve]) -> None:
     for k, (outcome, curve) in enumerate(zip(data.outcomes, curves, strict=True)):
         observed = data.observed[:, :, k]
-        distinct = len(np.unique(data.times[:, :, k][observed]))
-        if distinct < curve.times_needed:
+        times = np.unique(data.times[:, :, k][observed])
+        if (distinct := len(times)) < curve.times_needed:
             simpler = simpler_curve(curve, distinct)
             advice = f"Try the curve {simpler!r}." if simpler else "Add occasions."
             raise InputError(
                 f"{outcome} has too few distinct times to identify the curve {curve.name!r}: "
                 f"{distinct}, where it needs {curve.times_needed}. {advice}"
             )
+        for reason in curve.lacks_data(outcome, times):
+            raise InputError(reason)
         repeated = int((observed.sum(axis=1) > 1).sum())
         if repeated < 3:
             raise InputError(

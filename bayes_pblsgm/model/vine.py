@@ -43,4 +43,4 @@ def make_vine(n_exact: int, n_linear: int, n_linearised: int, n_outcomes: int, e
         steps += [(linear.start, linear.stop, column, knot, between(knot, column)) for column in linear[::-1]]
     for knot in reversed(knots[n_exact:]):
         steps += [(linear.stop, n_factors, knot, column, between(knot, column)) for column in linear]
-    return Vine(np.array([step[:4] for step in steps]), np.array([step[4] for step in steps]))
+    return Vine(np.array([step[:4] for step in steps], int).reshape(-1, 4), np.array([step[4] for step in steps]))

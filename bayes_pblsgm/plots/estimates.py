@@ -25,6 +25,8 @@ def correlations(fit: Answers, *, prob: float = 0.95) -> Figure:
     """The correlations of the growth factors. A number is bold where its interval excludes zero."""
     record = record_of(fit)
     table, names = summarise(record, prob), coordinates(record.spec)["factor"]
+    if len(names) < 2:
+        raise InputError(f"Only {names[0]} varies between people in this fit, so it has no correlations.")
     titles = [factor_title(fit.data, factor) for factor in record.spec.factors]
     count, numbered = len(names) - 1, len(names) <= _MOST_NUMBERED
     side = min(0.5 * count + 1.8, 9) + 0.05 * min(max(map(len, titles)), 40)

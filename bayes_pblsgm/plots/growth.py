@@ -27,7 +27,7 @@ def curves(fit: Answers, *, trajectories: int = 100, prob: float = 0.95) -> Figu
     knots, data = mean_knots(record_of(fit), prob), fit.data
     if not isinstance(trajectories, int | np.integer) or trajectories < 0:
         raise InputError(f"trajectories is how many people to draw, so it cannot be {trajectories!r}.")
-    predicted = fit.predict(_grid(data, [knot[0] for knot in knots.values()]), prob=prob)
+    predicted = fit.predict(_grid(fit, [knot[0] for knot in knots.values()]), prob=prob)
     figure, axes = panels(len(data.outcomes))
     entries: dict[str, Any] = {}
     shown = some_people(data, trajectories)
@@ -39,6 +39,7 @@ def curves(fit: Answers, *, trajectories: int = 100, prob: float = 0.95) -> Figu
             entries[f"{count} people"] = _draw_trajectories(ax, shown, k)
         for knot in record_of(fit).spec.knots_of(k):
             entries[f"Mean knot, {percent(prob)} interval"] = _draw_knot(ax, *knots[knot])
+        entries |= _draw_turns(ax, fit, k)
         entries |= _draw_limits(ax, data, k)
         label(ax, x=data.time_label, y=data.label(name))
     legend(figure, entries, _AT_REFERENCE if data.covariates else "")
@@ -55,7 +56,7 @@ def models(fits: Mapping[str, Answers]) -> Figure:
     figure, axes = panels(len(sources))
     by_outcome, entries = dict(zip(sources, axes, strict=True)), {}
     for i, (model, fit) in enumerate(fits.items()):
-        predicted = fit.predict(_grid(fit.data, [knot[0] for knot in mean_knots(record_of(fit), 0.95).values()]))
+        predicted = fit.predict(_grid(fit, [knot[0] for knot in mean_knots(record_of(fit), 0.95).values()]))
         for k, name in enumerate(fit.data.outcomes):
             curve = _within(predicted, fit.data, k)
             (entries[model],) = by_outcome[name].plot(curve["time"], curve["estimate"], lw=1.6, **series_style(i))
@@ -90,7 +91,7 @@ def groups(
     spec = record_of(fit).spec
     for i, value in enumerate(at):
         knots = {knot: table.loc[(str(value), knot.label)].to_numpy() for knot in spec.knots}
-        grid, style = _grid(data, [knot[0] for knot in knots.values()]), series_style(i)
+        grid, style = _grid(fit, [knot[0] for knot in knots.values()]), series_style(i)
         predicted = fit.predict(grid, covariates={**(others or {}), covariate: value}, prob=prob)
         for k, (ax, name) in enumerate(zip(axes, data.outcomes, strict=True)):
             entries[f"{covariate} = {value}"] = _draw_curve(ax, _within(predicted, data, k), **style)
@@ -116,7 +117,7 @@ def people(fit: Answers, people: People | None = None, *, prob: float = 0.95) ->
     shown = select_people(data, chosen)
     if shown.n_people > _MOST_PEOPLE:
         raise InputError(f"{shown.n_people} people are too many for one figure. Choose at most {_MOST_PEOPLE}.")
-    grid = _grid(data)
+    grid = _grid(fit)
     own, mean = fit.predict(grid, people=chosen, prob=prob), fit.predict(grid)
     n_outcomes, columns = len(data.outcomes), min(shown.n_people, 6)
     rows = n_outcomes * -(-shown.n_people // columns)
@@ -145,8 +146,10 @@ def people(fit: Answers, people: People | None = None, *, prob: float = 0.95) ->
     return figure
 
 
-def _grid(data: GrowthData, corners: Iterable[float] = ()) -> np.ndarray:
-    """Times over the whole study, with each outcome's first and last, and `corners`, which must not be cut."""
+def _grid(fit: Answers, corners: Iterable[float] = ()) -> np.ndarray:
+    """Times over the whole study, with each outcome's first and last, and the corners, which must not be cut."""
+    data = fit.data
+    corners = [*corners, *(x.known + data.time_origin for x in record_of(fit).spec.turns if x.known is not None)]
     ends = np.array([np.nanmin(data.times, axis=(0, 1)), np.nanmax(data.times, axis=(0, 1))]) + data.time_origin
     return np.unique([*np.linspace(ends.min(), ends.max(), 100), *ends.ravel(), *corners])
 
@@ -179,6 +182,20 @@ def _draw_trajectories(ax: Axes, data: GrowthData, k: int) -> Line2D:
     ax.add_collection(LineCollection(paths, colors=GREY, linewidths=0.5, alpha=0.35, zorder=0))
     ax.autoscale_view()
     return Line2D([], [], color=GREY, lw=0.7)
+
+
+def _draw_turns(ax: Axes, fit: Answers, k: int) -> dict[str, Line2D]:
+    """Known knots, and along the foot how long each gradual turn takes."""
+    entries, estimates, limits = {}, fit.summary()["estimate"], ax.get_xlim()
+    for turn in record_of(fit).spec.turns_of(k):
+        time = (estimates[turn.knot.mean_row] if turn.knot else turn.known) + fit.data.time_origin
+        if not turn.knot:
+            entries["Known knot"] = ax.axvline(time, color=ORANGE, linestyle="--", lw=1)
+        if turn.width:
+            span, foot = time + estimates[turn.width.mean_row] * np.array([-1, 1]), ax.get_xaxis_transform()
+            (entries["Gradual turn"],) = ax.plot(span, [0.03, 0.03], "|-", color=ORANGE, lw=1.5, transform=foot)
+    ax.set_xlim(limits)
+    return entries
 
 
 def _draw_knot(ax: Axes, estimate: float, lower: float, upper: float) -> tuple[Any, Any]:

@@ -42,10 +42,11 @@ def mean_knots(record: Record, prob: float) -> dict[Factor, np.ndarray]:
 
 
 def key_parameters(spec: Spec) -> list[str]:
-    """The mean knots, their SDs and their correlations, then the means of curves without a knot."""
+    """The mean knots, their SDs and their correlations, any widths, then the means of curves without a knot."""
     means, spreads = knot_rows(spec)
     others = [factor.mean_row for factor in spec.means if not spec.knots_of(factor.k)]
-    return [*means, *spreads, *others][:_MOST_PARAMETERS]
+    widths = [turn.width.mean_row for turn in spec.turns if turn.knot and turn.width]
+    return [*means, *spreads, *widths, *others][:_MOST_PARAMETERS]
 
 
 def chosen_parameters(record: Record, parameters: Names) -> list[str]:

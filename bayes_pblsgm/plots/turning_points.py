@@ -17,6 +17,7 @@ from bayes_pblsgm.model.factors import Factor
 from bayes_pblsgm.plots.canvas import BLUE, GREY, INK, ORANGE, label, legend, panels, percent
 from bayes_pblsgm.plots.smoothing import density
 from bayes_pblsgm.results.answers import Answers, checked_times, record_of
+from bayes_pblsgm.results.questions import find_knot
 from bayes_pblsgm.results.record import Record
 from bayes_pblsgm.results.summary import summarise, tails
 
@@ -26,13 +27,15 @@ _SOURCES = {"nuts": "posterior", "draws": "posterior", "map": "Laplace approxima
 def knots(fit: Answers, outcomes: str | Sequence[str] | None = None, *, prob: float = 0.95) -> Figure:
     """The uncertainty of the mean knots, against the spread of people's own knots.
 
-    Each pair of `outcomes` has a panel, with draws of the two mean knots and the ellipse that holds `prob`
+    Each pair of the `outcomes`' knots has a panel, with draws of the two mean knots and the ellipse that holds `prob`
     of people. For a single knot, both are densities.
     """
     record = record_of(fit)
     available = list(dict.fromkeys(knot.outcome for knot in record.spec.knots))
     if not available:
-        raise InputError("This fit has no knot. Use the curve 'random_knot', 'exact_knot' or 'fixed_knot'.")
+        raise InputError(
+            "This fit has no knot that was estimated. Use the curve 'random_knot', 'exact_knot' or 'fixed_knot'."
+        )
     names = available if outcomes is None else [outcomes] if isinstance(outcomes, str) else list(outcomes)
     if not names or len(set(names)) < len(names) or not set(names) <= set(available):
         raise InputError(f"Cannot draw the knots of {names}: choose from {available}, once each.")
@@ -114,6 +117,8 @@ def profile(fit: Answers, outcome: str, times: ArrayLike | None = None, *, prob:
     data = record.spec.data
     limit = chdtri(1, 2 * tails(prob)[0])
     table = fit.profile(outcome, None if times is None else np.unique(checked_times(times)) - data.time_origin)
+    knot = find_knot(record.spec, outcome)
+    assert knot
     figure, (ax,) = panels(1, size=(6, 3.5))
     x, entries = table["knot"] + data.time_origin, {}
     lines = {"Profile": ("minus2ll", "o-", BLUE)}
@@ -122,6 +127,11 @@ def profile(fit: Answers, outcome: str, times: ArrayLike | None = None, *, prob:
     for name, (column, style, colour) in lines.items():
         (entries[name],) = ax.plot(x, table[column] - table[column].min(), style, color=colour, lw=1.4, markersize=3.5)
     entries[f"Limit of a {percent(prob)} interval"] = ax.axhline(limit, color=INK, linestyle=":", lw=1)
-    label(ax, x=f"Mean knot of {data.label(outcome)} ({data.time_label})", y="−2 log L above its least", width=60)
+    label(
+        ax,
+        x=f"Mean {knot.name} of {data.label(knot.outcome)} ({data.time_label})",
+        y="−2 log L above its least",
+        width=60,
+    )
     legend(figure, entries)
     return figure

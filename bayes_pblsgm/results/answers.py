@@ -45,6 +45,7 @@ class Answers:
         self.data: GrowthData = record.spec.data
         self.priors: Priors = record.priors
         self.curves = {name: curve.name for name, curve in zip(self.data.outcomes, record.spec.curves, strict=True)}
+        self.common: list[str] = record.spec.common
         self.n_parameters: int = record.spec.n_parameters
         self.minus2ll, self.aic, self.bic = (record.information.get(name) for name in ("minus2ll", "aic", "bic"))
 
@@ -172,7 +173,7 @@ class Answers:
             return residual_table(self._record.spec, self._record.draws.thin(200), seed=0)
 
     def knot_order(self, prob: float = 0.95) -> pd.DataFrame:
-        """For each pair of outcomes, the difference of the mean knots and the share of people who turn in that order.
+        """For each pair of knots, the difference of their means and the share of people who turn in that order.
 
         On the row ``M.knot - R.knot``, ``p_positive`` is the probability that R's mean knot comes first.
         """
@@ -199,6 +200,7 @@ class Answers:
     def profile(self, outcome: str, knots: ArrayLike | None = None) -> pd.DataFrame:
         """The likelihood profile of an outcome's mean knot, at `knots` on the scale ``time - time_origin``.
 
+        Where it has several, name one, as in "R.knot2".
         Columns: knot; minus2ll by the article's formula; minus2ll_smooth with the ramp.
         """
         from bayes_pblsgm.inference.ml import profile_knot
@@ -206,7 +208,9 @@ class Answers:
         record = self._record
         knot = questions.find_knot(record.spec, outcome)
         if not knot:
-            questions.outcome_index(record.spec, outcome)
+            own = record.spec.knots_of(questions.outcome_index(record.spec, outcome))
+            if own:
+                raise InputError(f"Name a knot of {outcome}: {' or '.join(item.label for item in own)}.")
         if not knot or self.method != "ml":
             raise InputError("A profile needs an outcome with a knot, and a fit from fit_ml().")
         assert record.estimate

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_pblsgm.curves.base import Interval
+from bayes_pblsgm.data.messages import option
 from bayes_pblsgm.model.distributions import Uniform
+from bayes_pblsgm.model.factors import Factor
 from bayes_pblsgm.model.spec import Spec, simpler_curve
 from bayes_pblsgm.results.exact_checks import mostly_unseen
 from bayes_pblsgm.results.findings import Diagnosis, Finding
@@ -20,6 +22,7 @@ _SATURATED = 0.05  # The share of draws at the tree depth limit that is worth a 
 _USUAL_STEPS = 7  # Of a trajectory through a nearly normal posterior.
 _NO_CLEAR_KNOT = {"multimodal", "slope change", "knot", "bound", "edge", "waves"}
 _NO_AUTOCORRELATION = 1e-3
+_NO_VARIANCE = 1.0  # In standard errors.
 _SINGULAR = 0.02  # The square root of a correlation matrix's smallest eigenvalue.
 
 
@@ -130,15 +133,28 @@ def _check_boundary(record: Record, table: pd.DataFrame, keep: set[int]) -> Iter
         with_spread = {knot.k for knot in spec.varying_knots}
         k = max(range(len(blame)), key=lambda k: (k in with_spread, bool(spec.curves[k].simpler), blame[k]))
         # A curve without a knot is no cure where the slope clearly changes.
-        may_help = k in with_spread or not any(changes_clearly(table, knot) for knot in spec.knots_of(k))
+        may_help = k in with_spread or not any(changes_clearly(spec, table, knot) for knot in spec.knots_of(k))
         simpler = spec.curves[k].simpler if may_help and k not in keep else None
         advice = f"Try {simpler!r} for {spec.data.outcomes[k]}, or MAP or NUTS" if simpler else "Try MAP or NUTS"
+        if alike := _without_variance(spec, table):
+            advice = (
+                f"Try {option('common', [*spec.common, alike.label])}, since that variance may be zero, or MAP or NUTS"
+            )
         text = (
             "The estimate is on the boundary: the growth factors' covariance matrix is singular, with a variance "
             "of zero or factors that determine each other. Wald intervals and p-values of variances and "
             f"correlations are unreliable there. {advice}, whose priors keep it inside."
         )
         yield Finding("boundary", "warning", text)
+
+
+def _without_variance(spec: Spec, table: pd.DataFrame) -> Factor | None:
+    """The coefficient whose variance is nearest to zero, in its standard errors, if that is as good as zero."""
+    variances = {x: table.loc[f"factor_cov[{x.label}, {x.label}]"] for x in spec.factors if not x.parameter.is_shape}
+    sizes = {
+        x: row["estimate"] / row["sd"] for x, row in variances.items() if row["estimate"] < _NO_VARIANCE * row["sd"]
+    }
+    return min(sizes, key=sizes.__getitem__) if sizes and len(spec.factors) > 1 else None
 
 
 def check_design(record: Record, table: pd.DataFrame) -> Iterator[Finding]:

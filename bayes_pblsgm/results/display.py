@@ -22,7 +22,8 @@ _LATEX |= {"|": r"\textbar{}", "[": "{[}", "]": "{]}", "²": "$^2$", "*": "{*}"}
 def describe_model(spec: Spec) -> str:
     curves = ", ".join(f"{name} {curve.name}" for name, curve in zip(spec.data.outcomes, spec.curves, strict=True))
     residuals = f"; residuals {' and '.join(kinds)}" if (kinds := kinds_of(spec.serial)) else ""
-    return f"{curves}{residuals}; {spec.n_parameters} parameters"
+    common = f"; common {', '.join(spec.common)}" * bool(spec.common)
+    return f"{curves}{common}{residuals}; {spec.n_parameters} parameters"
 
 
 def overview(record: Record) -> list[str]:
@@ -71,20 +72,31 @@ def headline(record: Record, table: pd.DataFrame) -> pd.DataFrame:
         if data.time_origin:
             add(f"{name} {on_file_scale}", knot.mean_row, shift=data.time_origin)
     for knot in spec.varying_knots:
-        add(f"{data.label(knot.outcome)}: {residual}SD of {knot.name}s", knot.sd_row)
+        add(f"{data.label(knot.outcome)}: {residual}SD of {knot.plural}", knot.sd_row)
     for a, b in combinations(spec.varying_knots, 2):
-        pair, labels = f"{data.label(a.turn)}, {data.label(b.turn)}", f"{a.label}, {b.label}"
+        pair, labels = f"{a.title(data)}, {b.title(data)}", f"{a.label}, {b.label}"
         add(f"{pair}: {residual}knot covariance", f"factor_cov[{labels}]", signed=True)
         add(f"{pair}: {residual}knot correlation", f"factor_corr[{labels}]", signed=True)
     for k in range(len(spec.curves)):
         for factor in [] if spec.knots_of(k) else spec.means_of(k):
             add(f"{data.label(factor.outcome)}: mean {factor.name}", factor.mean_row)
-        for knot in spec.knots_of(k):
-            name = data.label(knot.turn)
-            add(f"{name}: level at the knot", f"level_at_knot[{knot.turn}]")
-            add(f"{name}: change of slope", f"slope_change[{knot.turn}]", signed=True)
-            for term in compress(data.terms, spec.affected[knot.index]):
-                add(f"{name}: effect of {term} on the knot", f"effect[{knot.label}, {term}]", signed=True)
+        for turn in spec.turns_of(k):
+            name, where = data.label(turn.outcome), f" at {turn.name}" * (turn.label != turn.outcome)
+            if turn.width:
+                add(f"{name}: half width of the turn{where}", turn.width.mean_row)
+            add(f"{name}: level at {turn.words}", f"level_at_knot[{turn.label}]")
+            add(f"{name}: change of slope{where}", f"slope_change[{turn.label}]", signed=True)
+            for term in compress(data.terms, spec.affected[turn.knot.index]) if turn.knot else ():
+                add(
+                    f"{name}: effect of {term} on {turn.words}",
+                    f"effect[{turn.outcome}.{turn.name}, {term}]",
+                    signed=True,
+                )
+    for phase in spec.phases:
+        name = data.label(phase.start.outcome)
+        add(f"{name}: mean duration of piece {phase.number}", f"duration[{phase.label}]")
+        if phase.varies:
+            add(f"{name}: {residual}SD of durations of piece {phase.number}", f"duration_sd[{phase.label}]")
     for k, gap in lags(spec.serial):
         apart = f"at a gap of {gap:g}" if gap else "of repeats"
         add(

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from bayes_pblsgm.data.new_people import covariate_row
 from bayes_pblsgm.data.panel import GrowthData
@@ -13,6 +14,7 @@ from bayes_pblsgm.likelihood.exact import STANDARD
 from bayes_pblsgm.likelihood.generate import new_deviations, trajectories
 from bayes_pblsgm.likelihood.serial.forecast import forecast
 from bayes_pblsgm.likelihood.serial.structure import draw_residuals
+from bayes_pblsgm.likelihood.sobol import sobol_points
 from bayes_pblsgm.model.factors import indices
 from bayes_pblsgm.model.frames import people_to_original
 from bayes_pblsgm.model.spec import Likelihood, Parameters, Spec
@@ -21,6 +23,7 @@ from bayes_pblsgm.threads import thread_map
 
 _BATCH = 256  # People at a time, which bounds memory.
 _DRAWS_AT_ONCE = 50
+_POINTS = 64
 
 
 class Batch(NamedTuple):
@@ -130,8 +133,21 @@ def mean_curves(spec: Spec, draws: Parameters, design: np.ndarray, times: np.nda
         means = np.moveaxis(own[..., :1] + own[..., 1:] @ design.T, 1, 0)[..., None]
         root = np.array([draws.chol[:, factor.row] * factor.varies for factor in spec.means_of(k)])
         covariance = np.einsum("adq,bdq->abd", root, root)[..., None, None]
-        curves[..., k] += spec.curves[k].rounding(t[..., k], list(means), covariance)
+        if (rounding := spec.curves[k].rounding(t[..., k], list(means), covariance)) is None:
+            return _average_over_knots(spec, draws, design, t)
+        curves[..., k] += rounding
     return curves
+
+
+def _average_over_knots(spec: Spec, draws: Parameters, design: np.ndarray, t: np.ndarray) -> np.ndarray:
+    """At Sobol points of the exact knots' scores. Given those, curves are linear in all other factors."""
+    half = ndtri(sobol_points(len(spec.exact), _POINTS // 2).clip(1e-9, 1 - 1e-9))
+    half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T  # So the first two moments are exact.
+    total, roots = np.zeros(()), draws.chol[:, None, : len(spec.factors), : len(spec.exact)]
+    for scores in (*half, *-half):
+        deviations = np.repeat(roots @ scores, len(design), axis=1)
+        total = total + trajectories(spec.program(), draws.coefficients, design, deviations, t)
+    return total / _POINTS
 
 
 def _curve_table(

@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
+from bayes_pblsgm.curves import find_curve
 from bayes_pblsgm.curves.parameters import Variation
-from bayes_pblsgm.inference.modes import PLAUSIBLE
+from bayes_pblsgm.inference.modes import PLAUSIBLE, Rival
 from bayes_pblsgm.model.factors import Factor
 from bayes_pblsgm.model.spec import Spec
 from bayes_pblsgm.results.findings import Finding
 from bayes_pblsgm.results.record import Record
+from bayes_pblsgm.results.turn_checks import check_turns
 from bayes_pblsgm.results.visits import SharedVisit, count_waves, shared_visit
 
 # Above the usual 2, since the knot was free to settle wherever noise looks most like a bend.
@@ -31,12 +33,25 @@ def check_knots(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
         error = "" if rival.error is None else f", with a standard error of {rival.error:.1f}"
         text = (
             f"The knots are multimodal or weakly identified: other knots ({where}) {verdict}. They are "
-            f"{abs(rival.deficit):.1f} apart in log density{error}. Growth may bend twice, or not at all. Plot the "
-            "data, then narrow the time range or bound the knot with a Uniform prior."
+            f"{abs(rival.deficit):.1f} apart in log density{error}. {_other_counts(record, table, rival)} Plot the "
+            "data, and if it persists, narrow the time range or bound the knot with a Uniform prior."
         )
         yield Finding("multimodal", "warning", text)
     for knot in spec.knots:
         yield from _check_knot(record, table, knot)
+    yield from check_turns(record, table)
+
+
+def _other_counts(record: Record, table: pd.DataFrame, rival: Rival) -> str:
+    """The curves with a knot more and less, where the rival differs most."""
+    spec, pairs = record.spec, zip(record.spec.knots, rival.knots, strict=True)
+    knot, _ = max(pairs, key=lambda pair: abs(pair[1] - table.at[pair[0].mean_row, "estimate"]) / pair[0].unit)
+    curve, where = spec.curves[knot.k], f" for {knot.outcome}" * (len(spec.curves) > 1)
+    more, fewer = curve.with_further_turn(knot.name), curve.without_turn(knot.name)
+    if not more or count_waves(spec, knot.k, needed := find_curve(more).times_needed) < needed:
+        return f"Growth may bend more often than these visits can show, or less often: try the curve {fewer!r}{where}."
+    often = "twice, or not at all" if len(curve.turns) == 1 else "once more, or once less"
+    return f"Growth may bend {often}: try the curves {more!r} and {fewer!r}{where}."
 
 
 def unfit_for_simpler(record: Record, table: pd.DataFrame) -> set[int]:
@@ -68,25 +83,42 @@ def _check_knot(record: Record, table: pd.DataFrame, knot: Factor) -> Iterator[F
             "away from the bounds and the edges of the data."
         )
         yield Finding("knot", "ok", text)
-    if knot in spec.linearised and not {x.topic for x in doubts} & {"slope change", "knot variance"}:
+    if (
+        knot in spec.linearised
+        and not _is_blurred(spec, table, knot)
+        and not {x.topic for x in doubts} & {"slope change", "knot variance"}
+    ):
         yield _linearisation(record, table, knot)
+
+
+def _is_blurred(spec: Spec, table: pd.DataFrame, knot: Factor) -> bool:
+    """Whether its turn is so gradual that nearly all people's knots lie within it, where the tangent is good."""
+    width = spec.turn_at(knot).width
+    return bool(width and table.at[width.mean_row, "estimate"] > 2 * table.at[knot.sd_row, "estimate"])
 
 
 def _varying(spec: Spec, knot: Factor, variation: Variation) -> str:
     """The name of the curve in which this knot varies in that way."""
-    return spec.curves[knot.k].with_knots(variation, only=knot.parameter.variation).name
+    return spec.curves[knot.k].with_knots(variation, only=knot.name).name
 
 
 def _fit_exact(record: Record, knot: Factor) -> str:
     spec = record.spec
     where = f" for {knot.outcome}" if len(spec.curves) > 1 else ""
     how = ", by NUTS if that makes more than two exact knots" if len(spec.knots) > 2 and not record.sampled else ""
-    return f"Fit the curve {_varying(spec, knot, Variation.EXACT)!r}{where}{how}."
+    exact = spec.curves[knot.k].with_knots(Variation.EXACT, only=knot.parameter.variation)
+    return f"Fit the curve {exact.name!r}{where}{how}."
 
 
-def changes_clearly(table: pd.DataFrame, knot: Factor) -> bool:
+def changes_clearly(spec: Spec, table: pd.DataFrame, knot: Factor) -> bool:
+    """In its slope, or in its curvature, whose two terms are taken to be independent."""
+    rows = [x and table.loc[x.mean_row, ["estimate", "sd"]].tolist() for x in spec.turn_at(knot).curvatures]
+    (before, before_sd), (after, after_sd) = (row or (0.0, 0.0) for row in rows)
     change = table.loc[f"slope_change[{knot.turn}]"]
-    return bool(abs(change["estimate"]) > _CLEAR_CHANGE * change["sd"])
+    return bool(
+        abs(change["estimate"]) > _CLEAR_CHANGE * change["sd"]
+        or abs(after - before) > _CLEAR_CHANGE * np.hypot(before_sd, after_sd)
+    )
 
 
 def _degenerate(spec: Spec, table: pd.DataFrame, knot: Factor) -> Finding | None:
@@ -120,7 +152,10 @@ def _doubts(record: Record, table: pd.DataFrame, knot: Factor) -> Iterator[Findi
     spec, index = record.spec, record.spec.knots.index(knot)
     weak, times = f"The {knot.words} is weakly identified", spec.observed_times(knot.k)
     draws = record.draws.coefficients[..., knot.index, 0]
-    lower, upper = (record.estimate.bounds if record.estimate else record.priors.standardised().knot[2:])[:, index]
+    bounds = (
+        record.estimate.bounds if record.estimate else record.priors.standardised().region.last(len(spec.knots)).bounds
+    )
+    (lower, upper), fewer_knots = bounds[:, index], spec.curves[knot.k].without_turn(knot.name)
     mean, change = table.loc[knot.mean_row], table.loc[f"slope_change[{knot.turn}]"]
 
     if len(draws) > 1 and np.ptp(draws.mean(axis=1)) > 2 * draws.std(axis=1).min():
@@ -130,10 +165,10 @@ def _doubts(record: Record, table: pd.DataFrame, knot: Factor) -> Iterator[Findi
             "average means little. Narrow the time range, or bound the knot with a Uniform prior."
         )
         yield Finding("multimodal", "warning", text)
-    if not changes_clearly(table, knot):
+    if not changes_clearly(spec, table, knot):
         text = (
             f"{weak}: the change of slope, {change['estimate']:.3g} ± {change['sd']:.2g}, may be zero, "
-            "and then there is no knot. Try the curve 'linear'."
+            f"and then there is no knot. Try the curve {fewer_knots!r}."
         )
         yield Finding("slope change", "warning", text)
     elif (mean["upper"] - mean["lower"]) / knot.unit > 0.3 * np.ptp(times):
@@ -154,9 +189,10 @@ def _doubts(record: Record, table: pd.DataFrame, knot: Factor) -> Iterator[Findi
         )
         yield Finding("bound", "warning", text)
     elif fewer < min(0.15 * len(times), 2 * spec.data.n_people):
+        simpler = " and ".join(map(repr, dict.fromkeys([fewer_knots, "quadratic"])))
         text = (
             f"{weak}: it is near the edge of the data, with only {fewer / len(times):.0%} of the values on one "
-            "side, so people's slopes there rest on little. Compare the curves 'linear' and 'quadratic'."
+            f"side, so people's slopes there rest on little. Compare the curves {simpler}."
         )
         yield Finding("edge", "warning", text)
 
@@ -191,9 +227,9 @@ def _doubt_spread(record: Record, table: pd.DataFrame, knot: Factor) -> Iterator
 
 
 def _shared_visit(record: Record, table: pd.DataFrame, knot: Factor) -> SharedVisit | None:
-    """Only where there is a knot to misplace and enough waves for an exact one."""
+    """Only where there is a sharp knot to misplace, and enough waves for an exact one."""
     spec = record.spec
-    if not changes_clearly(table, knot) or _degenerate(spec, table, knot):
+    if spec.turn_at(knot).width or not changes_clearly(spec, table, knot) or _degenerate(spec, table, knot):
         return None
     if count_waves(spec, knot.k) < spec.curves[knot.k].times_needed:
         return None

@@ -32,7 +32,7 @@ def find_knot(spec: Spec, name: str) -> Factor | None:
 def knot_order(record: Record, prob: float) -> pd.DataFrame:
     spec, design = record.spec, np.unique(record.spec.data.design, axis=0, return_counts=True)
     if len(spec.knots) < 2:
-        raise InputError("Comparing knots needs two outcomes with a knot curve.")
+        raise InputError("Comparing knots needs two outcomes with a knot curve, or one with two knots, both estimated.")
 
     def quantities(values: Variables) -> Variables:
         result = {}
@@ -59,6 +59,10 @@ def regression(record: Record, outcome: str, on: str, prob: float) -> pd.DataFra
     if response == predictor:
         raise InputError("Regress one outcome's growth factors on those of another outcome.")
     ys, xs = ([i for i, item in enumerate(spec.factors) if item.k == wanted] for wanted in (response, predictor))
+    if not (xs and ys):
+        raise InputError(
+            f"The growth factors of {on if ys else outcome} are all common, so there is nothing to regress."
+        )
     if record.point and not np.linalg.eigvalsh(np.nan_to_num(record.point["factor_corr"][np.ix_(xs, xs)]))[0] > 1e-6:
         raise InputError(f"The growth factors of {on} are collinear in this fit. Use MAP, NUTS or a simpler curve.")
 

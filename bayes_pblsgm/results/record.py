@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import chain, combinations, product
+from itertools import combinations, product
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -22,11 +22,12 @@ from bayes_pblsgm.model.spec import Parameters, Spec
 if TYPE_CHECKING:
     import xarray as xr
 
-_SERIAL_DIMS = {"residual_autocorr": ("lag",), "residual_sd_at": ("sd_time",)}
 DIMS = {
     "factor_mean": ("mean",),
     "level_at_knot": ("knot_outcome",),
     "slope_change": ("knot_outcome",),
+    "duration": ("phase",),
+    "duration_sd": ("phase",),
     "effect": ("mean", "term"),
     "explained": ("factor",),
     "factor_sd": ("factor",),
@@ -34,10 +35,12 @@ DIMS = {
     "factor_corr": ("factor", "factor_bis"),
     "residual_cov": ("outcome", "outcome_bis"),
     "residual_corr": ("outcome", "outcome_bis"),
-    **_SERIAL_DIMS,
+    "residual_autocorr": ("lag",),
+    "residual_sd_at": ("sd_time",),
     "reparam_mean": ("reparam",),
     "reparam_cov": ("reparam_factor", "reparam_factor_bis"),
 }
+_LATER_DIMS = ("lag", "sd_time", "phase")
 
 
 def coordinates(spec: Spec) -> dict[str, list[str]]:
@@ -51,7 +54,8 @@ def coordinates(spec: Spec) -> dict[str, list[str]]:
     return {
         "mean": [factor.label for factor in spec.means],
         "reparam": [factor.reparam_label for factor in spec.means],
-        "knot_outcome": [knot.turn for knot in spec.knots],
+        "knot_outcome": [turn.label for turn in spec.turns],
+        "phase": [phase.label for phase in spec.phases],
         "term": list(spec.data.terms),
         "lag": [label(outcomes[k], gap) for k, gap in lags(spec.serial)],
         "sd_time": [label(outcomes[k], time) for k, time in sd_times(spec.serial)],
@@ -70,6 +74,8 @@ def by_row(spec: Spec, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
             if dims[-1].endswith("_bis") and index[0] + name.endswith("corr") > index[1]:
                 continue
             if name == "effect" and not spec.affected[index]:
+                continue
+            if name == "duration_sd" and not spec.phases[index[0]].varies:
                 continue
             if name == "explained" and not spec.affected[spec.factors[index[0]].index].any():
                 continue
@@ -173,10 +179,9 @@ class Record:
 
     def __post_init__(self) -> None:
         if self.added:
-            # Programs that are older than serial residuals may have given their own variables those names.
-            unused = set() if self.spec.serial.width else {*_SERIAL_DIMS, *chain(*_SERIAL_DIMS.values())}
-            labels = {dim: own for dim, own in coordinates(self.spec).items() if dim not in unused}
-            names = set(DIMS) - unused
+            # Programs that are older than a feature may have given their own variables its names.
+            labels = {dim: own for dim, own in coordinates(self.spec).items() if own or dim not in _LATER_DIMS}
+            names = {name for name, dims in DIMS.items() if dims[0] in labels}
             taken = {*self.added.data_vars} & {*names, *labels}
             taken |= {
                 x for x in self.added.dims if x in names or (x in labels and list(self.added[x].values) != labels[x])
@@ -199,7 +204,8 @@ class Record:
         """The user's (2,) bounds on mean knots that a quick fit kept to, by row. Format 1's ML ignored some."""
         if not self.estimate or not self.priors.chosen:
             return {}
-        searched = zip(self.spec.knots, self.estimate.bounds.T, self.priors.standardised().knot[2:].T, strict=True)
+        region = self.priors.standardised().region.last(len(self.spec.knots))
+        searched = zip(self.spec.knots, self.estimate.bounds.T, region.bounds.T, strict=True)
         return {
             knot.mean_row: knot.in_user_units(used)
             for knot, used, given in searched

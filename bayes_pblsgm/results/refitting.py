@@ -1,5 +1,6 @@
 """Refit a model by MAP, as it stands and under each relaxed assumption."""
 
+from collections import Counter
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -22,11 +23,14 @@ from bayes_pblsgm.results.knot_checks import check_knots
 from bayes_pblsgm.results.record import Record, Refit, Value
 from bayes_pblsgm.results.relaxations import (
     FEWER_PEOPLE,
+    MOST_KNOTS,
     OF_KNOTS,
     OF_RESIDUALS,
+    OF_TURNS,
     RELAXATIONS,
     Relaxation,
     headline_quantities,
+    unchecked_outcomes,
 )
 from bayes_pblsgm.results.summary import summarise
 from bayes_pblsgm.threads import single_threaded_blas
@@ -34,8 +38,7 @@ from bayes_pblsgm.threads import single_threaded_blas
 if TYPE_CHECKING:
     from bayes_pblsgm.inference.peaks import Peak
 
-_MOST_KNOTS = 2  # That MAP can integrate over.
-_HARMLESS = {"knot variance", "edge"}  # Warnings on a refit that its intervals already express.
+_HARMLESS = {"knot variance", "edge", "crossing"}  # Warnings on a refit that its intervals already express.
 
 
 def run_refits(record: Record) -> Iterator[Refit]:
@@ -43,6 +46,7 @@ def run_refits(record: Record) -> Iterator[Refit]:
     for outcomes in _parts(record.spec):
         start = _Mode(record, _select(record.spec, outcomes))
         start = yield from _run_stage(start, OF_KNOTS)
+        start = yield from _run_stage(start, OF_TURNS)
         # A few wrong values would pass for a residual SD that changes.
         refit, rest = start.without_influential()
         yield refit
@@ -76,13 +80,15 @@ def _guarded[T](function: Callable[[], T], instead: Callable[[str], T]) -> T:
 
 
 def _parts(spec: Spec) -> list[tuple[str, ...]]:
-    """All the outcomes, or with too many knots each pair that has them, which covers every headline quantity."""
+    """All the outcomes, or with too many knots each pair that has few enough, and then the others alone."""
     if spec.censored:  # MAP cannot fit these.
         return []
-    if len(spec.knots) <= _MOST_KNOTS:
+    if len(spec.knots) <= MOST_KNOTS:
         return [spec.data.outcomes]
-    with_knots = list(dict.fromkeys(knot.outcome for knot in spec.knots))
-    return list(combinations(with_knots, min(2, len(with_knots))))
+    counts = Counter(knot.outcome for knot in spec.knots)
+    pairs = [(a, b) for a, b in combinations(counts, 2) if counts[a] + counts[b] <= MOST_KNOTS]
+    too_many = unchecked_outcomes(spec)
+    return [*pairs, *((name,) for name in counts if name not in too_many and not any(name in x for x in pairs))]
 
 
 def refits_until_interrupted(record: Record, progressbar: bool) -> list[Refit]:

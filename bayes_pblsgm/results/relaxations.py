@@ -1,14 +1,20 @@
 """The assumptions that `Fit.robustness` relaxes, and the quantities that it watches."""
 
+from collections import Counter
 from collections.abc import Callable, Collection
 from dataclasses import replace
 from itertools import combinations, compress
 from typing import NamedTuple
 
+import numpy as np
+
 from bayes_pblsgm.curves.parameters import Variation
 from bayes_pblsgm.model.factors import Factor
-from bayes_pblsgm.model.serial import AR1, CHANGING, kinds_of, with_autocorrelation, with_changing_sd
+from bayes_pblsgm.model.serial import with_autocorrelation, with_changing_sd
 from bayes_pblsgm.model.spec import Spec
+from bayes_pblsgm.results.visits import count_waves
+
+MOST_KNOTS = 2  # That MAP can integrate over.
 
 
 class Relaxation(NamedTuple):
@@ -22,8 +28,8 @@ class Relaxation(NamedTuple):
         What the fitted model does instead, as the subject of a sentence.
     relax
         The model without the assumption, or None if it does not make it.
-    options
-        What to give `GrowthModel`, from the fitted model and the outcomes whose answers moved.
+    advise
+        The model to advise, from the outcomes whose answers moved, if that is not simply the relaxed one.
     signs_of_bias, signs_of_precision
         Topics of the cheaper checks that ask whether the assumption moves an estimate, or narrows its interval too.
     """
@@ -31,7 +37,7 @@ class Relaxation(NamedTuple):
     name: str
     assumption: Callable[[Spec], str]
     relax: Callable[[Spec], Spec | None]
-    options: Callable[[Spec, Collection[str]], dict[str, list[str]]]
+    advise: Callable[[Spec, Collection[str]], Spec] | None = None
     signs_of_bias: tuple[str, ...] = ()
     signs_of_precision: tuple[str, ...] = ()
 
@@ -46,15 +52,27 @@ def _about_knots(spec: Spec) -> str:
 
 def _with_exact_knots(spec: Spec) -> Spec | None:
     curves = tuple(curve.with_knots(Variation.EXACT) for curve in spec.curves)
-    return replace(spec, curves=curves) if curves != spec.curves else None
+    return replace(spec, curves=curves) if curves != spec.curves and len(spec.knots) <= MOST_KNOTS else None
 
 
-def _exact_curves(spec: Spec, moved: Collection[str]) -> dict[str, list[str]]:
+def _with_exact_where_moved(spec: Spec, moved: Collection[str]) -> Spec:
     """A common knot stays so unless its own answers moved, since it would have a spread that may be zero."""
     pairs = zip(spec.data.outcomes, spec.curves, strict=True)
     only = {True: None, False: Variation.LINEARISED}
-    names = [curve.with_knots(Variation.EXACT, only=only[outcome in moved]).name for outcome, curve in pairs]
-    return {"curves": names[:1] if len(set(names)) == 1 else names}
+    return replace(spec, curves=tuple(x.with_knots(Variation.EXACT, only=only[name in moved]) for name, x in pairs))
+
+
+def _with_gradual_turns(spec: Spec) -> Spec | None:
+    """At the estimated knots of each outcome that has enough waves for it."""
+    gradual = [curve.with_turns(gradual=True) for curve in spec.curves]
+    enough = [count_waves(spec, k, curve.times_needed) == curve.times_needed for k, curve in enumerate(gradual)]
+    curves = tuple(gradual[k] if enough[k] else curve for k, curve in enumerate(spec.curves))
+    if curves == spec.curves:
+        return None
+    relaxed = replace(spec, curves=curves)
+    known = {factor.label: row for factor, row in zip(spec.means, spec.affected, strict=True)}
+    unaffected = np.zeros(len(spec.data.terms), bool)
+    return replace(relaxed, affected=np.array([known.get(factor.label, unaffected) for factor in relaxed.means]))
 
 
 def _with_autocorrelation(spec: Spec) -> Spec | None:
@@ -65,34 +83,38 @@ def _with_changing_sd(spec: Spec) -> Spec | None:
     return None if spec.serial.nodes else replace(spec, serial=with_changing_sd(spec.serial, spec.data))
 
 
-# The knots go first, so that linearising is not blamed on the residuals.
+# In this order, so that linearising is blamed neither on sharp turns, which it mimics, nor on the residuals.
 OF_KNOTS = (
     Relaxation(
         "exact knots",
         _about_knots,
         _with_exact_knots,
-        _exact_curves,
+        _with_exact_where_moved,
         signs_of_bias=("linearisation",),
         signs_of_precision=("shared visit", "precision"),
     ),
 )
+OF_TURNS = (Relaxation("gradual turns", lambda spec: "taking growth to turn sharply", _with_gradual_turns),)
 OF_RESIDUALS = (
     Relaxation(
         "autocorrelated residuals",
         lambda spec: "taking the residuals to be independent over time",
         _with_autocorrelation,
-        lambda spec, moved: {"residuals": [*kinds_of(spec.serial), AR1]},
     ),
     Relaxation(
         "a changing residual SD",
         lambda spec: "taking the residual SD to be the same at all times",
         _with_changing_sd,
-        lambda spec, moved: {"residuals": [*kinds_of(spec.serial), CHANGING]},
     ),
 )
-RELAXATIONS = {item.name: item for item in (*OF_KNOTS, *OF_RESIDUALS)}
-# The refit between those two stages, which changes the data and not the model.
+RELAXATIONS = {item.name: item for item in (*OF_KNOTS, *OF_TURNS, *OF_RESIDUALS)}
+# The refit before those of the residuals, which changes the data and not the model.
 FEWER_PEOPLE = "influential people left out"
+
+
+def unchecked_outcomes(spec: Spec) -> list[str]:
+    """Those with more exact knots than MAP can take."""
+    return [name for name, count in Counter(knot.outcome for knot in spec.exact).items() if count > MOST_KNOTS]
 
 
 class Quantity(NamedTuple):
@@ -108,9 +130,13 @@ def headline_quantities(spec: Spec) -> dict[str, Quantity]:
     data, residual = spec.data, "residual " * bool(spec.data.covariates)
     rows = {x.mean_row: Quantity(f"mean {x.name} of {data.label(x.outcome)}", (x,)) for x in spec.knots or spec.means}
     for knot in spec.knots:
-        rows[knot.sd_row] = Quantity(f"{residual}SD of the {knot.name}s of {data.label(knot.outcome)}", (knot,), True)
+        rows[knot.sd_row] = Quantity(
+            f"{residual}SD of {'the ' * (knot.turn == knot.outcome)}{knot.plural} of {data.label(knot.outcome)}",
+            (knot,),
+            True,
+        )
     for a, b in combinations(spec.knots, 2):
-        words = f"{residual}correlation of the knots of {data.label(a.turn)} and {data.label(b.turn)}"
+        words = f"{residual}correlation of the knots of {a.title(data)} and {b.title(data)}"
         rows[f"factor_corr[{a.label}, {b.label}]"] = Quantity(words, (a, b))
     for knot in spec.knots:
         for term in compress(data.terms, spec.affected[knot.index]):

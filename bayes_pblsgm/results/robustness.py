@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from bayes_pblsgm.data.doubtful_scales import tells_of_limit
-from bayes_pblsgm.data.messages import count
+from bayes_pblsgm.data.messages import count, listed
+from bayes_pblsgm.model.serial import kinds_of
 from bayes_pblsgm.results.display import number
 from bayes_pblsgm.results.findings import Finding, Level
 from bayes_pblsgm.results.record import Record
-from bayes_pblsgm.results.relaxations import FEWER_PEOPLE, RELAXATIONS, Relaxation
+from bayes_pblsgm.results.relaxations import FEWER_PEOPLE, MOST_KNOTS, RELAXATIONS, Relaxation, unchecked_outcomes
 from bayes_pblsgm.results.verdicts import (
     DOUBTFUL,
     FAILED,
@@ -41,9 +42,11 @@ def with_robustness(record: Record, summary: pd.DataFrame, cheap: Iterable[Findi
         settled |= _settled(record, RELAXATIONS[name], moves)
     if fewer_people is not None:
         findings += _about_people(record, fewer_people)
-    if record.spec.censored and record.refits is not None:
+    if record.refits is not None and (record.spec.censored or unchecked_outcomes(record.spec)):
+        obstacle = f"the three exact knots of {listed(unchecked_outcomes(record.spec))}"
         text = (
-            "The checks of robustness refit by MAP, which cannot take censored values. To check this fit, sample it "
+            f"The checks of robustness refit by MAP, which cannot take "
+            f"{'censored values' if record.spec.censored else obstacle}. To check this fit, sample it "
             "with other curves or residuals, and set those beside it with pb.compare and pb.side_by_side."
         )
         findings.append(Finding(TOPIC, "note", text))
@@ -194,15 +197,19 @@ def _outcomes(record: Record, moves: list[Move]) -> str:
 
 def _to_type(record: Record, moves: list[Move]) -> str:
     """The options in Python and on the command line. They hold none of the user's names, so they need no quoting."""
-    options: dict[str, list[str]] = {}
-    moves = [move for move in moves if not move.refit.left_out]
+    moves, spec = [move for move in moves if not move.refit.left_out], record.spec
     names = {name for move in moves for name in (*move.refit.after, move.refit.relaxation)}
-    for name in (name for name in RELAXATIONS if name in names):
+    for name, item in RELAXATIONS.items():
         concerned = _concerned([move for move in moves if move.refit.relaxation == name] or moves)
-        for option, values in RELAXATIONS[name].options(record.spec, concerned).items():
-            options[option] = options.get(option, []) + [x for x in values if x not in options.get(option, [])]
+        if name in names:
+            spec = item.advise(spec, concerned) if item.advise else item.relax(spec) or spec
+    curves, options = [curve.name for curve in spec.curves], {}
+    if spec.curves != record.spec.curves:
+        options["curves"] = curves[:1] if len(set(curves)) == 1 else curves
+    if kinds_of(spec.serial) != kinds_of(record.spec.serial):
+        options["residuals"] = list(kinds_of(spec.serial))
     python = ", ".join(f"{name}={x[0] if len(x) == 1 else x!r}" for name, x in options.items()).replace("'", '"')
     flags = " ".join(f"--{name} {' '.join(values)}" for name, values in options.items())
-    if not record.sampled and moves[0].refit.outcomes != record.spec.data.outcomes:  # Too many knots for MAP or ML.
+    if not record.sampled and len(spec.exact) > MOST_KNOTS:
         python, flags = f"{python} with sample()", f"{flags} --method nuts"
     return f"{python} ({flags})"

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayes_pblsgm.curves import CURVES, resolve_curves
+from bayes_pblsgm.curves import find_curve, resolve_curves, with_common_factors
 from bayes_pblsgm.data.panel import Covariate, GrowthData
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.inference.additions import Additions
@@ -27,7 +27,7 @@ from bayes_pblsgm.model.distributions import FAMILIES
 from bayes_pblsgm.model.factors import Scaling, list_factors
 from bayes_pblsgm.model.frames import triangulate
 from bayes_pblsgm.model.priors import Priors
-from bayes_pblsgm.model.spec import Parameters, Spec
+from bayes_pblsgm.model.spec import Parameters, Spec, in_standard_units
 from bayes_pblsgm.results.format1 import migrate_format_1
 from bayes_pblsgm.results.idata import SAMPLE, dataset
 from bayes_pblsgm.results.record import DIMS, Record, Refit, Value, coordinates
@@ -44,7 +44,7 @@ _DRAWS, _MODE, _ERRORS, _PRIOR = _GROUPS = (
 )
 _DATA = ("time_origin", "time_label", "notes", "warnings", "labels")
 _LIMITS = ("floor", "ceiling")
-_MODEL = ("curves", "scaling", "ramp", "effects", "priors", "chosen_priors", "serial")
+_MODEL = ("curves", "scaling", "ramp", "effects", "priors", "chosen_priors", "serial", "common")
 _VARIABLES = ("means", "effects", "factor_root", "residual_root", "added_log_prior", "serial")
 
 
@@ -120,7 +120,9 @@ def _describe(record: Record) -> dict[str, Any]:
         "priors": {name: [type(prior).__name__, asdict(prior)] for name, prior in record.priors.items()},
         "chosen_priors": sorted(record.priors.chosen),
     }
-    if spec.serial.width:  # Only where they are used, so that an earlier release opens all other fits.
+    if spec.common:  # Only where it is used, so that an earlier release opens all other fits.
+        model["common"] = spec.common
+    if spec.serial.width:
         by_outcome = _without(vars(spec.serial), "gap").items()
         model["serial"] = {"gap": spec.serial.gap} | {name: by_name(data.outcomes, x) for name, x in by_outcome if x}
     facts = {name: getattr(data, name) for name in (*_DATA, *(name for name in _LIMITS if getattr(data, name)))}
@@ -226,9 +228,16 @@ def _restore_serial(model: dict[str, Any], data: GrowthData) -> Serial:
     return Serial(saved.get("gap", 0.0), tuple(repeats), tuple(map(np.array, nodes)), tuple(map(np.array, frames)))
 
 
+def _is_curve(name: str) -> bool:
+    try:
+        return bool(find_curve(name))
+    except InputError:
+        return False
+
+
 def _restore_model(saved: dict[str, Any], data: GrowthData) -> tuple[Spec, Priors]:
     _require_known(saved, _MODEL)
-    _require_known(saved["curves"].values(), CURVES)
+    _require_known(saved["curves"].values(), filter(_is_curve, saved["curves"].values()))
     _require_known((family for family, _ in saved["priors"].values()), FAMILIES)
 
     def in_order(values: dict[str, float], names: Iterable[str]) -> np.ndarray:
@@ -236,7 +245,8 @@ def _restore_model(saved: dict[str, Any], data: GrowthData) -> tuple[Spec, Prior
 
     names = {field: data.terms if field == "term_scale" else data.outcomes for field in Scaling._fields}
     scaling = Scaling(**{field: in_order(saved["scaling"][field], names[field]) for field in names})
-    curves = resolve_curves(saved["curves"], data.outcomes)
+    curves = with_common_factors(resolve_curves(saved["curves"], data.outcomes), data.outcomes, saved.get("common"))
+    curves = in_standard_units(curves, scaling)
     means = list_factors(data.outcomes, curves, scaling)
     affected = np.array([[factor.label in saved["effects"][term] for term in data.terms] for factor in means], bool)
     spec = Spec(data, curves, scaling, in_order(saved["ramp"], data.outcomes), affected, _restore_serial(saved, data))

@@ -11,7 +11,12 @@ from bayes_pblsgm.results.chain_statistics import ess_bulk, ess_tail, r_hat
 from bayes_pblsgm.results.record import Record, by_row
 
 _RANGES = {"factor_sd": (0, np.inf), "factor_corr": (-1, 1), "residual_corr": (-1, 1), "explained": (0, 1)}
-_RANGES |= {"residual_autocorr": (0, 1), "residual_sd_at": (0, np.inf)}
+_RANGES |= {
+    "residual_autocorr": (0, 1),
+    "residual_sd_at": (0, np.inf),
+    "duration": (0, np.inf),
+    "duration_sd": (0, np.inf),
+}
 
 
 def tails(prob: float) -> tuple[float, float]:
@@ -33,7 +38,8 @@ def summarise(record: Record, prob: float) -> pd.DataFrame:
         estimate, sd = (
             pd.Series(by_row(record.spec, x), dtype=float) for x in (record.point, record.estimate.standard_errors)
         )
-        low, high = np.transpose([record.kept_bounds.get(label, _range(label)) for label in sd.index])
+        ranges = {x.width.mean_row: (0, np.inf) for x in record.spec.turns if x.width} | record.kept_bounds
+        low, high = np.transpose([ranges.get(label, _range(label)) for label in sd.index])
         half_width = ndtri(tails(prob)[1]) * sd
         limits = {"lower": np.maximum(estimate - half_width, low), "upper": np.minimum(estimate + half_width, high)}
         table = pd.DataFrame({"estimate": estimate, "sd": sd, **limits, "p_value": 2 * ndtr(-(estimate / sd).abs())})

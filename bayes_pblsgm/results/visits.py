@@ -23,10 +23,10 @@ class SharedVisit(NamedTuple):
     share: float
 
 
-def count_waves(spec: Spec, k: int) -> int:
-    """At how many times an outcome's visits cluster, counting no further than its curve needs."""
+def count_waves(spec: Spec, k: int, enough: int | None = None) -> int:
+    """At how many times an outcome's visits cluster, counting no further than `enough`, or than its curve needs."""
     times, clusters = np.sort(spec.observed_times(k)), 0
-    while len(times) and clusters < spec.curves[k].times_needed:
+    while len(times) and clusters < (enough or spec.curves[k].times_needed):
         times, clusters = times[times > times[0] + _SAME_WAVE], clusters + 1
     return clusters
 

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from bayes_pblsgm import __version__
-from bayes_pblsgm.curves import CURVES, resolve_curves
+from bayes_pblsgm.curves import CommonChoice, common_names, find_curve, resolve_curves, with_common_factors
 from bayes_pblsgm.curves.parameters import Variation
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.inference.settings import make_settings
@@ -34,6 +34,7 @@ def run(
     methods: str | Sequence[str] = "ml",
     residuals: ResidualChoice = None,
     sd_flexibility: int | None = None,
+    common: CommonChoice = None,
     censoring: bool = True,
     draws: int | None = None,
     tune: int | None = None,
@@ -56,7 +57,7 @@ def run(
         The models to fit. Each is one curve for all outcomes, or one for each, as in "random_knot+fixed_knot".
     methods
         Any of "nuts", "map" and "ml".
-    residuals, sd_flexibility
+    residuals, sd_flexibility, common
         For every model, as `GrowthModel` takes them.
     censoring
         Whether the fits are told of a condition's floor and ceiling. If so, only NUTS can fit it.
@@ -78,7 +79,7 @@ def run(
             raise InputError(f"Unknown method {method!r}. Choose from {', '.join(_METHODS)}.")
     for condition in chosen:
         for curve in curves:
-            resolve_curves(curve.split("+"), list(condition.mean))
+            with_common_factors(resolve_curves(curve.split("+"), list(condition.mean)), list(condition.mean), common)
     sampling = given(draws=draws, tune=tune, chains=chains)
     if sampling and "nuts" not in methods:
         raise InputError(f"{', '.join(sampling)} only apply to the method 'nuts'.")
@@ -95,7 +96,8 @@ def run(
     settings |= {f"condition {condition.name}": _stated(condition) for condition in chosen}
     if checks:  # Under a name that every folder has, so that one begun without them is refused.
         settings["kind"] = "metrics with checks"
-    options = {"residuals": kinds, "sd_flexibility": sd_flexibility}
+    options = {"residuals": kinds, "sd_flexibility": sd_flexibility, "common": (held := common_names(common))}
+    settings["kind"] += f", common {' and '.join(sorted(held))}" * bool(held)
     if kinds:
         settings["kind"] += f", residuals {' and '.join(kinds)}" + f" {sd_flexibility}" * bool(sd_flexibility)
     settings["kind"] += ", no censoring" * (not censoring)
@@ -138,7 +140,9 @@ def shared_settings(kind: str, seed: int, sampled: Sequence[str], sampling: Mapp
     """What every run in a folder must agree on. Defaults are spelt out, so that a change in them is noticed."""
     settings: dict[str, Any] = {"kind": kind, "version": __version__, "seed": int(seed)}
     for curve in sampled:
-        exact = any(item.variation is Variation.EXACT for name in curve.split("+") for item in CURVES[name].parameters)
+        exact = any(
+            item.variation is Variation.EXACT for name in curve.split("+") for item in find_curve(name).parameters
+        )
         sampler = asdict(
             make_settings("integrated" if exact else "not exact", censored=False, seed=0, **{"chains": 4, **sampling})
         )

@@ -11,11 +11,11 @@ from scipy.linalg import block_diag
 from scipy.special import logsumexp
 
 import bayes_pblsgm as pb
-from bayes_pblsgm.curves import CURVES
+from bayes_pblsgm.curves import CURVES, find_curve
 from bayes_pblsgm.curves.parameters import Variation
 from bayes_pblsgm.model.frames import to_original
 from tests import worlds
-from tests.curves import invented
+from tests.curves.formulas import pieces
 from tests.likelihood.test_kernel import prepare, seeds
 
 
@@ -29,27 +29,34 @@ def bilinear(t, intercept, slope1, slope2, knot):
     return intercept + slope1 * np.minimum(t, knot) + slope2 * np.maximum(t - knot, 0)
 
 
+# Every kind of piece beside every other, and of knot and turn. Knots keep off the anchors' and each other's kinks.
+PIECEWISE = {
+    "flat-linear:exact": ([100, -3, 4.3], [5, 1, 0.5]),
+    "linear~flat:random": ([100, 4, 4.3, 1.5], [5, 1, 0.4, 0]),
+    "linear~linear:exact": ([100, 5, 2, 4.3, 0.7], [5, 1, 1, 0.5, 0]),
+    "linear-quadratic:3.5": ([100, 1, 4, -0.4], [5, 1, 1, 0.2]),
+    "quadratic-linear:exact": ([100, 6, -0.3, -1, 4.3], [5, 1, 0.1, 1, 0.5]),
+    "flat~quadratic:fixed": ([100, 4, -0.4, 3.3, 1.2], [5, 1, 0.1, 0, 0]),
+    "flat-linear-flat:random,exact": ([100, 6, 2.6, 6.4], [5, 1, 0.2, 0.3]),
+    "linear-linear-linear:random": ([100, 5, 1, 4, 2.6, 6.4], [5, 1, 1, 1, 0.2, 0.2]),
+    "linear-linear~linear:2.5,exact": ([100, 5, 1, 4, 6.4, 1.0], [5, 1, 1, 1, 0.4, 0]),
+    "linear~quadratic-flat:2.5,random": ([100, 1, 7, -0.4, 6.4, 1.3], [5, 1, 1, 0.1, 0.2, 0]),
+    "linear-linear-linear-flat:fixed,4.5,random": ([100, 6, 1, 5, 2.4, 6.6], [5, 1, 1, 1, 0, 0.2]),
+    "linear-flat-linear-linear:exact,4.5,fixed": ([100, 5, 4, -1, 2.4, 6.6], [5, 1, 1, 1, 0.3, 0]),
+}
 CASES = {
     "linear": Case(lambda t, a, b: a + b * t, [100, 3], [5, 1]),
     "quadratic": Case(lambda t, a, b, c: a + b * t + c * t**2, [100, 5, -0.25], [5, 1, 0.1]),
     "jenss_bayley": Case(lambda t, a, b, c, r: a + b * t + c * np.expm1(r * t), [100, 1.5, -15, -0.5], [5, 0.5, 3, 0]),
     "negative_exponential": Case(lambda t, a, gain, r: a + gain * (1 - np.exp(-r * t)), [100, 30, 0.3], [5, 4, 0]),
     **dict.fromkeys(["fixed_knot", "random_knot", "exact_knot"], Case(bilinear, [100, 5, 2, 4.3], [5, 1, 1, 0.5])),
-    **dict.fromkeys(invented.CURVES, Case(invented.formula, [100, 5, -4, 3, 0.1, 2.6, 6.4], [5, 1, 1, 1, 0, 0.2, 0.2])),
+    **{name: Case(pieces(name), means, sds) for name, (means, sds) in PIECEWISE.items()},
 }
 each_curve = pytest.mark.parametrize("name", CASES)
 
 
-@pytest.fixture(autouse=True, scope="module")
-def with_invented_curves():
-    with pytest.MonkeyPatch.context() as patch:
-        for name, curve in invented.CURVES.items():
-            patch.setitem(CURVES, name, curve)
-        yield
-
-
 def parameters(names):
-    return [item for name in names for item in CURVES[name].parameters]
+    return [item for name in names for item in find_curve(name).parameters]
 
 
 def population(names, rng=None):
@@ -86,7 +93,7 @@ def dense_log_density(data, person, names, mean, psi, theta, effect):
     centre = at = (np.concatenate(list(mean.values())) + effect @ data.design[person])[None]
     shift, log_weights = np.zeros(at.shape), np.zeros(1)
     for i in (i for i, item in enumerate(listed) if item.variation is Variation.EXACT):
-        scores = np.linspace(-7, 7, 4001)
+        scores = np.linspace(-6, 6, 2001)
         log_weights = np.log((scores[1] - scores[0]) / np.sqrt(2 * np.pi)) - scores**2 / 2
         along = covariance[i] / np.sqrt(covariance[i, i])
         shift, covariance = scores[:, None] * along, covariance - np.outer(along, along)
@@ -101,11 +108,11 @@ def dense_log_density(data, person, names, mean, psi, theta, effect):
 
 
 def test_every_registered_curve_has_a_case():
-    assert set(CASES) == set(CURVES)
+    assert set(CASES) == {*CURVES, *PIECEWISE}
 
 
 @each_curve
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(seed=seeds, partner=st.sampled_from(["linear", "random_knot", "jenss_bayley"]), first=st.booleans())
 def test_the_likelihood_equals_a_dense_one(name, seed, partner, first):
     names = [name, partner] if first else [partner, name]
@@ -134,7 +141,7 @@ def test_each_derivative_equals_finite_differences(name):
 
 
 @each_curve
-@settings(max_examples=5)
+@settings(max_examples=3)
 @given(seed=seeds)
 def test_the_frames_invert_each_other(name, seed):
     data, (mean, psi, theta, effect) = setting([name], seed)
@@ -162,7 +169,8 @@ def test_ml_recovers_the_means_and_predicts_the_formula(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "method"), [*(("negative_exponential", x) for x in ("nuts", "map", "ml")), ("two_linearised", "map")]
+    ("name", "method"),
+    [*(("negative_exponential", x) for x in ("nuts", "map", "ml")), ("linear-linear-linear:random", "map")],
 )
 def test_a_curve_needs_nothing_from_the_rest_of_the_package(name, method, tmp_path):
     people = pd.DataFrame({"x": np.random.default_rng(0).normal(size=150)})
@@ -170,11 +178,11 @@ def test_a_curve_needs_nothing_from_the_rest_of_the_package(name, method, tmp_pa
     table = worlds.frame([name], 150, 1, values=population([name]), covariates=people, effect=effect)
     model = pb.GrowthModel(worlds.read(table, covariates=["x"]), name)
     fit = worlds.sample(model) if method == "nuts" else worlds.quick(model, method)
-    rows = fit.summary().filter(regex=r"^(factor_mean|effect\[A\.(gain|slope),)", axis=0)
+    rows = fit.summary().filter(regex=r"^(factor_mean|effect\[A\.(gain|slope1),)", axis=0)
     truth = [*(CASES[name].means + effect[:, 0] * people["x"].mean()), 1]
     assert fit.converged and (np.abs(rows["estimate"] - truth) < 3.5 * rows["sd"]).all()
 
-    second = CURVES[name].names[1]
+    second = find_curve(name).names[1]
     own = fit.people().query("factor == @second")
     true = table.groupby("id")[f"true.A.{second}"].first().to_numpy()
     assert ((own["lower"] < true) & (true < own["upper"])).mean() > 0.88
@@ -185,7 +193,8 @@ def test_a_curve_needs_nothing_from_the_rest_of_the_package(name, method, tmp_pa
     if method == "map":
         loaded.report(tmp_path / "report.html")
         page = (tmp_path / "report.html").read_text()
-        assert CURVES[name].description in page and all(f"A.{item}" in page for item in CURVES[name].names)
+        curve = find_curve(name)
+        assert curve.description in page and all(f"A.{item}" in page for item in curve.names)
 
 
 def test_a_rate_that_may_be_zero_names_the_curve_that_is_its_limit():

@@ -96,6 +96,7 @@ def start_sums(store: Storage, n: Layout) -> None:
         set_to_zero(store.all_moments[outer], OUTER)
     set_to_zero(store.in_b[0], 2 * OUTER)
     set_to_zero(store.in_knots[0], 2 * OUTER)
+    set_to_zero(store.in_widths, 2)
 
 
 @inner

@@ -8,7 +8,7 @@ from bayes_pblsgm.likelihood.blocks import Blocks
 from bayes_pblsgm.likelihood.bounds import OTHER_DATA, checked_sizes, registers_used
 from bayes_pblsgm.likelihood.elementary import set_to_zero
 from bayes_pblsgm.likelihood.grid import directions, guides, latents, passes, storage
-from bayes_pblsgm.likelihood.grid.bends import CONSTANTS, Bends
+from bayes_pblsgm.likelihood.grid.bends import CONSTANTS, NO_WIDTH, Bends
 from bayes_pblsgm.likelihood.grid.passes import Axes
 from bayes_pblsgm.likelihood.grid.storage import ONE, OUTER, Z1, Layout, Storage
 from bayes_pblsgm.likelihood.jit import announce_compiling, entry, helper, inner, spliced
@@ -45,13 +45,15 @@ def _differentiate(
     for axis in range(axes.n_knots):
         work.in_means[axes.means[axis]][0] += store.in_knots[axis][ONE]
         work.in_shifts[axes.means[axis]][0] += store.in_knots[axis][ONE]
+        if axes.widths[axis] != NO_WIDTH:
+            work.in_means[axes.widths[axis]][0] += store.in_widths[axis]
 
 
 @helper
 def _checked_axes(program: Program, bends: Bends, n: Sizes) -> tuple[Axes, np.ndarray, int]:
     """The axes, the rows of their b's, and how many registers the bends need."""
     n_knots, registers = len(program.exact), CONSTANTS
-    wrong = not 1 <= n_knots <= 2 or len(bends.column) != n_knots
+    wrong = not 1 <= n_knots <= 2 or len(bends.column) != n_knots or len(bends.width) != n_knots
     for axis in range(2):
         wrong |= bends.instructions[axis].shape[1] != 9
         if not wrong:
@@ -59,12 +61,15 @@ def _checked_axes(program: Program, bends: Bends, n: Sizes) -> tuple[Axes, np.nd
     b_rows = np.zeros(n_knots, np.int64)
     for k in range(0 if wrong else n_knots):
         wrong |= not (0 <= bends.column[k] < n.columns and program.exact[k, OUTCOME] < n.outcomes)
+        wrong |= not NO_WIDTH <= bends.width[k] < n.means
         b_rows[k] = -1 if wrong else program.columns[bends.column[k], FACTOR]
         wrong |= not n_knots <= b_rows[k] < n.factors - 1
     if wrong or registers > 1000 or n.factors - 1 < 2 * n_knots:
         raise InputError(OTHER_DATA)
-    first, last, columns = program.exact[0], program.exact[-1], (bends.column[0], bends.column[-1])
-    return Axes(n_knots, (first[OUTCOME], last[OUTCOME]), (first[MEAN], last[MEAN]), columns), b_rows, registers
+    first, last = program.exact[0], program.exact[-1]
+    outcomes, means = (first[OUTCOME], last[OUTCOME]), (first[MEAN], last[MEAN])
+    columns, widths = (bends.column[0], bends.column[-1]), (bends.width[0], bends.width[-1])
+    return Axes(n_knots, outcomes, means, columns, widths), b_rows, registers
 
 
 @entry

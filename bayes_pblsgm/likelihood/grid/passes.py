@@ -8,7 +8,19 @@ import numpy as np
 from bayes_pblsgm.likelihood import interpreter
 from bayes_pblsgm.likelihood.elementary import log
 from bayes_pblsgm.likelihood.grid import directions, guides, patch
-from bayes_pblsgm.likelihood.grid.bends import CONSTANTS, DENSITY, KNOT, LOADING, SLOPE, SPACING, TIME, Bends
+from bayes_pblsgm.likelihood.grid.bends import (
+    CONSTANTS,
+    DENSITY,
+    HALF_WIDTH,
+    KNOT,
+    LOADING,
+    NO_WIDTH,
+    SLOPE,
+    SPACING,
+    TIME,
+    WIDTH_SLOPE,
+    Bends,
+)
 from bayes_pblsgm.likelihood.grid.guides import Guide, Plan, Sums
 from bayes_pblsgm.likelihood.grid.storage import SCORE, WEIGHT, Layout, Storage
 from bayes_pblsgm.likelihood.jit import spliced
@@ -21,12 +33,13 @@ _ROOT_2PI = math.sqrt(2 * math.pi)
 
 
 class Axes(NamedTuple):
-    """For each axis: its outcome, its knot's mean, and its bend's column. One knot stands for both."""
+    """For each axis: its outcome, its knot's mean, its bend's column and its width's mean. One knot stands for both."""
 
     n_knots: int
     outcomes: tuple[int, int]
     means: tuple[int, int]
     columns: tuple[int, int]
+    widths: tuple[int, int]
 
 
 @spliced
@@ -49,6 +62,8 @@ def _set_axis(
         registers[TIME][j] = work.times[k][j]
     for i in range(len(bends.constants[axis])):
         registers[CONSTANTS + i][0] = fill(bends.constants[axis][i])
+    if axes.widths[axis] != NO_WIDTH:
+        registers[HALF_WIDTH][0] = work.means[axes.widths[axis]][0]
     knot, unit, least_spacing = work.means[mean][0] + work.shifts[mean][0], chol[axis, axis], fill(1e-150)
     centre, spread, count = guide.mean1, guide.root11, plan.patches * plan.rows
     if axis and plan.patches == 1:
@@ -71,6 +86,8 @@ def _set_axis(
         interpreter.run(bends.instructions[axis], registers, n.slots)
         for j in range(n.slots):
             store.bends[node][j], store.slopes[node][j] = registers[LOADING][j], registers[SLOPE][j]
+        for j in range(n.slots if axes.widths[axis] != NO_WIDTH else 0):
+            store.width_slopes[node][j] = registers[WIDTH_SLOPE][j]
         directions.follow_bend(work, store, n, node, k)
         directions.set_products(store, n, node, k, store.bends[node], store.facts[node])
 
@@ -111,6 +128,9 @@ def run(
                 left, z1, z2 = patch.pick(store, plan, left, z1, z2)
             if settled and with_gradient:
                 patch.add_gradient(work, store, n, plan, axes.outcomes, weight / sums.mass)
+                for axis in range(axes.n_knots):
+                    if axes.widths[axis] != NO_WIDTH:
+                        patch.add_width_gradient(store, n, plan, axis, axes.outcomes[axis])
         if settled:
             break
         better, distance = guides.measure(guide, sums, axes.n_knots)

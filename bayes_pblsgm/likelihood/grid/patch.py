@@ -7,6 +7,7 @@ from bayes_pblsgm.likelihood.elementary import add_combination, add_multiple, do
 from bayes_pblsgm.likelihood.grid import directions
 from bayes_pblsgm.likelihood.grid.guides import Guide, Plan, Sums
 from bayes_pblsgm.likelihood.grid.storage import (
+    BOTH,
     CROSS,
     INVERSE_M22,
     M11,
@@ -171,7 +172,7 @@ def _sum_row(store: Storage, n: Layout, plan: Plan, second_outcome: int, i: int,
         in_knot += slopes[OWN] * square + both * dot(store.slopes[plan.rows + j], direction, n.slots)
         row_knot2 += in_knot
         in_knot2[Z2] -= in_knot * z2
-        store.multiples[j] = both
+        store.multiples[j], node[BOTH] = both, both
     columns = rows_after(store.bend_directions, plan.rows)
     add_combination(partner, store.multiples, columns, plan.columns, n.cells + n.inner)
     in_b2[ONE] -= row_b2
@@ -224,3 +225,20 @@ def add_gradient(
         for j in range(length):
             partner[j] = half * direction[j] + (store.partners[node][j] if node < plan.rows else fill(0.0))
         directions.add_pair(work, store, n, direction, partner)
+
+
+@inner
+def add_width_gradient(store: Storage, n: Layout, plan: Plan, axis: int, k: int) -> None:
+    """From the moments that `add_gradient` left, as it found the gradient in the knot. The axis is in outcome k."""
+    for i in range(plan.columns if axis else plan.rows):
+        node = axis * plan.rows + i
+        slope = store.width_slopes[node]
+        directions.set_products(store, n, node, k, slope, store.scratch)
+        in_width = dot(after(store.facts[node], MOMENTS), store.scratch, OUTER + 1)
+        if axis:
+            for row in range(plan.rows):
+                product = dot(slope, after(store.bend_directions[row], k * n.slots), n.slots)
+                in_width += store.nodes[row * plan.columns + i][BOTH] * product
+        else:
+            in_width += dot(slope, after(store.partners[i], k * n.slots), n.slots)
+        store.in_widths[axis] -= in_width

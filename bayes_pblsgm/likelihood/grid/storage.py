@@ -23,8 +23,10 @@ OWN, SLOPES, MOMENTS = OUTER, 6, 12
 # Then its score and weight, and on the second axis its share of w's precision.
 SCORE, WEIGHT, M11, M12, INVERSE_M22, _FACTS = range(18, 24)
 # A node of the grid has its mass; the product of its two bends; the second bend's product with d; and for w the mean,
-# the variance of the first, and minus the regression of the second on it.
+# the variance of the first, and minus the regression of the second on it. `BOTH`, the expectation of b1 b2, takes the
+# place of the pull once the gradient has used that.
 MASS, CROSS, PULL, MEAN_W1, MEAN_W2, VARIANCE, REGRESSION, _STORED = range(8)
+BOTH = PULL
 
 
 class Layout(NamedTuple):
@@ -53,9 +55,12 @@ class Storage(NamedTuple):
     b: LaneMatrix
     in_b: LaneMatrix
     in_knots: LaneMatrix
+    # (axis,): the gradient in the width.
+    in_widths: LaneVector
     # (node of an axis, ...)
     bends: LaneMatrix
     slopes: LaneMatrix
+    width_slopes: LaneMatrix
     bend_directions: LaneMatrix
     partners: LaneMatrix
     facts: LaneMatrix
@@ -74,7 +79,7 @@ def allocate(n: Sizes, inner: int, registers: int, most: int, columns: int) -> t
     """A buffer, and storage that borrows it, for a grid of `most` rows and so many `columns`."""
     latents, length, by_axis = inner + OUTER, n.outcomes * n.slots + inner, most + columns
     pitch = n.slots | 1  # As in `workspace.carve`.
-    rows = (2 * latents + most + by_axis, 3 * OUTER + 6, 2 * by_axis + registers, by_axis, most * columns, n.factors, 2)
+    rows = (2 * latents + most + by_axis, 3 * OUTER + 7, 3 * by_axis + registers, by_axis, most * columns, n.factors, 2)
     widths = (length, OUTER, pitch, _FACTS, _STORED, latents, max(length + OUTER, by_axis))
     ends = np.zeros(len(rows) + 1, np.int64)
     for i in range(len(rows)):
@@ -92,13 +97,15 @@ def allocate(n: Sizes, inner: int, registers: int, most: int, columns: int) -> t
         b=rows_after(small, 3 * OUTER),
         in_b=rows_after(small, 3 * OUTER + 2),
         in_knots=rows_after(small, 3 * OUTER + 4),
+        in_widths=small[3 * OUTER + 6],
         bends=by_slot,
         slopes=rows_after(by_slot, by_axis),
+        width_slopes=rows_after(by_slot, 2 * by_axis),
         bend_directions=rows_after(long, 2 * latents),
         partners=rows_after(long, 2 * latents + by_axis),
         facts=matrix_at(start + ends[3], _FACTS),
         nodes=matrix_at(start + ends[4], _STORED),
-        registers=rows_after(by_slot, 2 * by_axis),
+        registers=rows_after(by_slot, 3 * by_axis),
         in_root=matrix_at(start + ends[5], latents),
         scratch=spare[0],
         multiples=spare[1],
