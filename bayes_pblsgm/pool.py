@@ -21,7 +21,7 @@ from bayes_pblsgm.model.values import labelled_parameters
 
 _CURVES = ("linear", "quadratic", "jenss_bayley", "fixed_knot", "random_knot")
 # By the number of knots. Linearised ones leave a misfit that would pass for a further knot, but a grid takes only two.
-_BY_KNOTS = ("linear", "exact_knot", "linear-linear-linear:exact", "linear-linear-linear-linear:exact,random,exact")
+BY_KNOTS = ("linear", "exact_knot", "linear-linear-linear:exact", "linear-linear-linear-linear:exact,random,exact")
 
 type Pools = dict[tuple[str, ...], dict[str, list[str]]]  # By outcomes and then by label, each model's curves.
 
@@ -107,15 +107,15 @@ def _chosen_pools(
     outcomes: tuple[str, ...], curves: str | Sequence[str] | None, knots: int | Sequence[int] | None
 ) -> Pools:
     counts = [] if knots is None else np.ravel(knots).tolist()
-    if any(type(count) is not int or count not in range(len(_BY_KNOTS)) for count in counts):
-        raise InputError(f"knots are numbers of knots from 0 to {len(_BY_KNOTS) - 1}, so they cannot be {knots!r}.")
+    if any(type(count) is not int or count not in range(len(BY_KNOTS)) for count in counts):
+        raise InputError(f"knots are numbers of knots from 0 to {len(BY_KNOTS) - 1}, so they cannot be {knots!r}.")
     given = [str(entry).split("+") for entry in ([curves] if isinstance(curves, str) else curves or ())]
     if not (counts or given):
         raise InputError("Give at least one curve, or one number of knots.")
     together = {"+".join(find_curve(name).name for name in entry): entry for entry in given}
     pools: Pools = {}
     for k, outcome in enumerate(outcomes):
-        own = [*(_BY_KNOTS[count] for count in counts), *(resolve_curves(entry, outcomes)[k].name for entry in given)]
+        own = [*(BY_KNOTS[count] for count in counts), *(resolve_curves(entry, outcomes)[k].name for entry in given)]
         pools[outcome,] = {name: [name] for name in own}
     return pools | ({outcomes: together} if len(outcomes) > 1 and together else {})
 

@@ -92,7 +92,10 @@ def _serial_rows(record: Record, condition: Condition) -> dict[str, list[float]]
 
 
 def describe_fit(fit: Fit, table: pd.DataFrame) -> Result:
-    """How a fit with the summary `table` went. ``warnings`` lists its warnings' topics, and ``said`` their texts."""
+    """How a fit with the summary `table` went. ``warnings`` lists its warnings' topics, and ``said`` their texts.
+
+    A quick fit has its ``bic``.
+    """
     facts = {
         "seconds": record_of(fit).seconds,
         "converged": fit.converged,
@@ -102,7 +105,7 @@ def describe_fit(fit: Fit, table: pd.DataFrame) -> Result:
         "said": fit.warnings,
     }
     if fit.method != "nuts":
-        return facts
+        return facts | {"bic": fit.bic}
     return facts | {
         "r_hat": float(table["r_hat"].to_numpy().max()),
         "ess": float(table[["ess_bulk", "ess_tail"]].to_numpy().min()),

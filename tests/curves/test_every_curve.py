@@ -14,7 +14,7 @@ import bayes_pblsgm as pb
 from bayes_pblsgm.curves import CURVES, find_curve
 from bayes_pblsgm.curves.parameters import Variation
 from bayes_pblsgm.model.frames import to_original
-from tests import worlds
+from tests import dense, worlds
 from tests.curves.formulas import pieces
 from tests.likelihood.test_kernel import prepare, seeds
 
@@ -52,6 +52,12 @@ CASES = {
     **dict.fromkeys(["fixed_knot", "random_knot", "exact_knot"], Case(bilinear, [100, 5, 2, 4.3], [5, 1, 1, 0.5])),
     **{name: Case(pieces(name), means, sds) for name, (means, sds) in PIECEWISE.items()},
 }
+# These need a dense grid in two dimensions, so test_combinations.py has them.
+TWO_EXACT = {
+    "linear-linear-linear:exact": ([100, 5, 1, 4, 2.6, 6.4], [5, 1, 1, 1, 0.5, 0.5]),
+    "linear~linear~linear:exact": ([100, 5, 1, 4, 2.6, 6.4, 0.6, 1.1], [5, 1, 1, 1, 0.5, 0.5, 0, 0]),
+}
+KNOWN = CASES | {name: Case(pieces(name), means, sds) for name, (means, sds) in TWO_EXACT.items()}
 each_curve = pytest.mark.parametrize("name", CASES)
 
 
@@ -61,16 +67,17 @@ def parameters(names):
 
 def population(names, rng=None):
     """Means, Ψ and Θ. With `rng` the correlations are random."""
-    sd = np.concatenate([CASES[name].sds for name in names])[[item.varies for item in parameters(names)]]
+    sd = np.concatenate([KNOWN[name].sds for name in names])[[item.varies for item in parameters(names)]]
     root = rng.normal(size=(len(sd), 3 * len(sd))) / np.sqrt(3 * len(sd)) if rng else np.eye(len(sd))
-    mean = {outcome: CASES[name].means for outcome, name in zip("AB", names, strict=False)}
+    mean = {outcome: KNOWN[name].means for outcome, name in zip("AB", names, strict=False)}
     return mean, root @ root.T * np.outer(sd, sd), np.where(np.eye(len(names)), 1, 0.3)
 
 
-def setting(names, seed):
-    """Data with gaps and covariates, and values of every parameter."""
+def setting(names, seed, kept=1):
+    """Data with gaps and covariates, and values of every parameter. Only the factors that are `kept` vary."""
     rng = np.random.default_rng(seed)
-    values = population(names, rng)
+    mean, psi, theta = population(names, rng)
+    values = mean, psi * np.outer(kept, kept), theta
     table = worlds.frame(names, 6, rng, jitter=0.45, values=values)
     for outcome in values[0]:
         table.loc[(rng.random(len(table)) < 0.25) & (table["id"] > 3), outcome] = np.nan
@@ -78,31 +85,34 @@ def setting(names, seed):
     return data, (*values, np.array([[0.05 * rng.normal() * item.takes_effects] for item in parameters(names)]))
 
 
-def dense_log_density(data, person, names, mean, psi, theta, effect):
-    """Loadings are differences of the formulas, and an exact knot is integrated on a plain grid."""
-    listed, ends = parameters(names), np.cumsum([len(CASES[name].means) for name in names])[:-1]
+def dense_log_density(data, person, names, mean, psi, theta, effect, serial=None, points=2001):
+    """Loadings are differences of the formulas, and exact knots are integrated on a plain grid."""
+    listed, ends = parameters(names), np.cumsum([len(KNOWN[name].means) for name in names])[:-1]
     outcome, occasion = np.nonzero(data.observed[person].T)
     t, y = data.times[person, occasion, outcome], data.values[person, occasion, outcome]
 
     def curves(factors):
         own = np.split(factors.T[..., None], ends)
-        return np.hstack([CASES[name].formula(t[outcome == k], *own[k]) for k, name in enumerate(names)])
+        return np.hstack([KNOWN[name].formula(t[outcome == k], *own[k]) for k, name in enumerate(names)])
 
     varies, covariance = [item.varies for item in listed], np.zeros((len(listed),) * 2)
     covariance[np.ix_(varies, varies)] = psi
-    centre = at = (np.concatenate(list(mean.values())) + effect @ data.design[person])[None]
+    at = (np.concatenate(list(mean.values())) + effect @ data.design[person])[None]
     shift, log_weights = np.zeros(at.shape), np.zeros(1)
-    for i in (i for i, item in enumerate(listed) if item.variation is Variation.EXACT):
-        scores = np.linspace(-6, 6, 2001)
-        log_weights = np.log((scores[1] - scores[0]) / np.sqrt(2 * np.pi)) - scores**2 / 2
+    exact, scores = np.array([item.variation is Variation.EXACT for item in listed]), np.linspace(-6, 6, points)
+    for i in np.flatnonzero(exact):
         along = covariance[i] / np.sqrt(covariance[i, i])
-        shift, covariance = scores[:, None] * along, covariance - np.outer(along, along)
-        at = centre + shift * (np.arange(len(listed)) == i)
-        shift[:, i] = 0
+        shift = (shift[:, None] + scores[:, None] * along).reshape(-1, len(listed))
+        log_weights = np.add.outer(log_weights, np.log(12 / (points - 1) / np.sqrt(2 * np.pi)) - scores**2 / 2).ravel()
+        covariance = covariance - np.outer(along, along)
+    at, shift = at + shift * exact, shift * ~exact
     steps = [1e-6 if item.is_shape else 1.0 for item in listed]
     z = np.stack([(curves(at + h) - curves(at - h)) / (2 * h.sum()) for h in np.diag(steps)], axis=-1)
     residual = y - curves(at) - (z @ shift[..., None])[..., 0]
-    total = z @ covariance @ z.mT + theta[np.ix_(outcome, outcome)] * (occasion[:, None] == occasion)
+    noise = theta[np.ix_(outcome, outcome)] * (occasion[:, None] == occasion)
+    if serial:
+        noise = dense.serial_noise(data, person, theta, serial)[outcome, occasion][:, outcome, occasion]
+    total = z @ covariance @ z.mT + noise
     distance = (residual * np.linalg.solve(total, residual[..., None])[..., 0]).sum(axis=1)
     return logsumexp(log_weights - (len(y) * np.log(2 * np.pi) + np.linalg.slogdet(total)[1] + distance) / 2)
 
