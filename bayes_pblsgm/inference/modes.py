@@ -14,6 +14,7 @@ from bayes_pblsgm.model.spec import Spec
 
 PLAUSIBLE = 6.0  # A mode this far below the best, in log density, still holds some posterior mass.
 _DISTINCT = 0.2  # Knots closer than this, in SDs of the times, are ripples on one mode.
+_NARROW, _WIDE = 0.08, 0.4  # SDs of knots, in those of the times.
 
 
 class Rival(NamedTuple):
@@ -46,7 +47,23 @@ def find_modes[S: Surface](
 def exact_modes(surface: Surface, linearised: Surface, modes: list[Mode]) -> list[Mode]:
     """From the best few of the `linearised` surface's."""
     tolerance = 0.3 if surface.spec.on_grid else 2.0
-    return _rivals(surface, [maximise(surface, surface.carry_over(linearised, x.x), tolerance) for x in modes[:3]])
+    best, *others = [maximise(surface, surface.carry_over(linearised, x.x), tolerance) for x in modes[:3]]
+    return _rivals(surface, [_with_wide_spread(surface, best, tolerance), *others])
+
+
+def _with_wide_spread(surface: Surface, mode: Mode, tolerance: float) -> Mode:
+    """`mode`, or a higher one if it has next to no spread in a knot.
+
+    Exact knots can earn a spread by rounding the mean curve alone. The linearised fit knows nothing of that, and a
+    climb from its SD near zero finds no slope towards it.
+    """
+    location, chol = surface.unpack(mode.x)
+    sd = np.linalg.norm(chol, axis=1)
+    narrow = [knot.row for knot in surface.spec.exact if sd[knot.row] < _NARROW]
+    if not (narrow and surface.spec.on_grid) or surface.spec.censored:
+        return mode
+    sd[narrow] = _WIDE
+    return max(mode, maximise(surface, surface.start(location, sd), tolerance), key=lambda mode: mode.value)
 
 
 def describe_rivals(surface: Surface, modes: list[Mode]) -> list[Rival]:

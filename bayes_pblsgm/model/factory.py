@@ -70,7 +70,8 @@ def build_pymc_model(spec: Spec, priors: Priors) -> GuardedModel:
         """No part of the statistical model, and `pm.Data` would cast it to int32."""
         return pytensor.shared(np.array(arrays[f"kernel_{name}"], order="C"), name=f"kernel_{name}")
 
-    with GuardedModel(coords={dim: labels for dim, labels in coords.items() if len(labels)}, model=None) as model:
+    # A single factor has no pairs, but the same graph.
+    with GuardedModel(coords={dim: x for dim, x in coords.items() if len(x) or dim == "pair"}, model=None) as model:
         location = pm.Normal("mean", **hyperparameters("mean"), dims="mean_name")
         if spec.ordered:
             knot = OrderedNormal("knot", **hyperparameters("knot"), gaps=named("knot_gap"), dims="knot_name")

@@ -51,7 +51,8 @@ def _other_counts(record: Record, table: pd.DataFrame, rival: Rival) -> str:
     if not more or count_waves(spec, knot.k, needed := find_curve(more).times_needed) < needed:
         return f"Growth may bend more often than these visits can show, or less often: try the curve {fewer!r}{where}."
     often = "twice, or not at all" if len(curve.turns) == 1 else "once more, or once less"
-    return f"Growth may bend {often}: try the curves {more!r} and {fewer!r}{where}."
+    how = " The first needs NUTS." * (knot in spec.exact and len(spec.exact) > 1 and not record.sampled)
+    return f"Growth may bend {often}: try the curves {more!r} and {fewer!r}{where}.{how}"
 
 
 def unfit_for_simpler(record: Record, table: pd.DataFrame) -> set[int]:

@@ -91,7 +91,7 @@ def _about_people(record: Record, moves: list[Move]) -> Iterator[Finding]:
         return
     refit = shown[0].refit
     who = ", ".join(f"{person} ({value})" if value else person for person, value in refit.left_out.items())
-    people, model = count(len(refit.left_out), "person"), f", and with {' and '.join(refit.after)}" * bool(refit.after)
+    people, model = count(len(refit.left_out), "person"), f", and with {listed(refit.after)}" * bool(refit.after)
     advice = "Check their values. Correct any that are wrong; otherwise report the fit with and without them."
     if moved or unsure:
         verb, values = "rest unduly" if moved else "lean", _values([x for x in shown if x.refit is refit])
@@ -165,7 +165,7 @@ def _gain(moves: list[Move]) -> str:
     refit = moves[0].refit
     change = f"{'falls' if refit.gain > 0 else 'rises'} by {number(abs(refit.gain), max(refit.gain_se, 1))}"
     extra = f", for {count(refit.extra_parameters, 'more parameter')}" if refit.extra_parameters else ""
-    start = f" beyond {' and '.join(refit.after)}" if refit.after else ""
+    start = f" beyond {listed(refit.after)}" if refit.after else ""
     return f"-2 log L {change} ± {number(refit.gain_se, max(refit.gain_se, 1))}{start}{extra}"
 
 
