@@ -169,7 +169,7 @@ def test_answers_that_move_are_side_by_side_in_the_findings(misled_fit):
     found, table = Page(render_report(fit)), fit.robustness()
     first, second, *others = found.row("findings", "Quantity")
     assert [first, second] == ["As fitted", "With exact knots"]
-    assert sorted(others) == ["With a changing residual SD", "With autocorrelated residuals"]
+    assert sorted(others) == ["With a changing residual SD", "With autocorrelated residuals", "With gradual turns"]
     fitted, relaxed, *_ = found.row("findings", "SD of the knots of A")
     assert relaxed.endswith(" ⚠") and 'curves="exact_knot"' in found.text["top"]
     assert_shows(fitted, table.loc[("as fitted", "factor_sd[A.knot]")])

@@ -5,6 +5,8 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
+from tests.worlds import SHARED
+
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 every_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 
@@ -24,6 +26,10 @@ def test_it_runs(path, tmp_path, monkeypatch):
     monkeypatch.setenv("PBLSGM_DRAWS", "30")
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path))  # Keeps the user's history and start-up files out of it.
     notebook = nbformat.read(path, as_version=4)
+    if "BERKELEY_CSV" in code_cells(notebook)[0].source:
+        if not SHARED.is_dir():
+            pytest.skip("the public data in ../shared are absent")
+        monkeypatch.setenv("BERKELEY_CSV", str(SHARED / "data/berkeley.csv"))
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
     assert_each_plot_shows_once(notebook)
 

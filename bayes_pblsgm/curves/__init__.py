@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from pkgutil import resolve_name
+from typing import Any
 
 from bayes_pblsgm.curves.base import Curve
 from bayes_pblsgm.curves.common import with_common
@@ -40,7 +41,7 @@ def find_curve(name: str) -> Curve:
 
 
 def common_names(choice: CommonChoice) -> list[str]:
-    names = [] if choice is None else list(choice) if isinstance(choice, list | tuple | set) else [choice]
+    names: list[Any] = [] if choice is None else list(choice) if isinstance(choice, list | tuple | set) else [choice]
     if not all(isinstance(name, str) for name in names):
         raise InputError(f"common names growth factors, as in ['R.slope1'], so it cannot be {choice!r}.")
     return names

@@ -45,7 +45,8 @@ def _turn(spec: Spec, summary: pd.DataFrame, turn: TurningPoint) -> str:
         return f"At the known knot, {time} = {known:.12g}, the slope of {name} changes by {by}."
     where = with_interval(summary.loc[knot.mean_row], data.time_origin, "95% interval ")
     if _excludes_zero(change) or changes_clearly(spec, summary, knot):
-        return f"{name} changes pace at {time} = {where}{' on average' * knot.varies}."
+        again = " again" * (turn != spec.turns_of(turn.k)[0])
+        return f"{name} changes pace{again} at {time} = {where}{' on average' * knot.varies}."
     return f"{name} shows no clear change of pace, so its {knot.name}, at {time} = {where}, means little."
 
 

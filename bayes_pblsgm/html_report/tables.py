@@ -28,10 +28,11 @@ _HEADINGS = {
 
 
 class Table(NamedTuple):
-    """Each row starts with its label."""
+    """Each row starts with its label. A `narrow` table has each interval under its estimate."""
 
     header: list[str]
     rows: list[list[str]]
+    narrow: bool = False
 
 
 def with_interval(row: pd.Series, shift: float = 0.0, opening: str = "") -> str:
@@ -71,7 +72,7 @@ def robustness(spec: Spec, table: pd.DataFrame) -> Table:
     for row, quantity in headline_quantities(spec).items():
         if row in table.index.unique("parameter"):
             rows.append([quantity.words[0].upper() + quantity.words[1:], *(cell(model, row) for model in models)])
-    return Table(["Quantity", *("As fitted" if x == AS_FITTED else f"With {x}" for x in models)], rows)
+    return Table(["Quantity", *("As fitted" if x == AS_FITTED else f"With {x}" for x in models)], rows, narrow=True)
 
 
 def covariances(spec: Spec, summary: pd.DataFrame) -> Table:

@@ -14,7 +14,7 @@ def draw_variables(priors: Priors, count: int, rng: np.random.Generator) -> dict
     (mu, sigma), shape = standard.mean, standard.vine.shape
     return {
         "mean": rng.normal(mu, sigma, (count, len(mu))),
-        "knot": standard.region.draw(*standard.knot[:2], count, rng),
+        "knot": standard.region.draw(standard.knot[0], standard.knot[1], count, rng),
         "partial_corr": rng.beta(shape, shape, (count, len(shape))).clip(1e-12, 1 - 1e-12),
         "sd": truncated_normal(standard.sd[0], standard.sd[1], 0, np.inf, rng.random((count, standard.sd.shape[1]))),
     }

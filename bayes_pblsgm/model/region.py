@@ -68,8 +68,8 @@ class Region(NamedTuple):
         if (self.gaps > NO_GAP).any():
             values = self.place(rng.random(values.shape))
             for alternate in (slice(sweep % 2, None, 2) for sweep in range(2 * _SWEEPS)):
-                given = (x[..., alternate] for x in (mu, sigma, self._floors(values), self._ceilings(values)))
-                values[:, alternate] = truncated_normal(*given, shares=rng.random(values[:, alternate].shape))
+                given = mu, sigma, self._floors(values), self._ceilings(values), rng.random(values.shape)
+                values[:, alternate] = truncated_normal(*(x[..., alternate] for x in given))
         return values
 
 

@@ -188,7 +188,7 @@ def _draw_turns(ax: Axes, fit: Answers, k: int) -> dict[str, Line2D]:
     """Known knots, and along the foot how long each gradual turn takes."""
     entries, estimates, limits = {}, fit.summary()["estimate"], ax.get_xlim()
     for turn in record_of(fit).spec.turns_of(k):
-        time = (estimates[turn.knot.mean_row] if turn.knot else turn.known) + fit.data.time_origin
+        time = (estimates[turn.knot.mean_row] if turn.knot else turn.known or 0) + fit.data.time_origin
         if not turn.knot:
             entries["Known knot"] = ax.axvline(time, color=ORANGE, linestyle="--", lw=1)
         if turn.width:

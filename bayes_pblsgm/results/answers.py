@@ -18,6 +18,7 @@ from bayes_pblsgm.results import convergence, display, individuals, questions
 from bayes_pblsgm.results.exact_checks import check_quadrature, check_unseen
 from bayes_pblsgm.results.findings import Diagnosis, gravest_first, has_converged
 from bayes_pblsgm.results.knot_checks import check_knots
+from bayes_pblsgm.results.offset import check_offset
 from bayes_pblsgm.results.record import Record, Refit
 from bayes_pblsgm.results.refitting import run_refits
 from bayes_pblsgm.results.residual_table import residual_table
@@ -69,6 +70,7 @@ class Answers:
         run = list((convergence.check_sampler if record.sampled else convergence.check_optimiser)(record, table))
         found = [*run, *check_unseen(record, mixed=not record.sampled or has_converged(run))]
         if not record.stopped_early:  # A trial's draws would raise doubts that are only its own.
+            found += check_offset(record, table)
             found += [*check_quadrature(record), *with_robustness(record, table, check_knots(record, table))]
         return gravest_first([*found, *convergence.check_design(record, table)])
 

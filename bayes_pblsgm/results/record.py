@@ -90,6 +90,9 @@ def knot_rows(spec: Spec) -> tuple[list[str], list[str]]:
     return [knot.mean_row for knot in spec.knots], [*(knot.sd_row for knot in spec.varying_knots), *pairs]
 
 
+OFFSET = "offset"  # The topic of curves that miss the data, which no gain in likelihood makes up for.
+
+
 class Value(NamedTuple):
     """A row of a summary, with its 95% interval."""
 
@@ -133,7 +136,8 @@ class Refit(NamedTuple):
     @property
     def preferred(self) -> bool:
         """Whether AIC falls by more than its standard error. Likelihoods of different people do not compare."""
-        return bool(self.left_out) or self.gain - 2 * self.extra_parameters > self.gain_se
+        better = self.gain - 2 * self.extra_parameters > self.gain_se
+        return bool(self.left_out) or (better and OFFSET not in self.doubts)
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,6 +20,7 @@ from bayes_pblsgm.model.spec import Spec
 from bayes_pblsgm.results.convergence import check_optimiser
 from bayes_pblsgm.results.influence import influential_people, odd_values
 from bayes_pblsgm.results.knot_checks import check_knots
+from bayes_pblsgm.results.offset import check_offset
 from bayes_pblsgm.results.record import Record, Refit, Value
 from bayes_pblsgm.results.relaxations import (
     FEWER_PEOPLE,
@@ -220,7 +221,9 @@ class _Mode:
 
     @cached_property
     def doubts(self) -> set[str]:
-        findings = [*check_optimiser(self.record, self.summary), *check_knots(self.record, self.summary)]
+        findings = [
+            x for check in (check_optimiser, check_knots, check_offset) for x in check(self.record, self.summary)
+        ]
         return {finding.topic for finding in findings if finding.level == "warning"} - _HARMLESS
 
 

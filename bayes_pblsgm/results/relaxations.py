@@ -136,7 +136,8 @@ def headline_quantities(spec: Spec) -> dict[str, Quantity]:
             True,
         )
     for a, b in combinations(spec.knots, 2):
-        words = f"{residual}correlation of the knots of {a.title(data)} and {b.title(data)}"
+        single = "the knots of " * (a.turn == a.outcome and b.turn == b.outcome)
+        words = f"{residual}correlation of {single}{a.title(data)} and {b.title(data)}"
         rows[f"factor_corr[{a.label}, {b.label}]"] = Quantity(words, (a, b))
     for knot in spec.knots:
         for term in compress(data.terms, spec.affected[knot.index]):

@@ -1,4 +1,4 @@
-"""Checks that only several knots or gradual turns need: crowded and crossing knots, and widths at their bounds."""
+"""Checks that only several knots or gradual turns need: crowded, crossing or overlapping turns, and widths."""
 
 from collections.abc import Iterator
 
@@ -51,6 +51,13 @@ def _check_phase(record: Record, table: pd.DataFrame, phase: Phase) -> Iterator[
             f"duration describe only the others. Say so when you report them, or try the curve {fewer!r}."
         )
         yield Finding("crossing", "warning", text)
+    turning = sum(table.at[turn.width.mean_row, "estimate"] for turn in (phase.start, phase.end) if turn.width)
+    if turning > (duration := table.at[f"duration[{phase.label}]", "estimate"]):
+        text = (
+            f"The turns at {both} overlap: they are {duration:.3g} apart, and reach {turning:.3g} towards each other. "
+            f"So the curve never has the slope of piece {phase.number}. Read the pace of growth there from predictions."
+        )
+        yield Finding("overlap", "note", text)
 
 
 def _check_width(record: Record, table: pd.DataFrame, turn: TurningPoint) -> Iterator[Finding]:

@@ -87,6 +87,8 @@ def survival(data: pb.GrowthData, independent: dict[str, pb.Fit]) -> str:
     """`independent` has the posteriors of both curves, with their checks."""
     freed = {x: pb.GrowthModel(data, x, residuals=["ar1", "changing"]).sample(**SAMPLING) for x in independent}
     fits = independent | {f"{curve}, ar1 and changing": fit for curve, fit in freed.items()}
+    gradual = pb.GrowthModel(data, "linear~linear:exact", residuals="ar1")  # What the default fit advises.
+    fits["linear~linear:exact, ar1"] = gradual.sample(**SAMPLING)
     before, after = independent["exact_knot"].summary(), freed["exact_knot"].summary()
 
     def change(row: str, digits: int) -> str:

@@ -66,10 +66,9 @@ def recovery(item: pb.study.Condition, results: list[dict], rows: list[str]) -> 
             "coverage": covered,
         }
     converged, warned = (sum(bool(result[name]) for result in results) for name in ("converged", "warnings"))
-    return (
-        f"`{item.curves[0]}`, {len(item.times)} waves: {converged} of {len(results)} fits converged, and {warned} warned.\n\n"
-        + pb.format_table(pd.DataFrame.from_dict(table, orient="index").rename_axis("parameter"))
-    )
+    heading = f"{len(item.times)} waves: {converged} of {len(results)} fits converged, and {warned} warned"
+    frame = pd.DataFrame.from_dict(table, orient="index").rename_axis("parameter")
+    return f"`{item.curves[0]}`, {heading}.\n\n{pb.format_table(frame)}"
 
 
 def about_turns(item: pb.study.Condition) -> list[str]:
@@ -113,8 +112,8 @@ By NUTS with the default settings. Intervals are 95%.
 {"\n".join(recovered)}
 ## How many knots?
 
-The models of `pblsgm compare --knots 0 1 2 3`, by ML, on {options.replications} data sets of 14 waves for each truth. The
-choice is that with the lowest BIC.
+The models of `pblsgm compare --knots 0 1 2 3`, by ML, on {options.replications} data sets of 14 waves for each truth.
+The choice is that with the lowest BIC.
 
 {pb.format_table(counts)}
 ## Two exact knots in each of two outcomes

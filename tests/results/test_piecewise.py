@@ -126,6 +126,14 @@ def test_knots_that_often_cross_are_named_and_others_are_not():
     assert not two_knots("map").warnings
 
 
+@pytest.mark.parametrize(("width", "overlap"), [(0.8, False), (2.2, True)])
+def test_turns_that_overlap_get_a_note(width, overlap):
+    curve = "linear~linear~flat:fixed"
+    table = simulated(curve, 100, 0, [100, 9, 18, 3, 6, width, width], [5, 1, 1])
+    fit = worlds.quick(pb.GrowthModel(worlds.read(table), curve))
+    assert any("never has the slope of piece 2" in finding.text for finding in fit._findings) == overlap
+
+
 def test_a_gradual_turn_that_passes_for_a_spread_is_named_and_the_advice_removes_it():
     values = {"A": [100, 5, 2, 4.5, 2.5]}, np.diag([25, 0.25, 0.25]), [[9.0]]
     data = worlds.read(worlds.frame(["linear~linear:fixed"], 1500, values=values))

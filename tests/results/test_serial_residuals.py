@@ -171,6 +171,17 @@ def check_saving(fit, tmp_path):
     assert str(loaded) == str(fit) and dict(loaded.priors) == dict(fit.priors)
 
 
+@pytest.mark.parametrize("truth", ["linear", "quadratic"])
+def test_residuals_that_stand_in_for_a_missing_shape_are_named_and_never_advised(truth):
+    table = worlds.frame([truth], residual_autocorr={"A": {1: 0.9}}, residual_sd_at={"A": {0: 1, 9: 2}})
+    both, cured = (worlds.quick(pb.GrowthModel(worlds.read(table), "linear", residuals=x)) for x in (BOTH, None))
+    missed = abs(both.predict([4.5])["estimate"].item() - table["A"].mean()) > 3
+    assert missed == ("offset" in worlds.topics(both)) == (truth == "quadratic")
+    with worlds.quietly():
+        cured.robustness()
+    assert "offset" not in worlds.topics(cured) and not (missed and "ar1" in " ".join(cured.warnings))
+
+
 def test_the_methods_paragraph_says_what_the_residuals_were():
     text = describe_methods(serial_fit("nuts")._record)
     assert "autoregression" in text and "natural cubic spline" in text and "independent over time" not in text
