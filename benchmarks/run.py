@@ -159,6 +159,21 @@ def checks() -> Lines:
         )
 
 
+def piecewise() -> Lines:
+    """Whole default processes, with their checks and without a report."""
+    sys.path.insert(0, str(Path(__file__).parents[1] / "reports" / "scripts"))
+    from make_piecewise import parallel
+
+    condition, design = parallel(), ["--time", "time", "--id", "id", "--seed", "1"]
+    with tempfile.TemporaryDirectory() as folder:
+        condition.simulate(0).to_csv(path := f"{folder}/data.csv", index=False)
+        model = [path, *design, "--curves", condition.curves[0], "--outcomes"]
+        fit([*model, "Y", "Z", *SHORTEST])  # Compiles.
+        yield "pblsgm fit, ECLS-K", *fit([*FULL, "--seed", "1"], extras=("checks",))
+        yield "two exact knots, one outcome", *fit([*model, "Y"], extras=("checks",))
+        yield "two exact knots in each of two", *fit([*model, "Y", "Z"], extras=("checks",))
+
+
 def kernel_flops(waves: int, outcomes: int, factors: int) -> float:
     """Additions and multiplications for one person's value and gradient, counted from the loops for complete data."""
     columns = 24 * outcomes + 8 * factors  # Computing them, their gradients, and the residuals.
@@ -230,7 +245,7 @@ def cohort() -> Lines:
 
 
 def main(chosen: list[str]) -> None:
-    every = openmx, command, checks, repeated, plain, residuals, exact, scaling, cohort
+    every = openmx, command, checks, repeated, plain, residuals, exact, piecewise, scaling, cohort
     sections = {section.__name__: section for section in every}
     if not set(chosen) <= set(sections):
         sys.exit(f"Choose from {', '.join(sections)}.")

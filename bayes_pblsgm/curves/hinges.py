@@ -6,7 +6,7 @@ from bayes_pblsgm.curves.base import Values
 
 
 def corner(x: Values, width: Values | None) -> Values:
-    """``|x|``, or with a half `width` the parabola that joins its two sides: Chiu, Lockhart and Routledge's bent cable.
+    """``|x|``, or with a half `width` the parabola that joins its two sides: a bent cable.
 
     That is the average of ``|x|`` over the width. Written so, the grid can correct it as it corrects a kink.
     """
