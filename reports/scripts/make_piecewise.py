@@ -1,4 +1,4 @@
-"""How well piecewise curves are recovered, and their number of knots chosen. Writes reports/piecewise.md.
+"""How well piecewise curves are recovered. Writes reports/piecewise.md.
 
 ``python reports/scripts/make_piecewise.py``. Run it again to resume.
 """
@@ -12,7 +12,6 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 import bayes_pblsgm as pb
-from bayes_pblsgm.pool import BY_KNOTS
 from bayes_pblsgm.study.performance import read_cells
 
 ROOT = Path(__file__).parents[2]
@@ -30,11 +29,6 @@ def condition(name: str, curve: str, means: list[float], sds: list[float], waves
 TWO = condition("two-knots", "linear-linear-linear:exact", [100, 5, 1, 4, 4, 9], [5, 1, 0.7, 1, 0.7, 0.7], 14)
 ONSET = condition("onset", "flat-linear:exact", [100, -3, 4.5], [5, 0.8, 1], 10)
 GRADUAL = condition("gradual", "linear~linear:exact", [100, 5, 1, 4.5, 1.5], [5, 1, 1, 0.8], 10)
-BY_COUNT = [
-    condition("no-knot", "linear", [100, 3], [5, 1], 14),
-    condition("one-knot", "exact_knot", [100, 5, 2, 6.5], [5, 1, 1, 0.7], 14),
-    TWO,
-]
 
 
 def parallel() -> pb.study.Condition:
@@ -76,27 +70,23 @@ def about_turns(item: pb.study.Condition) -> list[str]:
     return [row for row in rows if "knot" in row or "width" in row]
 
 
-def choices(options: argparse.Namespace, item: pb.study.Condition) -> dict[str, int]:
-    """How often BIC is lowest with each number of knots. A fit that fails is never chosen."""
-    fits = [run(options, item, curve, "ml", options.replications) for curve in BY_KNOTS]
-    chosen = np.argmin([[result.get("bic", np.inf) for result in results] for results in fits], axis=0)
-    failed = sum("error" in result for results in fits for result in results)
-    return {f"chose {count}": int((chosen == count).sum()) for count in range(len(BY_KNOTS))} | {"failed fits": failed}
+def study_parser(description: str, report: str) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--replications", type=int, default=50)
+    parser.add_argument("--workers", type=int, help="as for pblsgm study")
+    parser.add_argument("--out", type=Path, default=ROOT / "runs", help="where the fits are kept")
+    parser.add_argument("--report", type=Path, default=ROOT / "reports" / report)
+    return parser
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=50)
+    parser = study_parser(__doc__, "piecewise.md")
     parser.add_argument("--parallel", type=int, default=6, help="data sets with four exact knots")
-    parser.add_argument("--workers", type=int, help="as for pblsgm study")
-    parser.add_argument("--out", type=Path, default=ROOT / "runs", help="where the fits are kept")
-    parser.add_argument("--report", type=Path, default=ROOT / "reports/piecewise.md")
     options = parser.parse_args()
     recovered = [
         recovery(item, run(options, item, item.curves[0], "nuts", options.replications), about_turns(item))
         for item in (ONSET, GRADUAL, TWO)
     ]
-    counts = pd.DataFrame([choices(options, item) for item in BY_COUNT]).rename_axis("true knots")
     both = parallel()
     results = run(options, both, both.curves[0], "nuts", options.parallel)
     options.report.write_text(f"""# Piecewise curves
@@ -110,12 +100,6 @@ Carlo error of 0.03.
 By NUTS with the default settings. Intervals are 95%.
 
 {"\n".join(recovered)}
-## How many knots?
-
-The models of `pblsgm compare --knots 0 1 2 3`, by ML, on {options.replications} data sets of 14 waves for each truth.
-The choice is that with the lowest BIC.
-
-{pb.format_table(counts)}
 ## Two exact knots in each of two outcomes
 
 {recovery(both, results, ["factor_corr[Y.knot1, Z.knot1]", "factor_corr[Y.knot2, Z.knot2]", *about_turns(both)])}""")
