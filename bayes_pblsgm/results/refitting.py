@@ -26,8 +26,7 @@ from bayes_pblsgm.results.relaxations import (
     FEWER_PEOPLE,
     MOST_KNOTS,
     OF_KNOTS,
-    OF_RESIDUALS,
-    OF_TURNS,
+    OF_MISFIT,
     RELAXATIONS,
     Relaxation,
     headline_quantities,
@@ -47,11 +46,10 @@ def run_refits(record: Record) -> Iterator[Refit]:
     for outcomes in _parts(record.spec):
         start = _Mode(record, _select(record.spec, outcomes))
         start = yield from _run_stage(start, OF_KNOTS)
-        start = yield from _run_stage(start, OF_TURNS)
         # A few wrong values would pass for a residual SD that changes.
         refit, rest = start.without_influential()
         yield refit
-        yield from _run_stage(rest, OF_RESIDUALS)
+        yield from _run_stage(rest, OF_MISFIT)
 
 
 def _run_stage(start: "_Mode", stage: Sequence[Relaxation]) -> Generator[Refit, None, "_Mode"]:

@@ -83,7 +83,7 @@ def _with_changing_sd(spec: Spec) -> Spec | None:
     return None if spec.serial.nodes else replace(spec, serial=with_changing_sd(spec.serial, spec.data))
 
 
-# In this order, so that linearising is blamed neither on sharp turns, which it mimics, nor on the residuals.
+# First, so that linearising is blamed on nothing else.
 OF_KNOTS = (
     Relaxation(
         "exact knots",
@@ -94,8 +94,9 @@ OF_KNOTS = (
         signs_of_precision=("shared visit", "precision"),
     ),
 )
-OF_TURNS = (Relaxation("gradual turns", lambda spec: "taking growth to turn sharply", _with_gradual_turns),)
-OF_RESIDUALS = (
+# Each of these can pass for another, so the one that fits best goes first.
+OF_MISFIT = (
+    Relaxation("gradual turns", lambda spec: "taking growth to turn sharply", _with_gradual_turns),
     Relaxation(
         "autocorrelated residuals",
         lambda spec: "taking the residuals to be independent over time",
@@ -107,8 +108,8 @@ OF_RESIDUALS = (
         _with_changing_sd,
     ),
 )
-RELAXATIONS = {item.name: item for item in (*OF_KNOTS, *OF_TURNS, *OF_RESIDUALS)}
-# The refit before those of the residuals, which changes the data and not the model.
+RELAXATIONS = {item.name: item for item in (*OF_KNOTS, *OF_MISFIT)}
+# The refit between those two stages, which changes the data and not the model.
 FEWER_PEOPLE = "influential people left out"
 
 

@@ -87,8 +87,9 @@ def survival(data: pb.GrowthData, independent: dict[str, pb.Fit]) -> str:
     """`independent` has the posteriors of both curves, with their checks."""
     freed = {x: pb.GrowthModel(data, x, residuals=["ar1", "changing"]).sample(**SAMPLING) for x in independent}
     fits = independent | {f"{curve}, ar1 and changing": fit for curve, fit in freed.items()}
-    gradual = pb.GrowthModel(data, "linear~linear:exact", residuals="ar1")  # What the default fit advises.
-    fits["linear~linear:exact, ar1"] = gradual.sample(**SAMPLING)
+    gradual = pb.GrowthModel(data, "linear~linear:exact", residuals=["ar1", "changing"])
+    fits["linear~linear:exact, ar1 and changing"] = gradual_fit = gradual.sample(**SAMPLING)
+    rounded = gradual_fit.summary()["estimate"]
     before, after = independent["exact_knot"].summary(), freed["exact_knot"].summary()
 
     def change(row: str, digits: int) -> str:
@@ -104,6 +105,9 @@ def survival(data: pb.GrowthData, independent: dict[str, pb.Fit]) -> str:
 - The SD of reading's knots goes {change(sds[0], 1)} months.
 - That of mathematics' goes {change(sds[1], 1)} months.
 - Their correlation goes {change("factor_corr[R.knot, M.knot]", 2)}.
+
+If the turns are gradual as well, the SDs are {rounded[sds[0]]:.1f} and {rounded[sds[1]]:.1f} months, and
+the correlation is {rounded["factor_corr[R.knot, M.knot]"]:.2f}.
 
 {knots(fits)}
 By leave-one-child-out cross-validation:

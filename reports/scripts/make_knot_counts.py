@@ -37,8 +37,8 @@ Made by `python reports/scripts/make_knot_counts.py`. The models of `pblsgm comp
 {options.replications} data sets for each truth, and the lowest BIC is chosen. Its lead is that of the true model over
 the best other.
 
-The design is well powered: 300 people at 14 waves, a residual SD of 1, and slopes that change by 3 or 4 at a knot. Knots
-have an SD of 0.7 waves.
+The design is well powered: 300 people at 14 waves, a residual SD of 1, and slopes that change by 3 or 4 at a knot.
+Knots have an SD of 0.7 waves.
 
 {pb.format_table(table)}""")
 

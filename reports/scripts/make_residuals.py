@@ -15,7 +15,12 @@ import bayes_pblsgm as pb
 from bayes_pblsgm.study.performance import read_cells
 
 ROOT = Path(__file__).parents[2]
-AR1, CHANGING, PEOPLE = "autocorrelated residuals", "a changing residual SD", "influential people left out"
+CAUSES = {
+    "autocorrelation": "autocorrelated residuals",
+    "changing SD": "a changing residual SD",
+    "gradual turn": "gradual turns",
+    "people": "influential people left out",
+}
 SDS, CORRELATION = ["factor_sd[R.knot]", "factor_sd[M.knot]"], "factor_corr[R.knot, M.knot]"
 
 (WIDE,) = pb.study.conditions("ecls-n500-sd8")
@@ -55,7 +60,7 @@ class Runs:
 
 def causes(result: dict) -> dict[str, bool]:
     moved = {name for name, verdicts in result["verdicts"].items() if "moves" in verdicts}
-    named = {"autocorrelation": AR1 in moved, "changing SD": CHANGING in moved, "people": PEOPLE in moved}
+    named = {column: relaxation in moved for column, relaxation in CAUSES.items()}
     return named | {"scale": "data" in result["warnings"]}
 
 
@@ -125,7 +130,7 @@ months. A share near 0.9 of 50 fits has a Monte Carlo error of 0.04.
 In the first two rows everybody has the same knot. Residuals are correlated 0.5 at six months, or their SD goes from 4
 to 8 to 5. In the third, growth is straight, and about a ninth of the values are at a ceiling. The SDs are averages of
 the estimates, whose truth is 0. The other columns are the shares of fits whose [warnings](../docs/robustness.md) name
-autocorrelation, a changing SD, a few people, the scale, or any of those.
+autocorrelation, a changing SD, a gradual turn, a few people, the scale, or any of those.
 
 {table({name: estimates(results) | named(results) for name, results in misled.items()})}
 ## Does the right option remove the false spread?

@@ -20,7 +20,7 @@ from bayes_pblsgm.results.relaxations import FEWER_PEOPLE, RELAXATIONS, headline
 from tests import worlds
 
 MEAN, SD = "factor_mean[A.knot]", "factor_sd[A.knot]"
-_, AR1, CHANGING = RELAXATIONS
+_, GRADUAL, AR1, CHANGING = RELAXATIONS
 SIGNS = {"linearisation", "shared visit", "precision"}
 
 
@@ -38,9 +38,9 @@ def checked(fit):
 
 
 def said(fit):
-    """But for the checks on the residuals that passed."""
+    """But for the checks on the residuals and turns that passed."""
     found = [finding for finding in fit._findings if finding.topic == "robustness"]
-    return [finding for finding in found if finding.level != "ok" or "residual" not in finding.text]
+    return [x for x in found if x.level != "ok" or not re.search("residual|gradual", x.text)]
 
 
 def advised_curves(text):
@@ -123,7 +123,7 @@ def test_a_later_releases_relaxation_is_not_ignored(misled_fit, tmp_path):
 
 def test_only_the_assumptions_that_a_model_makes_are_relaxed(exact_frame):
     fit = checked(worlds.quick(pb.GrowthModel(worlds.read(exact_frame), "exact_knot", residuals="ar1"), "map"))
-    assert [refit.relaxation for refit in fit._record.refits] == [FEWER_PEOPLE, CHANGING]
+    assert [refit.relaxation for refit in fit._record.refits] == [FEWER_PEOPLE, CHANGING, GRADUAL]
     assert fit.robustness().at[(CHANGING, SD), "extra_parameters"] == 3
 
 
@@ -134,7 +134,7 @@ def test_a_refit_that_stops_never_costs_the_fit(misled_fit, monkeypatch, tmp_pat
         fit = worlds.sample(pb.GrowthModel(misled_fit.data), checks=True)
     fit.save(tmp_path / "fit.nc")
     fit = pb.load(tmp_path / "fit.nc")
-    assert fit.summary().equals(misled_fit.summary()) and [finding.level for finding in said(fit)] == ["note"] * 4
+    assert fit.summary().equals(misled_fit.summary()) and [finding.level for finding in said(fit)] == ["note"] * 5
     assert all(re.search("did not finish.*(singular|interrupted)", finding.text) for finding in said(fit))
     assert "linearisation" in {finding.topic for finding in fit._findings}
     with pytest.warns(pb.FitWarning):
@@ -163,8 +163,8 @@ def test_potentials_are_said_to_be_left_behind(exact_frame):
 
 def test_data_without_a_knot_leave_the_check_unsettled():
     fit = checked(worlds.quick(pb.GrowthModel(worlds.read(worlds.frame(["linear"], 100))), "map"))
-    (finding,) = said(fit)
-    assert finding.level == "note" and "doubtful" in finding.text and "slope change" in worlds.topics(fit)
+    assert {finding.level for finding in said(fit)} == {"note"}
+    assert "doubtful" in said(fit)[0].text and "slope change" in worlds.topics(fit)
 
 
 def test_three_knots_are_refitted_in_pairs_with_their_covariates_and_priors():
@@ -177,7 +177,7 @@ def test_three_knots_are_refitted_in_pairs_with_their_covariates_and_priors():
     priors = {"effect[D.knot, x]": pb.Normal(0.1, 0.001), "effect[A.intercept, x]": pb.Normal(0, 1)}
     model = pb.GrowthModel(worlds.read(table, covariates=["x"]), ["random_knot", *curves[1:]], priors=priors)
     fit = checked(worlds.quick(model, "map"))
-    assert [refit.outcomes for refit in fit._record.refits[::4]] == [("A", "C"), ("A", "D"), ("C", "D")]
+    assert [refit.outcomes for refit in fit._record.refits[::5]] == [("A", "C"), ("A", "D"), ("C", "D")]
     relaxed = fit.robustness().loc["exact knots"]
     assert len(relaxed) == 12 and relaxed["estimate"].notna().all()
     assert relaxed.at["effect[D.knot, x]", "estimate"] == pytest.approx(0.1, abs=0.002)
@@ -196,10 +196,10 @@ def test_pairs_cover_eight_outcomes_and_keep_the_correlations_prior():
 
 def test_the_residuals_are_checked_from_exact_knots_where_those_are_preferred(misled_fit):
     table = misled_fit.robustness()
-    for name in (AR1, CHANGING):
+    for name in (GRADUAL, AR1, CHANGING):
         assert table.loc[name, "before"].equals(table.loc["exact knots", "estimate"])
         assert set(table.loc[name, "verdict"]) == {"holds"}
-    assert sum("beyond exact knots" in finding.text for finding in misled_fit.diagnose()) == 2
+    assert sum("beyond exact knots" in finding.text for finding in misled_fit.diagnose()) == 3
 
 
 @pytest.mark.parametrize(
@@ -221,6 +221,7 @@ def test_a_false_spread_is_traced_to_its_cause_with_advice_that_works(cause, opt
     assert cause in text and f'Fit residuals="{option}" (--residuals {option}), and' in text
     followed = worlds.quick(pb.GrowthModel(data, residuals=option), "map")
     assert "knot variance" in worlds.topics(followed)
+    assert cause in next(refit for refit in fit._record.refits if refit.relaxation == GRADUAL).after
     relaxed, own = fit.robustness().loc[(cause, SD)], followed.summary().loc[SD]
     assert relaxed["estimate"] == pytest.approx(own["estimate"], abs=0.05 * own["sd"])
 
