@@ -89,7 +89,8 @@ def survival(data: pb.GrowthData, independent: dict[str, pb.Fit]) -> str:
     fits = independent | {f"{curve}, ar1 and changing": fit for curve, fit in freed.items()}
     gradual = pb.GrowthModel(data, "linear~linear:exact", residuals=["ar1", "changing"])
     fits["linear~linear:exact, ar1 and changing"] = gradual_fit = gradual.sample(**SAMPLING)
-    rounded = gradual_fit.summary()["estimate"]
+    verdict = "the chains do not converge, so that fit's figures below are no estimates"
+    verdict = "the chains converge too" if gradual_fit.converged else verdict
     before, after = independent["exact_knot"].summary(), freed["exact_knot"].summary()
 
     def change(row: str, digits: int) -> str:
@@ -106,8 +107,7 @@ def survival(data: pb.GrowthData, independent: dict[str, pb.Fit]) -> str:
 - That of mathematics' goes {change(sds[1], 1)} months.
 - Their correlation goes {change("factor_corr[R.knot, M.knot]", 2)}.
 
-If the turns are gradual as well, the SDs are {rounded[sds[0]]:.1f} and {rounded[sds[1]]:.1f} months, and
-the correlation is {rounded["factor_corr[R.knot, M.knot]"]:.2f}.
+With gradual turns as well, {verdict}.
 
 {knots(fits)}
 By leave-one-child-out cross-validation:
