@@ -140,7 +140,8 @@ def test_findings_put_knots_on_the_files_scale_and_in_order():
 def test_findings_claim_nothing_from_an_interval_that_holds_zero():
     fit = fits.sampled()
     summary = fit.summary()
-    summary.loc[["slope_change[R]", "factor_corr[R.knot, M.knot]"], ["lower", "upper"]] = -1.0, 1.0
+    rows = ["slope_change[R]", "factor_corr[R.knot, M.knot]"]
+    summary.loc[rows, ["estimate", "sd", "lower", "upper"]] = 0, 0.5, -1, 1
     reading, mathematics, both = main_findings(fit._record, summary)
     assert "no clear change" in reading and "changes pace" in mathematics and "unclear" in both
 

@@ -95,7 +95,7 @@ def test_priors_mean_what_they_say_in_the_users_units(data):
         ({"A.knot": pb.Uniform(150, 170)}, "time - time_origin"),
         ({"A.knot": pb.Normal(160, 2)}, "time - time_origin"),
         ({"A.knot": (20, 50)}, "must be a bayes_pblsgm.Uniform or bayes_pblsgm.Normal"),
-        ({"A.level": pb.Normal(100, 5, lower=0)}, "Only a mean knot's prior takes bounds"),
+        ({"A.level": pb.Normal(100, 5, lower=0)}, "Only a mean knot's or a width's prior takes bounds"),
         ({"factor_corr": pb.HalfNormal(1)}, "must be a bayes_pblsgm.LKJ"),
     ],
 )

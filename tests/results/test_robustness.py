@@ -184,7 +184,8 @@ def test_three_knots_are_refitted_in_pairs_with_their_covariates_and_priors():
     # Those who have A or C have a higher x, which alone would put C's mean knot 0.2 later.
     knot = "factor_mean[C.knot]"
     assert fit._record.refits[0].before[knot].estimate == pytest.approx(fit.summary().at[knot, "estimate"], abs=0.05)
-    assert advised_curves(said(fit)[0].text) == curves and "--method nuts" in said(fit)[0].text
+    assert advised_curves(said(fit)[0].text) == curves and "--method nuts" not in said(fit)[0].text
+    assert worlds.quick(pb.GrowthModel(fit.data, curves, priors=priors), "map").curves["A"] == "exact_knot"
 
 
 def test_pairs_cover_eight_outcomes_and_keep_the_correlations_prior():
