@@ -55,6 +55,12 @@ class SobolGroup:
         self.given, self.count, self.n_knots = given, count, len(given.program.exact)
         self._centre = np.zeros((len(given.values), self.n_knots))
         self._root = np.tile(np.eye(self.n_knots), (len(given.values), 1, 1))
+        # Points are sparse in three dimensions. If everybody had the same, their errors would add up, and a climb
+        # would follow those. So each person's are turned at random.
+        self._turns = np.eye(self.n_knots)
+        if self.n_knots > 2:
+            self._turns = np.linalg.qr(np.random.default_rng(0).standard_normal(self._root.shape))[0]
+            self._turns *= np.random.default_rng(1).choice([-1, 1], (len(self._root), self.n_knots, 1))
 
     def _size(self, count: int) -> int:
         return max(count, _FEWEST) ** 2
@@ -72,7 +78,8 @@ class SobolGroup:
         points = sobol_points(self.n_knots + self._extra, self._size(count))
         points = (points + rng.random(points.shape[1])) % 1 if rng else points
         v, others = np.split(points.clip(1e-12, 1 - 1e-12), [self.n_knots], axis=1)
-        scores = self._centre + np.einsum("pij,nj->npi", self._root, _SCALE * np.log(v / (1 - v)), optimize=True)
+        axes = self._root @ self._turns
+        scores = self._centre + np.einsum("pij,nj->npi", axes, _SCALE * np.log(v / (1 - v)), optimize=True)
         terms, beyond = self._given_scores(location, chol, scores, others)
         terms += np.log(_SCALE / (v * (1 - v))).sum(axis=1)[:, None] + np.linalg.slogdet(self._root)[1]
         terms -= math.log(len(v)) + 0.5 * (scores**2 + math.log(2 * math.pi)).sum(axis=2)
