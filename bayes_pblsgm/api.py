@@ -19,17 +19,18 @@ from bayes_pblsgm.curves import CommonChoice, CurveChoice
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import FitWarning, InputError
 from bayes_pblsgm.fit import Fit
-from bayes_pblsgm.inference.additions import Additions, find_additions, samples_scores
+from bayes_pblsgm.inference.additions import Additions, find_additions, require_no_additions, samples_scores
 from bayes_pblsgm.inference.estimate import person_log_likelihood
 from bayes_pblsgm.inference.settings import Knots, Settings, make_settings
 from bayes_pblsgm.model.coordinates import Coordinates
 from bayes_pblsgm.model.distributions import Prior
+from bayes_pblsgm.model.effects import EffectChoice, VaryingChoice
 from bayes_pblsgm.model.frames import from_original
 from bayes_pblsgm.model.priors import Priors
 from bayes_pblsgm.model.serial import ResidualChoice, kinds_of, require_chain
 from bayes_pblsgm.model.serial_values import ByTime, stated_serial
-from bayes_pblsgm.model.spec import EffectChoice, make_spec
-from bayes_pblsgm.model.values import checked_values
+from bayes_pblsgm.model.spec import make_spec
+from bayes_pblsgm.model.values import TimeEffects, checked_values, with_time_means
 from bayes_pblsgm.results.answers import keep_refits, record_of
 from bayes_pblsgm.results.display import describe_model
 from bayes_pblsgm.results.record import Record
@@ -63,6 +64,7 @@ class GrowthModel:
         By default 0.05 standard deviations of the times.
     effects
         Which growth factors a covariate shifts, such as ``{"INCOME": ["R.knot", "intercept"]}``. By default all.
+        For a time-varying covariate, which outcomes.
     residuals
         "ar1" for a correlation that decays with the time between visits, "changing" for an SD that changes with time,
         or a list of both. By default they are independent over time, with one SD. See docs/residuals.md.
@@ -70,6 +72,9 @@ class GrowthModel:
         How many parameters shape each changing SD: 1 makes its log a straight line. By default 3.
     common
         The growth factors that are the same for everybody, such as ``["R.slope1"]``. Covariates still shift them.
+    varying
+        The time-varying covariates whose effect differs between people, such as ``["ged"]``, or ``["R.ged"]`` for one
+        outcome. That effect joins the growth factors.
 
     Examples
     --------
@@ -88,10 +93,11 @@ class GrowthModel:
         residuals: ResidualChoice = None,
         sd_flexibility: int | None = None,
         common: CommonChoice = None,
+        varying: VaryingChoice = None,
     ) -> None:
         if not isinstance(data, GrowthData):
             raise InputError(f"GrowthModel takes what read_data returns, not a {type(data).__name__}.")
-        self._spec = make_spec(data, curves, knot_smoothing, effects, residuals, sd_flexibility, common)
+        self._spec = make_spec(data, curves, knot_smoothing, effects, residuals, sd_flexibility, common, varying)
         self._priors = Priors(self._spec, priors)
 
     @property
@@ -112,6 +118,11 @@ class GrowthModel:
         """The model that `sample` and `find_map` compile, in standardised units and the reparameterised frame."""
         from bayes_pblsgm.model.factory import build_pymc_model
 
+        if self._spec.exact and self.data.weighted:
+            raise InputError(
+                "With weights and exact knots there is no pymc_model. It would sample people's knots, and a weight "
+                "on such a draw is no weight on the person's likelihood. Use sample(), which integrates them out."
+            )
         return build_pymc_model(self._spec, self.priors)
 
     def pymc_variable(self, name: str) -> "TensorVariable":
@@ -176,9 +187,11 @@ class GrowthModel:
             run = partial(sampler.run, cores=cores or available_cores(), progressbar=progressbar)
 
             def fit_of(settings: Settings, samples: Samples) -> Fit:
+                parameters, correction = sampler.parameters(samples)
                 found = {
                     "settings": replace(settings, draws=samples.x.shape[1]),
-                    "draws": frame.parameters(samples.x),
+                    "draws": parameters,
+                    "correction": correction,
                     "additions": find_additions(model, self.priors, frame.variables(samples.x)),
                     "quadrature": sampler.quadrature(samples),
                 }
@@ -219,6 +232,7 @@ class GrowthModel:
         residual_cov: ArrayLike,
         effect: ArrayLike | None = None,
         *,
+        time_effect: TimeEffects | None = None,
         residual_autocorr: ByTime | None = None,
         residual_sd_at: ByTime | None = None,
     ) -> np.ndarray:
@@ -229,8 +243,11 @@ class GrowthModel:
         `factor_cov` is ordered by outcome and then as `mean` is. With covariates, `effect` is
         (mean, term), as in the posterior. A model's `residuals` need their rows of the summary too, as in
         ``residual_autocorr={"R": {6: 0.5}}`` and ``residual_sd_at={"R": {0: 4, 30: 8, 70: 5}}``.
+        `time_effect` is as in ``{"R": {"ged": 2}}``. In `factor_cov` and `effect`, such an effect stands before its
+        outcome's knots. The values are not multiplied by any weights.
         """
         spec = self._spec
+        mean = with_time_means(spec.data.outcomes, spec.curves, mean, time_effect)
         values = checked_values(
             spec.data.outcomes, spec.curves, mean, factor_cov, residual_cov, effect, spec.data.terms
         )
@@ -251,6 +268,7 @@ class GrowthModel:
                 f"The data {changed} of pymc_model were changed, so a fit would not match this model's data and "
                 "priors. Build a new GrowthModel from those that you want."
             )
+        require_no_additions(self._spec, self.pymc_model)
         return self.pymc_model
 
     def _users_model(self) -> "pm.Model | None":

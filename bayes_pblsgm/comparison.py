@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.data.published import read_estimates
+from bayes_pblsgm.data.sampling import Sampling
 from bayes_pblsgm.errors import FitWarning, InputError
 from bayes_pblsgm.fit import Fit
 from bayes_pblsgm.results.answers import record_of
@@ -21,6 +22,7 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     MAP and ML fits give the article's table, in the order given: minus2ll, aic, bic, n_parameters and
     the residual covariances. Sampled fits are ranked, best first, by leave-one-person-out PSIS-LOO:
     elpd, se, p_loo, elpd_diff, dse, and n_high_pareto_k, the people whose terms are unreliable.
+    With weights or clusters only MAP and ML compare, by a design-based aic, and design_effect stands in for bic.
     """
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise InputError("compare takes named fits, such as {'full': fit, 'reduced': other}.")
@@ -30,6 +32,7 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
             "These fits do not censor the same values. A censored value has a probability and any other a density, "
             "so their likelihoods cannot be compared. pb.side_by_side compares their estimates."
         )
+    require_comparable(_common_sampling(fits), any(record_of(fit).sampled for fit in fits.values()))
     sampled = {record_of(fit).sampled for fit in fits.values()}
     if len(sampled) > 1:
         raise InputError("Sampled fits compare by LOO and quick fits by AIC and BIC, so they cannot share a table.")
@@ -39,13 +42,37 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     return table.rename_axis("model")
 
 
+def require_comparable(sampling: Sampling | None, sampled: bool) -> None:
+    if sampling and sampled:
+        raise InputError(
+            f"LOO takes people to be an independent and even sample, so it cannot compare fits with {sampling.words}. "
+            "Compare fits by MAP or ML, whose AIC is corrected for the design."
+        )
+
+
+def _common_sampling(fits: Mapping[str, Fit]) -> Sampling | None:
+    (first, ours), *others = ((name, fit.data) for name, fit in fits.items())
+    for name, theirs in others:
+        if ours.sampling and theirs.sampling:
+            same = ours.sampling.same_as(theirs.sampling, np.argsort(ours.ids), np.argsort(theirs.ids))
+        else:
+            same = ours.sampling is theirs.sampling
+        if not same:
+            raise InputError(
+                f"{first!r} and {name!r} have different weights or clusters, so their likelihoods cannot be compared. "
+                "pb.side_by_side compares their estimates."
+            )
+    return ours.sampling
+
+
 def _by_information(fits: Mapping[str, Fit]) -> pd.DataFrame:
     outcomes = next(iter(fits.values())).data.outcomes
     pairs = [(a, a) for a in outcomes] + list(combinations(outcomes, 2))
     rows = {}
     for name, fit in fits.items():
-        estimates = fit.summary()["estimate"]
-        rows[name] = {"minus2ll": fit.minus2ll, "aic": fit.aic, "bic": fit.bic, "n_parameters": fit.n_parameters}
+        estimates, record = fit.summary()["estimate"], record_of(fit)
+        design = {"design_effect": record.correction.mean_design_effect} if record.correction else {}
+        rows[name] = record.information | design | {"n_parameters": fit.n_parameters}
         for a, b in pairs:
             label = f"residual_cov[{a}, {b}]"
             rows[name][label] = estimates.get(label, estimates.get(f"residual_cov[{b}, {a}]"))

@@ -14,7 +14,8 @@ class Fit(Answers):
     method : "nuts", "map" or "ml"; or "draws", from another sampler
     curves : dict of each outcome's curve
     minus2ll, aic, bic
-        Of MAP and ML, by the article's own formula. None for NUTS.
+        Of MAP and ML, by the article's own formula. None for NUTS. With weights or clusters, aic is corrected for
+        the design, and bic is None.
     """
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:

@@ -10,12 +10,13 @@ from rich.console import Console
 from rich.progress import track
 
 from bayes_pblsgm.api import GrowthModel
-from bayes_pblsgm.comparison import compare
+from bayes_pblsgm.comparison import compare, require_comparable
 from bayes_pblsgm.curves import CommonChoice, common_names, find_curve, resolve_curves
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import FitWarning, InputError
 from bayes_pblsgm.fit import Fit
 from bayes_pblsgm.inference.estimate import require_uncensored
+from bayes_pblsgm.model.effects import VaryingChoice, shifted_outcomes, varying_effects
 from bayes_pblsgm.model.serial import ResidualChoice, check_flexibility, residual_kinds
 from bayes_pblsgm.model.values import labelled_parameters
 
@@ -48,6 +49,7 @@ def compare_curves(
     curves: str | Sequence[str] | None = None,
     knots: int | Sequence[int] | None = None,
     common: CommonChoice = None,
+    varying: VaryingChoice = None,
     **sampling: Any,
 ) -> pd.DataFrame:
     """`compare` for every curve on each outcome alone, then for the parallel models.
@@ -56,7 +58,7 @@ def compare_curves(
     Or give `curves`: each is one for all outcomes, or one for each, as in "exact_knot+linear". Or try these numbers of
     `knots`, from 0 to 3, on each outcome alone. Each factor in `common` is held so in every model that has it.
     Rows compare only within the same outcomes. ``remarks`` has each fit's warnings, or why it failed.
-    Every model has these `residuals` and `sd_flexibility`, as `GrowthModel` takes them.
+    Every model has these `residuals`, `sd_flexibility` and `varying`, as `GrowthModel` takes them.
     `sampling` goes to `GrowthModel.sample` when `method` is "nuts", with ``checks=False`` unless it says otherwise.
     """
     if method not in ("nuts", "map", "ml"):
@@ -66,7 +68,9 @@ def compare_curves(
     check_flexibility(residual_kinds(residuals), sd_flexibility)
     if method != "nuts":
         require_uncensored(data)
-    outcomes = data.outcomes
+    require_comparable(data.sampling, method == "nuts")
+    outcomes, shifted = data.outcomes, shifted_outcomes(data, {})
+    varied = varying_effects({item.name: item.terms for item in data.time_varying}, shifted, varying)
     pools = _articles_pools(outcomes) if curves is None and knots is None else _chosen_pools(outcomes, curves, knots)
     held = _held_common(pools, common_names(common))
 
@@ -76,7 +80,8 @@ def compare_curves(
         fits, remarks = {}, {}
         for label, own in pools[names].items():
             try:
-                model = GrowthModel(data.select(*names), own, common=held[names, label], **options)
+                effects = [x for x in (f"{name}.{term}" for name in names for term in shifted) if x in varied]
+                model = GrowthModel(data.select(*names), own, common=held[names, label], varying=effects, **options)
                 fits[label] = fit_by(model, method, progressbar=False, **sampling)
                 remarks[label] = " ".join(fits[label].warnings)
             except Exception as error:  # Whatever stops one model, the others are still wanted.

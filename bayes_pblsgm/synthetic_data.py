@@ -1,6 +1,7 @@
 """Data from the exact model, with no linearisation."""
 
 from collections.abc import Mapping, Sequence
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -10,9 +11,11 @@ from bayes_pblsgm.curves import CurveChoice, resolve_curves
 from bayes_pblsgm.data.arguments import scale_limits
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.likelihood.serial.structure import SAME_TIME, draw_residuals
+from bayes_pblsgm.model.effects import VaryingChoice, stated_shifts
 from bayes_pblsgm.model.frames import lower_root
+from bayes_pblsgm.model.sampled_people import ByFactor, make_survey
 from bayes_pblsgm.model.serial_values import ByTime, stated_serial
-from bayes_pblsgm.model.values import checked_values, labelled_parameters
+from bayes_pblsgm.model.values import TimeEffects, checked_values, labelled_parameters, with_time_means
 
 
 def simulate(
@@ -27,6 +30,12 @@ def simulate(
     time_origin: float = 0.0,
     covariates: pd.DataFrame | None = None,
     effect: ArrayLike | None = None,
+    time_varying: Mapping[str, ArrayLike] | None = None,
+    time_effect: TimeEffects | None = None,
+    varying: VaryingChoice = None,
+    n_clusters: int | None = None,
+    cluster_share: ByFactor | None = None,
+    selection: ByFactor | None = None,
     residual_autocorr: ByTime | None = None,
     residual_sd_at: ByTime | None = None,
     floor: Mapping[str, float] | None = None,
@@ -45,6 +54,15 @@ def simulate(
         Each time moves by a uniform amount of at most this.
     covariates, effect
         Numeric columns with a row for each person, and (mean, column) effects. `mean` holds where they are 0.
+    time_varying, time_effect, varying
+        By name, (occasion,) or (person, occasion) numbers; their effects by outcome, such as ``{"R": {"ged": 2}}``;
+        and those that differ between people. Such an effect stands before its outcome's knots in `factor_cov` if it
+        varies, and in `effect` always.
+    n_clusters, cluster_share
+        People fall into so many clusters at random, in the column ``cluster``. By growth factor, the share of its
+        variance that lies between clusters, such as ``{"R.knot": 0.2}``.
+    selection
+        By growth factor, how much one SD of it adds to the log odds of being sampled. The column ``weight`` undoes it.
     residual_autocorr
         By outcome, the correlation of residuals at one gap of time, such as ``{"R": {6: 0.5}}``.
     residual_sd_at
@@ -59,13 +77,23 @@ def simulate(
     each person's true growth factors in columns such as ``true.R.knot``.
     """
     outcomes, rng = list(mean), np.random.default_rng(random_seed)
-    chosen = resolve_curves(curves, outcomes)
     visits = _visits(times, n_people, jitter, rng)
+    paths = _paths(time_varying, visits)
+    chosen = stated_shifts(resolve_curves(curves, outcomes), outcomes, list(paths), time_effect, varying)
+    mean = with_time_means(outcomes, chosen, mean, time_effect)
     people, occasions = visits.shape
     design = pd.DataFrame(index=range(people)) if covariates is None else covariates.reset_index(drop=True)
     if len(design) != people or design.select_dtypes(["number", "bool"]).dropna().shape != design.shape:
         raise InputError(f"covariates needs a row of numbers for each of the {people} people.")
-    names = ["id", "time", *outcomes, *design.columns]
+    names = [
+        "id",
+        "time",
+        *outcomes,
+        *design.columns,
+        *paths,
+        *["cluster"] * bool(n_clusters),
+        *["weight"] * bool(selection),
+    ]
     if len(set(names)) < len(names):
         raise InputError(f"The simulated columns need different names, and would be {names}.")
     means, psi, theta, effects = checked_values(outcomes, chosen, mean, factor_cov, residual_cov, effect, list(design))
@@ -73,7 +101,9 @@ def simulate(
     listed = labelled_parameters(outcomes, chosen)
     varies = [item.varies for item in listed.values()]
     factors = means + design.to_numpy(float) @ effects.T
-    factors[:, varies] += rng.standard_normal((people, len(psi))) @ lower_root(psi).T
+    survey = make_survey(list(compress(listed, varies)), psi, n_clusters, cluster_share, selection)
+    deviations, sampled = survey.draw(people, rng)
+    factors[:, varies] += deviations
     serial, parameters = stated_serial(outcomes, theta, residual_autocorr, residual_sd_at)
     if serial.gap and not all(serial.repeats) and (np.diff(np.sort(visits)) < SAME_TIME * serial.gap).any():
         raise InputError(
@@ -89,10 +119,28 @@ def simulate(
     by_outcome = np.split(factors, np.cumsum([len(curve.parameters) for curve in chosen])[:-1], axis=1)
     for k, (outcome, curve) in enumerate(zip(outcomes, chosen, strict=True)):
         values = curve.trajectory(visits - time_origin, by_outcome[k][:, None]) + residuals[:, :, k]
+        for item, own in zip(curve.parameters, by_outcome[k].T, strict=True):
+            values += own[:, None] * paths[item.name] if item.is_time_effect else 0
         columns[outcome] = values.ravel().clip(lowest.get(outcome, -np.inf), highest.get(outcome, np.inf))
     truth = {f"true.{label}": own[person] for label, own in zip(listed, factors.T, strict=True)}
-    frame = pd.DataFrame(columns | {name: design[name].to_numpy()[person] for name in design} | truth)
+    columns |= {name: np.asarray(own)[person] for name, own in (*design.items(), *sampled.items())}
+    frame = pd.DataFrame(columns | {name: path.ravel() for name, path in paths.items()} | truth)
     return frame.dropna(subset="time").reset_index(drop=True)
+
+
+def _paths(time_varying: object, visits: np.ndarray) -> dict[str, np.ndarray]:
+    """By name, (person, occasion) values."""
+    advice = (
+        f"time_varying gives each name a number for every visit, in the shape {visits.shape[1:]} or {visits.shape}."
+    )
+    try:
+        stated = dict(time_varying or {}).items()  # type: ignore[call-overload]
+        paths = {name: np.broadcast_to(np.asarray(values, float), visits.shape) for name, values in stated}
+    except (TypeError, ValueError) as error:
+        raise InputError(advice) from error
+    if not all(np.isfinite(path[~np.isnan(visits)]).all() for path in paths.values()):
+        raise InputError(advice)
+    return paths
 
 
 def _visits(times: ArrayLike, n_people: int | None, jitter: float, rng: np.random.Generator) -> np.ndarray:

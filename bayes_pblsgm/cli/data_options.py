@@ -56,6 +56,10 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
         help="for one row per outcome: the columns of outcome names and of values",
     )
     many("--covariates", help="person-level columns that shift the growth factors")
+    many("--time-varying", help="covariates with a value at each visit: columns or prefixes, as for the outcomes")
+    many("--split", help="time-varying covariates to split into a person's average and the rest")
+    one("--weights", metavar="NAME", help="the column of people's sampling weights")
+    one("--cluster", metavar="NAME", help="the column of the schools or sites that people were sampled in")
     many(
         "--categorical",
         metavar="NAME[=REFERENCE]",
@@ -66,7 +70,7 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
     limit("--floor", help="the lowest possible value, of all outcomes or as R=0 of one: values at it are censored")
     limit("--ceiling", help="the highest possible value, likewise")
     one("--drop-missing-times", action="store_true", help="leave out values that have no time")
-    one("--drop-missing-covariates", action="store_true", help="leave out people who lack a covariate")
+    one("--drop-missing-covariates", action="store_true", help="leave out people and visits that lack a covariate")
     many("--labels", metavar="NAME=TEXT", help='names for plots and the report, such as R=Reading "T=Age in months"')
 
     one = parser.add_argument_group("dates and durations as times").add_argument
@@ -110,6 +114,10 @@ def data_from_options(args: argparse.Namespace) -> "GrowthData":
         wave_columns={name: text if "*" in text and "," not in text else text.split(",") for name, text in columns},
         stacked=args.stacked,
         covariates=args.covariates or (),
+        time_varying=args.time_varying or (),
+        split=args.split or (),
+        weights=args.weights,
+        cluster=args.cluster,
         categorical={name: reference or None for name, _, reference in declared},
         missing=args.missing or (),
         floor=_limits("--floor", args.floor),

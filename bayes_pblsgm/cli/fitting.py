@@ -64,7 +64,7 @@ def add_commands(commands: Any) -> None:
         action="append",
         default=[],
         metavar="COVARIATE=FACTORS",
-        help="restrict what a covariate shifts, such as INCOME=R.knot,M.knot",
+        help="restrict what a covariate shifts, such as INCOME=R.knot,M.knot, or ged=R for a time-varying one",
     )
     model("--knot-smoothing", type=float, metavar="TIME", help="half width of the ramp in a random_knot loading")
     add_model_options(fit)
@@ -87,6 +87,13 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("variation").add_argument
     add("--common", nargs="+", action="extend", metavar="FACTOR", help="the same for everybody, such as R.slope1")
     add(
+        "--varying",
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help="time-varying covariates whose effect differs between people",
+    )
+    add(
         "--residuals",
         nargs="+",
         action="extend",
@@ -99,7 +106,7 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
 def model_options(options: argparse.Namespace) -> dict[str, Any]:
     return {
         name: value
-        for name in ("residuals", "sd_flexibility", "common")
+        for name in ("residuals", "sd_flexibility", "common", "varying")
         if (value := getattr(options, name)) is not None
     }
 
@@ -256,6 +263,8 @@ def _describe(fit: "Fit") -> dict[str, Any]:
         "curves": fit.curves,
         "common": fit.common,
         "residuals": list(kinds_of(record.spec.serial)),
+        "time_varying": [item.name for item in fit.data.time_varying],
+        "varying": fit.varying,
         "floor": fit.data.floor,
         "ceiling": fit.data.ceiling,
         "n_people": fit.data.n_people,
@@ -269,6 +278,11 @@ def _describe(fit: "Fit") -> dict[str, Any]:
         "versions": record.versions,
         "seed": None,
     }
+    if sampling := fit.data.sampling:
+        description |= {"weights": sampling.weight_name or None, "cluster": sampling.cluster_name or None}
+        description |= {
+            name: getattr(sampling, name) for name in ("effective_people", "n_clusters", "effective_clusters")
+        }
     if record.settings:
         description |= vars(record.settings) | {"divergences": record.divergences}
     return description | record.information
@@ -293,6 +307,8 @@ def _compare(options: argparse.Namespace) -> None:
         print(f"\n{outcomes}", rounded(rows.drop(columns="remarks").dropna(axis=1, how="all")).to_string(), sep="\n")
         if "bic" in rows and rows["bic"].count() > 1:
             print(f"Lowest BIC: {rows['bic'].idxmin()}")
+        elif "design_effect" in rows and rows["aic"].count() > 1:
+            print(f"Lowest design-based AIC: {rows['aic'].idxmin()}. BIC does not hold under weights or clusters.")
         for name, remark in rows["remarks"].items():
             if remark:
                 print(Finding("", "warning", f"{name}: {remark}"))

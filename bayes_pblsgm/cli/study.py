@@ -45,6 +45,7 @@ def add_command(commands: Any) -> None:
     )
     add("--quiet", action="store_true", help="show no progress bar")
     add("--no-censoring", action="store_true", help="fit as if conditions had no floor or ceiling")
+    add("--no-design", action="store_true", help="fit as if conditions had no weights or clusters")
     add_model_options(parser)
     parser.set_defaults(run=_run)
 
@@ -60,11 +61,12 @@ def _run(options: argparse.Namespace) -> None:
     given = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
     given |= {"random_seed": options.seed, "progressbar": not options.quiet}
     model: dict[str, Any] = model_options(options) | ({"censoring": False} if options.no_censoring else {})
+    model |= {"design": False} if options.no_design else {}
     if options.calibration:
         if options.conditions or options.methods or model:
             raise InputError(
-                "--calibration has its own design and always uses NUTS. Give no conditions, --methods, --common or "
-                "residuals."
+                "--calibration has its own design and always uses NUTS. Give no conditions, --methods or "
+                "options of the model."
             )
         _calibrate(options.out or Path("pblsgm-calibration"), given)
         return

@@ -4,14 +4,14 @@ A common factor of the original frame is a sum of reparameterised coefficients. 
 of Gaussian elimination, and the others stay as they were.
 """
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayes_pblsgm.curves.base import Curve, Interval, Values
-from bayes_pblsgm.curves.parameters import Turn, Variation
-from bayes_pblsgm.curves.pooled_fit import Sample, Start
+from bayes_pblsgm.curves.base import Curve, Values
+from bayes_pblsgm.curves.parameters import Variation
+from bayes_pblsgm.curves.wrapper import Wrapper
 from bayes_pblsgm.data.messages import listed
 
 type Matrix = list[list[Values]]
@@ -42,16 +42,14 @@ def _step(row: Sequence[Values], factor: int, pivot: int) -> Matrix:
 
 
 @dataclass(frozen=True, kw_only=True)
-class WithCommon(Curve):
+class WithCommon(Wrapper):
     """`whole` has all its factors vary. `pivots` pairs each common factor with the coefficient that made way for it."""
 
-    whole: Curve
     origin: float
     pivots: tuple[tuple[int, int], ...]
 
-    @property
-    def turns(self) -> tuple[Turn, ...]:
-        return self.whole.turns
+    def around(self, whole: Curve) -> Curve:
+        return with_common(whole, self.common, self.origin)
 
     def _basis(self, shapes: Sequence[Values]) -> Matrix:
         """From its own coefficients to the whole curve's."""
@@ -61,7 +59,7 @@ class WithCommon(Curve):
             basis = _product(basis, _step(_product([frame[factor]], basis)[0], factor, pivot))
         return basis
 
-    def _whole_means(self, means: Sequence[Values]) -> list[Values]:
+    def whole_means(self, means: Sequence[Values]) -> list[Values]:
         coefficients, shapes = self.split(means)
         return [row[0] for row in _product(self._basis(shapes), [[x] for x in coefficients])] + shapes
 
@@ -77,51 +75,16 @@ class WithCommon(Curve):
     def placed(self, origin: float, unit: float) -> Curve:
         return with_common(self.whole.placed(origin, unit), self.common, origin)
 
-    def starts(self, sample: Sample, knot_bounds: np.ndarray) -> list[Start]:
-        return [
-            self.pooled_start(sample, self.split(x.means.tolist())[1]) for x in self.whole.starts(sample, knot_bounds)
-        ]
-
     def effect_frame(self) -> tuple[list[str], np.ndarray]:
         names, matrix = super().effect_frame()
         return [self.whole.effect_frame()[0][0] if self.parameters[0].varies else names[0], *names[1:]], matrix
-
-    def turn_times(self, shapes: Sequence[Values]) -> list[Values]:
-        return self.whole.turn_times(shapes)
-
-    def slope_changes(self, means: Sequence[Values]) -> list[Values]:
-        return self.whole.slope_changes(self._whole_means(means))
 
     def rounding(self, t: np.ndarray, means: Sequence[np.ndarray], covariance: np.ndarray) -> Values | None:
         basis, count = np.eye(len(means)), len(self.coefficients)
         basis[:count, :count] = self._basis(self.split(means)[1])  # With knots, it does not depend on the shapes.
         return self.whole.rounding(
-            t, self._whole_means(means), np.einsum("ia,jb,ab...->ij...", basis, basis, covariance)
+            t, self.whole_means(means), np.einsum("ia,jb,ab...->ij...", basis, basis, covariance)
         )
-
-    def with_knots(self, variation: Variation, *, only: Variation | str | None = None) -> Curve:
-        return with_common(self.whole.with_knots(variation, only=only), self.common, self.origin)
-
-    def with_turns(self, *, gradual: bool, only: str | None = None) -> Curve:
-        return with_common(self.whole.with_turns(gradual=gradual, only=only), self.common, self.origin)
-
-    def without_turn(self, turn: str) -> str:
-        return self.whole.without_turn(turn)
-
-    def with_further_turn(self, turn: str) -> str | None:
-        return self.whole.with_further_turn(turn)
-
-    def describe_means(self, means: Mapping[str, str]) -> str:
-        return self.whole.describe_means(means)
-
-    def impossible(self, outcome: str, means: Mapping[str, float]) -> str | None:
-        return self.whole.impossible(outcome, means)
-
-    def lacks_data(self, outcome: str, times: np.ndarray) -> Iterator[str]:
-        return self.whole.lacks_data(outcome, times)
-
-    def doubts(self, outcome: str, means: Mapping[str, Interval], average_time: float) -> Iterator[tuple[str, str]]:
-        return self.whole.doubts(outcome, means, average_time)
 
 
 def with_common(whole: Curve, names: Collection[str], origin: float = 0.0) -> Curve:

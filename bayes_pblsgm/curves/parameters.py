@@ -34,6 +34,8 @@ class Parameter:
         False for a shape that `Curve.to_original` depends on, since everybody shares one frame.
     tied_to_shapes
         Whether its column of `Curve.to_original` depends on the shapes. An effect on it alone has no fixed direction.
+    time_term
+        For the effect of a time-varying covariate, the column of `GrowthData.time_design` that is its loading.
     """
 
     name: str
@@ -48,10 +50,20 @@ class Parameter:
     sd_scale: float = 1.0
     takes_effects: bool = True
     tied_to_shapes: bool = False
+    time_term: int | None = None
 
     @property
     def varies(self) -> bool:
         return self.variation is not Variation.COMMON
+
+    @property
+    def is_time_effect(self) -> bool:
+        return self.time_term is not None
+
+    @property
+    def is_offset(self) -> bool:
+        """Whether the likelihood can take it from the values beforehand, and needs no column for it."""
+        return self.is_time_effect and not self.varies
 
 
 INTERCEPT = Parameter("intercept", "level", (0, 0), is_level=True)

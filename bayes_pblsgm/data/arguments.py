@@ -185,6 +185,15 @@ def _limits(name: str, value: Any, outcomes: Sequence[str]) -> dict[str, float]:
     return limits
 
 
+def time_varying_names(time_varying: object, split: object, others: Sequence[str]) -> tuple[list[str], list[str]]:
+    """The time-varying covariates, and those to split. `others` are the outcomes and the person-level covariates."""
+    names = as_names("time_varying", time_varying)
+    for name in names:
+        if name in others:
+            raise InputError(f"{option('time_varying')} names {name!r}, which is an outcome or a covariate already.")
+    return names, list(by_variable("split", dict.fromkeys(as_names("split", split)), names)) if split else []
+
+
 def reference_levels(categorical: object, covariates: Sequence[str]) -> dict[str, object]:
     """Covariate -> its reference level or None, for those declared categorical."""
     stated = categorical if isinstance(categorical, Mapping) else {}
@@ -194,7 +203,7 @@ def reference_levels(categorical: object, covariates: Sequence[str]) -> dict[str
         if covariate is None:
             raise InputError(
                 f"{option('categorical')} names {name!r}, which is not among the covariates "
-                f"({listing(covariates) or 'none'}). Add it to {option('covariates')}."
+                f"({listing(covariates) or 'none'}). Add it to {option('covariates')} or {option('time_varying')}."
             )
         references[covariate] = stated.get(name)
     return references

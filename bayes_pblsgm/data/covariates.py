@@ -18,6 +18,10 @@ from bayes_pblsgm.data.people import as_number, find_lookalikes, sort_labels
 from bayes_pblsgm.data.table import Table, label
 from bayes_pblsgm.errors import InputError
 
+_VARIES = (
+    f"A covariate has one value a person: use the first or the average, say, or name it in {option('time_varying')}."
+)
+
 
 def find_level(name: str, levels: Sequence[str], value: object) -> int:
     """The position of `value` among the levels of the covariate `name`."""
@@ -39,42 +43,66 @@ def read_covariate(
     table: Table, name: str, references: Mapping[str, object], person: np.ndarray, people: np.ndarray, remarks: Remarks
 ) -> Covariate:
     """One value for each of `people`, NaN where missing. `references` has those declared categorical."""
-    column, declared = require_column(table.columns, name, "a covariate"), name in references
-    table = replace(table, missing=(*table.missing, *table.own_missing[name])) if name in table.own_missing else table
-    value_labels = table.variable(column).value_labels
-    levels: list[str] = []
-    if _is_numeric(table, column, name, references):
-        cells = table.numbers(column)
+    column = require_column(table.columns, name, "a covariate")
+    cells, levels = read_cells(table, [column], name, references, remarks, np.isin(person, people))
+    return Covariate(name, one_per_person(table, column, cells[:, 0], person, people), levels)
+
+
+def read_cells(
+    table: Table,
+    columns: Sequence[str],
+    name: str,
+    references: Mapping[str, object],
+    remarks: Remarks,
+    used: np.ndarray | slice = slice(None),
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """One covariate's (row, column) numbers, NaN where missing, and any levels that they are positions in.
+
+    Only the rows that are `used` can raise a doubt.
+    """
+    table, declared, levels = table.with_own_codes(name), name in references, list[str]()
+    filled = [column for column in columns if len(columns) == 1 or table.text(column).notna().any()] or columns
+    value_labels = {code: text for column in filled for code, text in table.variable(column).value_labels.items()}
+    numeric = {_is_numeric(table, column, name, references): column for column in filled}
+    if len(numeric) > 1 and not declared:
+        raise InputError(
+            f"The covariate {name!r} has numbers in column {numeric[True]!r}, and text in {numeric[False]!r}. "
+            f"Write them alike, or make it categorical with {_declare(references, name)}."
+        )
+    if False in numeric:
+        cells, levels = _read_levels(table, columns, numeric[False])
+    else:
+        cells = np.column_stack([table.numbers(column) for column in columns])
         if declared:
             seen = ~np.isnan(cells)
             distinct, cells[seen] = np.unique(cells[seen], return_inverse=True)
             levels = _name_levels(distinct, value_labels, references[name])
-    else:
-        positions, found = table.labels(column)
-        levels = sort_labels(found)
-        if isinstance(dtype := table.frame[column].dtype, pd.CategoricalDtype):
-            # A factor's own order is its sorted order, and in R its first level is the reference.
-            in_order = {label(category): position for position, category in enumerate(dtype.categories)}
-            levels.sort(key=lambda text: in_order[text])
-        rank = {text: position for position, text in enumerate(levels)}
-        cells = np.array([*(rank[text] for text in found), np.nan])[positions]
-    values = one_per_person(table, column, cells, person, people)
 
-    distinct = np.unique(values[~np.isnan(values)])
-    labelled = np.isin(distinct, list(value_labels)).all()
+    distinct = np.unique(cells[used][~np.isnan(cells[used])])
     if not declared and len(distinct) > 2:
-        if labelled and not levels:
+        if np.isin(distinct, list(value_labels)).all() and not levels:
             first = _name_levels(distinct, value_labels, value_labels[distinct[0]])[0]
             remarks.warnings.append(
                 f"The covariate {name!r} has value labels, but is used as a number. If its values are "
                 f"groups, say so and name the reference level: {_declare(references, name, first)}."
             )
-        elif levels and table.frame[column].dtype != "category" and None not in map(as_number, levels):
+        elif levels and table.frame[filled[0]].dtype != "category" and None not in map(as_number, levels):
             remarks.warnings.append(
                 f"The covariate {name!r} holds numbers stored as text, and is used as categorical. Convert "
                 f"it to numbers, or confirm with {_declare(references, name)}."
             )
-    return Covariate(name, values, tuple(levels))
+    return cells, tuple(levels)
+
+
+def _read_levels(table: Table, columns: Sequence[str], typical: str) -> tuple[np.ndarray, list[str]]:
+    read = [table.labels(column) for column in columns]
+    levels = sort_labels({text for _, found in read for text in found})
+    if isinstance(dtype := table.frame[typical].dtype, pd.CategoricalDtype):
+        # A factor's own order is its sorted order, and in R its first level is the reference.
+        in_order = {label(category): position for position, category in enumerate(dtype.categories)}
+        levels.sort(key=lambda text: in_order.get(text, len(in_order)))
+    rank = {text: position for position, text in enumerate(levels)}
+    return np.column_stack([np.array([*map(rank.get, found), np.nan])[positions] for positions, found in read]), levels
 
 
 def _name_levels(numbers: np.ndarray, value_labels: Mapping[float, str], reference: object) -> list[str]:
@@ -119,7 +147,15 @@ def _is_numeric(table: Table, column: str, name: str, references: Mapping[str, o
     return False
 
 
-def one_per_person(table: Table, column: str, cells: np.ndarray, person: np.ndarray, people: np.ndarray) -> np.ndarray:
+def one_per_person(
+    table: Table,
+    column: str,
+    cells: np.ndarray,
+    person: np.ndarray,
+    people: np.ndarray,
+    role: str = "covariate",
+    advice: str = _VARIES,
+) -> np.ndarray:
     """(row,) `cells` as one value for each of `people`. A value on any one of a person's rows is enough."""
     rows = np.flatnonzero(~np.isnan(cells) & np.isin(person, people))
     values = np.full(person.max() + 1, np.nan)
@@ -129,9 +165,8 @@ def one_per_person(table: Table, column: str, cells: np.ndarray, person: np.ndar
         row = differing[0]
         shown = table.frame[column].iloc[rows[person[rows] == person[row]]]
         raise InputError(
-            f"The covariate {column!r} varies within {count(len(np.unique(person[differing])), 'person')}: "
-            f"{table.who(row)} has {listing(dict.fromkeys(map(label, shown)), 4)}. A covariate has one "
-            "value a person: use the first or the average, say."
+            f"The {role} {column!r} varies within {count(len(np.unique(person[differing])), 'person')}: "
+            f"{table.who(row)} has {listing(dict.fromkeys(map(label, shown)), 4)}. {advice}"
         )
     return values[people]
 
@@ -162,9 +197,16 @@ def find_complete(covariates: Sequence[Covariate], ids: Sequence[str], drop: boo
 
 
 def settle_covariates(
-    covariates: Sequence[Covariate], kept: np.ndarray, references: Mapping[str, object], remarks: Remarks
+    covariates: Sequence[Covariate],
+    kept: np.ndarray,
+    weights: np.ndarray | None,
+    references: Mapping[str, object],
+    remarks: Remarks,
 ) -> tuple[Covariate, ...]:
-    """The covariates of the people in the (person,) mask `kept`, checked, with reference levels first."""
+    """The covariates of the people in the (person,) mask `kept`, checked, with reference levels first.
+
+    `weights` are those people's.
+    """
     settled = []
     for covariate in covariates:
         name, values = covariate.name, covariate.values[kept]
@@ -172,9 +214,9 @@ def settle_covariates(
             only = covariate.levels[int(values[0])] if covariate.levels else label(values[0])
             raise InputError(f"The covariate {name!r} is constant: {only} for everybody. Leave it out.")
         if covariate.levels:
-            settled.append(_order_levels(replace(covariate, values=values), references.get(name), remarks))
+            settled.append(order_levels(replace(covariate, values=values), references.get(name), remarks))
         else:
-            settled.append(Covariate(name, values))
+            settled.append(Covariate(name, values, weights=weights))
     if settled:
         owners = [covariate.name for covariate in settled for _ in covariate.terms]
         related = find_collinear(np.hstack([covariate.columns(covariate.values) for covariate in settled]))
@@ -186,14 +228,15 @@ def settle_covariates(
     return tuple(settled)
 
 
-def _order_levels(covariate: Covariate, reference: object, remarks: Remarks) -> Covariate:
+def order_levels(covariate: Covariate, reference: object, remarks: Remarks, units: str = "people") -> Covariate:
+    """With only the levels that occur among its `units`, and the reference first."""
     name = covariate.name
     present, positions = np.unique(covariate.values.astype(int), return_inverse=True)
     levels = [covariate.levels[position] for position in present]
     if len(levels) > MAX_LEVELS or len(levels) == len(positions) > 2:
         raise InputError(
             f"The categorical covariate {name!r} has {len(levels):,} levels ({listing(levels, 3)}) for "
-            f"{len(positions):,} people. Merge them into a few groups (the limit is {MAX_LEVELS}), or store "
+            f"{len(positions):,} {units}. Merge them into a few groups (the limit is {MAX_LEVELS}), or store "
             "it as numbers."
         )
     if pair := find_lookalikes(levels, punctuation=True):

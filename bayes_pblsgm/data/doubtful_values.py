@@ -80,10 +80,12 @@ def _samples(
         seen = ~np.isnan(own)
         labels = labels_of([columns[time.index(name)] for columns in found.time_columns])
         samples.append(Sample(name, "time", own[seen], seen.nonzero()[0], None, labels))
-    for covariate in data.covariates:
+    averages = {item.average for item in data.time_varying}
+    for covariate in (item for item in (*data.covariates, *data.time_varying) if item.name not in averages):
         numbers = covariate.values
         if covariate.levels:
-            numbers = np.array([as_number(level) for level in covariate.levels], dtype=float)[numbers]
+            levels = np.array([*map(as_number, covariate.levels), None], dtype=float)
+            numbers = levels[np.nan_to_num(numbers, nan=-1).astype(int)]
         seen, labels = ~np.isnan(numbers), labels_of([find_column(table.columns, covariate.name)])
         role: Literal["levels", "covariate"] = "levels" if covariate.levels else "covariate"
         samples.append(Sample(covariate.name, role, numbers[seen], seen.nonzero()[0], None, labels))

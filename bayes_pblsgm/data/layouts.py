@@ -31,6 +31,9 @@ class Measurements:
         Where the cells came from; empty where there is no such column.
     time_unit : str or None
         Known for dates and durations.
+    waves : list of int
+        Of wide data, each one's number or its position in a list.
+    time_varying : (row, wave, covariate) array or None
     """
 
     layout: Literal["wide", "long", "stacked"]
@@ -39,6 +42,12 @@ class Measurements:
     time_columns: list[list[str]]
     value_columns: list[list[str]]
     time_unit: str | None = None
+    waves: Sequence[int] = ()
+    time_varying: np.ndarray | None = None
+
+    @property
+    def covariate_cells(self) -> np.ndarray:
+        return self.values[:, :, :0] if self.time_varying is None else self.time_varying
 
 
 def find_wide(
@@ -52,7 +61,7 @@ def find_wide(
     found = {name: waves for name in names if (waves := find_waves(columns, name, stated.get(name)))}
     absent = [name for name in names if name not in found]
     if not absent:
-        _check_alike(list(found.values()))
+        check_alike(list(found.values()))
         return found
     name, advice = absent[0], suggest_waves(columns, absent, stated, len(names))
     if name not in outcomes:
@@ -78,7 +87,7 @@ def find_wide(
     )
 
 
-def _check_alike(variables: list[Waves]) -> None:
+def check_alike(variables: list[Waves]) -> None:
     """A list is paired by position and the rest by number, so pairing one with the other would be a guess."""
     numbered = [waves for waves in variables if waves.found_by != "list"]
     if 0 < len(numbered) < len(variables):
@@ -128,7 +137,7 @@ def read_wide(
         for outcome, column in enumerate(columns):
             times[position, outcome] = read.cells.get(column, np.nan) if wave_times is None else wave_times[position]
     times, values = times.transpose(2, 0, 1), values.transpose(2, 0, 1)
-    return Measurements("wide", times, values, time_columns, value_columns, read.unit)
+    return Measurements("wide", times, values, time_columns, value_columns, read.unit, order)
 
 
 def doubt_unread_waves(table: Table, outcomes: Sequence[str], remarks: Remarks) -> None:

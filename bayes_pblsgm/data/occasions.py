@@ -14,11 +14,15 @@ from bayes_pblsgm.errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """(person, occasion, outcome) times and values, and the (person,) positions of its people's IDs."""
+    """(person, occasion, outcome) times and values, and the (person,) positions of its people's IDs.
+
+    `time_varying` is (person, occasion, outcome, covariate): what stood beside each value.
+    """
 
     people: np.ndarray
     times: np.ndarray
     values: np.ndarray
+    time_varying: np.ndarray
 
 
 def without_own_codes(found: Measurements, table: Table, outcomes: list[str], time: list[str]) -> Measurements:
@@ -91,7 +95,7 @@ def arrange(found: Measurements, table: Table, person: np.ndarray, ids: list[str
 def _arrange_visits(
     found: Measurements, table: Table, rows: np.ndarray, person: np.ndarray, ids: list[str], remarks: Remarks
 ) -> Panel:
-    times, values = found.times[:, 0], found.values[:, 0]
+    times, values, covariates = found.times[:, 0], found.values[:, 0], found.covariate_cells[:, 0]
     time = np.fmin.reduce(times, axis=1)
     # Rows of one person and time are repeats, unless in stacked data they are of different outcomes.
     kind = np.isnan(values).argmin(axis=1) if found.layout == "stacked" else np.zeros(len(time), dtype=int)
@@ -101,20 +105,23 @@ def _arrange_visits(
     if tied.any():
         # Repeats are ordered by their cells, since the order of rows must not matter.
         ties = rows[tied]
-        rows[tied] = ties[np.lexsort((*values[ties].T, *times[ties].T, starts.cumsum()[tied]))]
+        rows[tied] = ties[np.lexsort((*covariates[ties].T, *values[ties].T, *times[ties].T, starts.cumsum()[tied]))]
         rows = _without_copies(table, rows, tied, remarks)
 
-    person, times, values = person[rows], times[rows], values[rows]
+    person, times, values, covariates = person[rows], times[rows], values[rows], covariates[rows]
     occasion = _number_occasions(person, time[rows], kind[rows])
     first_rows = _starts(person)
     member = first_rows.cumsum() - 1
     shape = (int(first_rows.sum()), int(occasion.max()) + 1, values.shape[1])
     check_panel(*shape, who=f"person {ids[person[occasion.argmax()]]}")
-    panel = Panel(person[first_rows], np.full(shape, np.nan), np.full(shape, np.nan))
+    panel = Panel(
+        person[first_rows], *(np.full(size, np.nan) for size in (shape, shape, (*shape, covariates.shape[1])))
+    )
     for outcome in range(shape[2]):
         seen = ~np.isnan(values[:, outcome])
         cells = (member[seen], occasion[seen], outcome)
         panel.times[cells], panel.values[cells] = times[seen, outcome], values[seen, outcome]
+        panel.time_varying[cells] = covariates[seen]
     return panel
 
 
@@ -139,7 +146,8 @@ def _arrange_waves(found: Measurements, table: Table, rows: np.ndarray, person: 
         )
     used = ~np.isnan(found.values).all(axis=(0, 2))
     times, values = (np.ascontiguousarray(cells[rows][:, used]) for cells in (found.times, found.values))
-    return Panel(person[rows], times, values)
+    covariates = found.covariate_cells[rows][:, used, None]
+    return Panel(person[rows], times, values, np.broadcast_to(covariates, (*times.shape, covariates.shape[-1])))
 
 
 def _without_copies(table: Table, rows: np.ndarray, tied: np.ndarray, remarks: Remarks) -> np.ndarray:

@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -24,7 +25,9 @@ from bayes_pblsgm.data.names import find_column, require_column
 from bayes_pblsgm.data.occasions import arrange, keep_timed, without_own_codes
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.data.people import identify_people
+from bayes_pblsgm.data.sampling_columns import find_weighted, read_sampling
 from bayes_pblsgm.data.shared_ids import doubt_shared_ids
+from bayes_pblsgm.data.time_varying import find_wave_columns, read_source, settle_time_varying, with_sources
 from bayes_pblsgm.errors import FitWarning, InputError
 
 
@@ -40,6 +43,10 @@ def read_data(
     wave_columns: Mapping[str, str | Sequence[str | None]] | None = None,
     stacked: Sequence[str] | None = None,
     covariates: str | Sequence[str] = (),
+    time_varying: str | Sequence[str] = (),
+    split: str | Sequence[str] = (),
+    weights: str | None = None,
+    cluster: str | None = None,
     categorical: str | Sequence[str] | Mapping[str, object] = (),
     missing: float | str | Sequence[float | str] | Mapping[str, float | Sequence[float]] = (),
     floor: float | Mapping[str, float] | None = None,
@@ -81,6 +88,12 @@ def read_data(
         For long data with one row per outcome. `outcomes` are then entries of the name column.
     covariates : names
         Person-level columns. Text, booleans and factors are categorical.
+    time_varying : names
+        Covariates with a value at each visit: columns or prefixes, as for `outcomes`. See docs/time-varying.md.
+    split : names
+        Those of `time_varying` to split into a person's average, a covariate such as ``stress_mean``, and the rest.
+    weights, cluster : name
+        The columns of people's sampling weights, and of their schools or sites. See docs/surveys.md.
     categorical : names, or a mapping from name to reference level
         Covariates that are groups even if coded as numbers. The reference is by default the first level.
     missing : numbers or text
@@ -89,7 +102,7 @@ def read_data(
         The lowest and the highest possible value. Values at a limit are censored, which needs NUTS, and a value
         beyond it is an error.
     drop_missing_times, drop_missing_covariates : bool
-        Leave out values with no time, or people who lack a covariate, where the default is to stop.
+        Leave out values with no time, or people and visits that lack a covariate, where the default is to stop.
     time_since, time_unit, date_format : str
         For times that are dates: the column (or a date as year-month-day) to count from; "days", "weeks",
         "months" or "years"; and where it is ambiguous the format, such as "%d/%m/%Y". The unit can also be
@@ -115,14 +128,17 @@ def read_data(
     outcomes = arguments.outcome_names(outcomes)
     waves, visits = arguments.times_of_waves(wave_times)
     time = arguments.time_names(time, len(outcomes), waves is not None)
-    stated = arguments.stated_waves(wave_columns, [*outcomes, *time])
+    covariates = arguments.as_names("covariates", covariates)
+    time_varying, split = arguments.time_varying_names(time_varying, split, [*outcomes, *covariates])
+    weights, cluster = arguments.as_name("weights", weights), arguments.as_name("cluster", cluster)
+    by_person = [*covariates, *filter(None, (weights, cluster))]
+    stated = arguments.stated_waves(wave_columns, [*outcomes, *time, *time_varying])
     id = arguments.as_names("id", id)
     time_origin = arguments.origin(time_origin)
     bounds = arguments.time_bounds(time_range)
     stacked = arguments.as_names("stacked", stacked)
-    covariates = arguments.as_names("covariates", covariates)
-    references = arguments.reference_levels(categorical, covariates)
-    codes, own_codes = arguments.missing_codes(missing, [*outcomes, *time, *covariates])
+    references = arguments.reference_levels(categorical, [*covariates, *time_varying])
+    codes, own_codes = arguments.missing_codes(missing, [*outcomes, *time, *by_person, *time_varying])
     floors, ceilings = arguments.scale_limits(floor, ceiling, outcomes)
     column_names = arguments.as_names("column_names", column_names)
     named, named_time = given_labels(labels, outcomes, time)
@@ -140,7 +156,7 @@ def read_data(
         )
 
     remarks = Remarks()
-    variables = [*(stacked or outcomes), *time, *covariates, *id]
+    variables = [*(stacked or outcomes), *time, *by_person, *time_varying, *id]
     wanted = list(
         dict.fromkeys(text for name in variables for text in arguments.as_list(stated.get(name, name)) if text)
     )
@@ -151,7 +167,9 @@ def read_data(
 
     wide = None if stacked else find_wide(cells.columns, outcomes, time, stated)
     if wide:
-        others = {find_column(cells.columns, name) or "" for name in (*id, *covariates, clock.since) if name}
+        wide |= {name: find_wave_columns(cells, name, stated.get(name), wide[outcomes[0]]) for name in time_varying}
+        others = {find_column(cells.columns, name) or "" for name in (*id, *by_person, clock.since) if name}
+        others |= {column for name in time_varying for column in wide[name].columns.values()}
         found = read_wide(
             cells,
             [wide[name] for name in outcomes],
@@ -176,17 +194,26 @@ def read_data(
     person, ids = identify_people(cells, ~np.isnan(found.values).all(axis=(1, 2)), remarks)
     if found.layout == "long" and len(ids) == (person >= 0).sum():
         doubt_unread_waves(cells, outcomes, remarks)
-    panel = arrange(keep_timed(found, cells, bounds, drop_missing_times, remarks), cells, person, ids, remarks)
+    timed = keep_timed(found, cells, bounds, drop_missing_times, remarks)
+    sources = [read_source(cells, name, (wide or {}).get(name), found, references, remarks) for name in time_varying]
+    timed = with_sources(timed, sources, cells, bool(drop_missing_covariates), remarks)
+    panel = arrange(timed, cells, person, ids, remarks)
     absent = [ids[position] for position in np.setdiff1d(np.arange(len(ids)), panel.people)]
     if absent:
-        reason = "no value" if bounds is None and not drop_missing_times else "no value that can be used"
+        dropping = bounds is not None or drop_missing_times or (sources and drop_missing_covariates)
+        reason = "no value that can be used" if dropping else "no value"
         remarks.notes.append(f"Left out {count(len(absent), 'person')} with {reason}: {listing(absent, 5)}.")
     ids = [ids[position] for position in panel.people]
 
     raw = [read_covariate(cells, name, references, person, panel.people, remarks) for name in covariates]
-    kept = find_complete(raw, ids, drop_missing_covariates, remarks)
-    settled = settle_covariates(raw, kept, references, remarks)
-    ids = [text for text, keep in zip(ids, kept, strict=True) if keep]
+    kept, sampling = find_complete(raw, ids, drop_missing_covariates, remarks), None
+    if weights or cluster:
+        complete = list(compress(ids, kept))
+        sampling = read_sampling(cells, weights, cluster, person, panel.people[kept], complete, remarks)
+        kept[kept.copy()] = weighted = find_weighted(sampling, complete, remarks)
+        sampling = sampling.take(weighted)
+    settled = settle_covariates(raw, kept, sampling.given if sampling else None, references, remarks)
+    ids = list(compress(ids, kept))
     times, values = (panel.times, panel.values) if kept.all() else (panel.times[kept], panel.values[kept])
 
     data = GrowthData(
@@ -197,14 +224,17 @@ def read_data(
         time_origin=time_origin,
         time_label=named_time or time_label(cells, found, time, clock),
         covariates=settled,
-        notes=tuple(remarks.notes),
         labels=outcome_labels(cells, found, outcomes, named),
         floor=floors,
         ceiling=ceilings,
+        sampling=sampling,
     )
     data = settle_at_limits(data, cells)
     check_uncensored(data)
     check_outcomes(data)
+    if sources:
+        data = settle_time_varying(data, sources, panel.time_varying[kept], split, references, remarks)
+    data = replace(data, notes=tuple(remarks.notes))
     # Times that come from dates or from labels hold no codes.
     doubted = doubt_values(data, times, [] if clock.since or visits else time, cells, found, remarks)
     doubt_scales(data, doubted, remarks)

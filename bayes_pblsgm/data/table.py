@@ -122,6 +122,10 @@ class Table:
         frame[column] = frame[column].mask(rows)
         return replace(self, frame=frame)
 
+    def with_own_codes(self, name: str) -> "Table":
+        """In which the codes that are missing for this variable alone are missing everywhere."""
+        return replace(self, missing=(*self.missing, *self.own_missing[name])) if name in self.own_missing else self
+
     def empty_rows(self, rows: np.ndarray) -> np.ndarray:
         """For each row selected by a (row,) mask, whether all its cells are blank."""
         empty = np.ones(rows.sum(), dtype=bool)

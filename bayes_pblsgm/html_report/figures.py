@@ -40,6 +40,7 @@ def of_fit(fit: Answers) -> list[Picture]:
     outcomes = ", ".join(map(fit.data.label, fit.data.outcomes))
     categorical = any(covariate.levels for covariate in fit.data.covariates)
     gap = "is a shape that the model misses" + ", or that the reference group differs from the rest" * categorical
+    gap += ", or what the time-varying covariates add" * bool(fit.data.time_varying)
     gap += ", except near a floor or ceiling, which the curve passes through" * record_of(fit).spec.censored
     pictures = [
         _picture(
@@ -97,7 +98,7 @@ def _of_knots(fit: Answers) -> list[Picture]:
 
 
 def of_effects(fit: Answers) -> Picture:
-    caption = "Each holds the other covariates constant, and is in its growth factor's own units."
+    caption = "Each holds the other covariates constant, and is in the units of what it shifts."
     return _picture(plots.effects(fit), "Forest plot of the covariates' effects", caption)
 
 

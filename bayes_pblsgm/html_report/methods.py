@@ -19,7 +19,14 @@ _CORRELATIONS = {
 def describe_methods(record: Record) -> str:
     software = ", ".join(f"{name} {version}" for name, version in record.versions.items())
     priors = _priors(record) if record.method != "ml" else ()
-    sentences = [*_model(record.spec), *_ramp(record), *priors, *_estimation(record), *_checks(record)]
+    sentences = [
+        *_model(record.spec),
+        *_ramp(record),
+        *priors,
+        *_estimation(record),
+        *_design(record),
+        *_checks(record),
+    ]
     return " ".join([*sentences, f"Software: {software}."])
 
 
@@ -53,8 +60,15 @@ def _model(spec: Spec) -> Iterator[str]:
         affected = spec.affected[..., data.terms.index(covariate.terms[0])]
         targets = [factor.label for factor in spec.means if affected[factor.index]]
         coding = f"reference level {covariate.levels[0]}" if covariate.levels else "centred on its mean"
-        shifted = "every growth factor" if affected.all() else listed(targets) or "no growth factor"
+        every = affected.tolist() == [not factor.is_time_effect for factor in spec.means]
+        shifted = "every growth factor" if every else listed(targets) or "no growth factor"
         yield f"{covariate.name} ({coding}) could shift {shifted}."
+    for item in data.time_varying:
+        effects = [factor for factor in spec.time_effects if factor.name in item.terms]
+        outcomes = listed(list(dict.fromkeys(data.label(factor.outcome) for factor in effects))) or "no outcome"
+        yield f"{item.name} varied over time, and could shift {outcomes} at the same visit, from {item.at_baseline}."
+        if varying := [factor.label for factor in effects if factor.varies]:
+            yield f"That effect ({listed(varying)}) differed between people, as a further growth factor."
 
 
 def _residuals(spec: Spec) -> Iterator[str]:
@@ -162,13 +176,34 @@ def _estimation(record: Record) -> Iterator[str]:
         )
     else:
         yield (
-            "We report full-information maximum likelihood estimates, with the growth factors' covariance matrix "
+            f"We report full-information maximum {'pseudo-' * record.spec.data.weighted}likelihood estimates, "
+            "with the growth factors' covariance matrix "
             "kept positive semi-definite, and 95% Wald intervals by the delta method."
         )
         for knot in record.spec.knots:
             if knot.mean_row in record.kept_bounds:
                 name, (lower, upper) = record.spec.data.label(knot.outcome), record.kept_bounds[knot.mean_row]
                 yield f"The mean {knot.name} of {name} was kept between {lower:.6g} and {upper:.6g}."
+
+
+def _design(record: Record) -> Iterator[str]:
+    if not (sampling := record.spec.data.sampling):
+        return
+    if sampling.weight_name:
+        yield (
+            f"Each person's log likelihood was weighted by {sampling.weight_name}, scaled to a mean of 1, which left "
+            f"{sampling.effective_people:,.0f} effective people (Kish)."
+        )
+    units = f"the {sampling.n_clusters:,} clusters of {sampling.cluster_name}" if sampling.cluster_name else "people"
+    sandwich = f"the sandwich estimator, with {units} as the sampling units"
+    student = f"Student's t with {sampling.degrees_of_freedom:,.0f} degrees of freedom"
+    if record.method == "ml":
+        yield f"Standard errors came from {sandwich}, and intervals and tests from {student}."
+    else:
+        yield (
+            f"Since those draws ignore the design, we stretched them linearly, in unconstrained coordinates, to agree "
+            f"with {sandwich}, and widened them as for {student}."
+        )
 
 
 def _checks(record: Record) -> Iterator[str]:

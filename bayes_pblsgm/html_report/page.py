@@ -50,7 +50,7 @@ def render_report(fit: Answers) -> str:
         diagnosis=fit.diagnose(),
         sampler_pictures=figures.of_sampler(fit),
         pictures=figures.of_fit(fit),
-        forest=figures.of_effects(fit) if covariates else None,
+        forest=figures.of_effects(fit) if covariates or record.spec.time_effects else None,
         groups=groups,
         explained=tables.explained(record.spec, summary) if covariates else None,
         by_outcome=tables.means_and_variances(record.spec, summary),

@@ -32,9 +32,21 @@ def _outcome(spec: Spec, summary: pd.DataFrame, k: int) -> Iterator[str]:
     yield curve.describe_means({item.name: with_interval(summary.loc[item.mean_row]) for item in spec.means_of(k)})
     for knot in knots:
         yield from _differences(spec, summary, knot)
+    for effect in (item for item in spec.time_effects if item.k == k):
+        yield from _time_effect(spec, summary, effect)
     for phase in (phase for phase in spec.phases if phase.start.k == k):
         spread = f", with an SD of {with_interval(summary.loc[f'duration_sd[{phase.label}]'])}" if phase.varies else ""
         yield f"Piece {phase.number} lasts {with_interval(summary.loc[f'duration[{phase.label}]'])}{spread}."
+
+
+def _time_effect(spec: Spec, summary: pd.DataFrame, effect: Factor) -> Iterator[str]:
+    row, is_number = summary.loc[effect.mean_row], any(effect.name == item.name for item in spec.data.time_varying)
+    direction = "a higher" if row["estimate"] > 0 else "a lower"
+    link = f"goes with {direction}" if _excludes_zero(row) else "has no clear link with"
+    subject = f"one unit more of {effect.name}" if is_number else effect.name
+    yield f"At a visit, {subject} {link} {spec.data.label(effect.outcome)}: its effect is {with_interval(row)}."
+    if effect.varies:
+        yield f"People's own effects have an SD of {with_interval(summary.loc[effect.sd_row])}."
 
 
 def _turn(spec: Spec, summary: pd.DataFrame, turn: TurningPoint) -> str:

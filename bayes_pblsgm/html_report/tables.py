@@ -23,6 +23,7 @@ _HEADINGS = {
     "p_value": "p",
     "ess_bulk": "Bulk ESS",
     "ess_tail": "Tail ESS",
+    "design_effect": "Design effect",
     "r_hat": "R-hat",
 }
 
@@ -53,8 +54,8 @@ def means_and_variances(spec: Spec, summary: pd.DataFrame) -> Table:
     """As in the article: a row for each outcome's growth factor, and then for its residual."""
     rows = []
     for k, outcome in enumerate(spec.data.outcomes):
-        for name in (factor.label for factor in spec.means_of(k)):
-            rows.append([name, *_cells(summary, f"factor_mean[{name}]", f"factor_cov[{name}, {name}]")])
+        for x in spec.means_of(k):
+            rows.append([x.label, *_cells(summary, x.mean_row, f"factor_cov[{x.label}, {x.label}]")])
         rows.append([f"{outcome} residual", "", *_cells(summary, f"residual_cov[{outcome}, {outcome}]")])
     return Table(["Growth factor", "Mean", "Residual variance" if spec.data.covariates else "Variance"], rows)
 
@@ -101,7 +102,7 @@ def groups(fit: Answers, covariate: str, at: Sequence[object]) -> list[Table]:
     """For each outcome, its mean growth factors `at` values of a covariate, and their differences."""
     spec, found, result = record_of(fit).spec, fit.groups(covariate, at), []
     for k in range(len(spec.curves)):
-        names = [factor.label for factor in spec.means_of(k)]
+        names = [x.label for x in spec.means_of(k) if not x.is_time_effect or spec.affected[x.index].any()]
         rows = [
             [group, *(with_interval(found.loc[(group, name)]) for name in names)] for group in found.index.unique(0)
         ]
@@ -136,6 +137,17 @@ def covariates(data: GrowthData) -> Table:
             rows.append([item.name, spread])
         for i, level in enumerate(item.levels):
             rows.append([f"{item.name} = {level}{'' if i else ' (reference)'}", f"{(item.values == i).sum():,} people"])
+    for varying in data.time_varying:
+        values = varying.values[data.observed.any(axis=2)]
+        changes = int((np.nanmax(varying.values, axis=1) > np.nanmin(varying.values, axis=1)).sum())
+        counted = (f"{level}: {(values == i).sum():,} visits" for i, level in enumerate(varying.levels))
+        spread = ", ".join(counted) or f"mean {values.mean():.4g}, SD {values.std(ddof=1):.3g}, from {_span(values)}"
+        rows.append([f"{varying.name} (time-varying)", f"{spread}; it changes for {changes:,} people"])
+    if (sampling := data.sampling) and sampling.weight_name:
+        rows.append([f"{sampling.weight_name} (weight)", f"from {_span(sampling.given)}"])
+    if sampling and sampling.cluster_name:
+        sizes = np.unique(sampling.clusters, return_counts=True)[1]
+        rows.append([f"{sampling.cluster_name} (cluster)", f"{len(sizes):,} clusters of {_span(sizes)} people"])
     return Table(["Covariate", "In the sample"], rows)
 
 

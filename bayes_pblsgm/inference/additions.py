@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.model.coordinates import LATENTS, POPULATION, Coordinates
 from bayes_pblsgm.model.prior_draws import draw_variables
 from bayes_pblsgm.model.priors import Priors
@@ -46,8 +47,21 @@ def _is_on_latents(term: Any) -> bool:
 
 
 def samples_scores(spec: Spec, model: "pm.Model | None") -> bool:
-    """Whether NUTS has to sample people's knots: the grid cannot take them, or a Potential speaks of people's own."""
+    """Whether NUTS has to sample people's knots: the grid cannot take them, or a Potential speaks of people's own.
+
+    Weights forbid that, since they apply to a person's likelihood once the knots are integrated out.
+    """
+    if spec.data.weighted:
+        return False
     return bool(spec.exact) and (not spec.on_grid or any(map(_is_on_latents, model.potentials if model else ())))
+
+
+def require_no_additions(spec: Spec, model: "pm.Model") -> None:
+    if spec.data.sampling and (added := [*model.potentials, *added_variables(model)]):
+        raise InputError(
+            f"What was added to pymc_model ({', '.join(item.name for item in added)}) cannot go with weights or "
+            "clusters: correcting the draws for those moves them, with no regard for it. Use priors= instead."
+        )
 
 
 def find_additions(model: "pm.Model | None", priors: Priors, draws: Mapping[str, np.ndarray]) -> Additions | None:

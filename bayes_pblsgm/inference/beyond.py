@@ -9,6 +9,7 @@ from bayes_pblsgm.inference.posterior import PosteriorSurface
 from bayes_pblsgm.inference.quadrature import MarginalDensity
 from bayes_pblsgm.likelihood.censored import CensoredLikelihood
 from bayes_pblsgm.likelihood.exact import COARSE
+from bayes_pblsgm.likelihood.grid.marginal import GridLikelihood
 from bayes_pblsgm.model.coordinates import BEYOND_BEND
 from bayes_pblsgm.model.priors import Priors
 
@@ -41,9 +42,9 @@ class DensityWithBeyond:
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         x, beyond, values = point[: self._surface.size], point[self._surface.size :], self._values.copy()
         values.ravel()[self._cells] += self._steps * np.logaddexp(0, beyond)
-        value, in_location, in_chol, in_values = self._marginal.grid.with_value_gradient(
-            *self._surface.unpack(x), values
-        )
+        grid = self._marginal.grid
+        assert isinstance(grid, GridLikelihood)
+        value, in_location, in_chol, in_values = grid.with_value_gradient(*self._surface.unpack(x), values)
         (prior, in_prior), slope, share = self._surface.log_prior(x), self._marginal.slope, expit(beyond)
         in_x = in_prior + slope + self._surface.coordinates.pullback(x, in_location, in_chol)
         in_beyond = in_values.take(self._cells) * self._steps * share + 1 - share

@@ -9,6 +9,7 @@ from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.inference.additions import Additions
 from bayes_pblsgm.inference.modes import Rival
 from bayes_pblsgm.inference.quadrature import Quadrature
+from bayes_pblsgm.inference.sandwich import Correction
 from bayes_pblsgm.likelihood.exact import FINE
 from bayes_pblsgm.model.spec import Parameters, Spec
 
@@ -42,6 +43,7 @@ class QuickFit(NamedTuple):
     rivals: list[Rival]
     quadrature: Quadrature | None
     additions: Additions | None = None
+    correction: Correction | None = None
 
 
 def require_uncensored(data: GrowthData) -> None:
@@ -69,4 +71,4 @@ def person_log_likelihood(spec: Spec, point: Parameters) -> np.ndarray:
 
 
 def minus2ll(spec: Spec, point: Parameters) -> float:
-    return float(-2 * person_log_likelihood(spec, point).sum())
+    return -2 * spec.data.total(person_log_likelihood(spec, point))[0]

@@ -19,6 +19,7 @@ from bayes_pblsgm.inference.optimise import (
     maximise,
 )
 from bayes_pblsgm.inference.quadrature import check_mode
+from bayes_pblsgm.inference.sandwich import Correction, make_sandwich, score_spread, widening
 from bayes_pblsgm.likelihood.exact import STANDARD
 from bayes_pblsgm.model.factors import Factor
 from bayes_pblsgm.model.frames import to_original, triangulate
@@ -28,6 +29,7 @@ from bayes_pblsgm.model.region import Region
 from bayes_pblsgm.model.spec import Parameters, Spec
 
 _N_DRAWS = 1000  # For predictions and plots. The summary's intervals need none.
+_LEAST_CURVATURES = 1e-3, 1.0  # For standard errors, and for those draws, which must stay in range.
 
 
 class LikelihoodSurface(Surface):
@@ -129,11 +131,29 @@ def fit_ml(spec: Spec, priors: Priors) -> QuickFit:
         converged=centre.converged,
         curved=bool(np.linalg.eigvalsh(precision)[0] > 0),
         bounds=smooth.bounds,
-        standard_errors=_delta_method(smooth, centre.x, covariance_root(precision, 1e-3)),
+        standard_errors=_delta_method(smooth, centre.x, covariance_root(precision, _LEAST_CURVATURES[0])),
     )
-    root = covariance_root(precision, 1.0)
+    root = covariance_root(precision, _LEAST_CURVATURES[1])
     quadrature = check_mode(smooth, centre.x, root)
-    return QuickFit(estimate, _wald_draws(smooth, best.x, root), describe_rivals(smooth, modes), quadrature)
+    found = QuickFit(estimate, _wald_draws(smooth, best.x, root), describe_rivals(smooth, modes), quadrature)
+    return _under_design(found, smooth, centre.x, best.x, precision) if spec.data.sampling else found
+
+
+def _under_design(
+    found: QuickFit, surface: Surface, centre: np.ndarray, best: np.ndarray, precision: np.ndarray
+) -> QuickFit:
+    """With sandwich standard errors, taken at the `centre` where the `precision` was, and draws to match."""
+    naive = found.estimate.standard_errors or {}
+    wide, narrow = (covariance_root(precision, least) for least in _LEAST_CURVATURES)
+    spread = score_spread(surface, centre, narrow)
+    for_errors, for_draws = (make_sandwich(spread, root, precision) for root in (wide, narrow))
+    errors = _delta_method(surface, centre, for_errors.stretch @ wide)
+    effects = {name: (errors[name] / naive[name]) ** 2 for name in errors}
+    return found._replace(
+        estimate=found.estimate._replace(standard_errors=errors),
+        draws=_wald_draws(surface, best, widening(surface.spec) * (for_draws.stretch @ narrow).T),
+        correction=Correction(found.draws, effects, for_draws.mean_design_effect),
+    )
 
 
 def _wald_draws(surface: Surface, x: np.ndarray, root: np.ndarray) -> Parameters:
@@ -174,5 +194,7 @@ def profile_knot(spec: Spec, priors: Priors, point: Parameters, knot: Factor, kn
             x, value, _ = maximise(smooth, x, 0.01 if smooth.integrates else 1e-3, [held])
             sharp.adapt(x)
             root = free_root(smooth, curvature(smooth, x, central=False), smooth.knot_movers)
-            deviances[i] = -2 * (np.array([climb(sharp, x, root, 1e-3).value, value]) + spec.log_jacobian.sum())
+            deviances[i] = -2 * (
+                np.array([climb(sharp, x, root, 1e-3).value, value]) + spec.log_jacobian @ spec.data.weights
+            )
     return pd.DataFrame({"knot": knots, "minus2ll": deviances[:, 0], "minus2ll_smooth": deviances[:, 1]})

@@ -79,14 +79,13 @@ def describe_rivals(surface: Surface, modes: list[Mode]) -> list[Rival]:
 
 
 def _error(surface: Surface, a: Mode, b: Mode) -> float:
-    """Of the difference in log likelihood, over people."""
+    """Of the difference in log likelihood, over samples."""
 
     def by_person(mode: Mode) -> np.ndarray:
         surface.adapt(mode.x)
         return surface.likelihood.by_person(*surface.unpack(mode.x))
 
-    differences = by_person(a) - by_person(b)
-    return float(differences.std() * np.sqrt(len(differences)))
+    return surface.spec.data.total(by_person(a) - by_person(b))[1]
 
 
 def _refine(fine: Surface, coarse: Surface, mode: Mode) -> Mode:

@@ -14,13 +14,14 @@ from bayes_pblsgm.inference.compiled import log_posterior
 from bayes_pblsgm.inference.machine_code import DensityFunction
 from bayes_pblsgm.inference.modes import PLAUSIBLE, describe_rivals
 from bayes_pblsgm.inference.nutpie_core import Run, Trace
-from bayes_pblsgm.inference.posterior import posterior_modes
+from bayes_pblsgm.inference.posterior import corrected_posterior, posterior_modes
 from bayes_pblsgm.inference.quadrature import MarginalDensity, Quadrature
+from bayes_pblsgm.inference.sandwich import Correction
 from bayes_pblsgm.inference.settings import Settings
 from bayes_pblsgm.inference.whitening import Whitening
 from bayes_pblsgm.likelihood.exact import COARSE
 from bayes_pblsgm.model.priors import Priors
-from bayes_pblsgm.model.spec import Spec
+from bayes_pblsgm.model.spec import Parameters, Spec
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -79,13 +80,20 @@ class Sampler:
         plausible = [mode for mode in modes if modes[0].value - mode.value < PLAUSIBLE][:chains]
         with_scores = samples_scores(spec, model)
         frames = [Whitening(self._surface, mode.x, with_scores=with_scores) for mode in plausible]
-        on_grid = spec.on_grid and not with_scores
+        integrated = spec.exact and not with_scores
         marginals = [
-            MarginalDensity.around(completed(self._surface, x.mode), x.mode, x.root) if on_grid else None
+            MarginalDensity.around(completed(self._surface, x.mode), x.mode, x.root) if integrated else None
             for x in frames
         ]
         self._chains = [_Chain(frames[i % len(frames)], marginals[i % len(frames)]) for i in range(chains)]
         self._priors, self._model, self._rng = priors, model, np.random.default_rng(seed)
+        self._mode = modes[0].x
+
+    def parameters(self, samples: Samples) -> tuple[Parameters, Correction | None]:
+        """The draws, corrected for any weights and clusters."""
+        if self._surface.spec.data.sampling:
+            return corrected_posterior(self._surface, self._mode, samples.x)
+        return self._surface.parameters(samples.x), None
 
     @property
     def costly(self) -> bool:

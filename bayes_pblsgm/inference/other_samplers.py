@@ -8,6 +8,9 @@ import xarray as xr
 
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.inference.additions import Additions, find_additions
+from bayes_pblsgm.inference.posterior import corrected_posterior, posterior_modes
+from bayes_pblsgm.inference.sandwich import Correction
+from bayes_pblsgm.likelihood.exact import COARSE
 from bayes_pblsgm.model.coordinates import LATENTS, POPULATION, Coordinates
 from bayes_pblsgm.model.priors import Priors
 from bayes_pblsgm.model.spec import Parameters
@@ -25,6 +28,7 @@ class TakenDraws(NamedTuple):
     sampler: str
     additions: Additions | None
     added: xr.Dataset | None
+    correction: Correction | None
 
 
 def take_draws(idata: Any, model: pm.Model, priors: Priors) -> TakenDraws:
@@ -48,6 +52,13 @@ def take_draws(idata: Any, model: pm.Model, priors: Priors) -> TakenDraws:
     if not (np.isfinite(draws.location).all() and np.isfinite(draws.chol).all() and (values["sd"] > 0).all()):
         raise InputError("Some draws are missing or impossible, as after an interrupted run. Keep only whole draws.")
 
+    correction = None
+    if priors.spec.data.sampling:
+        surface, modes = posterior_modes(priors.spec, priors, None, COARSE)
+        location = np.concatenate([values["mean"], values["knot"]], axis=-1)
+        x = surface.coordinates.unconstrained(location, values["sd"], values["partial_corr"])
+        draws, correction = corrected_posterior(surface, modes[0].x, x)
+
     reported = idata["sample_stats"].data_vars if "sample_stats" in idata.children else {}
     statistics = {
         _STATISTICS.get(str(name), str(name)): item.transpose(*_SAMPLE).to_numpy()
@@ -61,7 +72,9 @@ def take_draws(idata: Any, model: pm.Model, priors: Priors) -> TakenDraws:
     facts = posterior.attrs | idata.attrs
     sampler = " ".join(str(facts[key]) for key in ("inference_library", "inference_library_version") if key in facts)
     additions = find_additions(model, priors, values)
-    return TakenDraws(draws, statistics, sampler or "another sampler", additions, added if added.data_vars else None)
+    return TakenDraws(
+        draws, statistics, sampler or "another sampler", additions, added if added.data_vars else None, correction
+    )
 
 
 def _require_same_model(idata: xr.DataTree, posterior: xr.Dataset, model: pm.Model) -> None:

@@ -11,6 +11,7 @@ from bayes_pblsgm.inference.estimate import Estimate, QuickFit, minus2ll, requir
 from bayes_pblsgm.inference.modes import describe_rivals, find_modes
 from bayes_pblsgm.inference.optimise import Mode, Surface, covariance_root, curvature
 from bayes_pblsgm.inference.quadrature import check_mode
+from bayes_pblsgm.inference.sandwich import Correction, Sandwich, correct_draws, make_sandwich, score_spread
 from bayes_pblsgm.inference.starts import serial_start
 from bayes_pblsgm.likelihood.exact import STANDARD
 from bayes_pblsgm.model.coordinates import SD_BEND, Coordinates
@@ -20,7 +21,7 @@ from bayes_pblsgm.model.spec import Parameters, Spec
 if TYPE_CHECKING:
     import pymc as pm
 
-_N_DRAWS, _TRIES = 4000, 5000
+_N_DRAWS, _TRIES, _STEP = 4000, 5000, 1e-4
 _NEW_WIDTH = -2.0  # As a logit between its bounds: about a quarter of an SD of the times.
 
 
@@ -49,6 +50,13 @@ class PosteriorSurface(Surface):
         """With its gradient. Only a surface that `integrates` has it apart."""
         assert self.integrates
         return self._compiled(x)
+
+    def sandwich(self, mode: np.ndarray, precision: np.ndarray) -> Sandwich:
+        """Under the data's weights and clusters."""
+        root, prior = covariance_root(precision, self.least_curvature), log_prior(self.spec, self.priors)
+        of_prior = np.array([prior(mode - move)[1] - prior(mode + move)[1] for move in _STEP * np.eye(self.size)])
+        information = precision - (of_prior + of_prior.T) / (4 * _STEP)
+        return make_sandwich(score_spread(self, mode, root), root, information)
 
     def unpack(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.coordinates.unpack(x)
@@ -135,4 +143,19 @@ def laplace(surface: PosteriorSurface, modes: list[Mode], precision: np.ndarray,
     if additions:  # The normal approximation knows nothing of a Potential's walls.
         allowed = np.isfinite(additions.log_prior[0])
         draws, additions = draws[:, allowed], additions._replace(log_prior=additions.log_prior[:, allowed])
-    return QuickFit(estimate, surface.parameters(draws), describe_rivals(surface, modes), None, additions)
+    rivals = describe_rivals(surface, modes)
+    if not surface.spec.data.sampling:
+        return QuickFit(estimate, surface.parameters(draws), rivals, None, additions)
+    corrected, correction = correct_draws(surface, surface.sandwich(modes[0].x, precision), draws, modes[0].x)
+    return QuickFit(estimate, corrected, rivals, None, additions, correction)
+
+
+def corrected_posterior(
+    surface: PosteriorSurface, mode: np.ndarray, draws: np.ndarray
+) -> tuple[Parameters, Correction]:
+    """A sampler's (chain, draw, coordinate) `draws` under the design.
+
+    The stretch is found at the `mode`, so that it is none wherever the design costs nothing, however skewed the draws.
+    """
+    surface.adapt(mode)
+    return correct_draws(surface, surface.sandwich(mode, curvature(surface, mode)), draws, draws.mean(axis=(0, 1)))

@@ -8,6 +8,9 @@ import numpy as np
 from bayes_pblsgm.inference.optimise import Surface
 from bayes_pblsgm.likelihood.exact import COARSE
 from bayes_pblsgm.likelihood.grid.marginal import GridLikelihood
+from bayes_pblsgm.likelihood.sobol import SobolLikelihood
+
+type Grid = GridLikelihood | SobolLikelihood  # NUTS takes the second only for weights.
 
 _AIM = 0.25
 _COUNTS = (COARSE, 8, 11, 16)
@@ -23,14 +26,14 @@ class Quadrature(NamedTuple):
     error: float
 
 
-def _with_grid(surface: Surface, grid: GridLikelihood) -> Surface:
+def _with_grid(surface: Surface, grid: Grid) -> Surface:
     other = copy(surface)
     other.likelihood = grid
     return other
 
 
-def _grid(surface: Surface) -> GridLikelihood:
-    assert isinstance(surface.likelihood, GridLikelihood)
+def _grid(surface: Surface) -> Grid:
+    assert isinstance(surface.likelihood, GridLikelihood | SobolLikelihood)
     return surface.likelihood
 
 
@@ -81,7 +84,7 @@ class MarginalDensity:
         return cls(surface, mode + (noise - noise.mean(axis=0)) @ root)
 
     @property
-    def grid(self) -> GridLikelihood:
+    def grid(self) -> Grid:
         return _grid(self._surface)
 
     @property
@@ -98,7 +101,8 @@ class MarginalDensity:
 
         def error(x: np.ndarray) -> float:
             parameters = self._surface.unpack(x)
-            return (grid.by_person(*parameters) - finer.by_person(*parameters)).sum() + x @ self.slope
+            errors = grid.by_person(*parameters) - finer.by_person(*parameters)
+            return (errors * self._surface.spec.data.weights).sum() + x @ self.slope
 
         return np.array(self._surface.map(error, list(points)))
 

@@ -20,6 +20,9 @@ class People(NamedTuple):
         Each person's occasions: their visits first, and for autocorrelation in order of time.
     timing : (person, visit, outcome, serial parameter)
         In that order. See `serial.layout`. With independent residuals of one size, its last axis is empty.
+    time_design : (person, occasion, time term)
+    weights : (person,)
+        What each person's log density counts for in a total.
     """
 
     times: np.ndarray
@@ -27,6 +30,8 @@ class People(NamedTuple):
     design: np.ndarray
     order: np.ndarray
     timing: np.ndarray
+    time_design: np.ndarray
+    weights: np.ndarray
 
     def take(self, people: slice | np.ndarray) -> "People":
         return People(*(array[people] for array in self))
@@ -47,7 +52,8 @@ class Blocks(NamedTuple):
         Spare lanes repeat the last person, with nothing observed.
     first_slot : (block + 1,) int
     design : (block, term, WIDTH)
-    times : (slot, outcome, WIDTH)
+    times : (slot, outcome + time term, WIDTH)
+        And after them the time-varying covariates.
     occasion : (slot, WIDTH) int
         Row of the values when they are reshaped to (person * occasion, outcome).
     pattern : (slot, WIDTH) int
@@ -96,7 +102,8 @@ def make_blocks(people: People, effort: np.ndarray | None = None) -> Blocks:
     block, visit = np.nonzero(np.arange(n_occasions) < slots_in_block[:, None])
     occasion = person[block] * n_occasions + people.order[person[block], visit[:, None]]
     distinct, pattern = np.unique(codes.ravel()[occasion] * (position[block] < n_people), return_inverse=True)
-    slot_times = np.nan_to_num(times.reshape(-1, n_outcomes)[occasion])
+    inputs = np.concatenate([times, people.time_design], axis=2)
+    slot_times = np.nan_to_num(inputs.reshape(-1, inputs.shape[2])[occasion])
     pattern = pattern.reshape(occasion.shape)
     timing = people.timing[person[block], visit[:, None]]
     timing[position[block] >= n_people] = NO_GAP * (np.arange(timing.shape[-1]) == GAP)

@@ -6,7 +6,7 @@ from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.likelihood.blocks import Blocks
 from bayes_pblsgm.likelihood.jit import entry, inner
 from bayes_pblsgm.likelihood.lanes import WIDTH
-from bayes_pblsgm.likelihood.program import FACTOR, Program
+from bayes_pblsgm.likelihood.program import FACTOR, INPUT, MEAN, OUTCOME, Program
 from bayes_pblsgm.likelihood.serial.layout import FILTERED, INDEPENDENT, SPLINES
 from bayes_pblsgm.likelihood.workspace import Sizes, compiled_register_starts
 
@@ -51,10 +51,11 @@ def registers_used(instructions: np.ndarray) -> int:
 def checked_sizes(shapes: tuple[tuple[int, ...], ...], program: Program, blocks: Blocks) -> Sizes:
     """`shapes` are those of the kernel's location, chol, latent, values, weights, noise and basis."""
     location, chol, (n_nodes, n_people, n_exact), values, weights, noise, basis = shapes
-    (forward, backward, constants, first_column, columns, exact) = program
+    (forward, backward, constants, first_column, columns, exact, offsets) = program
     (person, first_slot, design, times, occasion, pattern, steady, masks, timing, kind) = blocks
     n_outcomes, n_columns, n_terms, n_slots = len(first_column) - 1, len(columns), design.shape[1], len(times)
     n_serial, n_blocks = timing.shape[1] // max(n_outcomes, 1), (n_people + WIDTH - 1) // WIDTH
+    n_inputs = times.shape[1]
     n_factors, n_means = chol[0] - n_outcomes, (basis[0] - timing.shape[1]) // (1 + n_terms)
 
     found = (chol[1], values[0], values[2], *basis, forward.shape[1], backward.shape[1], columns.shape[1], *exact.shape)
@@ -66,13 +67,13 @@ def checked_sizes(shapes: tuple[tuple[int, ...], ...], program: Program, blocks:
     by_block = (len(person), len(design), len(steady), len(first_slot) - 1, len(occasion), len(pattern))
     fits &= by_block == (n_blocks, n_blocks, n_blocks, n_blocks, n_slots, n_slots)
     by_lane = (person.shape[1], design.shape[2], times.shape[2], occasion.shape[1], pattern.shape[1])
-    fits &= (*by_lane, times.shape[1], masks.shape[1]) == (WIDTH, WIDTH, WIDTH, WIDTH, WIDTH, n_outcomes, n_outcomes)
+    fits &= (*by_lane, masks.shape[1], offsets.shape[1]) == (WIDTH, WIDTH, WIDTH, WIDTH, WIDTH, n_outcomes, 3)
     fits &= (weights[0] == 0) | (weights == (n_nodes, n_people))
     fits &= (noise[0] == 0) | (noise == (n_nodes, n_people, n_factors))
-    if not fits or n_outcomes < 1 or 0 < n_serial < SPLINES:
+    if not fits or not 1 <= n_outcomes <= n_inputs or 0 < n_serial < SPLINES:
         raise InputError(OTHER_DATA)
 
-    n_registers = compiled_register_starts(n_outcomes, n_means, n_columns).constants + len(constants)
+    n_registers = compiled_register_starts(n_inputs, n_means, n_columns).constants + len(constants)
     n_registers = max(n_registers, max(registers_used(forward), registers_used(backward)))
     longest, with_factor = _longest_step(first_slot, n_slots), 0
     for column in range(n_columns):
@@ -81,9 +82,12 @@ def checked_sizes(shapes: tuple[tuple[int, ...], ...], program: Program, blocks:
     wrong = (n_registers >= _TOO_MANY) | (n_exact + with_factor != n_factors) | (n_factors >= _TOO_MANY)
     wrong |= (longest < 0) | (_longest_step(first_column, n_columns) < 0)
     wrong |= _any_outside(exact, n_means) | _any_outside(person, n_people)
+    for i in range(len(offsets)):
+        wrong |= not (0 <= offsets[i, MEAN] < n_means and 0 <= offsets[i, OUTCOME] < n_outcomes)
+        wrong |= not 0 <= offsets[i, INPUT] < n_inputs
     if wrong | _any_outside(occasion, n_people * values[1]) | _any_outside(pattern, len(masks)):
         raise InputError(OTHER_DATA)
-    return Sizes(longest, n_outcomes, n_means, n_terms, n_columns, n_registers, n_factors + 1, n_serial)
+    return Sizes(longest, n_outcomes, n_means, n_terms, n_columns, n_registers, n_factors + 1, n_serial, n_inputs)
 
 
 @entry

@@ -43,14 +43,15 @@ class _Group(SobolGroup):
         # Each person's points are shifted, so that their errors cancel and do not add up.
         self._shifts = np.random.default_rng(0).random(len(self.person))
 
-    def _size(self, count: int) -> int:
+    def size(self, count: int) -> int:
         return count**2 * 2 ** min(self.n_knots, 2) // 4
 
     def _given_scores(
         self, location: np.ndarray, chol: np.ndarray, scores: np.ndarray, uniforms: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         def integrated(own: np.ndarray, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            found = self._copies.evaluate(location, chol, own[None, self._copy_of], self._copies.ones, by_value=True)
+            ones = np.ones((1, len(self._copy_of)))
+            found = self._copies.evaluate(location, chol, own[None, self._copy_of], ones, by_value=True)
             terms, beyond = integrate_orthants(found[5].take(self._read) * self._signs, self._counts, uniforms)
             return terms + found[0][0, self._unchanged], beyond
 
@@ -100,7 +101,7 @@ class _Group(SobolGroup):
 
 
 class CensoredLikelihood:
-    """Has the methods of `GaussianLikelihood`.
+    """Has the methods of `GaussianLikelihood`, for people with equal weights.
 
     `sides` are (person, occasion, outcome): -1 at a floor, 1 at a ceiling, and else 0. `uncensored` makes the
     likelihood of people who have no such value.

@@ -22,7 +22,7 @@ class GaussianLikelihood:
         require_compiler()
         self.program, self.basis, self.blocks = program, np.array(basis, order="C"), make_blocks(people)
         self.values = np.array(np.nan_to_num(people.values), order="C")
-        self._no_latent, self.ones = np.zeros((1, len(self.values), 0)), np.ones((1, len(self.values)))
+        self._no_latent, self.weights = np.zeros((1, len(self.values), 0)), np.array(people.weights, float)
 
     def with_values(self, values: np.ndarray) -> "GaussianLikelihood":
         """The same people and visits, with other (person, occasion, outcome) values."""
@@ -49,13 +49,13 @@ class GaussianLikelihood:
         """Prepare for parameters like these (draw, ...) ones. Only exact knots need it."""
 
     def by_person(self, location: np.ndarray, chol: np.ndarray) -> np.ndarray:
-        """(person,) log densities."""
+        """(person,) log densities, without their weights."""
         return self.evaluate(location, chol, self._no_latent)[0][0]
 
     def with_gradient(self, location: np.ndarray, chol: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        """The total log density, and its gradients in `location` and `chol`."""
-        densities, in_location, in_chol, *_ = self.evaluate(location, chol, self._no_latent, self.ones)
-        return densities.sum(), in_location, in_chol
+        """The weighted total log density, and its gradients in `location` and `chol`."""
+        densities, in_location, in_chol, *_ = self.evaluate(location, chol, self._no_latent, self.weights[None])
+        return (densities[0] * self.weights).sum(), in_location, in_chol
 
     def draw_deviations(self, location: np.ndarray, chol: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """(person, factor) draw, given their data, of how people differ from what their covariates predict."""

@@ -104,6 +104,7 @@ def _differentiate(
     residuals.differentiate(work, program, n_slots, steady, kind, weight)
     woodbury.add_gradient(work, first, stop, shared.inverted, weight)
     interpreter.run(program.backward, work.registers, n_slots)
+    transfer.differentiate_offsets(work, program, n_slots)
     for q in range(first - 1, -1, -1):
         work.score[q] = work.in_shifts[program.exact[q, MEAN]][0]
         for p in range(q, stop):
@@ -127,7 +128,7 @@ def _sweep(
     for block in range(len(blocks.person)):
         person, count = blocks.person[block], min(WIDTH, n_people - block * WIDTH)
         n_slots, steady = blocks.first_slot[block + 1] - blocks.first_slot[block], blocks.steady[block] != 0
-        transfer.load_block(work, n, blocks, block, values, shared.effects)
+        transfer.load_block(work, n, program, blocks, block, values, shared.effects)
         constant = residuals.load(work, n, blocks, block, shared.residual_precisions, shared.residual_constants)
         kind, block_weight = blocks.kind[block], fill(0.0)
         for q in range(first):

@@ -13,11 +13,13 @@ from bayes_pblsgm.likelihood.kernel import log_density
 from bayes_pblsgm.likelihood.program import Program
 
 # What the likelihood needs besides parameters and values: the observed cells, the basis, a `Program` and `Blocks`.
+# People's weights come last. They multiply the kernel's results.
 CONSTANT_NDIMS = {
     "cells": 3,
     "basis": 2,
-    **dict(zip(Program._fields, (2, 2, 1, 1, 2, 2), strict=True)),
+    **dict(zip(Program._fields, (2, 2, 1, 1, 2, 2, 2), strict=True)),
     **dict(zip(Blocks._fields, (2, 1, 3, 3, 2, 2, 1, 2, 3, 1), strict=True)),
+    "weights": 1,
 }
 
 
@@ -34,8 +36,10 @@ def _link() -> Any:
 linked_kernel = _link()
 
 
-def pack(cells: np.ndarray, basis: np.ndarray, program: Program, blocks: Blocks) -> dict[str, np.ndarray]:
-    return dict(zip(CONSTANT_NDIMS, (cells, basis, *program, *blocks), strict=True))
+def pack(
+    cells: np.ndarray, basis: np.ndarray, program: Program, blocks: Blocks, weights: np.ndarray
+) -> dict[str, np.ndarray]:
+    return dict(zip(CONSTANT_NDIMS, (cells, basis, *program, *blocks, weights), strict=True))
 
 
 @register_jitable
@@ -44,6 +48,6 @@ def unpack(observed: np.ndarray, constants: tuple[np.ndarray, ...]) -> tuple[np.
     c, a = np.ascontiguousarray, constants
     if not same_cells(c(observed), c(a[0])):
         raise InputError(OTHER_DATA)
-    program = Program(c(a[2]), c(a[3]), c(a[4]), c(a[5]), c(a[6]), c(a[7]))
-    by_slot = c(a[11]), c(a[12]), c(a[13])
-    return c(a[1]), program, Blocks(c(a[8]), c(a[9]), c(a[10]), *by_slot, c(a[14]), c(a[15]), c(a[16]), c(a[17]))
+    program = Program(c(a[2]), c(a[3]), c(a[4]), c(a[5]), c(a[6]), c(a[7]), c(a[8]))
+    by_slot = c(a[12]), c(a[13]), c(a[14])
+    return c(a[1]), program, Blocks(c(a[9]), c(a[10]), c(a[11]), *by_slot, c(a[15]), c(a[16]), c(a[17]), c(a[18]))

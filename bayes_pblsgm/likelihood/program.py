@@ -5,7 +5,7 @@ The instructions are data. So one compiled kernel serves every curve, and a new 
 
 from collections.abc import Collection, Sequence
 from functools import lru_cache
-from itertools import accumulate, pairwise
+from itertools import accumulate, count, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from bayes_pblsgm.likelihood.tracing import Expression, Operand, Operation, Tape
 
 FACTOR, MOVES = range(2)  # Of `Program.columns`.
 STILL, FREELY, AS_A_WHOLE = range(3)  # How a column's loadings move with the parameters.
-MEAN, OUTCOME = range(2)  # Of `Program.exact`.
+MEAN, OUTCOME, INPUT = range(3)  # Of `Program.exact` and `Program.offsets`.
 
 
 class Program(NamedTuple):
@@ -29,8 +29,9 @@ class Program(NamedTuple):
     Attributes
     ----------
     forward, backward : (instruction, 9) int
-        See `assembly`. `forward` takes the times, the population's means and a person's shifts from them, and gives
+        See `assembly`. `forward` takes the inputs, the population's means and a person's shifts from them, and gives
         loadings and coefficients. `backward` takes the gradients in those, and gives the gradients in means and shifts.
+        The inputs are each outcome's times, and then the time-varying covariates.
     constants : (constant,)
     first_column : (outcome + 1,) int
     columns : (column, 2) int
@@ -38,6 +39,8 @@ class Program(NamedTuple):
         move. `AS_A_WHOLE` is by the same amount at all visits, so that only the sum of their gradients is needed.
     exact : (exact factor, 2) int
         For the first rows of that Cholesky factor: the mean whose shift includes that deviation, and its outcome.
+    offsets : (offset, 3) int
+        A mean, an outcome and an input. The outcome's expected values include the product of the other two.
     """
 
     forward: np.ndarray
@@ -46,6 +49,7 @@ class Program(NamedTuple):
     first_column: np.ndarray
     columns: np.ndarray
     exact: np.ndarray
+    offsets: np.ndarray
 
 
 class RegisterStarts(NamedTuple):
@@ -63,8 +67,8 @@ class RegisterStarts(NamedTuple):
     constants: int
 
 
-def register_starts(n_outcomes: int, n_means: int, n_columns: int) -> RegisterStarts:
-    means, size = n_outcomes, 2 * (n_means + n_columns)
+def register_starts(n_inputs: int, n_means: int, n_columns: int) -> RegisterStarts:
+    means, size = n_inputs, 2 * (n_means + n_columns)
     shifts, loadings, coefficients = means + n_means, means + 2 * n_means, means + 2 * n_means + n_columns
     gradients = means + size, shifts + size, loadings + size, coefficients + size
     return RegisterStarts(0, means, shifts, loadings, coefficients, *gradients, means + 2 * size)
@@ -91,13 +95,14 @@ class _Column(NamedTuple):
 def _trace(
     curve: Curve,
     t: Expression,
+    time_terms: Sequence[Expression],
     all_means: Sequence[Expression],
     all_shifts: Sequence[Operand],
     own: slice,
     ramp: float,
     bends: Collection[int],
 ) -> list[_Column]:
-    """One outcome's columns: one for each coefficient, and the tangent in each linearised shape."""
+    """One outcome's columns: one for each coefficient but the offsets, and the tangent in each linearised shape."""
     means, shifts = all_means[own], all_shifts[own]
     coefficients, shapes = curve.split([mean + shift for mean, shift in zip(means, shifts, strict=True)])
     mean_shapes = curve.split(means)[1]
@@ -105,8 +110,13 @@ def _trace(
     level = coefficients[0] + weighted_sum(curve.split(shifts)[0], curve.anchor_weights(mean_shapes))
     whole, weights = curve.anchored_loadings(t, shapes, mean_shapes), curve.anchor_weights(mean_shapes)
     loadings = [0.0 - weights[i] if own.start + i in bends else loading for i, loading in enumerate(whole)]
-    pairs = zip(loadings, [level, *coefficients[1:]], strict=True)
-    columns = [_Column(*pair, i) for i, pair in enumerate(pairs, own.start)]
+    columns = [
+        _Column(loading if item.time_term is None else time_terms[item.time_term], coefficient, i)
+        for i, item, loading, coefficient in zip(
+            count(own.start), curve.coefficients, loadings, [level, *coefficients[1:]]
+        )
+        if not item.is_offset
+    ]
     for i, (shape, item) in enumerate(zip(shapes, curve.split(curve.parameters)[1], strict=True), len(coefficients)):
         if item.variation is Variation.LINEARISED:
             slopes = [t.tape.derivative(loading, shape, ramp) for loading in curve.loadings(t, shapes)]
@@ -121,6 +131,7 @@ def make_program(
     has_effects: bool,
     gradient_ramps: tuple[float, ...] = (),
     bends: tuple[int, ...] = (),
+    n_time_terms: int = 0,
 ) -> Program:
     """Trace the curves. The result is shared, so leave its arrays as they are.
 
@@ -138,10 +149,11 @@ def make_program(
     tape, assembler = Tape(), Assembler()
     listed = [(k, item) for k, curve in enumerate(curves) for item in curve.parameters]
     is_exact = [item.variation is Variation.EXACT for _, item in listed]
-    times, means = tape.inputs(len(curves), timed=True), tape.inputs(len(listed))
+    inputs, means = tape.inputs(len(curves) + n_time_terms, timed=True), tape.inputs(len(listed))
     shifts: list[Operand] = [tape.inputs(1)[0] if has_effects or (x and not bends) else 0.0 for x in is_exact]
     own = _spans([len(curve.parameters) for curve in curves])
-    traced = [_trace(curve, times[k], means, shifts, own[k], ramps[k], bends) for k, curve in enumerate(curves)]
+    terms = inputs[len(curves) :]
+    traced = [_trace(x, inputs[k], terms, means, shifts, own[k], ramps[k], bends) for k, x in enumerate(curves)]
     columns, spans = [column for outcome in traced for column in outcome], _spans([len(x) for x in traced])
     loadings, coefficients, of_mean = zip(*columns, strict=True)
 
@@ -151,8 +163,8 @@ def make_program(
         seeds = in_loadings[span] + in_coefficients[span]
         gradients |= tape.pullback(loadings[span] + coefficients[span], seeds, [*means, *shifts], ramp)
 
-    start = register_starts(len(curves), len(means), len(columns))
-    assembler.read(start.times, [*times, *means, *shifts])
+    start = register_starts(len(inputs), len(means), len(columns))
+    assembler.read(start.times, [*inputs, *means, *shifts])
     assembler.read(start.in_loadings, in_loadings + in_coefficients)
     assembler.write(start.loadings, loadings, timed=True)
     assembler.write(start.coefficients, coefficients, timed=False)
@@ -169,6 +181,7 @@ def make_program(
     for span in spans:  # The kernel finds that sum from the level's moments, which only a factor has.
         if rows[span.start] == len(order):
             moves[span] = [min(move, FREELY) for move in moves[span]]
+    offsets = [(i, k, len(curves) + (item.time_term or 0)) for i, (k, item) in enumerate(listed) if item.is_offset]
     return Program(
         forward=forward,
         backward=backward,
@@ -176,6 +189,7 @@ def make_program(
         first_column=np.array([0, *(span.stop for span in spans)]),
         columns=np.array(list(zip(rows, moves, strict=True))),
         exact=np.array([(i, listed[i][0]) for i in order if is_exact[i]], int).reshape(-1, 2),
+        offsets=np.array(offsets, int).reshape(-1, 3),
     )
 
 

@@ -81,7 +81,9 @@ class Beyond(PositiveContinuous):
 
 
 class Growth(Continuous):
-    """(person, occasion, outcome) standardised values, 0 where unobserved. Has one log density a person."""
+    """(person, occasion, outcome) standardised values, 0 where unobserved. Has one log density a person, times
+    their weight.
+    """
 
     rv_op = _GrowthRV()
 
@@ -126,4 +128,6 @@ class CensoredGrowth(Continuous):
 
 def _log_density(op: LogDensity, value: TensorVariable, observed: TensorVariable, *parameters: TensorVariable) -> Any:
     location, chol, scores, *constants = parameters
-    return op.make_node(np.zeros((0, 0)), location, chol, scores, value, observed, *constants).outputs[0]
+    return (
+        op.make_node(np.zeros((0, 0)), location, chol, scores, value, observed, *constants).outputs[0] * constants[-1]
+    )

@@ -1,6 +1,7 @@
 """Exact knots that the grid cannot take, such as three, integrated by running the kernel at Sobol points."""
 
 import math
+from copy import copy
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -62,7 +63,7 @@ class SobolGroup:
             self._turns = np.linalg.qr(np.random.default_rng(0).standard_normal(self._root.shape))[0]
             self._turns *= np.random.default_rng(1).choice([-1, 1], (len(self._root), self.n_knots, 1))
 
-    def _size(self, count: int) -> int:
+    def size(self, count: int) -> int:
         return max(count, _FEWEST) ** 2
 
     def _given_scores(
@@ -75,7 +76,7 @@ class SobolGroup:
         self, location: np.ndarray, chol: np.ndarray, count: int, rng: np.random.Generator | None = None
     ) -> Points:
         """With `rng`, the points are shifted at random."""
-        points = sobol_points(self.n_knots + self._extra, self._size(count))
+        points = sobol_points(self.n_knots + self._extra, self.size(count))
         points = (points + rng.random(points.shape[1])) % 1 if rng else points
         v, others = np.split(points.clip(1e-12, 1 - 1e-12), [self.n_knots], axis=1)
         axes = self._root @ self._turns
@@ -94,8 +95,9 @@ class SobolGroup:
     def with_gradient(self, location: np.ndarray, chol: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         # Fisher's identity: the marginal gradient is the posterior mean of the conditional one.
         points = self.integrate(location, chol, self.count)
-        _, in_location, in_chol, *_ = self.given.evaluate(location, chol, points.scores, points.probabilities)
-        return points.densities.sum(), in_location, in_chol
+        weights = self.given.weights
+        _, in_location, in_chol, *_ = self.given.evaluate(location, chol, points.scores, points.probabilities * weights)
+        return (points.densities * weights).sum(), in_location, in_chol
 
     def moments(self, location: np.ndarray, chol: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         points = self.integrate(location, chol, int(np.clip(self.count, _FEWEST, _TO_DRAW)))
@@ -124,7 +126,28 @@ class SobolGroup:
 
 class SobolLikelihood(ExactLikelihood[SobolGroup]):
     def __init__(self, program: Program, basis: np.ndarray, people: People, count: int) -> None:
+        self.count = count
         self.groups = [SobolGroup(GaussianLikelihood(program, basis, part), count) for part in people.split(_GROUP)]
 
+    @property
+    def nodes(self) -> np.ndarray:
+        """(person,) as many as a grid of their points would have for a knot."""
+        each = len(sobol_points(1, self.groups[0].size(self.count))) ** (1 / self.groups[0].n_knots)
+        return np.full(sum(len(group.given.values) for group in self.groups), round(each))
+
+    def _with_count(self, count: int) -> list[SobolGroup]:
+        groups = list(map(copy, self.groups))
+        for group in groups:
+            group.count = count
+        return groups
+
     def adapt(self, locations: np.ndarray, chols: np.ndarray) -> None:
+        self.groups = self._with_count(self.count)
         self._each(lambda group: group.adapt(locations, chols))
+
+    def finer(self) -> "SobolLikelihood":
+        """With so many more points that the difference is this one's error."""
+        other = copy(self)
+        other.count = 3 * max(self.count, _FEWEST)
+        other.groups = self._with_count(other.count)
+        return other

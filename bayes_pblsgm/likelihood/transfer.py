@@ -4,6 +4,7 @@ import numpy as np
 
 from bayes_pblsgm.likelihood import residuals
 from bayes_pblsgm.likelihood.blocks import Blocks
+from bayes_pblsgm.likelihood.elementary import dot
 from bayes_pblsgm.likelihood.jit import helper, inner
 from bayes_pblsgm.likelihood.lanes import (
     LANE_BYTES,
@@ -17,7 +18,7 @@ from bayes_pblsgm.likelihood.lanes import (
     total,
     vector_at,
 )
-from bayes_pblsgm.likelihood.program import Program
+from bayes_pblsgm.likelihood.program import INPUT, MEAN, OUTCOME, Program
 from bayes_pblsgm.likelihood.serial import cells
 from bayes_pblsgm.likelihood.workspace import Sizes, Workspace, carve
 
@@ -55,18 +56,36 @@ def load_population(
 
 
 @inner
-def load_block(work: Workspace, n: Sizes, blocks: Blocks, block: int, values: np.ndarray, effects: np.ndarray) -> None:
-    """Copy a block's times and values into the workspace, with what its covariates add to each mean."""
-    times, design = matrix_at(blocks.times.ctypes.data, n.outcomes), matrix_at(blocks.design.ctypes.data, n.terms)
+def load_block(
+    work: Workspace, n: Sizes, program: Program, blocks: Blocks, block: int, values: np.ndarray, effects: np.ndarray
+) -> None:
+    """Load a block's inputs, its values less the offsets, and what its covariates add to each mean."""
+    times, design = matrix_at(blocks.times.ctypes.data, n.inputs), matrix_at(blocks.design.ctypes.data, n.terms)
     for slot in range(blocks.first_slot[block], blocks.first_slot[block + 1]):
         j, occasion = slot - blocks.first_slot[block], blocks.occasion[slot]
         for k in range(n.outcomes):
             work.times[k][j], work.values[k][j] = times[slot][k], gather(values, occasion, k, n.outcomes)
+        for k in range(n.outcomes, n.inputs):
+            work.times[k][j] = times[slot][k]
     for mean in range(n.means):
         shift = fill(0.0)
         for term in range(n.terms):
             shift += design[block][term] * effects[mean, 1 + term]
         work.shifts[mean][0] = shift
+    for i in range(len(program.offsets)):
+        mean, own = program.offsets[i, MEAN], work.values[program.offsets[i, OUTCOME]]
+        coefficient, covariate = work.means[mean][0] + work.shifts[mean][0], work.times[program.offsets[i, INPUT]]
+        for j in range(blocks.first_slot[block + 1] - blocks.first_slot[block]):
+            own[j] -= coefficient * covariate[j]
+
+
+@inner
+def differentiate_offsets(work: Workspace, program: Program, n_slots: int) -> None:
+    """From We in ``work.weighted``. It follows the program's backward pass, which leaves zeros for these means."""
+    for i in range(len(program.offsets)):
+        mean, covariate = program.offsets[i, MEAN], work.times[program.offsets[i, INPUT]]
+        gradient = dot(covariate, work.weighted[program.offsets[i, OUTCOME]], n_slots)
+        work.in_means[mean][0], work.in_shifts[mean][0] = gradient, gradient
 
 
 @inner

@@ -13,7 +13,7 @@ compiled_register_starts = helper(register_starts)
 class Sizes(NamedTuple):
     """`factors` counts a spare one, which belongs to the columns that have none, and stays at 0.
 
-    `serial` counts each outcome's parameters of serial residuals, and is 0 without them.
+    `serial` counts each outcome's parameters of serial residuals, and is 0 without them. `inputs` are a `Program`'s.
     """
 
     slots: int
@@ -24,6 +24,7 @@ class Sizes(NamedTuple):
     registers: int
     factors: int
     serial: int
+    inputs: int
 
 
 class Workspace(NamedTuple):
@@ -90,7 +91,7 @@ def carve(address: int, n: Sizes) -> tuple[Workspace, int, int]:
     slots = n.slots | 1  # Rows a power of two apart would compete for the same lines of the cache.
     row, vector = LANE_BYTES * slots, LANE_BYTES * n.factors
     by_outcome, by_pair, square = row * n.outcomes, row * n.outcomes * n.outcomes, vector * n.factors
-    start = compiled_register_starts(n.outcomes, n.means, n.columns)
+    start = compiled_register_starts(n.inputs, n.means, n.columns)
     serial, cells = address + row * n.registers, (n.outcomes * max(n.slots, n.outcomes, n.serial)) | 1
     outcomes = serial + (LANE_BYTES * cells * (first_column_row(n.outcomes) + n.columns + 1) if n.serial else 0)
     pairs = outcomes + 3 * by_outcome

@@ -13,13 +13,14 @@ from bayes_pblsgm.likelihood.program import factor_order
 
 
 class Scaling(NamedTuple):
-    """Centres and scales by outcome, and each term's scale."""
+    """Centres and scales by outcome, and the scale of each term and each time-varying one."""
 
     time_centre: np.ndarray
     time_scale: np.ndarray
     value_centre: np.ndarray
     value_scale: np.ndarray
     term_scale: np.ndarray
+    time_term_scale: np.ndarray = np.zeros(0)
 
     def times(self, times: np.ndarray) -> np.ndarray:
         return (times - self.time_centre) / self.time_scale
@@ -63,6 +64,10 @@ class Factor:
         return self.parameter.varies
 
     @property
+    def is_time_effect(self) -> bool:
+        return self.parameter.is_time_effect
+
+    @property
     def label(self) -> str:
         return f"{self.outcome}.{self.name}"
 
@@ -79,13 +84,23 @@ class Factor:
         """For people's own: ``knots``, but ``knot2``."""
         return self.name + "s" * self.name.isalpha()
 
+    def mean_words(self, data: GrowthData) -> str:
+        return (f"effect of {self.name} on " if self.is_time_effect else f"mean {self.name} of ") + data.label(
+            self.outcome
+        )
+
     def title(self, data: GrowthData) -> str:
         """`turn`, with the outcome's label."""
         return data.label(self.outcome) + f" {self.name}" * (self.turn != self.outcome)
 
     @property
     def mean_row(self) -> str:
-        return f"factor_mean[{self.label}]"
+        return f"time_effect[{self.outcome}, {self.name}]" if self.is_time_effect else f"factor_mean[{self.label}]"
+
+    @property
+    def prior_name(self) -> str:
+        """Of its mean."""
+        return self.mean_row if self.is_time_effect else f"factor_mean[{self.reparam_label}]"
 
     @property
     def sd_row(self) -> str:
@@ -167,6 +182,7 @@ def list_factors(outcomes: Sequence[str], curves: Sequence[Curve], scaling: Scal
     for k, (outcome, curve) in enumerate(zip(outcomes, curves, strict=True)):
         for item in curve.parameters:
             index, value_unit = len(factors), 1.0 if item.is_shape else scaling.value_scale[k]
+            value_unit /= 1.0 if item.time_term is None else scaling.time_term_scale[item.time_term]
             unit, reparam_unit = (scaling.time_scale[k] ** power * value_unit for power in item.time_powers)
             offset = scaling.value_centre[k] if item.is_level else scaling.time_centre[k] if item.is_knot else 0.0
             row, turn = order.index(index) if item.varies else -1, _turn_label(outcome, curve, item.name)

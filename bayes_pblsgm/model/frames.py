@@ -90,11 +90,17 @@ def to_original(spec: Spec, parameters: Parameters) -> dict[str, np.ndarray]:
         result |= _at_knots(spec, means)
     if spec.phases:
         result |= _durations(spec, result["factor_mean"], factor_root)
+    if spec.time_effects:
+        result["time_effect"] = np.zeros((*means.shape[:-1], len(spec.curves), len(spec.data.time_terms)))
+        for factor in spec.time_effects:
+            result["time_effect"][..., factor.k, factor.parameter.time_term] = result["factor_mean"][..., factor.index]
     if spec.data.terms:
         effect = _jacobian(spec, means, anchored=False) @ coefficients[..., 1:]
         result["effect"] = effect * spec.affected / spec.scaling.term_scale
         on_factors = result["effect"][..., indices(spec.factors), :]
-        explained = (on_factors @ np.atleast_2d(np.cov(spec.data.design.T, ddof=0)) * on_factors).sum(axis=-1)
+        explained = (
+            on_factors @ np.atleast_2d(np.cov(spec.data.design.T, ddof=0, aweights=spec.data.weights)) * on_factors
+        ).sum(axis=-1)
         result["explained"] = explained / (explained + factor_sd**2)
     return result
 

@@ -29,10 +29,10 @@ def data_inputs(
     """`program` takes the place of the model's own. With `nobody` observed, the model's density is its prior."""
     data, people = spec.data, slice(0 if nobody else None)
     observed, values = data.observed[people], np.nan_to_num(spec.scaling.values(data.values[people]))
-    blocks = make_blocks(spec.people().take(people))
+    blocks = make_blocks(laid_out := spec.people().take(people))
     if nobody:
         blocks = blocks._replace(steady=blocks.steady[people])
-    constants = pack(observed, priors.basis, program or spec.program(), blocks)
+    constants = pack(observed, priors.basis, program or spec.program(), blocks, laid_out.weights)
     named = {"is_observed": observed, "values": values, NO_SCORES: np.zeros((len(values), len(spec.exact)))}
     if spec.censored and not nobody:
         cells = np.flatnonzero(data.censored)

@@ -39,8 +39,8 @@ def locations(spec: Spec, overridden: Collection[str] = ()) -> list[Location]:
     for factor in spec.means:
         direction = _nothing(spec)
         direction.coefficients[factor.index, 0] = 1
-        name = f"factor_mean[{factor.reparam_label}]"
-        means[factor] = Location(name, factor.reparam_unit, factor.offset, direction, factor.parameter.mean_scale)
+        breadth = factor.parameter.mean_scale
+        means[factor] = Location(factor.prior_name, factor.reparam_unit, factor.offset, direction, breadth)
     bounded = [means.pop(factor) for factor in spec.bounded]
     terms, outcomes = range(len(spec.data.terms)), range(len(spec.curves))
     effects = [item for term in terms for k in outcomes for item in _effects(spec, k, term, overridden)]
@@ -71,7 +71,8 @@ def _effects(spec: Spec, k: int, term: int, overridden: Collection[str]) -> list
         x: f"effect[{x.outcome}.{name}, {label}]" for x, name in zip(coefficients, centre_names, strict=True)
     }
     only_at_origin = set(names.values()) - set(at_centre.values())
-    centred = set(coefficients) <= set(shifted) and not only_at_origin & set(overridden)
+    of_growth = [factor for factor in coefficients if not factor.is_time_effect]
+    centred = set(of_growth) <= set(shifted) and not only_at_origin & set(overridden)
 
     frame = np.eye(len(own))
     if centred:
@@ -79,7 +80,7 @@ def _effects(spec: Spec, k: int, term: int, overridden: Collection[str]) -> list
     else:
         tied = [factor.parameter.tied_to_shapes for factor in own]
         for factor in set(compress(own, tied)) & set(shifted):
-            others = " and ".join(other.name for other in coefficients if other is not factor)
+            others = " and ".join(other.name for other in of_growth if other is not factor)
             raise InputError(
                 f"The effect of {label} on {factor.label} needs its effects on that curve's {others} too, "
                 f"all with their default priors, since their frame moves with the {shapes[0].name}."

@@ -83,9 +83,9 @@ class Priors(Mapping[str, Prior]):
 
     def full_name(self, name: str) -> str:
         """``R.knot`` is short for ``factor_mean[R.knot]``, and the space after a comma is optional."""
-        if name in {factor.reparam_label for factor in self.spec.means}:
-            return f"factor_mean[{name}]"
-        return re.sub(r",\s*", ", ", name, count=1) if name.startswith("effect[") else name
+        if name in (short := {factor.reparam_label: factor.prior_name for factor in self.spec.means}):
+            return short[name]
+        return re.sub(r",\s*", ", ", name, count=1) if name.startswith(("effect[", "time_effect[")) else name
 
     def _checked(self, name: str, prior: Prior) -> Prior:
         if name not in self._priors:

@@ -1,6 +1,6 @@
 """Which curves are fitted to which data, and the standard units that the model works in."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import pairwise
@@ -22,13 +22,21 @@ from bayes_pblsgm.likelihood.grid.marginal import GridLikelihood
 from bayes_pblsgm.likelihood.program import Program, make_program
 from bayes_pblsgm.likelihood.serial.structure import Serial
 from bayes_pblsgm.likelihood.sobol import SobolLikelihood
+from bayes_pblsgm.model.effects import (
+    EffectChoice,
+    VaryingChoice,
+    affected_means,
+    check_effect_names,
+    shifted_outcomes,
+    varying_effects,
+    with_shifts,
+)
 from bayes_pblsgm.model.factors import Factor, Phase, Scaling, TurningPoint, list_factors, list_turns
 from bayes_pblsgm.model.serial import ResidualChoice, free_parameters, make_serial, require_chain
 
 DEFAULT_SMOOTHING = 0.05  # In standard deviations of the times.
 
 type Likelihood = GaussianLikelihood | GridLikelihood | SobolLikelihood | CensoredLikelihood
-type EffectChoice = Mapping[str, str | Sequence[str]]
 
 
 class Parameters(NamedTuple):
@@ -108,6 +116,11 @@ class Spec:
         return [factor for factor in self.means if factor.parameter.is_knot]
 
     @cached_property
+    def time_effects(self) -> list[Factor]:
+        """Those of `means` that are effects of time-varying covariates."""
+        return [factor for factor in self.means if factor.is_time_effect]
+
+    @cached_property
     def bounded(self) -> list[Factor]:
         """The means that keep within a `Region`: the half widths of gradual turns, and then the knots."""
         return [factor for factor in self.means if factor.parameter.is_width] + self.knots
@@ -157,6 +170,10 @@ class Spec:
     def means_of(self, k: int) -> list[Factor]:
         return [factor for factor in self.means if factor.k == k]
 
+    def growth_of(self, k: int) -> list[Factor]:
+        """`means_of` without the `time_effects`."""
+        return [factor for factor in self.means_of(k) if not factor.is_time_effect]
+
     def knots_of(self, k: int) -> list[Factor]:
         return [knot for knot in self.knots if knot.k == k]
 
@@ -183,8 +200,10 @@ class Spec:
 
     def program(self, gradient_ramps: Sequence[float] = (), bends: Sequence[int] = ()) -> Program:
         """The curves as the likelihood takes them."""
-        widths = tuple(self.widths.tolist())
-        return make_program(self.curves, widths, bool(self.data.terms), tuple(gradient_ramps), tuple(bends))
+        widths, n_time_terms = tuple(self.widths.tolist()), len(self.data.time_terms)
+        return make_program(
+            self.curves, widths, bool(self.data.terms), tuple(gradient_ramps), tuple(bends), n_time_terms
+        )
 
     @property
     def n_parameters(self) -> int:
@@ -220,13 +239,19 @@ class Spec:
         columns = [fitted.columns(covariate.values) for fitted, covariate in pairs]
         return np.hstack([np.empty((data.n_people, 0)), *columns]) / self.scaling.term_scale
 
+    def time_design(self, data: GrowthData | None = None) -> np.ndarray:
+        """(person, occasion, time term) standardised time-varying covariates of `data`."""
+        return (data or self.data).time_design / self.scaling.time_term_scale
+
     def people(self, data: GrowthData | None = None) -> People:
         """The fitted data, or other people's, in standard units."""
         if data is not None:
             require_chain(self.serial, data)
         data = data or self.data
         scaled = self.scaling.times(data.times), self.scaling.values(data.values)
-        return People(*scaled, self.design(data), *self.serial.lay_out(data.times))
+        return People(
+            *scaled, self.design(data), *self.serial.lay_out(data.times), self.time_design(data), data.weights
+        )
 
     def likelihood(
         self, basis: np.ndarray | None = None, *, data: GrowthData | None = None, nodes: int | None = STANDARD
@@ -279,23 +304,39 @@ def make_spec(
     residuals: ResidualChoice = None,
     sd_flexibility: int | None = None,
     common: CommonChoice = None,
+    varying: VaryingChoice = None,
 ) -> Spec:
+    check_effect_names(data, effects := effects or {})
+    shifted, terms = shifted_outcomes(data, effects), {item.name: item.terms for item in data.time_varying}
     curves = with_common_factors(resolve_curves(choice, data.outcomes), data.outcomes, common)
+    curves = with_shifts(curves, data.outcomes, shifted, varying_effects(terms, shifted, varying))
     _check_identified(data, curves)
-    term_scale = [1.0 if item.levels else item.values.std() for item in data.covariates for _ in item.terms]
-    times, values, axes = data.times, data.values, (0, 1)
-    centres_and_scales = (statistic(x, axes) for x in (times, values) for statistic in (np.nanmean, np.nanstd))
-    time_centre, time_scale, value_centre, value_scale = centres_and_scales
-    scaling = Scaling(time_centre, time_scale, value_centre, value_scale, np.array(term_scale))
+    scaling = _scaling(data)
     curves = in_standard_units(curves, scaling)
     if knot_smoothing is None:
         ramp = np.full(len(curves), DEFAULT_SMOOTHING)
     elif 0 <= knot_smoothing < np.inf:
-        ramp = knot_smoothing / time_scale
+        ramp = knot_smoothing / scaling.time_scale
     else:
         raise InputError(f"knot_smoothing is a width in units of time, so it cannot be {knot_smoothing}.")
-    affected = _affected(data, list_factors(data.outcomes, curves, scaling), effects or {})
+    affected = affected_means(data, list_factors(data.outcomes, curves, scaling), effects)
     return Spec(data, curves, scaling, ramp, affected, make_serial(data, residuals, sd_flexibility))
+
+
+def _scaling(data: GrowthData) -> Scaling:
+    def moments(values: np.ndarray, axes: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+        """Over people and their visits. With weights, those of the population, so that a weight is as a repeat."""
+        if not data.weighted:
+            return np.nanmean(values, axes), np.nanstd(values, axes)
+        weights = (~np.isnan(values).T * data.weights).T
+        centre = np.average(np.nan_to_num(values), axes, weights)
+        return centre, np.sqrt(np.average(np.nan_to_num(values - centre) ** 2, axes, weights))
+
+    term_scale = [1.0 if item.levels else moments(item.values, (0,))[1] for item in data.covariates for _ in item.terms]
+    by_visit = np.where(data.observed.any(axis=2, keepdims=True), data.time_design, np.nan)
+    is_indicator = (np.isin(by_visit, (0, 1)) | np.isnan(by_visit)).all(axis=(0, 1))
+    time_term_scale = np.where(is_indicator, 1.0, moments(by_visit, (0, 1))[1]) if data.time_varying else np.zeros(0)
+    return Scaling(*moments(data.times, (0, 1)), *moments(data.values, (0, 1)), np.array(term_scale), time_term_scale)
 
 
 def in_standard_units(curves: Sequence[Curve], scaling: Scaling) -> tuple[Curve, ...]:
@@ -330,24 +371,8 @@ def _check_identified(data: GrowthData, curves: Sequence[Curve]) -> None:
                 f"Only {repeated} people have more than one value of {outcome}, so growth cannot be told from "
                 "differences between people. Check that the id column names people, not rows."
             )
-
-
-def _affected(data: GrowthData, means: Sequence[Factor], effects: EffectChoice) -> np.ndarray:
-    targets = {factor.label: factor for factor in means if factor.parameter.takes_effects}
-    known = [covariate.name for covariate in data.covariates]
-    for name in effects:
-        if name not in known:
-            raise InputError(f"The effects name {name!r}, which is not among the covariates {known}.")
-    affected = np.zeros((len(means), len(data.terms)), dtype=bool)
-    for covariate in data.covariates:
-        wanted = effects.get(covariate.name, list(targets))
-        columns = [data.terms.index(term) for term in covariate.terms]
-        for name in [wanted] if isinstance(wanted, str) else wanted:
-            matches = [item.index for item in targets.values() if name in (item.label, item.outcome, item.name)]
-            if not matches:
-                raise InputError(
-                    f"{covariate.name} cannot affect {name!r}. Choose from {', '.join(targets)}, "
-                    "or name an outcome or a factor alone."
-                )
-            affected[np.ix_(matches, columns)] = True
-    return affected
+    if data.weighted and data.censored.any():
+        raise InputError(
+            "Weights cannot go with a floor or a ceiling. NUTS samples what lies beyond the limit, and a weight on "
+            "such a draw is no weight on the person's likelihood. Leave out one of the two; clusters work with both."
+        )

@@ -7,13 +7,47 @@ from numpy.typing import ArrayLike
 
 from bayes_pblsgm.curves.base import Curve
 from bayes_pblsgm.curves.parameters import Parameter
+from bayes_pblsgm.data.arguments import by_variable
 from bayes_pblsgm.errors import InputError
+
+type TimeEffects = Mapping[str, Mapping[str, float]]
 
 
 def labelled_parameters(outcomes: Sequence[str], curves: Sequence[Curve]) -> dict[str, Parameter]:
     """Every mean by its label, in order."""
     pairs = zip(outcomes, curves, strict=True)
     return {f"{outcome}.{item.name}": item for outcome, curve in pairs for item in curve.parameters}
+
+
+def with_time_means(
+    outcomes: Sequence[str],
+    curves: Sequence[Curve],
+    mean: Mapping[str, Sequence[float]],
+    time_effect: TimeEffects | None,
+) -> Mapping[str, Sequence[float]]:
+    """`mean` as `checked_values` takes it, with the effects that these curves have in their places."""
+    terms = {
+        y: [item.name for item in x.parameters if item.is_time_effect] for y, x in zip(outcomes, curves, strict=True)
+    }
+    needed, given = {y: own for y, own in terms.items() if own}, checked_time_effects(time_effect, outcomes)
+    if {y: set(own) for y, own in given.items() if own} != {y: set(own) for y, own in needed.items()}:
+        raise InputError(f"time_effect must have a number for each of {needed or 'no covariates'}, and no other.")
+    if not needed or not isinstance(mean, Mapping) or set(mean) != set(outcomes):
+        return mean
+    merged = {}
+    for outcome, curve in zip(outcomes, curves, strict=True):
+        names = [item.name for item in curve.parameters if not item.is_time_effect]
+        values = dict(zip(names, _array(f"mean[{outcome!r}]", mean[outcome], (len(names),), names), strict=True))
+        merged[outcome] = [(values | given.get(outcome, {}))[name] for name in curve.names]
+    return merged
+
+
+def checked_time_effects(time_effect: object, outcomes: Sequence[str]) -> dict[str, dict[str, float]]:
+    stated = by_variable("time_effect", time_effect, outcomes)
+    if not all(isinstance(own, Mapping) for own in stated.values()):
+        raise InputError(f"time_effect is by outcome and then by covariate, as in {{'R': {{'x': 2}}}}, not {stated!r}.")
+    arrays = {y: _array(f"time_effect[{y!r}]", list(own.values()), (len(own),), own) for y, own in stated.items()}
+    return {y: dict(zip(stated[y], values.tolist(), strict=True)) for y, values in arrays.items()}
 
 
 def checked_values(

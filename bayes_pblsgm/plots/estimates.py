@@ -1,5 +1,6 @@
 """Estimates: correlations, covariates' effects, and posteriors against their priors."""
 
+from collections.abc import Iterator, Sequence
 from itertools import combinations
 from typing import Any
 
@@ -7,9 +8,10 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from bayes_pblsgm.data.panel import Covariate
+from bayes_pblsgm.data.panel import Covariate, TimeVarying
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.model.frames import to_original
+from bayes_pblsgm.model.spec import Spec
 from bayes_pblsgm.plots.canvas import BLUE, GREY, INK, label, legend, panels, percent, plain
 from bayes_pblsgm.plots.selection import Names, chosen_parameters, factor_title, on_file_scale
 from bayes_pblsgm.plots.smoothing import density
@@ -54,41 +56,51 @@ def correlations(fit: Answers, *, prob: float = 0.95) -> Figure:
 
 
 def effects(fit: Answers, *, prob: float = 0.95) -> Figure:
-    """A forest plot of the covariates' effects, with a panel for each growth factor, since their units differ."""
+    """A forest plot of the covariates' effects, with a panel for each growth factor, since their units differ.
+
+    Time-varying covariates have a panel for each outcome.
+    """
     record = record_of(fit)
-    spec, terms = record.spec, fit.data.terms
-    if not spec.affected.any():
+    if not (rows := list(_forest_rows(record.spec))):
         raise InputError("This fit has no effects. Name covariates in read_data(..., covariates=[...]).")
-    table = summarise(record, prob)[["estimate", "lower", "upper"]]
-    shifted = [[item for item in spec.means_of(k) if spec.affected[item.index].any()] for k in range(len(spec.curves))]
-    rows = [factors for factors in shifted if factors]
-    columns, steps = max(map(len, shifted)), [_step(item) for item in fit.data.covariates for _ in item.terms]
-    names = [plain(term + f" (per {step:g})" * (step != 1), 28) for term, step in zip(terms, steps, strict=True)]
-    height = 1 + 0.27 * len(terms) * max(name.count("\n") + 1 for name in names)
-    figure, axes = panels(len(rows) * columns, columns=columns, size=(2.6, height))
+    table, columns = summarise(record, prob)[["estimate", "lower", "upper"]], max(len(row[1]) for row in rows)
+    terms = [{term: _step(item) for item in covariates for term in item.terms} for covariates, _ in rows]
+    names = [[plain(term + f" (per {step:g})" * (step != 1), 28) for term, step in own.items()] for own in terms]
+    height = 1 + 0.27 * max(len(own) * (name.count("\n") + 1) for own in names for name in own)
+    figure, axes = panels(len(rows) * columns, columns=columns, size=(2.6 if columns > 1 else 4.5, height))
     entries: dict[str, Any] = {}
-    for row, factors in enumerate(rows):
-        own = axes[row * columns : (row + 1) * columns]
-        for ax in own[len(factors) :]:
+    for row, (_, titles) in enumerate(rows):
+        own, steps = axes[row * columns : (row + 1) * columns], list(terms[row].values())
+        for ax in own[len(titles) :]:
             ax.remove()
-        for ax, factor in zip(own, factors, strict=False):
-            places = np.flatnonzero(spec.affected[factor.index])
-            values = table.loc[[f"effect[{factor.label}, {terms[i]}]" for i in places]]
-            values = values.mul(np.take(steps, places), axis=0)
+        for ax, (title, start) in zip(own, titles, strict=False):
+            found = {i: name for i, term in enumerate(terms[row]) if (name := f"{start}, {term}]") in table.index}
+            places = list(found)
+            values = table.loc[list(found.values())].mul(np.take(steps, places), axis=0)
             (entries["Estimate"],) = ax.plot(values["estimate"], places, "o", color=BLUE, markersize=4.5)
             entries[f"{percent(prob)} interval"] = ax.hlines(places, values["lower"], values["upper"], color=BLUE)
             ax.axvline(0, color=GREY, lw=1, zorder=0)
             ax.locator_params(axis="x", nbins=4)
-            ax.set_yticks(range(len(terms)), names if ax is own[0] else [""] * len(terms))
-            ax.set_ylim(len(terms) - 0.4, -0.6)
-            label(ax, x=f"Effect on {factor_title(fit.data, factor)}", width=26)
+            ax.set_yticks(range(len(steps)), names[row] if ax is own[0] else [""] * len(steps))
+            ax.set_ylim(len(steps) - 0.4, -0.6)
+            label(ax, x=f"Effect on {title}", width=26)
     legend(figure, entries, "Per unit of a number unless stated; a level is against the reference level")
     return figure
 
 
-def _step(covariate: Covariate) -> float:
+def _forest_rows(spec: Spec) -> Iterator[tuple[Sequence[Covariate | TimeVarying], list[tuple[str, str]]]]:
+    """For each row of panels: its covariates, and each panel's title with how its rows of the summary start."""
+    data = spec.data
+    for k in range(len(spec.curves)):
+        if shifted := [item for item in spec.means_of(k) if spec.affected[item.index].any()]:
+            yield data.covariates, [(factor_title(data, item), f"effect[{item.label}") for item in shifted]
+    if outcomes := dict.fromkeys(item.outcome for item in spec.time_effects):
+        yield data.time_varying, [(f"{data.label(name)} at that visit", f"time_effect[{name}") for name in outcomes]
+
+
+def _step(covariate: Covariate | TimeVarying) -> float:
     """The power of ten nearest to two SDs. For one dollar, an effect of income would vanish beside that of sex."""
-    return 1.0 if covariate.levels else 10.0 ** round(np.log10(2 * covariate.values.std()))
+    return 1.0 if covariate.levels else 10.0 ** round(np.log10(2 * np.nanstd(covariate.values)))
 
 
 def prior_posterior(fit: Answers, parameters: Names = None) -> Figure:

@@ -13,13 +13,22 @@ from matplotlib.lines import Line2D
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.plots.canvas import BLUE, GREY, INK, ORANGE, PALETTE, label, legend, panels, percent, series_style
-from bayes_pblsgm.plots.selection import mean_knots, observations, some_people
+from bayes_pblsgm.plots.selection import mean_knots, observation_weights, observations, some_people
 from bayes_pblsgm.plots.smoothing import smooth
 from bayes_pblsgm.results.answers import Answers, People, record_of, select_people
+from bayes_pblsgm.results.display import at_baselines
 from bayes_pblsgm.results.questions import default_values
+from bayes_pblsgm.results.residual_table import residual_table
+from bayes_pblsgm.threads import single_threaded_blas
 
 _MOST_PEOPLE = 36
-_AT_REFERENCE = "Curves are at the covariates' averages and reference levels"
+
+
+def _held(*sources: GrowthData) -> str:
+    """Where the curves have the covariates."""
+    parts = ["at the covariates' averages and reference levels"] * any(data.covariates for data in sources)
+    parts += dict.fromkeys(f"with {at_baselines(data)}" for data in sources if data.time_varying)
+    return f"Curves are {', and '.join(parts)}" * bool(parts)
 
 
 def curves(fit: Answers, *, trajectories: int = 100, prob: float = 0.95) -> Figure:
@@ -42,7 +51,7 @@ def curves(fit: Answers, *, trajectories: int = 100, prob: float = 0.95) -> Figu
         entries |= _draw_turns(ax, fit, k)
         entries |= _draw_limits(ax, data, k)
         label(ax, x=data.time_label, y=data.label(name))
-    legend(figure, entries, _AT_REFERENCE if data.covariates else "")
+    legend(figure, entries, _held(data))
     return figure
 
 
@@ -61,10 +70,10 @@ def models(fits: Mapping[str, Answers]) -> Figure:
             curve = _within(predicted, fit.data, k)
             (entries[model],) = by_outcome[name].plot(curve["time"], curve["estimate"], lw=1.6, **series_style(i))
     for name, data in sources.items():
-        points = smooth(*observations(data, data.outcomes.index(name)))
+        points = _smoothed(data, data.outcomes.index(name))
         (entries["Smooth of the data"],) = by_outcome[name].plot(*points, color=GREY, lw=6, alpha=0.4, zorder=1)
         label(by_outcome[name], x=data.time_label, y=data.label(name))
-    legend(figure, entries, _AT_REFERENCE if any(fit.data.covariates for fit in fits.values()) else "")
+    legend(figure, entries, _held(*(fit.data for fit in fits.values())))
     return figure
 
 
@@ -119,6 +128,7 @@ def people(fit: Answers, people: People | None = None, *, prob: float = 0.95) ->
         raise InputError(f"{shown.n_people} people are too many for one figure. Choose at most {_MOST_PEOPLE}.")
     grid = _grid(fit)
     own, mean = fit.predict(grid, people=chosen, prob=prob), fit.predict(grid)
+    at_visits = _at_visits(fit, shown) if data.time_varying else None
     n_outcomes, columns = len(data.outcomes), min(shown.n_people, 6)
     rows = n_outcomes * -(-shown.n_people // columns)
     figure, axes = panels(rows * columns, columns=columns, size=(1.75, 1.9))
@@ -134,6 +144,10 @@ def people(fit: Answers, people: People | None = None, *, prob: float = 0.95) ->
         (entries["Observed"],) = ax.plot(*points, "o", color=INK, markersize=3, zorder=4)
         theirs = _within(own[own["id"] == shown.ids[person]].drop_duplicates(["outcome", "time"]), data, k)
         entries[f"Own curve, {percent(prob)} interval"] = _draw_curve(ax, theirs, color=BLUE)
+        if at_visits is not None:
+            expected = at_visits[(at_visits["id"] == shown.ids[person]) & (at_visits["outcome"] == data.outcomes[k])]
+            marks = ax.plot(expected["time"], expected["fitted"], "_", color=ORANGE, ms=7, mew=1.6, zorder=5)
+            entries["With that visit's covariates"] = marks[0]
         average = _within(mean, data, k)
         (entries["Mean curve"],) = ax.plot(average["time"], average["estimate"], "--", color=GREY, lw=1.2)
         entries |= _draw_limits(ax, data, k)
@@ -142,8 +156,13 @@ def people(fit: Answers, people: People | None = None, *, prob: float = 0.95) ->
         ax.locator_params(nbins=4)
         title = "" if k else f"ID {shown.ids[person]}"
         label(ax, x=data.time_label * last, y="" if column else data.label(data.outcomes[k]), title=title, width=20)
-    legend(figure, entries)
+    legend(figure, entries, f"Curves are with {at_baselines(data)}" * bool(data.time_varying))
     return figure
+
+
+def _at_visits(fit: Answers, shown: GrowthData) -> pd.DataFrame:
+    with single_threaded_blas():
+        return residual_table(record_of(fit).spec, record_of(fit).draws.thin(200), 0, shown)
 
 
 def _grid(fit: Answers, corners: Iterable[float] = ()) -> np.ndarray:
@@ -165,8 +184,12 @@ def _draw_curve(ax: Axes, curve: pd.DataFrame, **style: Any) -> tuple[Any, Any]:
     return band, ax.plot(curve["time"], curve["estimate"], lw=1.8, zorder=3, **style)[0]
 
 
+def _smoothed(data: GrowthData, k: int) -> tuple[np.ndarray, np.ndarray]:
+    return smooth(*observations(data, k), observation_weights(data, k))
+
+
 def _draw_smooth(ax: Axes, data: GrowthData, k: int) -> Line2D:
-    return ax.plot(*smooth(*observations(data, k)), "--", color=INK, lw=1.2, zorder=4)[0]
+    return ax.plot(*_smoothed(data, k), "--", color=INK, lw=1.2, zorder=4)[0]
 
 
 def _draw_limits(ax: Axes, data: GrowthData, k: int) -> dict[str, Line2D]:

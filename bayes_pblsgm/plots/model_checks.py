@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.plots.canvas import BLUE, INK, ORANGE, label, legend, panels, percent
-from bayes_pblsgm.plots.selection import observations, some_people
+from bayes_pblsgm.plots.selection import observation_weights, observations, some_people
 from bayes_pblsgm.plots.smoothing import smooth, time_bins
 from bayes_pblsgm.results.answers import Answers, record_of
 from bayes_pblsgm.results.individuals import as_recorded, draw_people, new_observations, own_curves, residual_sds
@@ -41,7 +41,9 @@ def predictive(fit: Answers, *, prior: bool = False, prob: float = 0.95) -> Figu
         raise InputError("Maximum likelihood has no priors. Use a fit from sample() or find_map().")
     spec, data = record.spec, some_people(fit.data, _MOST_PEOPLE)
     draws = prior_draws(record, _DRAWS, rng) if prior else record.draws.thin(_DRAWS)
-    simulated = as_recorded(spec, new_observations(spec, draws, spec.design(data), data.times, rng))
+    simulated = as_recorded(
+        spec, new_observations(spec, draws, spec.design(data), data.times, rng, spec.time_design(data))
+    )
     figure, axes = panels(len(data.outcomes))
     entries: dict[str, Any] = {}
     for k, ax in enumerate(axes):
@@ -49,18 +51,25 @@ def predictive(fit: Answers, *, prior: bool = False, prob: float = 0.95) -> Figu
         (times, values), theirs = observations(data, k), simulated[..., k][:, data.observed[:, :, k]]
         if not times.size:  # A rare outcome can miss the subsample.
             continue
-        bins = time_bins(times)
+        bins, weights = time_bins(times), observation_weights(data, k) if data.weighted else None
         centres = [times[members].mean() for members in bins]
         for percentile in _PERCENTILES:
             name, marker, style = _MIDDLE if percentile == 50 else _OUTER
-            replicated = [np.percentile(theirs[:, members], percentile, axis=1) for members in bins]
-            observed = [np.percentile(values[members], percentile) for members in bins]
+            replicated = [_percentile(theirs, members, percentile, weights) for members in bins]
+            observed = [_percentile(values, members, percentile, weights) for members in bins]
             (entries[f"{name}: data"],) = ax.plot(centres, observed, marker, color=INK, markersize=4, zorder=3)
             band = np.quantile(replicated, ends, axis=1)
             entries[f"{name}: simulated"] = ax.fill_between(centres, *band, lw=0.6, **style)
     source = "priors" if prior else "fit"
     legend(figure, entries, f"Bands hold {percent(prob)} of data sets simulated from the {source}{_among(data, fit)}")
     return figure
+
+
+def _percentile(values: np.ndarray, members: np.ndarray, percentile: int, weights: np.ndarray | None) -> np.ndarray:
+    """Of these `members` of the last axis."""
+    if weights is None:
+        return np.percentile(values[..., members], percentile, axis=-1)
+    return np.percentile(values[..., members], percentile, axis=-1, method="inverted_cdf", weights=weights[members])
 
 
 def residuals(fit: Answers) -> Figure:
@@ -84,7 +93,9 @@ def residuals(fit: Answers) -> Figure:
         if not times.size:
             continue
         over_time.plot(times, own, alpha=0.4, **dots)
-        (entries["Smooth"],) = over_time.plot(*smooth(times, own), color=ORANGE, lw=2, zorder=3)
+        (entries["Smooth"],) = over_time.plot(
+            *smooth(times, own, observation_weights(data, k)), color=ORANGE, lw=2, zorder=3
+        )
         over_time.axhline(0, color=INK, linestyle="--", lw=1)
         normal = ndtri((np.arange(len(own)) + 0.5) / len(own))
         against_normal.plot(normal, np.sort(own), **dots)
@@ -99,7 +110,7 @@ def residual_sd(fit: Answers, *, prob: float = 0.95) -> Figure:
     spec, draws = record.spec, record.draws.flatten()
     with single_threaded_blas():
         batches = draw_people(spec, draws.thin(_DRAWS), data, seed=0)
-        squares = np.concatenate([((x.values - own_curves(spec, x, x.data.times)) ** 2).mean(axis=0) for x in batches])
+        squares = np.concatenate([((x.values - own_curves(spec, x)) ** 2).mean(axis=0) for x in batches])
     grid = np.linspace(np.nanmin(fit.data.times, axis=(0, 1)), np.nanmax(fit.data.times, axis=(0, 1)), 100)
     curves = residual_sds(spec, draws, grid[None])[:, 0] * spec.scaling.value_scale
     centre = curves.mean(axis=0)
@@ -119,7 +130,8 @@ def residual_sd(fit: Answers, *, prob: float = 0.95) -> Figure:
             squares[:, :, k][data.observed[:, :, k]] * spec.scaling.value_scale[k] ** 2,
         )
         if times.size:
-            points = np.array([(times[members].mean(), own[members].mean() ** 0.5) for members in time_bins(times)])
+            weights = observation_weights(data, k)
+            points = np.array([(times[x].mean(), np.average(own[x], 0, weights[x]) ** 0.5) for x in time_bins(times)])
             (entries[f"Values around people's curves{_among(data, fit)}"],) = ax.plot(*points.T, "o", c=INK, ms=4)
         ax.set_ylim(0, 1.08 * ax.get_ylim()[1])
     legend(figure, entries)

@@ -30,6 +30,11 @@ def observations(data: GrowthData, k: int) -> tuple[np.ndarray, np.ndarray]:
     return data.times[:, :, k][seen] + data.time_origin, data.values[:, :, k][seen]
 
 
+def observation_weights(data: GrowthData, k: int) -> np.ndarray:
+    """For each of `observations`."""
+    return data.weights[data.observed[:, :, k].nonzero()[0]]
+
+
 def factor_title(data: GrowthData, factor: Factor) -> str:
     """``R.knot``, or ``Reading: knot`` where the outcome has a label."""
     return f"{data.labels[factor.outcome]}: {factor.name}" if factor.outcome in data.labels else factor.label
@@ -42,9 +47,9 @@ def mean_knots(record: Record, prob: float) -> dict[Factor, np.ndarray]:
 
 
 def key_parameters(spec: Spec) -> list[str]:
-    """The mean knots, their SDs and their correlations, any widths, then the means of curves without a knot."""
+    """The mean knots, their SDs and their correlations, any widths, then time effects and knotless curves' means."""
     means, spreads = knot_rows(spec)
-    others = [factor.mean_row for factor in spec.means if not spec.knots_of(factor.k)]
+    others = [factor.mean_row for factor in spec.means if factor.is_time_effect or not spec.knots_of(factor.k)]
     widths = [turn.width.mean_row for turn in spec.turns if turn.knot and turn.width]
     return [*means, *spreads, *widths, *others][:_MOST_PARAMETERS]
 

@@ -6,11 +6,14 @@ from scipy.ndimage import gaussian_filter1d
 _BINS = 200
 
 
-def smooth(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A local linear regression of `y` on `x` with Gaussian weights, as the points of a line."""
-    counts, edges = np.histogram(x, _BINS)
+def smooth(x: np.ndarray, y: np.ndarray, counted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A local linear regression of `y` on `x` with Gaussian weights, as the points of a line.
+
+    Each point is `counted` so many times.
+    """
+    counts, edges = np.histogram(x, _BINS, weights=counted)
     filled = counts > 0
-    centres, means = (np.histogram(x, edges, weights=values)[0][filled] / counts[filled] for values in (x, y))
+    centres, means = (np.histogram(x, edges, weights=counted * values)[0][filled] / counts[filled] for values in (x, y))
     if len(centres) < 3:
         return centres, means
     offsets = centres - centres[:, None]
@@ -22,7 +25,7 @@ def smooth(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     centred = offsets - shift[:, None]
     slopes = (weights * centred) @ means / (weights * centred**2).sum(axis=1)
     # The outermost few points would swing the line's ends about.
-    low, high = np.searchsorted(np.cumsum(counts[filled]), [0.005 * len(x), 0.995 * len(x)])
+    low, high = np.searchsorted(np.cumsum(counts[filled]), counted.sum() * np.array([0.005, 0.995]))
     return centres[low : high + 1], (weights @ means - slopes * shift)[low : high + 1]
 
 

@@ -13,6 +13,7 @@ from scipy.special import chdtri
 
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.inference.sandwich import widening
 from bayes_pblsgm.model.factors import Factor
 from bayes_pblsgm.plots.canvas import BLUE, GREY, INK, ORANGE, label, legend, panels, percent
 from bayes_pblsgm.plots.smoothing import density
@@ -119,6 +120,8 @@ def profile(fit: Answers, outcome: str, times: ArrayLike | None = None, *, prob:
     table = fit.profile(outcome, None if times is None else np.unique(checked_times(times)) - data.time_origin)
     knot = find_knot(record.spec, outcome)
     assert knot
+    if data.sampling:
+        limit *= record.design_effects[knot.mean_row] * widening(record.spec) ** 2
     figure, (ax,) = panels(1, size=(6, 3.5))
     x, entries = table["knot"] + data.time_origin, {}
     lines = {"Profile": ("minus2ll", "o-", BLUE)}
@@ -126,7 +129,9 @@ def profile(fit: Answers, outcome: str, times: ArrayLike | None = None, *, prob:
         lines = {"With the ramp": ("minus2ll_smooth", "o-", BLUE), "The article's formula": ("minus2ll", "s--", ORANGE)}
     for name, (column, style, colour) in lines.items():
         (entries[name],) = ax.plot(x, table[column] - table[column].min(), style, color=colour, lw=1.4, markersize=3.5)
-    entries[f"Limit of a {percent(prob)} interval"] = ax.axhline(limit, color=INK, linestyle=":", lw=1)
+    entries[f"Limit of a {percent(prob)} interval{' under the design' * bool(data.sampling)}"] = ax.axhline(
+        limit, color=INK, linestyle=":", lw=1
+    )
     label(
         ax,
         x=f"Mean {knot.name} of {data.label(knot.outcome)} ({data.time_label})",

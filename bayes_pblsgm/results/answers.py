@@ -23,6 +23,7 @@ from bayes_pblsgm.results.record import Record, Refit
 from bayes_pblsgm.results.refitting import run_refits
 from bayes_pblsgm.results.residual_table import residual_table
 from bayes_pblsgm.results.robustness import with_robustness
+from bayes_pblsgm.results.sampling_checks import check_sampling
 from bayes_pblsgm.results.sensitivity import check_priors
 from bayes_pblsgm.results.summary import mixing, summarise
 from bayes_pblsgm.results.verdicts import robustness_table
@@ -47,13 +48,15 @@ class Answers:
         self.priors: Priors = record.priors
         self.curves = {name: curve.name for name, curve in zip(self.data.outcomes, record.spec.curves, strict=True)}
         self.common: list[str] = record.spec.common
+        self.varying: list[str] = [factor.label for factor in record.spec.time_effects if factor.varies]
         self.n_parameters: int = record.spec.n_parameters
         self.minus2ll, self.aic, self.bic = (record.information.get(name) for name in ("minus2ll", "aic", "bic"))
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """A row for each parameter, in the original frame and the user's units, with a `prob` interval.
 
-        Columns: estimate, sd, lower, upper; for NUTS ess_bulk, ess_tail and r_hat; for ML p_value.
+        Columns: estimate, sd, lower, upper; for NUTS ess_bulk, ess_tail and r_hat; for ML p_value; with weights or
+        clusters design_effect.
         """
         if prob not in self._summaries:
             table = summarise(self._record, prob)
@@ -72,7 +75,7 @@ class Answers:
         if not record.stopped_early:  # A trial's draws would raise doubts that are only its own.
             found += check_offset(record, table)
             found += [*check_quadrature(record), *with_robustness(record, table, check_knots(record, table))]
-        return gravest_first([*found, *convergence.check_design(record, table)])
+        return gravest_first([*found, *check_sampling(record), *convergence.check_design(record, table)])
 
     @property
     def warnings(self) -> list[str]:
@@ -143,6 +146,7 @@ class Answers:
         *,
         people: People | None = None,
         covariates: Mapping[str, object] | None = None,
+        time_varying: Mapping[str, object] | None = None,
         noise: bool = False,
         prob: float = 0.95,
         random_seed: int = 0,
@@ -151,19 +155,21 @@ class Answers:
 
         Without `people` it is the population's, at `covariates` (by default their averages and reference
         levels). `people` are IDs, or a long frame with new people's id, time, outcomes and covariates.
+        `time_varying` has paths, such as ``{"ged": [0, 0, 1]}``: one value, or one for each time. Without a path,
+        such a covariate is at its baseline, for people too.
         Columns: id (for people), outcome, time, estimate, sd, lower, upper.
         """
-        record, grid = self._record, checked_times(times)
+        record, grid, paths = self._record, checked_times(times), {} if time_varying is None else time_varying
         with single_threaded_blas():
             if people is None:
                 draws = record.draws.flatten()
                 return individuals.predict_population(
-                    record.spec, draws, grid, covariates or {}, noise, prob, random_seed
+                    record.spec, draws, grid, covariates or {}, paths, noise, prob, random_seed
                 )
             if covariates:
                 raise InputError("People have their own covariates. Give either people or covariates.")
             draws, chosen = record.draws.thin(_PEOPLE_DRAWS), select_people(self.data, people)
-            return individuals.predict_people(record.spec, draws, grid, chosen, noise, prob, random_seed)
+            return individuals.predict_people(record.spec, draws, grid, chosen, paths, noise, prob, random_seed)
 
     def residuals(self) -> pd.DataFrame:
         """Each value against the person's own curve. Columns: id, outcome, time, observed, fitted, residual.
@@ -203,7 +209,8 @@ class Answers:
         """The likelihood profile of an outcome's mean knot, at `knots` on the scale ``time - time_origin``.
 
         Where it has several, name one, as in "R.knot2".
-        Columns: knot; minus2ll by the article's formula; minus2ll_smooth with the ramp.
+        Columns: knot; minus2ll by the article's formula; minus2ll_smooth with the ramp. With weights or clusters,
+        divide their differences by the knot's design effect.
         """
         from bayes_pblsgm.inference.ml import profile_knot
 

@@ -7,6 +7,8 @@ from itertools import combinations, compress
 import numpy as np
 import pandas as pd
 
+from bayes_pblsgm.data.messages import listed
+from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.model.serial import kinds_of, label, lags, sd_times
 from bayes_pblsgm.model.spec import Spec
@@ -23,7 +25,8 @@ def describe_model(spec: Spec) -> str:
     curves = ", ".join(f"{name} {curve.name}" for name, curve in zip(spec.data.outcomes, spec.curves, strict=True))
     residuals = f"; residuals {' and '.join(kinds)}" if (kinds := kinds_of(spec.serial)) else ""
     common = f"; common {', '.join(spec.common)}" * bool(spec.common)
-    return f"{curves}{common}{residuals}; {spec.n_parameters} parameters"
+    varying = ", ".join(factor.label for factor in spec.time_effects if factor.varies)
+    return f"{curves}{common}{f'; varying {varying}' * bool(varying)}{residuals}; {spec.n_parameters} parameters"
 
 
 def overview(record: Record) -> list[str]:
@@ -37,8 +40,18 @@ def overview(record: Record) -> list[str]:
         lines.append(f"{'; '.join(labelled)}.")
     if record.additions and record.method != "ml":
         lines.append(f"The priors include what was added to pymc_model: {', '.join(record.additions.names)}.")
-    if record.information:
+    if "bic" in record.information:
         lines.append("-2 log L {minus2ll:.2f}, AIC {aic:.2f}, BIC {bic:.2f}.".format(**record.information))
+    elif record.information:
+        criteria = "Pseudo -2 log L {minus2ll:.2f}, design-based AIC {aic:.2f}.".format(**record.information)
+        lines.append(f"{criteria} BIC and likelihood ratio tests do not hold under this design.")
+    if data.sampling:
+        corrected = (
+            "Standard errors are the sandwich's" if record.method == "ml" else "The draws are corrected by the sandwich"
+        )
+        lines.append(
+            f"{corrected}, for the {data.sampling.words}. A design effect is the ratio of a variance to the plain one."
+        )
     if data.time_origin:
         lines.append(f"Intercepts and knots are on the scale {data.time_label} - {data.time_origin:g}.")
     if spec.serial.nodes:
@@ -52,7 +65,13 @@ def overview(record: Record) -> list[str]:
             "Means are at the covariates' averages and reference levels. The growth factors' SDs, covariances and "
             "correlations are residual: what the covariates leave unexplained."
         )
+    if data.time_varying:
+        lines.append(f"Curves and growth factors are those with {at_baselines(data)}.")
     return lines
+
+
+def at_baselines(data: GrowthData) -> str:
+    return listed([item.at_baseline for item in data.time_varying])
 
 
 def headline(record: Record, table: pd.DataFrame) -> pd.DataFrame:
@@ -64,7 +83,7 @@ def headline(record: Record, table: pd.DataFrame) -> pd.DataFrame:
     def add(words: str, parameter: str, *, signed: bool = False, shift: float = 0.0) -> None:
         values = table.loc[parameter, _INTERVAL] + np.array([shift, 0, shift, shift])
         last = table.at[parameter, "p_value"] if "p_value" in table else (record.rows[parameter] > 0).mean()
-        rows[words] = [*values, last if signed else np.nan]
+        rows[words] = [*values, last if signed else np.nan, record.design_effects.get(parameter)]
 
     for knot in spec.knots:
         name = f"{data.label(knot.outcome)}: mean {knot.name}"
@@ -78,7 +97,7 @@ def headline(record: Record, table: pd.DataFrame) -> pd.DataFrame:
         add(f"{pair}: {residual}knot covariance", f"factor_cov[{labels}]", signed=True)
         add(f"{pair}: {residual}knot correlation", f"factor_corr[{labels}]", signed=True)
     for k in range(len(spec.curves)):
-        for factor in [] if spec.knots_of(k) else spec.means_of(k):
+        for factor in [] if spec.knots_of(k) else spec.growth_of(k):
             add(f"{data.label(factor.outcome)}: mean {factor.name}", factor.mean_row)
         for turn in spec.turns_of(k):
             name, where = data.label(turn.outcome), f" at {turn.name}" * (turn.label != turn.outcome)
@@ -92,6 +111,10 @@ def headline(record: Record, table: pd.DataFrame) -> pd.DataFrame:
                     f"effect[{turn.outcome}.{turn.name}, {term}]",
                     signed=True,
                 )
+    for factor in spec.time_effects:
+        add(f"{data.label(factor.outcome)}: effect of {factor.name}", factor.mean_row, signed=True)
+        if factor.varies:
+            add(f"{data.label(factor.outcome)}: {residual}SD of effects of {factor.name}", factor.sd_row)
     for phase in spec.phases:
         name = data.label(phase.start.outcome)
         add(f"{name}: mean duration of piece {phase.number}", f"duration[{phase.label}]")
@@ -108,8 +131,8 @@ def headline(record: Record, table: pd.DataFrame) -> pd.DataFrame:
         add(
             f"{data.label(data.outcomes[k])}: residual SD at {when}", f"residual_sd_at[{label(data.outcomes[k], time)}]"
         )
-    columns = [*_INTERVAL, "p_value" if "p_value" in table else "P(>0)"]
-    return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
+    columns = [*_INTERVAL, "p_value" if "p_value" in table else "P(>0)", "design_effect"]
+    return pd.DataFrame.from_dict(rows, orient="index", columns=columns).iloc[:, : None if record.correction else -1]
 
 
 def number(value: float, precision: float) -> str:
@@ -137,6 +160,8 @@ def rounded(table: pd.DataFrame) -> pd.DataFrame:
             return "<0.001" if value < 0.001 else ">0.999" if value > 0.999 else f"{value:.3f}"
         if name.startswith(("ess_", "n_")):
             return f"{value:.0f}"
+        if name == "design_effect":
+            return f"{value:.2f}"
         if name == "r_hat" or 0.001 <= abs(value) < 1:
             return f"{value:.3f}"
         return f"{value:.2f}" if abs(value) >= 1 else f"{value + 0.0:.2g}"

@@ -63,12 +63,20 @@ def to_datatree(record: Record) -> xr.DataTree:
         values = np.column_stack([covariate.values for covariate in data.covariates])
         groups["constant_data"]["covariates"] = (("person", "covariate"), values)
         groups["constant_data"]["covariate"] = [covariate.name for covariate in data.covariates]
+    if data.time_varying:
+        values = np.stack([item.values for item in data.time_varying], axis=-1)
+        groups["constant_data"]["time_varying"] = ((*CELLS[:2], "time_covariate"), values)
+        groups["constant_data"]["time_covariate"] = [item.name for item in data.time_varying]
+    if data.sampling:
+        groups["constant_data"]["weight"] = ("person", data.sampling.given)
+        groups["constant_data"]["cluster"] = ("person", data.sampling.clusters)
     if record.added:
         groups["posterior"] = groups["posterior"].merge(record.added, join="exact", compat="no_conflicts")
     if record.statistics:
         groups["sample_stats"] = dataset(spec, {name: (SAMPLE, x) for name, x in record.statistics.items()})
     if record.sampled:
-        groups["log_likelihood"] = dataset(spec, {"y": ((*SAMPLE, "person"), pointwise_log_likelihood(record))})
+        if not data.sampling:  # Under a design, ArviZ would make a wrong LOO of it.
+            groups["log_likelihood"] = dataset(spec, {"y": ((*SAMPLE, "person"), pointwise_log_likelihood(record))})
         groups["log_prior"] = log_prior_group(record)
     else:
         groups["posterior"].attrs["note"] = "Draws from the normal approximation at the mode."
@@ -105,6 +113,7 @@ def requested_group(record: Record, group: str, count: int | None, seed: int) ->
         kept, draws = np.arange(count), prior_draws(record, count, rng).take(None)
     if group == "prior":
         return _parameters(spec, draws, to_original(spec, draws))
-    values = as_recorded(spec, new_observations(spec, draws.flatten(), spec.design(), spec.data.times, rng))
+    values = new_observations(spec, draws.flatten(), spec.design(), spec.data.times, rng, spec.time_design())
+    values = as_recorded(spec, values)
     values = values.reshape(*draws.chol.shape[:2], *values.shape[1:])
     return dataset(spec, {"y": (SAMPLE + CELLS, values)}).assign_coords(draw=kept)

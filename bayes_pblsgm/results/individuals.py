@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from bayes_pblsgm.data.new_people import covariate_row
+from bayes_pblsgm.data.new_people import covariate_row, path_design
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.likelihood.censored import CensoredLikelihood
 from bayes_pblsgm.likelihood.exact import STANDARD
@@ -101,7 +101,7 @@ def _own_residuals(spec: Spec, batch: Batch, times: np.ndarray, rng: np.random.G
     data, draws = batch.data, batch.draws
     if not spec.serial.gap:
         return _new_residuals(spec, draws, times, data.n_people, rng)
-    known = (batch.values - own_curves(spec, batch, data.times)) / residual_sds(spec, draws, data.times)
+    known = (batch.values - own_curves(spec, batch)) / residual_sds(spec, draws, data.times)
     parts = []
     for some in (slice(start, start + _DRAWS_AT_ONCE) for start in range(0, len(known), _DRAWS_AT_ONCE)):
         mean, variance = forecast(spec.serial, draws.serial[some], data.times, known[some], times.ravel())
@@ -109,44 +109,63 @@ def _own_residuals(spec: Spec, batch: Batch, times: np.ndarray, rng: np.random.G
     return np.concatenate(parts) * residual_sds(spec, draws, times)
 
 
-def own_curves(spec: Spec, batch: Batch, times: np.ndarray) -> np.ndarray:
-    """(draw, person, occasion, outcome) standardised curves at `times` on the scale ``time - time_origin``."""
+def own_curves(spec: Spec, batch: Batch, where: tuple[np.ndarray, np.ndarray] | None = None) -> np.ndarray:
+    """(draw, person, occasion, outcome) standardised curves at people's own visits.
+
+    Or `where` has times on the scale ``time - time_origin``, and a standardised time-varying design.
+    """
+    times, time_design = where or (batch.data.times, spec.time_design(batch.data))
     design, t = spec.design(batch.data), spec.scaling.times(times)
-    return trajectories(spec.program(), batch.draws.coefficients, design, batch.deviations, t)
+    return trajectories(spec.program(), batch.draws.coefficients, design, batch.deviations, t, time_design)
 
 
 def new_observations(
-    spec: Spec, draws: Parameters, design: np.ndarray, times: np.ndarray, rng: np.random.Generator
+    spec: Spec,
+    draws: Parameters,
+    design: np.ndarray,
+    times: np.ndarray,
+    rng: np.random.Generator,
+    time_design: np.ndarray | None = None,
 ) -> np.ndarray:
-    """(draw, person, occasion, outcome) standardised values of new people at a standardised `design`."""
+    """(draw, person, occasion, outcome) standardised values of new people at a standardised `design`.
+
+    Without a `time_design`, any time-varying covariates are at their baselines.
+    """
+    time_design = np.zeros((1, 1, len(spec.data.time_terms))) if time_design is None else time_design
     deviations = new_deviations(draws.chol, rng.standard_normal((len(draws.chol), len(design), len(spec.factors))))
-    curves = trajectories(spec.program(), draws.coefficients, design, deviations, spec.scaling.times(times))
+    curves = trajectories(
+        spec.program(), draws.coefficients, design, deviations, spec.scaling.times(times), time_design
+    )
     return curves + _new_residuals(spec, draws, times, len(design), rng)
 
 
-def mean_curves(spec: Spec, draws: Parameters, design: np.ndarray, times: np.ndarray) -> np.ndarray:
+def mean_curves(
+    spec: Spec, draws: Parameters, design: np.ndarray, times: np.ndarray, time_design: np.ndarray
+) -> np.ndarray:
     """As `new_observations`, for their expectation. Averaging over exact knots rounds the corner."""
     t, nobody = spec.scaling.times(times), np.zeros((len(draws.chol), len(design), len(spec.factors)))
-    curves = trajectories(spec.program(), draws.coefficients, design, nobody, t)
+    curves = trajectories(spec.program(), draws.coefficients, design, nobody, t, time_design)
     for k in {factor.k for factor in spec.exact}:
         own = draws.coefficients[:, spec.span(k)]
         means = np.moveaxis(own[..., :1] + own[..., 1:] @ design.T, 1, 0)[..., None]
         root = np.array([draws.chol[:, factor.row] * factor.varies for factor in spec.means_of(k)])
         covariance = np.einsum("adq,bdq->abd", root, root)[..., None, None]
         if (rounding := spec.curves[k].rounding(t[..., k], list(means), covariance)) is None:
-            return _average_over_knots(spec, draws, design, t)
+            return _average_over_knots(spec, draws, design, t, time_design)
         curves[..., k] += rounding
     return curves
 
 
-def _average_over_knots(spec: Spec, draws: Parameters, design: np.ndarray, t: np.ndarray) -> np.ndarray:
+def _average_over_knots(
+    spec: Spec, draws: Parameters, design: np.ndarray, t: np.ndarray, time_design: np.ndarray
+) -> np.ndarray:
     """At Sobol points of the exact knots' scores. Given those, curves are linear in all other factors."""
     half = ndtri(sobol_points(len(spec.exact), _POINTS // 2).clip(1e-9, 1 - 1e-9))
     half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T  # So the first two moments are exact.
     total, roots = np.zeros(()), draws.chol[:, None, : len(spec.factors), : len(spec.exact)]
     for scores in (*half, *-half):
         deviations = np.repeat(roots @ scores, len(design), axis=1)
-        total = total + trajectories(spec.program(), draws.coefficients, design, deviations, t)
+        total = total + trajectories(spec.program(), draws.coefficients, design, deviations, t, time_design)
     return total / _POINTS
 
 
@@ -163,25 +182,37 @@ def predict_population(
     draws: Parameters,
     times: np.ndarray,
     covariates: Mapping[str, object],
+    paths: Mapping[str, object],
     noise: bool,
     prob: float,
     seed: int,
 ) -> pd.DataFrame:
-    design = covariate_row(spec.data, covariates)[None] / spec.scaling.term_scale
-    grid = (times - spec.data.time_origin)[None, :, None]
+    data, row = spec.data, covariate_row(spec.data, covariates)
+    averages = {x.name: x.average + row[data.terms.index(x.name)] for x in data.covariates if not x.levels}
+    path = path_design(data, paths, len(times), lambda item: np.array([[averages.get(item.average, item.baseline)]]))
+    design, time_design = row[None] / spec.scaling.term_scale, path / spec.scaling.time_term_scale
+    grid = (times - data.time_origin)[None, :, None]
     if noise:
-        curves = new_observations(spec, draws, design, grid, np.random.default_rng(seed))
+        curves = new_observations(spec, draws, design, grid, np.random.default_rng(seed), time_design)
     else:
-        curves = mean_curves(spec, draws, design, grid)
+        curves = mean_curves(spec, draws, design, grid, time_design)
     return _curve_table(spec, curves, times, ("",), noise, prob).drop(columns="id")
 
 
 def predict_people(
-    spec: Spec, draws: Parameters, times: np.ndarray, data: GrowthData, noise: bool, prob: float, seed: int
+    spec: Spec,
+    draws: Parameters,
+    times: np.ndarray,
+    data: GrowthData,
+    paths: Mapping[str, object],
+    noise: bool,
+    prob: float,
+    seed: int,
 ) -> pd.DataFrame:
     rng, grid, tables = np.random.default_rng([seed, 1]), (times - data.time_origin)[None, :, None], []
     for batch in draw_people(spec, draws, data, seed):
-        curves = own_curves(spec, batch, grid)
+        time_design = path_design(data, paths, len(times), batch.data.baselines) / spec.scaling.time_term_scale
+        curves = own_curves(spec, batch, (grid, time_design))
         if noise:
             curves += _own_residuals(spec, batch, grid, rng)
         tables.append(_curve_table(spec, curves, times, batch.data.ids, noise, prob))

@@ -20,17 +20,18 @@ def shifts(record: Record) -> np.ndarray:
     To first order that is minus the covariance of a quantity with the person's log likelihood. So it is the slope of
     that likelihood along the quantity's covariance with all the parameters.
     """
-    spec, draws = record.spec, record.draws.flatten()
+    spec, draws = record.spec, (record.correction.uncorrected if record.correction else record.draws).flatten()
     assert record.estimate
     point, likelihood = record.estimate.point, spec.likelihood(nodes=COARSE)
     likelihood.adapt(point.location[None], point.chol[None])
     watched = [*headline_quantities(spec), *(f"residual_cov[{name}, {name}]" for name in spec.data.outcomes)]
     slopes = []
-    for values in (record.rows[row].ravel() for row in watched if row in record.rows):
+    for row in filter(record.rows.__contains__, watched):
+        values, widened = record.uncorrected_rows[row].ravel(), np.sqrt(record.design_effects.get(row, 1))
         weights = _STEP * (values - values.mean()) / values.std() / len(values)
         location, chol = (np.tensordot(weights, part, 1) for part in (draws.location, draws.chol))
         ahead, behind = (likelihood.by_person(point.location + x * location, point.chol + x * chol) for x in (1, -1))
-        slopes.append((behind - ahead) / (2 * _STEP))
+        slopes.append((behind - ahead) / (2 * _STEP) * spec.data.weights / widened)
     return np.array(slopes)
 
 
@@ -38,7 +39,9 @@ def influential_people(record: Record) -> np.ndarray:
     """Their positions in a quick fit's data, the most influential first."""
     n_people, largest = record.spec.data.n_people, np.abs(shifts(record)).max(axis=0)
     first = np.argsort(-largest)[: min(MOST_PEOPLE, max(n_people // 10, 1))]
-    return first[largest[first] > max(_UNUSUAL / np.sqrt(n_people), _LEAST_SHIFT)]
+    weights = record.spec.data.weights  # A person is expected to count for their weight.
+    unusual = _UNUSUAL * weights[first].clip(1) / np.linalg.norm(weights)
+    return first[largest[first] > unusual.clip(_LEAST_SHIFT)]
 
 
 def odd_values(record: Record, people: np.ndarray) -> dict[str, str]:

@@ -26,7 +26,9 @@ def check_offset(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
     some = data.take(np.arange(0, data.n_people, -(-data.n_people // _MOST_PEOPLE)))
     for outcome, own in residual_table(spec, draws, 0, some).groupby("outcome", sort=False):
         offsets, size = own.groupby("id")["residual"].mean(), np.sqrt((own["residual"] ** 2).mean())
-        if abs(offset := offsets.mean()) > max(_CLEAR * offsets.sem(), _LARGE * size):
+        measured = some.take(np.flatnonzero(some.observed[:, :, data.outcomes.index(outcome)].any(axis=1)))
+        offset, error = np.divide(measured.total(offsets[list(measured.ids)].to_numpy()), measured.n_people)
+        if abs(offset) > max(_CLEAR * error, _LARGE * size):
             text = (
                 f"The curves of {data.label(str(outcome))} miss the data: they lie {abs(offset):.3g} too "
                 f"{'low' if offset > 0 else 'high'} on average. Residuals that last this long are standing in for a "

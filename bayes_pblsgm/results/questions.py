@@ -30,7 +30,8 @@ def find_knot(spec: Spec, name: str) -> Factor | None:
 
 
 def knot_order(record: Record, prob: float) -> pd.DataFrame:
-    spec, design = record.spec, np.unique(record.spec.data.design, axis=0, return_counts=True)
+    spec, (rows, kinds) = record.spec, np.unique(record.spec.data.design, axis=0, return_inverse=True)
+    design = rows, np.bincount(kinds.ravel(), spec.data.weights)
     if len(spec.knots) < 2:
         raise InputError("Comparing knots needs two outcomes with a knot curve, or one with two knots, both estimated.")
 
@@ -106,6 +107,8 @@ def default_values(covariate: Covariate) -> list[object]:
     if covariate.levels:
         return list(covariate.levels)
     ends = np.quantile(covariate.values, [0.1, 0.9], method="nearest")
+    if covariate.weights is not None:
+        ends = np.quantile(covariate.values, [0.1, 0.9], method="inverted_cdf", weights=covariate.weights)
     if ends[0] == ends[1]:
         ends = np.array([covariate.values.min(), covariate.values.max()])
     return [int(value) if value.is_integer() else float(f"{value:.6g}") for value in ends]

@@ -13,6 +13,7 @@ from bayes_pblsgm.inference.additions import Additions
 from bayes_pblsgm.inference.estimate import Estimate
 from bayes_pblsgm.inference.modes import Rival
 from bayes_pblsgm.inference.quadrature import Quadrature
+from bayes_pblsgm.inference.sandwich import Correction
 from bayes_pblsgm.inference.settings import Settings
 from bayes_pblsgm.model.frames import to_original
 from bayes_pblsgm.model.priors import Priors
@@ -29,6 +30,7 @@ DIMS = {
     "duration": ("phase",),
     "duration_sd": ("phase",),
     "effect": ("mean", "term"),
+    "time_effect": ("outcome", "time_term"),
     "explained": ("factor",),
     "factor_sd": ("factor",),
     "factor_cov": ("factor", "factor_bis"),
@@ -40,7 +42,7 @@ DIMS = {
     "reparam_mean": ("reparam",),
     "reparam_cov": ("reparam_factor", "reparam_factor_bis"),
 }
-_LATER_DIMS = ("lag", "sd_time", "phase")
+_LATER_DIMS = ("lag", "sd_time", "phase", "time_term")
 
 
 def coordinates(spec: Spec) -> dict[str, list[str]]:
@@ -57,6 +59,7 @@ def coordinates(spec: Spec) -> dict[str, list[str]]:
         "knot_outcome": [turn.label for turn in spec.turns],
         "phase": [phase.label for phase in spec.phases],
         "term": list(spec.data.terms),
+        "time_term": list(spec.data.time_terms),
         "lag": [label(outcomes[k], gap) for k, gap in lags(spec.serial)],
         "sd_time": [label(outcomes[k], time) for k, time in sd_times(spec.serial)],
         **paired,
@@ -67,6 +70,7 @@ def coordinates(spec: Spec) -> dict[str, list[str]]:
 def by_row(spec: Spec, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """What `to_original` returns, as the rows of a summary: no constant, and one of each symmetric pair."""
     labels, rows = coordinates(spec), {}
+    time_effects = {(factor.k, factor.parameter.time_term) for factor in spec.time_effects}
     for name, dims in DIMS.items():
         if name not in values:
             continue
@@ -74,6 +78,10 @@ def by_row(spec: Spec, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
             if dims[-1].endswith("_bis") and index[0] + name.endswith("corr") > index[1]:
                 continue
             if name == "effect" and not spec.affected[index]:
+                continue
+            if name == "factor_mean" and spec.means[index[0]].is_time_effect:
+                continue
+            if name == "time_effect" and index not in time_effects:
                 continue
             if name == "duration_sd" and not spec.phases[index[0]].varies:
                 continue
@@ -119,6 +127,8 @@ class Refit(NamedTuple):
         Why it did not finish.
     left_out
         The IDs of the people whom the relaxed fit lacks, each with words on any value of theirs that stands out.
+    design_effect
+        How many times more an idle parameter is expected to gain, with weights or clusters.
     """
 
     relaxation: str
@@ -132,12 +142,17 @@ class Refit(NamedTuple):
     doubts: tuple[str, ...] = ()
     error: str | None = None
     left_out: Mapping[str, str] = {}
+    design_effect: float = 1.0
+
+    @property
+    def saving(self) -> float:
+        """The fall in AIC."""
+        return self.gain - 2 * self.extra_parameters * self.design_effect
 
     @property
     def preferred(self) -> bool:
         """Whether AIC falls by more than its standard error. Likelihoods of different people do not compare."""
-        better = self.gain - 2 * self.extra_parameters > self.gain_se
-        return bool(self.left_out) or (better and OFFSET not in self.doubts)
+        return bool(self.left_out) or (self.saving > self.gain_se and OFFSET not in self.doubts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,6 +177,8 @@ class Record:
         The check of the grid, if the fit integrated exact knots out.
     refits
         Those of `Fit.robustness`, or None if they have not been asked for.
+    correction
+        With weights or clusters, for which the draws and standard errors have been corrected.
     """
 
     method: str
@@ -180,12 +197,13 @@ class Record:
     stopped_early: bool = False
     quadrature: Quadrature | None = None
     refits: tuple[Refit, ...] | None = None
+    correction: Correction | None = None
 
     def __post_init__(self) -> None:
         if self.added:
             # Programs that are older than a feature may have given their own variables its names.
             labels = {dim: own for dim, own in coordinates(self.spec).items() if own or dim not in _LATER_DIMS}
-            names = {name for name, dims in DIMS.items() if dims[0] in labels}
+            names = {name for name, dims in DIMS.items() if {*dims} <= {*labels}}
             taken = {*self.added.data_vars} & {*names, *labels}
             taken |= {
                 x for x in self.added.dims if x in names or (x in labels and list(self.added[x].values) != labels[x])
@@ -229,15 +247,28 @@ class Record:
         return by_row(self.spec, self.original) | {name: x for name, x in theirs.items() if np.ptp(x) > 0}
 
     @cached_property
+    def uncorrected_rows(self) -> dict[str, np.ndarray]:
+        """`rows` as the sampler or the normal approximation gave them."""
+        return by_row(self.spec, to_original(self.spec, self.correction.uncorrected)) if self.correction else self.rows
+
+    @cached_property
+    def design_effects(self) -> dict[str, float]:
+        """By row, and none without weights or clusters."""
+        rows = by_row(self.spec, self.correction.design_effects) if self.correction else {}
+        return {row: float(value) for row, value in rows.items()}
+
+    @cached_property
     def point(self) -> dict[str, np.ndarray] | None:
         """A quick fit's variables at its mode."""
         return to_original(self.spec, self.estimate.point) if self.estimate else None
 
     @property
     def information(self) -> dict[str, float]:
-        """A quick fit's −2 log L, AIC and BIC, where n counts people."""
+        """A quick fit's −2 log L, AIC and BIC, where n counts people. A design corrects AIC, and has no BIC."""
         if not self.estimate:
             return {}
         deviance, count = self.estimate.minus2ll, self.spec.n_parameters
+        if self.correction:
+            return {"minus2ll": deviance, "aic": deviance + 2 * count * self.correction.mean_design_effect}
         bic = deviance + count * float(np.log(self.spec.data.n_people))
         return {"minus2ll": deviance, "aic": deviance + 2 * count, "bic": bic}

@@ -118,7 +118,7 @@ def _select(spec: Spec, outcomes: tuple[str, ...]) -> Spec:
     if outcomes == spec.data.outcomes:
         return spec
     kept = [spec.data.outcomes.index(name) for name in outcomes]
-    scaling = {name: x if name == "term_scale" else x[kept] for name, x in spec.scaling._asdict().items()}
+    scaling = {name: x if name.endswith("term_scale") else x[kept] for name, x in spec.scaling._asdict().items()}
     return replace(
         spec,
         data=spec.data.select(*outcomes),
@@ -173,7 +173,7 @@ class _Mode:
 
     def saving(self) -> float:
         """The fall in AIC from `start`, but for a constant."""
-        return float(np.nan_to_num(self._gains().sum(), nan=-np.inf)) - 2 * self.spec.n_parameters
+        return float(np.nan_to_num(self._gains() @ self.spec.data.weights, nan=-np.inf)) - 2 * self.spec.n_parameters
 
     def refit(self, name: str) -> Refit:
         def with_gain() -> Refit:
@@ -181,8 +181,9 @@ class _Mode:
             gains, extra = self._gains(), self.spec.n_parameters - self.start.spec.n_parameters
             if not np.isfinite(gains).all():
                 raise FloatingPointError("the likelihood is not finite")
-            gain, gain_se = float(gains.sum()), float(gains.std() * np.sqrt(len(gains)))
-            return _compared(name, self.start, self)._replace(gain=gain, gain_se=gain_se, extra_parameters=extra)
+            (gain, gain_se), correction = self.spec.data.total(gains), self.record.correction
+            refit = _compared(name, self.start, self)._replace(gain=gain, gain_se=gain_se, extra_parameters=extra)
+            return refit._replace(design_effect=max(correction.mean_design_effect, 1.0)) if correction else refit
 
         assert self.start
         return _guarded(with_gain, lambda error: Refit(name, self.spec.data.outcomes, self.after[:-1], error=error))

@@ -127,9 +127,12 @@ class Quantity(NamedTuple):
 
 
 def headline_quantities(spec: Spec) -> dict[str, Quantity]:
-    """By their rows of a summary, with those that a relaxed model may add. Without knots, the means."""
+    """By their rows of a summary, with those that a relaxed model may add. Without knots, the means.
+
+    The effects of time-varying covariates count too, since autocorrelation bears on them most.
+    """
     data, residual = spec.data, "residual " * bool(spec.data.covariates)
-    rows = {x.mean_row: Quantity(f"mean {x.name} of {data.label(x.outcome)}", (x,)) for x in spec.knots or spec.means}
+    rows = {x.mean_row: Quantity(x.mean_words(data), (x,)) for x in spec.knots or spec.means}
     for knot in spec.knots:
         rows[knot.sd_row] = Quantity(
             f"{residual}SD of {'the ' * (knot.turn == knot.outcome)}{knot.plural} of {data.label(knot.outcome)}",
@@ -144,4 +147,4 @@ def headline_quantities(spec: Spec) -> dict[str, Quantity]:
         for term in compress(data.terms, spec.affected[knot.index]):
             words = f"effect of {term} on the {knot.name} of {data.label(knot.outcome)}"
             rows[f"effect[{knot.label}, {term}]"] = Quantity(words, (knot,))
-    return rows
+    return rows | {x.mean_row: Quantity(x.mean_words(data), (x,)) for x in spec.time_effects}

@@ -15,7 +15,7 @@ def residual_table(
     """A row for each observed value. See `Fit.residuals`, whose further columns only some models have."""
     tables = []
     for batch in draw_people(spec, draws, data or spec.data, seed):
-        people, curves = batch.data, own_curves(spec, batch, batch.data.times)
+        people, curves = batch.data, own_curves(spec, batch)
         person, _, outcome = cells = np.nonzero(people.observed)
         fitted = in_user_units(spec, curves.mean(axis=0))
         values = np.where(people.censored, in_user_units(spec, batch.values.mean(axis=0)), people.values)

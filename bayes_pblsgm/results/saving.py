@@ -9,21 +9,25 @@ import json
 import os
 from collections.abc import Iterable
 from dataclasses import asdict
+from itertools import starmap
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from bayes_pblsgm.curves import find_curve, resolve_curves, with_common_factors
-from bayes_pblsgm.data.panel import Covariate, GrowthData
+from bayes_pblsgm.data.panel import Covariate, GrowthData, TimeVarying
+from bayes_pblsgm.data.sampling import Sampling
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.inference.additions import Additions
 from bayes_pblsgm.inference.estimate import Estimate
 from bayes_pblsgm.inference.modes import Rival
 from bayes_pblsgm.inference.quadrature import Quadrature
+from bayes_pblsgm.inference.sandwich import Correction
 from bayes_pblsgm.inference.settings import Settings
 from bayes_pblsgm.likelihood.serial.structure import Serial
 from bayes_pblsgm.model.distributions import FAMILIES
+from bayes_pblsgm.model.effects import with_shifts
 from bayes_pblsgm.model.factors import Scaling, list_factors
 from bayes_pblsgm.model.frames import triangulate
 from bayes_pblsgm.model.priors import Priors
@@ -36,15 +40,28 @@ from bayes_pblsgm.writing import atomic, user_path
 
 FORMAT_VERSION = 2
 _VERSION, _DESCRIPTION = "bayes_pblsgm_format", "bayes_pblsgm_fit"
-_DRAWS, _MODE, _ERRORS, _PRIOR = _GROUPS = (
+_DRAWS, _MODE, _ERRORS, _PRIOR, _UNCORRECTED, _DESIGN_EFFECTS = _GROUPS = (
     "parameters",
     "parameters_at_mode",
     "standard_errors",
     "parameters_from_prior",
+    "parameters_uncorrected",
+    "design_effects",
 )
 _DATA = ("time_origin", "time_label", "notes", "warnings", "labels")
 _LIMITS = ("floor", "ceiling")
-_MODEL = ("curves", "scaling", "ramp", "effects", "priors", "chosen_priors", "serial", "common")
+_MODEL = (
+    "curves",
+    "scaling",
+    "ramp",
+    "effects",
+    "priors",
+    "chosen_priors",
+    "serial",
+    "common",
+    "time_effects",
+    "varying",
+)
 _VARIABLES = ("means", "effects", "factor_root", "residual_root", "added_log_prior", "serial")
 
 
@@ -58,7 +75,10 @@ def write(record: Record, idata: xr.DataTree, path: str | os.PathLike[str], over
     if estimate := record.estimate:
         tree[_MODE] = _named(spec, estimate.point, ())
         if errors := estimate.standard_errors:
-            tree[_ERRORS] = dataset(spec, {name: (DIMS[name], values) for name, values in errors.items()})
+            tree[_ERRORS] = _by_variable(spec, errors)
+    if correction := record.correction:
+        tree[_UNCORRECTED] = _named(spec, correction.uncorrected, SAMPLE)
+        tree[_DESIGN_EFFECTS] = _by_variable(spec, correction.design_effects)
     if additions := record.additions:
         tree[f"{_DRAWS}/added_log_prior"] = xr.Variable(SAMPLE, additions.log_prior)
         if additions.prior_draws:
@@ -67,6 +87,24 @@ def write(record: Record, idata: xr.DataTree, path: str | os.PathLike[str], over
     tree.attrs = {**tree.attrs, _VERSION: FORMAT_VERSION, _DESCRIPTION: description}
     with atomic(path, overwrite=overwrite) as temporary:
         tree.to_netcdf(temporary, engine="h5netcdf")
+
+
+def _by_variable(spec: Spec, values: dict[str, np.ndarray]) -> xr.Dataset:
+    return dataset(spec, {name: (DIMS[name], own) for name, own in values.items()})
+
+
+def _from_variables(spec: Spec, group: Any) -> dict[str, np.ndarray]:
+    labels = coordinates(spec)
+    return {name: item.sel({dim: labels[dim] for dim in item.dims}).values for name, item in group.data_vars.items()}
+
+
+def _scaled_names(data: GrowthData) -> dict[str, Iterable[str]]:
+    """For each field of `Scaling` that this data has."""
+    names = dict.fromkeys(Scaling._fields, data.outcomes) | {
+        "term_scale": data.terms,
+        "time_term_scale": data.time_terms,
+    }
+    return {field: own for field, own in names.items() if own or field == "term_scale"}
 
 
 def _named(spec: Spec, parameters: Parameters, leading: tuple[str, ...]) -> xr.Dataset:
@@ -112,8 +150,7 @@ def _describe(record: Record) -> dict[str, Any]:
     model = {
         "curves": by_name(data.outcomes, (curve.name for curve in spec.curves)),
         "scaling": {
-            name: by_name(data.terms if name == "term_scale" else data.outcomes, values)
-            for name, values in spec.scaling._asdict().items()
+            field: by_name(names, getattr(spec.scaling, field)) for field, names in _scaled_names(data).items()
         },
         "ramp": by_name(data.outcomes, spec.ramp),
         "effects": by_name(data.terms, shifted),
@@ -122,10 +159,19 @@ def _describe(record: Record) -> dict[str, Any]:
     }
     if spec.common:  # Only where it is used, so that an earlier release opens all other fits.
         model["common"] = spec.common
+    if data.time_varying:
+        model["time_effects"] = {
+            term: [x.outcome for x in spec.time_effects if x.name == term] for term in data.time_terms
+        }
+        model["varying"] = [factor.label for factor in spec.time_effects if factor.varies]
     if spec.serial.width:
         by_outcome = _without(vars(spec.serial), "gap").items()
         model["serial"] = {"gap": spec.serial.gap} | {name: by_name(data.outcomes, x) for name, x in by_outcome if x}
     facts = {name: getattr(data, name) for name in (*_DATA, *(name for name in _LIMITS if getattr(data, name)))}
+    if data.time_varying:
+        facts["time_varying"] = {item.name: _without(vars(item), "name", "values") for item in data.time_varying}
+    if data.sampling:
+        facts["sampling"] = {"weight_name": data.sampling.weight_name, "cluster_name": data.sampling.cluster_name}
     run = {
         "method": record.method,
         "rivals": [
@@ -143,12 +189,14 @@ def _describe(record: Record) -> dict[str, Any]:
         "estimate": estimate
         and _without(estimate._asdict(), "point", "standard_errors") | {"bounds": by_name(knots, estimate.bounds.T)},
     }
+    if record.correction:
+        run["mean_design_effect"] = record.correction.mean_design_effect
     return {"data": facts | {"levels": levels}, "model": model, "run": run}
 
 
 def _describe_refit(refit: Refit) -> dict[str, Any]:
     values = {name: {row: x._asdict() for row, x in getattr(refit, name).items()} for name in ("before", "relaxed")}
-    return refit._asdict() | values
+    return _without(refit._asdict(), *["design_effect"] * (refit.design_effect == 1)) | values
 
 
 def _restore_refit(saved: dict[str, Any]) -> Refit:
@@ -197,23 +245,32 @@ def read(path: str | os.PathLike[str]) -> tuple[Record, xr.DataTree]:
 
 
 def _restore_data(saved: dict[str, Any], tree: Any) -> GrowthData:
-    _require_known(saved, (*_DATA, *_LIMITS, "levels"))
-    values, constants = tree["observed_data"]["y"], tree["constant_data"]
-    covariates = (
-        Covariate(
-            name, constants["covariates"].sel(covariate=name).values.astype(int if levels else float), tuple(levels)
-        )
-        for name, levels in saved["levels"].items()
-    )
+    _require_known(saved, (*_DATA, *_LIMITS, "levels", "time_varying", "sampling"))
+    values, constants, sampling = tree["observed_data"]["y"], tree["constant_data"], None
+    if names := saved.get("sampling"):
+        _require_known(names, ("weight_name", "cluster_name"))
+        sampling = Sampling(**names, given=constants["weight"].values, clusters=constants["cluster"].values)
+
+    def covariate(name: str, levels: list[str]) -> Covariate:
+        own = constants["covariates"].sel(covariate=name).values.astype(int if levels else float)
+        return Covariate(name, own, tuple(levels), sampling.given if sampling and not levels else None)
+
+    def time_varying(name: str, fields: dict[str, Any]) -> TimeVarying:
+        _require_known(fields, ("levels", "baseline", "average"))
+        own = constants["time_varying"].sel(time_covariate=name).values
+        return TimeVarying(name, own, tuple(fields["levels"]), fields["baseline"], fields["average"])
+
     facts: dict[str, Any] = {
-        name: tuple(saved[name]) if isinstance(saved[name], list) else saved[name] for name in saved if name != "levels"
+        name: tuple(x) if isinstance(x, list) else x for name, x in saved.items() if name in (*_DATA, *_LIMITS)
     }
     return GrowthData(
         outcomes=tuple(map(str, values["outcome"].values)),
         ids=tuple(map(str, values["person"].values)),
         times=constants["time"].values,
         values=values.values,
-        covariates=tuple(covariates),
+        covariates=tuple(starmap(covariate, saved["levels"].items())),
+        time_varying=tuple(starmap(time_varying, saved.get("time_varying", {}).items())),
+        sampling=sampling,
         **facts,
     )
 
@@ -243,10 +300,12 @@ def _restore_model(saved: dict[str, Any], data: GrowthData) -> tuple[Spec, Prior
     def in_order(values: dict[str, float], names: Iterable[str]) -> np.ndarray:
         return np.array([values[name] for name in names], float)
 
-    names = {field: data.terms if field == "term_scale" else data.outcomes for field in Scaling._fields}
-    scaling = Scaling(**{field: in_order(saved["scaling"][field], names[field]) for field in names})
+    scaling = Scaling(
+        **{field: in_order(saved["scaling"][field], names) for field, names in _scaled_names(data).items()}
+    )
     curves = with_common_factors(resolve_curves(saved["curves"], data.outcomes), data.outcomes, saved.get("common"))
-    curves = in_standard_units(curves, scaling)
+    shifted = {term: saved["time_effects"][term] for term in data.time_terms}
+    curves = in_standard_units(with_shifts(curves, data.outcomes, shifted, saved.get("varying", ())), scaling)
     means = list_factors(data.outcomes, curves, scaling)
     affected = np.array([[factor.label in saved["effects"][term] for term in data.terms] for factor in means], bool)
     spec = Spec(data, curves, scaling, in_order(saved["ramp"], data.outcomes), affected, _restore_serial(saved, data))
@@ -257,14 +316,16 @@ def _restore_model(saved: dict[str, Any], data: GrowthData) -> tuple[Spec, Prior
 
 def _restore(saved: dict[str, Any], tree: Any) -> Record:
     spec, priors = _restore_model(saved["model"], _restore_data(saved["data"], tree))
-    run, knots, labels = saved["run"], [knot.label for knot in spec.knots], coordinates(spec)
-    estimate = additions = added = None
+    run, knots = saved["run"], [knot.label for knot in spec.knots]
+    estimate = additions = added = correction = None
     if fields := run["estimate"]:
-        stored = tree[_ERRORS].data_vars if _ERRORS in tree.children else {}
-        errors = {name: item.sel({dim: labels[dim] for dim in item.dims}).values for name, item in stored.items()}
+        errors = _from_variables(spec, tree[_ERRORS]) if _ERRORS in tree.children else None
         bounds = np.reshape([fields["bounds"][knot] for knot in knots], (-1, 2)).T
         point = _from_named(spec, tree[_MODE])
-        estimate = Estimate(point, fields["minus2ll"], fields["converged"], fields["curved"], bounds, errors or None)
+        estimate = Estimate(point, fields["minus2ll"], fields["converged"], fields["curved"], bounds, errors)
+    if spec.data.sampling:
+        effects = _from_variables(spec, tree[_DESIGN_EFFECTS])
+        correction = Correction(_from_named(spec, tree[_UNCORRECTED]), effects, run["mean_design_effect"])
     if run["added_priors"]:
         from_prior = _from_named(spec, tree[_PRIOR]) if _PRIOR in tree.children else None
         additions = Additions(tuple(run["added_priors"]), tree[_DRAWS]["added_log_prior"].values, from_prior)
@@ -288,4 +349,5 @@ def _restore(saved: dict[str, Any], tree: Any) -> Record:
         stopped_early=run.get("stopped_early", False),
         quadrature=run.get("quadrature") and Quadrature(**run["quadrature"]),
         refits=None if run.get("refits") is None else tuple(map(_restore_refit, run["refits"])),
+        correction=correction,
     )

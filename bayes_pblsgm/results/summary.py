@@ -1,10 +1,11 @@
 """Tables of estimates."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.results.chain_statistics import ess_bulk, ess_tail, r_hat
@@ -40,14 +41,19 @@ def summarise(record: Record, prob: float) -> pd.DataFrame:
         )
         ranges = {x.width.mean_row: (0, np.inf) for x in record.spec.turns if x.width} | record.kept_bounds
         low, high = np.transpose([ranges.get(label, _range(label)) for label in sd.index])
-        half_width = ndtri(tails(prob)[1]) * sd
+        quantile, below = ndtri, ndtr
+        if sampling := record.spec.data.sampling:
+            quantile, below = (partial(function, sampling.degrees_of_freedom) for function in (stdtrit, stdtr))
+        half_width = quantile(tails(prob)[1]) * sd
         limits = {"lower": np.maximum(estimate - half_width, low), "upper": np.minimum(estimate + half_width, high)}
-        table = pd.DataFrame({"estimate": estimate, "sd": sd, **limits, "p_value": 2 * ndtr(-(estimate / sd).abs())})
+        table = pd.DataFrame({"estimate": estimate, "sd": sd, **limits, "p_value": 2 * below(-(estimate / sd).abs())})
     else:
         columns = describe(np.stack([draws.ravel() for draws in record.rows.values()]).T, prob)
         table = pd.DataFrame(columns, index=list(record.rows))
         if record.point:
             table["estimate"] = np.array(list(by_row(record.spec, record.point).values()))
+    if record.correction:
+        table["design_effect"] = pd.Series(record.design_effects)
     return table.rename_axis("parameter")
 
 
@@ -61,7 +67,7 @@ def _range(label: str) -> tuple[float, float]:
 @np.errstate(all="ignore")
 def mixing(record: Record) -> pd.DataFrame:
     """Effective sample sizes and R-hat for each row, as ArviZ's. With one chain, R-hat compares its halves."""
-    draws = np.stack(list(record.rows.values()))
+    draws = np.stack(list(record.uncorrected_rows.values()))
     split = draws if draws.shape[1] > 1 else draws[:, :, : draws.shape[2] // 2 * 2].reshape(len(draws), 2, -1)
     columns = {"ess_bulk": ess_bulk(draws), "ess_tail": ess_tail(draws), "r_hat": r_hat(split)}
     return pd.DataFrame(columns, index=pd.Index(record.rows, name="parameter"))

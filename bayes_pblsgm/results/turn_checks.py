@@ -30,7 +30,8 @@ def crossed_share(record: Record, table: pd.DataFrame, phase: Phase) -> float:
         for term in data.terms
     ]
     durations = estimates[f"duration[{phase.label}]"] + data.design @ effects
-    return float(ndtr(-durations / max(estimates.get(f"duration_sd[{phase.label}]", 0), 1e-300)).mean())
+    crossed = ndtr(-durations / max(estimates.get(f"duration_sd[{phase.label}]", 0), 1e-300))
+    return float(np.average(crossed, weights=data.weights))
 
 
 def _check_phase(record: Record, table: pd.DataFrame, phase: Phase) -> Iterator[Finding]:

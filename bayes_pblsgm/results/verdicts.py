@@ -109,4 +109,4 @@ def is_clear(spread: Value, method: str) -> bool:
 
 
 def lowers_aic(refit: Refit) -> bool:
-    return refit.gain > 2 * refit.extra_parameters
+    return refit.saving > 0

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, MISSING, dataclass, fields
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, product
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -13,14 +13,25 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayes_pblsgm.curves import CurveChoice, resolve_curves
-from bayes_pblsgm.data.arguments import scale_limits
+from bayes_pblsgm.curves.base import Curve
+from bayes_pblsgm.data.arguments import as_names, scale_limits
 from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.model.effects import VaryingChoice, stated_shifts
+from bayes_pblsgm.model.sampled_people import ByFactor, make_survey
 from bayes_pblsgm.model.serial import label
 from bayes_pblsgm.model.serial_values import ByTime, checked_by_time, stated_serial
-from bayes_pblsgm.model.values import checked_values, labelled_parameters
+from bayes_pblsgm.model.values import (
+    TimeEffects,
+    checked_time_effects,
+    checked_values,
+    labelled_parameters,
+    with_time_means,
+)
 from bayes_pblsgm.synthetic_data import simulate
 
 _SERIAL = ("residual_autocorr", "residual_sd_at")
+_PASSED_ON = (*_SERIAL, "floor", "ceiling", "time_effect", "varying", "n_clusters", "cluster_share", "selection")
+_PATHS = ("normal", "event")
 
 
 @dataclass(frozen=True)
@@ -39,7 +50,9 @@ class Condition:
         Each visit moves by a uniform amount of at most this, in units of time.
     stagger
         All of a person's visits move together by a uniform amount of at most this, as ages do in a school year.
-    residual_autocorr, residual_sd_at, floor, ceiling
+    time_varying
+        By name, "normal" for a new standard normal at each visit, or "event" for a 0 that turns to 1 at a uniform time.
+    residual_autocorr, residual_sd_at, floor, ceiling, time_effect, varying, n_clusters, cluster_share, selection
         As `simulate` takes them.
     """
 
@@ -58,6 +71,12 @@ class Condition:
     residual_sd_at: ByTime | None = None
     floor: Mapping[str, float] | None = None
     ceiling: Mapping[str, float] | None = None
+    time_varying: Mapping[str, str] | None = None
+    time_effect: TimeEffects | None = None
+    varying: VaryingChoice = None
+    n_clusters: int | None = None
+    cluster_share: ByFactor | None = None
+    selection: ByFactor | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.strip():
@@ -84,12 +103,20 @@ class Condition:
             raise InputError("times must be a flat list of the waves' times, with at least two.")
         if not isinstance(self.curves, Sequence | Mapping):
             raise InputError(f"curves must be a curve's name, or one for each outcome, not {self.curves!r}.")
-        outcomes = list(self.mean)
-        curves = resolve_curves(self.curves, outcomes)
-        _, psi, theta, _ = checked_values(outcomes, curves, self.mean, self.factor_cov, self.residual_cov, None, ())
+        paths = {} if self.time_varying is None else self.time_varying
+        if not isinstance(paths, Mapping) or not all(kind in _PATHS for kind in paths.values()):
+            raise InputError(f"time_varying gives each name one of {_PATHS}, so it cannot be {paths!r}.")
+        outcomes, (curves, mean) = list(self.mean), self._population()
+        _, psi, theta, _ = checked_values(outcomes, curves, mean, self.factor_cov, self.residual_cov, None, ())
+        factors = [name for name, item in labelled_parameters(outcomes, curves).items() if item.varies]
+        survey = make_survey(factors, psi, self.n_clusters, self.cluster_share, self.selection)
         stated_serial(outcomes, theta, self.residual_autocorr, self.residual_sd_at)
         optional: dict[str, Any] = {name: checked_by_time(name, getattr(self, name), outcomes) for name in _SERIAL}
         optional |= zip(("floor", "ceiling"), scale_limits(self.floor, self.ceiling, outcomes), strict=True)
+        optional |= {"time_varying": dict(paths), "time_effect": checked_time_effects(self.time_effect, outcomes)}
+        optional |= {"varying": as_names("varying", self.varying), "n_clusters": survey.n_clusters}
+        for name in ("cluster_share", "selection"):
+            optional[name] = {factor: float(value) for factor, value in (getattr(self, name) or {}).items() if value}
         return {field: float(value) for field, value in spans.items()} | {
             **{field: value or None for field, value in optional.items()},
             "mean": {outcome: [float(value) for value in self.mean[outcome]] for outcome in outcomes},
@@ -100,10 +127,22 @@ class Condition:
             "curves": [curve.name for curve in curves],
         }
 
+    def _population(self) -> tuple[tuple[Curve, ...], Mapping[str, Sequence[float]]]:
+        """Its curves and their means, with the effects of time-varying covariates."""
+        outcomes, names = list(self.mean), list(self.time_varying or ())
+        curves = stated_shifts(resolve_curves(self.curves, outcomes), outcomes, names, self.time_effect, self.varying)
+        return curves, with_time_means(outcomes, curves, self.mean, self.time_effect)
+
     def simulate(self, random_seed: int | np.random.Generator | None = None) -> pd.DataFrame:
         """One data set, as `bayes_pblsgm.simulate` returns it."""
         rng = np.random.default_rng(random_seed)
         visits = np.asarray(self.times) + rng.uniform(-self.stagger, self.stagger, (self.n_people, 1))
+
+        def path(kind: str) -> np.ndarray:
+            if kind == "normal":
+                return rng.standard_normal(visits.shape)
+            return visits > rng.uniform(visits.min(), visits.max(), (self.n_people, 1))
+
         return simulate(
             self.mean,
             self.factor_cov,
@@ -112,11 +151,9 @@ class Condition:
             jitter=self.jitter,
             curves=self.curves,
             time_origin=self.time_origin,
-            residual_autocorr=self.residual_autocorr,
-            residual_sd_at=self.residual_sd_at,
-            floor=self.floor,
-            ceiling=self.ceiling,
+            time_varying={name: path(kind) for name, kind in (self.time_varying or {}).items()},
             random_seed=rng,
+            **{name: getattr(self, name) for name in _PASSED_ON},
         )
 
     @property
@@ -128,14 +165,20 @@ class Condition:
     @property
     def truth(self) -> dict[str, float]:
         """The population's values, named as a summary's rows. A factor that does not vary has no correlations."""
-        outcomes = list(self.mean)
-        listed = labelled_parameters(outcomes, resolve_curves(self.curves, outcomes))
+        outcomes, (curves, mean) = list(self.mean), self._population()
+        listed = labelled_parameters(outcomes, curves)
         labels, varies = list(listed), [item.varies for item in listed.values()]
         psi, theta = np.zeros((len(labels), len(labels))), np.asarray(self.residual_cov)
         psi[np.ix_(varies, varies)] = self.factor_cov
-        means, sd = np.concatenate([self.mean[outcome] for outcome in outcomes]), np.sqrt(np.diag(psi))
+        means, sd = np.concatenate([mean[outcome] for outcome in outcomes]), np.sqrt(np.diag(psi))
 
-        rows = {f"factor_mean[{name}]": value for name, value in zip(labels, means, strict=True)}
+        rows = {
+            f"factor_mean[{name}]": value
+            for name, value in zip(labels, means, strict=True)
+            if not listed[name].is_time_effect
+        }
+        for outcome, name in product(outcomes, self.time_varying or ()):
+            rows[f"time_effect[{outcome}, {name}]"] = (self.time_effect or {}).get(outcome, {}).get(name, 0)
         rows |= {f"factor_sd[{name}]": value for name, value in zip(labels, sd, strict=True)}
         for i, j in combinations_with_replacement(range(len(labels)), 2):
             rows[f"factor_cov[{labels[i]}, {labels[j]}]"] = psi[i, j]

@@ -23,7 +23,7 @@ from bayes_pblsgm.results.verdicts import AS_FITTED
 from bayes_pblsgm.study.condition import Condition
 from bayes_pblsgm.study.store import Key, Result
 
-KEPT = ("factor_mean[", "factor_sd[", "factor_cov[", "factor_corr[", "residual_cov[")
+KEPT = ("factor_mean[", "time_effect[", "factor_sd[", "factor_cov[", "factor_corr[", "residual_cov[")
 COLUMNS = ["estimate", "sd", "lower", "upper"]
 _ROUNDING = 1e-9  # A correlation on the boundary can pass 1 in its last digits.
 
@@ -35,10 +35,10 @@ def seeds(base: int, condition: str, replication: int) -> tuple[np.random.Genera
     return np.random.default_rng(data), int(sampler.generate_state(1)[0] >> 1)
 
 
-def read_simulated(frame: pd.DataFrame, outcomes: list[str], time_origin: float = 0, **limits: Any) -> GrowthData:
+def read_simulated(frame: pd.DataFrame, outcomes: list[str], time_origin: float = 0, **options: Any) -> GrowthData:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # They come back among the fit's findings.
-        return read_data(frame, outcomes, "time", "id", time_origin=time_origin, **limits)
+        return read_data(frame, outcomes, "time", "id", time_origin=time_origin, **options)
 
 
 def replicate(
@@ -49,14 +49,19 @@ def replicate(
     checks: bool = False,
     options: Mapping[str, Any] | None = None,
     censoring: bool = True,
+    design: bool = True,
 ) -> Result:
     """``rows`` maps each parameter to its `COLUMNS`, beside what `describe_fit` gives.
 
-    `checks` adds each relaxed model's ``verdicts``. `options` go to `GrowthModel`.
+    `checks` adds each relaxed model's ``verdicts``, and a design its ``design_effects``. `options` go to `GrowthModel`.
     """
     rng, sampler_seed = seeds(seed, condition.name, key.replication)
-    limits = {"floor": condition.floor, "ceiling": condition.ceiling} if censoring else {}
-    data = read_simulated(condition.simulate(rng), list(condition.mean), condition.time_origin, **limits)
+    stated: dict[str, Any] = {"time_varying": list(condition.time_varying or ())}
+    if censoring:
+        stated |= {"floor": condition.floor, "ceiling": condition.ceiling}
+    if design:
+        stated |= {"weights": condition.selection and "weight", "cluster": condition.n_clusters and "cluster"}
+    data = read_simulated(condition.simulate(rng), list(condition.mean), condition.time_origin, **stated)
     model = GrowthModel(data, key.curve.split("+"), **options or {})
     fit = fit_by(model, key.method, cores=1, progressbar=False, random_seed=sampler_seed, **sampling)
     if checks:  # Not through `sample`, which would take the Ctrl-C that is meant for the study.
@@ -67,6 +72,8 @@ def replicate(
     kept = table.loc[table.index.str.startswith(KEPT), COLUMNS]
     rows = dict(zip(kept.index, kept.to_numpy().tolist(), strict=True)) | _serial_rows(record_of(fit), condition)
     result = describe_fit(fit, table) | {"rows": rows}
+    if "design_effect" in table:
+        result["design_effects"] = table.loc[kept.index, "design_effect"].to_dict()
     if checks:
         result["verdicts"] = {name: sorted(set(own)) for name, own in verdicts.groupby("model") if name != AS_FITTED}
     return result

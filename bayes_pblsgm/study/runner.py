@@ -11,8 +11,10 @@ import pandas as pd
 from bayes_pblsgm import __version__
 from bayes_pblsgm.curves import CommonChoice, common_names, find_curve, resolve_curves, with_common_factors
 from bayes_pblsgm.curves.parameters import Variation
+from bayes_pblsgm.data.arguments import as_names
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.inference.settings import make_settings
+from bayes_pblsgm.model.effects import VaryingChoice, varying_effects
 from bayes_pblsgm.model.serial import ResidualChoice, check_flexibility, residual_kinds
 from bayes_pblsgm.study import designs
 from bayes_pblsgm.study.condition import Condition
@@ -35,7 +37,9 @@ def run(
     residuals: ResidualChoice = None,
     sd_flexibility: int | None = None,
     common: CommonChoice = None,
+    varying: VaryingChoice = None,
     censoring: bool = True,
+    design: bool = True,
     draws: int | None = None,
     tune: int | None = None,
     chains: int | None = None,
@@ -57,10 +61,12 @@ def run(
         The models to fit. Each is one curve for all outcomes, or one for each, as in "random_knot+fixed_knot".
     methods
         Any of "nuts", "map" and "ml".
-    residuals, sd_flexibility, common
+    residuals, sd_flexibility, common, varying
         For every model, as `GrowthModel` takes them.
     censoring
         Whether the fits are told of a condition's floor and ceiling. If so, only NUTS can fit it.
+    design
+        Whether the fits are told of a condition's weights and clusters.
     draws, tune, chains
         For NUTS. By default those of `GrowthModel.sample`.
     checks
@@ -80,6 +86,8 @@ def run(
     for condition in chosen:
         for curve in curves:
             with_common_factors(resolve_curves(curve.split("+"), list(condition.mean)), list(condition.mean), common)
+        terms = {name: [name] for name in condition.time_varying or ()}
+        varying_effects(terms, dict.fromkeys(terms, tuple(condition.mean)), varying)
     sampling = given(draws=draws, tune=tune, chains=chains)
     if sampling and "nuts" not in methods:
         raise InputError(f"{', '.join(sampling)} only apply to the method 'nuts'.")
@@ -98,11 +106,19 @@ def run(
         settings["kind"] = "metrics with checks"
     options = {"residuals": kinds, "sd_flexibility": sd_flexibility, "common": (held := common_names(common))}
     settings["kind"] += f", common {' and '.join(sorted(held))}" * bool(held)
+    options["varying"] = varied = as_names("varying", varying)
+    settings["kind"] += f", varying {' and '.join(sorted(varied))}" * bool(varied)
     if kinds:
         settings["kind"] += f", residuals {' and '.join(kinds)}" + f" {sd_flexibility}" * bool(sd_flexibility)
-    settings["kind"] += ", no censoring" * (not censoring)
+    settings["kind"] += ", no censoring" * (not censoring) + ", no design" * (not design)
     fitter = partial(
-        replicate, seed=random_seed, sampling=sampling, checks=checks, options=options, censoring=censoring
+        replicate,
+        seed=random_seed,
+        sampling=sampling,
+        checks=checks,
+        options=options,
+        censoring=censoring,
+        design=design,
     )
     fitters = {item.name: partial(fitter, condition=item) for item in chosen}
     # Replications vary slowest, so that a run stopped early is balanced.

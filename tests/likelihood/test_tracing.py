@@ -65,12 +65,14 @@ def test_values_and_gradients(formula, has_effects):
         level, slope, *shapes = (coefficients[:, :1] + coefficients[:, 1:] @ design.T)[..., None, None]
         return level + slope * formula(times, *shapes) + 0 * times
 
-    curves = trajectories(program, coefficients[None], design, np.zeros((1, 5, 2)), times)
+    curves = trajectories(program, coefficients[None], design, np.zeros((1, 5, 2)), times, times[..., :0])
     np.testing.assert_allclose(curves[0], expected(coefficients), rtol=1e-12, atol=1e-12)
 
     # With Ψ = 0 and Θ = 1 the density is a plain sum of squares.
     likelihood = GaussianLikelihood(
-        program, np.eye(coefficients.size), People(times, values, design, *Serial().lay_out(times))
+        program,
+        np.eye(coefficients.size),
+        People(times, values, design, *Serial().lay_out(times), times[..., :0], np.ones(5)),
     )
     value, gradient, _ = likelihood.with_gradient(coefficients.ravel(), np.diag([0.0, 0.0, 1.0]))
     assert value == pytest.approx(norm.logpdf(values, expected(coefficients)).sum(), rel=1e-12)

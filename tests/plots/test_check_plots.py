@@ -44,7 +44,7 @@ def test_many_people_are_subsampled_and_the_figure_says_so():
 
 def test_the_smooth_reproduces_a_line_whatever_the_gaps():
     times = np.repeat([0.0, 6, 12, 50, 1000], 20)
-    x, y = smooth(times, 3 - 2 * times)
+    x, y = smooth(times, 3 - 2 * times, np.ones(len(times)))
     assert_allclose(x, np.unique(times))
     assert_allclose(y, 3 - 2 * x, atol=1e-8)
 

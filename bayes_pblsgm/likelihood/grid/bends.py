@@ -97,7 +97,8 @@ def find_bends(curves: tuple[Curve, ...]) -> Bends | None:
             means.append(first_mean + coefficient)
             columns.append(first_column + coefficient)
         first_mean += len(curve.parameters)
-        first_column += len(coefficients) + sum(item.variation is Variation.LINEARISED for item in shapes)
+        first_column += sum(not item.is_offset for item in coefficients)
+        first_column += sum(item.variation is Variation.LINEARISED for item in shapes)
     if not 1 <= len(axes) <= 2:
         return None
     instructions, constants = zip(*[*axes, _RoundingTape().assemble(0.0, [])][:2], strict=True)

@@ -143,7 +143,7 @@ def integrate(
         n = Layout(
             sizes.outcomes, slots, blocks.steady[block] != 0, blocks.kind[block], sizes.outcomes * slots, n_inner
         )
-        transfer.load_block(work, sizes, blocks, block, values, effects)
+        transfer.load_block(work, sizes, program, blocks, block, values, effects)
         constant = residuals.load(work, sizes, blocks, block, precisions, constants)
         interpreter.run(program.forward, work.registers, slots)
         constant += directions.prepare(work, store, n, program, root)
@@ -166,10 +166,12 @@ def integrate(
             transfer.scatter(flat_scores, person, present, axis, zero + 2, z2 if axis else z1)
         if len(weights):
             _differentiate(work, store, n, program, axes, root, weight)
+            if len(in_values) or len(program.offsets):
+                directions.set_weighted(work, store, n)
+            transfer.differentiate_offsets(work, program, slots)
             transfer.add_effect_gradient(work, sizes, blocks, block, fill(1.0))
             residuals.finish(work, sizes, blocks, block, weight)
             if len(in_values):
-                directions.set_weighted(work, store, n)
                 transfer.add_value_gradient(work, sizes, blocks, block, fill(1.0), in_values)
 
     in_location, in_chol = transfer.collect_gradient(work, sizes, basis, chol)

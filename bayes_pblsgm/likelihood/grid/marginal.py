@@ -53,8 +53,8 @@ class _Group(NamedTuple):
         return self.integrate(location, chol)[0]
 
     def with_gradient(self, location: np.ndarray, chol: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        densities, in_location, in_chol, _, _ = self.integrate(location, chol, self.given.ones[0])
-        return densities.sum(), in_location, in_chol
+        densities, in_location, in_chol, _, _ = self.integrate(location, chol, self.given.weights)
+        return (densities * self.given.weights).sum(), in_location, in_chol
 
     def moments(self, location: np.ndarray, chol: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         guides, n = self.integrate(location, chol)[3], len(self.apart.exact)
@@ -130,8 +130,12 @@ class GridLikelihood(ExactLikelihood[_Group]):
         for i, group in enumerate(self.groups):
             own = slice(i * _GROUP, (i + 1) * _GROUP)
             changed = group._replace(given=group.given.with_values(values[own]))
-            found = changed.integrate(location, chol, group.given.ones[0], in_values=in_values[own].ravel())
-            value, in_location, in_chol = value + found[0].sum(), in_location + found[1], in_chol + found[2]
+            found = changed.integrate(location, chol, group.given.weights, in_values=in_values[own].ravel())
+            value, in_location, in_chol = (
+                value + found[0] @ group.given.weights,
+                in_location + found[1],
+                in_chol + found[2],
+            )
         return value, in_location, in_chol, in_values
 
     def finer(self) -> "GridLikelihood":

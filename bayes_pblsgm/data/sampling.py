@@ -1,0 +1,81 @@
+"""How people were sampled: their weights, and the clusters that they are in."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    """A design with weights, clusters or both.
+
+    Attributes
+    ----------
+    weight_name, cluster_name
+        Of their columns. Either is empty where the design lacks it.
+    given : (person,)
+        The positive weights, on any scale.
+    clusters : (person,) int
+        The same number for the same cluster. Without clusters, everybody has their own.
+    """
+
+    weight_name: str
+    cluster_name: str
+    given: np.ndarray
+    clusters: np.ndarray
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """(person,) with a mean of 1, so that the data count for as much against a prior as they would unweighted."""
+        return (relative := self.given / self.given.max()) / relative.mean()
+
+    @cached_property
+    def _members(self) -> np.ndarray:
+        return np.unique(self.clusters, return_inverse=True)[1]
+
+    @property
+    def n_clusters(self) -> int:
+        return int(self._members.max()) + 1
+
+    @property
+    def effective_people(self) -> float:
+        return _kish(self.weights)
+
+    @property
+    def effective_clusters(self) -> float:
+        """Fewer than there are, as far as some outweigh others."""
+        return _kish(np.bincount(self._members, self.weights))
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        """Of a standard error."""
+        return max(self.effective_clusters - 1, 1.0)
+
+    @property
+    def words(self) -> str:
+        return " and ".join(["weights"] * bool(self.weight_name) + ["clusters"] * bool(self.cluster_name))
+
+    def take(self, people: np.ndarray) -> "Sampling":
+        return replace(self, given=self.given[people], clusters=self.clusters[people])
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """A (..., cluster) root of the covariance of the weighted totals of (..., person) `values`."""
+        centred = (values - np.average(values, -1, self.weights, keepdims=True)) * self.weights
+        totals = np.apply_along_axis(lambda own: np.bincount(self._members, own), -1, centred)
+        return totals * np.sqrt(self.n_clusters / max(self.n_clusters - 1, 1))
+
+    def same_as(self, other: "Sampling", mine: np.ndarray, theirs: np.ndarray) -> bool:
+        """With its people in the order `mine`, and the other's in the order `theirs`."""
+        pairs = np.unique([self._members[mine], other._members[theirs]], axis=1).shape[1]
+        return pairs == self.n_clusters == other.n_clusters and np.allclose(self.weights[mine], other.weights[theirs])
+
+    def __str__(self) -> str:
+        weighted = f"Weighted by {self.weight_name}: {self.effective_people:,.0f} effective people."
+        clustered = f"{self.n_clusters:,} clusters by {self.cluster_name}: {self.effective_clusters:,.0f} effective."
+        return " ".join([weighted] * bool(self.weight_name) + [clustered] * bool(self.cluster_name))
+
+
+def _kish(weights: np.ndarray) -> float:
+    """So many equal weights would give a mean the same variance."""
+    return float(weights.sum() ** 2 / (weights @ weights))
