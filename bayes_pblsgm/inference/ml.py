@@ -146,7 +146,9 @@ def _under_design(
     naive = found.estimate.standard_errors or {}
     wide, narrow = (covariance_root(precision, least) for least in _LEAST_CURVATURES)
     spread = score_spread(surface, centre, narrow)
-    for_errors, for_draws = (make_sandwich(spread, root, precision) for root in (wide, narrow))
+    values, vectors = np.linalg.eigh(precision)
+    information = vectors * np.where(values < _LEAST_CURVATURES[1], 0, values) @ vectors.T  # Less is rounding.
+    for_errors, for_draws = (make_sandwich(spread, root, information) for root in (wide, narrow))
     errors = _delta_method(surface, centre, for_errors.stretch @ wide)
     effects = {name: (errors[name] / naive[name]) ** 2 for name in errors}
     return found._replace(

@@ -92,7 +92,7 @@ class Sampler:
     def parameters(self, samples: Samples) -> tuple[Parameters, Correction | None]:
         """The draws, corrected for any weights and clusters."""
         if self._surface.spec.data.sampling:
-            return corrected_posterior(self._surface, self._mode, samples.x)
+            return corrected_posterior(self._priors, self._mode, samples.x)
         return self._surface.parameters(samples.x), None
 
     @property

@@ -98,7 +98,8 @@ def curvature(surface: Surface, x: np.ndarray, *, central: bool = True, guess: n
         return _along_axes(surface, x, central)
     # Nodes slide past people's visits as the parameters move, which ripples the gradient. Steps of an SD span that.
     values, vectors = np.linalg.eigh(_along_axes(surface, x, False) if guess is None else guess)
-    lengths = np.minimum(np.abs(values) ** -0.5, surface.widest_step)
+    step = 0.5 if surface.spec.data.sampling else 1.0  # A sandwich doubles what a wide step misses in a small sample.
+    lengths = np.minimum(step * np.abs(values) ** -0.5, surface.widest_step)
     moves, back = (vectors * lengths).T, vectors / lengths
     whitened = differences(surface, x, moves, central) @ moves.T
     return back @ (whitened + whitened.T) @ back.T / 2

@@ -57,7 +57,7 @@ def take_draws(idata: Any, model: pm.Model, priors: Priors) -> TakenDraws:
         surface, modes = posterior_modes(priors.spec, priors, None, COARSE)
         location = np.concatenate([values["mean"], values["knot"]], axis=-1)
         x = surface.coordinates.unconstrained(location, values["sd"], values["partial_corr"])
-        draws, correction = corrected_posterior(surface, modes[0].x, x)
+        draws, correction = corrected_posterior(priors, modes[0].x, x)
 
     reported = idata["sample_stats"].data_vars if "sample_stats" in idata.children else {}
     statistics = {

@@ -150,12 +150,11 @@ def laplace(surface: PosteriorSurface, modes: list[Mode], precision: np.ndarray,
     return QuickFit(estimate, corrected, rivals, None, additions, correction)
 
 
-def corrected_posterior(
-    surface: PosteriorSurface, mode: np.ndarray, draws: np.ndarray
-) -> tuple[Parameters, Correction]:
+def corrected_posterior(priors: Priors, mode: np.ndarray, draws: np.ndarray) -> tuple[Parameters, Correction]:
     """A sampler's (chain, draw, coordinate) `draws` under the design.
 
     The stretch is found at the `mode`, so that it is none wherever the design costs nothing, however skewed the draws.
     """
+    surface = PosteriorSurface(priors.spec, priors, None, STANDARD)  # The sandwich doubles a coarse grid's errors.
     surface.adapt(mode)
     return correct_draws(surface, surface.sandwich(mode, curvature(surface, mode)), draws, draws.mean(axis=(0, 1)))

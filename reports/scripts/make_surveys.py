@@ -62,15 +62,16 @@ def main() -> None:
         | {"warned of the design": np.mean(["design" in result["warnings"] for result in results])}
         for count, results in (fewer | {SURVEY.n_clusters: corrected["ML"]}).items()
     }
-    sampled, effect = corrected["NUTS"], np.median([x["design_effects"][MEAN] for x in corrected["ML"]])
+    converged, warned = (sum(bool(x[name]) for x in corrected["NUTS"]) for name in ("converged", "warnings"))
+    effect = np.median([x["design_effects"][MEAN] for x in corrected["ML"]])
     options.report.write_text(f"""# Weights and clusters
 
 Made by `python reports/scripts/make_surveys.py`, which states the population. Each of {options.replications} data sets
 has 600 people in 60 clusters, at 10 waves, and is fitted with `exact_knot`. A fifth of the knots' variance lies between
-clusters, and one SD of a knot adds 1 to the log odds of being sampled. Intervals are 95%, and a coverage near that has a
-Monte Carlo error of {np.sqrt(0.95 * 0.05 / options.replications):.3f}.
+clusters, and one SD of a knot adds 1 to the log odds of being sampled. Intervals are 95%, and a coverage near that has
+a Monte Carlo error of {np.sqrt(0.95 * 0.05 / options.replications):.3f}.
 
-Of the corrected NUTS fits, {sum(x["converged"] for x in sampled)} converged and {sum(bool(x["warnings"]) for x in sampled)} warned.
+Of the corrected NUTS fits, {converged} converged and {warned} warned.
 The mean knot's design effect has a median of {effect:.1f}.
 
 ## The mean knot, which is {SURVEY.truth[MEAN]:g}

@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.curves import CURVES, find_curve
-from bayes_pblsgm.curves.parameters import Variation
+from bayes_pblsgm.curves.parameters import SLOPE, Variation
 from bayes_pblsgm.model.frames import to_original
 from tests import dense, worlds
 from tests.curves.formulas import pieces
@@ -85,15 +85,19 @@ def setting(names, seed, kept=1):
     return data, (*values, np.array([[0.05 * rng.normal() * item.takes_effects] for item in parameters(names)]))
 
 
-def dense_log_density(data, person, names, mean, psi, theta, effect, serial=None, points=2001):
-    """Loadings are differences of the formulas, and exact knots are integrated on a plain grid."""
-    listed, ends = parameters(names), np.cumsum([len(KNOWN[name].means) for name in names])[:-1]
+def dense_log_density(data, person, names, mean, psi, theta, effect, serial=None, points=2001, shifts=()):
+    """Loadings are differences of the formulas, and exact knots are integrated on a plain grid.
+
+    `shifts` are (outcome, (person, occasion) covariate) for further factors, which come last in all the values.
+    """
+    listed, ends = parameters(names) + [SLOPE] * len(shifts), np.cumsum([len(KNOWN[name].means) for name in names])
     outcome, occasion = np.nonzero(data.observed[person].T)
     t, y = data.times[person, occasion, outcome], data.values[person, occasion, outcome]
 
     def curves(factors):
-        own = np.split(factors.T[..., None], ends)
-        return np.hstack([KNOWN[name].formula(t[outcome == k], *own[k]) for k, name in enumerate(names)])
+        *own, further = np.split(factors.T[..., None], ends)
+        added = sum(size * x[person, occasion] * (outcome == k) for size, (k, x) in zip(further, shifts, strict=True))
+        return np.hstack([KNOWN[name].formula(t[outcome == k], *own[k]) for k, name in enumerate(names)]) + added
 
     varies, covariance = [item.varies for item in listed], np.zeros((len(listed),) * 2)
     covariance[np.ix_(varies, varies)] = psi
