@@ -81,6 +81,11 @@ def best(function: Callable[[], object], number: int) -> float:
     return min(timeit.repeat(function, number=number, repeat=7)) / number
 
 
+def in_turns(functions: list[Callable[[], object]], number: int, rounds: int) -> np.ndarray:
+    """Each one's least seconds. A slow spell of the machine falls on all of them."""
+    return np.min([[timeit.timeit(x, number=number) / number for x in functions] for _ in range(rounds)], axis=0)
+
+
 def ecls(curves: str = "random_knot") -> pb.GrowthModel:
     return pb.GrowthModel(pb.read_data(ECLS, ["R", "M"], "T", "ID", time_origin=60), curves)
 
@@ -140,12 +145,42 @@ def residuals() -> Lines:
             point, likelihood = mode._replace(serial=serial_start(spec).serial), spec.likelihood(nodes=COARSE)
             likelihood.adapt(point.location[None], point.chol[None])
             gradients[name] = partial(likelihood.with_gradient, point.location, point.chol)
-        rounds = [
-            [timeit.timeit(gradient, number=number) / number for gradient in gradients.values()] for _ in range(15)
-        ]
-        fastest = np.min(rounds, axis=0)
+        fastest = in_turns(list(gradients.values()), number, 15)
         for name, seconds in zip(choices, fastest, strict=True):
             yield f"{file}, {curves}, {name}", seconds, f"{seconds / fastest[0]:.2f} times the plain gradient"
+
+
+def with_invented_columns() -> pd.DataFrame:
+    """ECLS-K with three time-varying covariates, weights and 100 clusters, all drawn at random."""
+    table, rng = pd.read_csv(ECLS), np.random.default_rng(0)
+    columns = {f"{name}{wave}": rng.normal(size=len(table)) for name in "uvw" for wave in range(1, 10)}
+    return table.assign(weight=rng.uniform(1, 3, len(table)), school=np.arange(len(table)) % 100, **columns)
+
+
+def time_varying() -> Lines:
+    read = partial(pb.read_data, with_invented_columns(), ["R", "M"], "T", "ID", time_origin=60)
+    choices = {"plain": ([], []), "three covariates": ([*"uvw"], []), "three, one of them varying": ([*"uvw"], ["u"])}
+    for curves, number in (("random_knot", 100), ("exact_knot", 15)):
+        gradients = []
+        for names, varying in choices.values():
+            model = pb.GrowthModel(read(time_varying=names), curves, varying=varying)
+            point, likelihood = model.find_map()._record.estimate.point, model._spec.likelihood(nodes=COARSE)
+            likelihood.adapt(point.location[None], point.chol[None])
+            gradients.append(partial(likelihood.with_gradient, point.location, point.chol))
+        fastest = in_turns(gradients, number, 15)
+        for name, seconds in zip(choices, fastest, strict=True):
+            yield f"{curves}, {name}", seconds, f"{seconds / fastest[0]:.2f} times the plain gradient"
+
+
+def design() -> Lines:
+    """Fits in a warm process, so that no imports dilute the cost of the correction."""
+    read = partial(pb.read_data, with_invented_columns(), ["R", "M"], "T", "ID", time_origin=60)
+    sources, quiet = (read(), read(weights="weight", cluster="school")), {"random_seed": 1, "progressbar": False}
+    methods = {"fit_ml": {}, "find_map": {}, "sample": quiet | {"draws": 500}}
+    for curves, (method, options) in product(("random_knot", "exact_knot"), methods.items()):
+        fits = [partial(getattr(pb.GrowthModel(data, curves), method), **options) for data in sources]
+        plain, corrected = in_turns(fits, 1, 2 if options else 5)
+        yield f"{curves}, {method}", corrected, f"{corrected / plain - 1:+.0%} on {plain:.3g} s"
 
 
 def checks() -> Lines:
@@ -245,7 +280,7 @@ def cohort() -> Lines:
 
 
 def main(chosen: list[str]) -> None:
-    every = openmx, command, checks, repeated, plain, residuals, exact, piecewise, scaling, cohort
+    every = openmx, command, checks, repeated, plain, residuals, time_varying, design, exact, piecewise, scaling, cohort
     sections = {section.__name__: section for section in every}
     if not set(chosen) <= set(sections):
         sys.exit(f"Choose from {', '.join(sections)}.")

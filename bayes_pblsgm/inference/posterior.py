@@ -155,6 +155,7 @@ def corrected_posterior(priors: Priors, mode: np.ndarray, draws: np.ndarray) -> 
 
     The stretch is found at the `mode`, so that it is none wherever the design costs nothing, however skewed the draws.
     """
-    surface = PosteriorSurface(priors.spec, priors, None, STANDARD)  # The sandwich doubles a coarse grid's errors.
+    # The sandwich doubles a quadrature's errors, and points are sparse among three knots.
+    surface = PosteriorSurface(priors.spec, priors, None, STANDARD * (2 if len(priors.spec.exact) > 2 else 1))
     surface.adapt(mode)
     return correct_draws(surface, surface.sandwich(mode, curvature(surface, mode)), draws, draws.mean(axis=(0, 1)))

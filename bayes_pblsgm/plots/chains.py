@@ -58,7 +58,7 @@ def _draw(
     from arviz_plots import PlotCollection
 
     rows = {row: on_file_scale(record.spec, row) for row in chosen_parameters(record, parameters)}
-    draws = np.stack([record.rows[row] + shift for row, (_, shift) in rows.items()], axis=-1)
+    draws = np.stack([record.uncorrected_rows[row] + shift for row, (_, shift) in rows.items()], axis=-1)
     dims = ("chain", "draw", "row")
     coords = {dim: np.arange(size) for dim, size in zip(dims, draws.shape, strict=True)}
     posterior = xr.Dataset({"value": (dims, draws)}, coords)

@@ -20,7 +20,7 @@ def shifts(record: Record) -> np.ndarray:
     To first order that is minus the covariance of a quantity with the person's log likelihood. So it is the slope of
     that likelihood along the quantity's covariance with all the parameters.
     """
-    spec, draws = record.spec, (record.correction.uncorrected if record.correction else record.draws).flatten()
+    spec, draws = record.spec, record.uncorrected.flatten()
     assert record.estimate
     point, likelihood = record.estimate.point, spec.likelihood(nodes=COARSE)
     likelihood.adapt(point.location[None], point.chol[None])

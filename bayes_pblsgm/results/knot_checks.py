@@ -156,7 +156,7 @@ def _jumps(spec: Spec, table: pd.DataFrame, knot: Factor) -> bool:
 def _doubts(record: Record, table: pd.DataFrame, knot: Factor) -> Iterator[Finding]:
     spec, index = record.spec, record.spec.knots.index(knot)
     weak, times = f"The {knot.words} is weakly identified", spec.observed_times(knot.k)
-    draws = record.draws.coefficients[..., knot.index, 0]
+    draws = record.uncorrected.coefficients[..., knot.index, 0]
     bounds = (
         record.estimate.bounds if record.estimate else record.priors.standardised().region.last(len(spec.knots)).bounds
     )
@@ -164,7 +164,7 @@ def _doubts(record: Record, table: pd.DataFrame, knot: Factor) -> Iterator[Findi
     mean, change = table.loc[knot.mean_row], table.loc[f"slope_change[{knot.turn}]"]
 
     if len(draws) > 1 and np.ptp(draws.mean(axis=1)) > 2 * draws.std(axis=1).min():
-        means = ", ".join(f"{value:.5g}" for value in record.rows[knot.mean_row].mean(axis=1))
+        means = ", ".join(f"{value:.5g}" for value in record.uncorrected_rows[knot.mean_row].mean(axis=1))
         text = (
             f"The chains disagree on the {knot.words} ({means}), so its posterior may be multimodal and its "
             "average means little. Narrow the time range, or bound the knot with a Uniform prior."

@@ -246,10 +246,14 @@ class Record:
         theirs = {str(name): item.values.astype(float) for name, item in added if item.dims == ("chain", "draw")}
         return by_row(self.spec, self.original) | {name: x for name, x in theirs.items() if np.ptp(x) > 0}
 
+    @property
+    def uncorrected(self) -> Parameters:
+        """`draws` as the sampler or the normal approximation gave them."""
+        return self.correction.uncorrected if self.correction else self.draws
+
     @cached_property
     def uncorrected_rows(self) -> dict[str, np.ndarray]:
-        """`rows` as the sampler or the normal approximation gave them."""
-        return by_row(self.spec, to_original(self.spec, self.correction.uncorrected)) if self.correction else self.rows
+        return by_row(self.spec, to_original(self.spec, self.uncorrected)) if self.correction else self.rows
 
     @cached_property
     def design_effects(self) -> dict[str, float]:

@@ -14,7 +14,7 @@ def check_sampling(record: Record) -> Iterator[Finding]:
     data, n_parameters = record.spec.data, record.spec.n_parameters
     if not (sampling := data.sampling):
         return
-    units = f"clusters by {sampling.cluster_name}" if sampling.cluster_name else "people"
+    units = "clusters" if sampling.cluster_name else "people"
     count, effective = sampling.n_clusters, sampling.effective_clusters
     if round(effective) < FEW:
         uneven = f", which count as {effective:.0f} since some outweigh others" * (round(effective) < count)

@@ -232,7 +232,7 @@ def test_comparisons_are_corrected_or_refused():
     ("change", "said"),
     [
         (lambda x: x, []),
-        (lambda x: x.assign(school=x["school"] % 12), ["only 12 clusters by school"]),
+        (lambda x: x.assign(school=x["school"] % 12), ["only 12 clusters"]),
         (lambda x: x.assign(school=x["school"] % 5), ["only 5 clusters", "cannot show how all 6 parameters vary"]),
         (lambda x: x.assign(w=x["w"].mask(x["id"] == 9, 100)), ["Person 9 has 3"]),
     ],
