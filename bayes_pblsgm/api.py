@@ -29,7 +29,7 @@ from bayes_pblsgm.model.frames import from_original
 from bayes_pblsgm.model.priors import Priors
 from bayes_pblsgm.model.serial import ResidualChoice, kinds_of, require_chain
 from bayes_pblsgm.model.serial_values import ByTime, stated_serial
-from bayes_pblsgm.model.spec import make_spec
+from bayes_pblsgm.model.specify import make_spec
 from bayes_pblsgm.model.values import TimeEffects, checked_values, with_time_means
 from bayes_pblsgm.results.answers import keep_refits, record_of
 from bayes_pblsgm.results.display import describe_model

@@ -84,7 +84,7 @@ def test_only_the_curves_know_their_kind_and_their_parameters():
     """Code that tests a curve's kind has to compare its name or import its class."""
     allowed = {("results", "format1"), ("study", "ranks")}  # A frozen layout, and an independent generator of data.
     words = set(CURVES) | {name for curve in CURVES.values() for name in curve.names}
-    generic = {("curves", name) for name in ("__init__", "base", "parameters", "pooled_fit")}
+    generic = {("curves", name) for name in ("__init__", "base", "parameters", "pooled_fit", "time_effects")}
     for module, tree in TREES.items():
         if module[0] == "curves" or module in allowed:
             continue

@@ -3,6 +3,7 @@
 Their loadings are data, which the likelihood fills in. Here they are 0, so this is the curve at the baselines.
 """
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -63,9 +64,9 @@ def time_effect(term: str, position: int, *, varies: bool) -> Parameter:
 def with_time_effects(whole: Curve, effects: Sequence[Parameter]) -> Curve:
     if not effects:
         return whole
-    # The others are made up as needed: for a relaxed model, for priors and for people's tables.
-    taken = {*whole.names, *(item.reparam_name for item in whole.parameters), "centre", "width", "knot_time"}
-    for name in sorted(taken & {item.name for item in effects}):
+    taken = {*whole.names, *(item.reparam_name for item in whole.parameters)}
+    # The other names are made as needed: for priors, for a relaxed model and for people's tables.
+    for name in (x.name for x in effects if x.name in taken or re.fullmatch(r"centre|width\d?|knot\d?_time", x.name)):
         raise InputError(f"The time-varying covariate {name!r} has the name of a growth factor. Rename its column.")
     coefficients, shapes = whole.split(whole.parameters)
     return WithTimeEffects(

@@ -79,10 +79,12 @@ class SobolGroup:
         points = sobol_points(self.n_knots + self._extra, self.size(count))
         points = (points + rng.random(points.shape[1])) % 1 if rng else points
         v, others = np.split(points.clip(1e-12, 1 - 1e-12), [self.n_knots], axis=1)
-        axes = self._root @ self._turns
-        scores = self._centre + np.einsum("pij,nj->npi", axes, _SCALE * np.log(v / (1 - v)), optimize=True)
+        steps, log_weights = _SCALE * np.log(v / (1 - v)), np.log(_SCALE / (v * (1 - v))).sum(axis=1)
+        if self.n_knots > 2:  # What they miss of a normal density is the same however they are turned.
+            log_weights -= np.log(np.exp(log_weights - 0.5 * (steps**2 + math.log(2 * math.pi)).sum(axis=1)).mean())
+        scores = self._centre + np.einsum("pij,nj->npi", self._root @ self._turns, steps, optimize=True)
         terms, beyond = self._given_scores(location, chol, scores, others)
-        terms += np.log(_SCALE / (v * (1 - v))).sum(axis=1)[:, None] + np.linalg.slogdet(self._root)[1]
+        terms += log_weights[:, None] + np.linalg.slogdet(self._root)[1]
         terms -= math.log(len(v)) + 0.5 * (scores**2 + math.log(2 * math.pi)).sum(axis=2)
         largest = terms.max(axis=0)
         probabilities = np.exp(terms - largest)

@@ -8,11 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_pblsgm.curves import CommonChoice, CurveChoice, find_curve, resolve_curves, with_common_factors
+from bayes_pblsgm.curves import find_curve
 from bayes_pblsgm.curves.base import Curve
 from bayes_pblsgm.curves.parameters import Variation
 from bayes_pblsgm.data.panel import GrowthData
-from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.likelihood.blocks import People
 from bayes_pblsgm.likelihood.censored import CensoredLikelihood
 from bayes_pblsgm.likelihood.exact import STANDARD
@@ -22,17 +21,8 @@ from bayes_pblsgm.likelihood.grid.marginal import GridLikelihood
 from bayes_pblsgm.likelihood.program import Program, make_program
 from bayes_pblsgm.likelihood.serial.structure import Serial
 from bayes_pblsgm.likelihood.sobol import SobolLikelihood
-from bayes_pblsgm.model.effects import (
-    EffectChoice,
-    VaryingChoice,
-    affected_means,
-    check_effect_names,
-    shifted_outcomes,
-    varying_effects,
-    with_shifts,
-)
 from bayes_pblsgm.model.factors import Factor, Phase, Scaling, TurningPoint, list_factors, list_turns
-from bayes_pblsgm.model.serial import ResidualChoice, free_parameters, make_serial, require_chain
+from bayes_pblsgm.model.serial import free_parameters, require_chain
 
 DEFAULT_SMOOTHING = 0.05  # In standard deviations of the times.
 
@@ -296,49 +286,6 @@ class Spec:
         return replace(self, curves=tuple(curves))
 
 
-def make_spec(
-    data: GrowthData,
-    choice: CurveChoice,
-    knot_smoothing: float | None,
-    effects: EffectChoice | None,
-    residuals: ResidualChoice = None,
-    sd_flexibility: int | None = None,
-    common: CommonChoice = None,
-    varying: VaryingChoice = None,
-) -> Spec:
-    check_effect_names(data, effects := effects or {})
-    shifted, terms = shifted_outcomes(data, effects), {item.name: item.terms for item in data.time_varying}
-    curves = with_common_factors(resolve_curves(choice, data.outcomes), data.outcomes, common)
-    curves = with_shifts(curves, data.outcomes, shifted, varying_effects(terms, shifted, varying))
-    _check_identified(data, curves)
-    scaling = _scaling(data)
-    curves = in_standard_units(curves, scaling)
-    if knot_smoothing is None:
-        ramp = np.full(len(curves), DEFAULT_SMOOTHING)
-    elif 0 <= knot_smoothing < np.inf:
-        ramp = knot_smoothing / scaling.time_scale
-    else:
-        raise InputError(f"knot_smoothing is a width in units of time, so it cannot be {knot_smoothing}.")
-    affected = affected_means(data, list_factors(data.outcomes, curves, scaling), effects)
-    return Spec(data, curves, scaling, ramp, affected, make_serial(data, residuals, sd_flexibility))
-
-
-def _scaling(data: GrowthData) -> Scaling:
-    def moments(values: np.ndarray, axes: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-        """Over people and their visits. With weights, those of the population, so that a weight is as a repeat."""
-        if not data.weighted:
-            return np.nanmean(values, axes), np.nanstd(values, axes)
-        weights = (~np.isnan(values).T * data.weights).T
-        centre = np.average(np.nan_to_num(values), axes, weights)
-        return centre, np.sqrt(np.average(np.nan_to_num(values - centre) ** 2, axes, weights))
-
-    term_scale = [1.0 if item.levels else moments(item.values, (0,))[1] for item in data.covariates for _ in item.terms]
-    by_visit = np.where(data.observed.any(axis=2, keepdims=True), data.time_design, np.nan)
-    is_indicator = (np.isin(by_visit, (0, 1)) | np.isnan(by_visit)).all(axis=(0, 1))
-    time_term_scale = np.where(is_indicator, 1.0, moments(by_visit, (0, 1))[1]) if data.time_varying else np.zeros(0)
-    return Scaling(*moments(data.times, (0, 1)), *moments(data.values, (0, 1)), np.array(term_scale), time_term_scale)
-
-
 def in_standard_units(curves: Sequence[Curve], scaling: Scaling) -> tuple[Curve, ...]:
     frames = zip(curves, scaling.times(np.zeros(len(curves))).tolist(), scaling.time_scale.tolist(), strict=True)
     return tuple(curve.placed(origin, unit) for curve, origin, unit in frames)
@@ -350,29 +297,3 @@ def simpler_curve(curve: Curve, times: int) -> str | None:
     while name and find_curve(name).times_needed > times:
         name = find_curve(name).simpler
     return name
-
-
-def _check_identified(data: GrowthData, curves: Sequence[Curve]) -> None:
-    for k, (outcome, curve) in enumerate(zip(data.outcomes, curves, strict=True)):
-        observed = data.observed[:, :, k]
-        times = np.unique(data.times[:, :, k][observed])
-        if (distinct := len(times)) < curve.times_needed:
-            simpler = simpler_curve(curve, distinct)
-            advice = f"Try the curve {simpler!r}." if simpler else "Add occasions."
-            raise InputError(
-                f"{outcome} has too few distinct times to identify the curve {curve.name!r}: "
-                f"{distinct}, where it needs {curve.times_needed}. {advice}"
-            )
-        for reason in curve.lacks_data(outcome, times):
-            raise InputError(reason)
-        repeated = int((observed.sum(axis=1) > 1).sum())
-        if repeated < 3:
-            raise InputError(
-                f"Only {repeated} people have more than one value of {outcome}, so growth cannot be told from "
-                "differences between people. Check that the id column names people, not rows."
-            )
-    if data.weighted and data.censored.any():
-        raise InputError(
-            "Weights cannot go with a floor or a ceiling. NUTS samples what lies beyond the limit, and a weight on "
-            "such a draw is no weight on the person's likelihood. Leave out one of the two; clusters work with both."
-        )

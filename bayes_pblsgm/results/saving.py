@@ -7,17 +7,12 @@ a fixture to tests/fixtures.
 
 import json
 import os
-from collections.abc import Iterable
 from dataclasses import asdict
-from itertools import starmap
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from bayes_pblsgm.curves import find_curve, resolve_curves, with_common_factors
-from bayes_pblsgm.data.panel import Covariate, GrowthData, TimeVarying
-from bayes_pblsgm.data.sampling import Sampling
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.inference.additions import Additions
 from bayes_pblsgm.inference.estimate import Estimate
@@ -25,17 +20,22 @@ from bayes_pblsgm.inference.modes import Rival
 from bayes_pblsgm.inference.quadrature import Quadrature
 from bayes_pblsgm.inference.sandwich import Correction
 from bayes_pblsgm.inference.settings import Settings
-from bayes_pblsgm.likelihood.serial.structure import Serial
-from bayes_pblsgm.model.distributions import FAMILIES
-from bayes_pblsgm.model.effects import with_shifts
-from bayes_pblsgm.model.factors import Scaling, list_factors
 from bayes_pblsgm.model.frames import triangulate
-from bayes_pblsgm.model.priors import Priors
-from bayes_pblsgm.model.spec import Parameters, Spec, in_standard_units
+from bayes_pblsgm.model.spec import Parameters, Spec
 from bayes_pblsgm.results.format1 import migrate_format_1
 from bayes_pblsgm.results.idata import SAMPLE, dataset
 from bayes_pblsgm.results.record import DIMS, Record, Refit, Value, coordinates
 from bayes_pblsgm.results.relaxations import FEWER_PEOPLE, RELAXATIONS
+from bayes_pblsgm.results.saved_model import (
+    LaterRelease,
+    by_name,
+    describe_data,
+    describe_model,
+    require_known,
+    restore_data,
+    restore_model,
+    without,
+)
 from bayes_pblsgm.writing import atomic, user_path
 
 FORMAT_VERSION = 2
@@ -48,25 +48,7 @@ _DRAWS, _MODE, _ERRORS, _PRIOR, _UNCORRECTED, _DESIGN_EFFECTS = _GROUPS = (
     "parameters_uncorrected",
     "design_effects",
 )
-_DATA = ("time_origin", "time_label", "notes", "warnings", "labels")
-_LIMITS = ("floor", "ceiling")
-_MODEL = (
-    "curves",
-    "scaling",
-    "ramp",
-    "effects",
-    "priors",
-    "chosen_priors",
-    "serial",
-    "common",
-    "time_effects",
-    "varying",
-)
 _VARIABLES = ("means", "effects", "factor_root", "residual_root", "added_log_prior", "serial")
-
-
-class _LaterRelease(Exception):
-    """The file has features that this release would ignore."""
 
 
 def write(record: Record, idata: xr.DataTree, path: str | os.PathLike[str], overwrite: bool) -> None:
@@ -98,15 +80,6 @@ def _from_variables(spec: Spec, group: Any) -> dict[str, np.ndarray]:
     return {name: item.sel({dim: labels[dim] for dim in item.dims}).values for name, item in group.data_vars.items()}
 
 
-def _scaled_names(data: GrowthData) -> dict[str, Iterable[str]]:
-    """For each field of `Scaling` that this data has."""
-    names = dict.fromkeys(Scaling._fields, data.outcomes) | {
-        "term_scale": data.terms,
-        "time_term_scale": data.time_terms,
-    }
-    return {field: own for field, own in names.items() if own or field == "term_scale"}
-
-
 def _named(spec: Spec, parameters: Parameters, leading: tuple[str, ...]) -> xr.Dataset:
     """In standard units and the reparameterised frame. A root is any matrix whose square is the covariance."""
     (coefficients, chol, serial), n_factors = parameters, len(spec.factors)
@@ -124,7 +97,7 @@ def _named(spec: Spec, parameters: Parameters, leading: tuple[str, ...]) -> xr.D
 
 
 def _from_named(spec: Spec, group: Any) -> Parameters:
-    _require_known(group.data_vars, _VARIABLES)
+    require_known(group.data_vars, _VARIABLES)
     labels, n_factors = coordinates(spec), len(spec.factors)
     order = {"reparam": labels["reparam"], "reparam_factor": [factor.reparam_label for factor in spec.rows]}
     stored = group.to_dataset().sel(order | {"outcome": labels["outcome"]})
@@ -139,43 +112,13 @@ def _from_named(spec: Spec, group: Any) -> Parameters:
 
 
 def _describe(record: Record) -> dict[str, Any]:
-    spec, data, estimate = record.spec, record.spec.data, record.estimate
+    spec, estimate = record.spec, record.estimate
     knots = [knot.label for knot in spec.knots]
 
-    def by_name(names: Iterable[str], values: Iterable[Any]) -> dict[str, Any]:
-        return dict(zip(names, values, strict=True))
-
-    levels = {covariate.name: covariate.levels for covariate in data.covariates}
-    shifted = ([factor.label for factor in spec.means if column[factor.index]] for column in spec.affected.T)
-    model = {
-        "curves": by_name(data.outcomes, (curve.name for curve in spec.curves)),
-        "scaling": {
-            field: by_name(names, getattr(spec.scaling, field)) for field, names in _scaled_names(data).items()
-        },
-        "ramp": by_name(data.outcomes, spec.ramp),
-        "effects": by_name(data.terms, shifted),
-        "priors": {name: [type(prior).__name__, asdict(prior)] for name, prior in record.priors.items()},
-        "chosen_priors": sorted(record.priors.chosen),
-    }
-    if spec.common:  # Only where it is used, so that an earlier release opens all other fits.
-        model["common"] = spec.common
-    if data.time_varying:
-        model["time_effects"] = {
-            term: [x.outcome for x in spec.time_effects if x.name == term] for term in data.time_terms
-        }
-        model["varying"] = [factor.label for factor in spec.time_effects if factor.varies]
-    if spec.serial.width:
-        by_outcome = _without(vars(spec.serial), "gap").items()
-        model["serial"] = {"gap": spec.serial.gap} | {name: by_name(data.outcomes, x) for name, x in by_outcome if x}
-    facts = {name: getattr(data, name) for name in (*_DATA, *(name for name in _LIMITS if getattr(data, name)))}
-    if data.time_varying:
-        facts["time_varying"] = {item.name: _without(vars(item), "name", "values") for item in data.time_varying}
-    if data.sampling:
-        facts["sampling"] = {"weight_name": data.sampling.weight_name, "cluster_name": data.sampling.cluster_name}
     run = {
         "method": record.method,
         "rivals": [
-            {"knots": by_name(knots, rival.knots), **_without(rival._asdict(), "knots")} for rival in record.rivals
+            {"knots": by_name(knots, rival.knots), **without(rival._asdict(), "knots")} for rival in record.rivals
         ],
         "seconds": record.seconds,
         "versions": record.versions,
@@ -187,34 +130,25 @@ def _describe(record: Record) -> dict[str, Any]:
         "quadrature": record.quadrature and record.quadrature._asdict(),
         "refits": record.refits and [_describe_refit(refit) for refit in record.refits],
         "estimate": estimate
-        and _without(estimate._asdict(), "point", "standard_errors") | {"bounds": by_name(knots, estimate.bounds.T)},
+        and without(estimate._asdict(), "point", "standard_errors") | {"bounds": by_name(knots, estimate.bounds.T)},
     }
     if record.correction:
         run["mean_design_effect"] = record.correction.mean_design_effect
-    return {"data": facts | {"levels": levels}, "model": model, "run": run}
+    return {"data": describe_data(spec.data), "model": describe_model(spec, record.priors), "run": run}
 
 
 def _describe_refit(refit: Refit) -> dict[str, Any]:
     values = {name: {row: x._asdict() for row, x in getattr(refit, name).items()} for name in ("before", "relaxed")}
-    return _without(refit._asdict(), *["design_effect"] * (refit.design_effect == 1)) | values
+    return without(refit._asdict(), *["design_effect"] * (refit.design_effect == 1)) | values
 
 
 def _restore_refit(saved: dict[str, Any]) -> Refit:
-    _require_known(saved, Refit._fields)
-    _require_known([saved["relaxation"], *saved["after"]], [*RELAXATIONS, FEWER_PEOPLE])
+    require_known(saved, Refit._fields)
+    require_known([saved["relaxation"], *saved["after"]], [*RELAXATIONS, FEWER_PEOPLE])
     lists = {name: tuple(x) for name, x in saved.items() if isinstance(x, list)}
     values = {name: {row: Value(**x) for row, x in saved[name].items()} for name in ("before", "relaxed")}
     fields: dict[str, Any] = saved | lists | values
     return Refit(**fields)
-
-
-def _without(fields: dict[str, Any], *names: str) -> dict[str, Any]:
-    return {name: value for name, value in fields.items() if name not in names}
-
-
-def _require_known(names: Iterable[Any], known: Iterable[str]) -> None:
-    if unknown := sorted(set(names) - set(known)):
-        raise _LaterRelease(", ".join(unknown))
 
 
 def read(path: str | os.PathLike[str]) -> tuple[Record, xr.DataTree]:
@@ -233,9 +167,9 @@ def read(path: str | os.PathLike[str]) -> tuple[Record, xr.DataTree]:
         saved = json.loads(tree.attrs.pop(_DESCRIPTION))
         if version == 1:
             saved, tree = migrate_format_1(saved, tree)
-        _require_known(saved, ("data", "model", "run"))
+        require_known(saved, ("data", "model", "run"))
         record = _restore(saved, tree)
-    except _LaterRelease as unknown:
+    except LaterRelease as unknown:
         raise InputError(f"{path} was saved by a later release, and uses {unknown}. Upgrade bayes-pblsgm.") from None
     except InputError:
         raise
@@ -244,78 +178,8 @@ def read(path: str | os.PathLike[str]) -> tuple[Record, xr.DataTree]:
     return record, tree.drop_nodes(_GROUPS, errors="ignore")
 
 
-def _restore_data(saved: dict[str, Any], tree: Any) -> GrowthData:
-    _require_known(saved, (*_DATA, *_LIMITS, "levels", "time_varying", "sampling"))
-    values, constants, sampling = tree["observed_data"]["y"], tree["constant_data"], None
-    if names := saved.get("sampling"):
-        _require_known(names, ("weight_name", "cluster_name"))
-        sampling = Sampling(**names, given=constants["weight"].values, clusters=constants["cluster"].values)
-
-    def covariate(name: str, levels: list[str]) -> Covariate:
-        own = constants["covariates"].sel(covariate=name).values.astype(int if levels else float)
-        return Covariate(name, own, tuple(levels), sampling.given if sampling and not levels else None)
-
-    def time_varying(name: str, fields: dict[str, Any]) -> TimeVarying:
-        _require_known(fields, ("levels", "baseline", "average"))
-        own = constants["time_varying"].sel(time_covariate=name).values
-        return TimeVarying(name, own, tuple(fields["levels"]), fields["baseline"], fields["average"])
-
-    facts: dict[str, Any] = {
-        name: tuple(x) if isinstance(x, list) else x for name, x in saved.items() if name in (*_DATA, *_LIMITS)
-    }
-    return GrowthData(
-        outcomes=tuple(map(str, values["outcome"].values)),
-        ids=tuple(map(str, values["person"].values)),
-        times=constants["time"].values,
-        values=values.values,
-        covariates=tuple(starmap(covariate, saved["levels"].items())),
-        time_varying=tuple(starmap(time_varying, saved.get("time_varying", {}).items())),
-        sampling=sampling,
-        **facts,
-    )
-
-
-def _restore_serial(model: dict[str, Any], data: GrowthData) -> Serial:
-    saved = model.get("serial", {})
-    _require_known(saved, vars(Serial()))
-    repeats, nodes, frames = (
-        [saved[name][outcome] for outcome in data.outcomes] if name in saved else []
-        for name in ("repeats", "nodes", "frames")
-    )
-    return Serial(saved.get("gap", 0.0), tuple(repeats), tuple(map(np.array, nodes)), tuple(map(np.array, frames)))
-
-
-def _is_curve(name: str) -> bool:
-    try:
-        return bool(find_curve(name))
-    except InputError:
-        return False
-
-
-def _restore_model(saved: dict[str, Any], data: GrowthData) -> tuple[Spec, Priors]:
-    _require_known(saved, _MODEL)
-    _require_known(saved["curves"].values(), filter(_is_curve, saved["curves"].values()))
-    _require_known((family for family, _ in saved["priors"].values()), FAMILIES)
-
-    def in_order(values: dict[str, float], names: Iterable[str]) -> np.ndarray:
-        return np.array([values[name] for name in names], float)
-
-    scaling = Scaling(
-        **{field: in_order(saved["scaling"][field], names) for field, names in _scaled_names(data).items()}
-    )
-    curves = with_common_factors(resolve_curves(saved["curves"], data.outcomes), data.outcomes, saved.get("common"))
-    shifted = {term: saved["time_effects"][term] for term in data.time_terms}
-    curves = in_standard_units(with_shifts(curves, data.outcomes, shifted, saved.get("varying", ())), scaling)
-    means = list_factors(data.outcomes, curves, scaling)
-    affected = np.array([[factor.label in saved["effects"][term] for term in data.terms] for factor in means], bool)
-    spec = Spec(data, curves, scaling, in_order(saved["ramp"], data.outcomes), affected, _restore_serial(saved, data))
-    priors = Priors(spec, {name: FAMILIES[family](**fields) for name, (family, fields) in saved["priors"].items()})
-    priors.chosen = frozenset(saved["chosen_priors"])
-    return spec, priors
-
-
 def _restore(saved: dict[str, Any], tree: Any) -> Record:
-    spec, priors = _restore_model(saved["model"], _restore_data(saved["data"], tree))
+    spec, priors = restore_model(saved["model"], restore_data(saved["data"], tree))
     run, knots = saved["run"], [knot.label for knot in spec.knots]
     estimate = additions = added = correction = None
     if fields := run["estimate"]:

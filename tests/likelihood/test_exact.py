@@ -35,6 +35,17 @@ def test_three_independent_knots_give_the_sum_of_their_own_likelihoods():
     np.testing.assert_allclose(found, sum(apart), atol=1e-3, rtol=0)
 
 
+def test_alike_people_do_not_share_their_whole_error_with_three_knots():
+    curves = ["exact_knot"] * 3
+    values = worlds.population(curves, knot_sd=0.8)
+    spec, point = prepare(worlds.read(worlds.frame(curves, 12, values=values)), curves, (*values, None))
+    copies, once = (spec.likelihood(data=spec.data.take([0] * n), nodes=nodes) for n, nodes in ((200, 10), (1, 96)))
+    for likelihood in (copies, once):
+        likelihood.adapt(point.location[None], point.chol[None])
+    errors = copies.by_person(point.location, point.chol) - once.by_person(point.location, point.chol)
+    assert abs(errors.mean()) < errors.std() < 0.03  # The far tails, which all miss, leave about half of it shared.
+
+
 def test_precise_measurements_give_narrow_posteriors_that_are_still_found():
     values = worlds.population(["exact_knot"], knot_sd=1.0, noise=1e-3)
     data = worlds.read(worlds.frame(["exact_knot"], 20, values=values))

@@ -60,6 +60,14 @@ def test_format_2_still_opens(method, curve):
     assert ("near, centre" in str(fit)) == (method == "draws")
 
 
+def test_format_2_still_opens_with_its_optional_entries():
+    fit = opened_fixture(2, "survey")
+    assert (fit.curves, fit.common, fit.varying) == ({"A": "linear-linear-linear:2,random"}, ["A.slope1"], ["A.job=on"])
+    assert (fit.data.time_terms, fit.data.terms) == (("v", "job=on"), ("v_mean",))
+    assert "residuals ar1 and changing" in str(fit) and "8 clusters by school" in str(fit)
+    assert fit.data.weighted and (fit.summary()["design_effect"] > 0).all()
+
+
 @pytest.mark.parametrize("method", ["nuts", "map", "ml"])
 def test_format_1_still_opens(method):
     fit = opened_fixture(1, method)
