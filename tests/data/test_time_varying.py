@@ -87,6 +87,13 @@ def test_people_with_a_weight_of_zero_are_left_out_with_a_note(long):
     assert data.covariates[0].average == pytest.approx(np.average(long["id"] ** 2, weights=long["w"] - 1))
 
 
+def test_levels_and_clusters_that_look_alike_are_doubted(long):
+    with pytest.warns(pb.FitWarning, match="both 'PART' and 'part' as levels"):
+        read(wide(long).assign(job2=lambda x: x["job2"].replace("part", "PART")), time_varying="job")
+    with pytest.warns(pb.FitWarning, match="taken as two clusters"):
+        read(long.assign(school=long["school"].map(dict(enumerate(["Oak", "oak", "Elm", "Ash"])))), cluster="school")
+
+
 def changed(column, row, value):
     return lambda table: table.assign(**{column: table[column].astype(object).mask(table.index == row, value)})
 
