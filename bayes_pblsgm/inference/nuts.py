@@ -14,7 +14,7 @@ from bayes_pblsgm.inference.compiled import log_posterior
 from bayes_pblsgm.inference.machine_code import DensityFunction
 from bayes_pblsgm.inference.modes import PLAUSIBLE, describe_rivals
 from bayes_pblsgm.inference.nutpie_core import Run, Trace
-from bayes_pblsgm.inference.posterior import corrected_posterior, posterior_modes
+from bayes_pblsgm.inference.posterior import corrector, posterior_modes
 from bayes_pblsgm.inference.quadrature import MarginalDensity, Quadrature
 from bayes_pblsgm.inference.sandwich import Correction
 from bayes_pblsgm.inference.settings import Settings
@@ -87,13 +87,11 @@ class Sampler:
         ]
         self._chains = [_Chain(frames[i % len(frames)], marginals[i % len(frames)]) for i in range(chains)]
         self._priors, self._model, self._rng = priors, model, np.random.default_rng(seed)
-        self._mode = modes[0].x
+        self._correct = corrector(priors, modes[0].x) if spec.data.sampling else None
 
     def parameters(self, samples: Samples) -> tuple[Parameters, Correction | None]:
         """The draws, corrected for any weights and clusters."""
-        if self._surface.spec.data.sampling:
-            return corrected_posterior(self._priors, self._mode, samples.x)
-        return self._surface.parameters(samples.x), None
+        return self._correct(samples.x) if self._correct else (self._surface.parameters(samples.x), None)
 
     @property
     def costly(self) -> bool:

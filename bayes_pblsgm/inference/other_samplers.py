@@ -8,7 +8,7 @@ import xarray as xr
 
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.inference.additions import Additions, find_additions
-from bayes_pblsgm.inference.posterior import corrected_posterior, posterior_modes
+from bayes_pblsgm.inference.posterior import corrector, posterior_modes
 from bayes_pblsgm.inference.sandwich import Correction
 from bayes_pblsgm.likelihood.exact import COARSE
 from bayes_pblsgm.model.coordinates import LATENTS, POPULATION, Coordinates
@@ -57,7 +57,7 @@ def take_draws(idata: Any, model: pm.Model, priors: Priors) -> TakenDraws:
         surface, modes = posterior_modes(priors.spec, priors, None, COARSE)
         location = np.concatenate([values["mean"], values["knot"]], axis=-1)
         x = surface.coordinates.unconstrained(location, values["sd"], values["partial_corr"])
-        draws, correction = corrected_posterior(priors, modes[0].x, x)
+        draws, correction = corrector(priors, modes[0].x)(x)
 
     reported = idata["sample_stats"].data_vars if "sample_stats" in idata.children else {}
     statistics = {

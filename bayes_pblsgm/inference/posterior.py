@@ -1,5 +1,6 @@
 """The posterior as a surface to climb, and its mode with the Laplace approximation."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -150,12 +151,13 @@ def laplace(surface: PosteriorSurface, modes: list[Mode], precision: np.ndarray,
     return QuickFit(estimate, corrected, rivals, None, additions, correction)
 
 
-def corrected_posterior(priors: Priors, mode: np.ndarray, draws: np.ndarray) -> tuple[Parameters, Correction]:
-    """A sampler's (chain, draw, coordinate) `draws` under the design.
+def corrector(priors: Priors, mode: np.ndarray) -> Callable[[np.ndarray], tuple[Parameters, Correction]]:
+    """What takes a sampler's (chain, draw, coordinate) draws to those under the design.
 
     The stretch is found at the `mode`, so that it is none wherever the design costs nothing, however skewed the draws.
     """
     # The sandwich doubles a quadrature's errors, and points are sparse among three knots.
     surface = PosteriorSurface(priors.spec, priors, None, STANDARD * (2 if len(priors.spec.exact) > 2 else 1))
     surface.adapt(mode)
-    return correct_draws(surface, surface.sandwich(mode, curvature(surface, mode)), draws, draws.mean(axis=(0, 1)))
+    sandwich = surface.sandwich(mode, curvature(surface, mode))
+    return lambda draws: correct_draws(surface, sandwich, draws, draws.mean(axis=(0, 1)))

@@ -47,10 +47,10 @@ def main() -> None:
     parser.set_defaults(replications=200)
     options = parser.parse_args()
     corrected = {name: run(options, SURVEY, method) for method, name in METHODS.items()}
-    ignored = {METHODS[method]: run(options, SURVEY, method, design=False) for method in ("ml", "nuts")}
+    ignored = {METHODS[method]: run(options, SURVEY, method, design=False) for method in ("ml", "map")}
     by_row = {
         row: {f"{name}, corrected": measured(results, row) for name, results in corrected.items()}
-        | {"ML, weighted but not corrected": measured(corrected["ML"], row, uncorrected=True)}
+        | {f"{name}, weighted only": measured(corrected[name], row, uncorrected=True) for name in ("ML", "NUTS")}
         | {f"{name}, design ignored": measured(results, row) for name, results in ignored.items()}
         for row in ROWS
     }
@@ -72,7 +72,8 @@ clusters, and one SD of a knot adds 1 to the log odds of being sampled. Interval
 a Monte Carlo error of {np.sqrt(0.95 * 0.05 / options.replications):.3f}.
 
 Of the corrected NUTS fits, {converged} converged and {warned} warned.
-The mean knot's design effect has a median of {effect:.1f}.
+The mean knot's design effect has a median of {effect:.1f}. "Weighted only" is a normal interval with the
+corrected SD divided by the root of the design effect. For NUTS, that keeps a widening of about 2%.
 
 ## The mean knot, which is {SURVEY.truth[MEAN]:g}
 
