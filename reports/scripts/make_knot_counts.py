@@ -30,12 +30,13 @@ def choices(options: argparse.Namespace, truth: int) -> dict[str, float]:
 
 def main() -> None:
     options = study_parser(__doc__, "knot_counts.md").parse_args()
-    table = pd.DataFrame([choices(options, truth) for truth in range(len(TRUTHS))]).rename_axis("true knots")
+    rows = {str(truth): choices(options, truth) for truth in range(len(TRUTHS))}
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("true knots")
     options.report.write_text(f"""# How many knots?
 
 Made by `python reports/scripts/make_knot_counts.py`. The models of `pblsgm compare --knots 0 1 2 3` are fitted by ML to
-{options.replications} data sets for each truth, and the lowest BIC is chosen. Its lead is that of the true model over
-the best other.
+{options.replications} data sets for each truth, and the lowest BIC is chosen. The lead is that of the true model
+over the best other.
 
 The design is well powered: 300 people at 14 waves, a residual SD of 1, and slopes that change by 3 or 4 at a knot.
 Knots have an SD of 0.7 waves.

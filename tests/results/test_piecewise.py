@@ -150,7 +150,7 @@ def test_a_gradual_turn_that_passes_for_a_spread_is_named_and_the_advice_removes
 def test_a_second_mode_names_the_curve_with_two_knots():
     table = simulated("linear-linear-linear:fixed", 100, 0, [100, 6, 3, 6, 2.5, 6.5], [5, 0.2, 0.2, 0.2])
     fit = worlds.quick(pb.GrowthModel(worlds.read(table), "fixed_knot"))
-    assert any("try the curves 'linear-linear-linear:fixed' and 'linear'" in text for text in fit.warnings)
+    assert any("may bend twice: try the curve 'linear-linear-linear:fixed'." in text for text in fit.warnings)
     assert not worlds.quick(pb.GrowthModel(fit.data, "linear-linear-linear:fixed")).warnings
 
 
