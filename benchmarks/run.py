@@ -150,9 +150,9 @@ def residuals() -> Lines:
             yield f"{file}, {curves}, {name}", seconds, f"{seconds / fastest[0]:.2f} times the plain gradient"
 
 
-def with_invented_columns() -> pd.DataFrame:
+def with_invented_columns(seed: int = 0) -> pd.DataFrame:
     """ECLS-K with three time-varying covariates, weights and 100 clusters, all drawn at random."""
-    table, rng = pd.read_csv(ECLS), np.random.default_rng(0)
+    table, rng = pd.read_csv(ECLS), np.random.default_rng(seed)
     columns = {f"{name}{wave}": rng.normal(size=len(table)) for name in "uvw" for wave in range(1, 10)}
     return table.assign(weight=rng.uniform(1, 3, len(table)), school=np.arange(len(table)) % 100, **columns)
 
@@ -173,14 +173,19 @@ def time_varying() -> Lines:
 
 
 def design() -> Lines:
-    """Fits in a warm process, so that no imports dilute the cost of the correction."""
-    read = partial(pb.read_data, with_invented_columns(), ["R", "M"], "T", "ID", time_origin=60)
-    sources, quiet = (read(), read(weights="weight", cluster="school")), {"random_seed": 1, "progressbar": False}
-    methods = {"fit_ml": {}, "find_map": {}, "sample": quiet | {"draws": 500}}
+    """Fits in a warm process, so that no imports dilute the cost of the correction.
+
+    Weights change the path of a search, so the quick methods are averaged over five sets of them.
+    """
+    read = partial(pb.read_data, outcomes=["R", "M"], time="T", id="ID", time_origin=60)
+    sources = [read(ECLS), *(read(with_invented_columns(x), weights="weight", cluster="school") for x in range(5))]
+    methods = {"fit_ml": {}, "find_map": {}, "sample": {"draws": 500, "random_seed": 1, "progressbar": False}}
     for curves, (method, options) in product(("random_knot", "exact_knot"), methods.items()):
         fits = [partial(getattr(pb.GrowthModel(data, curves), method), **options) for data in sources]
-        plain, corrected = in_turns(fits, 1, 2 if options else 5)
-        yield f"{curves}, {method}", corrected, f"{corrected / plain - 1:+.0%} on {plain:.3g} s"
+        plain, *corrected = in_turns(fits[:2], 1, 2) if options else in_turns(fits, 1, 5)
+        added = np.array(corrected) / plain - 1
+        remark = f"{added.mean():+.0%} on {plain:.3g} s, from {added.min():+.0%} to {added.max():+.0%}"
+        yield f"{curves}, {method}", float(np.mean(corrected)), remark
 
 
 def checks() -> Lines:

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     import pymc as pm
 
 _N_DRAWS, _TRIES, _STEP = 4000, 5000, 1e-4
+_UNCORRECTED = 1000  # Paired with their corrected ones, so many draws give a design effect to about 3%.
 _NEW_WIDTH = -2.0  # As a logit between its bounds: about a quarter of an SD of the times.
 
 
@@ -147,7 +148,8 @@ def laplace(surface: PosteriorSurface, modes: list[Mode], precision: np.ndarray,
     rivals = describe_rivals(surface, modes)
     if not surface.spec.data.sampling:
         return QuickFit(estimate, surface.parameters(draws), rivals, None, additions)
-    corrected, correction = correct_draws(surface, surface.sandwich(modes[0].x, precision), draws, modes[0].x)
+    sandwich = surface.sandwich(modes[0].x, precision)
+    corrected, correction = correct_draws(surface, sandwich, draws, modes[0].x, _UNCORRECTED)
     return QuickFit(estimate, corrected, rivals, None, additions, correction)
 
 

@@ -73,14 +73,12 @@ def widening(spec: Spec) -> float:
 
 @np.errstate(all="ignore")  # A constant, such as a factor's correlation with itself, has none.
 def correct_draws(
-    surface: Surface, sandwich: Sandwich, draws: np.ndarray, centre: np.ndarray
+    surface: Surface, sandwich: Sandwich, draws: np.ndarray, centre: np.ndarray, kept: int | None = None
 ) -> tuple[Parameters, Correction]:
-    """(chain, draw, coordinate) `draws`, stretched around the `centre`."""
+    """(chain, draw, coordinate) `draws`, stretched around the `centre`. So many are `kept` as they were, or all."""
     spec, wider = surface.spec, widening(surface.spec)
-    before, after = (
-        surface.parameters(draws),
-        surface.parameters(centre + wider * (draws - centre) @ sandwich.stretch.T),
-    )
-    old, new = to_original(spec, before), to_original(spec, after)
+    before = surface.parameters(draws[:, :kept])
+    after = surface.parameters(centre + wider * (draws - centre) @ sandwich.stretch.T)
+    old, new = to_original(spec, before), to_original(spec, after.take(np.s_[:, :kept]))
     effects = {name: new[name].var(axis=(0, 1)) / old[name].var(axis=(0, 1)) / wider**2 for name in old}
     return after, Correction(before, effects, sandwich.mean_design_effect)

@@ -29,7 +29,7 @@ def check_sampling(record: Record) -> Iterator[Finding]:
             )
         text = (
             f"There are only {count} {units}{uneven}. Corrected intervals rest on how those differ, so they are "
-            f"themselves uncertain, and tend to be too narrow. {advice}"
+            f"themselves uncertain, and tend to be too narrow for variances. {advice}"
         )
         yield Finding(TOPIC, "warning", text)
     if count <= n_parameters:

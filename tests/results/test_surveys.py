@@ -261,7 +261,7 @@ def test_what_cannot_work_is_refused():
             worlds.frame(["exact_knot"], **options)
 
 
-@pytest.mark.parametrize("method", ["ml", "nuts"])
+@pytest.mark.parametrize("method", ["ml", "map", "nuts"])
 def test_saving(method, tmp_path):
     check_saving(fitted(method), tmp_path)
 
