@@ -32,8 +32,8 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
             "These fits do not censor the same values. A censored value has a probability and any other a density, "
             "so their likelihoods cannot be compared. pb.side_by_side compares their estimates."
         )
-    require_comparable(_common_sampling(fits), any(record_of(fit).sampled for fit in fits.values()))
     sampled = {record_of(fit).sampled for fit in fits.values()}
+    require_comparable(_common_sampling(fits), any(sampled))
     if len(sampled) > 1:
         raise InputError("Sampled fits compare by LOO and quick fits by AIC and BIC, so they cannot share a table.")
     table = _by_loo(fits) if sampled.pop() else _by_information(fits)

@@ -120,7 +120,8 @@ def simulate(
     for k, (outcome, curve) in enumerate(zip(outcomes, chosen, strict=True)):
         values = curve.trajectory(visits - time_origin, by_outcome[k][:, None]) + residuals[:, :, k]
         for item, own in zip(curve.parameters, by_outcome[k].T, strict=True):
-            values += own[:, None] * paths[item.name] if item.is_time_effect else 0
+            if item.is_time_effect:
+                values += own[:, None] * paths[item.name]
         columns[outcome] = values.ravel().clip(lowest.get(outcome, -np.inf), highest.get(outcome, np.inf))
     truth = {f"true.{label}": own[person] for label, own in zip(listed, factors.T, strict=True)}
     columns |= {name: np.asarray(own)[person] for name, own in (*design.items(), *sampled.items())}

@@ -133,15 +133,14 @@ def covariates(data: GrowthData) -> Table:
     rows = []
     for item in data.covariates:
         if not item.levels:
-            spread = f"mean {item.values.mean():.4g}, SD {item.values.std(ddof=1):.3g}, from {_span(item.values)}"
-            rows.append([item.name, spread])
+            rows.append([item.name, _spread(item.values)])
         for i, level in enumerate(item.levels):
             rows.append([f"{item.name} = {level}{'' if i else ' (reference)'}", f"{(item.values == i).sum():,} people"])
     for varying in data.time_varying:
         values = varying.values[data.observed.any(axis=2)]
         changes = int((np.nanmax(varying.values, axis=1) > np.nanmin(varying.values, axis=1)).sum())
         counted = (f"{level}: {(values == i).sum():,} visits" for i, level in enumerate(varying.levels))
-        spread = ", ".join(counted) or f"mean {values.mean():.4g}, SD {values.std(ddof=1):.3g}, from {_span(values)}"
+        spread = ", ".join(counted) or _spread(values)
         rows.append([f"{varying.name} (time-varying)", f"{spread}; it changes for {changes:,} people"])
     if (sampling := data.sampling) and sampling.weight_name:
         rows.append([f"{sampling.weight_name} (weight)", f"from {_span(sampling.given)}"])
@@ -149,6 +148,10 @@ def covariates(data: GrowthData) -> Table:
         sizes = np.unique(sampling.clusters, return_counts=True)[1]
         rows.append([f"{sampling.cluster_name} (cluster)", f"{len(sizes):,} clusters of {_span(sizes)} people"])
     return Table(["Covariate", "In the sample"], rows)
+
+
+def _spread(values: np.ndarray) -> str:
+    return f"mean {values.mean():.4g}, SD {values.std(ddof=1):.3g}, from {_span(values)}"
 
 
 def _span(values: np.ndarray) -> str:

@@ -29,7 +29,7 @@ from bayes_pblsgm.model.region import Region
 from bayes_pblsgm.model.spec import Parameters, Spec
 
 _N_DRAWS = 1000  # For predictions and plots. The summary's intervals need none.
-_LEAST_CURVATURES = 1e-3, 1.0  # For standard errors, and for those draws, which must stay in range.
+_LEAST_FOR_ERRORS, _LEAST_FOR_DRAWS = 1e-3, 1.0  # Curvatures. The draws need more, to stay in range.
 
 
 class LikelihoodSurface(Surface):
@@ -131,9 +131,9 @@ def fit_ml(spec: Spec, priors: Priors) -> QuickFit:
         converged=centre.converged,
         curved=bool(np.linalg.eigvalsh(precision)[0] > 0),
         bounds=smooth.bounds,
-        standard_errors=_delta_method(smooth, centre.x, covariance_root(precision, _LEAST_CURVATURES[0])),
+        standard_errors=_delta_method(smooth, centre.x, covariance_root(precision, _LEAST_FOR_ERRORS)),
     )
-    root = covariance_root(precision, _LEAST_CURVATURES[1])
+    root = covariance_root(precision, _LEAST_FOR_DRAWS)
     quadrature = check_mode(smooth, centre.x, root)
     found = QuickFit(estimate, _wald_draws(smooth, best.x, root), describe_rivals(smooth, modes), quadrature)
     return _under_design(found, smooth, centre.x, best.x, precision) if spec.data.sampling else found
@@ -144,10 +144,10 @@ def _under_design(
 ) -> QuickFit:
     """With sandwich standard errors, taken at the `centre` where the `precision` was, and draws to match."""
     naive = found.estimate.standard_errors or {}
-    wide, narrow = (covariance_root(precision, least) for least in _LEAST_CURVATURES)
+    wide, narrow = (covariance_root(precision, least) for least in (_LEAST_FOR_ERRORS, _LEAST_FOR_DRAWS))
     spread = score_spread(surface, centre, narrow)
     values, vectors = np.linalg.eigh(precision)
-    information = vectors * np.where(values < _LEAST_CURVATURES[1], 0, values) @ vectors.T  # Less is rounding.
+    information = vectors * np.where(values < _LEAST_FOR_DRAWS, 0, values) @ vectors.T  # Less is rounding.
     for_errors, for_draws = (make_sandwich(spread, root, information) for root in (wide, narrow))
     errors = _delta_method(surface, centre, for_errors.stretch @ wide)
     effects = {name: (errors[name] / naive[name]) ** 2 for name in errors}

@@ -135,6 +135,11 @@ class Spec:
         """The labels of the coefficients that are the same for everybody."""
         return [factor.label for factor in self.means if factor.name in self.curves[factor.k].common]
 
+    @property
+    def varying(self) -> list[str]:
+        """The labels of the `time_effects` that differ between people."""
+        return [factor.label for factor in self.time_effects if factor.varies]
+
     @cached_property
     def varying_knots(self) -> list[Factor]:
         return [knot for knot in self.knots if knot.varies]

@@ -48,7 +48,7 @@ class Answers:
         self.priors: Priors = record.priors
         self.curves = {name: curve.name for name, curve in zip(self.data.outcomes, record.spec.curves, strict=True)}
         self.common: list[str] = record.spec.common
-        self.varying: list[str] = [factor.label for factor in record.spec.time_effects if factor.varies]
+        self.varying: list[str] = record.spec.varying
         self.n_parameters: int = record.spec.n_parameters
         self.minus2ll, self.aic, self.bic = (record.information.get(name) for name in ("minus2ll", "aic", "bic"))
 

@@ -25,8 +25,8 @@ def describe_model(spec: Spec) -> str:
     curves = ", ".join(f"{name} {curve.name}" for name, curve in zip(spec.data.outcomes, spec.curves, strict=True))
     residuals = f"; residuals {' and '.join(kinds)}" if (kinds := kinds_of(spec.serial)) else ""
     common = f"; common {', '.join(spec.common)}" * bool(spec.common)
-    varying = ", ".join(factor.label for factor in spec.time_effects if factor.varies)
-    return f"{curves}{common}{f'; varying {varying}' * bool(varying)}{residuals}; {spec.n_parameters} parameters"
+    varying = f"; varying {', '.join(spec.varying)}" * bool(spec.varying)
+    return f"{curves}{common}{varying}{residuals}; {spec.n_parameters} parameters"
 
 
 def overview(record: Record) -> list[str]:
@@ -132,7 +132,8 @@ def headline(record: Record, table: pd.DataFrame) -> pd.DataFrame:
             f"{data.label(data.outcomes[k])}: residual SD at {when}", f"residual_sd_at[{label(data.outcomes[k], time)}]"
         )
     columns = [*_INTERVAL, "p_value" if "p_value" in table else "P(>0)", "design_effect"]
-    return pd.DataFrame.from_dict(rows, orient="index", columns=columns).iloc[:, : None if record.correction else -1]
+    frame = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
+    return frame if record.correction else frame.drop(columns="design_effect")
 
 
 def number(value: float, precision: float) -> str:

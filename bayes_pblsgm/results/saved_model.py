@@ -88,7 +88,7 @@ def describe_model(spec: Spec, priors: Priors) -> dict[str, Any]:
         model["time_effects"] = {
             term: [x.outcome for x in spec.time_effects if x.name == term] for term in data.time_terms
         }
-        model["varying"] = [factor.label for factor in spec.time_effects if factor.varies]
+        model["varying"] = spec.varying
     if spec.serial.width:
         by_outcome = without(vars(spec.serial), "gap").items()
         model["serial"] = {"gap": spec.serial.gap} | {name: by_name(data.outcomes, x) for name, x in by_outcome if x}
