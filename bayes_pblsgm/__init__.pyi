@@ -11,6 +11,7 @@ from .example import example_path as example_path
 from .fit import Fit as Fit
 from .fit import load as load
 from .model.distributions import LKJ as LKJ
+from .model.distributions import Dirichlet as Dirichlet
 from .model.distributions import HalfNormal as HalfNormal
 from .model.distributions import Normal as Normal
 from .model.distributions import Uniform as Uniform

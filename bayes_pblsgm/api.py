@@ -2,40 +2,50 @@
 
 import pickle
 import secrets
-import time
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cache, cached_property, partial
-from importlib.metadata import version
+from functools import cached_property
+from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bayes_pblsgm import __version__
+from bayes_pblsgm.class_model import ClassModel
 from bayes_pblsgm.curves import CommonChoice, CurveChoice
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import FitWarning, InputError
-from bayes_pblsgm.fit import Fit
+from bayes_pblsgm.fit import Fit, GroupFit
 from bayes_pblsgm.inference.additions import Additions, find_additions, require_no_additions, samples_scores
 from bayes_pblsgm.inference.estimate import person_log_likelihood
 from bayes_pblsgm.inference.settings import Knots, Settings, make_settings
-from bayes_pblsgm.model.coordinates import Coordinates
+from bayes_pblsgm.model.class_choices import (
+    ClassChoice,
+    Names,
+    check_class_options,
+    class_curves,
+    make_mixture,
+    predictors_of,
+)
+from bayes_pblsgm.model.class_priors import class_priors
 from bayes_pblsgm.model.distributions import Prior
 from bayes_pblsgm.model.effects import EffectChoice, VaryingChoice
-from bayes_pblsgm.model.frames import from_original
+from bayes_pblsgm.model.known_groups import grouping, per_group, require_variety, split_people
+from bayes_pblsgm.model.part_priors import PartPriors, own_priors
 from bayes_pblsgm.model.priors import Priors
-from bayes_pblsgm.model.serial import ResidualChoice, kinds_of, require_chain
-from bayes_pblsgm.model.serial_values import ByTime, stated_serial
+from bayes_pblsgm.model.serial import ResidualChoice
+from bayes_pblsgm.model.serial_values import ByTime
+from bayes_pblsgm.model.spec import Spec
 from bayes_pblsgm.model.specify import make_spec
-from bayes_pblsgm.model.values import TimeEffects, checked_values, with_time_means
-from bayes_pblsgm.results.answers import keep_refits, record_of
-from bayes_pblsgm.results.display import describe_model
+from bayes_pblsgm.model.stated import stated_parameters
+from bayes_pblsgm.model.values import TimeEffects
+from bayes_pblsgm.results.answers import run_checks
+from bayes_pblsgm.results.display import describe_classes
 from bayes_pblsgm.results.record import Record
-from bayes_pblsgm.results.refitting import refits_until_interrupted
-from bayes_pblsgm.rounds import sample_in_rounds
+from bayes_pblsgm.rounds import Running, run_chains
+from bayes_pblsgm.running import facts, fitting
 from bayes_pblsgm.threads import available_cores, single_threaded_blas
 
 if TYPE_CHECKING:
@@ -44,6 +54,8 @@ if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
 
     from bayes_pblsgm.model.guards import GuardedModel
+
+_DEFAULT_CURVE = "random_knot"
 
 
 class GrowthModel:
@@ -75,6 +87,16 @@ class GrowthModel:
     varying
         The time-varying covariates whose effect differs between people, such as ``["ged"]``, or ``["R.ged"]`` for one
         outcome. That effect joins the growth factors.
+    by
+        A covariate whose groups each get all their own parameters. See docs/classes.md for this and the rest.
+    classes
+        A number of latent classes with these `curves`, or the curves of each, such as ``["exact_knot", "linear"]``.
+    shared
+        What is the same in the classes: "factor_cov", "residual_cov", or a list of both. By default nothing.
+    membership
+        The covariates that predict people's classes. They shift only the growth factors that `effects` names.
+    starts
+        How many random starts search for the classes. By default 30, or 80 a class unless most of those agree.
 
     Examples
     --------
@@ -85,7 +107,7 @@ class GrowthModel:
     def __init__(
         self,
         data: GrowthData,
-        curves: CurveChoice = "random_knot",
+        curves: CurveChoice = _DEFAULT_CURVE,
         *,
         priors: Mapping[str, Prior] | None = None,
         knot_smoothing: float | None = None,
@@ -94,36 +116,87 @@ class GrowthModel:
         sd_flexibility: int | None = None,
         common: CommonChoice = None,
         varying: VaryingChoice = None,
+        by: str | None = None,
+        classes: ClassChoice = None,
+        shared: Names = None,
+        membership: Names = None,
+        starts: int | None = None,
     ) -> None:
         if not isinstance(data, GrowthData):
             raise InputError(f"GrowthModel takes what read_data returns, not a {type(data).__name__}.")
-        self._spec = make_spec(data, curves, knot_smoothing, effects, residuals, sd_flexibility, common, varying)
-        self._priors = Priors(self._spec, priors)
+        self._data, self._by, choices = data, by, class_curves(classes, curves, _DEFAULT_CURVE)
+        self._classes: ClassModel | None = None
+        self._groups: dict[str, GrowthModel] = {}
+        of_classes: dict[str, Any] = {"shared": shared, "membership": membership, "starts": starts}
+        check_class_options(classes, **of_classes)
+        options: dict[str, Any] = {"knot_smoothing": knot_smoothing, "residuals": residuals, "common": common}
+        options |= {"sd_flexibility": sd_flexibility, "varying": varying}
+        if by is not None:
+            groups = split_people(data, by)
+            for label, people in groups.items():
+                with self._in_group(label):
+                    require_variety(people)
+                    own = own_priors(priors or {}, label, list(groups))
+                    model = GrowthModel(
+                        people, curves, priors=own, effects=effects, classes=classes, **of_classes, **options
+                    )
+                self._groups[label] = model
+            return
+        effects = {name: [] for name in predictors_of(data, membership)} | dict(effects or {})
+        if len(choices) > 1:
+            mixture = make_mixture(data, choices, shared, membership, effects=effects, **options)
+            self._classes = ClassModel(class_priors(mixture, priors or {}), starts)
+        else:
+            self._spec = make_spec(data, choices[0], effects=effects, **options)
+            self._priors = Priors(self._spec, priors)
+
+    @contextmanager
+    def _in_group(self, label: str) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"In the group {self._by} = {label}: {error}") from error
 
     @property
     def data(self) -> GrowthData:
-        return self._spec.data
+        return self._data
 
     @property
-    def priors(self) -> Priors:
+    def priors(self) -> Priors | PartPriors:
         """Every prior by name, in the user's units."""
-        return self._priors
+        if self._groups:
+            return PartPriors({label: model.priors for label, model in self._groups.items()})
+        return self._classes.priors if self._classes else self._priors
 
     @property
     def n_parameters(self) -> int:
-        return self._spec.n_parameters
+        if self._groups:
+            return sum(model.n_parameters for model in self._groups.values())
+        return (self._classes.priors.mixture if self._classes else self._spec).n_parameters
+
+    @property
+    def _specs(self) -> Sequence[Spec]:
+        """Those of its classes, or its own. With groups, the first group's."""
+        if self._groups:
+            return next(iter(self._groups.values()))._specs
+        return self._classes.priors.mixture.classes if self._classes else [self._spec]
 
     @cached_property
     def pymc_model(self) -> "GuardedModel":
         """The model that `sample` and `find_map` compile, in standardised units and the reparameterised frame."""
         from bayes_pblsgm.model.factory import build_pymc_model
 
+        if self._groups or self._classes:
+            raise InputError(
+                "With groups or classes there is no pymc_model. Groups share nothing, so build one for each group's "
+                "own data. Classes need sample()'s search and relabelling; give them priors with priors=."
+            )
         if self._spec.exact and self.data.weighted:
             raise InputError(
                 "With weights and exact knots there is no pymc_model. It would sample people's knots, and a weight "
                 "on such a draw is no weight on the person's likelihood. Use sample(), which integrates them out."
             )
-        return build_pymc_model(self._spec, self.priors)
+        return build_pymc_model(self._spec, self._priors)
 
     def pymc_variable(self, name: str) -> "TensorVariable":
         """The mean, effect or SD that has this name in `priors`, as an expression of `pymc_model` in your units.
@@ -136,7 +209,7 @@ class GrowthModel:
         """
         from bayes_pblsgm.model.factory import variable_in_user_units
 
-        return variable_in_user_units(self.pymc_model, self.priors, name)
+        return variable_in_user_units(self.pymc_model, self._priors, name)
 
     def from_draws(self, idata: "xr.DataTree") -> Fit:
         """A whole fit from any sampler's draws of `pymc_model`. It keeps the variables that you added.
@@ -147,8 +220,8 @@ class GrowthModel:
         """
         from bayes_pblsgm.inference.other_samplers import take_draws
 
-        with _fitting() as started:
-            taken = take_draws(idata, self._unchanged_model(), self.priors)
+        with fitting() as started:
+            taken = take_draws(idata, self._unchanged_model(), self._priors)
         return _warned(self._fit("draws", started, rivals=[], **taken._asdict()))
 
     def sample(
@@ -172,62 +245,88 @@ class GrowthModel:
         """
         seed = secrets.randbelow(2**31) if random_seed is None else random_seed
         given = {"draws": draws, "tune": tune, "target_accept": target_accept, "max_treedepth": max_treedepth}
-        model = self._users_model()
-        knots: Knots = "sampled" if samples_scores(self._spec, model) else "integrated"
-        given |= {"chains": chains, "seed": seed}
-        settings = make_settings(knots if self._spec.exact else "not exact", censored=self._spec.censored, **given)
         if cores is not None and cores < 1:
             raise InputError(f"cores must be at least 1, not {cores}.")
+        running = Running(cores or available_cores(), progressbar, draws is None, target_accept is None)
+        fit = self._sample(_checked_seed(seed), given | {"chains": chains}, running)
+        if checks:
+            run_checks(fit, progressbar)
+        return _warned(fit)
+
+    def _sample(self, seed: int, given: dict[str, Any], running: Running) -> Fit:
+        if self._groups:
+            return self._by_group(lambda model, own: model._sample(own, given, running), seed)
+        model, specs = self._users_model(), self._specs
+        knots: Knots = "sampled" if not self._classes and samples_scores(self._spec, model) else "integrated"
+        knots = knots if any(spec.exact for spec in specs) else "not exact"
+        settings = make_settings(knots, censored=specs[0].censored, classes=bool(self._classes), seed=seed, **given)
         self._require_smoothing()
-        with _fitting() as started:
+        if self._classes:
+            return self._classes.sample(settings, running)
+        with fitting() as started:
             from bayes_pblsgm.inference.nuts import Sampler, Samples
 
-            sampler = Sampler(self._spec, self.priors, model, chains, settings.seed)
-            frame = Coordinates(self._spec, self.priors.standardised())
-            run = partial(sampler.run, cores=cores or available_cores(), progressbar=progressbar)
+            sampler = Sampler(self._spec, self._priors, model, settings.chains, settings.seed)
 
-            def fit_of(settings: Settings, samples: Samples) -> Fit:
+            def fit_of(settings: Settings, samples: Samples, stopped_early: bool) -> Fit:
                 parameters, correction = sampler.parameters(samples)
                 found = {
                     "settings": replace(settings, draws=samples.x.shape[1]),
                     "draws": parameters,
                     "correction": correction,
-                    "additions": find_additions(model, self.priors, frame.variables(samples.x)),
+                    "additions": find_additions(model, self._priors, sampler.surface.coordinates.variables(samples.x)),
                     "quadrature": sampler.quadrature(samples),
+                    "stopped_early": stopped_early,
                 }
                 return self._fit("nuts", started, rivals=sampler.rivals, statistics=samples.statistics, **found)
 
-            if draws is None:
-                fit = sample_in_rounds(sampler, run, fit_of, settings, may_slow_down=target_accept is None)
-            else:
-                fit = fit_of(settings, run(settings))
-        if checks:
-            keep_refits(fit, refits_until_interrupted(record_of(fit), progressbar))
-        return _warned(fit)
+            return run_chains(sampler, fit_of, settings, running)
 
-    def find_map(self) -> Fit:
-        """The posterior mode, in the unconstrained coordinates that NUTS uses, with Laplace intervals."""
+    def find_map(self, *, random_seed: int = 0) -> Fit:
+        """The posterior mode, in the unconstrained coordinates that NUTS uses, with Laplace intervals.
+
+        The seed is for the draws around the mode, and for the starts of latent classes.
+        """
         self._require_smoothing()
-        with _fitting() as started:
-            from bayes_pblsgm.inference.posterior import find_map
+        return _warned(self._quick("map", _checked_seed(random_seed)))
 
-            found = find_map(self._spec, self.priors, self._users_model())
-        return _warned(self._fit("map", started, **found._asdict()))
+    def fit_ml(self, *, random_seed: int = 0) -> Fit:
+        """Maximum likelihood, with a positive semi-definite Ψ and Wald intervals. It keeps to any bounds on knots.
 
-    def fit_ml(self) -> Fit:
-        """Maximum likelihood, with a positive semi-definite Ψ and Wald intervals. It keeps to any bounds on knots."""
-        with _fitting() as started:
-            from bayes_pblsgm.inference.ml import fit_ml
+        The seed is as in `find_map`.
+        """
+        return _warned(self._quick("ml", _checked_seed(random_seed)))
 
-            found = fit_ml(self._spec, self.priors)
-        if potentials := "pymc_model" in vars(self) and self.pymc_model.potentials:  # Recorded, to say they are unused.
-            names = tuple(term.name for term in potentials)
+    def _quick(self, method: str, seed: int) -> Fit:
+        if self._groups:
+            return self._by_group(lambda model, own: model._quick(method, own), seed)
+        if self._classes:
+            return self._classes.quick(method, seed)
+        with fitting() as started:
+            if method == "map":
+                from bayes_pblsgm.inference.posterior import find_map
+
+                found = find_map(self._spec, self._priors, self._users_model(), seed)
+            else:
+                from bayes_pblsgm.inference.ml import fit_ml
+
+                found = fit_ml(self._spec, self._priors, seed)
+        if method == "ml" and "pymc_model" in vars(self) and self.pymc_model.potentials:
+            names = tuple(term.name for term in self.pymc_model.potentials)  # Recorded, to say that they are unused.
             found = found._replace(additions=Additions(names, np.zeros(found.draws.chol.shape[:2]), None))
-        return _warned(self._fit("ml", started, **found._asdict()))
+        return self._fit(method, started, **found._asdict())
+
+    def _by_group(self, fit: Callable[["GrowthModel", int], Fit], seed: int) -> Fit:
+        """Each has a seed of its own, or their draws would move together, and understate their differences."""
+        parts = {}
+        for own, (label, model) in enumerate(self._groups.items(), seed):
+            with self._in_group(label):
+                parts[label] = fit(model, own)
+        return GroupFit(self.data, str(self._by), parts)
 
     def log_likelihood(
         self,
-        mean: Mapping[str, Sequence[float]],
+        mean: Mapping[str, Any] | Sequence[Mapping[str, Any]],
         factor_cov: ArrayLike,
         residual_cov: ArrayLike,
         effect: ArrayLike | None = None,
@@ -235,6 +334,8 @@ class GrowthModel:
         time_effect: TimeEffects | None = None,
         residual_autocorr: ByTime | None = None,
         residual_sd_at: ByTime | None = None,
+        class_share: Sequence[float] | None = None,
+        odds_ratio: Mapping[str, ArrayLike] | None = None,
     ) -> np.ndarray:
         """One value for each person, at parameters in the original frame and the user's units.
 
@@ -245,22 +346,29 @@ class GrowthModel:
         ``residual_autocorr={"R": {6: 0.5}}`` and ``residual_sd_at={"R": {0: 4, 30: 8, 70: 5}}``.
         `time_effect` is as in ``{"R": {"ged": 2}}``. In `factor_cov` and `effect`, such an effect stands before its
         outcome's knots. The values are not multiplied by any weights.
+
+        With classes, each of those is a list with one for each class, or one for all, and `class_share` and
+        `odds_ratio` are as `simulate` takes them. With `by`, each that is given maps every group to its own.
         """
-        spec = self._spec
-        mean = with_time_means(spec.data.outcomes, spec.curves, mean, time_effect)
-        values = checked_values(
-            spec.data.outcomes, spec.curves, mean, factor_cov, residual_cov, effect, spec.data.terms
-        )
-        stated = stated_serial(spec.data.outcomes, values[2], residual_autocorr, residual_sd_at)
-        if kinds_of(stated.serial) != kinds_of(spec.serial):
-            raise InputError(
-                "Give residual_autocorr if and only if the model has residuals='ar1', and residual_sd_at if and only "
-                f"if it has 'changing'. It has {' and '.join(map(repr, kinds_of(spec.serial))) or 'neither'}."
-            )
-        spec = replace(spec, serial=stated.serial)
-        require_chain(spec.serial, spec.data)
+        values: dict[str, Any] = {
+            "mean": mean,
+            "factor_cov": factor_cov,
+            "residual_cov": residual_cov,
+            "effect": effect,
+        }
+        values |= {"time_effect": time_effect, "residual_autocorr": residual_autocorr, "residual_sd_at": residual_sd_at}
+        if self._groups:
+            result, groups = np.empty(self.data.n_people), grouping(self.data, self._by)
+            by_group = per_group(groups, **values, class_share=class_share, odds_ratio=odds_ratio)
+            for i, model in enumerate(self._groups.values()):
+                result[groups.values == i] = model.log_likelihood(**by_group[i])
+            return result
         with single_threaded_blas():
-            return person_log_likelihood(spec, from_original(spec, *values)._replace(serial=stated.parameters))
+            if self._classes:
+                return self._classes.log_likelihood(class_share, odds_ratio, **values)
+            if class_share is not None or odds_ratio is not None:
+                raise InputError("class_share and odds_ratio are for a model with two or more classes.")
+            return person_log_likelihood(*stated_parameters(self._spec, **values))
 
     def _unchanged_model(self) -> "pm.Model":
         if changed := self.pymc_model.changed_data():
@@ -290,18 +398,24 @@ class GrowthModel:
             self.pymc_model = pickle.loads(state["pymc_model"])
 
     def _require_smoothing(self) -> None:
-        if self._spec.linearised and not self._spec.ramp.all():
+        if any(spec.linearised and not spec.ramp.all() for spec in self._specs):
             raise InputError(
                 "With knot_smoothing=0 the likelihood jumps, and neither NUTS nor MAP can follow it. "
                 "Use a positive width, or fit_ml(), which reports the unsmoothed likelihood."
             )
 
     def _fit(self, method: str, started: float, **found: Any) -> Fit:
-        seconds = time.perf_counter() - started
-        return Fit(Record(method, self._spec, self.priors, seconds=seconds, versions=_versions(), **found))
+        return Fit(Record(spec=self._spec, priors=self._priors, **facts(method, started), **found))
 
     def __repr__(self) -> str:
-        return f"Growth model: {describe_model(self._spec)}.\n{self.data}\n\nPriors\n{self.priors}"
+        model = describe_classes(self._specs) + f"; by {self._by}" * bool(self._groups)
+        return f"Growth model: {model}; {self.n_parameters} parameters.\n{self.data}\n\nPriors\n{self.priors}"
+
+
+def _checked_seed(seed: object) -> int:
+    if not isinstance(seed, Integral) or int(seed) < 0:
+        raise InputError(f"seed must be a whole number of at least 0, not {seed!r}.")
+    return int(seed)
 
 
 def _warned(fit: Fit) -> Fit:
@@ -309,16 +423,3 @@ def _warned(fit: Fit) -> Fit:
         if text not in fit.data.warnings:  # Reading the data has issued those.
             warnings.warn(text, FitWarning, stacklevel=3)
     return fit
-
-
-@contextmanager
-def _fitting() -> Iterator[float]:
-    """Yield the starting time. Searches try wild points, whose overflows only reject them."""
-    with single_threaded_blas(), np.errstate(all="ignore"):
-        yield time.perf_counter()
-
-
-@cache
-def _versions() -> dict[str, str]:
-    libraries = ("pymc", "pytensor", "nutpie", "arviz", "numba", "numpy")
-    return {"bayes-pblsgm": __version__} | {name: version(name) for name in libraries}

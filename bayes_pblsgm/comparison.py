@@ -13,7 +13,9 @@ from bayes_pblsgm.data.published import read_estimates
 from bayes_pblsgm.data.sampling import Sampling
 from bayes_pblsgm.errors import FitWarning, InputError
 from bayes_pblsgm.fit import Fit
-from bayes_pblsgm.results.answers import record_of
+from bayes_pblsgm.model.mixture import SHARE
+from bayes_pblsgm.results.answers import information_of, lead_of
+from bayes_pblsgm.results.class_answers import classes_of
 
 
 def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
@@ -23,6 +25,7 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     the residual covariances. Sampled fits are ranked, best first, by leave-one-person-out PSIS-LOO:
     elpd, se, p_loo, elpd_diff, dse, and n_high_pareto_k, the people whose terms are unreliable.
     With weights or clusters only MAP and ML compare, by a design-based aic, and design_effect stands in for bic.
+    Fits with classes add entropy, smallest_share, n_starts, and n_found, the starts that found the best optimum.
     """
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise InputError("compare takes named fits, such as {'full': fit, 'reduced': other}.")
@@ -32,11 +35,17 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
             "These fits do not censor the same values. A censored value has a probability and any other a density, "
             "so their likelihoods cannot be compared. pb.side_by_side compares their estimates."
         )
-    sampled = {record_of(fit).sampled for fit in fits.values()}
+    sampled = {lead_of(fit).sampled for fit in fits.values()}
     require_comparable(_common_sampling(fits), any(sampled))
     if len(sampled) > 1:
         raise InputError("Sampled fits compare by LOO and quick fits by AIC and BIC, so they cannot share a table.")
     table = _by_loo(fits) if sampled.pop() else _by_information(fits)
+    if records := {name: record for name, fit in fits.items() if (record := classes_of(fit))}:
+        table["entropy"] = pd.Series({name: record.entropy for name, record in records.items()})
+        shares = {name: fits[name].summary()["estimate"].filter(regex=rf"^{SHARE}\[").min() for name in records}
+        table["smallest_share"] = pd.Series(shares)
+        table["n_starts"] = pd.Series({name: x.membership.search.starts for name, x in records.items()})
+        table["n_found"] = pd.Series({name: x.membership.search.found for name, x in records.items()})
     table["converged"] = [fits[name].converged for name in table.index]
     table["n_warnings"] = [len(fits[name].warnings) for name in table.index]
     return table.rename_axis("model")
@@ -70,10 +79,11 @@ def _by_information(fits: Mapping[str, Fit]) -> pd.DataFrame:
     pairs = [(a, a) for a in outcomes] + list(combinations(outcomes, 2))
     rows = {}
     for name, fit in fits.items():
-        estimates, record = fit.summary()["estimate"], record_of(fit)
-        design = {"design_effect": record.correction.mean_design_effect} if record.correction else {}
-        rows[name] = record.information | design | {"n_parameters": fit.n_parameters}
-        for a, b in pairs:
+        estimates, criteria = fit.summary()["estimate"], information_of(fit)
+        penalty = (criteria["aic"] - criteria["minus2ll"]) / (2 * fit.n_parameters)
+        rows[name] = criteria | ({"design_effect": penalty} if fit.data.sampling else {})
+        rows[name]["n_parameters"] = fit.n_parameters
+        for a, b in pairs * all(not fit.by and fit.entropy is None for fit in fits.values()):
             label = f"residual_cov[{a}, {b}]"
             rows[name][label] = estimates.get(label, estimates.get(f"residual_cov[{b}, {a}]"))
     return pd.DataFrame.from_dict(rows, orient="index")

@@ -1,7 +1,9 @@
 """The article's workflow in one call: each outcome alone, then the pool of parallel models."""
 
 import warnings
+from collections import ChainMap
 from collections.abc import Sequence
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -11,12 +13,14 @@ from rich.progress import track
 
 from bayes_pblsgm.api import GrowthModel
 from bayes_pblsgm.comparison import compare, require_comparable
-from bayes_pblsgm.curves import CommonChoice, common_names, find_curve, resolve_curves
+from bayes_pblsgm.curves import CommonChoice, common_names, find_curve, joined_name, resolve_curves
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import FitWarning, InputError
 from bayes_pblsgm.fit import Fit
 from bayes_pblsgm.inference.estimate import require_uncensored
+from bayes_pblsgm.model.class_choices import ClassChoice, Names, check_class_options, class_curves, predictors_of
 from bayes_pblsgm.model.effects import VaryingChoice, shifted_outcomes, varying_effects
+from bayes_pblsgm.model.known_groups import grouping
 from bayes_pblsgm.model.serial import ResidualChoice, check_flexibility, residual_kinds
 from bayes_pblsgm.model.values import labelled_parameters
 
@@ -24,19 +28,22 @@ _CURVES = ("linear", "quadratic", "jenss_bayley", "fixed_knot", "random_knot")
 # By the number of knots. Linearised ones leave a misfit that would pass for a further knot, but a grid takes only two.
 BY_KNOTS = ("linear", "exact_knot", "linear-linear-linear:exact", "linear-linear-linear-linear:exact,random,exact")
 
-type Pools = dict[tuple[str, ...], dict[str, list[str]]]  # By outcomes and then by label, each model's curves.
+type Pools = dict[
+    tuple[str, ...], dict[str, list[list[str]]]
+]  # By outcomes and then by label, the curves of each model's classes.
 
 
 def fit_by(model: GrowthModel, method: str, **sampling: Any) -> Fit:
     """Fit by "nuts", "map" or "ml" without issuing the fit's warnings, for callers that report them.
 
-    NUTS runs its `checks` only if asked.
+    NUTS runs its `checks` only if asked. The other methods take only the `random_seed`.
     """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
         if method == "nuts":
             return model.sample(**{"checks": False} | sampling)
-        return model.find_map() if method == "map" else model.fit_ml()
+        seed = sampling.get("random_seed") or 0
+        return model.find_map(random_seed=seed) if method == "map" else model.fit_ml(random_seed=seed)
 
 
 def compare_curves(
@@ -50,6 +57,11 @@ def compare_curves(
     knots: int | Sequence[int] | None = None,
     common: CommonChoice = None,
     varying: VaryingChoice = None,
+    by: str | None = None,
+    classes: ClassChoice = None,
+    shared: Names = None,
+    membership: Names = None,
+    starts: int | None = None,
     **sampling: Any,
 ) -> pd.DataFrame:
     """`compare` for every curve on each outcome alone, then for the parallel models.
@@ -58,30 +70,44 @@ def compare_curves(
     Or give `curves`: each is one for all outcomes, or one for each, as in "exact_knot+linear". Or try these numbers of
     `knots`, from 0 to 3, on each outcome alone. Each factor in `common` is held so in every model that has it.
     Rows compare only within the same outcomes. ``remarks`` has each fit's warnings, or why it failed.
-    Every model has these `residuals`, `sd_flexibility` and `varying`, as `GrowthModel` takes them.
+    With a number of `classes`, each of `curves`, by default "random_knot", is tried with 1 to so many, for all the
+    outcomes together. With a list, its curves are tried alone and then as classes.
+    Every model has the other options, as `GrowthModel` takes them.
     `sampling` goes to `GrowthModel.sample` when `method` is "nuts", with ``checks=False`` unless it says otherwise.
     """
     if method not in ("nuts", "map", "ml"):
         raise InputError(f"Unknown method {method!r}. Choose from nuts, map, ml.")
-    if sampling and method != "nuts":
-        raise InputError(f"{', '.join(sampling)} only apply to the method 'nuts'.")
+    if (for_nuts := [name for name in sampling if name != "random_seed"]) and method != "nuts":
+        raise InputError(f"{', '.join(for_nuts)} only apply to the method 'nuts'.")
     check_flexibility(residual_kinds(residuals), sd_flexibility)
     if method != "nuts":
         require_uncensored(data)
     require_comparable(data.sampling, method == "nuts")
     outcomes, shifted = data.outcomes, shifted_outcomes(data, {})
     varied = varying_effects({item.name: item.terms for item in data.time_varying}, shifted, varying)
-    pools = _articles_pools(outcomes) if curves is None and knots is None else _chosen_pools(outcomes, curves, knots)
+    check_class_options(classes, shared, membership, starts)
+    predictors_of(data, membership)
+    if by is not None:
+        grouping(data, by)
+    if classes is not None:
+        pools = _class_pools(outcomes, classes, curves, knots)
+    else:
+        pools = (
+            _articles_pools(outcomes) if curves is None and knots is None else _chosen_pools(outcomes, curves, knots)
+        )
     held = _held_common(pools, common_names(common))
 
-    tables, options = {}, dict[str, Any](residuals=residuals, sd_flexibility=sd_flexibility)
+    tables, options = {}, dict[str, Any](residuals=residuals, sd_flexibility=sd_flexibility, by=by)
+    options |= {"shared": shared, "membership": membership, "starts": starts}
     console = Console(stderr=True)
     for names in track(pools, "Fitting", console=console, transient=True, disable=not progressbar):
         fits, remarks = {}, {}
         for label, own in pools[names].items():
             try:
                 effects = [x for x in (f"{name}.{term}" for name in names for term in shifted) if x in varied]
-                model = GrowthModel(data.select(*names), own, common=held[names, label], varying=effects, **options)
+                model = GrowthModel(
+                    data.select(*names), classes=own, common=held[names, label], varying=effects, **options
+                )
                 fits[label] = fit_by(model, method, progressbar=False, **sampling)
                 remarks[label] = " ".join(fits[label].warnings)
             except Exception as error:  # Whatever stops one model, the others are still wanted.
@@ -97,14 +123,14 @@ def compare_curves(
 
 
 def _articles_pools(outcomes: tuple[str, ...]) -> Pools:
-    pools: Pools = {(name,): {curve: [curve] for curve in _CURVES} for name in outcomes}
+    pools: Pools = {(name,): {curve: [[curve]] for curve in _CURVES} for name in outcomes}
     if len(outcomes) > 1:
         mixed = {
-            f"mixed ({fixed} fixed)": ["fixed_knot" if name == fixed else "random_knot" for name in outcomes]
+            f"mixed ({fixed} fixed)": [["fixed_knot" if name == fixed else "random_knot" for name in outcomes]]
             for fixed in outcomes
         }
-        knotless = {curve: [curve] for curve in _CURVES[:3]}
-        pools[outcomes] = knotless | {"reduced": ["fixed_knot"], **mixed, "full": ["random_knot"]}
+        knotless = {curve: [[curve]] for curve in _CURVES[:3]}
+        pools[outcomes] = knotless | {"reduced": [["fixed_knot"]], **mixed, "full": [["random_knot"]]}
     return pools
 
 
@@ -117,20 +143,45 @@ def _chosen_pools(
     given = [str(entry).split("+") for entry in ([curves] if isinstance(curves, str) else curves or ())]
     if not (counts or given):
         raise InputError("Give at least one curve, or one number of knots.")
-    together = {"+".join(find_curve(name).name for name in entry): entry for entry in given}
+    together = {"+".join(find_curve(name).name for name in entry): [entry] for entry in given}
     pools: Pools = {}
     for k, outcome in enumerate(outcomes):
         own = [*(BY_KNOTS[count] for count in counts), *(resolve_curves(entry, outcomes)[k].name for entry in given)]
-        pools[outcome,] = {name: [name] for name in own}
+        pools[outcome,] = {name: [[name]] for name in own}
     return pools | ({outcomes: together} if len(outcomes) > 1 and together else {})
+
+
+def _class_pools(
+    outcomes: tuple[str, ...],
+    classes: ClassChoice,
+    curves: str | Sequence[str] | None,
+    knots: int | Sequence[int] | None,
+) -> Pools:
+    own = [
+        [x.name for x in resolve_curves(choice, outcomes)] for choice in class_curves(classes, _CURVES[-1], _CURVES[-1])
+    ]
+    if knots is not None or (curves is not None and not isinstance(classes, Integral)):
+        raise InputError(
+            "Choose one thing at a time: classes go with curves only if they are a number, and not with knots."
+        )
+    if isinstance(classes, Integral):
+        given = [str(x).split("+") for x in ([curves] if isinstance(curves, str) else curves or _CURVES[-1:])]
+        named = {joined_name(resolve_curves(entry, outcomes)): entry for entry in given}
+        return {
+            outcomes: {
+                f"{x}, {k} class{'es' * (k > 1)}": [y] * k for x, y in named.items() for k in range(1, len(own) + 1)
+            }
+        }
+    names = [joined_name(resolve_curves(entry, outcomes)) for entry in own]
+    return {outcomes: {name: [entry] for name, entry in zip(names, own, strict=True)} | {" / ".join(names): own}}
 
 
 def _held_common(pools: Pools, wanted: list[str]) -> dict[tuple[tuple[str, ...], str], list[str]]:
     """For each model, those of the `wanted` factors that it has."""
     held = {}
     for outcomes, models in pools.items():
-        for label, curves in models.items():
-            factors = labelled_parameters(outcomes, resolve_curves(curves, outcomes))
+        for label, classes in models.items():
+            factors = ChainMap(*(labelled_parameters(outcomes, resolve_curves(x, outcomes)) for x in classes))
             held[outcomes, label] = [x for x in wanted if x in factors or any(x == y.name for y in factors.values())]
     if unused := [name for name in wanted if not any(name in own for own in held.values())]:
         raise InputError(f"common names {unused[0]!r}, which none of these models has.")

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import compress
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,22 +12,28 @@ from bayes_pblsgm.curves import CurveChoice, resolve_curves
 from bayes_pblsgm.data.arguments import scale_limits
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.likelihood.serial.structure import SAME_TIME, draw_residuals
+from bayes_pblsgm.model.class_choices import ClassChoice, stated_classes
+from bayes_pblsgm.model.class_values import per_class, stated_odds
 from bayes_pblsgm.model.effects import VaryingChoice, stated_shifts
 from bayes_pblsgm.model.frames import lower_root
+from bayes_pblsgm.model.mixture import log_odds
 from bayes_pblsgm.model.sampled_people import ByFactor, make_survey
 from bayes_pblsgm.model.serial_values import ByTime, stated_serial
 from bayes_pblsgm.model.values import TimeEffects, checked_values, labelled_parameters, with_time_means
 
+DEFAULT_CURVE = "exact_knot"
+TRUE_CLASS = "true.class"
+
 
 def simulate(
-    mean: Mapping[str, Sequence[float]],
+    mean: Mapping[str, Sequence[float]] | Sequence[Mapping[str, Sequence[float]]],
     factor_cov: ArrayLike,
     residual_cov: ArrayLike,
     times: ArrayLike,
     *,
     n_people: int | None = None,
     jitter: float = 0.0,
-    curves: CurveChoice = "exact_knot",
+    curves: CurveChoice = DEFAULT_CURVE,
     time_origin: float = 0.0,
     covariates: pd.DataFrame | None = None,
     effect: ArrayLike | None = None,
@@ -40,6 +47,9 @@ def simulate(
     residual_sd_at: ByTime | None = None,
     floor: Mapping[str, float] | None = None,
     ceiling: Mapping[str, float] | None = None,
+    classes: ClassChoice = None,
+    class_share: Sequence[float] | None = None,
+    odds_ratio: Mapping[str, ArrayLike] | None = None,
     random_seed: int | np.random.Generator | None = None,
 ) -> pd.DataFrame:
     """Draw people and their measurements. Each has a knot of their own, also under "random_knot".
@@ -70,21 +80,48 @@ def simulate(
         replaces that in `residual_cov`. Its log follows a natural cubic spline, and stays level beyond them.
     floor, ceiling
         By outcome, the value that any lower or higher one is recorded as.
+    classes, class_share
+        For classes or groups: their number or each one's curves, as `GrowthModel` takes them, and their shares of the
+        people. The means, covariances, effects and serial residuals are then each a list by class, or one for all.
+    odds_ratio
+        By covariate, what one unit does to the odds of each later class against the first, such as ``{"x": [2, 0.5]}``.
 
     Returns
     -------
     A long frame for ``read_data(frame, outcomes, "time", "id")``. It also has the covariates, and
-    each person's true growth factors in columns such as ``true.R.knot``.
+    each person's true growth factors in columns such as ``true.R.knot``, and any class in ``true.class``.
     """
-    outcomes, rng = list(mean), np.random.default_rng(random_seed)
+    rng = np.random.default_rng(random_seed)
     visits = _visits(times, n_people, jitter, rng)
+    if classes is not None or class_share is not None or odds_ratio is not None:
+        by_class: dict[str, Any] = {
+            "mean": mean,
+            "factor_cov": factor_cov,
+            "residual_cov": residual_cov,
+            "effect": effect,
+        }
+        by_class |= {
+            "time_effect": time_effect,
+            "residual_autocorr": residual_autocorr,
+            "residual_sd_at": residual_sd_at,
+        }
+        alike: dict[str, Any] = {
+            "time_origin": time_origin,
+            "time_varying": time_varying,
+            "varying": varying,
+            "floor": floor,
+        }
+        alike |= {"ceiling": ceiling, "n_clusters": n_clusters, "cluster_share": cluster_share, "selection": selection}
+        choices = stated_classes(classes, class_share, curves, DEFAULT_CURVE)
+        return _in_classes(choices, class_share, odds_ratio, covariates, by_class, alike | {"times": visits}, rng)
+    if not isinstance(mean, Mapping):
+        raise InputError("mean maps each outcome to its list of means. A list of those, by class, needs class_share.")
+    outcomes = list(mean)
     paths = _paths(time_varying, visits)
     chosen = stated_shifts(resolve_curves(curves, outcomes), outcomes, list(paths), time_effect, varying)
     mean = with_time_means(outcomes, chosen, mean, time_effect)
     people, occasions = visits.shape
-    design = pd.DataFrame(index=range(people)) if covariates is None else covariates.reset_index(drop=True)
-    if len(design) != people or design.select_dtypes(["number", "bool"]).dropna().shape != design.shape:
-        raise InputError(f"covariates needs a row of numbers for each of the {people} people.")
+    design = _design(covariates, people)
     names = [
         "id",
         "time",
@@ -127,6 +164,39 @@ def simulate(
     columns |= {name: np.asarray(own)[person] for name, own in (*design.items(), *sampled.items())}
     frame = pd.DataFrame(columns | {name: path.ravel() for name, path in paths.items()} | truth)
     return frame.dropna(subset="time").reset_index(drop=True)
+
+
+def _in_classes(
+    choices: list[CurveChoice],
+    class_share: object,
+    odds_ratio: object,
+    covariates: pd.DataFrame | None,
+    own: Mapping[str, Any],
+    alike: Mapping[str, Any],
+    rng: np.random.Generator,
+) -> pd.DataFrame:
+    """Everybody is simulated in every class, and kept in one."""
+    frames, n_people = [], len(alike["times"])
+    for curves, values in zip(choices, per_class(len(choices), **own), strict=True):
+        if odds_ratio and covariates is not None and values["effect"] is None:
+            frames.append(simulate(**values, **alike, curves=curves, random_seed=rng))
+        else:
+            frames.append(simulate(**values, **alike, curves=curves, covariates=covariates, random_seed=rng))
+    design = _design(covariates, n_people)
+    odds = stated_odds(len(choices), class_share, odds_ratio, list(design), design.to_numpy(float), np.ones(n_people))
+    chosen = (log_odds(odds, design.to_numpy(float)) + rng.gumbel(size=(len(choices), n_people))).argmax(axis=0)
+    person = frames[0]["id"].to_numpy() - 1
+    frame = pd.concat([x[chosen[person] == c] for c, x in enumerate(frames)]).sort_index()
+    return frame.assign(
+        **{name: design[name].to_numpy()[person] for name in design}, **{TRUE_CLASS: chosen[person] + 1}
+    )
+
+
+def _design(covariates: pd.DataFrame | None, people: int) -> pd.DataFrame:
+    design = pd.DataFrame(index=range(people)) if covariates is None else covariates.reset_index(drop=True)
+    if len(design) != people or design.select_dtypes(["number", "bool"]).dropna().shape != design.shape:
+        raise InputError(f"covariates needs a row of numbers for each of the {people} people.")
+    return design
 
 
 def _paths(time_varying: object, visits: np.ndarray) -> dict[str, np.ndarray]:

@@ -1,6 +1,7 @@
 """The command-line options that describe a data file: a flag for each argument of `read_data`."""
 
 import argparse
+from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -91,8 +92,10 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
     one("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: a point or a comma")
 
 
-def data_from_options(args: argparse.Namespace) -> "GrowthData":
-    """Read the file that the parsed options describe."""
+def data_from_options(
+    args: argparse.Namespace, groups: Sequence[str] = (), predictors: Sequence[str] = ()
+) -> "GrowthData":
+    """Read the file that the parsed options describe. `groups` and `predictors` are covariates too."""
     # Imported here so that --help does not wait for pandas.
     from bayes_pblsgm.data.read import read_data
 
@@ -113,12 +116,15 @@ def data_from_options(args: argparse.Namespace) -> "GrowthData":
         wave_times=_wave_times(args.wave_times),
         wave_columns={name: text if "*" in text and "," not in text else text.split(",") for name, text in columns},
         stacked=args.stacked,
-        covariates=args.covariates or (),
+        covariates=[
+            *(args.covariates or ()),
+            *(x for x in dict.fromkeys([*groups, *predictors]) if x not in (args.covariates or ())),
+        ],
         time_varying=args.time_varying or (),
         split=args.split or (),
         weights=args.weights,
         cluster=args.cluster,
-        categorical={name: reference or None for name, _, reference in declared},
+        categorical=dict.fromkeys(groups) | {name: reference or None for name, _, reference in declared},
         missing=args.missing or (),
         floor=_limits("--floor", args.floor),
         ceiling=_limits("--ceiling", args.ceiling),

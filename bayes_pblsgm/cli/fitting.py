@@ -6,6 +6,7 @@ import re
 import sys
 import time
 import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,14 +15,18 @@ from bayes_pblsgm.cli.output import Output, refuge
 from bayes_pblsgm.errors import FitWarning, InputError
 from bayes_pblsgm.example import example_path
 from bayes_pblsgm.model.distributions import FAMILIES, Prior
-from bayes_pblsgm.writing import write_csv
+from bayes_pblsgm.writing import user_path, write_csv
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from bayes_pblsgm.api import GrowthModel
     from bayes_pblsgm.data.panel import GrowthData
     from bayes_pblsgm.fit import Fit
+    from bayes_pblsgm.results.answers import Answers
 
 _FIT_FILES = ("estimates.csv", "robustness.csv", "fit.nc", "report.html", "fit.json")
+_OF_PARTS = {"by": "differences.csv", "classes": "membership.csv"}  # By the option, which fit.json names too.
 _SAMPLING = {
     "draws": (int, "draws to keep from each chain"),
     "tune": (int, "warm-up iterations of each chain"),
@@ -68,6 +73,7 @@ def add_commands(commands: Any) -> None:
     )
     model("--knot-smoothing", type=float, metavar="TIME", help="half width of the ramp in a random_knot loading")
     add_model_options(fit)
+    _add_part_options(fit, "a number of latent classes, or each one's curves, such as exact_knot linear")
     _add_run_options(fit, "nuts", "pblsgm-results", report=True)
     fit.set_defaults(run=_fit)
 
@@ -79,6 +85,7 @@ def add_commands(commands: Any) -> None:
     )
     model("--knots", nargs="*", type=int, metavar="N", help="numbers of knots to try on each outcome (bare: 0 1 2 3)")
     add_model_options(compare)
+    _add_part_options(compare, "try 1 to so many latent classes; or these curves alone, and as classes")
     _add_run_options(compare, "ml", "pblsgm-comparison", report=False)
     compare.set_defaults(run=_compare)
 
@@ -103,18 +110,37 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     add("--sd-flexibility", type=int, metavar="N", help="parameters of a changing SD: 1 is log-linear (default: 3)")
 
 
+def add_class_options(add: Any, classes: str) -> None:
+    add("--classes", nargs="+", metavar="N|CURVE", help=classes)
+    add(
+        "--shared",
+        nargs="+",
+        action="extend",
+        metavar="WHAT",
+        help="the same in all classes: factor_cov, residual_cov, or both (default: nothing)",
+    )
+    add("--starts", type=int, metavar="N", help="random starts for classes (default: 30, or 80 a class if they differ)")
+
+
+def _add_part_options(parser: argparse.ArgumentParser, classes: str) -> None:
+    add = parser.add_argument_group("groups and classes").add_argument
+    add("--by", metavar="NAME", help="the column of known groups, which each get all their own parameters")
+    add_class_options(add, classes)
+    add("--membership", nargs="+", action="extend", metavar="NAME", help="columns that predict people's classes")
+
+
 def model_options(options: argparse.Namespace) -> dict[str, Any]:
-    return {
-        name: value
-        for name in ("residuals", "sd_flexibility", "common", "varying")
-        if (value := getattr(options, name)) is not None
-    }
+    names = ("residuals", "sd_flexibility", "common", "varying", "by", "classes", "shared", "membership", "starts")
+    given = {name: value for name in names if (value := getattr(options, name, None)) is not None}
+    if len(words := given.get("classes", ())) == 1 and re.fullmatch(r"[-+]?\d+", words[0]):
+        given["classes"] = int(words[0])
+    return given
 
 
 def _add_run_options(parser: argparse.ArgumentParser, method: str, folder: str, *, report: bool) -> None:
     add = parser.add_argument_group("fitting").add_argument
     add("--method", choices=["nuts", "map", "ml"], default=method, help=f"(default: {method})")
-    add("--seed", type=int, metavar="N", help="reproduces a NUTS fit")
+    add("--seed", type=int, metavar="N", help="reproduces a NUTS fit, and sets the starts for classes")
     for name, (kind, text) in _SAMPLING.items():
         add(f"--{name.replace('_', '-')}", type=kind, metavar="N", help=text)
     add = parser.add_argument_group("output").add_argument
@@ -127,16 +153,16 @@ def _add_run_options(parser: argparse.ArgumentParser, method: str, folder: str, 
 
 
 def _sampling(options: argparse.Namespace) -> dict[str, Any]:
-    if options.method != "nuts":
-        return {}
-    given = {name: getattr(options, name) for name in _SAMPLING} | {"random_seed": options.seed}
+    given = {name: getattr(options, name) for name in _SAMPLING if options.method == "nuts"} | {
+        "random_seed": options.seed
+    }
     return {name: value for name, value in given.items() if value is not None}
 
 
 def _read(options: argparse.Namespace) -> "GrowthData":
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # Every fit repeats them.
-        return data_from_options(options)
+        return data_from_options(options, [options.by] * (options.by is not None), options.membership or ())
 
 
 def parse_prior(text: str) -> tuple[str, Prior]:
@@ -198,11 +224,21 @@ def _fit(options: argparse.Namespace) -> None:
 
     choices = {"knot_smoothing": options.knot_smoothing, **model_options(options)}
     model = GrowthModel(data, options.curves, priors=priors, effects=effects, **choices)
-    output = Output(options.out, options.folder, _FIT_FILES, options.overwrite)
+    output = Output(options.out, options.folder, _own_files(options), options.overwrite)
     fit = _fitted(options, model)
     written = _write(options, fit, output, started)
     _print_findings(fit)
     print(f"\nWrote {written} in {output.folder}")
+
+
+def _own_files(options: argparse.Namespace) -> list[str]:
+    """A file of groups or classes is ours only if this fit writes it, or the one that it replaces did."""
+    try:
+        earlier = dict(json.loads((user_path(options.out or options.folder) / _FIT_FILES[-1]).read_text()))
+    except (OSError, ValueError, TypeError):
+        earlier = {}
+    further = [name for key, name in _OF_PARTS.items() if getattr(options, key) or earlier.get(key)]
+    return [*_FIT_FILES[:2], *further, *_FIT_FILES[2:]]
 
 
 def _fitted(options: argparse.Namespace, model: "GrowthModel") -> "Fit":
@@ -223,6 +259,11 @@ def _write(options: argparse.Namespace, fit: "Fit", output: Output, started: flo
             if (robustness := robustness_of(fit)) is not None:
                 write_csv(robustness.reset_index(), folder / "robustness.csv")
             description: dict[str, Any] = _describe(fit) | {"seconds": seconds}
+            if "classes" in description:
+                write_csv(_memberships(fit), folder / _OF_PARTS["classes"])
+            if fit.by:
+                with suppress(InputError):  # The report and the fit itself say why there are none.
+                    write_csv(fit.differences().reset_index(), folder / _OF_PARTS["by"])
             if not options.no_report:
                 try:
                     fit.report(folder / "report.html")
@@ -230,11 +271,16 @@ def _write(options: argparse.Namespace, fit: "Fit", output: Output, started: flo
                     description["warnings"].append(f"report.html could not be made: {error!r}")
                     print(f"Warning: {description['warnings'][-1]}", file=sys.stderr)
             (folder / "fit.json").write_text(json.dumps(description, indent=2) + "\n")
-            written = ", ".join(name for name in _FIT_FILES if (folder / name).exists())
+            written = ", ".join(name for name in output.names if (folder / name).exists())
     except OSError:  # The findings are still worth reading.
         _print_findings(fit)
         raise
     return written
+
+
+def _memberships(fit: "Fit") -> "pd.DataFrame":
+    table = fit.membership()
+    return table.add_prefix("p_class_").assign(likeliest=table.idxmax(axis=1)).reset_index()
 
 
 def _save(fit: "Fit", folder: Path) -> None:
@@ -253,11 +299,11 @@ def _print_findings(fit: "Fit") -> None:
     print("All parameters", rounded(fit.summary()).rename_axis(None).to_string(), "", fit, sep="\n")
 
 
-def _describe(fit: "Fit") -> dict[str, Any]:
+def _describe(fit: "Answers") -> dict[str, Any]:
     from bayes_pblsgm.model.serial import kinds_of
-    from bayes_pblsgm.results.answers import record_of
+    from bayes_pblsgm.results.answers import information_of, lead_of
 
-    record = record_of(fit)
+    record = lead_of(fit)
     description = {
         "method": fit.method,
         "curves": fit.curves,
@@ -285,7 +331,29 @@ def _describe(fit: "Fit") -> dict[str, Any]:
         }
     if record.settings:
         description |= vars(record.settings) | {"divergences": record.divergences}
-    return description | record.information
+    return description | information_of(fit) | _describe_parts(fit)
+
+
+def _describe_parts(fit: "Answers") -> dict[str, Any]:
+    from bayes_pblsgm.model.known_groups import grouping
+    from bayes_pblsgm.results.class_answers import classes_of
+
+    if fit.by:
+        own = {label: _describe(fit.part(label)) for label in grouping(fit.data, fit.by).levels}
+        first = next(iter(own.values()))
+        facts = {"by": fit.by, "groups": own} | {name: first[name] for name in ("classes",) if name in first}
+        return facts | ({"divergences": sum(x["divergences"] for x in own.values())} if "divergences" in first else {})
+    if not (record := classes_of(fit)):
+        return {}
+    search, mixture = record.membership.search, record.mixture
+    return {
+        "classes": [fit.part(label).curves for label in mixture.labels],
+        "shared": mixture.shared,
+        "membership": mixture.predictors,
+        "entropy": record.entropy,
+        "starts": search.starts,
+        "found": search.found,
+    }
 
 
 def _compare(options: argparse.Namespace) -> None:

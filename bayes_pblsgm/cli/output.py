@@ -23,7 +23,7 @@ class Output:
     def __init__(self, folder: Path | None, default: str, names: Sequence[str], overwrite: bool) -> None:
         numbered = (Path(default if i == 1 else f"{default}-{i}") for i in count(1))
         self.folder = user_path(folder or next(path for path in numbered if overwrite or not path.exists()))
-        self._names, self._overwrite = names, overwrite
+        self.names, self._overwrite = names, overwrite
         try:
             if taken := self._taken():
                 folders = any(path.is_dir() for path in taken)  # Which --overwrite does not replace.
@@ -38,7 +38,7 @@ class Output:
             raise InputError(f"Cannot write into {self.folder}: {error.strerror}. Choose another --out.") from error
 
     def _taken(self) -> list[Path]:
-        paths = (self.folder / name for name in self._names)
+        paths = (self.folder / name for name in self.names)
         return [path for path in paths if path.is_dir() or (path.exists() and not self._overwrite)]
 
     @contextmanager
@@ -74,8 +74,8 @@ class Output:
     def _swap(self, staged: Path) -> Path:
         """Move the earlier files aside, into the folder that is returned, and the new ones into their place."""
         earlier = _private_folder(self.folder, "earlier-")
-        old = [name for name in reversed(self._names) if os.path.lexists(self.folder / name)]
-        new = [name for name in self._names if (staged / name).exists()]
+        old = [name for name in reversed(self.names) if os.path.lexists(self.folder / name)]
+        new = [name for name in self.names if (staged / name).exists()]
         moves = [(self.folder / name, earlier / name) for name in old]
         moves += [(staged / name, self.folder / name) for name in new]
         try:
@@ -105,14 +105,14 @@ class Output:
 
     def _cause(self, error: OSError) -> str:
         reason, name = error.strerror or str(error).rstrip("."), Path(str(error.filename)).name
-        return f"{reason} ({name})" if name in self._names else reason
+        return f"{reason} ({name})" if name in self.names else reason
 
     def _keep(self, staged: Path, whole: bool) -> str:
         """Bring into view what was written, and say where it is."""
         if not whole:
             with suppress(OSError):  # It may be cut short, and would mark a finished run.
-                (staged / self._names[-1]).unlink()
-        written = ", ".join(name for name in self._names if os.path.exists(staged / name))
+                (staged / self.names[-1]).unlink()
+        written = ", ".join(name for name in self.names if os.path.exists(staged / name))
         if not written:
             with suppress(OSError):
                 staged.rmdir()

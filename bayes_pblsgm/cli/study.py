@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bayes_pblsgm.cli.fitting import add_model_options, model_options
+from bayes_pblsgm.cli.fitting import add_class_options, add_model_options, model_options
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.writing import user_path
 
@@ -46,6 +46,8 @@ def add_command(commands: Any) -> None:
     add("--quiet", action="store_true", help="show no progress bar")
     add("--no-censoring", action="store_true", help="fit as if conditions had no floor or ceiling")
     add("--no-design", action="store_true", help="fit as if conditions had no weights or clusters")
+    add("--by-class", action="store_true", help="fit a condition's true classes as known groups")
+    add_class_options(add, "a number of latent classes for every model, or each one's curves")
     add_model_options(parser)
     parser.set_defaults(run=_run)
 
@@ -62,6 +64,7 @@ def _run(options: argparse.Namespace) -> None:
     given |= {"random_seed": options.seed, "progressbar": not options.quiet}
     model: dict[str, Any] = model_options(options) | ({"censoring": False} if options.no_censoring else {})
     model |= {"design": False} if options.no_design else {}
+    model |= {"by_class": True} if options.by_class else {}
     if options.calibration:
         if options.conditions or options.methods or model:
             raise InputError(

@@ -59,6 +59,12 @@ def with_common_factors(curves: Sequence[Curve], outcomes: Sequence[str], choice
     return result
 
 
+def joined_name(curves: Sequence[Curve]) -> str:
+    """The outcomes' curves in one word: "exact_knot" for all, or "exact_knot+linear" for each."""
+    names = [curve.name for curve in curves]
+    return "+".join(names if len(set(names)) > 1 else names[:1])
+
+
 def resolve_curves(choice: CurveChoice, outcomes: Sequence[str]) -> tuple[Curve, ...]:
     """One curve for each outcome, from one name for all, a name for each, or a mapping by outcome."""
     if isinstance(choice, Mapping):

@@ -70,6 +70,10 @@ class Curve(ABC):
         """
         return None
 
+    def unanchored(self) -> "Curve":
+        """Without an `anchor`, so that its level means the same wherever its knots are."""
+        return self
+
     def placed(self, origin: float, unit: float) -> "Curve":
         """For the times ``origin + (time - time_origin) / unit``. Until then they are ``time - time_origin``."""
         return self

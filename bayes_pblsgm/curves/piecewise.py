@@ -4,6 +4,7 @@ Each knot carries its own change of slope. So if a person's knots cross, those c
 the curve stays continuous.
 """
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -30,6 +31,7 @@ class Piecewise(Curve):
     outline: Outline
     origin: float = 0.0
     unit: float = 1.0
+    anchored: bool = True
 
     @cached_property
     def _columns(self) -> tuple[Column, ...]:
@@ -67,8 +69,14 @@ class Piecewise(Curve):
         intercept = [1.0, *((column.slopes[0] * origin) ** (1 + column.squared) for column in self._columns)]
         return [intercept, *([0.0, *(entry(row, column) for column in self._columns)] for row in self._columns)]
 
-    def anchor(self, shapes: Sequence[Values]) -> Values:
-        return self.turn_times(shapes)[0]
+    def anchor(self, shapes: Sequence[Values]) -> Values | None:
+        return self.turn_times(shapes)[0] if self.anchored else None
+
+    def unanchored(self) -> Curve:
+        words = re.sub(
+            r"at the (first )?knot", "of the first piece at the average time", self.reparam_description, count=1
+        )
+        return replace(self, anchored=False, reparam_description=words if self.anchored else self.reparam_description)
 
     def placed(self, origin: float, unit: float) -> Curve:
         return replace(self, origin=origin, unit=unit) if any(x.known is not None for x in self.turns) else self
@@ -112,7 +120,8 @@ class Piecewise(Curve):
         return total
 
     def _changed(self, outline: Outline) -> Curve:
-        return piecewise(outline).placed(self.origin, self.unit)
+        curve = piecewise(outline).placed(self.origin, self.unit)
+        return curve if self.anchored else curve.unanchored()
 
     def with_knots(self, variation: Variation, *, only: Variation | str | None = None) -> Curve:
         pairs = zip(self.turns, self.outline.knots, strict=True)

@@ -49,6 +49,9 @@ class Wrapper(Curve):
     def with_turns(self, *, gradual: bool, only: str | None = None) -> Curve:
         return self.around(self.whole.with_turns(gradual=gradual, only=only))
 
+    def unanchored(self) -> Curve:
+        return self.around(self.whole.unanchored())
+
     def without_turn(self, turn: str) -> str:
         return self.whole.without_turn(turn)
 

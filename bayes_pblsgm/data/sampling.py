@@ -31,12 +31,13 @@ class Sampling:
         return (relative := self.given / self.given.max()) / relative.mean()
 
     @cached_property
-    def _members(self) -> np.ndarray:
+    def members(self) -> np.ndarray:
+        """(person,) their clusters, numbered from 0."""
         return np.unique(self.clusters, return_inverse=True)[1]
 
     @property
     def n_clusters(self) -> int:
-        return int(self._members.max()) + 1
+        return int(self.members.max()) + 1
 
     @property
     def effective_people(self) -> float:
@@ -45,7 +46,7 @@ class Sampling:
     @property
     def effective_clusters(self) -> float:
         """Fewer than there are, as far as some outweigh others."""
-        return _kish(np.bincount(self._members, self.weights))
+        return _kish(np.bincount(self.members, self.weights))
 
     @property
     def degrees_of_freedom(self) -> float:
@@ -62,12 +63,12 @@ class Sampling:
     def spread(self, values: np.ndarray) -> np.ndarray:
         """A (..., cluster) root of the covariance of the weighted totals of (..., person) `values`."""
         centred = (values - np.average(values, -1, self.weights, keepdims=True)) * self.weights
-        totals = np.apply_along_axis(lambda own: np.bincount(self._members, own), -1, centred)
+        totals = np.apply_along_axis(lambda own: np.bincount(self.members, own), -1, centred)
         return totals * np.sqrt(self.n_clusters / max(self.n_clusters - 1, 1))
 
     def same_as(self, other: "Sampling", mine: np.ndarray, theirs: np.ndarray) -> bool:
         """With its people in the order `mine`, and the other's in the order `theirs`."""
-        pairs = np.unique([self._members[mine], other._members[theirs]], axis=1).shape[1]
+        pairs = np.unique([self.members[mine], other.members[theirs]], axis=1).shape[1]
         return pairs == self.n_clusters == other.n_clusters and np.allclose(self.weights[mine], other.weights[theirs])
 
     def __str__(self) -> str:

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from bayes_pblsgm import plots
 from bayes_pblsgm.plots.canvas import Plot
-from bayes_pblsgm.results.answers import Answers, record_of
+from bayes_pblsgm.results.answers import Answers, lead_of, leaves_of, record_of
 from bayes_pblsgm.results.prior import why_no_prior_draws
 
 _DPI, _CSS_DPI = 130, 96
@@ -30,23 +30,30 @@ def _picture(figure: Figure, alt: str, caption: str) -> Picture:
 
 
 def of_sampler(fit: Answers) -> list[Picture]:
-    if not record_of(fit).sampled:
+    if not lead_of(fit).sampled:
         return []
     caption = "Chains that have converged cover the same band, without drifting or sticking."
     return [_picture(plots.trace(fit), "Each chain's draws of the main parameters", caption)]
 
 
 def of_fit(fit: Answers) -> list[Picture]:
-    outcomes = ", ".join(map(fit.data.label, fit.data.outcomes))
+    outcomes, lead = ", ".join(map(fit.data.label, fit.data.outcomes)), lead_of(fit)
     categorical = any(covariate.levels for covariate in fit.data.covariates)
     gap = "is a shape that the model misses" + ", or that the reference group differs from the rest" * categorical
     gap += ", or what the time-varying covariates add" * bool(fit.data.time_varying)
-    gap += ", except near a floor or ceiling, which the curve passes through" * record_of(fit).spec.censored
+    gap += ", except near a floor or ceiling, which the curve passes through" * lead.spec.censored
+    about_curves = f"The dashed smooth owes nothing to the model, so a gap between it and the curve {gap}."
+    if leaves_of(fit)[0].label:
+        about_curves = (
+            "The thin lines are some people's values"
+            + ", coloured by their likeliest class" * bool(lead.in_class)
+            + "."
+        )
     pictures = [
         _picture(
             plots.curves(fit),
             f"Mean curves of {outcomes} over the data",
-            f"The dashed smooth owes nothing to the model, so a gap between it and the curve {gap}.",
+            about_curves,
         ),
         *_of_knots(fit),
         *_of_correlations(fit),
@@ -66,35 +73,41 @@ def of_fit(fit: Answers) -> list[Picture]:
             "The model assumes that they centre on zero with the same spread at all times, and are normal.",
         ),
     ]
-    if record_of(fit).spec.serial.nodes:
+    if lead.spec.serial.nodes:
         caption = "Marks far outside the band, in a pattern, call for a larger sd_flexibility."
         pictures.append(_picture(plots.residual_sd(fit), f"The residual SD of {outcomes} over time", caption))
-    if fit.method != "ml" and not why_no_prior_draws(record_of(fit)):
+    if fit.method != "ml" and not why_no_prior_draws(lead):
         caption = "A posterior nearly as wide as its prior has learnt little from the data."
         pictures.append(_picture(plots.prior_posterior(fit), "Priors and posteriors of the main parameters", caption))
     return pictures
 
 
 def _of_correlations(fit: Answers) -> list[Picture]:
-    if len(record_of(fit).spec.factors) < 2:
+    if all(len(record_of(leaf.fit).spec.factors) < 2 for leaf in leaves_of(fit)):
         return []
     caption = "Blue pairs are high in the same people, and red pairs go in opposite directions."
     return [_picture(plots.correlations(fit), "Correlations of the growth factors", caption)]
 
 
 def _of_knots(fit: Answers) -> list[Picture]:
-    spec = record_of(fit).spec
+    leaves = leaves_of(fit)
+    spec = max((record_of(leaf.fit).spec for leaf in leaves), key=lambda spec: len(spec.knots))
     beyond = {knot.outcome for knot in spec.knots[_MOST_KNOTS:]}
     shown = [knot for knot in spec.knots if knot.outcome not in beyond]
     names = list(dict.fromkeys(knot.outcome for knot in shown))
     if not names:
         return []
-    caption = "Blue is the uncertainty about the average person."
+    of_mean, of_people = ("Shading or dots are", "Lines are") if leaves[0].label else ("Blue is", "Orange is")
+    caption = f"{of_mean} the uncertainty about the average person."
     if set(spec.varying_knots) & set(shown):
-        caption += " Orange is how people differ."
+        caption += f" {of_people} how people differ."
     if beyond:
         caption += f" These are the first {len(shown)} of {len(spec.knots)} knots; plots.knots draws any."
-    return [_picture(plots.knots(fit, names), f"Knots of {', '.join(map(fit.data.label, names))}", caption)]
+    return [
+        _picture(
+            plots.knots(fit, names if beyond else None), f"Knots of {', '.join(map(fit.data.label, names))}", caption
+        )
+    ]
 
 
 def of_effects(fit: Answers) -> Picture:

@@ -17,17 +17,14 @@ _CORRELATIONS = {
 
 
 def describe_methods(record: Record) -> str:
-    software = ", ".join(f"{name} {version}" for name, version in record.versions.items())
-    priors = _priors(record) if record.method != "ml" else ()
-    sentences = [
-        *_model(record.spec),
-        *_ramp(record),
-        *priors,
-        *_estimation(record),
-        *_design(record),
-        *_checks(record),
-    ]
-    return " ".join([*sentences, f"Software: {software}."])
+    spec, priors = record.spec, _priors(record) if record.method != "ml" else ()
+    model = [*opening(spec.data, spec.n_parameters), *curves(spec), *assumptions(spec, spec.data), *ramp(record)]
+    run = [*estimation(record), *design(record, spec.data), *checks(record)]
+    return " ".join([*model, *priors, *run, software(record)])
+
+
+def software(record: Record) -> str:
+    return f"Software: {', '.join(f'{name} {version}' for name, version in record.versions.items())}."
 
 
 def describe_frames(spec: Spec) -> str:
@@ -38,23 +35,31 @@ def describe_frames(spec: Spec) -> str:
     return " ".join(f"For {listed(names)} those are {words}." for words, names in outcomes.items())
 
 
-def _model(spec: Spec) -> Iterator[str]:
-    data, parallel = spec.data, len(spec.curves) > 1
+def opening(data: GrowthData, n_parameters: int) -> Iterator[str]:
+    parallel = len(data.outcomes) > 1
     yield (
-        f"We fitted a {'parallel ' * parallel}growth model with {spec.n_parameters} parameters to "
+        f"We fitted a {'parallel ' * parallel}growth model with {n_parameters} parameters to "
         f"{data.n_observations:,} values from {data.n_people:,} people, each at their own measurement times "
         "(Liu and Perera, Psychological Methods 27(5), doi:10.1037/met0000309)."
     )
     if data.time_origin:
         yield f"Time was measured from {data.time_label} = {data.time_origin:g}."
+
+
+def curves(spec: Spec) -> Iterator[str]:
+    data = spec.data
     for curve in dict.fromkeys(spec.curves):
         names = [data.label(name) for name, own in zip(data.outcomes, spec.curves, strict=True) if own == curve]
         yield f"{listed(names)} followed {curve.description}."
+
+
+def assumptions(spec: Spec, everybody: GrowthData) -> Iterator[str]:
+    data = spec.data
     yield "The growth factors were jointly normal."
     if any(phase.varies for phase in spec.phases):
         yield "Each knot carried its own change of slope, also where a person's knots crossed."
     yield from _residuals(spec)
-    yield from _limits(spec.data)
+    yield from _limits(everybody)
     yield "Any missing values were taken to be missing at random."
     for covariate in data.covariates:
         affected = spec.affected[..., data.terms.index(covariate.terms[0])]
@@ -99,20 +104,20 @@ def _limits(data: GrowthData) -> Iterator[str]:
                 )
 
 
-def _ramp(record: Record) -> Iterator[str]:
+def ramp(record: Record) -> Iterator[str]:
     spec = record.spec
     widths = zip(spec.data.outcomes, spec.widths * spec.scaling.time_scale, strict=True)
     ramps = listed([f"{width:.3g} for {spec.data.label(name)}" for name, width in widths if width])
-    ramp = "a cubic ramp" + f" (half width, in units of time, {ramps})" * bool(ramps)
+    cubic = "a cubic ramp" + f" (half width, in units of time, {ramps})" * bool(ramps)
     if not spec.linearised:
         return
     if record.method == "ml" and not spec.exact:
         yield (
             "The estimates maximise the article's likelihood, which has a step in each linearised knot's loading. "
-            f"For the standard errors, that step was replaced by {ramp}."
+            f"For the standard errors, that step was replaced by {cubic}."
         )
     else:
-        yield f"The step in each linearised knot's loading was replaced by {ramp}."
+        yield f"The step in each linearised knot's loading was replaced by {cubic}."
 
 
 def _priors(record: Record) -> Iterator[str]:
@@ -144,7 +149,7 @@ def _priors(record: Record) -> Iterator[str]:
         yield f"To these we added terms of our own in the PyMC model: {listed(list(record.additions.names))}."
 
 
-def _estimation(record: Record) -> Iterator[str]:
+def estimation(record: Record) -> Iterator[str]:
     if grid := record.quadrature:
         yield (
             f"People's exact knots were integrated out by adaptive quadrature, with at least {grid.fewest} nodes a "
@@ -186,8 +191,8 @@ def _estimation(record: Record) -> Iterator[str]:
                 yield f"The mean {knot.name} of {name} was kept between {lower:.6g} and {upper:.6g}."
 
 
-def _design(record: Record) -> Iterator[str]:
-    if not (sampling := record.spec.data.sampling):
+def design(record: Record, data: GrowthData) -> Iterator[str]:
+    if not (sampling := data.sampling):
         return
     if sampling.weight_name:
         yield (
@@ -206,7 +211,7 @@ def _design(record: Record) -> Iterator[str]:
         )
 
 
-def _checks(record: Record) -> Iterator[str]:
+def checks(record: Record) -> Iterator[str]:
     refits = [refit for refit in record.refits or () if refit.relaxed]
     if refits:
         names = listed([f"with {name}" for name in dict.fromkeys(refit.relaxation for refit in refits)])

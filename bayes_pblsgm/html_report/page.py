@@ -1,13 +1,15 @@
 """Gather the report's parts, and fill in its template."""
 
+from typing import Any
+
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from bayes_pblsgm.html_report import figures, tables
-from bayes_pblsgm.html_report.methods import describe_frames, describe_methods
+from bayes_pblsgm.html_report import figures, parts, tables
+from bayes_pblsgm.html_report.methods import describe_frames
 from bayes_pblsgm.html_report.sentences import main_findings
 from bayes_pblsgm.plots.canvas import PALETTE
 from bayes_pblsgm.results import display
-from bayes_pblsgm.results.answers import Answers, record_of, robustness_of
+from bayes_pblsgm.results.answers import Answers, Leaf, leaves_of, overview_of, record_of, robustness_of
 from bayes_pblsgm.results.questions import default_values
 from bayes_pblsgm.results.verdicts import MOVES
 
@@ -16,21 +18,8 @@ _MOST_GROUP_FIGURES = 4  # Bounds the report's time and size. Every covariate st
 
 def render_report(fit: Answers) -> str:
     """The findings, diagnostics, figures, estimates, priors, data counts and methods, with nothing to fetch."""
-    record, summary = record_of(fit), fit.summary()
-    covariates = fit.data.covariates if record.spec.affected.any() else ()
-    groups = []
-    for i, covariate in enumerate(covariates):
-        values = default_values(covariate)
-        at = values[: len(PALETTE)]
-        groups.append(
-            {
-                "name": covariate.name,
-                "omitted": len(values) - len(at),
-                "picture": figures.of_groups(fit, covariate.name, at) if i < _MOST_GROUP_FIGURES else None,
-                "tables": tables.groups(fit, covariate.name, at),
-            }
-        )
-    refitted = robustness_of(fit) if any(refit.relaxed for refit in record.refits or ()) else None
+    leaves = leaves_of(fit)
+    own = [_of_part(leaf, max(_MOST_GROUP_FIGURES // len(leaves), 1)) for leaf in leaves]
     environment = Environment(
         loader=PackageLoader("bayes_pblsgm.html_report", "."),
         autoescape=True,
@@ -40,25 +29,50 @@ def render_report(fit: Answers) -> str:
     )
     return environment.get_template("report.html.jinja").render(
         fit=fit,
+        parts=own,
+        classes=list(parts.class_sections(fit)),
+        differences=parts.differences(fit),
         outcomes=[fit.data.label(name) for name in fit.data.outcomes],
-        frames=describe_frames(record.spec),
-        overview=display.overview(record),
-        sentences=main_findings(record, summary),
-        headline=tables.of_frame(display.headline(record, summary), "Quantity"),
-        robustness=None if refitted is None else tables.robustness(record.spec, refitted),
-        answers_move=refitted is not None and (refitted["verdict"] == MOVES).any(),
+        frames=" ".join(dict.fromkeys(describe_frames(record_of(leaf.fit).spec) for leaf in leaves)),
+        overview=overview_of(fit),
         diagnosis=fit.diagnose(),
         sampler_pictures=figures.of_sampler(fit),
         pictures=figures.of_fit(fit),
-        forest=figures.of_effects(fit) if covariates or record.spec.time_effects else None,
-        groups=groups,
-        explained=tables.explained(record.spec, summary) if covariates else None,
-        by_outcome=tables.means_and_variances(record.spec, summary),
-        between_outcomes=tables.covariances(record.spec, summary),
-        parameters=tables.of_frame(summary, "Parameter"),
+        parameters=tables.of_frame(fit.summary(), "Parameter"),
         priors=tables.priors(fit.priors) if fit.method != "ml" else None,
         nothing_left_out=not any("Left out" in note or "Not used" in note for note in fit.data.notes),
         counts=tables.counts(fit.data),
         covariate_counts=tables.covariates(fit.data),
-        methods=describe_methods(record),
+        methods=parts.describe_methods(fit),
     )
+
+
+def _of_part(leaf: Leaf, most_figures: int) -> dict[str, Any]:
+    """What is said of each group or class, or else of the one model."""
+    fit, record, summary = leaf.fit, record_of(leaf.fit), leaf.fit.summary()
+    covariates = fit.data.covariates if record.spec.has_effects else ()
+    groups = []
+    for i, covariate in enumerate(covariates):
+        values = default_values(covariate)
+        at = values[: len(PALETTE)]
+        groups.append(
+            {
+                "name": covariate.name,
+                "omitted": len(values) - len(at),
+                "picture": figures.of_groups(fit, covariate.name, at) if i < most_figures else None,
+                "tables": tables.groups(fit, covariate.name, at),
+            }
+        )
+    refitted = robustness_of(fit) if any(refit.relaxed for refit in record.refits or ()) else None
+    return {
+        "title": leaf.title,
+        "sentences": main_findings(record, summary),
+        "headline": tables.of_frame(display.headline(record, summary), "Quantity"),
+        "robustness": None if refitted is None else tables.robustness(record, refitted),
+        "answers_move": refitted is not None and (refitted["verdict"] == MOVES).any(),
+        "forest": figures.of_effects(fit) if covariates or record.spec.time_effects else None,
+        "groups": groups,
+        "explained": tables.explained(record.spec, summary) if covariates else None,
+        "by_outcome": tables.means_and_variances(record.spec, summary),
+        "between_outcomes": tables.covariances(record.spec, summary),
+    }

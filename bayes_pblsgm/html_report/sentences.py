@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayes_pblsgm.html_report.tables import with_interval
 from bayes_pblsgm.model.factors import Factor, TurningPoint
+from bayes_pblsgm.model.mixture import SHARE
 from bayes_pblsgm.model.spec import Spec
 from bayes_pblsgm.results.knot_checks import changes_clearly
 from bayes_pblsgm.results.record import Record
@@ -16,9 +17,15 @@ from bayes_pblsgm.results.summary import derive
 def main_findings(record: Record, summary: pd.DataFrame) -> list[str]:
     """A paragraph for each outcome, and one for each pair of knots."""
     spec = record.spec
-    paragraphs = [_outcome(spec, summary, k) for k in range(len(spec.curves))]
+    paragraphs = [_share(summary)] * bool(record.in_class) + [
+        _outcome(spec, summary, k) for k in range(len(spec.curves))
+    ]
     paragraphs += [_pair(record, summary, a, b) for a, b in combinations(spec.knots, 2)]
     return [" ".join(sentences) for sentences in map(list, paragraphs) if sentences]
+
+
+def _share(summary: pd.DataFrame) -> Iterator[str]:
+    yield f"This class holds {with_interval(100 * summary.loc[SHARE], opening='95% interval ')} percent of people."
 
 
 def _outcome(spec: Spec, summary: pd.DataFrame, k: int) -> Iterator[str]:
@@ -65,7 +72,7 @@ def _turn(spec: Spec, summary: pd.DataFrame, turn: TurningPoint) -> str:
 def _differences(spec: Spec, summary: pd.DataFrame, knot: Factor) -> Iterator[str]:
     data = spec.data
     if knot.varies:
-        has = ("have" if knot.turn == knot.outcome else "has") + (" a residual" if data.covariates else " an")
+        has = ("have" if knot.turn == knot.outcome else "has") + (" a residual" if spec.has_effects else " an")
         yield f"People's own {knot.plural} {has} SD of {with_interval(summary.loc[knot.sd_row])}."
     for term in compress(data.terms, spec.affected[knot.index]):
         effect = summary.loc[f"effect[{knot.label}, {term}]"]
@@ -92,7 +99,7 @@ def _pair(record: Record, summary: pd.DataFrame, a: Factor, b: Factor) -> Iterat
         yield _order(record, a, b)
     if a.varies and b.varies:
         correlation = summary.loc[f"factor_corr[{a.label}, {b.label}]"]
-        stated = f"the {'residual ' * bool(spec.data.covariates)}correlation is {with_interval(correlation)}"
+        stated = f"the {'residual ' * spec.has_effects}correlation is {with_interval(correlation)}"
         if _excludes_zero(correlation):
             timing = "late" if correlation["estimate"] > 0 else "early"
             yield f"People who turn late in {first} tend to turn {timing} in {second}: {stated}."

@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 from bayes_pblsgm.data.panel import GrowthData
+from bayes_pblsgm.model.part_priors import PartPriors
 from bayes_pblsgm.model.priors import Priors
 from bayes_pblsgm.model.spec import Spec
 from bayes_pblsgm.results.answers import Answers, record_of
 from bayes_pblsgm.results.display import number, rounded
-from bayes_pblsgm.results.relaxations import headline_quantities
+from bayes_pblsgm.results.record import Record
+from bayes_pblsgm.results.relaxations import watched
 from bayes_pblsgm.results.verdicts import AS_FITTED, DOUBTFUL, MOVES
 
 _HEADINGS = {
@@ -21,6 +23,7 @@ _HEADINGS = {
     "lower": "2.5%",
     "upper": "97.5%",
     "p_value": "p",
+    "p_positive": "P(>0)",
     "ess_bulk": "Bulk ESS",
     "ess_tail": "Tail ESS",
     "design_effect": "Design effect",
@@ -57,10 +60,10 @@ def means_and_variances(spec: Spec, summary: pd.DataFrame) -> Table:
         for x in spec.means_of(k):
             rows.append([x.label, *_cells(summary, x.mean_row, f"factor_cov[{x.label}, {x.label}]")])
         rows.append([f"{outcome} residual", "", *_cells(summary, f"residual_cov[{outcome}, {outcome}]")])
-    return Table(["Growth factor", "Mean", "Residual variance" if spec.data.covariates else "Variance"], rows)
+    return Table(["Growth factor", "Mean", "Residual variance" if spec.has_effects else "Variance"], rows)
 
 
-def robustness(spec: Spec, table: pd.DataFrame) -> Table:
+def robustness(record: Record, table: pd.DataFrame) -> Table:
     """`Fit.robustness`, with a column for each model."""
     models, rows = table.index.unique("model"), []
 
@@ -70,7 +73,7 @@ def robustness(spec: Spec, table: pd.DataFrame) -> Table:
         values = table.loc[(model, row)]
         return with_interval(values) + {MOVES: " ⚠", DOUBTFUL: " ?"}.get(values["verdict"], "")
 
-    for row, quantity in headline_quantities(spec).items():
+    for row, quantity in watched(record).items():
         if row in table.index.unique("parameter"):
             rows.append([quantity.words[0].upper() + quantity.words[1:], *(cell(model, row) for model in models)])
     return Table(["Quantity", *("As fitted" if x == AS_FITTED else f"With {x}" for x in models)], rows, narrow=True)
@@ -84,7 +87,7 @@ def covariances(spec: Spec, summary: pd.DataFrame) -> Table:
             if f"factor_cov[{pair}]" in summary.index:
                 rows.append([pair, *_cells(summary, f"factor_cov[{pair}]", f"factor_corr[{pair}]")])
         rows.append([f"{a}, {b} residuals", *_cells(summary, f"residual_cov[{a}, {b}]", f"residual_corr[{a}, {b}]")])
-    kinds = ["Residual covariance", "Residual correlation"] if spec.data.covariates else ["Covariance", "Correlation"]
+    kinds = ["Residual covariance", "Residual correlation"] if spec.has_effects else ["Covariance", "Correlation"]
     return Table(["Pair", *kinds], rows)
 
 
@@ -110,7 +113,7 @@ def groups(fit: Answers, covariate: str, at: Sequence[object]) -> list[Table]:
     return result
 
 
-def priors(chosen: Priors) -> Table:
+def priors(chosen: Priors | PartPriors) -> Table:
     rows = [[name, str(prior), "chosen" if name in chosen.chosen else "default"] for name, prior in chosen.items()]
     return Table(["Parameter", "Prior", "Source"], rows)
 

@@ -1,10 +1,11 @@
 """Search the article's own likelihood, which jumps or kinks wherever a mean knot crosses a measurement time."""
 
-from collections.abc import Callable
+from abc import abstractmethod
+from typing import Self
 
 import numpy as np
 
-from bayes_pblsgm.inference.optimise import Mode, Surface, climb, covariance_root, free_root, maximise
+from bayes_pblsgm.inference.optimise import Mode, Objective, climb, covariance_root, free_root, maximise
 from bayes_pblsgm.model.factors import Factor
 
 _BESIDE = 1e-7  # A maximum between two times is nearly always just beside one of them.
@@ -14,25 +15,57 @@ _DROP = 5.0  # A profile this far down, in log density, seldom jumps back to the
 _NEAR = 0.5  # What a candidate's score may lack.
 
 
-def search_jagged(sharpened: Callable[[float], Surface], smooth: Mode, precision: np.ndarray) -> Mode:
-    """Shrink the ramp from the `smooth` mode, then scan each knot in turn until none gains.
+class Jagged(Objective):
+    """A log likelihood, whose mean knots are among its coordinates as they stand.
 
-    `sharpened(share)` is the surface with that share of the ramp, and `precision` the smooth curvature.
+    Attributes
+    ----------
+    estimated
+        Those knots, which are at the `places`.
     """
-    surface = sharpened(0.0)
-    spec, knots = surface.spec, surface.knots
+
+    estimated: list[Factor]
+    places: np.ndarray
+
+    @abstractmethod
+    def sharpened(self, share: float) -> Self:
+        """With this share of its ramps."""
+
+    @abstractmethod
+    def unbounded(self) -> Self:
+        """Without the walls that keep knots and widths within their bounds."""
+
+    @abstractmethod
+    def clipped(self, x: np.ndarray) -> np.ndarray:
+        """With those within their bounds."""
+
+    @abstractmethod
+    def room(self, x: np.ndarray) -> np.ndarray:
+        """How far each of those is from its nearest bound."""
+
+    @abstractmethod
+    def kinks(self, i: int, x: np.ndarray) -> np.ndarray:
+        """The values of knot i, in order, at which somebody's expected knot is on one of their visits."""
+
+
+def search_jagged(start: Jagged, smooth: Mode, precision: np.ndarray) -> Mode:
+    """Shrink the ramp from the `smooth` mode of `start`, then scan each knot in turn until none gains.
+
+    `precision` is the smooth curvature.
+    """
+    surface, knots = start.sharpened(0.0), start.places
     root, rest = covariance_root(precision, surface.least_curvature), free_root(surface, precision, surface.knot_movers)
     best = climb(surface, smooth.x, root, 1e-5)
-    if spec.varying_knots:
+    if any(knot.varies for knot in surface.estimated):
         x = smooth.x
         for share in (0.4, 0.15):
-            x = climb(sharpened(share), x, root, 1e-2, steps=30).x
+            x = climb(start.sharpened(share), x, root, 1e-2, steps=30).x
         best = max(best, climb(surface, x, rest, 1e-3), key=lambda mode: mode.value)
 
     reach = np.clip(6 * np.linalg.norm(root[knots], axis=1), 0.1, 0.6)
     unchanged, turn = 0, 0
-    while unchanged < len(spec.knots) and turn < 4 * len(spec.knots):
-        i, turn = turn % len(spec.knots), turn + 1
+    while unchanged < len(knots) and turn < 4 * len(knots):
+        i, turn = turn % len(knots), turn + 1
         before, centre = best.value, smooth.x[knots][i]
         best = _scan(surface, i, best, rest, (centre - reach[i], centre + reach[i]))
         unchanged = unchanged + 1 if best.value - before < 1e-2 else 1
@@ -42,16 +75,16 @@ def search_jagged(sharpened: Callable[[float], Surface], smooth: Mode, precision
     return best if best.converged else maximise(surface, best.x, 1e-4, surface.knot_movers)
 
 
-def _scan(surface: Surface, i: int, best: Mode, rest: np.ndarray, span: tuple[float, float]) -> Mode:
+def _scan(surface: Jagged, i: int, best: Mode, rest: np.ndarray, span: tuple[float, float]) -> Mode:
     """The best place for knot `i`, with the other knots held and all else free to move along `rest`."""
-    at = surface.knots.start + i
+    at = surface.places[i]
     below, above = _walk(surface, i, best, rest, span[0], -_STRIDE), _walk(surface, i, best, rest, span[1], _STRIDE)
     path = [*below[::-1], best, *above]
     stops, values = np.array([mode.x for mode in path]), np.array([mode.value for mode in path])
     best = path[values.argmax()]
     high = np.flatnonzero(values >= best.value - _DROP)
     promising = stops[[max(high[0] - 1, 0), min(high[-1] + 1, len(path) - 1)], at]
-    candidates = _candidates(surface, surface.spec.knots[i], stops[[0, -1], at], promising, best.x)
+    candidates = _candidates(surface, i, stops[[0, -1], at], promising, best.x)
     # The others' optimum moves far from linearly with the knot, so it is read off the path.
     points = np.column_stack([np.interp(candidates, stops[:, at], column) for column in stops.T])
     points[:, at] = candidates
@@ -62,7 +95,7 @@ def _scan(surface: Surface, i: int, best: Mode, rest: np.ndarray, span: tuple[fl
     return best
 
 
-def _score(surface: Surface, x: np.ndarray, rest: np.ndarray, needed: float) -> float:
+def _score(surface: Jagged, x: np.ndarray, rest: np.ndarray, needed: float) -> float:
     """About how high a climb from `x` along `rest` would get, for the price of one or two gradients."""
     value, gradient = surface(x)
     step = rest @ (gradient @ rest)
@@ -75,9 +108,9 @@ def _score(surface: Surface, x: np.ndarray, rest: np.ndarray, needed: float) -> 
     return value + slope / 2 * (slope / bend if bend > slope else 1.0)
 
 
-def _walk(surface: Surface, i: int, start: Mode, rest: np.ndarray, end: float, step: float) -> list[Mode]:
+def _walk(surface: Jagged, i: int, start: Mode, rest: np.ndarray, end: float, step: float) -> list[Mode]:
     """The profile of knot `i` in steps from `start`: as far as `end`, and onwards while it stays high."""
-    at, path, top = surface.knots.start + i, [start], start.value
+    at, path, top = surface.places[i], [start], start.value
     while len(path) <= _MOST_STEPS and ((end - path[-1].x[at]) * step > 0 or path[-1].value > top - _DROP):
         x = path[-1].x.copy()
         x[at] = np.clip(x[at] + step, *surface.bounds[:, i])
@@ -88,15 +121,12 @@ def _walk(surface: Surface, i: int, start: Mode, rest: np.ndarray, end: float, s
     return path[1:]
 
 
-def _candidates(surface: Surface, knot: Factor, span: np.ndarray, promising: np.ndarray, x: np.ndarray) -> np.ndarray:
+def _candidates(surface: Jagged, i: int, span: np.ndarray, promising: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Mean knots to try: the times in `span`, or if they are many, in the `promising` part of it.
 
     Of very many, all those near the knot of `x` and some of the rest.
     """
-    spec, shape = surface.spec, surface.parameters(x).coefficients[knot.index]
-    current, shifts = shape[0], spec.design() @ shape[1:]
-    times = np.unique(spec.scaling.times(spec.data.times)[:, :, knot.k] - shifts[:, None])
-    jumps = knot.varies
+    times, current, jumps = surface.kinks(i, x), x[surface.places[i]], surface.estimated[i].varies
     most = 150 if jumps else 20
     for low, high in (span, promising):
         times = times[(times >= low) & (times <= high)]

@@ -1,12 +1,13 @@
 """Maximum likelihood with a positive semi-definite Ψ."""
 
 from dataclasses import replace
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from bayes_pblsgm.inference.estimate import Estimate, QuickFit, minus2ll, require_quadrature
-from bayes_pblsgm.inference.jagged import search_jagged
+from bayes_pblsgm.inference.estimate import QuickFit, minus2ll, require_quadrature
+from bayes_pblsgm.inference.jagged import Jagged, search_jagged
 from bayes_pblsgm.inference.modes import PLAUSIBLE, describe_rivals, find_modes
 from bayes_pblsgm.inference.optimise import (
     KNOT_STEP,
@@ -19,20 +20,17 @@ from bayes_pblsgm.inference.optimise import (
     maximise,
 )
 from bayes_pblsgm.inference.quadrature import check_mode
-from bayes_pblsgm.inference.sandwich import Correction, make_sandwich, score_spread, widening
+from bayes_pblsgm.inference.wald import LEAST_FOR_DRAWS, make_wald, wald_fit
 from bayes_pblsgm.likelihood.exact import STANDARD
 from bayes_pblsgm.model.factors import Factor
-from bayes_pblsgm.model.frames import to_original, triangulate
+from bayes_pblsgm.model.frames import triangulate
 from bayes_pblsgm.model.location import basis, locations
 from bayes_pblsgm.model.priors import Priors
 from bayes_pblsgm.model.region import Region
 from bayes_pblsgm.model.spec import Parameters, Spec
 
-_N_DRAWS = 1000  # For predictions and plots. The summary's intervals need none.
-_LEAST_FOR_ERRORS, _LEAST_FOR_DRAWS = 1e-3, 1.0  # Curvatures. The draws need more, to stay in range.
 
-
-class LikelihoodSurface(Surface):
+class LikelihoodSurface(Surface, Jagged):
     """Over the location parameters and the Cholesky factors' entries, so that Ψ may reach the boundary."""
 
     least_curvature, widest_step = 0.1, 0.05
@@ -46,19 +44,32 @@ class LikelihoodSurface(Surface):
         self._entries = np.flatnonzero(free)
         self.size = n_location + len(self._entries)
         self._walls, self._stiffness = np.transpose(region).tolist(), 100.0 * spec.data.n_observations
+        self.estimated, self.places = spec.knots, np.arange(n_location)[self.knots]
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         value, in_location, in_chol = self.likelihood.with_gradient(*self.unpack(x))
-        # Constraints do not survive the rescaling of coordinates, so steep walls stand in for them.
+        walls, gradient = self.penalty(x)
+        return value + walls, gradient + self.pullback(x, in_location, in_chol)
+
+    def penalty(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """Constraints do not survive the rescaling of coordinates, so steep walls stand in for them."""
+        value, gradient = 0.0, np.zeros(self.size)
         for i, (lower, upper, gap) in enumerate(self._walls, self.bounded.start):
             if not lower <= x[i] <= upper:
                 outside = x[i] - min(max(x[i], lower), upper)
                 value -= self._stiffness * outside**2 / 2
-                in_location[i] -= self._stiffness * outside
+                gradient[i] -= self._stiffness * outside
             if (overlap := x[i - 1] + gap - x[i]) > 0:
                 value -= self._stiffness * overlap**2 / 2
-                in_location[i - 1 : i + 1] += self._stiffness * overlap * np.array([-1, 1])
-        return value, np.concatenate([in_location, in_chol.take(self._entries)])
+                gradient[i - 1 : i + 1] += self._stiffness * overlap * np.array([-1, 1])
+        return value, gradient
+
+    def pullback(self, x: np.ndarray, in_location: np.ndarray, in_chol: np.ndarray) -> np.ndarray:
+        return np.concatenate([in_location, in_chol.take(self._entries)])
+
+    @property
+    def rows(self) -> np.ndarray:
+        return self._entries // self._side
 
     def unpack(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         chol = np.zeros((*x.shape[:-1], self._side**2))
@@ -83,18 +94,63 @@ class LikelihoodSurface(Surface):
         location, chol = self.unpack(x)
         return self.spec.parameters(location @ self.basis.T, chol)
 
+    def sharpened(self, share: float) -> Self:
+        return type(self)(replace(self.spec, ramp=share * self.spec.ramp), self.region)
 
-def _within_bounds(surface: Surface, mode: Mode, precision: np.ndarray) -> Mode:
+    def unbounded(self) -> Self:
+        return type(self)(self.spec, self.region.without(slice(None)))
+
+    def clipped(self, x: np.ndarray) -> np.ndarray:
+        return np.concatenate([x[: self.bounded.start], self.region.clip(x[self.bounded]), x[self.bounded.stop :]])
+
+    def room(self, x: np.ndarray) -> np.ndarray:
+        return self.region.room(x[self.bounded])
+
+    def kinks(self, i: int, x: np.ndarray) -> np.ndarray:
+        spec, knot = self.spec, self.estimated[i]
+        shifts = spec.design() @ self.parameters(x).coefficients[knot.index, 1:]
+        return np.unique(spec.scaling.times(spec.data.times)[:, :, knot.k] - shifts[:, None])
+
+
+class Maximum(NamedTuple):
+    """The `best` point of the article's formula; the smooth `modes`, the nearest first; and the `precision` there."""
+
+    best: Mode
+    modes: list[Mode]
+    precision: np.ndarray
+
+
+def sharpen(smooth: Jagged, modes: list[Mode]) -> Maximum:
+    """From the smooth surface's modes, the best first."""
+    best = centre = modes[0]
+    final, precision = smooth, curvature(smooth, centre.x)
+    if not smooth.estimated:
+        best = climb(smooth, centre.x, covariance_root(precision, smooth.least_curvature), 1e-6)
+    elif not smooth.integrates:
+        final, starts = smooth.sharpened(0.0), [(centre, precision)]
+        starts += [(mode, curvature(smooth, mode.x)) for mode in modes[1:3] if centre.value - mode.value < PLAUSIBLE]
+        best = max((search_jagged(smooth, *start) for start in starts), key=lambda mode: mode.value)
+        # A search can cross to another mode, so the standard errors are the nearest one's.
+        centre, precision = min(starts, key=lambda start: np.linalg.norm((start[0].x - best.x)[smooth.places]))
+        modes = [centre, *(mode for mode in modes if mode is not centre)]
+
+    best = _within_bounds(final, best, precision)
+    if (smooth.room(centre.x) < KNOT_STEP).any():
+        unbounded = smooth.unbounded()
+        unbounded.adapt(centre.x)
+        precision = curvature(unbounded, centre.x)  # A wall's own curvature would pass for precision.
+    return Maximum(best, modes, precision)
+
+
+def _within_bounds(surface: Jagged, mode: Mode, precision: np.ndarray) -> Mode:
     """A wall gives a little, so put any knot or width that is in one back on its bound, and climb in all else."""
-    x = mode.x.copy()
-    x[surface.bounded] = surface.region.clip(x[surface.bounded])
-    if np.array_equal(x, mode.x):
+    if np.array_equal(x := surface.clipped(mode.x), mode.x):
         return mode
     held = np.union1d(surface.knot_movers, np.flatnonzero(x != mode.x))
     return climb(surface, x, free_root(surface, precision, held), 1e-5)
 
 
-def fit_ml(spec: Spec, priors: Priors) -> QuickFit:
+def fit_ml(spec: Spec, priors: Priors, seed: int = 0) -> QuickFit:
     """The maximum of the article's own formula, with standard errors from the smoothed one.
 
     Of the priors it takes only the bounds of knots and widths.
@@ -102,82 +158,11 @@ def fit_ml(spec: Spec, priors: Priors) -> QuickFit:
     require_quadrature(spec)
     region = priors.standardised().region
     smooth, modes = find_modes(spec.smoothed(), lambda variant, nodes: LikelihoodSurface(variant, region, nodes))
-    best = centre = modes[0]
-    final, precision = smooth, curvature(smooth, centre.x)
-    if not spec.knots:
-        best = climb(smooth, centre.x, covariance_root(precision, smooth.least_curvature), 1e-6)
-    elif not smooth.integrates:
-
-        def sharpened(share: float) -> LikelihoodSurface:
-            return LikelihoodSurface(replace(spec, ramp=share * smooth.spec.ramp), region)
-
-        final = sharpened(0.0)
-        starts = [(centre, precision)]
-        starts += [(mode, curvature(smooth, mode.x)) for mode in modes[1:3] if centre.value - mode.value < PLAUSIBLE]
-        best = max((search_jagged(sharpened, *start) for start in starts), key=lambda mode: mode.value)
-        # A search can cross to another mode, so the standard errors are the nearest one's.
-        centre, precision = min(starts, key=lambda start: np.linalg.norm((start[0].x - best.x)[smooth.knots]))
-        modes = [centre, *(mode for mode in modes if mode is not centre)]
-
-    best = _within_bounds(final, best, precision)
-    if (region.room(centre.x[smooth.bounded]) < KNOT_STEP).any():
-        unbounded = LikelihoodSurface(smooth.spec, region.without(slice(None)))
-        unbounded.adapt(centre.x)
-        precision = curvature(unbounded, centre.x)  # A wall's own curvature would pass for precision.
-    point = smooth.parameters(best.x)
-    estimate = Estimate(
-        point=point,
-        minus2ll=minus2ll(spec, point),
-        converged=centre.converged,
-        curved=bool(np.linalg.eigvalsh(precision)[0] > 0),
-        bounds=smooth.bounds,
-        standard_errors=_delta_method(smooth, centre.x, covariance_root(precision, _LEAST_FOR_ERRORS)),
-    )
-    root = covariance_root(precision, _LEAST_FOR_DRAWS)
-    quadrature = check_mode(smooth, centre.x, root)
-    found = QuickFit(estimate, _wald_draws(smooth, best.x, root), describe_rivals(smooth, modes), quadrature)
-    return _under_design(found, smooth, centre.x, best.x, precision) if spec.data.sampling else found
-
-
-def _under_design(
-    found: QuickFit, surface: Surface, centre: np.ndarray, best: np.ndarray, precision: np.ndarray
-) -> QuickFit:
-    """With sandwich standard errors, taken at the `centre` where the `precision` was, and draws to match."""
-    naive = found.estimate.standard_errors or {}
-    wide, narrow = (covariance_root(precision, least) for least in (_LEAST_FOR_ERRORS, _LEAST_FOR_DRAWS))
-    spread = score_spread(surface, centre, narrow)
-    values, vectors = np.linalg.eigh(precision)
-    information = vectors * np.where(values < _LEAST_FOR_DRAWS, 0, values) @ vectors.T  # Less is rounding.
-    for_errors, for_draws = (make_sandwich(spread, root, information) for root in (wide, narrow))
-    errors = _delta_method(surface, centre, for_errors.stretch @ wide)
-    effects = {name: (errors[name] / naive[name]) ** 2 for name in errors}
-    return found._replace(
-        estimate=found.estimate._replace(standard_errors=errors),
-        draws=_wald_draws(surface, best, widening(surface.spec) * (for_draws.stretch @ narrow).T),
-        correction=Correction(found.draws, effects, for_draws.mean_design_effect),
-    )
-
-
-def _wald_draws(surface: Surface, x: np.ndarray, root: np.ndarray) -> Parameters:
-    """Normal draws of the means, Ψ and Θ, each covariance matrix then moved to the nearest proper one.
-
-    Drawing the Cholesky factor itself would inflate the variances, most of all on the boundary.
-    """
-    draws = surface.parameters(x + np.random.default_rng(0).standard_normal((1, _N_DRAWS, len(x))) @ root)
-    drawn, chol = draws.chol, surface.unpack(x)[1]
-    change = (drawn - chol) @ chol.T
-    covariance, result = chol @ chol.T + change + np.swapaxes(change, -1, -2), np.zeros(drawn.shape)
-    n_factors = len(surface.spec.factors)
-    for block, least in ((slice(n_factors), 0.0), (slice(n_factors, None), 1e-10)):
-        values, vectors = np.linalg.eigh(covariance[..., block, block])
-        result[..., block, block] = triangulate(vectors * np.sqrt(values.clip(least))[..., None, :])
-    return draws._replace(chol=result)
-
-
-def _delta_method(surface: Surface, x: np.ndarray, root: np.ndarray) -> dict[str, np.ndarray]:
-    step = 1e-6
-    above, below = (to_original(surface.spec, surface.parameters(x + sign * step * root.T)) for sign in (1, -1))
-    return {name: np.linalg.norm(above[name] - below[name], axis=0) / (2 * step) for name in above}
+    best, modes, precision = sharpen(smooth, modes)
+    quadrature = check_mode(smooth, modes[0].x, covariance_root(precision, LEAST_FOR_DRAWS))
+    rivals, deviance = describe_rivals(smooth, modes), minus2ll(spec, smooth.parameters(best.x))
+    found = wald_fit(smooth, spec, make_wald(smooth, modes[0], best.x, precision, seed), deviance)
+    return found._replace(rivals=rivals, quadrature=quadrature)
 
 
 def profile_knot(spec: Spec, priors: Priors, point: Parameters, knot: Factor, knots: np.ndarray) -> pd.DataFrame:

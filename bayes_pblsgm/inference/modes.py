@@ -7,13 +7,13 @@ import numpy as np
 
 from bayes_pblsgm.curves.pooled_fit import Start
 from bayes_pblsgm.errors import InputError
-from bayes_pblsgm.inference.optimise import Mode, Surface, climb, covariance_root, curvature, maximise
+from bayes_pblsgm.inference.optimise import Mode, Objective, Surface, climb, covariance_root, curvature, maximise
 from bayes_pblsgm.inference.starts import assemble, outcome_starts, starts_at
 from bayes_pblsgm.likelihood.exact import COARSE, STANDARD
 from bayes_pblsgm.model.spec import Spec
 
 PLAUSIBLE = 6.0  # A mode this far below the best, in log density, still holds some posterior mass.
-_DISTINCT = 0.2  # Knots closer than this, in SDs of the times, are ripples on one mode.
+DISTINCT = 0.2  # Knots closer than this, in SDs of the times, are ripples on one mode.
 _NARROW, _WIDE = 0.08, 0.4  # SDs of knots, in those of the times.
 
 
@@ -39,7 +39,7 @@ def find_modes[S: Surface](
         modes = exact_modes(surface, linearised, modes)
         if nodes > COARSE:
             surface, coarse = surface_of(spec, nodes), surface
-            modes = _rivals(surface, [_refine(surface, coarse, mode) for mode in modes])
+            modes = _rivals(surface, [refine(surface, coarse, mode) for mode in modes])
         surface.adapt(modes[0].x)
     return surface, modes
 
@@ -88,7 +88,7 @@ def _error(surface: Surface, a: Mode, b: Mode) -> float:
     return surface.spec.data.total(by_person(a) - by_person(b))[1]
 
 
-def _refine(fine: Surface, coarse: Surface, mode: Mode) -> Mode:
+def refine(fine: Objective, coarse: Objective, mode: Mode) -> Mode:
     """Finish on the fine quadrature, with the curvature of the cheaper one."""
     for _ in range(6):
         coarse.adapt(mode.x)
@@ -147,7 +147,7 @@ def _climb_elsewhere(surface: Surface, x: np.ndarray, root: np.ndarray, known: l
 
     def is_known(point: np.ndarray) -> bool:
         knots = surface.knot_values(point)
-        return any(np.abs(knots - theirs).max() < _DISTINCT / 2 for theirs in found)
+        return any(np.abs(knots - theirs).max() < DISTINCT / 2 for theirs in found)
 
     found = [surface.knot_values(mode.x) for mode in known]
     for attempt in range(3):
@@ -168,7 +168,7 @@ def _rivals(surface: Surface, modes: list[Mode]) -> list[Mode]:
     best, *others = sorted((mode for mode in modes if np.isfinite(mode.value)), key=lambda mode: -mode.value)
     kept = [best]
     for mode in others:
-        distinct = all(_distance(surface, mode.x, other.x) > _DISTINCT for other in kept)
+        distinct = all(_distance(surface, mode.x, other.x) > DISTINCT for other in kept)
         if distinct and best.value - mode.value < max(PLAUSIBLE, 3 * _error(surface, best, mode)):
             kept.append(mode)
     return kept

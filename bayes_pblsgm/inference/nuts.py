@@ -1,5 +1,6 @@
 """Sample the PyMC model with nutpie's NUTS, from chains dispersed around its modes."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING, NamedTuple
@@ -9,12 +10,13 @@ from rich.console import Console
 from rich.progress import Progress
 
 from bayes_pblsgm.inference.additions import samples_scores
-from bayes_pblsgm.inference.beyond import DensityWithBeyond, completed
+from bayes_pblsgm.inference.beyond import DensityWithBeyond, with_drawn_values
 from bayes_pblsgm.inference.compiled import log_posterior
 from bayes_pblsgm.inference.machine_code import DensityFunction
 from bayes_pblsgm.inference.modes import PLAUSIBLE, describe_rivals
 from bayes_pblsgm.inference.nutpie_core import Run, Trace
-from bayes_pblsgm.inference.posterior import corrector, posterior_modes
+from bayes_pblsgm.inference.optimise import Objective
+from bayes_pblsgm.inference.posterior import PosteriorSurface, corrector, posterior_modes
 from bayes_pblsgm.inference.quadrature import MarginalDensity, Quadrature
 from bayes_pblsgm.inference.sandwich import Correction
 from bayes_pblsgm.inference.settings import Settings
@@ -71,32 +73,33 @@ class _Chain:
         return Run(self.frame.whiten(density), self._start, self._keep, sizes, settings, seed, report)
 
 
-class Sampler:
-    """Chains that can be run, and run further."""
+class Chains[S: Objective](ABC):
+    """Chains that can be run, and run further. They take turns to start in the `frames`.
 
-    def __init__(self, spec: Spec, priors: Priors, model: "pm.Model | None", chains: int, seed: int) -> None:
-        self._surface, modes = posterior_modes(spec, priors, model, COARSE)
-        self.rivals = describe_rivals(self._surface, modes)
-        plausible = [mode for mode in modes if modes[0].value - mode.value < PLAUSIBLE][:chains]
-        with_scores = samples_scores(spec, model)
-        frames = [Whitening(self._surface, mode.x, with_scores=with_scores) for mode in plausible]
-        integrated = spec.exact and not with_scores
-        marginals = [
-            MarginalDensity.around(completed(self._surface, x.mode), x.mode, x.root) if integrated else None
-            for x in frames
-        ]
-        self._chains = [_Chain(frames[i % len(frames)], marginals[i % len(frames)]) for i in range(chains)]
-        self._priors, self._model, self._rng = priors, model, np.random.default_rng(seed)
-        self._correct = corrector(priors, modes[0].x) if spec.data.sampling else None
+    If exact knots are `integrated`, each frame gets a grid.
+    """
 
-    def parameters(self, samples: Samples) -> tuple[Parameters, Correction | None]:
-        """The draws, corrected for any weights and clusters."""
-        return self._correct(samples.x) if self._correct else (self._surface.parameters(samples.x), None)
+    def __init__(self, surface: S, frames: list[Whitening], chains: int, seed: int, *, integrated: bool) -> None:
+        self.surface, self.n_chains, self._rng = surface, chains, np.random.default_rng(seed)
+        grids = [MarginalDensity.around(self.completed(x.mode), x.mode, x.root) if integrated else None for x in frames]
+        self._chains = [_Chain(frames[i % len(frames)], grids[i % len(frames)]) for i in range(chains)]
+
+    @abstractmethod
+    def completed(self, x: np.ndarray) -> S:
+        """The surface with any censored values drawn at `x`. The grid is laid for those."""
+
+    @abstractmethod
+    def densities(self, target_accept: float) -> list[DensityFunction]:
+        """One for each chain."""
+
+    @property
+    def marginals(self) -> list[MarginalDensity]:
+        return [chain.marginal for chain in self._chains if chain.marginal]
 
     @property
     def costly(self) -> bool:
         """Whether a full run would take many minutes because of the nodes that people need."""
-        return any(chain.marginal.costly for chain in self._chains if chain.marginal)
+        return any(marginal.costly for marginal in self.marginals)
 
     def quadrature(self, samples: Samples) -> Quadrature | None:
         """The check of the least accurate grid, if people's knots were integrated out."""
@@ -108,22 +111,16 @@ class Sampler:
     def follow(self, samples: Samples) -> None:
         """Lay the grid and the coordinates again, where the chains have gone. They go on from their last draws."""
         points = np.concatenate(samples.x)
-        marginal = MarginalDensity(completed(self._surface, points.mean(axis=0)), points)
-        if self._surface.spec.censored:  # The draws lack the censored values, whose coordinates therefore stay.
+        marginal = MarginalDensity(self.completed(points.mean(axis=0)), points)
+        if self.surface.censored:  # The draws lack the censored values, whose coordinates therefore stay.
             for chain in self._chains:
                 chain.marginal = marginal
             return
         frame = self._chains[0].frame.fitted_to(points)
         self._chains = [_Chain(frame, marginal, np.linalg.solve(frame.root, x[-1] - frame.mode)) for x in samples.x]
 
-    def _densities(self, target_accept: float) -> list[DensityFunction]:
-        if marginals := [chain.marginal for chain in self._chains if chain.marginal]:
-            return [DensityWithBeyond(self._surface, x) if self._surface.spec.censored else x for x in marginals]
-        spec, ramps = self._surface.spec, self._chains[0].frame.gradient_ramps(target_accept)
-        return [log_posterior(spec, self._priors, self._model, spec.program(ramps))] * len(self._chains)
-
     def run(self, settings: Settings, cores: int, progressbar: bool) -> Samples:
-        densities = self._densities(settings.target_accept)
+        densities = self.densities(settings.target_accept)
         seeds = self._rng.integers(2**32, size=len(self._chains)).tolist()
         with Progress(console=Console(stderr=True), transient=True, disable=not progressbar) as progress:
             iterations = settings.tune + settings.draws * settings.thin
@@ -148,6 +145,37 @@ class Sampler:
             for name, (theirs, combine) in _STATISTICS.items()
         }
         return Samples(x, statistics)
+
+
+class Sampler(Chains[PosteriorSurface]):
+    """Of one model, with whatever the user added to it in PyMC."""
+
+    def __init__(self, spec: Spec, priors: Priors, model: "pm.Model | None", chains: int, seed: int) -> None:
+        surface, modes = posterior_modes(spec, priors, model, COARSE)
+        self.rivals = describe_rivals(surface, modes)
+        plausible = [mode for mode in modes if modes[0].value - mode.value < PLAUSIBLE][:chains]
+        with_scores = samples_scores(spec, model)
+        frames = [Whitening(surface, mode.x, with_scores=with_scores) for mode in plausible]
+        super().__init__(surface, frames, chains, seed, integrated=bool(spec.exact) and not with_scores)
+        self._correct = corrector(priors, modes[0].x) if spec.data.sampling else None
+
+    def parameters(self, samples: Samples) -> tuple[Parameters, Correction | None]:
+        """The draws, corrected for any weights and clusters."""
+        return self._correct(samples.x) if self._correct else (self.surface.parameters(samples.x), None)
+
+    def completed(self, x: np.ndarray) -> PosteriorSurface:
+        if not self.surface.censored:
+            return self.surface
+        self.surface.adapt(x)
+        whole = with_drawn_values(self.surface, x)
+        return PosteriorSurface(whole, Priors(whole, self.surface.priors), self.surface.model, COARSE)
+
+    def densities(self, target_accept: float) -> list[DensityFunction]:
+        spec, priors, model = self.surface.spec, self.surface.priors, self.surface.model
+        if self.marginals:
+            return [DensityWithBeyond(spec, x.with_values) if spec.censored else x for x in self.marginals]
+        ramps = self._chains[0].frame.gradient_ramps(target_accept)
+        return [log_posterior(spec, priors, model, spec.program(ramps))] * self.n_chains
 
 
 def _run_all(launch: Callable[[int], Run], chains: int, cores: int) -> list[Trace]:

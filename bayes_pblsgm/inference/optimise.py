@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import minimize
 
+from bayes_pblsgm.likelihood.class_sum import Likelihood, MixtureLikelihood
 from bayes_pblsgm.likelihood.exact import STANDARD
 from bayes_pblsgm.model.factors import indices
 from bayes_pblsgm.model.region import Region
@@ -20,17 +21,15 @@ _CLEAR = 0.02  # As a share of the room that a width or a knot has.
 _CENSORED_ERROR = 0.5  # In log density. So near the top, the gradient at few points no longer leads uphill.
 
 
-class Surface(ABC):
-    """A log density over a vector whose first entries are the location parameters, knots last.
+class Objective(ABC):
+    """A log density to climb or to sample: that of one model's `Spec`, or of several that are latent classes.
 
     Attributes
     ----------
-    bounded, knots : slice
-        Where `Spec.bounded` are, and the mean knots among them.
     knot_movers : int array
         Where the mean knots and the effects on knots are.
-    region, bounds : (2, knot)
-        Where those can be, and the mean knots' range, in standard units.
+    bounds : (2, knot)
+        The mean knots' range, in standard units.
     least_curvature : float
         Flatter directions are scaled as if they had this much.
     widest_step : float
@@ -38,16 +37,16 @@ class Surface(ABC):
     """
 
     size: int
+    likelihood: Likelihood | MixtureLikelihood
+    knot_movers: np.ndarray
+    bounds: np.ndarray
     least_curvature: float
     widest_step: float
 
-    def __init__(self, spec: Spec, basis: np.ndarray, region: Region, nodes: int = STANDARD) -> None:
-        self.spec, self.basis, self.likelihood = spec, basis, spec.likelihood(basis, nodes=nodes)
-        self.bounded, self.knots = (slice(basis.shape[1] - len(x), basis.shape[1]) for x in (spec.bounded, spec.knots))
-        self.region, self.bounds = region, region.last(len(spec.knots)).bounds
-        self.integrates = bool(spec.exact) or spec.censored
-        by_mean = basis[: spec.n_coefficients].reshape(len(spec.means), -1, basis.shape[1])
-        self.knot_movers = np.flatnonzero(by_mean[indices(spec.knots)].any(axis=(0, 1)))
+    def __init__(self, *specs: Spec) -> None:
+        self.data, self.censored, self.n_exact = specs[0].data, specs[0].censored, max(len(x.exact) for x in specs)
+        self.on_grid = bool(self.n_exact) and all(spec.on_grid for spec in specs if spec.exact)
+        self.integrates = bool(self.n_exact) or self.censored
 
     @abstractmethod
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -55,7 +54,54 @@ class Surface(ABC):
 
     @abstractmethod
     def unpack(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The location parameters and the Cholesky factor."""
+        """The location parameters and the Cholesky factor, as its `likelihood` takes them."""
+
+    @abstractmethod
+    def with_values(self, x: np.ndarray, values: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """For other (person, occasion, outcome) `values`, and with the gradient in those too."""
+
+    def adapt(self, x: np.ndarray) -> None:
+        location, chol = self.unpack(x)
+        self.likelihood.adapt(location[None], chol[None])
+
+    def map[T, R](self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+        """For a `function` that evaluates this surface. Only a quadrature takes long enough to be worth threads."""
+        return thread_map(function, items) if self.integrates else [function(item) for item in items]
+
+
+class Surface(Objective):
+    """One model's, over a vector whose first entries are the location parameters, knots last.
+
+    Attributes
+    ----------
+    bounded, knots : slice
+        Where `Spec.bounded` are, and the mean knots among them.
+    region
+        Where those can be.
+    """
+
+    likelihood: Likelihood
+
+    def __init__(self, spec: Spec, basis: np.ndarray, region: Region, nodes: int = STANDARD) -> None:
+        super().__init__(spec)
+        self.spec, self.basis, self.likelihood = spec, basis, spec.likelihood(basis, nodes=nodes)
+        self.bounded, self.knots = (slice(basis.shape[1] - len(x), basis.shape[1]) for x in (spec.bounded, spec.knots))
+        self.region, self.bounds = region, region.last(len(spec.knots)).bounds
+        by_mean = basis[: spec.n_coefficients].reshape(len(spec.means), -1, basis.shape[1])
+        self.knot_movers = np.flatnonzero(by_mean[indices(spec.knots)].any(axis=(0, 1)))
+
+    @abstractmethod
+    def pullback(self, x: np.ndarray, in_location: np.ndarray, in_chol: np.ndarray) -> np.ndarray:
+        """The gradient in `x`, from those in what `unpack` returns."""
+
+    @abstractmethod
+    def penalty(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """What it adds to the log likelihood, with its gradient. That is a sum over means, Ψ and the residuals."""
+
+    @property
+    @abstractmethod
+    def rows(self) -> np.ndarray:
+        """For each coordinate after the location parameters, a row of the Cholesky factor that it moves."""
 
     @abstractmethod
     def start(self, location: np.ndarray, sd: np.ndarray) -> np.ndarray:
@@ -69,13 +115,10 @@ class Surface(ABC):
     def parameters(self, x: np.ndarray) -> Parameters:
         """For `x` with any leading axes."""
 
-    def adapt(self, x: np.ndarray) -> None:
-        location, chol = self.unpack(x)
-        self.likelihood.adapt(location[None], chol[None])
-
-    def map[T, R](self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
-        """For a `function` that evaluates this surface. Only a quadrature takes long enough to be worth threads."""
-        return thread_map(function, items) if self.integrates else [function(item) for item in items]
+    def with_values(self, x: np.ndarray, values: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        (densities, gradient), (penalty, in_x) = self.likelihood.deferred(*self.unpack(x), values), self.penalty(x)
+        in_location, in_chol, in_values = gradient(self.data.weights)
+        return penalty + densities @ self.data.weights, in_x + self.pullback(x, in_location, in_chol), in_values
 
     def inside(self, location: np.ndarray) -> np.ndarray:
         """With its widths and knots clear of their bounds, and of each other."""
@@ -92,21 +135,23 @@ class Mode(NamedTuple):
     converged: bool
 
 
-def curvature(surface: Surface, x: np.ndarray, *, central: bool = True, guess: np.ndarray | None = None) -> np.ndarray:
+def curvature(
+    surface: Objective, x: np.ndarray, *, central: bool = True, guess: np.ndarray | None = None
+) -> np.ndarray:
     """Minus the Hessian, by differences of the gradient. On a grid, a `guess` at it saves a third of the work."""
-    if not surface.spec.on_grid:
+    if not surface.on_grid:
         return _along_axes(surface, x, central)
     # Nodes slide past people's visits as the parameters move, which ripples the gradient. Steps of an SD span that.
     values, vectors = np.linalg.eigh(_along_axes(surface, x, False) if guess is None else guess)
-    step = 0.5 if surface.spec.data.sampling else 1.0  # A sandwich doubles what a wide step misses in a small sample.
+    step = 0.5 if surface.data.sampling else 1.0  # A sandwich doubles what a wide step misses in a small sample.
     lengths = np.minimum(step * np.abs(values) ** -0.5, surface.widest_step)
     moves, back = (vectors * lengths).T, vectors / lengths
     whitened = differences(surface, x, moves, central) @ moves.T
     return back @ (whitened + whitened.T) @ back.T / 2
 
 
-def _along_axes(surface: Surface, x: np.ndarray, central: bool) -> np.ndarray:
-    steps = np.full(len(x), _GRID_STEP if surface.spec.on_grid else _SOBOL_STEP if surface.integrates else _STEP)
+def _along_axes(surface: Objective, x: np.ndarray, central: bool) -> np.ndarray:
+    steps = np.full(len(x), _GRID_STEP if surface.on_grid else _SOBOL_STEP if surface.integrates else _STEP)
     steps[surface.knot_movers] = KNOT_STEP
     rows = differences(surface, x, np.diag(steps), central) / steps[:, None]
     if not surface.integrates:  # A knot's column is its row, which had the wide step.
@@ -114,7 +159,7 @@ def _along_axes(surface: Surface, x: np.ndarray, central: bool) -> np.ndarray:
     return (rows + rows.T) / 2
 
 
-def differences(surface: Surface, x: np.ndarray, moves: np.ndarray, central: bool) -> np.ndarray:
+def differences(surface: Objective, x: np.ndarray, moves: np.ndarray, central: bool) -> np.ndarray:
     """How much the gradient falls with each row of `moves`."""
 
     def gradient(move: np.ndarray) -> np.ndarray:
@@ -163,7 +208,7 @@ def climb(
     return best._replace(converged=best.converged and result.status != 1)
 
 
-def free_root(surface: Surface, precision: np.ndarray, held: ArrayLike) -> np.ndarray:
+def free_root(surface: Objective, precision: np.ndarray, held: ArrayLike) -> np.ndarray:
     """`covariance_root` for the coordinates that are not `held`, with rows of zeros for those that are."""
     free = np.setdiff1d(np.arange(surface.size), held)
     root = np.zeros((surface.size, len(free)))
@@ -171,10 +216,10 @@ def free_root(surface: Surface, precision: np.ndarray, held: ArrayLike) -> np.nd
     return root
 
 
-def maximise(surface: Surface, x: np.ndarray, tolerance: float, held: ArrayLike = ()) -> Mode:
+def maximise(surface: Objective, x: np.ndarray, tolerance: float, held: ArrayLike = ()) -> Mode:
     """Climb, with the curvature renewed now and then, until a climb gains less than `tolerance`."""
     best = Mode(x, -np.inf, False)
-    tolerance = max(tolerance, _CENSORED_ERROR * surface.spec.censored)
+    tolerance = max(tolerance, _CENSORED_ERROR * surface.censored)
     for _ in range(25):
         surface.adapt(best.x)
         before = surface(best.x)[0]

@@ -1,6 +1,7 @@
 """The posterior as a surface to climb, and its mode with the Laplace approximation."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,21 +10,23 @@ from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.inference.additions import find_additions
 from bayes_pblsgm.inference.compiled import log_posterior, log_prior
 from bayes_pblsgm.inference.estimate import Estimate, QuickFit, minus2ll, require_quadrature
+from bayes_pblsgm.inference.machine_code import Density
 from bayes_pblsgm.inference.modes import describe_rivals, find_modes
 from bayes_pblsgm.inference.optimise import Mode, Surface, covariance_root, curvature
 from bayes_pblsgm.inference.quadrature import check_mode
-from bayes_pblsgm.inference.sandwich import Correction, Sandwich, correct_draws, make_sandwich, score_spread
+from bayes_pblsgm.inference.sandwich import Correction, corrected, posterior_sandwich
 from bayes_pblsgm.inference.starts import serial_start
 from bayes_pblsgm.likelihood.exact import STANDARD
-from bayes_pblsgm.model.coordinates import SD_BEND, Coordinates
+from bayes_pblsgm.model.coordinates import SD_BEND, Coordinates, inverse_softplus
 from bayes_pblsgm.model.priors import Priors
 from bayes_pblsgm.model.spec import Parameters, Spec
 
 if TYPE_CHECKING:
     import pymc as pm
 
-_N_DRAWS, _TRIES, _STEP = 4000, 5000, 1e-4
-_UNCORRECTED = 1000  # Paired with their corrected ones, so many draws give a design effect to about 3%.
+N_DRAWS, _TRIES = 4000, 5000
+UNCORRECTED = 1000  # Paired with their corrected ones, so many draws give a design effect to about 3%.
+_NEW_SD = inverse_softplus(np.array(0.15), SD_BEND)
 _NEW_WIDTH = -2.0  # As a logit between its bounds: about a quarter of an SD of the times.
 
 
@@ -44,21 +47,24 @@ class PosteriorSurface(Surface):
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         if not self.integrates:
             return self._compiled(x)
-        prior, in_prior = self.log_prior(x)
+        prior, in_prior = self.penalty(x)
         value, *gradients = self.likelihood.with_gradient(*self.unpack(x))
-        return prior + value, in_prior + self.coordinates.pullback(x, *gradients)
+        return prior + value, in_prior + self.pullback(x, *gradients)
 
-    def log_prior(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        """With its gradient. Only a surface that `integrates` has it apart."""
-        assert self.integrates
-        return self._compiled(x)
+    @cached_property
+    def prior(self) -> Density:
+        return self._compiled if self.integrates else log_prior(self.spec, self.priors, self.model)
 
-    def sandwich(self, mode: np.ndarray, precision: np.ndarray) -> Sandwich:
-        """Under the data's weights and clusters."""
-        root, prior = covariance_root(precision, self.least_curvature), log_prior(self.spec, self.priors)
-        of_prior = np.array([prior(mode - move)[1] - prior(mode + move)[1] for move in _STEP * np.eye(self.size)])
-        information = precision - (of_prior + of_prior.T) / (4 * _STEP)
-        return make_sandwich(score_spread(self, mode, root), root, information)
+    def penalty(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """The log prior."""
+        return self.prior(x)
+
+    def pullback(self, x: np.ndarray, in_location: np.ndarray, in_chol: np.ndarray) -> np.ndarray:
+        return self.coordinates.pullback(x, in_location, in_chol)
+
+    @property
+    def rows(self) -> np.ndarray:
+        return np.append(range(len(self.priors.sd_units)), self.coordinates.priors.vine.plan[:, 2])
 
     def unpack(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.coordinates.unpack(x)
@@ -69,11 +75,12 @@ class PosteriorSurface(Surface):
 
     def carry_over(self, other: Surface, x: np.ndarray) -> np.ndarray:
         assert isinstance(other, PosteriorSurface)
-        # Only serial parameters and widths can be new.
+        # Only serial parameters, widths and the spread of knots can be new.
         named = dict(zip(self._locations, self.basis.T @ serial_start(self.spec).location, strict=True))
         named |= {item.mean_row: _NEW_WIDTH for item in self.spec.bounded}
+        named |= {knot.sd_row: _NEW_SD for knot in self.spec.varying_knots}
         known = named | dict(zip(other.names, x, strict=True))
-        return self._allowed(np.array([known[name] for name in self.names]))
+        return self._allowed(np.array([known.get(name, 0.0) for name in self.names]))
 
     def parameters(self, x: np.ndarray) -> Parameters:
         return self.coordinates.parameters(x)
@@ -119,21 +126,23 @@ def posterior_modes(
     return find_modes(spec, surface_of, nodes=nodes)
 
 
-def find_map(spec: Spec, priors: Priors, model: "pm.Model | None" = None) -> QuickFit:
+def find_map(spec: Spec, priors: Priors, model: "pm.Model | None" = None, seed: int = 0) -> QuickFit:
     """The mode in the coordinates that NUTS moves in. Their Jacobian keeps it off zero variances."""
     require_quadrature(spec)
     surface, modes = posterior_modes(spec, priors, model, STANDARD)
     precision = curvature(surface, modes[0].x)
-    found = laplace(surface, modes, precision, model)
+    found = laplace(surface, modes, precision, model, seed)
     quadrature = check_mode(surface, modes[0].x, covariance_root(precision, surface.least_curvature))
     estimate = found.estimate._replace(minus2ll=minus2ll(spec, found.estimate.point))
     return found._replace(estimate=estimate, quadrature=quadrature)
 
 
-def laplace(surface: PosteriorSurface, modes: list[Mode], precision: np.ndarray, model: "pm.Model | None") -> QuickFit:
+def laplace(
+    surface: PosteriorSurface, modes: list[Mode], precision: np.ndarray, model: "pm.Model | None", seed: int = 0
+) -> QuickFit:
     """The normal approximation at the best mode, without −2 log L and the check of the grid."""
     root = covariance_root(precision, surface.least_curvature)
-    draws = modes[0].x + np.random.default_rng(0).standard_normal((1, _N_DRAWS, surface.size)) @ root.T
+    draws = modes[0].x + np.random.default_rng(seed).standard_normal((1, N_DRAWS, surface.size)) @ root.T
     estimate = Estimate(
         point=surface.parameters(modes[0].x),
         minus2ll=np.nan,
@@ -148,9 +157,10 @@ def laplace(surface: PosteriorSurface, modes: list[Mode], precision: np.ndarray,
     rivals = describe_rivals(surface, modes)
     if not surface.spec.data.sampling:
         return QuickFit(estimate, surface.parameters(draws), rivals, None, additions)
-    sandwich = surface.sandwich(modes[0].x, precision)
-    corrected, correction = correct_draws(surface, sandwich, draws, modes[0].x, _UNCORRECTED)
-    return QuickFit(estimate, corrected, rivals, None, additions, correction)
+    sandwich = posterior_sandwich(surface, surface.penalty, modes[0].x, precision)
+    stretched = sandwich.stretched(surface.data, draws, modes[0].x)
+    parameters, correction = corrected(surface, sandwich, draws, stretched, UNCORRECTED)
+    return QuickFit(estimate, parameters, rivals, None, additions, correction)
 
 
 def corrector(priors: Priors, mode: np.ndarray) -> Callable[[np.ndarray], tuple[Parameters, Correction]]:
@@ -161,5 +171,5 @@ def corrector(priors: Priors, mode: np.ndarray) -> Callable[[np.ndarray], tuple[
     # The sandwich doubles a quadrature's errors, and points are sparse among three knots.
     surface = PosteriorSurface(priors.spec, priors, None, STANDARD * (2 if len(priors.spec.exact) > 2 else 1))
     surface.adapt(mode)
-    sandwich = surface.sandwich(mode, curvature(surface, mode))
-    return lambda draws: correct_draws(surface, sandwich, draws, draws.mean(axis=(0, 1)))
+    sandwich = posterior_sandwich(surface, surface.penalty, mode, curvature(surface, mode))
+    return lambda x: corrected(surface, sandwich, x, sandwich.stretched(surface.data, x, x.mean(axis=(0, 1))))

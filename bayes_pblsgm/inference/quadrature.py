@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_pblsgm.inference.optimise import Surface
+from bayes_pblsgm.inference.optimise import Objective
+from bayes_pblsgm.likelihood.class_sum import MixtureLikelihood
 from bayes_pblsgm.likelihood.exact import COARSE
 from bayes_pblsgm.likelihood.grid.marginal import GridLikelihood
 from bayes_pblsgm.likelihood.sobol import SobolLikelihood
 
-type Grid = GridLikelihood | SobolLikelihood  # NUTS takes the second only for weights.
+type Grid = GridLikelihood | SobolLikelihood | MixtureLikelihood  # NUTS takes the second only for weights or classes.
 
 _AIM = 0.25
 _COUNTS = (COARSE, 8, 11, 16)
@@ -26,31 +27,31 @@ class Quadrature(NamedTuple):
     error: float
 
 
-def _with_grid(surface: Surface, grid: Grid) -> Surface:
+def _with_grid[S: Objective](surface: S, grid: Grid) -> S:
     other = copy(surface)
     other.likelihood = grid
     return other
 
 
-def _grid(surface: Surface) -> Grid:
-    assert isinstance(surface.likelihood, GridLikelihood | SobolLikelihood)
+def _grid(surface: Objective) -> Grid:
+    assert isinstance(surface.likelihood, GridLikelihood | SobolLikelihood | MixtureLikelihood)
     return surface.likelihood
 
 
-def _gradient_error(surface: Surface, x: np.ndarray) -> np.ndarray:
+def _gradient_error(surface: Objective, x: np.ndarray) -> np.ndarray:
     return _with_grid(surface, _grid(surface).finer())(x)[1] - surface(x)[1]
 
 
-def _described(surface: Surface, error: float) -> Quadrature:
+def _described(surface: Objective, error: float) -> Quadrature:
     return Quadrature(int(_grid(surface).nodes.min()), int(_grid(surface).nodes.max()), float(error))
 
 
-def check_mode(surface: Surface, x: np.ndarray, root: np.ndarray) -> Quadrature | None:
+def check_mode(surface: Objective, x: np.ndarray, root: np.ndarray) -> Quadrature | None:
     """The error is the length of a Newton step on the finer grid. `root` is that of the estimates' covariance."""
-    return _described(surface, np.linalg.norm(_gradient_error(surface, x) @ root)) if surface.spec.on_grid else None
+    return _described(surface, np.linalg.norm(_gradient_error(surface, x) @ root)) if surface.on_grid else None
 
 
-def step_on_finer_grid(surface: Surface, x: np.ndarray, root: np.ndarray) -> np.ndarray:
+def step_on_finer_grid(surface: Objective, x: np.ndarray, root: np.ndarray) -> np.ndarray:
     """Newton's, from a mode on this grid. It is at most one SD long, beyond which the curvature may not hold."""
     whitened = np.nan_to_num(_with_grid(surface, _grid(surface).finer())(x)[1] @ root)
     return root @ whitened / max(np.linalg.norm(whitened), 1.0)
@@ -62,14 +63,14 @@ class MarginalDensity:
     With many people, the little that each one's error shares with the others' adds up to a slope, which is taken out.
     """
 
-    def __init__(self, surface: Surface, points: np.ndarray) -> None:
+    def __init__(self, surface: Objective, points: np.ndarray) -> None:
         """`points` are (draw, ...) like those that it must serve."""
         chosen = points[np.linspace(0, len(points) - 1, _TO_ADAPT + _TO_CHECK).astype(int)]
         centre, guiding = points.mean(axis=0), np.arange(len(chosen)) % (len(chosen) // _TO_ADAPT) == 0
         guides, checked = chosen[guiding] - chosen[guiding].mean(axis=0) + centre, chosen[~guiding]
         for count in _COUNTS:
-            grid = copy(_grid(surface))
-            grid.count, self._surface, self.slope = count, _with_grid(surface, grid), np.zeros(len(centre))
+            grid = _grid(surface).with_count(count)
+            self._surface, self.slope = _with_grid(surface, grid), np.zeros(len(centre))
             grid.adapt(*map(np.array, zip(*map(surface.unpack, guides), strict=True)))
             errors, slope = self._errors(checked), _gradient_error(self._surface, centre)
             if (levelled := errors + checked @ slope).std() < 0.7 * errors.std():
@@ -78,7 +79,7 @@ class MarginalDensity:
                 break
 
     @classmethod
-    def around(cls, surface: Surface, mode: np.ndarray, root: np.ndarray) -> "MarginalDensity":
+    def around(cls, surface: Objective, mode: np.ndarray, root: np.ndarray) -> "MarginalDensity":
         """For the normal approximation at a mode."""
         noise = np.random.default_rng(0).standard_normal((_TO_ADAPT + _TO_CHECK, len(mode)))
         return cls(surface, mode + (noise - noise.mean(axis=0)) @ root)
@@ -89,12 +90,16 @@ class MarginalDensity:
 
     @property
     def costly(self) -> bool:
-        nodes = self.grid.nodes ** len(self._surface.spec.exact)
+        nodes = self.grid.nodes**self._surface.n_exact
         return bool(nodes.mean() > _COSTLY_EACH and nodes.sum() > _COSTLY_IN_ALL)
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = self._surface(x)
         return value + x @ self.slope, gradient + self.slope
+
+    def with_values(self, x: np.ndarray, values: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        value, gradient, in_values = self._surface.with_values(x, values)
+        return value + x @ self.slope, gradient + self.slope, in_values
 
     def _errors(self, points: np.ndarray) -> np.ndarray:
         grid, finer = self.grid, self.grid.finer()
@@ -102,7 +107,7 @@ class MarginalDensity:
         def error(x: np.ndarray) -> float:
             parameters = self._surface.unpack(x)
             errors = grid.by_person(*parameters) - finer.by_person(*parameters)
-            return (errors * self._surface.spec.data.weights).sum() + x @ self.slope
+            return (errors * self._surface.data.weights).sum() + x @ self.slope
 
         return np.array(self._surface.map(error, list(points)))
 

@@ -4,16 +4,19 @@ With H the likelihood's curvature, P the prior's and J the covariance of the wei
 covariance is V = (H + P)⁻¹, and that under the design is V (J + P) V.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from bayes_pblsgm.inference.optimise import Surface
+from bayes_pblsgm.data.panel import GrowthData
+from bayes_pblsgm.inference.optimise import Objective, Surface, covariance_root
 from bayes_pblsgm.model.frames import to_original
-from bayes_pblsgm.model.spec import Parameters, Spec
+from bayes_pblsgm.model.spec import Parameters
 
 _STEP = 0.25  # In SDs, which spans the kinks in a knot and the ripples of a grid.
+_PRIOR_STEP = 1e-4
 
 
 class Correction(NamedTuple):
@@ -40,17 +43,21 @@ class Sandwich(NamedTuple):
     stretch: np.ndarray
     mean_design_effect: float
 
+    def stretched(self, data: GrowthData, draws: np.ndarray, centre: np.ndarray) -> np.ndarray:
+        """(..., coordinate) `draws`, under the design."""
+        return centre + widening(data) * (draws - centre) @ self.stretch.T
 
-def score_spread(surface: Surface, x: np.ndarray, root: np.ndarray) -> np.ndarray:
+
+def score_spread(surface: Objective, x: np.ndarray, root: np.ndarray) -> np.ndarray:
     """A (coordinate, cluster) root of J, from differences of people's log likelihoods along the columns of `root`."""
-    assert surface.spec.data.sampling
+    assert surface.data.sampling
     moves = root.T * np.minimum(_STEP, surface.widest_step / np.linalg.norm(root, axis=0))[:, None]
 
     def difference(move: np.ndarray) -> np.ndarray:
         ahead, behind = (surface.likelihood.by_person(*surface.unpack(x + sign * move)) for sign in (1, -1))
         return (ahead - behind) / 2
 
-    return np.linalg.solve(moves, surface.spec.data.sampling.spread(np.array(surface.map(difference, list(moves)))))
+    return np.linalg.solve(moves, surface.data.sampling.spread(np.array(surface.map(difference, list(moves)))))
 
 
 def make_sandwich(spread: np.ndarray, root: np.ndarray, information: np.ndarray) -> Sandwich:
@@ -65,20 +72,32 @@ def make_sandwich(spread: np.ndarray, root: np.ndarray, information: np.ndarray)
     return Sandwich(root @ whitened @ np.linalg.inv(root), float((scores**2).sum() / shares.sum()))
 
 
-def widening(spec: Spec) -> float:
+def posterior_sandwich(
+    surface: Objective, prior: Callable[[np.ndarray], tuple[float, np.ndarray]], mode: np.ndarray, precision: np.ndarray
+) -> Sandwich:
+    """For a `surface` that includes this log `prior`."""
+    root, moves = covariance_root(precision, surface.least_curvature), _PRIOR_STEP * np.eye(surface.size)
+    of_prior = np.array([prior(mode - move)[1] - prior(mode + move)[1] for move in moves])
+    information = precision - (of_prior + of_prior.T) / (4 * _PRIOR_STEP)
+    return make_sandwich(score_spread(surface, mode, root), root, information)
+
+
+def widening(data: GrowthData) -> float:
     """Of a 95% interval, because J is itself estimated: Student's quantile over the normal one."""
-    assert spec.data.sampling
-    return float(stdtrit(spec.data.sampling.degrees_of_freedom, 0.975) / ndtri(0.975))
+    assert data.sampling
+    return float(stdtrit(data.sampling.degrees_of_freedom, 0.975) / ndtri(0.975))
 
 
 @np.errstate(all="ignore")  # A constant, such as a factor's correlation with itself, has none.
-def correct_draws(
-    surface: Surface, sandwich: Sandwich, draws: np.ndarray, centre: np.ndarray, kept: int | None = None
+def design_effects(data: GrowthData, old: dict[str, np.ndarray], new: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """From (chain, draw, ...) variables before and after they were stretched."""
+    return {name: new[name].var(axis=(0, 1)) / old[name].var(axis=(0, 1)) / widening(data) ** 2 for name in old}
+
+
+def corrected(
+    surface: Surface, sandwich: Sandwich, draws: np.ndarray, stretched: np.ndarray, kept: int | None = None
 ) -> tuple[Parameters, Correction]:
-    """(chain, draw, coordinate) `draws`, stretched around the `centre`. So many are `kept` as they were, or all."""
-    spec, wider = surface.spec, widening(surface.spec)
-    before = surface.parameters(draws[:, :kept])
-    after = surface.parameters(centre + wider * (draws - centre) @ sandwich.stretch.T)
-    old, new = to_original(spec, before), to_original(spec, after.take(np.s_[:, :kept]))
-    effects = {name: new[name].var(axis=(0, 1)) / old[name].var(axis=(0, 1)) / wider**2 for name in old}
-    return after, Correction(before, effects, sandwich.mean_design_effect)
+    """From (chain, draw, coordinate) `draws`, of which so many are `kept` as they were, or all."""
+    before, after = surface.parameters(draws[:, :kept]), surface.parameters(stretched)
+    old, new = to_original(surface.spec, before), to_original(surface.spec, after.take(np.s_[:, :kept]))
+    return after, Correction(before, design_effects(surface.data, old, new), sandwich.mean_design_effect)

@@ -37,10 +37,11 @@ _BY_KNOTS: dict[Knots, dict[str, Any]] = {
     "integrated": {"draws": 500, "tune": 50},  # The grid's curvature is a better start, and its draws cost more.
     "sampled": {"draws": 400, "tune": 200, "thin": 4, "target_accept": 0.65},  # These mix more slowly.
 }
-_CENSORED = {"draws": 500, "tune": 150}
+_CENSORED = _CLASSES = {"draws": 500, "tune": 150}  # Both are further from normal.
 
 
-def make_settings(knots: Knots, *, censored: bool = False, **given: Any) -> Settings:
+def make_settings(knots: Knots, *, censored: bool = False, classes: bool = False, **given: Any) -> Settings:
     """Fill in what was left at None, by what NUTS does with people's exact knots."""
     defaults = _DEFAULTS | _BY_KNOTS[knots] | (_CENSORED if censored and knots != "sampled" else {})
+    defaults |= _CLASSES if classes else {}
     return Settings(**defaults | {name: x for name, x in given.items() if x is not None})

@@ -10,8 +10,9 @@ import numpy as np
 
 from bayes_pblsgm.inference.calls import position, pullback, whitened
 from bayes_pblsgm.inference.machine_code import Density, DensityFunction
-from bayes_pblsgm.inference.optimise import Surface, covariance_root, curvature
+from bayes_pblsgm.inference.optimise import Objective, Surface, covariance_root, curvature
 from bayes_pblsgm.likelihood.censored import CensoredLikelihood
+from bayes_pblsgm.likelihood.class_sum import Likelihood, MixtureLikelihood
 from bayes_pblsgm.likelihood.exact import ExactLikelihood
 from bayes_pblsgm.model.coordinates import BEYOND_BEND, inverse_softplus
 
@@ -26,26 +27,26 @@ class Whitening:
     parameters, which could otherwise move only as fast as all those drift with them.
     """
 
-    def __init__(self, surface: Surface, mode: np.ndarray, *, with_scores: bool) -> None:
+    def __init__(self, surface: Objective, mode: np.ndarray, *, with_scores: bool) -> None:
         surface.adapt(mode)
-        self.mode, self._knot_sds = mode, np.zeros(len(surface.spec.curves))
+        self.mode, self._knot_sds = mode, np.zeros(len(surface.data.outcomes))
         self.root = covariance_root(curvature(surface, mode, central=not with_scores), surface.least_curvature)
         self._centre, self._follow = mode, np.zeros((len(mode), 0), np.float32)
         # The entries of each person's own lower triangular root, and their rows and columns in x.
         self._own, self._places = np.zeros(0), np.zeros((0, 2), np.uint32)
-        if with_scores or surface.spec.censored:
+        if with_scores or surface.censored:
             self._add_latents(surface, with_scores)
         self.size = len(self._centre)
 
-    def _add_latents(self, surface: Surface, with_scores: bool) -> None:
-        spec, latents = surface.spec, partial(_latents, surface, with_scores)
+    def _add_latents(self, surface: Objective, with_scores: bool) -> None:
+        latents = partial(_latents, surface, with_scores)
         places, means, covariances = latents(self.mode)
         order = np.argsort(places, axis=None)[np.count_nonzero(places < 0) :]
         follow = surface.map(lambda axis: latents(self.mode + axis)[1].take(order), list(0.5 * self.root))
         self._centre = np.concatenate([self.mode, means.take(order)])
         # Every gradient reads this twice. Rounding it halves that, and gives just as good a linear map.
         self._follow = np.nan_to_num(2 * (follow - means.take(order))).astype(np.float32)
-        if spec.censored:  # Few points can leave many latents' covariance nearly singular.
+        if surface.censored:  # Few points can leave many latents' covariance nearly singular.
             covariances = covariances * (1 + _RIDGE * np.eye(places.shape[1]))
         own = np.linalg.cholesky(covariances + 1e-6 * np.eye(places.shape[1]))
         person, row, column = entries = np.nonzero(np.tri(places.shape[1]) * (places >= 0)[..., None])
@@ -54,9 +55,10 @@ class Whitening:
             np.uint32
         )
         if with_scores:
-            knots = slice(len(spec.exact))
+            assert isinstance(surface, Surface)
+            knots = slice(surface.n_exact)
             knot_sds = np.linalg.norm(surface.unpack(self.mode)[1][knots, knots] @ own[:, knots, knots], axis=2)
-            self._knot_sds[[knot.k for knot in spec.exact]] = np.median(knot_sds, axis=0)
+            self._knot_sds[[knot.k for knot in surface.spec.exact]] = np.median(knot_sds, axis=0)
 
     def fitted_to(self, points: np.ndarray) -> "Whitening":
         """Without latents, for (draw, ...) `points`. Some of the old scale is kept, in case they stood still."""
@@ -93,14 +95,24 @@ class Whitening:
         return _OVERDISPERSION * rng.standard_normal(self.size)
 
 
-def _latents(surface: Surface, with_scores: bool, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _latents(surface: Objective, with_scores: bool, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """As `CensoredLikelihood.latent_moments`, in the coordinates that NUTS moves in."""
-    likelihood = surface.likelihood
+    return _moments(surface.likelihood, with_scores, *surface.unpack(x))
+
+
+def _moments(
+    likelihood: Likelihood | MixtureLikelihood, with_scores: bool, location: np.ndarray, chol: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    if isinstance(likelihood, MixtureLikelihood):
+        classes = zip(likelihood.classes, likelihood.split(location, chol), strict=True)
+        places, means, covariances = map(np.array, zip(*(_moments(x, False, *own) for x, own in classes), strict=True))
+        shares = likelihood.memberships(location, chol)[1][..., None]
+        apart = means - (mean := (shares * means).sum(axis=0))
+        return places[0], mean, (shares[..., None] * (covariances + apart[..., None] * apart[..., None, :])).sum(axis=0)
     if isinstance(likelihood, CensoredLikelihood):
-        transform = partial(inverse_softplus, bend=BEYOND_BEND)
-        return likelihood.latent_moments(*surface.unpack(x), transform, with_scores)
+        return likelihood.latent_moments(location, chol, partial(inverse_softplus, bend=BEYOND_BEND), with_scores)
     assert isinstance(likelihood, ExactLikelihood)
-    means, covariances = likelihood.score_moments(*surface.unpack(x))
+    means, covariances = likelihood.score_moments(location, chol)
     return np.arange(means.size).reshape(means.shape), means, covariances
 
 

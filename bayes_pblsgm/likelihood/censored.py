@@ -11,6 +11,7 @@ from scipy.special import softmax
 from bayes_pblsgm.likelihood.blocks import People
 from bayes_pblsgm.likelihood.exact import STANDARD, ExactLikelihood
 from bayes_pblsgm.likelihood.gaussian import GaussianLikelihood
+from bayes_pblsgm.likelihood.ledger import Deferred
 from bayes_pblsgm.likelihood.orthants import integrate_orthants
 from bayes_pblsgm.likelihood.program import Program
 from bayes_pblsgm.likelihood.sobol import Points, SobolGroup, sobol_points
@@ -68,13 +69,19 @@ class _Group(SobolGroup):
         filled.values[self._cells] += self._sides * beyond
         return filled
 
-    def with_gradient(self, location: np.ndarray, chol: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        """By Fisher's identity. It is that of the true density, within the points' error, and not of their sum."""
-        points, in_location, in_chol = self.integrate(location, chol, self.count), 0 * location, 0 * chol
-        for scores, probabilities, beyond in zip(points.scores, points.probabilities, points.beyond, strict=True):
-            found = self._filled(beyond).evaluate(location, chol, scores[None], probabilities[None])
-            in_location, in_chol = in_location + found[1], in_chol + found[2]
-        return points.densities.sum(), in_location, in_chol
+    def deferred(self, location: np.ndarray, chol: np.ndarray, values: np.ndarray | None) -> Deferred:
+        """The gradient is that of the true density, within the points' error, and not of their sum."""
+        assert values is None
+        points = self.integrate(location, chol, self.count)
+
+        def gradient(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            in_location, in_chol = 0 * location, 0 * chol
+            for scores, probabilities, beyond in zip(points.scores, points.probabilities, points.beyond, strict=True):
+                found = self._filled(beyond).evaluate(location, chol, scores[None], (probabilities * weights)[None])
+                in_location, in_chol = in_location + found[1], in_chol + found[2]
+            return in_location, in_chol, found[5]
+
+        return Deferred(points.densities, gradient)
 
     def draw(self, location: np.ndarray, chol: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         points = self.integrate(location, chol, self.count, rng)
@@ -135,6 +142,16 @@ class CensoredLikelihood:
         parts = (part.with_gradient(location, chol) for part in (*self._groups, *self._rest))
         value, in_location, in_chol = (np.sum(terms, axis=0) for terms in zip(*parts, strict=True))
         return float(value), in_location, in_chol
+
+    def deferred(self, location: np.ndarray, chol: np.ndarray, values: np.ndarray | None = None) -> Deferred:
+        parts = [part.deferred(location, chol, values) for part in (*self._groups, *self._rest)]
+
+        def gradient(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            found = (x.gradient(weights[own]) for x, own in zip(parts, [*self._members, self._others], strict=False))
+            in_location, in_chol, in_values = zip(*found, strict=True)
+            return np.sum(in_location, axis=0), np.sum(in_chol, axis=0), in_values[0]
+
+        return Deferred(np.concatenate([part.densities for part in parts])[self._back], gradient)
 
     def draw_with_values(
         self, location: np.ndarray, chol: np.ndarray, rng: np.random.Generator

@@ -7,6 +7,7 @@ import numpy as np
 from bayes_pblsgm.likelihood.blocks import People, make_blocks
 from bayes_pblsgm.likelihood.jit import require_compiler
 from bayes_pblsgm.likelihood.kernel import log_density
+from bayes_pblsgm.likelihood.ledger import Deferred, weighted_gradient
 from bayes_pblsgm.likelihood.program import Program
 
 NO_WEIGHTS, NO_NOISE = np.zeros((0, 0)), np.zeros((0, 0, 0))
@@ -23,6 +24,7 @@ class GaussianLikelihood:
         self.program, self.basis, self.blocks = program, np.array(basis, order="C"), make_blocks(people)
         self.values = np.array(np.nan_to_num(people.values), order="C")
         self._no_latent, self.weights = np.zeros((1, len(self.values), 0)), np.array(people.weights, float)
+        self._ones = np.ones((1, len(self.values)))
 
     def with_values(self, values: np.ndarray) -> "GaussianLikelihood":
         """The same people and visits, with other (person, occasion, outcome) values."""
@@ -43,7 +45,7 @@ class GaussianLikelihood:
         # Any other layout, or a read-only array, would compile the kernel again.
         location, chol, latent = (np.array(array, float, order="C") for array in (location, chol, latent))
         constants = self.basis, self.program, self.blocks
-        return log_density(location, chol, latent, self.values, weights, noise, *constants, by_value)
+        return log_density(location, chol, latent, self.values, weights, noise, *constants, by_value, False)
 
     def adapt(self, locations: np.ndarray, chols: np.ndarray) -> None:
         """Prepare for parameters like these (draw, ...) ones. Only exact knots need it."""
@@ -56,6 +58,19 @@ class GaussianLikelihood:
         """The weighted total log density, and its gradients in `location` and `chol`."""
         densities, in_location, in_chol, *_ = self.evaluate(location, chol, self._no_latent, self.weights[None])
         return (densities[0] * self.weights).sum(), in_location, in_chol
+
+    def deferred(self, location: np.ndarray, chol: np.ndarray, values: np.ndarray | None = None) -> Deferred:
+        """For weights that depend on the densities. `values` take the place of people's own."""
+        location, chol, by_value = location.copy(), chol.copy(), values is not None
+        inputs = self._no_latent, self.values if values is None else values, self._ones, NO_NOISE
+        found = log_density(location, chol, *inputs, self.basis, self.program, self.blocks, by_value, True)
+
+        def gradient(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            n_factors = len(chol) - self.values.shape[2]
+            in_location, in_chol = weighted_gradient(found[6], self.blocks.person, weights, self.basis, chol, n_factors)
+            return in_location, in_chol, found[5] * weights[:, None, None] if by_value else found[5]
+
+        return Deferred(found[0][0], gradient)
 
     def draw_deviations(self, location: np.ndarray, chol: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """(person, factor) draw, given their data, of how people differ from what their covariates predict."""

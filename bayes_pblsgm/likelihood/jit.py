@@ -87,6 +87,12 @@ def entry[F: Callable[..., Any]](function: F) -> F:
         numba.config.CACHE_DIR = previous  # type: ignore[attr-defined]
 
 
+def for_types_of[F: Callable[..., Any]](function: F, *example: object) -> F:
+    """An `entry` that no longer checks its arguments, which is slow for nested tuples. They must be like these."""
+    dispatcher: Any = function
+    return dispatcher.compile(tuple(map(numba.typeof, example)))
+
+
 def by_symbol[F: Callable[..., Any]](function: F, *example: object) -> F:
     """An `entry`, compiled now for arguments like `example`, that other compiled code calls by a name.
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_pblsgm.likelihood import interpreter, population, residuals, transfer, woodbury
+from bayes_pblsgm.likelihood import interpreter, ledger, population, residuals, transfer, woodbury
 from bayes_pblsgm.likelihood.blocks import Blocks
 from bayes_pblsgm.likelihood.bounds import checked_sizes
 from bayes_pblsgm.likelihood.jit import announce_compiling, entry, inner, spliced
@@ -119,10 +119,10 @@ def _sweep(
     blocks: Blocks,
     shared: _Population,
     inputs: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
-    outputs: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    outputs: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray],
 ) -> float:
     """Pass over every block and node. Fills the flat `outputs`, and returns the sum of the weights."""
-    (latent, values, weights, noise), (result, in_latent, deviations, in_values) = inputs, outputs
+    (latent, values, weights, noise), (result, in_latent, deviations, in_values, kept) = inputs, outputs
     (n_nodes, n_people, first), stop, chol = latent.shape, shared.stop, shared.chol
     all_weight = fill(0.0)
     for block in range(len(blocks.person)):
@@ -163,6 +163,8 @@ def _sweep(
         if len(weights):
             all_weight += block_weight
             residuals.finish(work, n, blocks, block, block_weight)
+        if len(kept):
+            ledger.enter(work, kept, block, n.means * (1 + n.terms) + n.outcomes * n.serial, stop, n.outcomes)
     return total(all_weight)
 
 
@@ -178,7 +180,8 @@ def log_density(
     program: Program,
     blocks: Blocks,
     by_value: bool,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    apart: bool,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Evaluate every person at each node, a node being one value of their exact factors. Units are standard.
 
     Parameters
@@ -198,6 +201,8 @@ def log_density(
         Takes `location` to each reparameterised mean and the effects on it, and then to the serial parameters.
     by_value
         Whether to find `in_values`, which is otherwise empty.
+    apart
+        Whether the gradient goes into a `ledger`, in place of `in_location` and `in_chol`.
 
     Returns
     -------
@@ -207,6 +212,7 @@ def log_density(
     deviations : (node, person, factor)
         Of each person's factors from what their covariates predict.
     in_values : (person, occasion, outcome)
+    ledger
     """
     shapes = location.shape, chol.shape, latent.shape, values.shape, weights.shape, noise.shape, basis.shape
     n = checked_sizes(shapes, program, blocks)
@@ -220,13 +226,14 @@ def log_density(
     result, deviations = np.zeros((n_nodes, n_people)), np.zeros(noise.shape)
     in_latent = np.zeros((len(weights), n_people, first))
     in_values = np.zeros((n_people * by_value, values.shape[1], n.outcomes))
-    outputs = result.ravel(), in_latent.ravel(), deviations.ravel(), in_values.ravel()
+    kept = np.empty((len(blocks.person) * apart, ledger.count_entries(len(basis), stop, n.outcomes), WIDTH))
+    outputs = result.ravel(), in_latent.ravel(), deviations.ravel(), in_values.ravel(), kept
     all_weight = _sweep(work, n, program, blocks, shared, (latent, values, weights, noise), outputs)
     in_location, in_chol = transfer.collect_gradient(work, n, basis, chol)
-    if inverted:
+    if inverted and not apart:
         population.differentiate_inverted(in_chol, chol_inverse, first, stop, all_weight)
     buffer[0] = 0.0  # numba frees an array after its last use, and the workspace only borrows this one.
-    return result, in_location, in_chol, in_latent, deviations, in_values
+    return result, in_location, in_chol, in_latent, deviations, in_values, kept
 
 
 announce_compiling(log_density, "the likelihood")

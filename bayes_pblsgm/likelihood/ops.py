@@ -83,7 +83,7 @@ def _evaluate(by_value: bool, inputs: tuple[np.ndarray, ...]) -> Any:
         raise InputError(OTHER_DATA)
     parameters = location.copy(), chol.copy(), scores.copy().reshape((1, *scores.shape))
     data = np.ascontiguousarray(values), weights.copy(), np.zeros((0, 0, 0))
-    found = linked_kernel(*parameters, *data, basis, program, blocks, bool(by_value))
+    found = linked_kernel(*parameters, *data, basis, program, blocks, bool(by_value), bool(0))
     return found[0][0], found[1], found[2], found[3][0] if len(weights) else np.zeros(scores.shape), found[5]
 
 

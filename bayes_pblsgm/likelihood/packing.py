@@ -30,7 +30,7 @@ def _link() -> Any:
     arrays = {name: np.zeros((0,) * ndim, float if name in reals else int) for name, ndim in CONSTANT_NDIMS.items()}
     program, blocks = (kind(*(arrays[name] for name in kind._fields)) for kind in (Program, Blocks))
     inputs = (np.zeros((0,) * ndim) for ndim in (1, 2, 3, 3, 2, 3))
-    return by_symbol(log_density, *inputs, arrays["basis"], program, blocks, False)
+    return by_symbol(log_density, *inputs, arrays["basis"], program, blocks, False, False)
 
 
 linked_kernel = _link()

@@ -10,6 +10,7 @@ import numpy as np
 from bayes_pblsgm.likelihood.blocks import People
 from bayes_pblsgm.likelihood.exact import ExactLikelihood
 from bayes_pblsgm.likelihood.gaussian import GaussianLikelihood
+from bayes_pblsgm.likelihood.ledger import Deferred
 from bayes_pblsgm.likelihood.program import Program
 
 _SCALE = 0.7  # Of the logistic that maps the points to scores. Its tails must cover a skewed posterior.
@@ -95,11 +96,20 @@ class SobolGroup:
         return self.integrate(location, chol, self.count).densities
 
     def with_gradient(self, location: np.ndarray, chol: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        # Fisher's identity: the marginal gradient is the posterior mean of the conditional one.
+        densities, gradient = self.deferred(location, chol, None)
+        in_location, in_chol, _ = gradient(self.given.weights)
+        return (densities * self.given.weights).sum(), in_location, in_chol
+
+    def deferred(self, location: np.ndarray, chol: np.ndarray, values: np.ndarray | None) -> Deferred:
+        """By Fisher's identity: the marginal gradient is the posterior mean of the conditional one."""
+        assert values is None
         points = self.integrate(location, chol, self.count)
-        weights = self.given.weights
-        _, in_location, in_chol, *_ = self.given.evaluate(location, chol, points.scores, points.probabilities * weights)
-        return (points.densities * weights).sum(), in_location, in_chol
+
+        def gradient(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            found = self.given.evaluate(location, chol, points.scores, points.probabilities * weights)
+            return found[1], found[2], found[5]
+
+        return Deferred(points.densities, gradient)
 
     def moments(self, location: np.ndarray, chol: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         points = self.integrate(location, chol, int(np.clip(self.count, _FEWEST, _TO_DRAW)))

@@ -35,7 +35,7 @@ class Coordinates:
         ends = np.cumsum([0, priors.mean.shape[1], priors.knot.shape[1], priors.sd.shape[1], len(priors.vine.plan)])
         self.means, self.knots, self.sds, self.pairs = (slice(*ends[i : i + 2]) for i in range(4))
         self.size = int(ends[-1])
-        self._layout = ends, np.array(priors.region), priors.vine.plan
+        self.layout = ends, np.array(priors.region), priors.vine.plan
 
     def natural(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The location parameters, the SDs, and the partial correlations on (0, 1). `x` may have leading axes."""
@@ -53,11 +53,11 @@ class Coordinates:
 
     def unpack(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The location parameters and the Cholesky factor."""
-        return _unpack(np.array(x, float), *self._layout)
+        return unpack_point(np.array(x, float), *self.layout)
 
     def pullback(self, x: np.ndarray, in_location: np.ndarray, in_chol: np.ndarray) -> np.ndarray:
         """The gradient in `x`, from the gradients in what `unpack` returns."""
-        return _pullback(np.array(x, float), in_location, in_chol, *self._layout)
+        return pullback_point(np.array(x, float), in_location, in_chol, *self.layout)
 
     def variables(self, x: np.ndarray) -> dict[str, np.ndarray]:
         """The values of the PyMC model's `POPULATION`. `x` may have leading axes."""
@@ -102,13 +102,15 @@ def _natural(x: np.ndarray, ends: np.ndarray, bounds: np.ndarray) -> tuple[np.nd
 
 
 @entry
-def _unpack(x: np.ndarray, ends: np.ndarray, bounds: np.ndarray, plan: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def unpack_point(
+    x: np.ndarray, ends: np.ndarray, bounds: np.ndarray, plan: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     values = _natural(x, ends, bounds)[0]
     return values[: ends[2]], cholesky(values[ends[2] : ends[3]], values[ends[3] :], plan)
 
 
 @entry
-def _pullback(
+def pullback_point(
     x: np.ndarray, in_location: np.ndarray, in_chol: np.ndarray, ends: np.ndarray, bounds: np.ndarray, plan: np.ndarray
 ) -> np.ndarray:
     values, gradient, pushed = _natural(x, ends, bounds)

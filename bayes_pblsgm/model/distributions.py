@@ -72,5 +72,18 @@ class LKJ:
         return f"LKJ({self.eta:.4g})"
 
 
-type Prior = Normal | HalfNormal | Uniform | LKJ
-FAMILIES = {family.__name__: family for family in (Normal, HalfNormal, Uniform, LKJ)}
+@dataclass(frozen=True)
+class Dirichlet:
+    """A prior for the shares of latent classes. 1 is uniform; more favours classes of like size."""
+
+    alpha: float
+
+    def __post_init__(self) -> None:
+        _require(0 < self.alpha < math.inf, self, "alpha is positive")
+
+    def __str__(self) -> str:
+        return f"Dirichlet({self.alpha:.4g})"
+
+
+type Prior = Normal | HalfNormal | Uniform | LKJ | Dirichlet
+FAMILIES = {family.__name__: family for family in (Normal, HalfNormal, Uniform, LKJ, Dirichlet)}

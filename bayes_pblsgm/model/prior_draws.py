@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from bayes_pblsgm.model.class_priors import ClassPriors
 from bayes_pblsgm.model.coordinates import Coordinates
+from bayes_pblsgm.model.mixture import FACTORS, RESIDUALS
 from bayes_pblsgm.model.priors import Priors
 from bayes_pblsgm.model.region import truncated_normal
 from bayes_pblsgm.model.spec import Parameters, Spec
@@ -23,3 +25,14 @@ def draw_variables(priors: Priors, count: int, rng: np.random.Generator) -> dict
 def draw_prior(spec: Spec, priors: Priors, count: int, rng: np.random.Generator) -> Parameters:
     """(draw, ...) parameters."""
     return Coordinates(spec, priors.standardised()).from_variables(draw_variables(priors, count, rng))
+
+
+def draw_class_prior(priors: ClassPriors, count: int, rng: np.random.Generator) -> tuple[list[Parameters], np.ndarray]:
+    """Each class's (draw, ...) parameters, and the odds."""
+    mixture, draws = priors.mixture, [draw_prior(own.spec, own, count, rng) for own in priors.classes]
+    for c, (spec, own) in enumerate(zip(mixture.classes, draws, strict=True)):
+        factors, residuals = slice(len(spec.factors)), slice(-len(spec.curves), None)
+        for block, rows in ((FACTORS, factors), (RESIDUALS, residuals)):
+            own.chol[:, rows, rows] = draws[mixture.owner(c, block)].chol[:, rows, rows]
+        own.serial[:] = draws[mixture.owner(c, RESIDUALS)].serial
+    return draws, priors.draw_odds(count, rng)

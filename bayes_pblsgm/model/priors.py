@@ -77,9 +77,7 @@ class Priors(Mapping[str, Prior]):
         return len(self._priors)
 
     def __repr__(self) -> str:
-        width = max(map(len, self))
-        lines = (f"{name:<{width}}  {self[name]}{'  (yours)' * (name in self.chosen)}" for name in self)
-        return "\n".join(lines)
+        return print_priors(self, self.chosen)
 
     def full_name(self, name: str) -> str:
         """``R.knot`` is short for ``factor_mean[R.knot]``, and the space after a comma is optional."""
@@ -138,6 +136,11 @@ class Priors(Mapping[str, Prior]):
         counts = len(spec.exact), len(spec.factors) - len(spec.exact) - len(spec.linearised), len(spec.linearised)
         vine = make_vine(*counts, len(spec.curves), self.etas)
         return StandardPriors(basis(self.locations), rows[:n_means, :2].T, rows[n_means:].T, sds.T, vine, region)
+
+
+def print_priors(priors: Mapping[str, Prior], chosen: frozenset[str]) -> str:
+    width = max(map(len, priors))
+    return "\n".join(f"{name:<{width}}  {prior}{'  (yours)' * (name in chosen)}" for name, prior in priors.items())
 
 
 def _bounded_width(name: str, prior: Prior, default: Prior) -> Prior:

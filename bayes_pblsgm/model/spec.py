@@ -14,6 +14,7 @@ from bayes_pblsgm.curves.parameters import Variation
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.likelihood.blocks import People
 from bayes_pblsgm.likelihood.censored import CensoredLikelihood
+from bayes_pblsgm.likelihood.class_sum import Likelihood
 from bayes_pblsgm.likelihood.exact import STANDARD
 from bayes_pblsgm.likelihood.gaussian import GaussianLikelihood
 from bayes_pblsgm.likelihood.grid.bends import find_bends
@@ -25,8 +26,6 @@ from bayes_pblsgm.model.factors import Factor, Phase, Scaling, TurningPoint, lis
 from bayes_pblsgm.model.serial import free_parameters, require_chain
 
 DEFAULT_SMOOTHING = 0.05  # In standard deviations of the times.
-
-type Likelihood = GaussianLikelihood | GridLikelihood | SobolLikelihood | CensoredLikelihood
 
 
 class Parameters(NamedTuple):
@@ -129,6 +128,11 @@ class Spec:
     def ordered(self) -> bool:
         """Whether any outcome has several estimated knots."""
         return len({knot.k for knot in self.knots}) < len(self.knots)
+
+    @property
+    def has_effects(self) -> bool:
+        """Whether any covariate shifts a growth factor, which makes Ψ a residual covariance."""
+        return bool(self.affected.any())
 
     @property
     def common(self) -> list[str]:

@@ -1,12 +1,14 @@
 """Figures, colours and labels. Styles are set on each artist, so that no global setting changes."""
 
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from io import BytesIO
-from typing import Any
+from typing import Any, cast
 
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 # Okabe and Ito's colours, with a grey for their yellow, which is faint on white.
@@ -37,6 +39,58 @@ class Plot(Figure):
         pyplot.show()
 
 
+class _Section(SubFigure):
+    """Stands in for a figure of so many `inches`."""
+
+    inches: tuple[float, float]
+
+    def get_figwidth(self) -> float:
+        return self.inches[0]
+
+    def get_figheight(self) -> float:
+        return self.inches[1]
+
+    def set_figheight(self, height: float) -> None:
+        self.inches = self.inches[0], height
+
+
+class Stack:
+    """One figure with up to so many `rows`, each of which a plot takes for a figure of its own."""
+
+    def __init__(self, rows: int) -> None:
+        self._figure, self._sections = _new_plot(), list[_Section]()
+        self._grid = self._figure.add_gridspec(rows, 1, hspace=0)
+
+    @contextmanager
+    def section(self, title: str) -> Iterator[None]:
+        """Within this, `panels` draws into the next row."""
+
+        def new() -> _Section:
+            self._sections.append(section := _Section(self._figure, self._grid[len(self._sections)]))
+            self._figure.subfigs.append(section)
+            section.supylabel(plain(title), weight="bold", size=11)
+            return section
+
+        token = _NEW_SECTION.set(new)
+        try:
+            yield
+        finally:
+            _NEW_SECTION.reset(token)
+
+    def finished(self) -> Plot:
+        widths, heights = zip(*(section.inches for section in self._sections), strict=True)
+        self._grid.set_height_ratios([*heights, *[1e-6] * (self._grid.nrows - len(heights))])
+        self._figure.set_size_inches(max(widths) + 0.4, sum(heights))
+        return self._figure
+
+
+_NEW_SECTION: ContextVar[Callable[[], _Section] | None] = ContextVar("new_section", default=None)
+
+
+def _new_plot(inches: tuple[float, float] | None = None) -> Plot:
+    return Plot(figsize=inches, layout=ConstrainedLayoutEngine(h_pad=0.08, w_pad=0.06))
+
+
 def panels(
     count: int, *, columns: int | None = None, size: tuple[float, float] = (4.2, 3.3)
 ) -> tuple[Plot, list[Axes]]:
@@ -44,7 +98,9 @@ def panels(
     columns = columns or (count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4)
     rows = -(-count // columns)
     inches = max(columns * size[0], _LEAST_WIDTH), rows * size[1] + 0.4
-    figure = Plot(figsize=inches, layout=ConstrainedLayoutEngine(h_pad=0.08, w_pad=0.06))
+    if new_section := _NEW_SECTION.get():
+        (section := new_section()).inches = inches
+    figure = cast(Plot, section) if new_section else _new_plot(inches)
     grid = figure.add_gridspec(rows, columns)
     axes = [figure.add_subplot(grid[divmod(i, columns)]) for i in range(count)]
     for ax in axes:

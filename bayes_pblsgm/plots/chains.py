@@ -10,11 +10,13 @@ from matplotlib.lines import Line2D
 
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.plots.canvas import INK, PALETTE, label, legend, panels
+from bayes_pblsgm.plots.each_part import for_each_part
 from bayes_pblsgm.plots.selection import Names, chosen_parameters, on_file_scale
 from bayes_pblsgm.results.answers import Answers, record_of
 from bayes_pblsgm.results.record import Record
 
 
+@for_each_part
 def trace(fit: Answers, parameters: Names = None) -> Figure:
     """Each chain's draws of `parameters`, rows of the summary, in order. By default, those of the knots."""
     from arviz_plots import plot_trace
@@ -27,6 +29,7 @@ def trace(fit: Answers, parameters: Names = None) -> Figure:
     return figure
 
 
+@for_each_part
 def ranks(fit: Answers, parameters: Names = None) -> Figure:
     """How far each chain's ranks among all draws are from uniform, with ArviZ's test of that."""
     from arviz_plots import plot_rank

@@ -13,7 +13,8 @@ from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.model.frames import to_original
 from bayes_pblsgm.model.spec import Spec
 from bayes_pblsgm.plots.canvas import BLUE, GREY, INK, label, legend, panels, percent, plain
-from bayes_pblsgm.plots.selection import Names, chosen_parameters, factor_title, on_file_scale
+from bayes_pblsgm.plots.each_part import for_each_part
+from bayes_pblsgm.plots.selection import Names, chosen_parameters, factor_title, key_parameters, on_file_scale
 from bayes_pblsgm.plots.smoothing import density
 from bayes_pblsgm.results.answers import Answers, record_of
 from bayes_pblsgm.results.prior import prior_draws
@@ -23,6 +24,7 @@ from bayes_pblsgm.results.summary import summarise
 _MOST_NUMBERED = 16  # With more factors, a cell is too small for its number.
 
 
+@for_each_part
 def correlations(fit: Answers, *, prob: float = 0.95) -> Figure:
     """The correlations of the growth factors. A number is bold where its interval excludes zero."""
     record = record_of(fit)
@@ -47,7 +49,7 @@ def correlations(fit: Answers, *, prob: float = 0.95) -> Figure:
     ax.set_yticks(range(count), ticks[1:])
     ax.tick_params(length=0)
     ax.spines[:].set_visible(False)
-    kind = "Residual correlation" if fit.data.covariates else "Correlation"
+    kind = "Residual correlation" if record.spec.has_effects else "Correlation"
     figure.colorbar(image, ax=ax, shrink=0.6, label=kind, ticks=[-1, -0.5, 0, 0.5, 1])
     figure.suptitle(
         f"{kind}s of the growth factors" + f"\nBold: the {percent(prob)} interval excludes 0" * numbered, size=10
@@ -55,6 +57,7 @@ def correlations(fit: Answers, *, prob: float = 0.95) -> Figure:
     return figure
 
 
+@for_each_part
 def effects(fit: Answers, *, prob: float = 0.95) -> Figure:
     """A forest plot of the covariates' effects, with a panel for each growth factor, since their units differ.
 
@@ -62,7 +65,7 @@ def effects(fit: Answers, *, prob: float = 0.95) -> Figure:
     """
     record = record_of(fit)
     if not (rows := list(_forest_rows(record.spec))):
-        raise InputError("This fit has no effects. Name covariates in read_data(..., covariates=[...]).")
+        raise InputError("This fit has no effects on its curves. Name covariates in read_data(..., covariates=[...]).")
     table, columns = summarise(record, prob)[["estimate", "lower", "upper"]], max(len(row[1]) for row in rows)
     terms = [{term: _step(item) for item in covariates for term in item.terms} for covariates, _ in rows]
     names = [[plain(term + f" (per {step:g})" * (step != 1), 28) for term, step in own.items()] for own in terms]
@@ -103,15 +106,19 @@ def _step(covariate: Covariate | TimeVarying) -> float:
     return 1.0 if covariate.levels else 10.0 ** round(np.log10(2 * np.nanstd(covariate.values)))
 
 
+@for_each_part
 def prior_posterior(fit: Answers, parameters: Names = None) -> Figure:
     """Each of `parameters`, rows of the summary, before and after the data. By default, those of the knots."""
     record = record_of(fit)
     if record.method == "ml":
         raise InputError("Maximum likelihood has no priors. Use a fit from sample() or find_map().")
-    spec, rows = record.spec, chosen_parameters(record, parameters)
+    spec, rows = (
+        record.spec,
+        key_parameters(record.spec) if parameters is None else chosen_parameters(record, parameters),
+    )
     prior = by_row(spec, to_original(spec, prior_draws(record, 4000, np.random.default_rng(0))))
     if theirs := [row for row in rows if row not in prior]:
-        raise InputError(f"A fit has no prior draws of your own variables, such as {theirs[0]!r}. Leave them out.")
+        raise InputError(f"A fit has no prior draws of your own variables or a class's share, such as {theirs[0]!r}.")
     figure, axes = panels(len(rows), size=(3.2, 2.1))
     posterior = "Posterior" if record.sampled else "Posterior (Laplace approximation)"
     entries = {}

@@ -12,14 +12,24 @@ from matplotlib.lines import Line2D
 
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.model.mixture import SHARE
 from bayes_pblsgm.plots.canvas import BLUE, GREY, INK, ORANGE, PALETTE, label, legend, panels, percent, series_style
+from bayes_pblsgm.plots.each_part import for_each_part
 from bayes_pblsgm.plots.selection import mean_knots, observation_weights, observations, some_people
 from bayes_pblsgm.plots.smoothing import smooth
-from bayes_pblsgm.results.answers import Answers, People, record_of, select_people
+from bayes_pblsgm.results.answers import (
+    Answers,
+    Leaf,
+    People,
+    data_of,
+    leaves_of,
+    record_of,
+    residuals_of,
+    select_people,
+)
 from bayes_pblsgm.results.display import at_baselines
+from bayes_pblsgm.results.group_answers import groups_of
 from bayes_pblsgm.results.questions import default_values
-from bayes_pblsgm.results.residual_table import residual_table
-from bayes_pblsgm.threads import single_threaded_blas
 
 _MOST_PEOPLE = 36
 
@@ -32,10 +42,16 @@ def _held(*sources: GrowthData) -> str:
 
 
 def curves(fit: Answers, *, trajectories: int = 100, prob: float = 0.95) -> Figure:
-    """Each outcome's mean curve and mean knot, over a smooth of all the data and some people's `trajectories`."""
-    knots, data = mean_knots(record_of(fit), prob), fit.data
+    """Each outcome's mean curve and mean knot, over a smooth of all the data and some people's `trajectories`.
+
+    With groups or classes each has its own curve and knots, and people have the colour of their likeliest class.
+    """
+    leaves = leaves_of(fit)
     if not isinstance(trajectories, int | np.integer) or trajectories < 0:
         raise InputError(f"trajectories is how many people to draw, so it cannot be {trajectories!r}.")
+    if leaves[0].label:
+        return _curves_of_parts(fit, leaves, trajectories, prob)
+    knots, data = mean_knots(record_of(fit), prob), fit.data
     predicted = fit.predict(_grid(fit, [knot[0] for knot in knots.values()]), prob=prob)
     figure, axes = panels(len(data.outcomes))
     entries: dict[str, Any] = {}
@@ -55,6 +71,34 @@ def curves(fit: Answers, *, trajectories: int = 100, prob: float = 0.95) -> Figu
     return figure
 
 
+def _curves_of_parts(fit: Answers, leaves: list[Leaf], trajectories: int, prob: float) -> Figure:
+    data, entries = fit.data, dict[str, Any]()
+    figure, axes = panels(len(data.outcomes), size=(4.6, 3.8))
+    for i, (_, title, part) in enumerate(leaves):
+        knots, style = mean_knots(record_of(part), prob), series_style(i)
+        predicted = part.predict(_grid(part, [knot[0] for knot in knots.values()]), prob=prob)
+        share = part.summary()["estimate"].get(SHARE)
+        shown = some_people(part.data, -(-trajectories * part.data.n_people // data.n_people))
+        for k, ax in enumerate(axes):
+            entries[title + (f" ({share:.0%})" if share else "")] = _draw_curve(
+                ax, _within(predicted, part.data, k), **style
+            )
+            _draw_trajectories(ax, shown, k, style["color"], 0.22)
+            _draw_along_foot(ax, [own for knot, own in knots.items() if knot.k == k], i)
+    for k, (ax, name) in enumerate(zip(axes, data.outcomes, strict=True)):
+        entries |= _draw_limits(ax, data, k)
+        low, high = ax.get_ylim()
+        ax.set_ylim(low - 0.04 * len(leaves) * (high - low), high)  # Room for the knots.
+        label(ax, x=data.time_label, y=data.label(name))
+    specs = [record_of(leaf.fit).spec for leaf in leaves]
+    shifted = any(spec.has_effects or spec.time_effects for spec in specs)
+    if any(spec.knots for spec in specs):
+        entries["Mean knot"] = Line2D([], [], color=INK, marker="o", markersize=4.5, lw=1.5)
+    held = _held(leaves[0].fit.data) * shifted
+    legend(figure, entries, f"Mean curves, with {percent(prob)} intervals" + f". {held}" * bool(held))
+    return figure
+
+
 def models(fits: Mapping[str, Answers]) -> Figure:
     """The mean curves of named fits, overlaid on a smooth of the data, with a panel for each outcome of any fit."""
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Answers) for fit in fits.values()):
@@ -64,8 +108,10 @@ def models(fits: Mapping[str, Answers]) -> Figure:
         sources |= {name: fit.data for name in fit.data.outcomes if name not in sources}
     figure, axes = panels(len(sources))
     by_outcome, entries = dict(zip(sources, axes, strict=True)), {}
-    for i, (model, fit) in enumerate(fits.items()):
-        predicted = fit.predict(_grid(fit, [knot[0] for knot in mean_knots(record_of(fit), 0.95).values()]))
+    shown = {f"{model}: {x}" if x else model: own for model, fit in fits.items() for x, own in groups_of(fit).items()}
+    for i, (model, fit) in enumerate(shown.items()):
+        knots = [knot[0] for leaf in leaves_of(fit) for knot in mean_knots(record_of(leaf.fit), 0.95).values()]
+        predicted = fit.predict(_grid(fit, knots))
         for k, name in enumerate(fit.data.outcomes):
             curve = _within(predicted, fit.data, k)
             (entries[model],) = by_outcome[name].plot(curve["time"], curve["estimate"], lw=1.6, **series_style(i))
@@ -73,10 +119,11 @@ def models(fits: Mapping[str, Answers]) -> Figure:
         points = _smoothed(data, data.outcomes.index(name))
         (entries["Smooth of the data"],) = by_outcome[name].plot(*points, color=GREY, lw=6, alpha=0.4, zorder=1)
         label(by_outcome[name], x=data.time_label, y=data.label(name))
-    legend(figure, entries, _held(*(fit.data for fit in fits.values())))
+    legend(figure, entries, _held(*(fit.data for fit in shown.values())))
     return figure
 
 
+@for_each_part
 def groups(
     fit: Answers,
     covariate: str,
@@ -104,11 +151,7 @@ def groups(
         predicted = fit.predict(grid, covariates={**(others or {}), covariate: value}, prob=prob)
         for k, (ax, name) in enumerate(zip(axes, data.outcomes, strict=True)):
             entries[f"{covariate} = {value}"] = _draw_curve(ax, _within(predicted, data, k), **style)
-            for knot in spec.knots_of(k):  # Along the foot, a row for each group, so that no interval hides another.
-                estimate, *ends = knots[knot]
-                foot, height = {"transform": ax.get_xaxis_transform(), "color": style["color"]}, 0.04 * (i + 1)
-                ax.plot(ends, [height, height], lw=1.5, **foot)
-                ax.plot(estimate, height, "o", markersize=4.5, **foot)
+            _draw_along_foot(ax, [knots[knot] for knot in spec.knots_of(k)], i)
             label(ax, x=data.time_label, y=data.label(name))
     if spec.knots:
         entries["Mean knot"] = Line2D([], [], color=INK, marker="o", markersize=4.5, lw=1.5)
@@ -121,14 +164,14 @@ def people(fit: Answers, people: People | None = None, *, prob: float = 0.95) ->
 
     `people` are IDs, or a long frame of new people's visits. By default, six people chosen at random.
     """
-    data = record_of(fit).spec.data
+    data = data_of(fit)
     chosen = list(some_people(data, 6).ids) if people is None else people
     shown = select_people(data, chosen)
     if shown.n_people > _MOST_PEOPLE:
         raise InputError(f"{shown.n_people} people are too many for one figure. Choose at most {_MOST_PEOPLE}.")
     grid = _grid(fit)
     own, mean = fit.predict(grid, people=chosen, prob=prob), fit.predict(grid)
-    at_visits = _at_visits(fit, shown) if data.time_varying else None
+    at_visits = residuals_of(fit, shown) if data.time_varying else None
     n_outcomes, columns = len(data.outcomes), min(shown.n_people, 6)
     rows = n_outcomes * -(-shown.n_people // columns)
     figure, axes = panels(rows * columns, columns=columns, size=(1.75, 1.9))
@@ -148,7 +191,7 @@ def people(fit: Answers, people: People | None = None, *, prob: float = 0.95) ->
             expected = at_visits[(at_visits["id"] == shown.ids[person]) & (at_visits["outcome"] == data.outcomes[k])]
             marks = ax.plot(expected["time"], expected["fitted"], "_", color=ORANGE, ms=7, mew=1.6, zorder=5)
             entries["With that visit's covariates"] = marks[0]
-        average = _within(mean, data, k)
+        average = _within(mean[mean["group"] == theirs["group"].iloc[0]] if fit.by else mean, data, k)
         (entries["Mean curve"],) = ax.plot(average["time"], average["estimate"], "--", color=GREY, lw=1.2)
         entries |= _draw_limits(ax, data, k)
         last = k == n_outcomes - 1
@@ -160,15 +203,11 @@ def people(fit: Answers, people: People | None = None, *, prob: float = 0.95) ->
     return figure
 
 
-def _at_visits(fit: Answers, shown: GrowthData) -> pd.DataFrame:
-    with single_threaded_blas():
-        return residual_table(record_of(fit).spec, record_of(fit).draws.thin(200), 0, shown)
-
-
 def _grid(fit: Answers, corners: Iterable[float] = ()) -> np.ndarray:
     """Times over the whole study, with each outcome's first and last, and the corners, which must not be cut."""
     data = fit.data
-    corners = [*corners, *(x.known + data.time_origin for x in record_of(fit).spec.turns if x.known is not None)]
+    turns = (turn for leaf in leaves_of(fit) for turn in record_of(leaf.fit).spec.turns)
+    corners = [*corners, *(x.known + data.time_origin for x in turns if x.known is not None)]
     ends = np.array([np.nanmin(data.times, axis=(0, 1)), np.nanmax(data.times, axis=(0, 1))]) + data.time_origin
     return np.unique([*np.linspace(ends.min(), ends.max(), 100), *ends.ravel(), *corners])
 
@@ -199,10 +238,10 @@ def _draw_limits(ax: Axes, data: GrowthData, k: int) -> dict[str, Line2D]:
     return {name: ax.axhline(limit, color=INK, linestyle=":", lw=1) for name, limit in reached.items()}
 
 
-def _draw_trajectories(ax: Axes, data: GrowthData, k: int) -> Line2D:
+def _draw_trajectories(ax: Axes, data: GrowthData, k: int, colour: str = GREY, alpha: float = 0.35) -> Line2D:
     points = np.stack([data.times[:, :, k] + data.time_origin, data.values[:, :, k]], axis=-1)
     paths = [own[seen][np.argsort(own[seen, 0])] for own, seen in zip(points, data.observed[:, :, k], strict=True)]
-    ax.add_collection(LineCollection(paths, colors=GREY, linewidths=0.5, alpha=0.35, zorder=0))
+    ax.add_collection(LineCollection(paths, colors=colour, linewidths=0.5, alpha=alpha, zorder=0))
     ax.autoscale_view()
     return Line2D([], [], color=GREY, lw=0.7)
 
@@ -219,6 +258,14 @@ def _draw_turns(ax: Axes, fit: Answers, k: int) -> dict[str, Line2D]:
             (entries["Gradual turn"],) = ax.plot(span, [0.03, 0.03], "|-", color=ORANGE, lw=1.5, transform=foot)
     ax.set_xlim(limits)
     return entries
+
+
+def _draw_along_foot(ax: Axes, knots: Iterable[np.ndarray], row: int) -> None:
+    """Mean knots with their intervals. Each series has its own `row`, so that no interval hides another."""
+    foot, height = {"transform": ax.get_xaxis_transform(), "color": series_style(row)["color"]}, 0.04 * (row + 1)
+    for estimate, *ends in knots:
+        ax.plot(ends, [height, height], lw=1.5, scalex=False, **foot)
+        ax.plot(estimate, height, "o", markersize=4.5, **foot)
 
 
 def _draw_knot(ax: Axes, estimate: float, lower: float, upper: float) -> tuple[Any, Any]:

@@ -10,12 +10,11 @@ from scipy.special import ndtri
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.plots.canvas import BLUE, INK, ORANGE, label, legend, panels, percent
+from bayes_pblsgm.plots.each_part import for_each_part
 from bayes_pblsgm.plots.selection import observation_weights, observations, some_people
 from bayes_pblsgm.plots.smoothing import smooth, time_bins
-from bayes_pblsgm.results.answers import Answers, record_of
-from bayes_pblsgm.results.individuals import as_recorded, draw_people, new_observations, own_curves, residual_sds
-from bayes_pblsgm.results.prior import prior_draws
-from bayes_pblsgm.results.residual_table import residual_table
+from bayes_pblsgm.results.answers import Answers, lead_of, leaves_of, new_people, record_of, residuals_of
+from bayes_pblsgm.results.individuals import draw_people, own_curves, residual_sds
 from bayes_pblsgm.results.summary import tails
 from bayes_pblsgm.threads import single_threaded_blas
 
@@ -36,14 +35,11 @@ def predictive(fit: Answers, *, prior: bool = False, prob: float = 0.95) -> Figu
 
     They are new people at the sample's own times and covariates, from the fit or, with `prior`, from its priors.
     """
-    record, rng, ends = record_of(fit), np.random.default_rng(0), tails(prob)
+    record, rng, ends = lead_of(fit), np.random.default_rng(0), tails(prob)
     if prior and record.method == "ml":
         raise InputError("Maximum likelihood has no priors. Use a fit from sample() or find_map().")
-    spec, data = record.spec, some_people(fit.data, _MOST_PEOPLE)
-    draws = prior_draws(record, _DRAWS, rng) if prior else record.draws.thin(_DRAWS)
-    simulated = as_recorded(
-        spec, new_observations(spec, draws, spec.design(data), data.times, rng, spec.time_design(data))
-    )
+    data = some_people(fit.data, _MOST_PEOPLE)
+    simulated = new_people(fit, data, _DRAWS, prior, rng)
     figure, axes = panels(len(data.outcomes))
     entries: dict[str, Any] = {}
     for k, ax in enumerate(axes):
@@ -77,9 +73,7 @@ def residuals(fit: Answers) -> Figure:
 
     With autocorrelation or a changing SD they are standardised, as in `Fit.residuals`.
     """
-    record, data = record_of(fit), _affordable(fit)
-    with single_threaded_blas():
-        table = residual_table(record.spec, record.draws.thin(_DRAWS), 0, data)
+    table = residuals_of(fit, data := _affordable(fit))
     column = "standardised" if "standardised" in table else "residual"
     name = "Standardised residual" if "standardised" in table else "Residual"
     figure, axes = panels(2 * len(data.outcomes), columns=2, size=(4.2, 2.4))
@@ -104,6 +98,7 @@ def residuals(fit: Answers) -> Figure:
     return figure
 
 
+@for_each_part
 def residual_sd(fit: Answers, *, prob: float = 0.95) -> Figure:
     """Each outcome's residual SD over time, against the spread of the values around people's own curves."""
     record, data, ends = record_of(fit), _affordable(fit), tails(prob)
@@ -140,7 +135,7 @@ def residual_sd(fit: Answers, *, prob: float = 0.95) -> Figure:
 
 def _affordable(fit: Answers) -> GrowthData:
     """Each exact knot multiplies the cost of drawing a person's factors, most of all with censored values."""
-    spec = record_of(fit).spec
+    spec = max((record_of(leaf.fit).spec for leaf in leaves_of(fit)), key=lambda spec: len(spec.exact))
     return some_people(fit.data, _MOST_PEOPLE if len(spec.exact) < 3 - spec.censored else _MOST_PEOPLE // 5)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.model.factors import Factor
+from bayes_pblsgm.model.mixture import SHARE
 from bayes_pblsgm.model.spec import Spec
 from bayes_pblsgm.results.record import Record, knot_rows
 from bayes_pblsgm.results.summary import summarise
@@ -56,7 +57,7 @@ def key_parameters(spec: Spec) -> list[str]:
 
 def chosen_parameters(record: Record, parameters: Names) -> list[str]:
     if parameters is None:
-        return key_parameters(record.spec)
+        return [SHARE] * bool(record.in_class) + key_parameters(record.spec)
     rows = list(dict.fromkeys([parameters] if isinstance(parameters, str) else parameters))
     if not rows:
         raise InputError("Name at least one row of fit.summary(), or leave parameters out.")

@@ -15,9 +15,10 @@ from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.inference.sandwich import widening
 from bayes_pblsgm.model.factors import Factor
-from bayes_pblsgm.plots.canvas import BLUE, GREY, INK, ORANGE, label, legend, panels, percent
+from bayes_pblsgm.plots.canvas import BLUE, GREY, INK, ORANGE, PALETTE, label, legend, panels, percent
+from bayes_pblsgm.plots.each_part import for_each_part
 from bayes_pblsgm.plots.smoothing import density
-from bayes_pblsgm.results.answers import Answers, checked_times, record_of
+from bayes_pblsgm.results.answers import Answers, checked_times, lead_of, leaves_of, record_of
 from bayes_pblsgm.results.questions import find_knot
 from bayes_pblsgm.results.record import Record
 from bayes_pblsgm.results.summary import summarise, tails
@@ -29,9 +30,12 @@ def knots(fit: Answers, outcomes: str | Sequence[str] | None = None, *, prob: fl
     """The uncertainty of the mean knots, against the spread of people's own knots.
 
     Each pair of the `outcomes`' knots has a panel, with draws of the two mean knots and the ellipse that holds `prob`
-    of people. For a single knot, both are densities.
+    of people. For a single knot, both are densities. Groups and classes have a colour each.
     """
-    record = record_of(fit)
+    leaves = [(i, leaf) for i, leaf in enumerate(leaves_of(fit)) if record_of(leaf.fit).spec.knots]
+    if len({tuple(knot.label for knot in record_of(leaf.fit).spec.knots) for _, leaf in leaves}) > 1:
+        return for_each_part(knots)(fit, outcomes, prob=prob)
+    record = record_of(leaves[0][1].fit) if leaves else lead_of(fit)
     available = list(dict.fromkeys(knot.outcome for knot in record.spec.knots))
     if not available:
         raise InputError(
@@ -40,15 +44,24 @@ def knots(fit: Answers, outcomes: str | Sequence[str] | None = None, *, prob: fl
     names = available if outcomes is None else [outcomes] if isinstance(outcomes, str) else list(outcomes)
     if not names or len(set(names)) < len(names) or not set(names) <= set(available):
         raise InputError(f"Cannot draw the knots of {names}: choose from {available}, once each.")
-    estimates = summarise(record, prob)["estimate"].to_dict()
     chosen = [knot for knot in record.spec.knots if knot.outcome in names]
     pairs = list(combinations(chosen, 2))
     figure, axes = panels(len(pairs) or 1, size=(3.6, 3.5) if len(pairs) > 1 else (6, 5.4 if pairs else 3.3))
-    entries = {} if pairs else _draw_single(axes[0], record, estimates, chosen[0])
-    for ax, pair in zip(axes, pairs, strict=False):
-        entries |= _draw_pair(ax, record, estimates, pair, prob)
+    entries: dict[str, Any] = {}
+    for i, (_, title, part) in leaves:
+        own, colours = record_of(part), (PALETTE[i % len(PALETTE)],) * 2 if title else (BLUE, ORANGE)
+        estimates = summarise(own, prob)["estimate"].to_dict()
+        drawn = {} if pairs else _draw_single(axes[0], own, estimates, chosen[0], colours)
+        for ax, pair in zip(axes, pairs, strict=False):
+            drawn |= _draw_pair(ax, own, estimates, pair, prob, colours)
+        entries |= {f"{title}: {name[0].lower()}{name[1:]}" if title else name: x for name, x in drawn.items()}
+    for ax in axes * bool(pairs):
+        # Equal limits let the two spreads be compared by eye.
+        limits = min(ax.get_xlim()[0], ax.get_ylim()[0]), max(ax.get_xlim()[1], ax.get_ylim()[1])
+        (entries["Both turn at the same time"],) = ax.plot(limits, limits, ":", color=GREY, lw=1.2)
+        ax.set(xlim=limits, ylim=limits)
     held = "At the covariates' averages and reference levels; any spread is residual"
-    legend(figure, entries, held if fit.data.covariates else "")
+    legend(figure, entries, held if record.spec.has_effects else "")
     return figure
 
 
@@ -56,24 +69,32 @@ def _axis_title(data: GrowthData, knot: Factor) -> str:
     return f"{knot.name.capitalize()} of {data.label(knot.outcome)} ({data.time_label})"
 
 
-def _draw_single(ax: Axes, record: Record, estimates: dict[str, float], knot: Factor) -> dict[str, Any]:
-    data, row = record.spec.data, knot.mean_row
+def _draw_single(
+    ax: Axes, record: Record, estimates: dict[str, float], knot: Factor, colours: tuple[str, ...]
+) -> dict[str, Any]:
+    """`colours` are those of the mean, and of people's own."""
+    data, row, (of_mean, of_people) = record.spec.data, knot.mean_row, colours
     x, height = density(record.rows[row] + data.time_origin)
-    area = ax.fill_between(x, height, color=BLUE, alpha=0.3, lw=0)
-    entries: dict[str, Any] = {f"Mean knot: {_SOURCES[record.method]}": (area, ax.plot(x, height, color=BLUE)[0])}
+    area = ax.fill_between(x, height, color=of_mean, alpha=0.3, lw=0)
+    entries: dict[str, Any] = {f"Mean knot: {_SOURCES[record.method]}": (area, ax.plot(x, height, color=of_mean)[0])}
     if sd := estimates.get(knot.sd_row):
         z = np.linspace(-3.5, 3.5, 141)
         centre = estimates[row] + data.time_origin
-        (entries["People's own knots"],) = ax.plot(centre + sd * z, np.exp(-0.5 * z**2), color=ORANGE, lw=2)
+        (entries["People's own knots"],) = ax.plot(centre + sd * z, np.exp(-0.5 * z**2), color=of_people, lw=2)
     ax.set_ylim(0, 1.05)
     label(ax, x=_axis_title(data, knot), y="Density, scaled to its peak", width=60)
     return entries
 
 
 def _draw_pair(
-    ax: Axes, record: Record, estimates: dict[str, float], pair: tuple[Factor, Factor], prob: float
+    ax: Axes,
+    record: Record,
+    estimates: dict[str, float],
+    pair: tuple[Factor, Factor],
+    prob: float,
+    colours: tuple[str, ...],
 ) -> dict[str, Any]:
-    data = record.spec.data
+    data, (of_mean, of_people) = record.spec.data, colours
     means = [knot.mean_row for knot in pair]
     cells = [f"factor_cov[{pair[i].label}, {pair[j].label}]" for i, j in ((0, 0), (0, 1), (1, 1))]
     draws = {row: record.rows[row].ravel() for row in means + cells if row in record.rows}
@@ -85,18 +106,18 @@ def _draw_pair(
         centre = np.array([values[row] for row in means]) + data.time_origin
         return _ellipse(centre, np.array([[first, both], [both, second]]), prob)
 
-    ax.plot(*(draws[row][::step] + data.time_origin for row in means), ".", color=BLUE, ms=3, alpha=0.3, zorder=3)
-    entries: dict[str, Any] = {f"Mean knots: {_SOURCES[record.method]}": Line2D([], [], color=BLUE, marker=".", lw=0)}
+    ax.plot(*(draws[row][::step] + data.time_origin for row in means), ".", color=of_mean, ms=3, alpha=0.3, zorder=3)
+    entries: dict[str, Any] = {
+        f"Mean knots: {_SOURCES[record.method]}": Line2D([], [], color=of_mean, marker=".", lw=0)
+    }
     if any(cell in draws for cell in cells):
-        (entries[f"Own knots of {percent(prob)} of people"],) = ax.plot(*outline(estimates), color=ORANGE, lw=2)
+        (entries[f"Own knots of {percent(prob)} of people"],) = ax.plot(*outline(estimates), color=of_people, lw=2)
         if record.method != "ml":  # Near a boundary, its normal approximation overstates every variance.
             for i in np.unique(np.linspace(0, len(draws[means[0]]) - 1, 20).astype(int)):
-                ax.plot(*outline({row: values[i] for row, values in draws.items()}), color=ORANGE, lw=0.6, alpha=0.25)
-            entries["The same, in single draws"] = Line2D([], [], color=ORANGE, lw=0.6, alpha=0.5)
-    # Equal limits let the two spreads be compared by eye.
-    limits = min(ax.get_xlim()[0], ax.get_ylim()[0]), max(ax.get_xlim()[1], ax.get_ylim()[1])
-    (entries["Both turn at the same time"],) = ax.plot(limits, limits, ":", color=GREY, lw=1.2)
-    ax.set(xlim=limits, ylim=limits)
+                ax.plot(
+                    *outline({row: values[i] for row, values in draws.items()}), color=of_people, lw=0.6, alpha=0.25
+                )
+            entries["The same, in single draws"] = Line2D([], [], color=of_people, lw=0.6, alpha=0.5)
     label(ax, x=_axis_title(data, pair[0]), y=_axis_title(data, pair[1]))
     return entries
 
@@ -109,6 +130,7 @@ def _ellipse(centre: np.ndarray, covariance: np.ndarray, prob: float) -> np.ndar
     return centre[:, None] + directions * radii @ np.array([np.cos(angles), np.sin(angles)])
 
 
+@for_each_part
 def profile(fit: Answers, outcome: str, times: ArrayLike | None = None, *, prob: float = 0.95) -> Figure:
     """`Fit.profile` of an ML fit: −2 log L above its least, with the mean knot held at `times` on the file's scale.
 
@@ -121,7 +143,7 @@ def profile(fit: Answers, outcome: str, times: ArrayLike | None = None, *, prob:
     knot = find_knot(record.spec, outcome)
     assert knot
     if data.sampling:
-        limit *= record.design_effects[knot.mean_row] * widening(record.spec) ** 2
+        limit *= record.design_effects[knot.mean_row] * widening(data) ** 2
     figure, (ax,) = panels(1, size=(6, 3.5))
     x, entries = table["knot"] + data.time_origin, {}
     lines = {"Profile": ("minus2ll", "o-", BLUE)}

@@ -1,10 +1,10 @@
 """All that a finished fit can be asked. `Fit` adds its files, which need the plots and the report."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,14 +13,16 @@ from numpy.typing import ArrayLike
 from bayes_pblsgm.data.new_people import read_new_people
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import FitWarning, InputError
+from bayes_pblsgm.model.part_priors import PartPriors
 from bayes_pblsgm.model.priors import Priors
 from bayes_pblsgm.results import convergence, display, individuals, questions
 from bayes_pblsgm.results.exact_checks import check_quadrature, check_unseen
-from bayes_pblsgm.results.findings import Diagnosis, gravest_first, has_converged
+from bayes_pblsgm.results.findings import Diagnosis, Finding, gravest_first, has_converged
 from bayes_pblsgm.results.knot_checks import check_knots
 from bayes_pblsgm.results.offset import check_offset
+from bayes_pblsgm.results.prior import prior_draws
 from bayes_pblsgm.results.record import Record, Refit
-from bayes_pblsgm.results.refitting import run_refits
+from bayes_pblsgm.results.refitting import refits_until_interrupted
 from bayes_pblsgm.results.residual_table import residual_table
 from bayes_pblsgm.results.robustness import with_robustness
 from bayes_pblsgm.results.sampling_checks import check_sampling
@@ -32,25 +34,39 @@ from bayes_pblsgm.threads import single_threaded_blas
 if TYPE_CHECKING:
     import xarray as xr
 
-type People = str | int | Sequence[str | int] | pd.DataFrame
+type People = str | int | Sequence[str | int] | pd.DataFrame | GrowthData
 
-_PEOPLE_DRAWS = 1000
+_PEOPLE_DRAWS, _RESIDUAL_DRAWS = 1000, 200
+
+
+class Leaf(NamedTuple):
+    """A part that has a record of its own: its label in rows, its title in print, and its answers."""
+
+    label: str
+    title: str
+    fit: "Answers"
 
 
 class Answers:
-    """Its methods are public, as those of `Fit`. The layers above use the functions below to see inside."""
+    """Its methods are public, as those of `Fit`. The layers above use the functions below to see inside.
+
+    Fits with groups or classes override what differs for them: see `divided`.
+    """
+
+    entropy: float | None = None
+    by: str | None = None
 
     def __init__(self, record: Record, idata: "xr.DataTree | None" = None) -> None:
         self._record, self._idata = record, idata
         self._summaries: dict[float, pd.DataFrame] = {}
         self.method: str = record.method
         self.data: GrowthData = record.spec.data
-        self.priors: Priors = record.priors
+        self.priors: Priors | PartPriors = record.priors
         self.curves = {name: curve.name for name, curve in zip(self.data.outcomes, record.spec.curves, strict=True)}
         self.common: list[str] = record.spec.common
         self.varying: list[str] = record.spec.varying
         self.n_parameters: int = record.spec.n_parameters
-        self.minus2ll, self.aic, self.bic = (record.information.get(name) for name in ("minus2ll", "aic", "bic"))
+        self.minus2ll, self.aic, self.bic = (self._information.get(name) for name in ("minus2ll", "aic", "bic"))
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """A row for each parameter, in the original frame and the user's units, with a `prob` interval.
@@ -71,11 +87,9 @@ class Answers:
     def _findings(self) -> Diagnosis:
         record, table = self._record, self.summary()
         run = list((convergence.check_sampler if record.sampled else convergence.check_optimiser)(record, table))
-        found = [*run, *check_unseen(record, mixed=not record.sampled or has_converged(run))]
-        if not record.stopped_early:  # A trial's draws would raise doubts that are only its own.
-            found += check_offset(record, table)
-            found += [*check_quadrature(record), *with_robustness(record, table, check_knots(record, table))]
-        return gravest_first([*found, *check_sampling(record), *convergence.check_design(record, table)])
+        own = own_findings(record, table, mixed=not record.sampled or has_converged(run))
+        design = [*check_sampling(self.data, self.n_parameters), *convergence.check_design(record, table)]
+        return gravest_first([*run, *own, *design])
 
     @property
     def warnings(self) -> list[str]:
@@ -99,22 +113,18 @@ class Answers:
         MAP estimate without the relaxation; shift, from that in SDs; gain, the fall in −2 log L; gain_se;
         extra_parameters; and verdict. See docs/robustness.md.
         """
-        refits = self._record.refits
-        if refits is None or any(refit.error for refit in refits):
-            known = self.warnings
-            keep_refits(self, list(run_refits(self._record)))
-            for text in self.warnings:
-                if text not in known:
-                    warnings.warn(text, FitWarning, stacklevel=2)
-        return robustness_table(self._record, self.summary())
+        known = self.warnings
+        self._refit(None)
+        for text in self.warnings:
+            if text not in known:
+                warnings.warn(text, FitWarning, stacklevel=2)
+        return self._robustness_table()
 
     @property
     def idata(self) -> "xr.DataTree":
         """What ArviZ takes. For MAP and ML its posterior holds draws from the normal approximation."""
         if self._idata is None:
-            from bayes_pblsgm.results.idata import to_datatree
-
-            self._idata = to_datatree(self._record)
+            self._idata = self._to_datatree()
         return self._idata
 
     def add_groups(self, *groups: str, draws: int | None = None, random_seed: int = 0) -> "xr.DataTree":
@@ -122,12 +132,10 @@ class Answers:
 
         By default they have 200 `draws`, but a sampled fit's posterior predictive has one for each of its own.
         """
-        from bayes_pblsgm.results.idata import requested_group
-
         if draws is not None and draws < 1:
             raise InputError(f"draws must be at least 1, not {draws}.")
         for group in groups:
-            self.idata[group] = requested_group(self._record, group, draws, random_seed)
+            self.idata[group] = self._requested_group(group, draws, random_seed)
         return self.idata
 
     def people(self, people: People | None = None, *, prob: float = 0.95, random_seed: int = 0) -> pd.DataFrame:
@@ -135,6 +143,7 @@ class Answers:
 
         `people` are IDs, or a long frame of new people's visits; by default, everybody. Columns: id,
         outcome, factor, estimate, sd, lower, upper. ``knot_time`` is the knot on the scale of the file.
+        With classes they average over those that have the factor, and a column gives the probability of being in one.
         """
         spec, draws = self._record.spec, self._record.draws.thin(_PEOPLE_DRAWS)
         with single_threaded_blas():
@@ -157,19 +166,19 @@ class Answers:
         levels). `people` are IDs, or a long frame with new people's id, time, outcomes and covariates.
         `time_varying` has paths, such as ``{"ged": [0, 0, 1]}``: one value, or one for each time. Without a path,
         such a covariate is at its baseline, for people too.
-        Columns: id (for people), outcome, time, estimate, sd, lower, upper.
+        With classes it averages over them.
+        Columns: id (for people), group (with `by`), outcome, time, estimate, sd, lower, upper.
         """
-        record, grid, paths = self._record, checked_times(times), {} if time_varying is None else time_varying
+        grid, paths, spec = checked_times(times), {} if time_varying is None else time_varying, self._lead.spec
         with single_threaded_blas():
             if people is None:
-                draws = record.draws.flatten()
-                return individuals.predict_population(
-                    record.spec, draws, grid, covariates or {}, paths, noise, prob, random_seed
-                )
+                curves = self._population_curves(grid, covariates or {}, paths, noise, random_seed)
+                return individuals.curve_table(spec, curves, grid, ("",), noise, prob).drop(columns="id")
             if covariates:
                 raise InputError("People have their own covariates. Give either people or covariates.")
-            draws, chosen = record.draws.thin(_PEOPLE_DRAWS), select_people(self.data, people)
-            return individuals.predict_people(record.spec, draws, grid, chosen, paths, noise, prob, random_seed)
+            found = self._people_curves(select_people(self.data, people), grid, paths, noise, random_seed)
+            tables = [individuals.curve_table(spec, curves, grid, some.ids, noise, prob) for some, curves in found]
+        return pd.concat(tables, ignore_index=True)
 
     def residuals(self) -> pd.DataFrame:
         """Each value against the person's own curve. Columns: id, outcome, time, observed, fitted, residual.
@@ -177,8 +186,7 @@ class Answers:
         With `residuals` it also has standardised: in SDs at that time, less what earlier residuals predict.
         With censored values it has censored, and their residual is the one that the model expects beyond the limit.
         """
-        with single_threaded_blas():
-            return residual_table(self._record.spec, self._record.draws.thin(200), seed=0)
+        return residuals_of(self, self.data)
 
     def knot_order(self, prob: float = 0.95) -> pd.DataFrame:
         """For each pair of knots, the difference of their means and the share of people who turn in that order.
@@ -230,17 +238,189 @@ class Answers:
         with single_threaded_blas(), np.errstate(all="ignore"):
             return profile_knot(record.spec, record.priors, record.estimate.point, knot, checked_times(knots))
 
+    def part(self, label: str | int) -> "Answers":
+        """One group, as a whole fit of its own; or one class, with the people who are likeliest to be in it."""
+        raise InputError("This fit has no groups or classes. See by= and classes= of GrowthModel.")
+
+    def differences(self, prob: float = 0.95) -> pd.DataFrame:
+        """For each pair of groups or classes, the difference in each parameter that both have and do not share.
+
+        Rows are such as ``factor_corr[girl - boy, R.knot, M.knot]``. ``p_positive`` is the share of draws above 0.
+        """
+        raise InputError("This fit has no groups or classes to compare. See by= and classes= of GrowthModel.")
+
+    def membership(self, people: People | None = None) -> pd.DataFrame:
+        """Each person's probability of being in each class, given their data: a row an ID, and a column a class.
+
+        `people` are as `people` takes them. ``.idxmax(axis=1)`` gives their likeliest classes.
+        """
+        ids = pd.Index(select_people(self.data, people).ids, name="id")
+        return pd.DataFrame(1.0, ids, pd.RangeIndex(1, 2, name="class"))
+
+    def classification(self) -> pd.DataFrame:
+        """For the people who are likeliest to be in each class: their average probability of each, and n_people."""
+        return pd.DataFrame({1: 1.0, "n_people": self.data.n_people}, pd.Index([1], name="likeliest class"))
+
     def __repr__(self) -> str:
-        return display.as_text(self._record, self.summary(), self._findings)
+        return display.as_text(overview_of(self), self._headline(), self._main_differences(), self._findings)
 
     def _repr_html_(self) -> str:
-        return display.as_html(self._record, self.summary(), self._findings)
+        return display.as_html(overview_of(self), self._headline(), self._main_differences(), self._findings)
+
+    # What follows is all that differs with groups or classes, beyond the public methods that those override.
+
+    def _leaves(self) -> list[Leaf]:
+        return [Leaf("", "", self)]
+
+    @property
+    def _lead(self) -> Record:
+        """The first leaf's record, for what all have alike."""
+        return record_of(self._leaves()[0].fit)
+
+    @property
+    def _information(self) -> dict[str, float]:
+        return self._record.information
+
+    def _rows(self) -> dict[str, np.ndarray]:
+        return self._record.rows
+
+    def _describe(self) -> list[str]:
+        """The model in a line, and then whatever is to be said of its parts."""
+        return [display.describe_curves(self._record.spec)]
+
+    def _headline(self) -> pd.DataFrame:
+        return display.headline(self._record, self.summary())
+
+    def _main_differences(self) -> pd.DataFrame | None:
+        return None
+
+    def _values_of(self, covariate: str) -> list[object]:
+        return questions.default_values(questions.find_covariate(self.data, covariate))
+
+    def _refit(self, progressbar: bool | None) -> None:
+        """Run any checks of robustness that it lacks. See `refitting.checking` for `progressbar`."""
+        if (refits := self._record.refits) is None or any(refit.error for refit in refits):
+            keep_refits(self, refits_until_interrupted(self._record, progressbar))
+
+    def _robustness_table(self) -> pd.DataFrame | None:
+        return None if self._record.refits is None else robustness_table(self._record, self.summary())
+
+    def _to_datatree(self) -> "xr.DataTree":
+        from bayes_pblsgm.results.idata import to_datatree
+
+        return to_datatree(self._record)
+
+    def _requested_group(self, group: str, draws: int | None, seed: int) -> "xr.Dataset":
+        from bayes_pblsgm.results.idata import requested_group
+
+        return requested_group(self._record, group, draws, seed)
+
+    def _population_curves(
+        self, times: np.ndarray, covariates: Mapping[str, object], paths: Mapping[str, object], noise: bool, seed: int
+    ) -> np.ndarray:
+        spec, draws, rng = self._record.spec, self._record.draws.flatten(), np.random.default_rng(seed)
+        return individuals.population_curves(spec, draws, times, covariates, paths, noise, rng)
+
+    def _people_curves(
+        self, data: GrowthData, times: np.ndarray, paths: Mapping[str, object], noise: bool, seed: int
+    ) -> Iterator[tuple[GrowthData, np.ndarray]]:
+        spec, rng = self._record.spec, np.random.default_rng([seed, 1])
+        for batch in individuals.draw_people(spec, self._record.draws.thin(_PEOPLE_DRAWS), data, seed):
+            yield batch.data, individuals.curves_at(spec, batch, times, paths, noise, rng)
+
+    def _residual_table(self, data: GrowthData) -> pd.DataFrame:
+        return residual_table(self._record.spec, self._record.draws.thin(_RESIDUAL_DRAWS), 0, data)
+
+    def _new_people(self, data: GrowthData, n_draws: int, prior: bool, rng: np.random.Generator) -> np.ndarray:
+        draws = prior_draws(self._record, n_draws, rng) if prior else self._record.draws.thin(n_draws)
+        return individuals.new_people(self._record.spec, draws, data, rng)
+
+
+def own_findings(record: Record, table: pd.DataFrame, *, mixed: bool) -> list[Finding]:
+    """Those on a model's curves and knots, which each class has too."""
+    found = list(check_unseen(record, mixed=mixed))
+    if not record.stopped_early:  # A trial's draws would raise doubts that are only its own.
+        found += check_offset(record, table)
+        found += [*check_quadrature(record), *with_robustness(record, table, check_knots(record, table))]
+    return found
+
+
+def leaves_of(fit: Answers) -> list[Leaf]:
+    """Each class of each group, or the fit itself without a label."""
+    return _checked(fit)._leaves()
+
+
+def data_of(fit: Answers) -> GrowthData:
+    return _checked(fit).data
+
+
+def lead_of(fit: Answers) -> Record:
+    """A record for what all of a fit's parts have alike: the method, the outcomes and the kind of residuals."""
+    return _checked(fit)._lead
+
+
+def information_of(fit: Answers) -> dict[str, float]:
+    return fit._information
+
+
+def rows_of(fit: Answers) -> dict[str, np.ndarray]:
+    """(chain, draw) values of each row of the summary."""
+    return fit._rows()
+
+
+def description_of(fit: Answers) -> list[str]:
+    return fit._describe()
+
+
+def overview_of(fit: Answers) -> list[str]:
+    model, *of_parts = fit._describe()
+    return (
+        display.overview(
+            [record_of(leaf.fit) for leaf in fit._leaves()],
+            f"{model}; {fit.n_parameters} parameters",
+            fit.data,
+            fit._information,
+        )
+        + of_parts
+    )
+
+
+def headline_of(fit: Answers) -> pd.DataFrame:
+    return fit._headline()
+
+
+def main_differences(fit: Answers) -> pd.DataFrame | None:
+    """Those of known groups in their knots."""
+    return fit._main_differences()
+
+
+def run_checks(fit: Answers, progressbar: bool | None) -> None:
+    fit._refit(progressbar)
+
+
+def residuals_of(fit: Answers, data: GrowthData) -> pd.DataFrame:
+    """`Fit.residuals` for these people."""
+    with single_threaded_blas():
+        return fit._residual_table(data)
+
+
+def new_people(fit: Answers, data: GrowthData, n_draws: int, prior: bool, rng: np.random.Generator) -> np.ndarray:
+    """(draw, person, occasion, outcome) values at the times and covariates of `data`, from the fit or its `prior`."""
+    return fit._new_people(data, n_draws, prior, rng)
+
+
+def requested_of(fit: Answers, group: str, draws: int | None, seed: int) -> "xr.Dataset":
+    return fit._requested_group(group, draws, seed)
+
+
+def _checked(fit: Answers) -> Answers:
+    if not isinstance(fit, Answers):
+        raise InputError(f"Give a fit from sample(), find_map(), fit_ml() or load(), not a {type(fit).__name__}.")
+    return fit
 
 
 def record_of(fit: Answers) -> Record:
-    if not isinstance(fit, Answers):
-        raise InputError(f"Give a fit from sample(), find_map(), fit_ml() or load(), not a {type(fit).__name__}.")
-    return fit._record
+    return _checked(fit)._record
 
 
 def findings_of(fit: Answers) -> Diagnosis:
@@ -255,13 +435,15 @@ def keep_refits(fit: Answers, refits: Sequence[Refit]) -> None:
 
 def robustness_of(fit: Answers) -> pd.DataFrame | None:
     """`Fit.robustness` as far as it has been computed, or None if it was never asked for."""
-    return None if fit._record.refits is None else robustness_table(fit._record, fit.summary())
+    return fit._robustness_table()
 
 
 def select_people(data: GrowthData, people: Any) -> GrowthData:
     """Those of `data` with these IDs, or the new people in a frame. With None, everybody."""
     if people is None:
         return data
+    if isinstance(people, GrowthData):
+        return people
     if isinstance(people, pd.DataFrame):
         return read_new_people(people, data)
     wanted = [str(person) for person in ([people] if np.ndim(people) == 0 else people)]

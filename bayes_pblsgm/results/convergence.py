@@ -20,7 +20,7 @@ from bayes_pblsgm.results.visits import count_waves
 MAX_R_HAT, MIN_ESS = 1.01, 400
 _SATURATED = 0.05  # The share of draws at the tree depth limit that is worth a warning.
 _USUAL_STEPS = 7  # Of a trajectory through a nearly normal posterior.
-_NO_CLEAR_KNOT = {"multimodal", "slope change", "knot", "bound", "edge", "waves"}
+_NO_CLEAR_KNOT = {"multimodal", "slope change", "knot", "bound", "edge", "waves", "labels"}
 _NO_AUTOCORRELATION = 1e-3
 _NO_VARIANCE = 1.0  # In standard errors.
 _SINGULAR = 0.02  # The square root of a correlation matrix's smallest eigenvalue.

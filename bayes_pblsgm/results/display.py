@@ -1,6 +1,7 @@
 """A fit in words and tables: for the terminal, Jupyter, Markdown and LaTeX."""
 
 import re
+from collections.abc import Mapping, Sequence
 from html import escape
 from itertools import combinations, compress
 
@@ -10,6 +11,7 @@ import pandas as pd
 from bayes_pblsgm.data.messages import listed
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.model.mixture import SHARE
 from bayes_pblsgm.model.serial import kinds_of, label, lags, sd_times
 from bayes_pblsgm.model.spec import Spec
 from bayes_pblsgm.results.findings import Diagnosis
@@ -21,29 +23,33 @@ _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasci
 _LATEX |= {"|": r"\textbar{}", "[": "{[}", "]": "{]}", "²": "$^2$", "*": "{*}"}
 
 
-def describe_model(spec: Spec) -> str:
+def describe_curves(spec: Spec) -> str:
     curves = ", ".join(f"{name} {curve.name}" for name, curve in zip(spec.data.outcomes, spec.curves, strict=True))
     residuals = f"; residuals {' and '.join(kinds)}" if (kinds := kinds_of(spec.serial)) else ""
     common = f"; common {', '.join(spec.common)}" * bool(spec.common)
     varying = f"; varying {', '.join(spec.varying)}" * bool(spec.varying)
-    return f"{curves}{common}{varying}{residuals}; {spec.n_parameters} parameters"
+    return f"{curves}{common}{varying}{residuals}"
 
 
-def overview(record: Record) -> list[str]:
-    """What was fitted to what."""
-    spec, data = record.spec, record.spec.data
-    lines = [
-        f"Growth model by {record.sampler or METHODS[record.method]}: {describe_model(spec)}.",
-        *repr(data).split("\n"),
-    ]
+def describe_classes(specs: Sequence[Spec]) -> str:
+    """`describe_curves` for one model, or for each latent class."""
+    own = list(map(describe_curves, specs))
+    curves = f"each {own[0]}" if len(set(own)) == 1 else " / ".join(own)
+    return f"{len(own)} latent classes, {curves}" if len(own) > 1 else own[0]
+
+
+def overview(records: Sequence[Record], model: str, data: GrowthData, information: Mapping[str, float]) -> list[str]:
+    """What was fitted to what. Each group or class has one of the `records`, and the rest is the whole fit's."""
+    record, spec = records[0], records[0].spec
+    lines = [f"Growth model by {record.sampler or METHODS[record.method]}: {model}.", *repr(data).split("\n")]
     if labelled := [f"{name} is {data.labels[name]}" for name in data.outcomes if name in data.labels]:
         lines.append(f"{'; '.join(labelled)}.")
     if record.additions and record.method != "ml":
         lines.append(f"The priors include what was added to pymc_model: {', '.join(record.additions.names)}.")
-    if "bic" in record.information:
-        lines.append("-2 log L {minus2ll:.2f}, AIC {aic:.2f}, BIC {bic:.2f}.".format(**record.information))
-    elif record.information:
-        criteria = "Pseudo -2 log L {minus2ll:.2f}, design-based AIC {aic:.2f}.".format(**record.information)
+    if "bic" in information:
+        lines.append("-2 log L {minus2ll:.2f}, AIC {aic:.2f}, BIC {bic:.2f}.".format(**information))
+    elif information:
+        criteria = "Pseudo -2 log L {minus2ll:.2f}, design-based AIC {aic:.2f}.".format(**information)
         lines.append(f"{criteria} BIC and likelihood ratio tests do not hold under this design.")
     if data.sampling:
         corrected = (
@@ -58,9 +64,9 @@ def overview(record: Record) -> list[str]:
         lines.append(
             "The residual variances, residual_cov, are at the average of each outcome's log SD over its values."
         )
-    if spec.censored:
+    if data.censored.any():
         lines.append("Curves and growth factors are those of the outcomes as they would be without a floor or ceiling.")
-    if data.covariates:
+    if any(record.spec.has_effects for record in records):
         lines.append(
             "Means are at the covariates' averages and reference levels. The growth factors' SDs, covariances and "
             "correlations are residual: what the covariates leave unexplained."
@@ -77,7 +83,7 @@ def at_baselines(data: GrowthData) -> str:
 def headline(record: Record, table: pd.DataFrame) -> pd.DataFrame:
     """The knots and how they go together, in plain words. Without knots, the means."""
     spec, data, rows = record.spec, record.spec.data, {}
-    residual = "residual " if data.covariates else ""
+    residual = "residual " if spec.has_effects else ""
     on_file_scale = f"({data.time_label})" if " " in data.time_label else f"in {data.time_label}"
 
     def add(words: str, parameter: str, *, signed: bool = False, shift: float = 0.0) -> None:
@@ -85,6 +91,8 @@ def headline(record: Record, table: pd.DataFrame) -> pd.DataFrame:
         last = table.at[parameter, "p_value"] if "p_value" in table else (record.rows[parameter] > 0).mean()
         rows[words] = [*values, last if signed else np.nan, record.design_effects.get(parameter)]
 
+    for row in record.in_class.draws if record.in_class else ():
+        add("share of people" if row == SHARE else f"odds ratio against class 1 for {row.partition('[')[2][:-1]}", row)
     for knot in spec.knots:
         name = f"{data.label(knot.outcome)}: mean {knot.name}"
         add(name, knot.mean_row)
@@ -175,16 +183,23 @@ def rounded(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({column: column_as_text(column) for column in table}, index=table.index)
 
 
-def as_text(record: Record, table: pd.DataFrame, findings: Diagnosis) -> str:
-    remarks = [str(finding) for finding in findings if finding.level != "ok" or finding.topic == "convergence"]
-    estimates = rounded(headline(record, table)).to_string()
-    return "\n".join([*overview(record), "", estimates, "Intervals are 95%.", "", *remarks])
+def _remarks(findings: Diagnosis) -> Diagnosis:
+    return Diagnosis(item for item in findings if item.level != "ok" or item.topic == "convergence")
 
 
-def as_html(record: Record, table: pd.DataFrame, findings: Diagnosis) -> str:
-    remarks = Diagnosis(item for item in findings if item.level != "ok" or item.topic == "convergence")
-    lines = "<br>".join(map(escape, [*overview(record), "Intervals are 95%."]))
-    return f"<p>{lines}</p>{rounded(headline(record, table)).to_html()}{remarks._repr_html_()}"
+def as_text(lines: list[str], table: pd.DataFrame, differences: pd.DataFrame | None, findings: Diagnosis) -> str:
+    """The headline `table` has a first level of titles if the fit has groups or classes."""
+    parts = dict(list(table.groupby(level=0, sort=False))) if table.index.nlevels > 1 else {}
+    titled = {title: own.droplevel(0) for title, own in parts.items()} or {"": table}
+    titled |= {} if differences is None else {"Differences": differences.rename_axis(None)}
+    tables = (f"\n{title}\n".replace("\n\n", "\n") + rounded(own).to_string() for title, own in titled.items())
+    return "\n".join([*lines, *tables, "Intervals are 95%.", "", *map(str, _remarks(findings))])
+
+
+def as_html(lines: list[str], table: pd.DataFrame, differences: pd.DataFrame | None, findings: Diagnosis) -> str:
+    text = "<br>".join(map(escape, [*lines, "Intervals are 95%."]))
+    tables = "".join(rounded(own).to_html() for own in (table, differences) if own is not None)
+    return f"<p>{text}</p>{tables}{_remarks(findings)._repr_html_()}"
 
 
 def format_table(table: pd.DataFrame, style: str = "markdown") -> str:

@@ -10,6 +10,7 @@ from scipy.special import ndtri
 from bayes_pblsgm.data.new_people import covariate_row, path_design
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.likelihood.censored import CensoredLikelihood
+from bayes_pblsgm.likelihood.class_sum import Likelihood
 from bayes_pblsgm.likelihood.exact import STANDARD
 from bayes_pblsgm.likelihood.generate import new_deviations, trajectories
 from bayes_pblsgm.likelihood.serial.forecast import forecast
@@ -17,7 +18,7 @@ from bayes_pblsgm.likelihood.serial.structure import draw_residuals
 from bayes_pblsgm.likelihood.sobol import sobol_points
 from bayes_pblsgm.model.factors import indices
 from bayes_pblsgm.model.frames import people_to_original
-from bayes_pblsgm.model.spec import Likelihood, Parameters, Spec
+from bayes_pblsgm.model.spec import Parameters, Spec
 from bayes_pblsgm.results.summary import describe
 from bayes_pblsgm.threads import thread_map
 
@@ -59,16 +60,24 @@ def draw_people(spec: Spec, draws: Parameters, data: GrowthData, seed: int) -> I
         yield Batch(people, draws, deviations, values[0] if values else spec.scaling.values(people.values)[None])
 
 
+def factor_names(spec: Spec) -> list[tuple[str, str]]:
+    """The outcome and the name of each mean, and then of each knot on the scale of the file."""
+    return [(x.outcome, x.name) for x in spec.means] + [(knot.outcome, f"{knot.name}_time") for knot in spec.knots]
+
+
+def own_factors(spec: Spec, batch: Batch) -> np.ndarray:
+    """(draw, person, name) for the `factor_names`."""
+    own = people_to_original(spec, batch.draws.coefficients, spec.design(batch.data), batch.deviations)
+    return np.concatenate([own, own[..., indices(spec.knots)] + batch.data.time_origin], axis=-1)
+
+
 def factor_table(spec: Spec, draws: Parameters, data: GrowthData, prob: float, seed: int) -> pd.DataFrame:
-    """A row for each person and growth factor. ``knot_time`` is the knot on the scale of the file."""
-    names = [(factor.outcome, factor.name) for factor in spec.means]
-    names += [(knot.outcome, f"{knot.name}_time") for knot in spec.knots]
+    """A row for each person and growth factor."""
+    names, tables = factor_names(spec), []
     order = np.argsort([data.outcomes.index(outcome) for outcome, _ in names], kind="stable")
-    tables = []
-    for people, _, deviations, _ in draw_people(spec, draws, data, seed):
-        own = people_to_original(spec, draws.coefficients, spec.design(people), deviations)
-        own = np.concatenate([own, own[..., indices(spec.knots)] + data.time_origin], axis=-1)[..., order]
-        keys = pd.DataFrame([(i, *names[j]) for i in people.ids for j in order], columns=["id", "outcome", "factor"])
+    for batch in draw_people(spec, draws, data, seed):
+        own, rows = own_factors(spec, batch)[..., order], [(i, *names[j]) for i in batch.data.ids for j in order]
+        keys = pd.DataFrame(rows, columns=["id", "outcome", "factor"])
         tables.append(keys.assign(**describe(own.reshape(len(own), -1), prob)))
     return pd.concat(tables, ignore_index=True)
 
@@ -139,6 +148,11 @@ def new_observations(
     return curves + _new_residuals(spec, draws, times, len(design), rng)
 
 
+def new_people(spec: Spec, draws: Parameters, data: GrowthData, rng: np.random.Generator) -> np.ndarray:
+    """`new_observations` at the times and covariates of `data`, as they would be recorded."""
+    return as_recorded(spec, new_observations(spec, draws, spec.design(data), data.times, rng, spec.time_design(data)))
+
+
 def mean_curves(
     spec: Spec, draws: Parameters, design: np.ndarray, times: np.ndarray, time_design: np.ndarray
 ) -> np.ndarray:
@@ -169,7 +183,7 @@ def _average_over_knots(
     return total / _POINTS
 
 
-def _curve_table(
+def curve_table(
     spec: Spec, curves: np.ndarray, times: np.ndarray, ids: tuple[str, ...], noise: bool, prob: float
 ) -> pd.DataFrame:
     index = pd.MultiIndex.from_product([ids, spec.data.outcomes, times], names=["id", "outcome", "time"])
@@ -177,43 +191,33 @@ def _curve_table(
     return pd.DataFrame(describe(values, prob), index=index).reset_index()
 
 
-def predict_population(
+def population_curves(
     spec: Spec,
     draws: Parameters,
     times: np.ndarray,
     covariates: Mapping[str, object],
     paths: Mapping[str, object],
     noise: bool,
-    prob: float,
-    seed: int,
-) -> pd.DataFrame:
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """(draw, 1, time, outcome) in standard units. The arguments are those of `Fit.predict`."""
     data, row = spec.data, covariate_row(spec.data, covariates)
     averages = {x.name: x.average + row[data.terms.index(x.name)] for x in data.covariates if not x.levels}
     path = path_design(data, paths, len(times), lambda item: np.array([[averages.get(item.average, item.baseline)]]))
     design, time_design = row[None] / spec.scaling.term_scale, path / spec.scaling.time_term_scale
     grid = (times - data.time_origin)[None, :, None]
     if noise:
-        curves = new_observations(spec, draws, design, grid, np.random.default_rng(seed), time_design)
-    else:
-        curves = mean_curves(spec, draws, design, grid, time_design)
-    return _curve_table(spec, curves, times, ("",), noise, prob).drop(columns="id")
+        return new_observations(spec, draws, design, grid, rng, time_design)
+    return mean_curves(spec, draws, design, grid, time_design)
 
 
-def predict_people(
-    spec: Spec,
-    draws: Parameters,
-    times: np.ndarray,
-    data: GrowthData,
-    paths: Mapping[str, object],
-    noise: bool,
-    prob: float,
-    seed: int,
-) -> pd.DataFrame:
-    rng, grid, tables = np.random.default_rng([seed, 1]), (times - data.time_origin)[None, :, None], []
-    for batch in draw_people(spec, draws, data, seed):
-        time_design = path_design(data, paths, len(times), batch.data.baselines) / spec.scaling.time_term_scale
-        curves = own_curves(spec, batch, (grid, time_design))
-        if noise:
-            curves += _own_residuals(spec, batch, grid, rng)
-        tables.append(_curve_table(spec, curves, times, batch.data.ids, noise, prob))
-    return pd.concat(tables, ignore_index=True)
+def curves_at(
+    spec: Spec, batch: Batch, times: np.ndarray, paths: Mapping[str, object], noise: bool, rng: np.random.Generator
+) -> np.ndarray:
+    """(draw, person, time, outcome), as `population_curves`."""
+    grid, path = (
+        (times - batch.data.time_origin)[None, :, None],
+        path_design(spec.data, paths, len(times), batch.data.baselines),
+    )
+    curves = own_curves(spec, batch, (grid, path / spec.scaling.time_term_scale))
+    return curves + _own_residuals(spec, batch, grid, rng) if noise else curves

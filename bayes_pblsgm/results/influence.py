@@ -1,8 +1,11 @@
 """Find the few people whom a fit's answers rest on far more than the model expects of anybody."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from bayes_pblsgm.likelihood.exact import COARSE
+from bayes_pblsgm.model.spec import Parameters
 from bayes_pblsgm.results.record import Record
 from bayes_pblsgm.results.relaxations import headline_quantities
 from bayes_pblsgm.results.residual_table import residual_table
@@ -14,25 +17,29 @@ _UNUSUAL, _LEAST_SHIFT = 8.0, 0.5
 _STEP, _ODD = 0.25, 4.0  # In SDs: of an estimate, and of a residual.
 
 
-def shifts(record: Record) -> np.ndarray:
-    """(quantity, person) how far leaving each out would move the headline quantities and Θ, in SDs.
+def pulls(record: Record, rows: Sequence[str]) -> np.ndarray:
+    """(row, person) how far each one pulls these rows of the summary, in SDs that ignore any design.
 
-    To first order that is minus the covariance of a quantity with the person's log likelihood. So it is the slope of
-    that likelihood along the quantity's covariance with all the parameters.
+    To first order that is the covariance of a row with the person's log likelihood. So it is the slope of that
+    likelihood along the row's covariance with all the parameters.
     """
     spec, draws = record.spec, record.uncorrected.flatten()
-    assert record.estimate
-    point, likelihood = record.estimate.point, spec.likelihood(nodes=COARSE)
+    point = record.estimate.point if record.estimate else Parameters(*(part.mean(axis=0) for part in draws))
+    likelihood, slopes = spec.likelihood(nodes=COARSE), []
     likelihood.adapt(point.location[None], point.chol[None])
-    watched = [*headline_quantities(spec), *(f"residual_cov[{name}, {name}]" for name in spec.data.outcomes)]
-    slopes = []
-    for row in filter(record.rows.__contains__, watched):
-        values, widened = record.uncorrected_rows[row].ravel(), np.sqrt(record.design_effects.get(row, 1))
+    for values in (record.uncorrected_rows[row].ravel() for row in rows):
         weights = _STEP * (values - values.mean()) / values.std() / len(values)
         location, chol = (np.tensordot(weights, part, 1) for part in (draws.location, draws.chol))
         ahead, behind = (likelihood.by_person(point.location + x * location, point.chol + x * chol) for x in (1, -1))
-        slopes.append((behind - ahead) / (2 * _STEP) * spec.data.weights / widened)
+        slopes.append((ahead - behind) / (2 * _STEP) * spec.data.weights)
     return np.array(slopes)
+
+
+def shifts(record: Record) -> np.ndarray:
+    """(quantity, person) how far leaving each out would move the headline quantities and Θ, in SDs."""
+    watched = [*headline_quantities(record.spec), *(f"residual_cov[{x}, {x}]" for x in record.spec.data.outcomes)]
+    rows = [row for row in watched if row in record.rows]
+    return -pulls(record, rows) / np.sqrt([[record.design_effects.get(row, 1)] for row in rows])
 
 
 def influential_people(record: Record) -> np.ndarray:

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import ndtr
 
 from bayes_pblsgm.data.new_people import covariate_row
-from bayes_pblsgm.data.panel import Covariate
+from bayes_pblsgm.data.panel import Covariate, GrowthData
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.model.factors import Factor
 from bayes_pblsgm.model.spec import Spec
@@ -83,23 +83,33 @@ def groups(
     record: Record, covariate: str, at: Sequence[object] | None, others: Mapping[str, object], prob: float
 ) -> pd.DataFrame:
     spec, data = record.spec, record.spec.data
-    known = {item.name: item for item in data.covariates}
-    if covariate not in known:
-        raise InputError(f"Unknown covariate {covariate!r}. This fit has {list(known) or 'none'}.")
-    at = list(default_values(known[covariate]) if at is None else at)
+    item = find_covariate(data, covariate)
+    at = list(default_values(item) if at is None else at)
     if not at or len(set(map(str, at))) < len(at):
         raise InputError(f"Give one or more different values of {covariate}, not {at}.")
-    rows = {str(value): covariate_row(data, {**others, covariate: value}) for value in at}
-    contrasts = {f"{b} - {a}": rows[b] - rows[a] for a, b in combinations(rows, 2)}
+    rows, (names, contrasts) = [covariate_row(data, {**others, covariate: value}) for value in at], contrasts_at(at)
     labels = coordinates(spec)["mean"]
 
     def quantities(values: Variables) -> Variables:
-        by_group = [values["factor_mean"] + values["effect"] @ row for row in rows.values()]
-        by_group += [values["effect"] @ row for row in contrasts.values()]
+        by_group = [values["factor_mean"] * signs.sum() + values["effect"] @ (signs @ rows) for signs in contrasts]
         return {f"{g} {i}": means[..., i] for g, means in enumerate(by_group) for i in range(len(labels))}
 
-    index = pd.MultiIndex.from_product([[*rows, *contrasts], labels], names=[covariate, "factor"])
+    index = pd.MultiIndex.from_product([names, labels], names=[covariate, "factor"])
     return derive(record, quantities, prob).set_axis(index)
+
+
+def find_covariate(data: GrowthData, name: str) -> Covariate:
+    known = {item.name: item for item in data.covariates}
+    if name not in known:
+        raise InputError(f"Unknown covariate {name!r}. This fit has {list(known) or 'none'}.")
+    return known[name]
+
+
+def contrasts_at(values: Sequence[object]) -> tuple[list[str], np.ndarray]:
+    """The name of each value and of each difference of two, and the (name, value) signs that make them."""
+    each = dict(zip(map(str, values), np.eye(len(values)), strict=True))
+    signs = each | {f"{b} - {a}": each[b] - each[a] for a, b in combinations(each, 2)}
+    return list(signs), np.array(list(signs.values()))
 
 
 def default_values(covariate: Covariate) -> list[object]:

@@ -155,6 +155,27 @@ class Refit(NamedTuple):
         return bool(self.left_out) or (self.saving > self.gain_se and OFFSET not in self.doubts)
 
 
+class InClass(NamedTuple):
+    """What a latent class has besides its model's parameters: its share and its odds ratios, by row.
+
+    Attributes
+    ----------
+    place, curves
+        Its place among the classes, and all their curves as the command line takes them.
+    draws, uncorrected : (chain, draw) arrays
+    point, errors, design_effects
+        Empty where the fit has none.
+    """
+
+    place: int
+    curves: tuple[str, ...]
+    draws: dict[str, np.ndarray]
+    uncorrected: dict[str, np.ndarray]
+    point: dict[str, np.ndarray]
+    errors: dict[str, np.ndarray]
+    design_effects: dict[str, np.ndarray]
+
+
 @dataclass(frozen=True, eq=False)
 class Record:
     """A fit by `method` "nuts", "map" or "ml", or from another sampler's "draws".
@@ -179,6 +200,8 @@ class Record:
         Those of `Fit.robustness`, or None if they have not been asked for.
     correction
         With weights or clusters, for which the draws and standard errors have been corrected.
+    in_class
+        If it is one latent class of a fit. What it says of the run and of the estimate then holds for them all.
     """
 
     method: str
@@ -198,6 +221,7 @@ class Record:
     quadrature: Quadrature | None = None
     refits: tuple[Refit, ...] | None = None
     correction: Correction | None = None
+    in_class: InClass | None = None
 
     def __post_init__(self) -> None:
         if self.added:
@@ -244,7 +268,10 @@ class Record:
         """(chain, draw) values of each row of the summary. The user's own variables have one if they are scalars."""
         added = self.added.data_vars.items() if self.added else ()
         theirs = {str(name): item.values.astype(float) for name, item in added if item.dims == ("chain", "draw")}
-        return by_row(self.spec, self.original) | {name: x for name, x in theirs.items() if np.ptp(x) > 0}
+        return self._by_row(self.original, "draws") | {name: x for name, x in theirs.items() if np.ptp(x) > 0}
+
+    def _by_row(self, values: dict[str, np.ndarray], of_class: str) -> dict[str, np.ndarray]:
+        return (getattr(self.in_class, of_class) if self.in_class else {}) | by_row(self.spec, values)
 
     @property
     def uncorrected(self) -> Parameters:
@@ -253,12 +280,12 @@ class Record:
 
     @cached_property
     def uncorrected_rows(self) -> dict[str, np.ndarray]:
-        return by_row(self.spec, to_original(self.spec, self.uncorrected)) if self.correction else self.rows
+        return self._by_row(to_original(self.spec, self.uncorrected), "uncorrected") if self.correction else self.rows
 
     @cached_property
     def design_effects(self) -> dict[str, float]:
         """By row, and none without weights or clusters."""
-        rows = by_row(self.spec, self.correction.design_effects) if self.correction else {}
+        rows = self._by_row(self.correction.design_effects, "design_effects") if self.correction else {}
         return {row: float(value) for row, value in rows.items()}
 
     @cached_property
@@ -266,13 +293,27 @@ class Record:
         """A quick fit's variables at its mode."""
         return to_original(self.spec, self.estimate.point) if self.estimate else None
 
+    @cached_property
+    def point_rows(self) -> dict[str, np.ndarray]:
+        return self._by_row(self.point, "point") if self.point else {}
+
+    @property
+    def error_rows(self) -> dict[str, np.ndarray]:
+        """ML's standard errors."""
+        errors = self.estimate and self.estimate.standard_errors
+        return self._by_row(errors, "errors") if errors else {}
+
     @property
     def information(self) -> dict[str, float]:
-        """A quick fit's −2 log L, AIC and BIC, where n counts people. A design corrects AIC, and has no BIC."""
-        if not self.estimate:
-            return {}
-        deviance, count = self.estimate.minus2ll, self.spec.n_parameters
-        if self.correction:
-            return {"minus2ll": deviance, "aic": deviance + 2 * count * self.correction.mean_design_effect}
-        bic = deviance + count * float(np.log(self.spec.data.n_people))
-        return {"minus2ll": deviance, "aic": deviance + 2 * count, "bic": bic}
+        return {} if self.in_class else information(self, self.spec.n_parameters, self.spec.data.n_people)
+
+
+def information(record: Record, n_parameters: int, n_people: int) -> dict[str, float]:
+    """A quick fit's −2 log L, AIC and BIC, where n counts people. A design corrects AIC, and has no BIC."""
+    if not record.estimate:
+        return {}
+    deviance = record.estimate.minus2ll
+    if record.correction:
+        return {"minus2ll": deviance, "aic": deviance + 2 * n_parameters * record.correction.mean_design_effect}
+    bic = deviance + n_parameters * float(np.log(n_people))
+    return {"minus2ll": deviance, "aic": deviance + 2 * n_parameters, "bic": bic}

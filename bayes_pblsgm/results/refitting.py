@@ -1,16 +1,17 @@
 """Refit a model by MAP, as it stands and under each relaxed assumption."""
 
+from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cached_property
 from itertools import combinations
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
-import pandas as pd
 
+from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.model.distributions import LKJ
 from bayes_pblsgm.model.factors import Scaling
 from bayes_pblsgm.model.location import locations
@@ -29,8 +30,8 @@ from bayes_pblsgm.results.relaxations import (
     OF_MISFIT,
     RELAXATIONS,
     Relaxation,
-    headline_quantities,
     unchecked_outcomes,
+    watched,
 )
 from bayes_pblsgm.results.summary import summarise
 from bayes_pblsgm.threads import single_threaded_blas
@@ -45,26 +46,32 @@ def run_refits(record: Record) -> Iterator[Refit]:
     """One for each part of the outcomes and each relaxation that applies. One that fails holds its error."""
     for outcomes in _parts(record.spec):
         start = _Mode(record, _select(record.spec, outcomes))
-        start = yield from _run_stage(start, OF_KNOTS)
+        for refits, start in run_stage(start, OF_KNOTS):  # noqa: B007, B020
+            yield from refits
         # A few wrong values would pass for a residual SD that changes.
         refit, rest = start.without_influential()
         yield refit
-        yield from _run_stage(rest, OF_MISFIT)
+        for refits, _ in run_stage(rest, OF_MISFIT):
+            yield from refits
 
 
-def _run_stage(start: "_Mode", stage: Sequence[Relaxation]) -> Generator[Refit, None, "_Mode"]:
-    """The best goes first, and the others build on it if the data prefer it. Returns the last model that they do."""
-    waiting = [item for item in stage if item.relax(start.spec)]
+def run_stage[V: "Variant"](start: V, stage: Sequence[Relaxation]) -> Iterator[tuple[list[Refit], V]]:
+    """The best goes first, and the others build on it if the data prefer it.
+
+    Each relaxation's refits come with the last model that the data prefer.
+    """
+    waiting = [item for item in stage if any(map(item.relax, start.specs))]
     while waiting:
         tried = {item: start.relaxed(item) for item in waiting}
         best = max(tried, key=lambda item: _guarded(tried[item].saving, lambda error: -np.inf))
-        yield (refit := tried[best].refit(best.name))
+        refits = tried[best].refits(best.name)
+        preferred = all(refit.preferred for refit in refits)
+        start = tried[best] if preferred else start
+        yield refits, start
         waiting.remove(best)
-        if not refit.preferred:
-            yield from (tried[item].refit(item.name) for item in waiting)
-            break
-        start = tried[best]
-    return start
+        if not preferred:
+            yield from ((tried[item].refits(item.name), start) for item in waiting)
+            return
 
 
 def _guarded[T](function: Callable[[], T], instead: Callable[[str], T]) -> T:
@@ -90,7 +97,21 @@ def _parts(spec: Spec) -> list[tuple[str, ...]]:
     return [*pairs, *((name,) for name in counts if name not in too_many and not any(name in x for x in pairs))]
 
 
-def refits_until_interrupted(record: Record, progressbar: bool) -> list[Refit]:
+@contextmanager
+def checking(count: int, progressbar: bool | None) -> Iterator[Callable[[], None]]:
+    """Yield what to call after each of so many refits. Ctrl-C only ends them, unless `progressbar` is None."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with (
+        suppress(*[KeyboardInterrupt] * (progressbar is not None)),
+        Progress(console=Console(stderr=True), transient=True, disable=not (progressbar and count)) as progress,
+    ):
+        bar = progress.add_task("Checking robustness", total=count)
+        yield lambda: progress.advance(bar)
+
+
+def refits_until_interrupted(record: Record, progressbar: bool | None) -> list[Refit]:
     """`run_refits` for a caller that would lose its fit to Ctrl-C. Those that it stops say so."""
     done = list[Refit]()
     waiting = {
@@ -99,16 +120,11 @@ def refits_until_interrupted(record: Record, progressbar: bool) -> list[Refit]:
         for name in (*RELAXATIONS, FEWER_PEOPLE)
         if name == FEWER_PEOPLE or RELAXATIONS[name].relax(_select(record.spec, outcomes))
     }
-    with suppress(KeyboardInterrupt):
-        from rich.console import Console
-        from rich.progress import Progress
-
-        with Progress(console=Console(stderr=True), transient=True, disable=not (progressbar and waiting)) as progress:
-            bar = progress.add_task("Checking robustness", total=len(waiting))
-            for refit in run_refits(record):
-                done.append(refit)
-                del waiting[refit.relaxation, refit.outcomes]
-                progress.advance(bar)
+    with checking(len(waiting), progressbar) as advance:
+        for refit in run_refits(record):
+            done.append(refit)
+            del waiting[refit.relaxation, refit.outcomes]
+            advance()
     return [*done, *waiting.values()]
 
 
@@ -142,17 +158,92 @@ def carried_over(priors: Priors, spec: Spec) -> Priors:
     return result
 
 
-class _Mode:
+class Described:
+    """A refit's headline `values`, at the covariates' averages in the `whole` fit's data, and its `doubts`."""
+
+    def __init__(self, record: Record, whole: GrowthData) -> None:
+        self.record, self._whole, self._summary = record, whole, summarise(record, 0.95)
+
+    @cached_property
+    def values(self) -> dict[str, Value]:
+        table, whole, data = self._summary.copy(), self._whole, self.record.spec.data
+        # Some outcomes may have fewer people, whose covariates have other averages than those of the fit's means.
+        centres = data.design[0] - whole.design[whole.ids.index(data.ids[0])]
+        for knot in self.record.spec.knots:
+            effects = [table["estimate"].get(f"effect[{knot.label}, {term}]", 0) for term in data.terms]
+            table.loc[knot.mean_row, ["estimate", "lower", "upper"]] += centres @ effects
+        rows = table.loc[[row for row in watched(self.record) if row in table.index], list(Value._fields)]
+        return {row: Value(*map(float, values)) for row, *values in rows.itertuples()}
+
+    @cached_property
+    def doubts(self) -> set[str]:
+        findings = [
+            x for check in (check_optimiser, check_knots, check_offset) for x in check(self.record, self._summary)
+        ]
+        return {finding.topic for finding in findings if finding.level == "warning"} - _HARMLESS
+
+
+class Variant(ABC):
     """The MAP fit of a variant of a fit's model, found when it is first needed.
 
-    It is climbed from the `start` that it differs from, and has the relaxations `after`.
+    It is climbed from the `start` that it differs from, and has the relaxations `after`. It has one of `specs`, or
+    one for each latent class.
     """
 
-    def __init__(self, fitted: Record, spec: Spec, start: "_Mode | None" = None, after: tuple[str, ...] = ()) -> None:
-        self.fitted, self.spec, self.start, self.after = fitted, spec, start, after
+    specs: Sequence[Spec]
+    n_parameters: int
+    start: Self | None
+    after: tuple[str, ...]
 
-    def relaxed(self, relaxation: Relaxation) -> "_Mode":
-        return _Mode(self.fitted, relaxation.relax(self.spec) or self.spec, self, (*self.after, relaxation.name))
+    @abstractmethod
+    def relaxed(self, relaxation: Relaxation) -> Self: ...
+
+    @cached_property
+    @abstractmethod
+    def by_person(self) -> np.ndarray:
+        """The log likelihood that was climbed."""
+
+    @cached_property
+    @abstractmethod
+    def described(self) -> list[Described]:
+        """For each of `specs`."""
+
+    def _gains(self) -> np.ndarray:
+        assert self.start
+        return 2 * (self.by_person - self.start.by_person)
+
+    def saving(self) -> float:
+        """The fall in AIC from `start`, but for a constant."""
+        return float(np.nan_to_num(self._gains() @ self.specs[0].data.weights, nan=-np.inf)) - 2 * self.n_parameters
+
+    def refits(self, name: str) -> list[Refit]:
+        """For each of `specs`."""
+        data = self.specs[0].data
+
+        def with_gain() -> list[Refit]:
+            assert self.start
+            gains, extra = self._gains(), self.n_parameters - self.start.n_parameters
+            if not np.isfinite(gains).all():
+                raise FloatingPointError("the likelihood is not finite")
+            (gain, gain_se), correction = data.total(gains), self.described[0].record.correction
+            effect = max(correction.mean_design_effect, 1.0) if correction else 1.0
+            refits = _compared(name, self.start, self)
+            return [
+                x._replace(gain=gain, gain_se=gain_se, extra_parameters=extra, design_effect=effect) for x in refits
+            ]
+
+        return _guarded(with_gain, lambda x: [Refit(name, data.outcomes, self.after[:-1], error=x)] * len(self.specs))
+
+
+class _Mode(Variant):
+    """Of a model without classes."""
+
+    def __init__(self, fitted: Record, spec: Spec, start: Self | None = None, after: tuple[str, ...] = ()) -> None:
+        self.fitted, self.spec, self.start, self.after = fitted, spec, start, after
+        self.specs, self.n_parameters = [spec], spec.n_parameters
+
+    def relaxed(self, relaxation: Relaxation) -> Self:
+        return type(self)(self.fitted, relaxation.relax(self.spec) or self.spec, self, (*self.after, relaxation.name))
 
     @cached_property
     def peak(self) -> "Peak":
@@ -163,73 +254,38 @@ class _Mode:
         return self.start.peak.nearby(self.spec, priors) if self.start else Peak.search(self.spec, priors)
 
     @cached_property
-    def record(self) -> Record:
+    def by_person(self) -> np.ndarray:
+        return self.peak.by_person
+
+    @cached_property
+    def described(self) -> list[Described]:
         found = self.peak.fit()._asdict()
-        return Record("map", self.spec, self.peak.surface.priors, seconds=0.0, versions={}, **found)
-
-    def _gains(self) -> np.ndarray:
-        assert self.start
-        return 2 * (self.peak.by_person - self.start.peak.by_person)
-
-    def saving(self) -> float:
-        """The fall in AIC from `start`, but for a constant."""
-        return float(np.nan_to_num(self._gains() @ self.spec.data.weights, nan=-np.inf)) - 2 * self.spec.n_parameters
-
-    def refit(self, name: str) -> Refit:
-        def with_gain() -> Refit:
-            assert self.start
-            gains, extra = self._gains(), self.spec.n_parameters - self.start.spec.n_parameters
-            if not np.isfinite(gains).all():
-                raise FloatingPointError("the likelihood is not finite")
-            (gain, gain_se), correction = self.spec.data.total(gains), self.record.correction
-            refit = _compared(name, self.start, self)._replace(gain=gain, gain_se=gain_se, extra_parameters=extra)
-            return refit._replace(design_effect=max(correction.mean_design_effect, 1.0)) if correction else refit
-
-        assert self.start
-        return _guarded(with_gain, lambda error: Refit(name, self.spec.data.outcomes, self.after[:-1], error=error))
+        record = Record("map", self.spec, self.peak.surface.priors, seconds=0.0, versions={}, **found)
+        return [Described(record, self.fitted.spec.data)]
 
     def without_influential(self) -> tuple[Refit, "_Mode"]:
         """And the model to go on from: without them, if they make a difference."""
         data, nothing = self.spec.data, Refit(FEWER_PEOPLE, self.spec.data.outcomes, self.after)
 
         def attempt() -> tuple[Refit, _Mode]:
-            if not len(people := influential_people(self.record)):
+            if not len(people := influential_people(record := self.described[0].record)):
                 return nothing, self
             spec = replace(self.spec, data=data.take(np.setdiff1d(np.arange(data.n_people), people)))
             rest = _Mode(self.fitted, spec, self, (*self.after, FEWER_PEOPLE))
-            refit = _compared(FEWER_PEOPLE, self, rest)._replace(left_out=odd_values(self.record, people))
+            refit = _compared(FEWER_PEOPLE, self, rest)[0]._replace(left_out=odd_values(record, people))
             matters = any(abs(x.estimate - refit.before[row].estimate) > x.sd for row, x in refit.relaxed.items())
             return refit, rest if matters else self
 
         return _guarded(attempt, lambda error: (nothing._replace(error=error), self))
 
-    @cached_property
-    def summary(self) -> pd.DataFrame:
-        return summarise(self.record, 0.95)
 
-    @cached_property
-    def values(self) -> dict[str, Value]:
-        table, whole, data = self.summary.copy(), self.fitted.spec.data, self.spec.data
-        # Some outcomes may have fewer people, whose covariates have other averages than those of the fit's means.
-        centres = data.design[0] - whole.design[whole.ids.index(data.ids[0])]
-        for knot in self.spec.knots:
-            effects = [table["estimate"].get(f"effect[{knot.label}, {term}]", 0) for term in data.terms]
-            table.loc[knot.mean_row, ["estimate", "lower", "upper"]] += centres @ effects
-        rows = table.loc[[row for row in headline_quantities(self.spec) if row in table.index], list(Value._fields)]
-        return {row: Value(*map(float, values)) for row, *values in rows.itertuples()}
-
-    @cached_property
-    def doubts(self) -> set[str]:
-        findings = [
-            x for check in (check_optimiser, check_knots, check_offset) for x in check(self.record, self.summary)
-        ]
-        return {finding.topic for finding in findings if finding.level == "warning"} - _HARMLESS
-
-
-def _compared(name: str, start: _Mode, relaxed: _Mode) -> Refit:
-    values = np.array([*start.values.values(), *relaxed.values.values()])
-    if not (np.isfinite(values).all() and values[:, 1].all()):
-        raise FloatingPointError("an estimate is not finite, or has no uncertainty")
-    # The fit's own warnings cover its model. But a start short of its peak would overstate the gain.
-    doubts = tuple(sorted(relaxed.doubts | (start.doubts & {"convergence"})))
-    return Refit(name, start.spec.data.outcomes, start.after, start.values, relaxed.values, doubts=doubts)
+def _compared(name: str, start: Variant, relaxed: Variant) -> list[Refit]:
+    refits = []
+    for old, new in zip(start.described, relaxed.described, strict=True):
+        values = np.array([*old.values.values(), *new.values.values()])
+        if not (np.isfinite(values).all() and values[:, 1].all()):
+            raise FloatingPointError("an estimate is not finite, or has no uncertainty")
+        # The fit's own warnings cover its model. But a start short of its peak would overstate the gain.
+        doubts = tuple(sorted(new.doubts | (old.doubts & {"convergence"})))
+        refits.append(Refit(name, start.specs[0].data.outcomes, start.after, old.values, new.values, doubts=doubts))
+    return refits

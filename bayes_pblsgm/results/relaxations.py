@@ -10,8 +10,10 @@ import numpy as np
 
 from bayes_pblsgm.curves.parameters import Variation
 from bayes_pblsgm.model.factors import Factor
+from bayes_pblsgm.model.mixture import SHARE
 from bayes_pblsgm.model.serial import with_autocorrelation, with_changing_sd
 from bayes_pblsgm.model.spec import Spec
+from bayes_pblsgm.results.record import Record
 from bayes_pblsgm.results.visits import count_waves
 
 MOST_KNOTS = 2  # That MAP can integrate over.
@@ -126,12 +128,18 @@ class Quantity(NamedTuple):
     is_spread: bool = False
 
 
+def watched(record: Record) -> dict[str, Quantity]:
+    """`headline_quantities`, and a latent class's share."""
+    share = {SHARE: Quantity("share of this class", tuple(record.spec.means))} if record.in_class else {}
+    return headline_quantities(record.spec) | share
+
+
 def headline_quantities(spec: Spec) -> dict[str, Quantity]:
     """By their rows of a summary, with those that a relaxed model may add. Without knots, the means.
 
     The effects of time-varying covariates count too, since autocorrelation bears on them most.
     """
-    data, residual = spec.data, "residual " * bool(spec.data.covariates)
+    data, residual = spec.data, "residual " * spec.has_effects
     rows = {x.mean_row: Quantity(x.mean_words(data), (x,)) for x in spec.knots or spec.means}
     for knot in spec.knots:
         rows[knot.sd_row] = Quantity(

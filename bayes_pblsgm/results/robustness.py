@@ -42,7 +42,7 @@ def with_robustness(record: Record, summary: pd.DataFrame, cheap: Iterable[Findi
         settled |= _settled(record, RELAXATIONS[name], moves)
     if fewer_people is not None:
         findings += _about_people(record, fewer_people)
-    if record.refits is not None and (record.spec.censored or unchecked_outcomes(record.spec)):
+    if record.refits is not None and not record.in_class and (record.spec.censored or unchecked_outcomes(record.spec)):
         obstacle = f"the three exact knots of {listed(unchecked_outcomes(record.spec))}"
         text = (
             f"The checks of robustness refit by MAP, which cannot take "
@@ -206,6 +206,12 @@ def _to_type(record: Record, moves: list[Move]) -> str:
     curves, options = [curve.name for curve in spec.curves], {}
     if spec.curves != record.spec.curves:
         options["curves"] = curves[:1] if len(set(curves)) == 1 else curves
+        if (own := record.in_class) and len(set(own.curves)) > 1:
+            options["classes"] = [
+                *own.curves[: own.place],
+                "+".join(options.pop("curves")),
+                *own.curves[own.place + 1 :],
+            ]
     if kinds_of(spec.serial) != kinds_of(record.spec.serial):
         options["residuals"] = list(kinds_of(spec.serial))
     python = ", ".join(f"{name}={x[0] if len(x) == 1 else x!r}" for name, x in options.items()).replace("'", '"')

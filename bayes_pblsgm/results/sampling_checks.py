@@ -3,15 +3,14 @@
 from collections.abc import Iterator
 
 from bayes_pblsgm.data.messages import option
+from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.results.findings import Finding
-from bayes_pblsgm.results.record import Record
 
 TOPIC = "design"
 FEW = 30  # Effective clusters. reports/surveys.md has the coverage on either side.
 
 
-def check_sampling(record: Record) -> Iterator[Finding]:
-    data, n_parameters = record.spec.data, record.spec.n_parameters
+def check_sampling(data: GrowthData, n_parameters: int) -> Iterator[Finding]:
     if not (sampling := data.sampling):
         return
     units = "clusters" if sampling.cluster_name else "people"

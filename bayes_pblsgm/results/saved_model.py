@@ -1,6 +1,6 @@
 """A saved fit's data and model, to and from its JSON."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict
 from itertools import starmap
 from typing import Any
@@ -12,7 +12,7 @@ from bayes_pblsgm.data.panel import Covariate, GrowthData, TimeVarying
 from bayes_pblsgm.data.sampling import Sampling
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.likelihood.serial.structure import Serial
-from bayes_pblsgm.model.distributions import FAMILIES
+from bayes_pblsgm.model.distributions import FAMILIES, Prior
 from bayes_pblsgm.model.effects import with_shifts
 from bayes_pblsgm.model.factors import Scaling, list_factors
 from bayes_pblsgm.model.priors import Priors
@@ -64,9 +64,20 @@ def describe_data(data: GrowthData) -> dict[str, Any]:
     facts = {name: getattr(data, name) for name in (*_DATA, *(name for name in _LIMITS if getattr(data, name)))}
     if data.time_varying:
         facts["time_varying"] = {item.name: without(vars(item), "name", "values") for item in data.time_varying}
+    if centres := {item.name: item.centre for item in data.covariates if item.centre is not None}:
+        facts["centres"] = centres
     if data.sampling:
         facts["sampling"] = {"weight_name": data.sampling.weight_name, "cluster_name": data.sampling.cluster_name}
     return facts | {"levels": {covariate.name: covariate.levels for covariate in data.covariates}}
+
+
+def describe_priors(priors: Mapping[str, Prior]) -> dict[str, Any]:
+    return {name: [type(prior).__name__, asdict(prior)] for name, prior in priors.items()}
+
+
+def restore_priors(saved: dict[str, Any]) -> dict[str, Prior]:
+    require_known((family for family, _ in saved.values()), FAMILIES)
+    return {name: FAMILIES[family](**fields) for name, (family, fields) in saved.items()}
 
 
 def describe_model(spec: Spec, priors: Priors) -> dict[str, Any]:
@@ -79,7 +90,7 @@ def describe_model(spec: Spec, priors: Priors) -> dict[str, Any]:
         },
         "ramp": by_name(data.outcomes, spec.ramp),
         "effects": by_name(data.terms, shifted),
-        "priors": {name: [type(prior).__name__, asdict(prior)] for name, prior in priors.items()},
+        "priors": describe_priors(priors),
         "chosen_priors": sorted(priors.chosen),
     }
     if spec.common:  # Only where it is used, so that an earlier release opens all other fits.
@@ -96,7 +107,7 @@ def describe_model(spec: Spec, priors: Priors) -> dict[str, Any]:
 
 
 def restore_data(saved: dict[str, Any], tree: Any) -> GrowthData:
-    require_known(saved, (*_DATA, *_LIMITS, "levels", "time_varying", "sampling"))
+    require_known(saved, (*_DATA, *_LIMITS, "levels", "time_varying", "sampling", "centres"))
     values, constants, sampling = tree["observed_data"]["y"], tree["constant_data"], None
     if names := saved.get("sampling"):
         require_known(names, ("weight_name", "cluster_name"))
@@ -104,7 +115,8 @@ def restore_data(saved: dict[str, Any], tree: Any) -> GrowthData:
 
     def covariate(name: str, levels: list[str]) -> Covariate:
         own = constants["covariates"].sel(covariate=name).values.astype(int if levels else float)
-        return Covariate(name, own, tuple(levels), sampling.given if sampling and not levels else None)
+        weights = sampling.given if sampling and not levels else None
+        return Covariate(name, own, tuple(levels), weights, saved.get("centres", {}).get(name))
 
     def time_varying(name: str, fields: dict[str, Any]) -> TimeVarying:
         require_known(fields, ("levels", "baseline", "average"))
@@ -146,7 +158,6 @@ def _is_curve(name: str) -> bool:
 def restore_model(saved: dict[str, Any], data: GrowthData) -> tuple[Spec, Priors]:
     require_known(saved, _MODEL)
     require_known(saved["curves"].values(), filter(_is_curve, saved["curves"].values()))
-    require_known((family for family, _ in saved["priors"].values()), FAMILIES)
 
     def in_order(values: dict[str, float], names: Iterable[str]) -> np.ndarray:
         return np.array([values[name] for name in names], float)
@@ -160,6 +171,6 @@ def restore_model(saved: dict[str, Any], data: GrowthData) -> tuple[Spec, Priors
     means = list_factors(data.outcomes, curves, scaling)
     affected = np.array([[factor.label in saved["effects"][term] for term in data.terms] for factor in means], bool)
     spec = Spec(data, curves, scaling, in_order(saved["ramp"], data.outcomes), affected, _restore_serial(saved, data))
-    priors = Priors(spec, {name: FAMILIES[family](**fields) for name, (family, fields) in saved["priors"].items()})
+    priors = Priors(spec, restore_priors(saved["priors"]))
     priors.chosen = frozenset(saved["chosen_priors"])
     return spec, priors

@@ -1,18 +1,21 @@
-"""Save and load fits as netCDF. docs/api.md describes the format.
+"""One model's fit as netCDF. docs/api.md describes the format.
 
 Everything is stored by name, so a new feature adds an entry or a variable, and needs no new format. A release refuses
-a file that has entries it does not know. If a format must change, raise `FORMAT_VERSION`, migrate in `read`, and add
+a file that has entries it does not know. If a format must change, raise `FORMAT_VERSION`, migrate in `opened`, and add
 a fixture to tests/fixtures.
 """
 
 import json
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.inference.additions import Additions
 from bayes_pblsgm.inference.estimate import Estimate
@@ -29,10 +32,8 @@ from bayes_pblsgm.results.relaxations import FEWER_PEOPLE, RELAXATIONS
 from bayes_pblsgm.results.saved_model import (
     LaterRelease,
     by_name,
-    describe_data,
     describe_model,
     require_known,
-    restore_data,
     restore_model,
     without,
 )
@@ -40,7 +41,7 @@ from bayes_pblsgm.writing import atomic, user_path
 
 FORMAT_VERSION = 2
 _VERSION, _DESCRIPTION = "bayes_pblsgm_format", "bayes_pblsgm_fit"
-_DRAWS, _MODE, _ERRORS, _PRIOR, _UNCORRECTED, _DESIGN_EFFECTS = _GROUPS = (
+_DRAWS, _MODE, _ERRORS, _PRIOR, _UNCORRECTED, _DESIGN_EFFECTS = GROUPS = (
     "parameters",
     "parameters_at_mode",
     "standard_errors",
@@ -51,24 +52,38 @@ _DRAWS, _MODE, _ERRORS, _PRIOR, _UNCORRECTED, _DESIGN_EFFECTS = _GROUPS = (
 _VARIABLES = ("means", "effects", "factor_root", "residual_root", "added_log_prior", "serial")
 
 
-def write(record: Record, idata: xr.DataTree, path: str | os.PathLike[str], overwrite: bool) -> None:
-    spec, tree = record.spec, idata.copy()
-    tree[_DRAWS] = _named(spec, record.draws, SAMPLE)
-    if estimate := record.estimate:
-        tree[_MODE] = _named(spec, estimate.point, ())
-        if errors := estimate.standard_errors:
-            tree[_ERRORS] = _by_variable(spec, errors)
-    if correction := record.correction:
-        tree[_UNCORRECTED] = _named(spec, correction.uncorrected, SAMPLE)
-        tree[_DESIGN_EFFECTS] = _by_variable(spec, correction.design_effects)
-    if additions := record.additions:
-        tree[f"{_DRAWS}/added_log_prior"] = xr.Variable(SAMPLE, additions.log_prior)
-        if additions.prior_draws:
-            tree[_PRIOR] = _named(spec, additions.prior_draws, ("draw",))
-    description = json.dumps(_describe(record), default=lambda array: array.tolist())
-    tree.attrs = {**tree.attrs, _VERSION: FORMAT_VERSION, _DESCRIPTION: description}
+def write(
+    description: dict[str, Any],
+    groups: dict[str, xr.Dataset],
+    idata: xr.DataTree,
+    path: str | os.PathLike[str],
+    overwrite: bool,
+) -> None:
+    """`idata` with further `groups`, by their paths."""
+    tree = idata.copy()
+    for name, group in groups.items():
+        tree[name] = group
+    text = json.dumps(description, default=lambda array: array.tolist())
+    tree.attrs = {**tree.attrs, _VERSION: FORMAT_VERSION, _DESCRIPTION: text}
     with atomic(path, overwrite=overwrite) as temporary:
         tree.to_netcdf(temporary, engine="h5netcdf")
+
+
+def record_groups(record: Record) -> dict[str, xr.Dataset]:
+    spec = record.spec
+    groups = {_DRAWS: _named(spec, record.draws, SAMPLE)}
+    if estimate := record.estimate:
+        groups[_MODE] = _named(spec, estimate.point, ())
+        if errors := estimate.standard_errors:
+            groups[_ERRORS] = _by_variable(spec, errors)
+    if correction := record.correction:
+        groups[_UNCORRECTED] = _named(spec, correction.uncorrected, SAMPLE)
+        groups[_DESIGN_EFFECTS] = _by_variable(spec, correction.design_effects)
+    if additions := record.additions:
+        groups[_DRAWS]["added_log_prior"] = xr.Variable(SAMPLE, additions.log_prior)
+        if additions.prior_draws:
+            groups[_PRIOR] = _named(spec, additions.prior_draws, ("draw",))
+    return groups
 
 
 def _by_variable(spec: Spec, values: dict[str, np.ndarray]) -> xr.Dataset:
@@ -111,7 +126,7 @@ def _from_named(spec: Spec, group: Any) -> Parameters:
     return Parameters(np.concatenate([means, effects], axis=-1), chol, serial)
 
 
-def _describe(record: Record) -> dict[str, Any]:
+def describe_record(record: Record) -> dict[str, Any]:
     spec, estimate = record.spec, record.estimate
     knots = [knot.label for knot in spec.knots]
 
@@ -134,7 +149,7 @@ def _describe(record: Record) -> dict[str, Any]:
     }
     if record.correction:
         run["mean_design_effect"] = record.correction.mean_design_effect
-    return {"data": describe_data(spec.data), "model": describe_model(spec, record.priors), "run": run}
+    return {"model": describe_model(spec, record.priors), "run": run}
 
 
 def _describe_refit(refit: Refit) -> dict[str, Any]:
@@ -151,7 +166,9 @@ def _restore_refit(saved: dict[str, Any]) -> Refit:
     return Refit(**fields)
 
 
-def read(path: str | os.PathLike[str]) -> tuple[Record, xr.DataTree]:
+@contextmanager
+def opened(path: str | os.PathLike[str]) -> Iterator[tuple[dict[str, Any], xr.DataTree]]:
+    """Yield a file's description and groups, in today's format. What is then found amiss is said in plain words."""
     path = user_path(path)
     if not path.is_file():
         raise InputError(f"There is no file {path}.")
@@ -167,19 +184,18 @@ def read(path: str | os.PathLike[str]) -> tuple[Record, xr.DataTree]:
         saved = json.loads(tree.attrs.pop(_DESCRIPTION))
         if version == 1:
             saved, tree = migrate_format_1(saved, tree)
-        require_known(saved, ("data", "model", "run"))
-        record = _restore(saved, tree)
+        yield saved, tree
     except LaterRelease as unknown:
         raise InputError(f"{path} was saved by a later release, and uses {unknown}. Upgrade bayes-pblsgm.") from None
     except InputError:
         raise
     except (KeyError, ValueError) as error:
         raise InputError(f"{path} is not a whole saved fit: {error}") from error
-    return record, tree.drop_nodes(_GROUPS, errors="ignore")
 
 
-def _restore(saved: dict[str, Any], tree: Any) -> Record:
-    spec, priors = restore_model(saved["model"], restore_data(saved["data"], tree))
+def restore_record(saved: dict[str, Any], data: GrowthData, tree: Any) -> Record:
+    require_known(saved, ("model", "run"))
+    spec, priors = restore_model(saved["model"], data)
     run, knots = saved["run"], [knot.label for knot in spec.knots]
     estimate = additions = added = correction = None
     if fields := run["estimate"]:

@@ -5,11 +5,12 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri, stdtr, stdtrit
+from scipy.special import expit, logit, ndtr, ndtri, stdtr, stdtrit
 
 from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.model.mixture import SHARE
 from bayes_pblsgm.results.chain_statistics import ess_bulk, ess_tail, r_hat
-from bayes_pblsgm.results.record import Record, by_row
+from bayes_pblsgm.results.record import Record
 
 _RANGES = {"factor_sd": (0, np.inf), "factor_corr": (-1, 1), "residual_corr": (-1, 1), "explained": (0, 1)}
 _RANGES |= {
@@ -35,10 +36,8 @@ def describe(draws: np.ndarray, prob: float) -> dict[str, np.ndarray]:
 
 def summarise(record: Record, prob: float) -> pd.DataFrame:
     """Posterior means, modes with Laplace intervals, or maximum likelihood estimates with Wald intervals."""
-    if record.point and record.estimate and record.estimate.standard_errors:
-        estimate, sd = (
-            pd.Series(by_row(record.spec, x), dtype=float) for x in (record.point, record.estimate.standard_errors)
-        )
+    if errors := record.error_rows:
+        estimate, sd = (pd.Series(rows, dtype=float) for rows in (record.point_rows, errors))
         ranges = {x.width.mean_row: (0, np.inf) for x in record.spec.turns if x.width} | record.kept_bounds
         low, high = np.transpose([ranges.get(label, _range(label)) for label in sd.index])
         quantile, below = ndtri, ndtr
@@ -47,18 +46,33 @@ def summarise(record: Record, prob: float) -> pd.DataFrame:
         half_width = quantile(tails(prob)[1]) * sd
         limits = {"lower": np.maximum(estimate - half_width, low), "upper": np.minimum(estimate + half_width, high)}
         table = pd.DataFrame({"estimate": estimate, "sd": sd, **limits, "p_value": 2 * below(-(estimate / sd).abs())})
+        for row in record.in_class.point if record.in_class else ():
+            table.loc[row, ["lower", "upper", "p_value"]] = _of_membership(
+                row, estimate[row], sd[row], half_width[row], below
+            )
     else:
         columns = describe(np.stack([draws.ravel() for draws in record.rows.values()]).T, prob)
         table = pd.DataFrame(columns, index=list(record.rows))
         if record.point:
-            table["estimate"] = np.array(list(by_row(record.spec, record.point).values()))
+            table["estimate"] = np.array(list(record.point_rows.values()))
     if record.correction:
         table["design_effect"] = pd.Series(record.design_effects)
     return table.rename_axis("parameter")
 
 
+@np.errstate(all="ignore")
+def _of_membership(
+    row: str, estimate: float, sd: float, half_width: float, below: Callable[[float], float]
+) -> list[float]:
+    """The interval and p-value of a share by its logit, which is not tested, and of an odds ratio by its log."""
+    ends = np.array([-half_width, half_width]) / estimate
+    if row == SHARE:
+        return [*expit(logit(estimate) + ends / (1 - estimate)), np.nan]
+    return [*(estimate * np.exp(ends)), 2 * below(-abs(np.log(estimate) * estimate / sd))]
+
+
 def _range(label: str) -> tuple[float, float]:
-    name, inside = label[:-1].split("[", 1)
+    name, _, inside = label[:-1].partition("[")
     half = len(inside) // 2
     is_variance = name.endswith("_cov") and inside[: half - 1] == inside[half + 1 :]
     return (0, np.inf) if is_variance else _RANGES.get(name, (-np.inf, np.inf))

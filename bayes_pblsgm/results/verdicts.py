@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayes_pblsgm.results.knot_checks import SPREAD_FLOOR
 from bayes_pblsgm.results.record import Record, Refit, Value
-from bayes_pblsgm.results.relaxations import Quantity, headline_quantities
+from bayes_pblsgm.results.relaxations import Quantity, watched
 
 AS_FITTED = "as fitted"
 MOVES, MAY_MOVE, HOLDS, DOUBTFUL, FAILED = "moves", "may move", "holds", "doubtful", "failed"
@@ -31,7 +31,7 @@ class Move(NamedTuple):
 
 def robustness_table(record: Record, summary: pd.DataFrame) -> pd.DataFrame:
     """See `Fit.robustness`."""
-    fitted = [row for row in headline_quantities(record.spec) if row in summary.index]
+    fitted = [row for row in watched(record) if row in summary.index]
     rows = {(AS_FITTED, row): [*_value(summary, row), *[np.nan] * 5, ""] for row in fitted}
     for name in tried(record):
         for row, move in moves_of(record, summary, name).items():
@@ -56,7 +56,7 @@ def moves_of(record: Record, summary: pd.DataFrame, name: str) -> dict[str, Move
     refits = [refit for refit in record.refits or () if refit.relaxation == name]
     refits.sort(key=lambda refit: (bool(refit.error), bool(refit.doubts)))
     moves = {}
-    for row, quantity in headline_quantities(record.spec).items():
+    for row, quantity in watched(record).items():
         outcomes = {factor.outcome for factor in quantity.factors}
         for refit in refits:
             if row in refit.relaxed or (refit.error and outcomes <= set(refit.outcomes)):

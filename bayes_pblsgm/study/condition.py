@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, MISSING, dataclass, fields
+from dataclasses import KW_ONLY, MISSING, dataclass, fields, replace
 from itertools import combinations_with_replacement, product
 from numbers import Integral, Real
 from pathlib import Path
@@ -16,7 +16,11 @@ from bayes_pblsgm.curves import CurveChoice, resolve_curves
 from bayes_pblsgm.curves.base import Curve
 from bayes_pblsgm.data.arguments import as_names, scale_limits
 from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.model.class_choices import ClassChoice, stated_classes
+from bayes_pblsgm.model.class_values import checked_shares, per_class
 from bayes_pblsgm.model.effects import VaryingChoice, stated_shifts
+from bayes_pblsgm.model.mixture import SHARE
+from bayes_pblsgm.model.part_priors import with_label
 from bayes_pblsgm.model.sampled_people import ByFactor, make_survey
 from bayes_pblsgm.model.serial import label
 from bayes_pblsgm.model.serial_values import ByTime, checked_by_time, stated_serial
@@ -27,10 +31,22 @@ from bayes_pblsgm.model.values import (
     labelled_parameters,
     with_time_means,
 )
-from bayes_pblsgm.synthetic_data import simulate
+from bayes_pblsgm.synthetic_data import DEFAULT_CURVE, simulate
 
 _SERIAL = ("residual_autocorr", "residual_sd_at")
-_PASSED_ON = (*_SERIAL, "floor", "ceiling", "time_effect", "varying", "n_clusters", "cluster_share", "selection")
+_PASSED_ON = (
+    *_SERIAL,
+    "floor",
+    "ceiling",
+    "time_effect",
+    "varying",
+    "n_clusters",
+    "cluster_share",
+    "selection",
+    "classes",
+    "class_share",
+)
+_BY_CLASS = ("mean", "factor_cov", "residual_cov", "time_effect", *_SERIAL)
 _PATHS = ("normal", "event")
 
 
@@ -54,11 +70,13 @@ class Condition:
         By name, "normal" for a new standard normal at each visit, or "event" for a 0 that turns to 1 at a uniform time.
     residual_autocorr, residual_sd_at, floor, ceiling, time_effect, varying, n_clusters, cluster_share, selection
         As `simulate` takes them.
+    classes, class_share
+        Likewise. The population's values are then each a list by class, or one for all.
     """
 
     name: str
     _: KW_ONLY
-    mean: Mapping[str, Sequence[float]]
+    mean: Any
     factor_cov: ArrayLike
     residual_cov: ArrayLike
     times: ArrayLike
@@ -66,7 +84,7 @@ class Condition:
     jitter: float = 0.0
     stagger: float = 0.0
     time_origin: float = 0.0
-    curves: CurveChoice = "exact_knot"
+    curves: CurveChoice = DEFAULT_CURVE
     residual_autocorr: ByTime | None = None
     residual_sd_at: ByTime | None = None
     floor: Mapping[str, float] | None = None
@@ -77,16 +95,50 @@ class Condition:
     n_clusters: int | None = None
     cluster_share: ByFactor | None = None
     selection: ByFactor | None = None
+    classes: ClassChoice = None
+    class_share: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.strip():
             raise InputError(f"A condition's name must be some text, not {self.name!r}.")
         try:
-            plain = self._checked()
+            plain = self._checked_classes() if self.by_class else self._checked()
         except InputError as error:
-            raise InputError(f"Condition {self.name!r}: {error}") from error
+            raise InputError(
+                f"Condition {self.name!r}: " + str(error).removeprefix(f"Condition {self.name!r}: ")
+            ) from error
         for field, value in plain.items():
             object.__setattr__(self, field, value)
+
+    @property
+    def by_class(self) -> list["Condition"]:
+        """Each class as a population of its own, and none without classes."""
+        if self.classes is None and self.class_share is None:
+            return []
+        choices = stated_classes(self.classes, self.class_share, self.curves, DEFAULT_CURVE)
+        values = per_class(len(choices), **{name: getattr(self, name) for name in _BY_CLASS})
+        return [
+            replace(self, curves=x, classes=None, class_share=None, **y) for x, y in zip(choices, values, strict=True)
+        ]
+
+    @property
+    def outcomes(self) -> list[str]:
+        return list(self.mean[0] if self.class_share else self.mean)
+
+    def _checked_classes(self) -> dict[str, Any]:
+        classes = self.by_class
+        if len(classes) < 2 or any(own.outcomes != classes[0].outcomes for own in classes):
+            raise InputError("It needs two or more classes, with the same outcomes.")
+        by_class = {name: [getattr(own, name) for own in classes] for name in _BY_CLASS}
+        return (
+            vars(classes[0])
+            | {name: own if any(own) else None for name, own in by_class.items()}
+            | {
+                "curves": DEFAULT_CURVE,
+                "classes": [own.curves for own in classes],
+                "class_share": checked_shares(self.class_share, len(classes)).round(12).tolist(),
+            }
+        )
 
     def _checked(self) -> dict[str, Any]:
         """The fields as plain lists and numbers, so that equal conditions compare equal and go into JSON."""
@@ -165,6 +217,13 @@ class Condition:
     @property
     def truth(self) -> dict[str, float]:
         """The population's values, named as a summary's rows. A factor that does not vary has no correlations."""
+        if self.class_share:
+            classes = enumerate(zip(self.class_share, self.by_class, strict=True), 1)
+            return {
+                with_label(row, str(c)): x
+                for c, (share, own) in classes
+                for row, x in ({SHARE: share} | own.truth).items()
+            }
         outcomes, (curves, mean) = list(self.mean), self._population()
         listed = labelled_parameters(outcomes, curves)
         labels, varies = list(listed), [item.varies for item in listed.values()]

@@ -10,6 +10,7 @@ from bayes_pblsgm.curves import CURVES
 from bayes_pblsgm.model.distributions import LKJ, HalfNormal, Normal, Prior, Uniform
 from bayes_pblsgm.model.frames import to_original
 from bayes_pblsgm.model.prior_draws import draw_prior
+from bayes_pblsgm.model.priors import Priors
 from bayes_pblsgm.pool import fit_by
 from bayes_pblsgm.results.answers import record_of
 from bayes_pblsgm.results.record import by_row
@@ -54,7 +55,9 @@ def fixed_model(frame: pd.DataFrame, curve: str) -> GrowthModel:
 
 def draw_truth(model: GrowthModel, rng: np.random.Generator) -> Values:
     """One draw from the prior, in the original frame and the user's units."""
-    return to_original(model.priors.spec, draw_prior(model.priors.spec, model.priors, 1, rng).take(0))
+    priors = model.priors
+    assert isinstance(priors, Priors)
+    return to_original(priors.spec, draw_prior(priors.spec, priors, 1, rng).take(0))
 
 
 def draw_data(truth: Values, curve: str, n_people: int, rng: np.random.Generator) -> pd.DataFrame:
@@ -86,8 +89,9 @@ def rank_truth(key: Key, seed: int, sampling: Mapping[str, int]) -> Result:
     model = fixed_model(draw_data(truth, key.curve, N_PEOPLE, rng), key.curve)
     fit = fit_by(model, "nuts", cores=1, progressbar=False, random_seed=sampler_seed, **sampling)
 
-    draws = to_original(model.priors.spec, record_of(fit).draws.thin(RANKED_DRAWS))
-    true_rows, drawn_rows = by_row(model.priors.spec, dict(truth)), by_row(model.priors.spec, draws)
+    spec = record_of(fit).spec
+    draws = to_original(spec, record_of(fit).draws.thin(RANKED_DRAWS))
+    true_rows, drawn_rows = by_row(spec, dict(truth)), by_row(spec, draws)
     ranks = {row: int((drawn_rows[row] < true_rows[row]).sum()) for row in true_rows if row.startswith(KEPT)}
     # A sampler that ignored the data would rank every parameter uniformly, but not the likelihood.
     each_draw = [{name: values[i] for name, values in draws.items()} for i in range(RANKED_DRAWS)]

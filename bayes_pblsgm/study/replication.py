@@ -13,17 +13,22 @@ from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.data.read import read_data
 from bayes_pblsgm.errors import FitWarning
 from bayes_pblsgm.fit import Fit
+from bayes_pblsgm.inference.relabel import match
+from bayes_pblsgm.model.mixture import SHARE
+from bayes_pblsgm.model.part_priors import with_label
 from bayes_pblsgm.model.spec import Parameters
 from bayes_pblsgm.pool import fit_by
-from bayes_pblsgm.results.answers import findings_of, record_of
+from bayes_pblsgm.results.answers import findings_of, lead_of, leaves_of, record_of
+from bayes_pblsgm.results.class_answers import classes_of
 from bayes_pblsgm.results.individuals import residual_sds
 from bayes_pblsgm.results.record import Record
 from bayes_pblsgm.results.summary import describe
 from bayes_pblsgm.results.verdicts import AS_FITTED
 from bayes_pblsgm.study.condition import Condition
 from bayes_pblsgm.study.store import Key, Result
+from bayes_pblsgm.synthetic_data import TRUE_CLASS
 
-KEPT = ("factor_mean[", "time_effect[", "factor_sd[", "factor_cov[", "factor_corr[", "residual_cov[")
+KEPT = (SHARE, "factor_mean[", "time_effect[", "factor_sd[", "factor_cov[", "factor_corr[", "residual_cov[")
 COLUMNS = ["estimate", "sd", "lower", "upper"]
 _ROUNDING = 1e-9  # A correlation on the boundary can pass 1 in its last digits.
 
@@ -50,6 +55,7 @@ def replicate(
     options: Mapping[str, Any] | None = None,
     censoring: bool = True,
     design: bool = True,
+    by_class: bool = False,
 ) -> Result:
     """``rows`` maps each parameter to its `COLUMNS`, beside what `describe_fit` gives.
 
@@ -61,22 +67,39 @@ def replicate(
         stated |= {"floor": condition.floor, "ceiling": condition.ceiling}
     if design:
         stated |= {"weights": condition.selection and "weight", "cluster": condition.n_clusters and "cluster"}
-    data = read_simulated(condition.simulate(rng), list(condition.mean), condition.time_origin, **stated)
-    model = GrowthModel(data, key.curve.split("+"), **options or {})
+    frame, groups = condition.simulate(rng), [TRUE_CLASS] * by_class
+    data = read_simulated(frame, condition.outcomes, condition.time_origin, covariates=groups, **stated)
+    model = GrowthModel(data, classes=key.curve.split("/"), by=TRUE_CLASS if by_class else None, **options or {})
     fit = fit_by(model, key.method, cores=1, progressbar=False, random_seed=sampler_seed, **sampling)
     if checks:  # Not through `sample`, which would take the Ctrl-C that is meant for the study.
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)
             verdicts = fit.robustness()["verdict"]
-    table = fit.summary()
-    kept = table.loc[table.index.str.startswith(KEPT), COLUMNS]
-    rows = dict(zip(kept.index, kept.to_numpy().tolist(), strict=True)) | _serial_rows(record_of(fit), condition)
-    result = describe_fit(fit, table) | {"rows": rows}
-    if "design_effect" in table:
-        result["design_effects"] = table.loc[kept.index, "design_effect"].to_dict()
+    result: Result = describe_fit(fit, fit.summary()) | {"rows": {}}
+    leaves = leaves_of(fit)
+    populations = (
+        condition.by_class if leaves[0].label and len(leaves) == len(condition.by_class) else [condition] * len(leaves)
+    )
+    for leaf, c, population in zip(leaves, _true_order(fit, frame), populations, strict=True):
+        part, table = leaves[c].fit, leaves[c].fit.summary()
+        kept = table[table.index.str.startswith(KEPT)]
+        rows = dict(zip(kept.index, kept[COLUMNS].to_numpy().tolist(), strict=True))
+        rows |= {} if population.class_share else _serial_rows(record_of(part), population)
+        result["rows"] |= {with_label(row, leaf.label): values for row, values in rows.items()}
+        for row, effect in kept.get("design_effect", {}).items():
+            result.setdefault("design_effects", {})[with_label(row, leaf.label)] = effect
     if checks:
         result["verdicts"] = {name: sorted(set(own)) for name, own in verdicts.groupby("model") if name != AS_FITTED}
     return result
+
+
+def _true_order(fit: Fit, frame: pd.DataFrame) -> np.ndarray:
+    """For each true class, the fit's class that has most of its people, if there are as many of each."""
+    record, order = classes_of(fit), np.arange(len(leaves_of(fit)))
+    if not record or TRUE_CLASS not in frame or frame[TRUE_CLASS].max() != len(order):
+        return order
+    truth = frame.groupby(frame["id"].astype(str))[TRUE_CLASS].first()[list(fit.data.ids)].to_numpy()
+    return match(1.0 * (truth == order[:, None] + 1), record.membership.probabilities, record.priors.kinds)
 
 
 def _serial_rows(record: Record, condition: Condition) -> dict[str, list[float]]:
@@ -103,27 +126,28 @@ def describe_fit(fit: Fit, table: pd.DataFrame) -> Result:
 
     A quick fit has its ``bic``.
     """
+    records = [record_of(leaf.fit) for leaf in leaves_of(fit)]
     facts = {
-        "seconds": record_of(fit).seconds,
+        "seconds": sum({record.seconds for record in records}),
         "converged": fit.converged,
         "boundary": any(finding.topic == "boundary" for finding in findings_of(fit)),
-        "improper": is_improper(table["estimate"].to_dict()),
+        "improper": any(is_improper(leaf.fit.summary()["estimate"].to_dict()) for leaf in leaves_of(fit)),
         "warnings": sorted({finding.topic for finding in findings_of(fit) if finding.level == "warning"}),
         "said": fit.warnings,
-    }
+    } | ({} if fit.entropy is None else {"entropy": fit.entropy})
     if fit.method != "nuts":
         return facts | {"bic": fit.bic}
     return facts | {
         "r_hat": float(table["r_hat"].to_numpy().max()),
         "ess": float(table[["ess_bulk", "ess_tail"]].to_numpy().min()),
-        "divergences": record_of(fit).divergences,
+        "divergences": sum(record.divergences for record in records) if fit.by else lead_of(fit).divergences,
     }
 
 
 def is_improper(estimates: Mapping[str, float]) -> bool:
     """Whether a variance is negative, or a correlation, as reported or as the covariances imply, is beyond ±1."""
     for row, value in estimates.items():
-        name, inside = row[:-1].split("[", 1)
+        name, _, inside = row[:-1].partition("[")
         if name in ("factor_corr", "residual_corr") and abs(value) > 1 + _ROUNDING:
             return True
         if name in ("factor_cov", "residual_cov"):

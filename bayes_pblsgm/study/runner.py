@@ -1,6 +1,7 @@
 """Plan a study, run what its folder lacks, and write its metrics."""
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from functools import partial
@@ -14,6 +15,7 @@ from bayes_pblsgm.curves.parameters import Variation
 from bayes_pblsgm.data.arguments import as_names
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.inference.settings import make_settings
+from bayes_pblsgm.model.class_choices import ClassChoice, Names, check_class_options, class_curves, shared_blocks
 from bayes_pblsgm.model.effects import VaryingChoice, varying_effects
 from bayes_pblsgm.model.serial import ResidualChoice, check_flexibility, residual_kinds
 from bayes_pblsgm.study import designs
@@ -38,6 +40,10 @@ def run(
     sd_flexibility: int | None = None,
     common: CommonChoice = None,
     varying: VaryingChoice = None,
+    classes: ClassChoice = None,
+    shared: Names = None,
+    starts: int | None = None,
+    by_class: bool = False,
     censoring: bool = True,
     design: bool = True,
     draws: int | None = None,
@@ -58,11 +64,14 @@ def run(
     out
         A folder, which gets each fit as it ends, and then metrics.csv. A run resumes or extends what is there.
     curves
-        The models to fit. Each is one curve for all outcomes, or one for each, as in "random_knot+fixed_knot".
+        The models to fit. Each is one curve for all outcomes, or one for each, as in "random_knot+fixed_knot";
+        or one such for each latent class, as in "exact_knot/linear".
     methods
         Any of "nuts", "map" and "ml".
-    residuals, sd_flexibility, common, varying
+    residuals, sd_flexibility, common, varying, classes, shared, starts
         For every model, as `GrowthModel` takes them.
+    by_class
+        Whether the fits are told people's true classes, as known groups.
     censoring
         Whether the fits are told of a condition's floor and ceiling. If so, only NUTS can fit it.
     design
@@ -83,11 +92,19 @@ def run(
     for method in methods:
         if method not in _METHODS:
             raise InputError(f"Unknown method {method!r}. Choose from {', '.join(_METHODS)}.")
+    if classes is not None:
+        by_curve = (class_curves(classes, curve, "random_knot") for curve in curves)
+        curves = ["/".join(x if isinstance(x, str) else "+".join(x) for x in own) for own in by_curve]
+    check_class_options(classes or any("/" in curve for curve in curves) or None, shared, None, starts)
     for condition in chosen:
+        outcomes = condition.outcomes
         for curve in curves:
-            with_common_factors(resolve_curves(curve.split("+"), list(condition.mean)), list(condition.mean), common)
+            own = [resolve_curves(choice, outcomes) for choice in class_curves(curve.split("/"), "", "")]
+            with_common_factors([x for y in own for x in y], outcomes * len(own), common)
+        if by_class and not condition.class_share:
+            raise InputError(f"Condition {condition.name!r} has no classes to fit as known groups.")
         terms = {name: [name] for name in condition.time_varying or ()}
-        varying_effects(terms, dict.fromkeys(terms, tuple(condition.mean)), varying)
+        varying_effects(terms, dict.fromkeys(terms, tuple(outcomes)), varying)
     sampling = given(draws=draws, tune=tune, chains=chains)
     if sampling and "nuts" not in methods:
         raise InputError(f"{', '.join(sampling)} only apply to the method 'nuts'.")
@@ -104,10 +121,17 @@ def run(
     settings |= {f"condition {condition.name}": _stated(condition) for condition in chosen}
     if checks:  # Under a name that every folder has, so that one begun without them is refused.
         settings["kind"] = "metrics with checks"
-    options = {"residuals": kinds, "sd_flexibility": sd_flexibility, "common": (held := common_names(common))}
+    options: dict[str, Any] = {
+        "residuals": kinds,
+        "sd_flexibility": sd_flexibility,
+        "common": (held := common_names(common)),
+    }
     settings["kind"] += f", common {' and '.join(sorted(held))}" * bool(held)
     options["varying"] = varied = as_names("varying", varying)
     settings["kind"] += f", varying {' and '.join(sorted(varied))}" * bool(varied)
+    options |= {"shared": (alike := shared_blocks(shared)), "starts": starts}
+    settings["kind"] += f", shared {' and '.join(alike)}" * bool(alike) + f", {starts} starts" * bool(starts)
+    settings["kind"] += ", by class" * by_class
     if kinds:
         settings["kind"] += f", residuals {' and '.join(kinds)}" + f" {sd_flexibility}" * bool(sd_flexibility)
     settings["kind"] += ", no censoring" * (not censoring) + ", no design" * (not design)
@@ -119,6 +143,7 @@ def run(
         options=options,
         censoring=censoring,
         design=design,
+        by_class=by_class,
     )
     fitters = {item.name: partial(fitter, condition=item) for item in chosen}
     # Replications vary slowest, so that a run stopped early is balanced.
@@ -157,10 +182,18 @@ def shared_settings(kind: str, seed: int, sampled: Sequence[str], sampling: Mapp
     settings: dict[str, Any] = {"kind": kind, "version": __version__, "seed": int(seed)}
     for curve in sampled:
         exact = any(
-            item.variation is Variation.EXACT for name in curve.split("+") for item in find_curve(name).parameters
+            item.variation is Variation.EXACT
+            for name in re.split("[+/]", curve)
+            for item in find_curve(name).parameters
         )
         sampler = asdict(
-            make_settings("integrated" if exact else "not exact", censored=False, seed=0, **{"chains": 4, **sampling})
+            make_settings(
+                "integrated" if exact else "not exact",
+                censored=False,
+                classes="/" in curve,
+                seed=0,
+                **{"chains": 4, **sampling},
+            )
         )
         settings[f"sampler for {curve}"] = {name: value for name, value in sampler.items() if name != "seed"}
         # Without `draws` the chains go on until they converge, so naming the default number is another setting.

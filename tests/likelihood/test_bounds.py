@@ -34,7 +34,7 @@ def inputs():
 def evaluate(inputs, **changed):
     arrays, program = inputs[0] | {name: np.array(x, order="C") for name, x in changed.items()}, inputs[1]
     grouped = (kind(*(arrays[name] for name in kind._fields)) for kind in (program, Blocks))
-    return log_density(*(arrays[name] for name in ARRAYS), *grouped, False)
+    return log_density(*(arrays[name] for name in ARRAYS), *grouped, False, False)
 
 
 def test_the_unchanged_inputs_are_taken(inputs):

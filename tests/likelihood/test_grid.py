@@ -179,7 +179,7 @@ def test_wrong_shapes_and_indices_are_refused():
     (group,), n = spec.likelihood().groups, spec.data.n_people
     given, bends = group.given, group.bends
     arguments = [point.location, point.chol, group.guides, group.nodes, given.values, np.ones(n), np.full((n, 3), 0.5)]
-    arguments += [given.basis, group.apart, bends, given.blocks, np.zeros(given.values.size)]
+    arguments += [given.basis, group.apart, bends, given.blocks, np.zeros(given.values.size), False]
     assert np.isfinite(integrate(*arguments)[0]).all()
     arrays = [(i, x) for i, x in enumerate(arguments) if isinstance(x, np.ndarray)]
     wrong = [(i, np.delete(x, -1, axis).copy()) for i, x in arrays for axis in range(x.ndim)]

@@ -58,7 +58,7 @@ def test_on_the_grid_censored_values_have_the_density_of_the_data_that_they_comp
     table, rng = worlds.frame(["exact_knot"], 40, ceiling=125), np.random.default_rng(0)
     model = pb.GrowthModel(worlds.read(table, ceiling=125), "exact_knot", residuals=residuals)
     sampler = Sampler(model._spec, model.priors, None, 1, 0)
-    frame, (density,) = sampler._chains[0].frame, sampler._densities(0.8)
+    frame, (density,) = sampler._chains[0].frame, sampler.densities(0.8)
     n_population, censored = len(frame.mode), model.data.censored != 0
     assert frame.size == n_population + censored.sum()
 

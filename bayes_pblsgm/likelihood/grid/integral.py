@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayes_pblsgm.errors import InputError
-from bayes_pblsgm.likelihood import interpreter, residuals, transfer
+from bayes_pblsgm.likelihood import interpreter, ledger, residuals, transfer
 from bayes_pblsgm.likelihood.blocks import Blocks
 from bayes_pblsgm.likelihood.bounds import OTHER_DATA, checked_sizes, registers_used
 from bayes_pblsgm.likelihood.elementary import set_to_zero
@@ -86,7 +86,8 @@ def integrate(
     bends: Bends,
     blocks: Blocks,
     in_values: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    apart: bool,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """As `kernel.log_density`, with the exact knots integrated out.
 
     Parameters
@@ -109,6 +110,7 @@ def integrate(
         For these parameters.
     scores : (person, 2)
         A draw of each person's, given their data.
+    ledger
     """
     n_people = len(guide_rows)
     latent = 1, n_people, len(program.exact)
@@ -134,6 +136,8 @@ def integrate(
     result, found, scores = np.zeros(n_people), np.zeros((n_people, 5)), np.zeros((len(uniforms), 2))
     flat_found, flat_scores, half = found.ravel(), scores.ravel(), fill(0.5)
     wanted, zero = (len(weights) > 0, len(uniforms) > 0), 0 * n_people  # Each literal would compile `scatter` again.
+    n_entries = ledger.count_entries(len(basis), n_factors, sizes.outcomes) + n_factors * (n_inner + OUTER)
+    kept = np.zeros((len(blocks.person) * apart, n_entries, WIDTH))
 
     for block in range(len(blocks.person)):
         person, present = blocks.person[block], min(WIDTH, n_people - block * WIDTH)
@@ -173,6 +177,9 @@ def integrate(
             residuals.finish(work, sizes, blocks, block, weight)
             if len(in_values):
                 transfer.add_value_gradient(work, sizes, blocks, block, fill(1.0), in_values)
+        if apart:
+            page = ledger.enter(work, kept, block, len(basis), n_factors, sizes.outcomes)
+            ledger.move(store.in_root[0], page, n_factors * (n_inner + OUTER))
 
     in_location, in_chol = transfer.collect_gradient(work, sizes, basis, chol)
     in_root = np.empty((n_factors, n_inner + OUTER))
@@ -181,7 +188,21 @@ def integrate(
             in_root[p, q] = total(store.in_root[p][q])
     latents.turn_back(root, b_rows, in_root, in_chol)
     buffer[0] = own_buffer[0] = 0.0  # numba frees an array after its last use, and these were only borrowed.
-    return result, in_location, in_chol, found, scores
+    return result, in_location, in_chol, found, scores, kept
+
+
+@entry
+def weighted_gradient(
+    kept: np.ndarray, person: np.ndarray, weights: np.ndarray, basis: np.ndarray, chol: np.ndarray, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """From the ledger of `integrate`. `rows` are the number of factors, and then the rows of the bends' own."""
+    n_factors, b_rows = rows[0], rows[1:].copy()
+    in_location, in_chol, in_root, _ = ledger.settle(kept, person, weights, basis, chol, n_factors)
+    if not 1 <= len(b_rows) <= min(2, n_factors // 2) or b_rows.min() < 0 or b_rows.max() >= n_factors:
+        raise InputError(OTHER_DATA)
+    by_latent = in_root.copy().reshape((n_factors, n_factors - 2 * len(b_rows) + OUTER))
+    latents.turn_back(latents.turn(chol, n_factors, b_rows), b_rows, by_latent, in_chol)
+    return in_location, in_chol
 
 
 announce_compiling(integrate, "the likelihood of exact knots")

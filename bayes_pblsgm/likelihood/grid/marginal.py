@@ -9,8 +9,10 @@ from bayes_pblsgm.likelihood.blocks import Blocks, People, make_blocks
 from bayes_pblsgm.likelihood.exact import FINE, STANDARD, ExactLikelihood
 from bayes_pblsgm.likelihood.gaussian import GaussianLikelihood
 from bayes_pblsgm.likelihood.grid.bends import Bends
-from bayes_pblsgm.likelihood.grid.integral import integrate
-from bayes_pblsgm.likelihood.program import Program
+from bayes_pblsgm.likelihood.grid.integral import integrate, weighted_gradient
+from bayes_pblsgm.likelihood.ledger import Deferred
+from bayes_pblsgm.likelihood.program import FACTOR, Program
+from bayes_pblsgm.threads import thread_map
 
 _NOTHING, _NO_UNIFORMS = np.zeros(0), np.zeros((0, 3))
 _PRIOR = (0.0, 0.0, 1.0, 0.0, 1.0)  # As a guide.
@@ -43,18 +45,33 @@ class _Group(NamedTuple):
         weights: np.ndarray = _NOTHING,
         uniforms: np.ndarray = _NO_UNIFORMS,
         in_values: np.ndarray = _NOTHING,
+        *,
+        apart: bool = False,
     ) -> tuple[np.ndarray, ...]:
         # Any other layout, or a read-only array, would compile the grid again.
         location, chol, given = np.array(location, float, order="C"), np.array(chol, float, order="C"), self.given
-        constants = given.basis, self.apart, self.bends, self.blocks, in_values
+        constants = given.basis, self.apart, self.bends, self.blocks, in_values, apart
         return integrate(location, chol, self.guides, self.nodes, given.values, weights, uniforms, *constants)
 
     def by_person(self, location: np.ndarray, chol: np.ndarray) -> np.ndarray:
         return self.integrate(location, chol)[0]
 
     def with_gradient(self, location: np.ndarray, chol: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        densities, in_location, in_chol, _, _ = self.integrate(location, chol, self.given.weights)
+        densities, in_location, in_chol, *_ = self.integrate(location, chol, self.given.weights)
         return (densities * self.given.weights).sum(), in_location, in_chol
+
+    def deferred(self, location: np.ndarray, chol: np.ndarray, values: np.ndarray | None) -> Deferred:
+        given, chol = self.given if values is None else self.given.with_values(values), chol.copy()
+        in_values = np.zeros((0 if values is None else len(values), *given.values.shape[1:]))
+        own, ones = self._replace(given=given), np.ones(len(self.nodes))
+        densities, *_, ledger = own.integrate(location, chol, ones, in_values=in_values.ravel(), apart=True)
+        rows = np.array([len(chol) - given.values.shape[2], *self.apart.columns[self.bends.column, FACTOR]])
+
+        def gradient(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            in_location, in_chol = weighted_gradient(ledger, self.blocks.person, weights, given.basis, chol, rows)
+            return in_location, in_chol, in_values * weights[: len(in_values), None, None]
+
+        return Deferred(densities, gradient)
 
     def moments(self, location: np.ndarray, chol: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         guides, n = self.integrate(location, chol)[3], len(self.apart.exact)
@@ -66,7 +83,7 @@ class _Group(NamedTuple):
         """A grid that is shifted at random is unbiased, so a node chosen by its mass is all but an exact draw."""
         return self.integrate(location, chol, uniforms=rng.random((len(self.nodes), 3)))[4][:, : len(self.apart.exact)]
 
-    def adapted(self, locations: np.ndarray, chols: np.ndarray, count: int) -> "_Group":
+    def adapted(self, locations: np.ndarray, chols: np.ndarray, count: int, stakes: np.ndarray) -> "_Group":
         """With each person's guide, and at least `count` nodes.
 
         It starts afresh, so that a peak which the old guides had lost is found.
@@ -76,11 +93,12 @@ class _Group(NamedTuple):
         found = scan.integrate(locations.mean(axis=0), chols.mean(axis=0))[3]
         guided = self._replace(guides=np.where(np.isfinite(found).all(axis=1, keepdims=True), found, prior))
         if count < FINE:
-            return guided.with_nodes(guided.enough_nodes(locations, chols, count))
+            return guided.with_nodes(guided.enough_nodes(locations, chols, count, stakes))
         # Steps up from so many would cost ten times the integral itself.
-        return guided.with_nodes((_FINER * guided.enough_nodes(locations, chols, STANDARD)).clip(count, _MOST_NODES))
+        enough = guided.enough_nodes(locations, chols, STANDARD, stakes)
+        return guided.with_nodes((_FINER * enough).clip(count, _MOST_NODES))
 
-    def enough_nodes(self, locations: np.ndarray, chols: np.ndarray, count: int) -> np.ndarray:
+    def enough_nodes(self, locations: np.ndarray, chols: np.ndarray, count: int, stakes: np.ndarray) -> np.ndarray:
         """(person,) the fewest from `count` that agree with the next two steps up."""
         ladder = np.unique(np.rint(count * _STEP ** np.arange(_MOST_STEPS + 2)).clip(max=_MOST_NODES).astype(int))
         unsure = np.ones(len(self.nodes), bool)
@@ -89,7 +107,7 @@ class _Group(NamedTuple):
             trial = self.with_nodes(unsure * size)
             values.append(np.array([trial.by_person(*draw) for draw in zip(locations, chols, strict=True)]))
             if step >= 2:
-                errors = np.sqrt(((values[-2:] - values[-3]) ** 2).mean(axis=1)).max(axis=0)
+                errors = stakes * np.sqrt(((values[-2:] - values[-3]) ** 2).mean(axis=1)).max(axis=0)
                 nodes[agreed := unsure & ~(errors > _TOLERANCE / count**2)] = ladder[step - 2]
                 if not (unsure := unsure & ~agreed).any():
                     break
@@ -119,24 +137,10 @@ class GridLikelihood(ExactLikelihood[_Group]):
         """(person,) the fewest that each has for a knot."""
         return np.concatenate([group.nodes for group in self.groups])
 
-    def adapt(self, locations: np.ndarray, chols: np.ndarray) -> None:
-        self.groups = self._each(lambda group: group.adapted(locations, chols, self.count))
-
-    def with_value_gradient(
-        self, location: np.ndarray, chol: np.ndarray, values: np.ndarray
-    ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
-        """`with_gradient` for other (person, occasion, outcome) `values`, and then the gradient in those."""
-        value, in_location, in_chol, in_values = 0.0, 0 * location, 0 * chol, np.zeros(values.shape)
-        for i, group in enumerate(self.groups):
-            own = slice(i * _GROUP, (i + 1) * _GROUP)
-            changed = group._replace(given=group.given.with_values(values[own]))
-            found = changed.integrate(location, chol, group.given.weights, in_values=in_values[own].ravel())
-            value, in_location, in_chol = (
-                value + found[0] @ group.given.weights,
-                in_location + found[1],
-                in_chol + found[2],
-            )
-        return value, in_location, in_chol, in_values
+    def adapt(self, locations: np.ndarray, chols: np.ndarray, stakes: np.ndarray | None = None) -> None:
+        """(person,) `stakes` are what an error in each one's density counts for, if not in full."""
+        counted = np.ones(len(self.nodes)) if stakes is None else stakes
+        self.groups = thread_map(lambda x: x[0].adapted(locations, chols, self.count, counted[x[1]]), self.located())
 
     def finer(self) -> "GridLikelihood":
         """With so many more nodes that the difference is this one's error."""

@@ -1,0 +1,106 @@
+"""What the report says of groups and classes: their section, and their methods."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from bayes_pblsgm.data.messages import listed
+from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.html_report import methods, tables
+from bayes_pblsgm.inference.relabel import RELABELLED
+from bayes_pblsgm.model.mixture import FACTORS, RESIDUALS, SHARE
+from bayes_pblsgm.results.answers import Answers, lead_of, leaves_of, main_differences, record_of
+from bayes_pblsgm.results.class_answers import classes_of
+from bayes_pblsgm.results.class_record import ClassRecord
+from bayes_pblsgm.results.group_answers import groups_of
+
+_SHARED = {FACTORS: "the growth factors' covariance matrix", RESIDUALS: "the residuals' parameters"}
+
+
+def class_sections(fit: Answers) -> Iterator[dict[str, Any]]:
+    """One for the fit, or for each of its groups."""
+    for title, own in groups_of(fit).items():
+        if record := classes_of(own):
+            summary, table, labels = own.summary(), own.classification(), record.mixture.labels
+            rows = [
+                [
+                    f"Class {label}",
+                    tables.with_interval(100 * summary.loc[f"{SHARE}[{label}]"]),
+                    f"{row['n_people']:,.0f}",
+                    *(f"{value:.2f}" if row["n_people"] else "—" for value in row.iloc[:-1]),
+                ]
+                for label, (_, row) in zip(labels, table.iterrows(), strict=True)
+            ]
+            header = ["Class", "Share, %", "People likeliest in it", *(f"Their P(class {x})" for x in labels)]
+            odds = [
+                [x, *(tables.with_interval(summary.loc[f"odds_ratio[{label}, {x}]"]) for label in labels[1:])]
+                for x in record.mixture.terms
+            ]
+            yield {
+                "title": title,
+                "entropy": record.entropy,
+                "search": record.membership.search,
+                "sizes": tables.Table(header, rows),
+                "odds": tables.Table(["Odds ratio", *(f"Class {x} against 1" for x in labels[1:])], odds),
+            }
+
+
+def differences(fit: Answers) -> dict[str, tables.Table | None] | None:
+    """The `main` ones, and `every` one. None without parts, or where they cannot be compared."""
+    try:
+        found = {"every": fit.differences(), "main": main_differences(fit)}
+    except InputError:
+        return None
+    return {name: None if x is None else tables.of_frame(x, "Difference") for name, x in found.items()}
+
+
+def describe_methods(fit: Answers) -> str:
+    if not leaves_of(fit)[0].label:
+        return methods.describe_methods(record_of(fit))
+    groups, records = groups_of(fit), [record_of(leaf.fit) for leaf in leaves_of(fit)]
+    sentences = list(methods.opening(fit.data, fit.n_parameters))
+    if fit.by:
+        sentences.append(f"Each of the {len(groups)} groups of {fit.by} had all its own parameters.")
+    classes = classes_of(next(iter(groups.values())))
+    specs = classes.mixture.classes if classes else [lead_of(fit).spec]
+    if classes:
+        sentences += _of_classes(classes)
+    curves = [" ".join(methods.curves(spec)) for spec in specs]
+    sentences += [f"In class {c}, {x}" for c, x in enumerate(curves, 1)] if len(set(curves)) > 1 else curves[:1]
+    sentences += dict.fromkeys(text for spec in specs for text in methods.assumptions(spec, fit.data))
+    if fit.method != "ml":
+        chosen = listed([f"{name} ~ {prior}" for name, prior in fit.priors.items() if name in fit.priors.chosen])
+        sentences.append(
+            "Priors were normal on the reparameterised means, normal and truncated at zero on the standard deviations, "
+            f"and LKJ on the correlations{', with a Dirichlet prior on the shares' * bool(classes)}. "
+            + (f"We chose {chosen}; any others" if chosen else "All")
+            + " were the package's defaults, which are scaled to the data."
+        )
+    runs = {}
+    for title, own in groups.items():
+        found, lead = classes_of(own), lead_of(own)
+        ramped = next((x for x in (found.parts if found else [lead]) if x.spec.linearised), lead)
+        said = [*methods.ramp(ramped), *(_of_search(found) if found else ()), *methods.estimation(lead)]
+        runs[title] = " ".join([*said, *methods.design(lead, own.data)])
+    sentences += (
+        [f"For {x}: {text}" for x, text in runs.items()] if len(set(runs.values())) > 1 else [*runs.values()][:1]
+    )
+    sentences += dict.fromkeys(text for record in records for text in methods.checks(record))
+    return " ".join([*sentences, methods.software(records[0])])
+
+
+def _of_classes(record: ClassRecord) -> Iterator[str]:
+    mixture = record.mixture
+    shared = listed([_SHARED[block] for block in mixture.shared]) or "no parameter"
+    yield f"People belonged to one of {len(record.parts)} latent classes, which shared {shared}."
+    if mixture.predictors:
+        yield f"Membership followed a multinomial logistic regression on {listed(mixture.predictors)}."
+
+
+def _of_search(record: ClassRecord) -> Iterator[str]:
+    search = record.membership.search
+    yield (
+        f"Classes were summed out of the likelihood. We climbed from {search.starts} random starts, of which "
+        f"{search.found} found the best optimum, and set aside any in which a class had collapsed onto a few people."
+    )
+    if RELABELLED in record.parts[0].statistics:
+        yield "Each draw's classes were relabelled to match people's probabilities of membership at that optimum."

@@ -1,0 +1,96 @@
+"""Latent classes by maximum likelihood and by MAP."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from bayes_pblsgm.inference.class_search import search_classes
+from bayes_pblsgm.inference.class_surfaces import MixtureMaximand, MixturePosterior, MixtureSurface
+from bayes_pblsgm.inference.estimate import Estimate, QuickFit, require_quadrature
+from bayes_pblsgm.inference.membership import Membership, class_densities
+from bayes_pblsgm.inference.ml import sharpen
+from bayes_pblsgm.inference.optimise import Mode, covariance_root, curvature
+from bayes_pblsgm.inference.posterior import N_DRAWS, UNCORRECTED
+from bayes_pblsgm.inference.quadrature import check_mode
+from bayes_pblsgm.inference.sandwich import Correction, Sandwich, corrected, design_effects, posterior_sandwich
+from bayes_pblsgm.inference.wald import LEAST_FOR_DRAWS, make_wald, wald_fit
+from bayes_pblsgm.likelihood.exact import STANDARD
+from bayes_pblsgm.model.class_priors import ClassPriors
+from bayes_pblsgm.model.spec import Parameters
+
+
+def _at(surface: MixtureSurface, x: np.ndarray) -> tuple[float, np.ndarray]:
+    """−2 log L, and people's probabilities."""
+    points = [own.parameters(point) for own, point in zip(surface.classes, surface.split(x), strict=True)]
+    densities, probabilities = class_densities(surface.mixture, points, surface.odds(x))
+    return -2 * surface.data.total(densities + surface.mixture.classes[0].log_jacobian)[0], probabilities
+
+
+def _plain(values: Mapping[str, np.ndarray]) -> dict[str, float]:
+    return {row: float(value) for row, value in values.items()}
+
+
+def fit_classes_ml(priors: ClassPriors, starts: int | None, seed: int) -> tuple[list[QuickFit], Membership]:
+    mixture = priors.mixture
+    for spec in mixture.classes:
+        require_quadrature(spec)
+    smooth, modes, search = search_classes(priors, MixtureMaximand.bounded_by, STANDARD, starts, seed)
+    best, modes, precision = sharpen(smooth, modes)
+    quadrature = check_mode(smooth, modes[0].x, covariance_root(precision, LEAST_FOR_DRAWS))
+    (deviance, probabilities), wald = _at(smooth, best.x), make_wald(smooth, modes[0], best.x, precision, seed)
+    classes = zip(smooth.classes, mixture.of_members(probabilities), smooth.own, strict=True)
+    fits = [wald_fit(x, spec, wald.of(own), deviance)._replace(quadrature=quadrature) for x, spec, own in classes]
+    errors, effects = wald.errors(lambda x: mixture.share_rows(smooth.odds(x)))
+    membership = Membership(smooth.odds(wald.draws[-1]), smooth.odds(best.x), probabilities, search, _plain(errors))
+    if mixture.data.sampling:
+        membership = membership._replace(uncorrected=smooth.odds(wald.draws[0]), design_effects=_plain(effects))
+    return fits, membership
+
+
+def find_classes_map(priors: ClassPriors, starts: int | None, seed: int) -> tuple[list[QuickFit], Membership]:
+    for spec in priors.mixture.classes:
+        require_quadrature(spec)
+    surface, (mode, *_), search = search_classes(priors, MixturePosterior, STANDARD, starts, seed)
+    precision, (deviance, probabilities) = curvature(surface, mode.x), _at(surface, mode.x)
+    quadrature = check_mode(surface, mode.x, covariance_root(precision, surface.least_curvature))
+    fits, membership = class_laplace(
+        surface, mode, precision, Membership(np.zeros(0), None, probabilities, search), seed
+    )
+    return [
+        x._replace(estimate=x.estimate._replace(minus2ll=deviance), quadrature=quadrature) for x in fits
+    ], membership
+
+
+def class_laplace(
+    surface: MixturePosterior, mode: Mode, precision: np.ndarray, found: Membership, seed: int
+) -> tuple[list[QuickFit], Membership]:
+    """As `laplace`. It fills in the odds of what was `found`."""
+    root, curved = covariance_root(precision, surface.least_curvature), bool(np.linalg.eigvalsh(precision)[0] > 0)
+    draws = mode.x + np.random.default_rng(seed).standard_normal((1, N_DRAWS, surface.size)) @ root.T
+    sandwich = posterior_sandwich(surface, surface.penalty, mode.x, precision) if surface.data.sampling else None
+    classes, membership = split_draws(surface, draws, found, sandwich, mode.x, UNCORRECTED)
+    fits = []
+    for own, point, (parameters, correction) in zip(surface.classes, surface.split(mode.x), classes, strict=True):
+        estimate = Estimate(own.parameters(point), np.nan, mode.converged, curved, own.bounds)
+        fits.append(QuickFit(estimate, parameters, [], None, correction=correction))
+    return fits, membership._replace(point=surface.odds(mode.x))
+
+
+def split_draws(
+    surface: MixturePosterior,
+    draws: np.ndarray,
+    found: Membership,
+    sandwich: Sandwich | None,
+    centre: np.ndarray,
+    kept: int | None = None,
+) -> tuple[list[tuple[Parameters, Correction | None]], Membership]:
+    """Each class's part of (chain, draw, coordinate) `draws`, corrected by any `sandwich`, and the odds'."""
+    if not sandwich:
+        pairs = zip(surface.classes, surface.split(draws), strict=True)
+        return [(own.parameters(x), None) for own, x in pairs], found._replace(odds=surface.odds(draws))
+    stretched = sandwich.stretched(surface.data, draws, centre)
+    classes = zip(surface.classes, surface.split(draws), surface.split(stretched), strict=True)
+    before, after = surface.odds(draws[:, :kept]), surface.odds(stretched)
+    effects = design_effects(surface.data, *map(surface.mixture.share_rows, (before, after[:, :kept])))
+    membership = found._replace(odds=after, uncorrected=before, design_effects=_plain(effects))
+    return [corrected(own, sandwich, old, new, kept) for own, old, new in classes], membership

@@ -1,0 +1,146 @@
+"""Latent classes: a `Spec` for each, what they share, and who is likely to be in which."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import softmax
+
+from bayes_pblsgm.data.panel import GrowthData
+from bayes_pblsgm.model.serial import free_parameters
+from bayes_pblsgm.model.spec import Spec
+
+MOST_CLASSES = 6
+FACTORS, RESIDUALS = SHARABLE = "factor_cov", "residual_cov"
+SHARE, ODDS_RATIO = "class_share", "odds_ratio"
+_FEWEST_PEOPLE = 5
+_MOST_CELLS = 1 << 22  # Bounds memory.
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """A model with latent classes, without its priors.
+
+    Its *odds* are (..., class, 1 + term): each class's log odds against the first, and the effects on those of the
+    standardised `terms`.
+
+    Attributes
+    ----------
+    classes
+        They have the same data, standard units and kind of residuals.
+    shared
+        Those of `SHARABLE` that are the same in the classes. Ψ can be so only among classes with the same curves.
+    predictors
+        The covariates that predict membership.
+    """
+
+    classes: tuple[Spec, ...]
+    shared: tuple[str, ...] = ()
+    predictors: tuple[str, ...] = ()
+
+    @property
+    def data(self) -> GrowthData:
+        return self.classes[0].data
+
+    @property
+    def labels(self) -> list[str]:
+        return [str(number) for number in range(1, len(self.classes) + 1)]
+
+    @cached_property
+    def terms(self) -> list[str]:
+        return [term for item in self.data.covariates if item.name in self.predictors for term in item.terms]
+
+    @property
+    def columns(self) -> list[int]:
+        """Of `terms` among the data's."""
+        return [self.data.terms.index(term) for term in self.terms]
+
+    @property
+    def term_scale(self) -> np.ndarray:
+        return self.classes[0].scaling.term_scale[self.columns]
+
+    def design(self, data: GrowthData | None = None) -> np.ndarray:
+        """(person, term) standardised predictors of `data`."""
+        return self.classes[0].design(data)[:, self.columns]
+
+    def owner(self, c: int, block: str) -> int:
+        """The first class that has the same of `SHARABLE` as class c. For any other `block`, c itself."""
+        alike = (i for i, x in enumerate(self.classes) if block == RESIDUALS or x.curves == self.classes[c].curves)
+        return next(alike) if block in self.shared else c
+
+    def sharers(self, c: int, block: str) -> list[int]:
+        """The other classes that have it."""
+        return [i for i in range(len(self.classes)) if i != c and self.owner(i, block) == self.owner(c, block)]
+
+    @property
+    def n_parameters(self) -> int:
+        count = (len(self.classes) - 1) * (1 + len(self.terms))
+        for c, spec in enumerate(self.classes):
+            n_serial = len(list(free_parameters(spec.serial, self.data.outcomes)))
+            sides = {FACTORS: len(spec.factors), RESIDUALS: len(spec.curves)}
+            sizes = {block: side * (side + 1) // 2 + n_serial * (block == RESIDUALS) for block, side in sides.items()}
+            count += spec.n_parameters - sum(size for block, size in sizes.items() if self.owner(c, block) != c)
+        return count
+
+    @property
+    def fewest_people(self) -> np.ndarray:
+        """(class,) with fewer, a class has collapsed. A Ψ of its own needs more people than factors."""
+        own = [0 if self.sharers(c, FACTORS) else len(spec.factors) + 1 for c, spec in enumerate(self.classes)]
+        return np.maximum(own, _FEWEST_PEOPLE)
+
+    def each(self, change: Callable[[Spec], Spec | None]) -> "Mixture":
+        """With the `change` made to every class for which it gives a model."""
+        return replace(self, classes=tuple(change(spec) or spec for spec in self.classes))
+
+    def of_members(self, probabilities: np.ndarray) -> list[Spec]:
+        """Each class's model of the people who are likeliest to be in it, by their (class, person) `probabilities`."""
+        data, specs = self.data.held_still(), []
+        for c, (spec, own) in enumerate(zip(self.classes, probabilities, strict=True)):
+            members = probabilities.argmax(axis=0) == c
+            for measured in data.observed.any(axis=1).T:  # So that every outcome has some.
+                members[np.argsort(np.where(measured, -own, 1), kind="stable")[:_FEWEST_PEOPLE]] = True
+            specs.append(replace(spec, data=data.take(np.flatnonzero(members))))
+        return specs
+
+    def share_rows(self, odds: np.ndarray) -> dict[str, np.ndarray]:
+        """The summary's rows for each class's share of people like the sample's, and for its odds ratios."""
+        shares, ratios = average_shares(odds, self.design(), self.data.weights), np.exp(odds[..., 1:] / self.term_scale)
+        rows = {f"{SHARE}[{label}]": shares[..., c] for c, label in enumerate(self.labels)}
+        for c, label in list(enumerate(self.labels))[1:]:
+            rows |= {f"{ODDS_RATIO}[{label}, {term}]": ratios[..., c, i] for i, term in enumerate(self.terms)}
+        return rows
+
+
+def with_shared_frames(mixture: Mixture) -> Mixture:
+    """Each level stands at its class's own knot. Where Ψ is shared it cannot, or intercepts would vary differently."""
+    classes = (
+        replace(spec, curves=tuple(curve.unanchored() for curve in spec.curves))
+        if mixture.sharers(c, FACTORS)
+        else spec
+        for c, spec in enumerate(mixture.classes)
+    )
+    return replace(mixture, classes=tuple(classes))
+
+
+def log_odds(odds: np.ndarray, design: np.ndarray) -> np.ndarray:
+    """(..., class, person), for a (person, term) `design`."""
+    return odds[..., :1] + odds[..., 1:] @ design.T
+
+
+def average_shares(odds: np.ndarray, design: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """(..., class) over these people."""
+    rows, kinds = np.unique(design, axis=0, return_inverse=True)
+    counts, flat = np.bincount(kinds.ravel(), weights) / weights.sum(), odds.reshape(-1, *odds.shape[-2:])
+    parts = np.array_split(flat, 1 + min(flat[..., 0].size * len(rows) // _MOST_CELLS, len(flat) - 1))
+    return np.concatenate([softmax(log_odds(x, rows), axis=-2) @ counts for x in parts]).reshape(odds.shape[:-1])
+
+
+def odds_for(shares: np.ndarray, slopes: np.ndarray, design: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The odds with these (class, term) `slopes` whose `average_shares` are the given ones."""
+    odds = np.column_stack([np.log(shares), slopes])
+    for _ in range(10_000):
+        odds[:, 0] += (step := np.log(shares / average_shares(odds, design, weights)))
+        if np.abs(step).max() < 1e-12:
+            break
+    return odds - odds[0]

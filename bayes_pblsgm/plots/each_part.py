@@ -1,0 +1,47 @@
+"""Draw a plot of one model for each group or class of a fit, one above another."""
+
+from collections.abc import Callable
+from difflib import get_close_matches
+from functools import wraps
+from inspect import signature
+from typing import Any, cast
+
+from matplotlib.figure import Figure
+
+from bayes_pblsgm.data.arguments import as_list
+from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.model.part_priors import without_label
+from bayes_pblsgm.plots.canvas import Stack
+from bayes_pblsgm.results.answers import Answers, Leaf, leaves_of, rows_of
+
+
+def for_each_part[F: Callable[..., Figure]](plot: F) -> F:
+    """Parts that have nothing to draw are left out. Of any `parameters`, each gets its own."""
+
+    @wraps(plot)
+    def stacked(fit: Answers, *arguments: Any, **options: Any) -> Figure:
+        leaves = leaves_of(fit)
+        if not leaves[0].label:
+            return plot(fit, *arguments, **options)
+        given, stack, errors = signature(plot).bind(fit, *arguments, **options).arguments, Stack(len(leaves)), []
+        rows = as_list(given.get("parameters"))
+        for row in (row for row in rows if not any(_own_rows(leaf, [row]) for leaf in leaves)):
+            close = get_close_matches(str(row), list(rows_of(fit)), n=1, cutoff=0)[0]
+            raise InputError(f"{row!r} is not a row of fit.summary(). Did you mean {close!r}?")
+        for leaf in leaves:
+            try:
+                with stack.section(leaf.title):
+                    plot(**given | {"fit": leaf.fit} | ({"parameters": _own_rows(leaf, rows)} if rows else {}))
+            except InputError as error:
+                errors.append(error)
+        if len(errors) == len(leaves):
+            raise errors[0]
+        return stack.finished()
+
+    return cast(F, stacked)
+
+
+def _own_rows(leaf: Leaf, rows: list[str]) -> list[str]:
+    """Those with its label, and those with none that it has."""
+    known = rows_of(leaf.fit)
+    return [own for row in rows if (own := without_label(str(row), leaf.label) or row) in known]
