@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import expit, log_expit
 
-from bayes_pblsgm.inference.posterior import PosteriorSurface
+from bayes_pblsgm.inference.optimise import Surface
 from bayes_pblsgm.likelihood.censored import CensoredLikelihood
 from bayes_pblsgm.model.coordinates import BEYOND_BEND
 from bayes_pblsgm.model.spec import Spec
@@ -14,7 +14,7 @@ from bayes_pblsgm.model.spec import Spec
 type WithValues = Callable[[np.ndarray, np.ndarray], tuple[float, np.ndarray, np.ndarray]]
 
 
-def with_drawn_values(surface: PosteriorSurface, x: np.ndarray) -> Spec:
+def with_drawn_values(surface: Surface, x: np.ndarray) -> Spec:
     """Its model of typical data without limits, with censored values drawn at `x`, to which it must be adapted."""
     spec = surface.spec
     assert isinstance(surface.likelihood, CensoredLikelihood)

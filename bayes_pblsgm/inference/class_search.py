@@ -1,6 +1,7 @@
 """Find the best division into classes from many random starts, and count how often it is found."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from bayes_pblsgm.data.messages import listing, option
 from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.inference.beyond import with_drawn_values
 from bayes_pblsgm.inference.class_starts import describe_people, random_start
 from bayes_pblsgm.inference.class_surfaces import MixtureSurface
 from bayes_pblsgm.inference.membership import OtherClasses, Search
@@ -16,6 +18,7 @@ from bayes_pblsgm.inference.optimise import Mode, Objective, Surface, climb, cov
 from bayes_pblsgm.inference.relabel import match, share_moved
 from bayes_pblsgm.likelihood.exact import COARSE
 from bayes_pblsgm.model.class_priors import ClassPriors
+from bayes_pblsgm.model.spec import Spec
 from bayes_pblsgm.threads import thread_map
 
 _FIRST, _AGREED, _EACH = 30, 0.6, 80  # Unless that share of the first starts agree, each class adds so many.
@@ -51,9 +54,8 @@ class _Climber[S: Surface]:
     def optimum(self, surface: MixtureSurface[S], mode: Mode, found: int = 1) -> _Optimum:
         probabilities = surface.probabilities(mode.x)
         noise = np.array([_residual_sds(*own) for own in zip(surface.classes, surface.split(mode.x), strict=True)])
-        sound = (probabilities.sum(axis=1) >= surface.mixture.fewest_people) & (noise > _LEAST_NOISE * self._noise).all(
-            1
-        )
+        scatters = (noise > _LEAST_NOISE * self._noise).all(axis=1)
+        sound = scatters & (probabilities.sum(axis=1) >= surface.mixture.fewest_people)
         return _Optimum(mode, probabilities, found, None if sound.all() else int(sound.argmin()))
 
     def approach(self, surface: MixtureSurface[S], x: np.ndarray, steps: int, found: int = 1) -> _Optimum:
@@ -96,11 +98,10 @@ def search_classes[M: MixtureSurface](
 ) -> tuple[M, list[Mode], Search]:
     """The surface, its plausible modes from the best down, and how the search went.
 
-    The starts are climbed with any exact knots linearised and any limits ignored. The best optima then go on.
+    The starts are climbed with any exact knots linearised and any censored values drawn. The best optima then go on.
     """
-    quick = surface_of(priors.changed(lambda spec: spec.without_exact_knots().uncensored()), COARSE)
-    kinds = priors.kinds
-    modes = {c: find_modes(quick.classes[c].spec, lambda *_, c=c: quick.classes[c])[1][0] for c in set(kinds)}
+    quick, kinds = _quick_surface(priors, surface_of), priors.kinds
+    modes = {c: _mode(quick.classes[c]) for c in set(kinds)}
     climber = _Climber(quick, [modes[c].x for c in kinds], kinds)
     ends = _climb_starts(climber, starts, seed)
     surface, optima, n_starts = surface_of(priors, COARSE), climber.distinct(ends), len(ends)
@@ -114,10 +115,11 @@ def search_classes[M: MixtureSurface](
         optima, later = climber.distinct(ends), [x for x in ends if x.collapsed is not None]
         collapsed, outliers = collapsed + later, _outliers(surface, later, optima) or outliers
     if not optima:
+        such = f", such as {listing(outliers, 5)}: check their values. Otherwise" if outliers else ". It seems that"
         raise InputError(
             f"All {n_starts} starts ended with a class of only a few people, or of people whose values do not scatter "
-            f"at all, such as {listing(outliers, 5) or 'nobody'}. Check their values. Otherwise the data do not hold "
-            f"{len(kinds)} such classes: use fewer, or {option('shared', ['residual_cov'])}."
+            f"at all{such} the data do not hold {len(kinds)} such classes. Use fewer, or "
+            f"{option('shared', ['residual_cov'])}."
         )
     best, *others = (x for x in optima if optima[0].mode.value - x.mode.value < PLAUSIBLE)
     rivals = [
@@ -137,6 +139,23 @@ def search_classes[M: MixtureSurface](
         found[0] = maximise(surface, found[0].x, 1e-3)
     surface.adapt(found[0].x)
     return surface, found, Search(n_starts, best.found, sum(x.found for x in collapsed), rivals, outliers, gain)
+
+
+def _mode(surface: Surface) -> Mode:
+    return find_modes(surface.spec, lambda *_: surface)[1][0]
+
+
+def _quick_surface[M: MixtureSurface](priors: ClassPriors, surface_of: Callable[[ClassPriors, int], M]) -> M:
+    linearised = priors.changed(Spec.without_exact_knots)
+    quick = surface_of(linearised.changed(Spec.uncensored), COARSE)
+    if not priors.mixture.classes[0].censored:
+        return quick
+    # Values left at their limit would make a class of the people who reach it. The richest class's model draws them.
+    c = int(np.argmax([surface.size for surface in quick.classes]))
+    censored = surface_of(linearised, COARSE).classes[c]
+    x = maximise(censored, censored.carry_over(quick.classes[c], _mode(quick.classes[c]).x), 2.0).x
+    data = with_drawn_values(censored, x).data
+    return surface_of(linearised.changed(lambda spec: replace(spec, data=data)), COARSE)
 
 
 def _climb_starts(climber: _Climber, starts: int | None, seed: int) -> list[_Optimum]:

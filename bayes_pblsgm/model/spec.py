@@ -11,7 +11,7 @@ import numpy as np
 from bayes_pblsgm.curves import find_curve
 from bayes_pblsgm.curves.base import Curve
 from bayes_pblsgm.curves.parameters import Variation
-from bayes_pblsgm.data.panel import GrowthData
+from bayes_pblsgm.data.panel import Covariate, GrowthData
 from bayes_pblsgm.likelihood.blocks import People
 from bayes_pblsgm.likelihood.censored import CensoredLikelihood
 from bayes_pblsgm.likelihood.class_sum import Likelihood
@@ -133,6 +133,9 @@ class Spec:
     def has_effects(self) -> bool:
         """Whether any covariate shifts a growth factor, which makes Ψ a residual covariance."""
         return bool(self.affected.any())
+
+    def shifts_with(self, covariate: Covariate) -> bool:
+        return bool(self.affected[:, np.isin(self.data.terms, covariate.terms)].any())
 
     @property
     def common(self) -> list[str]:

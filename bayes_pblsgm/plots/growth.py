@@ -29,7 +29,7 @@ from bayes_pblsgm.results.answers import (
 )
 from bayes_pblsgm.results.display import at_baselines
 from bayes_pblsgm.results.group_answers import groups_of
-from bayes_pblsgm.results.questions import default_values
+from bayes_pblsgm.results.questions import default_values, find_covariate
 
 _MOST_PEOPLE = 36
 
@@ -133,12 +133,13 @@ def groups(
     prob: float = 0.95,
 ) -> Figure:
     """The mean curves and mean knots `at` values of a covariate. The arguments are those of `Fit.groups`."""
-    data = record_of(fit).spec.data
-    known = {item.name: item for item in data.covariates}
-    if covariate not in known:
-        raise InputError(f"Unknown covariate {covariate!r}. This fit has {list(known) or 'none'}.")
-    if at is None:
-        at = default_values(known[covariate])
+    record, data = record_of(fit), fit.data
+    item = find_covariate(data, covariate)
+    if record.in_class and not record.spec.shifts_with(item):
+        raise InputError(
+            f"{covariate} shifts no class's curve. For the classes' shares, see fit.groups({covariate!r})."
+        )
+    at = default_values(item) if at is None else at
     if isinstance(at, str) or not isinstance(at, Sized) or not 0 < len(at) <= len(PALETTE):
         raise InputError(f"Give at= a list of 1 to {len(PALETTE)} values of {covariate}, so that their curves differ.")
     table = fit.groups(covariate, at, others=others, prob=prob)[["estimate", "lower", "upper"]] + data.time_origin

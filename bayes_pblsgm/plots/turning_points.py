@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 from numpy.typing import ArrayLike
 from scipy.special import chdtri
 
@@ -47,22 +48,30 @@ def knots(fit: Answers, outcomes: str | Sequence[str] | None = None, *, prob: fl
     chosen = [knot for knot in record.spec.knots if knot.outcome in names]
     pairs = list(combinations(chosen, 2))
     figure, axes = panels(len(pairs) or 1, size=(3.6, 3.5) if len(pairs) > 1 else (6, 5.4 if pairs else 3.3))
-    entries: dict[str, Any] = {}
+    entries, marks = dict[str, Any](), dict[str, Any]()
     for i, (_, title, part) in leaves:
         own, colours = record_of(part), (PALETTE[i % len(PALETTE)],) * 2 if title else (BLUE, ORANGE)
         estimates = summarise(own, prob)["estimate"].to_dict()
         drawn = {} if pairs else _draw_single(axes[0], own, estimates, chosen[0], colours)
         for ax, pair in zip(axes, pairs, strict=False):
             drawn |= _draw_pair(ax, own, estimates, pair, prob, colours)
-        entries |= {f"{title}: {name[0].lower()}{name[1:]}" if title else name: x for name, x in drawn.items()}
+        marks |= {name: _in_grey(handle) for name, handle in drawn.items()} if title else drawn
+        entries |= {title: Patch(color=colours[0])} if title else {}
     for ax in axes * bool(pairs):
         # Equal limits let the two spreads be compared by eye.
         limits = min(ax.get_xlim()[0], ax.get_ylim()[0]), max(ax.get_xlim()[1], ax.get_ylim()[1])
-        (entries["Both turn at the same time"],) = ax.plot(limits, limits, ":", color=GREY, lw=1.2)
+        (marks["Both turn at the same time"],) = ax.plot(limits, limits, ":", color=GREY, lw=1.2)
         ax.set(xlim=limits, ylim=limits)
     held = "At the covariates' averages and reference levels; any spread is residual"
-    legend(figure, entries, held if record.spec.has_effects else "")
+    legend(figure, entries | marks, held if record.spec.has_effects else "")
     return figure
+
+
+def _in_grey(handle: Any) -> Any:
+    """For a legend, where a mark stands for those of every colour."""
+    if isinstance(handle, tuple):
+        return Patch(color=GREY, alpha=0.5)
+    return Line2D([], [], color=INK, marker=handle.get_marker(), lw=handle.get_linewidth(), alpha=handle.get_alpha())
 
 
 def _axis_title(data: GrowthData, knot: Factor) -> str:

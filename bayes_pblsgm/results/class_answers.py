@@ -30,7 +30,7 @@ from bayes_pblsgm.results.class_checks import check_classes, classification
 from bayes_pblsgm.results.class_record import ClassRecord
 from bayes_pblsgm.results.divided import Divided
 from bayes_pblsgm.results.findings import Diagnosis, Finding, gravest_first, has_converged
-from bayes_pblsgm.results.questions import contrasts_at
+from bayes_pblsgm.results.questions import contrasts_at, find_covariate
 from bayes_pblsgm.results.record import Record
 from bayes_pblsgm.results.sampling_checks import check_sampling
 from bayes_pblsgm.results.sensitivity import check_priors
@@ -197,10 +197,8 @@ class ClassAnswers(Divided):
         found = pd.DataFrame(describe(draws, prob), index).assign(p_positive=(draws > 0).mean(axis=0))
         if membership.point is not None:
             found["estimate"] = shares(membership.point[None])[0]
-        columns = [
-            self.data.terms.index(x) for item in self.data.covariates if item.name == covariate for x in item.terms
-        ]
-        return pd.concat([found, table]) if any(x.affected[:, columns].any() for x in mixture.classes) else found
+        shifts = any(spec.shifts_with(find_covariate(self.data, covariate)) for spec in mixture.classes)
+        return pd.concat([found, table]) if shifts else found
 
     def profile(self, outcome: str, knots: ArrayLike | None = None) -> pd.DataFrame:
         raise InputError(

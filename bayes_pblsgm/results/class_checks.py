@@ -18,7 +18,7 @@ _FEW, _SMALL_SHARE, _PLENTY = 25, 0.05, 100  # A class is tiny with few people, 
 _POOR_ENTROPY, _POOR_PROBABILITY = 0.6, 0.7
 _OFTEN = 0.05  # Of the draws.
 _SKEWED, _CLEAR = 0.5, 3.0  # A skewness, and its standard errors.
-_TWO_PEAKS = 3.0  # SDs between two classes. Two equal normals make one peak within 2, and unequal ones further out.
+_TWO_PEAKS = 4.0  # SDs between two classes. A tenth of the people make no peak of their own within about 3.3.
 _TIMES, _DRAWS = 8, 2000
 
 
