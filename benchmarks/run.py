@@ -27,9 +27,13 @@ from threadpoolctl import threadpool_limits
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.example import make as example
+from bayes_pblsgm.inference.class_search import search_classes
+from bayes_pblsgm.inference.class_surfaces import MixturePosterior
 from bayes_pblsgm.inference.compiled import log_posterior
+from bayes_pblsgm.inference.posterior import posterior_modes
 from bayes_pblsgm.inference.starts import serial_start
 from bayes_pblsgm.likelihood.exact import COARSE
+from bayes_pblsgm.model.class_priors import ClassPriors
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 ECLS = SHARED / "data" / "ecls_k.csv"
@@ -188,6 +192,39 @@ def design() -> Lines:
         yield f"{curves}, {method}", float(np.mean(corrected)), remark
 
 
+def sampler_gradient(model: pb.GrowthModel) -> Callable[[], object]:
+    """Of the log posterior at its mode, on the sampler's grid."""
+    if isinstance(model.priors, ClassPriors):
+        surface, (mode, *_), _ = search_classes(model.priors, MixturePosterior, COARSE, 30, 0)
+    else:
+        surface, (mode, *_) = posterior_modes(model._spec, model.priors, None, COARSE)
+    return partial(surface, mode.x)
+
+
+def classes() -> Lines:
+    for outcomes, (curves, number) in product(("M", "RM"), (("random_knot", 100), ("exact_knot", 10))):
+        data = pb.read_data(ECLS, list(outcomes), "T", "ID", time_origin=60)
+        plain, *mixed = in_turns(
+            [sampler_gradient(pb.GrowthModel(data, curves, classes=k)) for k in (1, 2, 3)], number, 40
+        )
+        for k, seconds in enumerate(mixed, 2):
+            yield (
+                f"{outcomes}, {curves}, gradient, {k} classes",
+                seconds,
+                f"{seconds / plain / k:.2f} K times the plain",
+            )
+    mathematics = [str(ECLS), "--outcomes", "M", *FULL[4:]]
+    three = [*mathematics, "--classes", "3", "--method", "ml", "--curves"]
+    fit([*three, "fixed_knot", "--starts", "2"])  # Compiles.
+    for curves in ("fixed_knot", "random_knot", "exact_knot"):
+        yield f"ML, 3 classes, {curves}", *fit([*three, curves])
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, sorted(cores := os.sched_getaffinity(0))[:1])
+        alone = fit([*three, "fixed_knot"])
+        os.sched_setaffinity(0, cores)
+        yield "ML, 3 classes, fixed_knot, one core", *alone
+
+
 def checks() -> Lines:
     fit([*FULL, "--seed", "0"], extras=("checks",))  # Compiles.
     for seed in "12345":
@@ -285,7 +322,8 @@ def cohort() -> Lines:
 
 
 def main(chosen: list[str]) -> None:
-    every = openmx, command, checks, repeated, plain, residuals, time_varying, design, exact, piecewise, scaling, cohort
+    features = residuals, time_varying, design, classes, exact, piecewise
+    every = openmx, command, checks, repeated, plain, *features, scaling, cohort
     sections = {section.__name__: section for section in every}
     if not set(chosen) <= set(sections):
         sys.exit(f"Choose from {', '.join(sections)}.")

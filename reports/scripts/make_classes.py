@@ -10,13 +10,16 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from make_piecewise import study_parser
+from make_piecewise import ROOT, study_parser
 
 import bayes_pblsgm as pb
-from bayes_pblsgm.results.answers import findings_of
+from bayes_pblsgm.results.answers import findings_of, leaves_of, record_of
+from bayes_pblsgm.results.class_answers import classes_of
 from bayes_pblsgm.study.performance import read_cells
 
 SHARING = {"nothing": [], "Θ": ["residual_cov"], "Ψ and Θ": ["factor_cov", "residual_cov"]}
+ECLS = ROOT.parent / "shared" / "data" / "ecls_k.csv"
+NLPSEM = 31347.393, 31171.413, 31008.299, 31245.636
 SKEWED = 20  # Data sets of each kind.
 
 
@@ -166,12 +169,48 @@ One class, made skewed, in {SKEWED} data sets of each kind. Two classes are fitt
 {table(rows, "skew")}"""
 
 
+def beside_nlpsem() -> str:
+    children = pd.read_csv(ECLS)
+    children = children.assign(**children.filter(regex=r"^T\d").sub(children["T1"], axis=0))
+    data, rows = pb.read_data(children, "M", "T", "ID"), {}
+    fits = {
+        f"`fixed_knot`, {count}": [
+            pb.GrowthModel(data, "fixed_knot", classes=count).fit_ml(random_seed=x) for x in range(5)
+        ]
+        for count in (1, 2, 3)
+    }
+    by_sex = pb.GrowthModel(pb.read_data(children, "M", "T", "ID", covariates=["SEX"]), by="SEX").fit_ml()
+    for (name, own), theirs in zip((fits | {"`random_knot`, by sex": [by_sex]}).items(), NLPSEM, strict=True):
+        best, worst = min(x.minus2ll for x in own), max(x.minus2ll for x in own)
+        parts = [record_of(leaf.fit) for x in own for leaf in leaves_of(x)]
+        searches = [record.membership.search for record in map(classes_of, own) if record]
+        rows[name] = {
+            "nlpsem": f"{theirs:.3f}",
+            "here": f"{worst:.3f}",
+            "range over seeds": f"{worst - best:.3f}",
+            "starts that found it": ", ".join(f"{x.found}/{x.starts}" for x in searches),
+            "least eigenvalue": f"{min(np.linalg.eigvalsh(x.point['factor_corr'])[0] for x in parts):.3f}",
+        }
+    knots = " and ".join(f"{x:.2f}" for x in by_sex.summary()["estimate"].filter(regex=r"factor_mean.*knot"))
+    return f"""## ECLS-K mathematics beside nlpsem
+
+Real data: 500 children of NCES's ECLS-K:2011, from Jin Liu's package nlpsem 0.4, with time since each child's first
+visit. The values are −2 log L by ML, ours the worst of five seeds. The eigenvalue is the least of any class's or
+group's correlations of the growth factors. Zero is a singular Ψ, of which the fit warns. Each of nlpsem's two mixtures
+has a Ψ with a negative one.
+
+{table(rows, "curve and classes")}
+By sex, the mean knots are {knots}. nlpsem's, with a slightly smoothed step, are 31.79 and 34.54.
+"""
+
+
 def main() -> None:
     options = study_parser(__doc__, "classes.md").parse_args()
     warnings.simplefilter("ignore", pb.FitWarning)
     sections = [never_turning(options), two_classes(options), sharing(options), skewed()]
+    sections += [beside_nlpsem()] if ECLS.exists() else []
     count, error = options.replications, 100 * np.sqrt(0.95 * 0.05 / options.replications)
-    options.report.write_text(f"""# Latent classes in simulated data
+    options.report.write_text(f"""# Latent classes
 
 Made by `python reports/scripts/make_classes.py`, from {count} data sets for each truth. A coverage of 95% then has a
 Monte Carlo error of {error:.0f} points. Unless said otherwise there are 300 people at 10 waves, about one unit of time

@@ -68,6 +68,13 @@ def test_format_2_still_opens_with_its_optional_entries():
     assert fit.data.weighted and (fit.summary()["design_effect"] > 0).all()
 
 
+def test_format_2_still_opens_with_classes_and_with_groups():
+    classes, groups = (opened_fixture(2, name) for name in ("classes", "groups"))
+    assert classes.entropy == pytest.approx(0.99183454) and classes.priors["class_share"] == pb.Dirichlet(2)
+    assert "share the residuals' parameters" in str(classes) and "29 of 30 starts" in str(classes)
+    assert groups.by == "g" and groups.differences()["estimate"].iloc[0] == pytest.approx(0.52, abs=0.005)
+
+
 @pytest.mark.parametrize("method", ["nuts", "map", "ml"])
 def test_format_1_still_opens(method):
     fit = opened_fixture(1, method)
