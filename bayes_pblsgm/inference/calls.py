@@ -1,7 +1,6 @@
 """Compiled callers of a model's machine code, directly or through a `Whitening`'s linear maps.
 
 A `table` is what `machine_code.Density` lays out. Nothing here checks a size, so its callers must.
-These are in one file since numba's cache notices no edit in another.
 """
 
 from typing import Any

@@ -1,7 +1,4 @@
-"""The posterior of Gaussian classes in one compiled call, as `MixturePosterior` otherwise puts it together in Python.
-
-numba's cache notices no edit in the files of the functions that this one calls. After one, touch this file too.
-"""
+"""The posterior of Gaussian classes in one compiled call. For other classes `MixturePosterior` builds it in Python."""
 
 from typing import NamedTuple
 

@@ -17,6 +17,9 @@ from platformdirs import user_cache_path
 
 from bayes_pblsgm.errors import InputError
 
+_PACKAGE = Path(__file__).parents[1]
+CALLED_ELSEWHERE = "inference/calls.py", "model/class_priors.py", "model/coordinates.py"  # By other compiled code.
+
 
 def cache_key() -> str:
     """numba checks only the file of the function that it caches, not the files of its callees.
@@ -25,7 +28,8 @@ def cache_key() -> str:
     """
     config: Any = numba.config
     cpu = config.CPU_NAME or binding.get_host_cpu_name(), config.CPU_FEATURES or get_host_cpu_features()
-    source = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
+    files = [*sorted(_PACKAGE.glob("likelihood/**/*.py")), *(_PACKAGE / name for name in CALLED_ELSEWHERE)]
+    source = b"".join(path.read_bytes() for path in files)
     return sha256(source + repr((numba.__version__, binding.get_process_triple(), cpu)).encode()).hexdigest()[:16]
 
 
