@@ -78,9 +78,11 @@ class VinePullback(_CompiledOp):
 @register_jitable
 def _evaluate(by_value: bool, inputs: tuple[np.ndarray, ...]) -> Any:
     weights, location, chol, scores, values, observed = inputs[:6]
-    basis, program, blocks = unpack(observed, inputs[6:])
     if values.shape != observed.shape:
         raise InputError(OTHER_DATA)
+    if len(observed) == len(inputs[6]) == 0:  # The prior alone, which would spend half its time setting the kernel up.
+        return np.zeros(0), np.zeros(len(location)), np.zeros(chol.shape), np.zeros(scores.shape), values.copy()
+    basis, program, blocks = unpack(observed, inputs[6:])
     parameters = location.copy(), chol.copy(), scores.copy().reshape((1, *scores.shape))
     data = np.ascontiguousarray(values), weights.copy(), np.zeros((0, 0, 0))
     found = linked_kernel(*parameters, *data, basis, program, blocks, bool(by_value), bool(0))
