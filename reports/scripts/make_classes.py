@@ -173,14 +173,10 @@ def beside_nlpsem() -> str:
     children = pd.read_csv(ECLS)
     children = children.assign(**children.filter(regex=r"^T\d").sub(children["T1"], axis=0))
     data, rows = pb.read_data(children, "M", "T", "ID"), {}
-    fits = {
-        f"`fixed_knot`, {count}": [
-            pb.GrowthModel(data, "fixed_knot", classes=count).fit_ml(random_seed=x) for x in range(5)
-        ]
-        for count in (1, 2, 3)
-    }
-    by_sex = pb.GrowthModel(pb.read_data(children, "M", "T", "ID", covariates=["SEX"]), by="SEX").fit_ml()
-    for (name, own), theirs in zip((fits | {"`random_knot`, by sex": [by_sex]}).items(), NLPSEM, strict=True):
+    by_sex = pb.GrowthModel(pb.read_data(children, "M", "T", "ID", covariates=["SEX"]), by="SEX")
+    models = {f"fixed_knot, {count}": pb.GrowthModel(data, "fixed_knot", classes=count) for count in (1, 2, 3)}
+    for (name, model), theirs in zip((models | {"random_knot, by sex": by_sex}).items(), NLPSEM, strict=True):
+        own = [model.fit_ml(random_seed=seed) for seed in range(5)]
         best, worst = min(x.minus2ll for x in own), max(x.minus2ll for x in own)
         parts = [record_of(leaf.fit) for x in own for leaf in leaves_of(x)]
         searches = [record.membership.search for record in map(classes_of, own) if record]
@@ -190,17 +186,20 @@ def beside_nlpsem() -> str:
             "range over seeds": f"{worst - best:.3f}",
             "starts that found it": ", ".join(f"{x.found}/{x.starts}" for x in searches),
             "least eigenvalue": f"{min(np.linalg.eigvalsh(x.point['factor_corr'])[0] for x in parts):.3f}",
+            "at MAP": f"{model.find_map().minus2ll:.3f}",
         }
-    knots = " and ".join(f"{x:.2f}" for x in by_sex.summary()["estimate"].filter(regex=r"factor_mean.*knot"))
+    knots = " and ".join(f"{x:.2f}" for x in by_sex.fit_ml().summary()["estimate"].filter(regex=r"factor_mean.*knot"))
+    held = pb.GrowthModel(by_sex.data, by="SEX", priors={"factor_mean[1, M.knot]": pb.Uniform(31.7, 31.9)}).fit_ml()
     return f"""## ECLS-K mathematics beside nlpsem
 
 Real data: 500 children of NCES's ECLS-K:2011, from Jin Liu's package nlpsem 0.4, with time since each child's first
 visit. The values are −2 log L by ML, ours the worst of five seeds. The eigenvalue is the least of any class's or
 group's correlations of the growth factors. Zero is a singular Ψ, of which the fit warns. Each of nlpsem's two mixtures
-has a Ψ with a negative one.
+has a Ψ with a negative one. MAP's prior keeps every Ψ positive definite.
 
 {table(rows, "curve and classes")}
-By sex, the mean knots are {knots}. nlpsem's, with a slightly smoothed step, are 31.79 and 34.54.
+By sex, the mean knots are {knots}. nlpsem's, with a slightly smoothed step, are 31.79 and 34.54. With the first
+held between 31.7 and 31.9, our −2 log L is {held.minus2ll:.1f}, which shows how much of the gap that knot makes.
 """
 
 
