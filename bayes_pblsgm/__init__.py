@@ -2,8 +2,10 @@
 
 >>> import bayes_pblsgm as pb
 >>> data = pb.read_data(pb.example_path(), outcomes=["R", "M"], time="T", id="ID", time_origin=60)
->>> print(pb.GrowthModel(data).sample(random_seed=1))
+>>> model = pb.GrowthModel(data, "fixed_knot")
+>>> fit = model.fit_ml()
 
+Other examples go on from this one.
 The names in ``__init__.pyi`` are the public interface. Each is imported on first use.
 """
 

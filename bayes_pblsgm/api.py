@@ -100,8 +100,9 @@ class GrowthModel:
 
     Examples
     --------
-    >>> data = read_data(example_path(), outcomes=["R", "M"], time="T", id="ID", time_origin=60)
-    >>> fit = GrowthModel(data).sample(random_seed=1)
+    >>> curves = {"R": "exact_knot", "M": "fixed_knot"}
+    >>> pb.GrowthModel(data, curves, priors={"R.knot": pb.Uniform(20, 50)}, residuals="ar1").n_parameters
+    41
     """
 
     def __init__(
@@ -203,9 +204,11 @@ class GrowthModel:
 
         Examples
         --------
+        >>> import pymc as pm
+        >>> model = pb.GrowthModel(data)
         >>> gap = model.pymc_variable("M.knot") - model.pymc_variable("R.knot")
         >>> with model.pymc_model:
-        ...     pm.Potential("gap", pm.logp(pm.Normal.dist(6, 2), gap))
+        ...     term = pm.Potential("gap", pm.logp(pm.Normal.dist(6, 2), gap))
         """
         from bayes_pblsgm.model.factory import variable_in_user_units
 
@@ -216,7 +219,7 @@ class GrowthModel:
 
         Examples
         --------
-        >>> fit = model.from_draws(pm.sample(model=model.pymc_model))
+        >>> fit = model.from_draws(pm.sample(model=model.pymc_model))  # doctest: +SKIP
         """
         from bayes_pblsgm.inference.other_samplers import take_draws
 
@@ -242,6 +245,11 @@ class GrowthModel:
         Without `draws`, the chains run for up to four rounds, until they have converged. Other options
         left at None take the defaults in docs/api.md, which differ for "exact_knot".
         With `checks`, the refits of `Fit.robustness` follow. Ctrl-C during those stops them and keeps the fit.
+
+        Examples
+        --------
+        >>> model.sample(random_seed=1, checks=False, progressbar=False).converged
+        True
         """
         seed = secrets.randbelow(2**31) if random_seed is None else random_seed
         given = {"draws": draws, "tune": tune, "target_accept": target_accept, "max_treedepth": max_treedepth}
@@ -286,6 +294,11 @@ class GrowthModel:
         """The posterior mode, in the unconstrained coordinates that NUTS uses, with Laplace intervals.
 
         The seed is for the draws around the mode, and for the starts of latent classes.
+
+        Examples
+        --------
+        >>> round(model.find_map().summary()["estimate"].to_dict()["factor_mean[R.knot]"])
+        34
         """
         self._require_smoothing()
         return _warned(self._quick("map", _checked_seed(random_seed)))

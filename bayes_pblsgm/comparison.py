@@ -26,6 +26,11 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     elpd, se, p_loo, elpd_diff, dse, and n_high_pareto_k, the people whose terms are unreliable.
     With weights or clusters only MAP and ML compare, by a design-based aic, and design_effect stands in for bic.
     Fits with classes add entropy, smallest_share, n_starts, and n_found, the starts that found the best optimum.
+
+    Examples
+    --------
+    >>> pb.compare({"knot": fit, "line": pb.GrowthModel(data, "linear").fit_ml()})["bic"].idxmin()
+    'knot'
     """
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise InputError("compare takes named fits, such as {'full': fit, 'reduced': other}.")
@@ -141,6 +146,11 @@ def side_by_side(sources: Mapping[str, Fit | pd.DataFrame | str | os.PathLike[st
 
     A source is a fit, or estimates made elsewhere: a CSV file or frame with the columns ``parameter``
     (labelled as in `Fit.summary`), ``estimate`` and optionally ``sd`` or ``se``.
+
+    Examples
+    --------
+    >>> pb.side_by_side({"ML": fit, "MAP": model.find_map()}).columns.tolist()
+    [('ML', 'estimate'), ('ML', 'sd'), ('MAP', 'estimate'), ('MAP', 'sd')]
     """
     fits = {name: source for name, source in sources.items() if isinstance(source, Fit)}
     if not fits:

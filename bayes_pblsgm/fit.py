@@ -47,7 +47,14 @@ class GroupFit(GroupAnswers, Fit):
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
-    """Open a fit that `Fit.save` wrote, in this release or an earlier one."""
+    """Open a fit that `Fit.save` wrote, in this release or an earlier one.
+
+    Examples
+    --------
+    >>> fit.save("fit.nc")
+    >>> pb.load("fit.nc").summary().equals(fit.summary())
+    True
+    """
     from bayes_pblsgm.results.saved_parts import read
 
     found, idata = read(path)

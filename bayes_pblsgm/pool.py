@@ -74,6 +74,11 @@ def compare_curves(
     outcomes together. With a list, its curves are tried alone and then as classes.
     Every model has the other options, as `GrowthModel` takes them.
     `sampling` goes to `GrowthModel.sample` when `method` is "nuts", with ``checks=False`` unless it says otherwise.
+
+    Examples
+    --------
+    >>> pb.compare_curves(data.select("R"), curves=["linear", "fixed_knot"], progressbar=False)["bic"].idxmin()
+    ('R', 'fixed_knot')
     """
     if method not in ("nuts", "map", "ml"):
         raise InputError(f"Unknown method {method!r}. Choose from nuts, map, ml.")

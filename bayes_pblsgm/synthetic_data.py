@@ -90,6 +90,13 @@ def simulate(
     -------
     A long frame for ``read_data(frame, outcomes, "time", "id")``. It also has the covariates, and
     each person's true growth factors in columns such as ``true.R.knot``, and any class in ``true.class``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> frame = pb.simulate({"Y": [100, 5, 2, 4.5]}, np.diag([25, 1, 1, 0.25]), 1.0, range(10), n_people=200)
+    >>> pb.read_data(frame, "Y", "time", "id").n_observations
+    2000
     """
     rng = np.random.default_rng(random_seed)
     visits = _visits(times, n_people, jitter, rng)

@@ -123,7 +123,9 @@ def read_data(
 
     Examples
     --------
-    >>> data = read_data("scores.csv", ["R", "M"], time="T", id="ID", time_origin=60)  # doctest: +SKIP
+    >>> data = pb.read_data(pb.example_path(), ["R", "M"], time="T", id="ID", time_origin=60)
+    >>> data.n_people, data.n_observations
+    (1000, 18000)
     """
     outcomes = arguments.outcome_names(outcomes)
     waves, visits = arguments.times_of_waves(wave_times)

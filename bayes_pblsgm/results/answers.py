@@ -73,6 +73,11 @@ class Answers:
 
         Columns: estimate, sd, lower, upper; for NUTS ess_bulk, ess_tail and r_hat; for ML p_value; with weights or
         clusters design_effect.
+
+        Examples
+        --------
+        >>> fit.summary().loc["factor_mean[R.slope1]", ["estimate", "sd"]].round(2).to_dict()
+        {'estimate': 2.01, 'sd': 0.02}
         """
         if prob not in self._summaries:
             table = summarise(self._record, prob)
@@ -144,6 +149,11 @@ class Answers:
         `people` are IDs, or a long frame of new people's visits; by default, everybody. Columns: id,
         outcome, factor, estimate, sd, lower, upper. ``knot_time`` is the knot on the scale of the file.
         With classes they average over those that have the factor, and a column gives the probability of being in one.
+
+        Examples
+        --------
+        >>> fit.people(["1"]).query("outcome == 'R'")["factor"].tolist()
+        ['intercept', 'slope1', 'slope2', 'knot', 'knot_time']
         """
         spec, draws = self._record.spec, self._record.draws.thin(_PEOPLE_DRAWS)
         with single_threaded_blas():
@@ -168,6 +178,15 @@ class Answers:
         such a covariate is at its baseline, for people too.
         With classes it averages over them.
         Columns: id (for people), group (with `by`), outcome, time, estimate, sd, lower, upper.
+
+        Examples
+        --------
+        >>> fit.predict([72, 120])[["outcome", "time", "estimate"]].round()
+          outcome   time  estimate
+        0       R   72.0      66.0
+        1       R  120.0     129.0
+        2       M   72.0      47.0
+        3       M  120.0     111.0
         """
         grid, paths, spec = checked_times(times), {} if time_varying is None else time_varying, self._lead.spec
         with single_threaded_blas():

@@ -1,6 +1,6 @@
 """Simulation studies: how well a curve and a method recover a known population.
 
->>> table = study.run("corners", "my-study", replications=50, methods="ml")
+>>> table = pb.study.run("ecls-n200-sd4", "my-study", replications=2, methods="ml", workers=0)
 """
 
 from bayes_pblsgm.study.condition import Condition
