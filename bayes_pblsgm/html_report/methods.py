@@ -10,7 +10,8 @@ from bayes_pblsgm.model.spec import Spec
 from bayes_pblsgm.results.record import Record
 
 _CORRELATIONS = {
-    "factor_corr": "the growth factors' correlations",
+    "factor_corr": "the reparameterised growth factors' correlations",
+    "growth_corr": "the growth factors' correlations, with each piece's own slope",
     "knot_corr": "those among the knots",
     "residual_corr": "the residual correlations",
 }

@@ -71,7 +71,8 @@ class PosteriorSurface(Surface):
 
     def start(self, location: np.ndarray, sd: np.ndarray) -> np.ndarray:
         shares = np.full(len(self.coordinates.priors.vine.plan), 0.5)
-        return self._allowed(self.coordinates.unconstrained(self.inside(location), sd, shares))
+        in_frame = np.linalg.norm(self.priors.frame * sd, axis=1)
+        return self._allowed(self.coordinates.unconstrained(self.inside(location), in_frame, shares))
 
     def carry_over(self, other: Surface, x: np.ndarray) -> np.ndarray:
         assert isinstance(other, PosteriorSurface)

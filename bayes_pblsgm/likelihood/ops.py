@@ -49,17 +49,17 @@ class VineCholesky(_CompiledOp):
     output_ndims = (2,)
 
     @staticmethod
-    def compute(sd: np.ndarray, shares: np.ndarray, plan: np.ndarray) -> np.ndarray:
-        return cholesky(sd.copy(), shares.copy(), plan.copy())
+    def compute(sd: np.ndarray, shares: np.ndarray, plan: np.ndarray, mixing: np.ndarray) -> np.ndarray:
+        return cholesky(sd.copy(), shares.copy(), plan.copy(), mixing.copy())
 
     def infer_shape(self, node: Apply, shapes: Any) -> Any:
         return [(shapes[0][0], shapes[0][0])]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[True], [True], [False]]
+        return [[True], [True], [False], [False]]
 
     def pullback(self, inputs: Sequence[Variable], outputs: Any, cotangents: Any) -> Any:
-        return [*VinePullback().make_node(*inputs, cotangents[0]).outputs, disconnected_type()]
+        return [*VinePullback().make_node(*inputs, cotangents[0]).outputs, disconnected_type(), disconnected_type()]
 
 
 class VinePullback(_CompiledOp):
@@ -68,8 +68,10 @@ class VinePullback(_CompiledOp):
     output_ndims = (1, 1)
 
     @staticmethod
-    def compute(sd: np.ndarray, shares: np.ndarray, plan: np.ndarray, in_chol: np.ndarray) -> tuple[np.ndarray, ...]:
-        return cholesky_pullback(sd.copy(), shares.copy(), plan.copy(), in_chol.copy())
+    def compute(
+        sd: np.ndarray, shares: np.ndarray, plan: np.ndarray, mixing: np.ndarray, in_chol: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        return cholesky_pullback(sd.copy(), shares.copy(), plan.copy(), mixing.copy(), in_chol.copy())
 
     def infer_shape(self, node: Apply, shapes: Any) -> Any:
         return shapes[:2]

@@ -2,7 +2,7 @@
 
 Each partial correlation is the sine of one plane rotation of the identity. A row of `plan` is
 ``(first row, stop row, from column, to column)``: which rows turn, and in which plane.
-`shares` are the partial correlations mapped to (0, 1), where their Beta priors live.
+`shares` are the partial correlations mapped to (0, 1), where their Beta priors live. The factor is then `mixed`.
 """
 
 import math
@@ -12,6 +12,7 @@ import numpy as np
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.likelihood.bounds import OTHER_DATA
 from bayes_pblsgm.likelihood.jit import entry, helper
+from bayes_pblsgm.likelihood.mixing import mixed, unmixed_gradient
 
 
 @helper
@@ -24,8 +25,9 @@ def _rotate(matrix: np.ndarray, plan: np.ndarray, step: int, share: float, direc
 
 
 @helper
-def _cholesky(sd: np.ndarray, shares: np.ndarray, plan: np.ndarray) -> np.ndarray:
-    wrong = plan.shape != (len(shares), 4)
+def _cholesky(sd: np.ndarray, shares: np.ndarray, plan: np.ndarray, mixing: np.ndarray) -> np.ndarray:
+    """Before the `mixing`, whose size it checks."""
+    wrong = plan.shape != (len(shares), 4) or (len(mixing) > 0 and mixing.shape != (len(sd), len(sd)))
     for step in range(0 if wrong else len(plan)):
         first, stop, source, target = plan[step, 0], plan[step, 1], plan[step, 2], plan[step, 3]
         wrong |= min(first, source, target) < 0 or max(stop - 1, source, target) >= len(sd)
@@ -40,19 +42,22 @@ def _cholesky(sd: np.ndarray, shares: np.ndarray, plan: np.ndarray) -> np.ndarra
 
 
 @entry
-def cholesky(sd: np.ndarray, shares: np.ndarray, plan: np.ndarray) -> np.ndarray:
-    """The lower triangular factor whose rows have the lengths `sd`."""
-    return _cholesky(sd, shares, plan)
+def cholesky(sd: np.ndarray, shares: np.ndarray, plan: np.ndarray, mixing: np.ndarray) -> np.ndarray:
+    """The lower triangular factor whose rows, before any `mixing`, have the lengths `sd`."""
+    chol = _cholesky(sd, shares, plan, mixing)
+    return mixed(chol, mixing)[0] if len(mixing) else chol
 
 
 @entry
 def cholesky_pullback(
-    sd: np.ndarray, shares: np.ndarray, plan: np.ndarray, in_chol: np.ndarray
+    sd: np.ndarray, shares: np.ndarray, plan: np.ndarray, mixing: np.ndarray, in_chol: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The gradients in `sd` and `shares`, from the gradient in the factor."""
-    chol, gradient = _cholesky(sd, shares, plan), in_chol.copy()
+    chol, gradient = _cholesky(sd, shares, plan, mixing), in_chol.copy()
     if gradient.shape != chol.shape:
         raise InputError(OTHER_DATA)
+    if len(mixing):
+        gradient = unmixed_gradient(chol, mixing, gradient)
     in_sd, in_shares = np.zeros(len(sd)), np.zeros(len(shares))
     for step in range(len(plan) - 1, -1, -1):
         share, source, target = shares[step], plan[step, 2], plan[step, 3]

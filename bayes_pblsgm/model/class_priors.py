@@ -8,8 +8,8 @@ from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.likelihood.jit import entry
 from bayes_pblsgm.model.distributions import Dirichlet, Normal, Prior
 from bayes_pblsgm.model.mixture import FACTORS, RESIDUALS, SHARE, Mixture
-from bayes_pblsgm.model.part_priors import PartPriors, has_prior, own_priors
-from bayes_pblsgm.model.priors import Priors
+from bayes_pblsgm.model.part_priors import PartPriors, own_priors
+from bayes_pblsgm.model.priors import FACTOR_CORR, GROWTH_CORR, Priors
 from bayes_pblsgm.model.serial import free_parameters
 from bayes_pblsgm.model.spec import Spec
 
@@ -91,16 +91,16 @@ def class_priors(mixture: Mixture, given: Mapping[str, Prior]) -> ClassPriors:
     """A name without a class's number is for every class that has such a parameter."""
     joint = {name: prior for name, prior in given.items() if name in _defaults(mixture)}
     rest = {name: prior for name, prior in given.items() if name not in joint}
-    classes = []
-    for label, spec in zip(mixture.labels, mixture.classes, strict=True):
-        elsewhere = {x for x in rest if not has_prior(spec, x) and any(has_prior(y, x) for y in mixture.classes)}
+    classes, taken = [], [{name for name in rest if Priors(spec).takes(name)} for spec in mixture.classes]
+    for label, spec, here in zip(mixture.labels, mixture.classes, taken, strict=True):
+        elsewhere = set().union(*taken) - here
         applying = {name: prior for name, prior in rest.items() if name not in elsewhere}
         classes.append(Priors(spec, own_priors(applying, label, mixture.labels)))
     for c, own in enumerate(classes):
         serial = [item.name for item in free_parameters(own.spec.serial, mixture.data.outcomes)]
         for name in own:
-            of_factors = name.startswith(("factor_sd[", "factor_corr", "knot_corr"))
+            of_factors = name.startswith(("factor_sd[", FACTOR_CORR, GROWTH_CORR, "knot_corr"))
             block = FACTORS if of_factors else RESIDUALS if name.startswith("residual_") or name in serial else ""
-            if classes[mixture.owner(c, block)][name] != own[name]:
+            if dict(classes[mixture.owner(c, block)]).get(name) != own[name]:
                 raise InputError(f"The classes share {block}, so {name} has one prior. Name it without a class.")
     return ClassPriors(mixture, classes, joint)

@@ -35,7 +35,7 @@ class Coordinates:
         ends = np.cumsum([0, priors.mean.shape[1], priors.knot.shape[1], priors.sd.shape[1], len(priors.vine.plan)])
         self.means, self.knots, self.sds, self.pairs = (slice(*ends[i : i + 2]) for i in range(4))
         self.size = int(ends[-1])
-        self.layout = ends, np.array(priors.region), priors.vine.plan
+        self.layout = ends, np.array(priors.region), priors.vine.plan, priors.mixing
 
     def natural(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The location parameters, the SDs, and the partial correlations on (0, 1). `x` may have leading axes."""
@@ -69,7 +69,7 @@ class Coordinates:
         mean, knot, sd, shares = (np.array(values[name], float, order="C") for name in POPULATION)
         leading, side = sd.shape[:-1], sd.shape[-1]
         draws = zip(sd.reshape(-1, side), shares.reshape(sd.size // side, shares.shape[-1]), strict=True)
-        chols = np.array([cholesky(*draw, self.priors.vine.plan) for draw in draws])
+        chols = np.array([cholesky(*draw, self.priors.vine.plan, self.priors.mixing) for draw in draws])
         location = np.concatenate([mean, knot], axis=-1) @ self.priors.basis.T
         return self._spec.parameters(location, chols.reshape(*leading, side, side))
 
@@ -103,18 +103,24 @@ def _natural(x: np.ndarray, ends: np.ndarray, bounds: np.ndarray) -> tuple[np.nd
 
 @entry
 def unpack_point(
-    x: np.ndarray, ends: np.ndarray, bounds: np.ndarray, plan: np.ndarray
+    x: np.ndarray, ends: np.ndarray, bounds: np.ndarray, plan: np.ndarray, mixing: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     values = _natural(x, ends, bounds)[0]
-    return values[: ends[2]], cholesky(values[ends[2] : ends[3]], values[ends[3] :], plan)
+    return values[: ends[2]], cholesky(values[ends[2] : ends[3]], values[ends[3] :], plan, mixing)
 
 
 @entry
 def pullback_point(
-    x: np.ndarray, in_location: np.ndarray, in_chol: np.ndarray, ends: np.ndarray, bounds: np.ndarray, plan: np.ndarray
+    x: np.ndarray,
+    in_location: np.ndarray,
+    in_chol: np.ndarray,
+    ends: np.ndarray,
+    bounds: np.ndarray,
+    plan: np.ndarray,
+    mixing: np.ndarray,
 ) -> np.ndarray:
     values, gradient, pushed = _natural(x, ends, bounds)
-    in_sd, in_shares = cholesky_pullback(values[ends[2] : ends[3]], values[ends[3] :], plan, in_chol)
+    in_sd, in_shares = cholesky_pullback(values[ends[2] : ends[3]], values[ends[3] :], plan, mixing, in_chol)
     if len(in_location) != ends[2]:
         raise ValueError("The gradient has the wrong number of means.")
     carried = 0.0

@@ -46,7 +46,7 @@ def build_pymc_model(spec: Spec, priors: Priors) -> GuardedModel:
     """The posterior in standard units: times and outcomes have mean 0 and standard deviation 1."""
     data, standard, n_exact = spec.data, priors.standardised(), len(spec.exact)
     names, n_means = [item.name for item in priors.locations], standard.mean.shape[1]
-    rows = [factor.reparam_label for factor in spec.rows] + list(data.outcomes)
+    rows = priors.row_labels + list(data.outcomes)
     coords = {
         "mean_name": names[:n_means],
         "knot_name": names[n_means:],
@@ -85,7 +85,7 @@ def build_pymc_model(spec: Spec, priors: Priors) -> GuardedModel:
         # Independent Beta priors on the partial correlations are the LKJ prior: see `vine`.
         shape = named("lkj_shape")
         shares = pm.Beta("partial_corr", shape, shape, dims="pair")
-        chol = VineCholesky()(sd, shares, bookkeeping("lkj_plan"))
+        chol = VineCholesky()(sd, shares, bookkeeping("lkj_plan"), bookkeeping("mixing"))
         scores = pm.Normal(SCORES, dims=("person", "exact_knot")) if n_exact else named(NO_SCORES)
         observed, values = named("is_observed", cells), named("values", cells)
         parameters = observed, location, chol, scores, [bookkeeping(name) for name in CONSTANT_NDIMS]
@@ -111,5 +111,10 @@ def variable_in_user_units(model: pm.Model, priors: Priors, name: str) -> pt.Ten
             return item.offset + item.unit * (model["mean"][i] if i < n_means else model["knot"][i - n_means])
     if name in priors.sd_units:
         return priors.sd_units[name] * model["sd"][list(priors.sd_units).index(name)]
+    for factor in priors.spec.rows:
+        if name == f"factor_sd[{factor.reparam_label}]":
+            standard = priors.standardised()
+            chol: Any = VineCholesky()(model["sd"], model["partial_corr"], standard.vine.plan, standard.mixing)
+            return factor.reparam_unit * pt.sqrt((chol[factor.row] ** 2).sum())
     known = [*(item.name for item in priors.locations), *priors.sd_units]
     raise InputError(f"This model has no mean, effect or SD named {name!r}. It has: {'; '.join(known)}.")

@@ -20,7 +20,7 @@ def prior_inputs(priors: StandardPriors) -> dict[str, np.ndarray]:
         for key, row in zip(HYPERPARAMETERS, table, strict=False)
     }
     rows["knot_gap"] = priors.region.gaps
-    return rows | {"lkj_shape": priors.vine.shape, "kernel_lkj_plan": priors.vine.plan}
+    return rows | {"lkj_shape": priors.vine.shape, "kernel_lkj_plan": priors.vine.plan, "kernel_mixing": priors.mixing}
 
 
 def data_inputs(

@@ -4,9 +4,7 @@ import re
 from collections.abc import Iterator, Mapping
 
 from bayes_pblsgm.model.distributions import Prior
-from bayes_pblsgm.model.location import locations
 from bayes_pblsgm.model.priors import Priors, print_priors
-from bayes_pblsgm.model.spec import Spec
 
 
 def with_label(name: str, label: str) -> str:
@@ -19,12 +17,6 @@ def without_label(name: str, label: str) -> str | None:
     """The inverse of `with_label`, or None if the name lacks this label."""
     found = re.fullmatch(rf"(\w+)\[{re.escape(label)}(?:]|,\s*(.+))", name)
     return None if not found else f"{found[1]}[{found[2]}" if found[2] else found[1]
-
-
-def has_prior(spec: Spec, name: str) -> bool:
-    defaults = Priors(spec)
-    name = defaults.full_name(name)
-    return name in defaults or name in (item.name for item in locations(spec, [name]))
 
 
 def own_priors(given: Mapping[str, Prior], label: str, labels: list[str]) -> dict[str, Prior]:

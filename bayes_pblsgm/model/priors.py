@@ -13,10 +13,12 @@ from bayes_pblsgm.model.distributions import LKJ, HalfNormal, Normal, Prior, Uni
 from bayes_pblsgm.model.factors import Factor
 from bayes_pblsgm.model.location import basis, locations
 from bayes_pblsgm.model.region import Region, allowed_region, default_bounds
+from bayes_pblsgm.model.slope_frame import to_slopes
 from bayes_pblsgm.model.spec import Spec
 from bayes_pblsgm.model.vine import Vine, make_vine
 
 FACTOR_ETA = 2.0
+FACTOR_CORR, GROWTH_CORR = "factor_corr", "growth_corr"  # Of the reparameterised factors, and of the `slope_frame`'s.
 _FLAT = 1e4  # A truncated normal this wide is uniform to eight digits, and keeps one graph for both.
 
 
@@ -24,6 +26,7 @@ class StandardPriors(NamedTuple):
     """All priors as arrays in standard units. `mean` has (mu, sigma) rows.
 
     `knot` has (mu, sigma, lower, upper) rows for `Spec.bounded`, whose `region` keeps the knots in order too.
+    `sd` and `vine` are in `Priors.frame`, and `mixing` leads back from it, as `rotations.cholesky` takes that.
     """
 
     basis: np.ndarray
@@ -32,32 +35,43 @@ class StandardPriors(NamedTuple):
     sd: np.ndarray
     vine: Vine
     region: Region
+    mixing: np.ndarray
 
 
 class Priors(Mapping[str, Prior]):
-    """Every prior of a model by name, in the user's units. Print it to see them."""
+    """Every prior of a model by name, in the user's units. Print it to see them.
+
+    Ψ's priors stand in the `slope_frame`, unless one is given by a name that only the reparameterised frame has.
+    Such a name can always be looked up, and has the default that would hold there.
+
+    Attributes
+    ----------
+    frame : (row, row)
+        From the rows of the Cholesky factor to what those priors stand on, which `row_labels` names.
+    """
 
     def __init__(self, spec: Spec, overrides: Mapping[str, Prior] | None = None) -> None:
         self.spec = spec
+        self.frame, self._slopes = to_slopes(spec)
         given = {self.full_name(name): prior for name, prior in (overrides or {}).items()}
+        self._reparameterised, with_slopes = _spread_defaults(spec, []), _spread_defaults(spec, self._slopes)
+        spread, given = _choose_frame(given, self._reparameterised, with_slopes)
+        slopes = self._slopes if GROWTH_CORR in spread else []
+        self.frame, self.row_labels = self.frame if slopes else np.eye(len(self.frame)), _row_labels(spec, slopes)
         self.locations = locations(spec, given)
-        self.sd_units = {f"factor_sd[{factor.reparam_label}]": factor.reparam_unit for factor in spec.rows} | {
-            f"residual_sd[{name}]": unit
-            for name, unit in zip(spec.data.outcomes, spec.scaling.value_scale, strict=True)
-        }
+        self.sd_units = {f"factor_sd[{x}]": y.reparam_unit for x, y in zip(self.row_labels, spec.rows, strict=True)}
+        residual_units = zip(spec.data.outcomes, spec.scaling.value_scale, strict=True)
+        self.sd_units |= {f"residual_sd[{name}]": unit for name, unit in residual_units}
 
         self._priors: dict[str, Prior] = {
             item.name: Normal(item.offset, item.breadth * item.unit) for item in self.locations
         }
         for factor, bounds in zip(spec.bounded, default_bounds(spec), strict=True):
-            ends, spread = factor.in_user_units(bounds), factor.parameter.mean_scale * factor.unit
-            self._priors[factor.mean_row] = Uniform(*ends) if factor in spec.knots else Normal(0.0, spread, *ends)
-        scales = [factor.parameter.sd_scale for factor in spec.rows] + [1.0] * len(spec.curves)
-        for (name, unit), scale in zip(self.sd_units.items(), scales, strict=True):
-            self._priors[name] = HalfNormal(unit * scale)
-        self._priors["factor_corr"] = LKJ(FACTOR_ETA)
-        if (n_knots := len(spec.varying_knots)) > 1:  # Up to four, each correlation has the same Beta(2, 2) marginal.
-            self._priors["knot_corr"] = LKJ(max(3 - n_knots / 2, 1))
+            ends, scale = factor.in_user_units(bounds), factor.parameter.mean_scale * factor.unit
+            self._priors[factor.mean_row] = Uniform(*ends) if factor in spec.knots else Normal(0.0, scale, *ends)
+        self._priors |= {name: HalfNormal(unit) for name, unit in self.sd_units.items()} | spread
+        if (n_knots := len(spec.varying_knots)) > 1:  # Up to four linearised ones have the same Beta(2, 2) marginals.
+            self._priors["knot_corr"] = LKJ(max(3 - n_knots / 2, 1) if spec.linearised else 1)
         if len(spec.curves) > 1:
             self._priors["residual_corr"] = LKJ(1)
 
@@ -68,7 +82,16 @@ class Priors(Mapping[str, Prior]):
             self.standardised()  # Refuses bounds that leave the knots no room.
 
     def __getitem__(self, name: str) -> Prior:
-        return self._priors[name]
+        return self._priors[name] if name in self._priors else self._reparameterised[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._priors
+
+    def takes(self, name: str) -> bool:
+        """Whether this model can be given a prior of that name, in either frame."""
+        name = self.full_name(name)
+        spreads = (*self._reparameterised, *_spread_defaults(self.spec, self._slopes))
+        return name in (*self, *spreads, *(item.name for item in locations(self.spec, [name])))
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._priors)
@@ -81,6 +104,8 @@ class Priors(Mapping[str, Prior]):
 
     def full_name(self, name: str) -> str:
         """``R.knot`` is short for ``factor_mean[R.knot]``, and the space after a comma is optional."""
+        if name == GROWTH_CORR and not self._slopes:  # The two frames are one.
+            return FACTOR_CORR
         if name in (short := {factor.reparam_label: factor.prior_name for factor in self.spec.means}):
             return short[name]
         return re.sub(r",\s*", ", ", name, count=1) if name.startswith(("effect[", "time_effect[")) else name
@@ -124,7 +149,8 @@ class Priors(Mapping[str, Prior]):
     @property
     def etas(self) -> list[float]:
         """LKJ's parameters for the factors, the knots and the residuals."""
-        return [getattr(self.get(name), "eta", 1.0) for name in ("factor_corr", "knot_corr", "residual_corr")]
+        names = GROWTH_CORR if GROWTH_CORR in self else FACTOR_CORR, "knot_corr", "residual_corr"
+        return [getattr(self.get(name), "eta", 1.0) for name in names]
 
     def standardised(self) -> StandardPriors:
         spec = self.spec
@@ -135,7 +161,42 @@ class Priors(Mapping[str, Prior]):
         rows[n_means:, 2:] = region.bounds.T
         counts = len(spec.exact), len(spec.factors) - len(spec.exact) - len(spec.linearised), len(spec.linearised)
         vine = make_vine(*counts, len(spec.curves), self.etas)
-        return StandardPriors(basis(self.locations), rows[:n_means, :2].T, rows[n_means:].T, sds.T, vine, region)
+        mixing = np.linalg.inv(self.frame) if GROWTH_CORR in self else np.zeros((0, 0))
+        tables = rows[:n_means, :2].T, rows[n_means:].T, sds.T
+        return StandardPriors(basis(self.locations), *tables, vine, region, np.array(mixing, order="C"))
+
+
+def _row_labels(spec: Spec, slopes: list[Factor]) -> list[str]:
+    return [factor.label if factor in slopes else factor.reparam_label for factor in spec.rows]
+
+
+def _spread_defaults(spec: Spec, slopes: list[Factor]) -> dict[str, Prior]:
+    """For Ψ, in the frame that has these `slopes` themselves."""
+    rows = zip(_row_labels(spec, slopes), spec.rows, strict=True)
+    sds: dict[str, Prior] = {f"factor_sd[{x}]": HalfNormal(y.reparam_unit * y.parameter.sd_scale) for x, y in rows}
+    return sds | {GROWTH_CORR if slopes else FACTOR_CORR: LKJ(FACTOR_ETA)}
+
+
+def _choose_frame(
+    given: dict[str, Prior], reparameterised: dict[str, Prior], with_slopes: dict[str, Prior]
+) -> tuple[dict[str, Prior], dict[str, Prior]]:
+    """The defaults for Ψ in the frame that the `given` names ask for, and those priors without the other frame's.
+
+    A copy of all priors with one added has names of both frames, so a name at its default asks for nothing.
+    """
+    theirs = [name for name in given if name in reparameterised and name not in with_slopes]
+    ours = [name for name in given if name in with_slopes and name not in reparameterised]
+    changed = [name for name in ours if given[name] != with_slopes[name]]
+    if not theirs:
+        return with_slopes, given
+    if not changed:
+        return reparameterised, {name: prior for name, prior in given.items() if name not in ours}
+    if theirs == [FACTOR_CORR] and GROWTH_CORR not in changed:
+        return with_slopes, {x: y for x, y in given.items() if x != FACTOR_CORR} | {GROWTH_CORR: given[FACTOR_CORR]}
+    raise InputError(
+        f"{', '.join(changed)} and {', '.join(theirs)} cannot both have a prior: the first stands on the slopes "
+        "themselves, and the second on the reparameterised factors. Use one frame, as docs/priors.md describes."
+    )
 
 
 def print_priors(priors: Mapping[str, Prior], chosen: frozenset[str]) -> str:

@@ -34,8 +34,8 @@ def log_prior(record: Record) -> dict[str, np.ndarray]:
     standard, n_factors = priors.standardised(), len(spec.factors)
     location = draws.location @ np.linalg.pinv(standard.basis).T
     mu, sigma = np.hstack([standard.mean, standard.knot[:2]])
-    sd = np.linalg.norm(draws.chol, axis=-1)
-    unit = draws.chol / sd[..., None]
+    sd = np.linalg.norm(priors.frame @ draws.chol, axis=-1)
+    unit = draws.chol / sd[..., None]  # The frame moves no knot, and only scales a determinant.
     log_diagonal = 2 * np.log(np.abs(np.diagonal(unit, axis1=-2, axis2=-1)))
     knots = unit[..., [knot.row for knot in spec.varying_knots], :]
     of_knots = np.linalg.slogdet(knots @ np.swapaxes(knots, -1, -2))[1]

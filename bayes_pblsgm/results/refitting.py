@@ -14,7 +14,6 @@ import numpy as np
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.model.distributions import LKJ
 from bayes_pblsgm.model.factors import Scaling
-from bayes_pblsgm.model.location import locations
 from bayes_pblsgm.model.priors import Priors
 from bayes_pblsgm.model.serial import require_chain
 from bayes_pblsgm.model.spec import Spec
@@ -148,13 +147,13 @@ def _select(spec: Spec, outcomes: tuple[str, ...]) -> Spec:
 
 def carried_over(priors: Priors, spec: Spec) -> Priors:
     """Those of `priors` that `spec` has a parameter for, and the defaults for its others."""
-    names = {*Priors(spec), *(item.name for item in locations(spec, priors))}
-    kept = {name: prior for name, prior in priors.items() if name in names}
+    defaults = Priors(spec)
+    kept = {name: prior for name, prior in priors.items() if defaults.takes(name)}
     if isinstance(among_knots := kept.get("knot_corr"), LKJ):  # Fewer knots need more to keep the same margins.
         fewer = max(len(priors.spec.varying_knots) - len(spec.varying_knots), 0)
         kept["knot_corr"] = LKJ(among_knots.eta + fewer / 2)
     result = Priors(spec, kept)
-    result.chosen = priors.chosen & names
+    result.chosen = priors.chosen & set(result)
     return result
 
 

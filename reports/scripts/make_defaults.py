@@ -46,7 +46,7 @@ def draw_data(condition: pb.study.Condition, *key: int) -> pb.GrowthData:
 
 def flat_priors(data: pb.GrowthData, scale: float) -> dict[str, pb.HalfNormal | pb.LKJ]:
     sds = {f"factor_sd[{outcome}.knot]": pb.HalfNormal(scale * np.nanstd(data.times)) for outcome in data.outcomes}
-    return {**sds, "knot_corr": pb.LKJ(1)}
+    return {**sds, "factor_corr": pb.LKJ(2), "knot_corr": pb.LKJ(1)}
 
 
 def judge(fit: pb.Fit, truth: dict[str, float], weights: np.ndarray) -> Rows:
@@ -133,7 +133,7 @@ Made by `python reports/scripts/make_defaults.py`. [docs/priors.md](../docs/prio
 
 `random_knot` by NUTS on data from the exact model: {len(DESIGNS)} [designs](../docs/simulation.md),
 true knot correlations of {", ".join(map(str, CORRELATIONS))}, and {REPLICATIONS} data sets of each,
-none of them in reports/simulation.
+none of them in reports/simulation. Ψ's priors are in the reparameterised frame, with `factor_corr` at `LKJ(2)`.
 In the `r0` and `ecls` designs only the knots of the two outcomes are correlated; in `r+0.3`, all their factors.
 A coverage near 0.95 has a Monte Carlo error of 0.02 in the tables of priors, and up to 0.05 in the last.
 Scales and widths are in SDs of the times. Errors are in true knot SDs (mean), true knot variances

@@ -70,12 +70,14 @@ def test_an_index_outside_its_array_is_refused(inputs, name, place, value):
 def test_the_cholesky_factor_refuses_sizes_that_are_not_its_plans():
     plan = make_vine(0, 3, 1, 2, [1, 1, 1]).plan
     sd, shares = np.ones(6), np.full(len(plan), 0.5)
-    np.testing.assert_array_equal(cholesky(sd, shares, plan), np.eye(6))
+    np.testing.assert_array_equal(cholesky(sd, shares, plan, np.eye(6)), np.eye(6))
     for wrong in [(sd[:5], shares, plan), (sd, shares[1:], plan), (sd, shares, plan - 1)]:
         with pytest.raises(pb.InputError):
-            cholesky(*wrong)
+            cholesky(*wrong, np.eye(0))
     with pytest.raises(pb.InputError):
-        cholesky_pullback(sd, shares, plan, np.eye(5))
+        cholesky(sd, shares, plan, np.eye(7))
+    with pytest.raises(pb.InputError):
+        cholesky_pullback(sd, shares, plan, np.eye(0), np.eye(5))
 
 
 @pytest.mark.parametrize(("setting", "value"), [("CPU_NAME", "another"), ("CPU_FEATURES", "+sse2")])

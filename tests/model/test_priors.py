@@ -1,3 +1,5 @@
+from itertools import product
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -26,7 +28,7 @@ def test_the_vine_has_the_lkj_density(counts):
     knots = [*range(counts[0]), *range(size - counts[2], size)]
 
     def correlations(shares):
-        chol = cholesky(np.ones(size + 1), shares, vine.plan)[:size, :size]
+        chol = cholesky(np.ones(size + 1), shares, vine.plan, np.eye(0))[:size, :size]
         assert not np.triu(chol, 1).any()
         return chol @ chol.T
 
@@ -47,9 +49,14 @@ def test_the_vines_gradient(counts):
     plan, rng, size = make_vine(*counts, 3, [1, 1, 1]).plan, np.random.default_rng(1), sum(counts) + 3
     sd, shares, weights = rng.uniform(0.5, 2, size), rng.uniform(0.1, 0.9, len(plan)), rng.normal(size=(size, size))
     a, b = 1e-6 * rng.normal(size=size), 1e-6 * rng.normal(size=len(plan))
-    change = (weights * (cholesky(sd + a, shares + b, plan) - cholesky(sd - a, shares - b, plan))).sum() / 2
-    in_sd, in_shares = cholesky_pullback(sd, shares, plan, weights)
-    assert in_sd @ a + in_shares @ b == pytest.approx(change, rel=1e-6)
+    sparse = np.eye(size)
+    sparse[1:4, 1:4] = [[1, 0, 1], [1, -1, 0], [0, -1, 2]]
+    for mixing, at in product((np.eye(0), sparse, rng.normal(size=(size, size))), (shares, 0 * shares + 0.5)):
+        change = cholesky(sd + a, at + b, plan, mixing) - cholesky(sd - a, at - b, plan, mixing)
+        in_sd, in_shares = cholesky_pullback(sd, at, plan, mixing, weights)
+        assert in_sd @ a + in_shares @ b == pytest.approx((weights * change).sum() / 2, rel=1e-6)
+        root = (mixing if len(mixing) else np.eye(size)) @ cholesky(sd, at, plan, np.eye(0))
+        np.testing.assert_allclose(cholesky(sd, at, plan, mixing), np.linalg.cholesky(root @ root.T), atol=1e-8)
 
 
 def test_priors_mean_what_they_say_in_the_users_units(data):

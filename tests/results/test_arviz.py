@@ -47,7 +47,7 @@ def test_pointwise_likelihood_equals_the_dense_one(full_fits, exact_fit):
     assert np.sqrt((errors**2).mean()) < 0.005
 
 
-@pytest.mark.filterwarnings("ignore:LOO is unreliable")
+@pytest.mark.filterwarnings("ignore:LOO is unreliable", "ignore:Estimated shape parameter of Pareto")
 def test_loo_prefers_the_true_curve(exact_fit):
     others = {
         name: worlds.sample(pb.GrowthModel(exact_fit.data, name), draws=300) for name in ("quadratic", "random_knot")
@@ -84,7 +84,7 @@ def test_loo_pit_takes_the_default_predictive_draws():
 def test_too_many_predictive_draws_are_thinned_with_a_warning(full_fits, monkeypatch):
     monkeypatch.setattr("bayes_pblsgm.results.idata._MOST_BYTES", 1e6)
     fit = pb.Fit(full_fits["nuts"]._record, xr.DataTree())
-    with pytest.warns(pb.FitWarning, match="pass draws=2400"):
+    with pytest.warns(pb.FitWarning, match=f"pass draws={full_fits['nuts'].idata.sample_stats['diverging'].size}"):
         assert fit.add_groups("posterior_predictive").posterior_predictive.sizes["draw"] == 50
 
 
