@@ -91,7 +91,8 @@ def class_priors(mixture: Mixture, given: Mapping[str, Prior]) -> ClassPriors:
     """A name without a class's number is for every class that has such a parameter."""
     joint = {name: prior for name, prior in given.items() if name in _defaults(mixture)}
     rest = {name: prior for name, prior in given.items() if name not in joint}
-    classes, taken = [], [{name for name in rest if Priors(spec).takes(name)} for spec in mixture.classes]
+    taken = [set(filter(Priors(spec).takes, rest)) if rest else set() for spec in mixture.classes]
+    classes = []
     for label, spec, here in zip(mixture.labels, mixture.classes, taken, strict=True):
         elsewhere = set().union(*taken) - here
         applying = {name: prior for name, prior in rest.items() if name not in elsewhere}

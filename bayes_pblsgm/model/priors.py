@@ -52,12 +52,13 @@ class Priors(Mapping[str, Prior]):
 
     def __init__(self, spec: Spec, overrides: Mapping[str, Prior] | None = None) -> None:
         self.spec = spec
-        self.frame, self._slopes = to_slopes(spec)
+        frame, self._slopes = to_slopes(spec)
         given = {self.full_name(name): prior for name, prior in (overrides or {}).items()}
-        self._reparameterised, with_slopes = _spread_defaults(spec, []), _spread_defaults(spec, self._slopes)
-        spread, given = _choose_frame(given, self._reparameterised, with_slopes)
+        self._reparameterised, self._with_slopes = _spread_defaults(spec, []), _spread_defaults(spec, self._slopes)
+        spread, given = _choose_frame(given, self._reparameterised, self._with_slopes)
         slopes = self._slopes if GROWTH_CORR in spread else []
-        self.frame, self.row_labels = self.frame if slopes else np.eye(len(self.frame)), _row_labels(spec, slopes)
+        self.frame = frame if slopes else np.eye(len(frame))
+        self.row_labels = _row_labels(spec, slopes)
         self.locations = locations(spec, given)
         self.sd_units = {f"factor_sd[{x}]": y.reparam_unit for x, y in zip(self.row_labels, spec.rows, strict=True)}
         residual_units = zip(spec.data.outcomes, spec.scaling.value_scale, strict=True)
@@ -90,8 +91,8 @@ class Priors(Mapping[str, Prior]):
     def takes(self, name: str) -> bool:
         """Whether this model can be given a prior of that name, in either frame."""
         name = self.full_name(name)
-        spreads = (*self._reparameterised, *_spread_defaults(self.spec, self._slopes))
-        return name in (*self, *spreads, *(item.name for item in locations(self.spec, [name])))
+        of_locations = (item.name for item in locations(self.spec, [name]))
+        return name in (*self, *self._reparameterised, *self._with_slopes, *of_locations)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._priors)
