@@ -17,16 +17,8 @@ from bayes_pblsgm.plots.canvas import BLUE, GREY, INK, ORANGE, PALETTE, label, l
 from bayes_pblsgm.plots.each_part import for_each_part
 from bayes_pblsgm.plots.selection import mean_knots, observation_weights, observations, some_people
 from bayes_pblsgm.plots.smoothing import smooth
-from bayes_pblsgm.results.answers import (
-    Answers,
-    Leaf,
-    People,
-    data_of,
-    leaves_of,
-    record_of,
-    residuals_of,
-    select_people,
-)
+from bayes_pblsgm.results.answers import Answers, Leaf, data_of, leaves_of, record_of, residuals_of
+from bayes_pblsgm.results.asked import People, select_people
 from bayes_pblsgm.results.display import at_baselines
 from bayes_pblsgm.results.group_answers import groups_of
 from bayes_pblsgm.results.questions import default_values, find_covariate

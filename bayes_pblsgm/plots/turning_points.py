@@ -19,7 +19,8 @@ from bayes_pblsgm.model.factors import Factor
 from bayes_pblsgm.plots.canvas import BLUE, GREY, INK, ORANGE, PALETTE, label, legend, panels, percent
 from bayes_pblsgm.plots.each_part import for_each_part
 from bayes_pblsgm.plots.smoothing import density
-from bayes_pblsgm.results.answers import Answers, checked_times, lead_of, leaves_of, record_of
+from bayes_pblsgm.results.answers import Answers, lead_of, leaves_of, record_of
+from bayes_pblsgm.results.asked import checked_times
 from bayes_pblsgm.results.questions import find_knot
 from bayes_pblsgm.results.record import Record
 from bayes_pblsgm.results.summary import summarise, tails

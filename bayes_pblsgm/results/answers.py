@@ -4,18 +4,18 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayes_pblsgm.data.new_people import read_new_people
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import FitWarning, InputError
 from bayes_pblsgm.model.part_priors import PartPriors
 from bayes_pblsgm.model.priors import Priors
 from bayes_pblsgm.results import convergence, display, individuals, questions
+from bayes_pblsgm.results.asked import People, checked_times, select_people
 from bayes_pblsgm.results.exact_checks import check_quadrature, check_unseen
 from bayes_pblsgm.results.findings import Diagnosis, Finding, gravest_first, has_converged
 from bayes_pblsgm.results.knot_checks import check_knots
@@ -34,7 +34,6 @@ from bayes_pblsgm.threads import single_threaded_blas
 if TYPE_CHECKING:
     import xarray as xr
 
-type People = str | int | Sequence[str | int] | pd.DataFrame | GrowthData
 
 _PEOPLE_DRAWS, _RESIDUAL_DRAWS = 1000, 200
 
@@ -455,32 +454,3 @@ def keep_refits(fit: Answers, refits: Sequence[Refit]) -> None:
 def robustness_of(fit: Answers) -> pd.DataFrame | None:
     """`Fit.robustness` as far as it has been computed, or None if it was never asked for."""
     return fit._robustness_table()
-
-
-def select_people(data: GrowthData, people: Any) -> GrowthData:
-    """Those of `data` with these IDs, or the new people in a frame. With None, everybody."""
-    if people is None:
-        return data
-    if isinstance(people, GrowthData):
-        return people
-    if isinstance(people, pd.DataFrame):
-        return read_new_people(people, data)
-    wanted = [str(person) for person in ([people] if np.ndim(people) == 0 else people)]
-    position = {person: i for i, person in enumerate(data.ids)}
-    unknown = [person for person in wanted if person not in position]
-    if unknown or not wanted:
-        raise InputError(
-            f"Nobody in this fit has the IDs {unknown[:5]}; its IDs look like {list(data.ids[:3])}. "
-            "For new people, pass a long DataFrame of their visits."
-        )
-    return data.take(np.array([position[person] for person in wanted]))
-
-
-def checked_times(times: ArrayLike) -> np.ndarray:
-    try:
-        grid = np.atleast_1d(np.asarray(times)).astype(float, casting="same_kind")
-    except (TypeError, ValueError):
-        grid = np.array([])
-    if grid.ndim != 1 or not grid.size or not np.isfinite(grid).all():
-        raise InputError("Times must be a finite number, or a flat list of them.")
-    return grid

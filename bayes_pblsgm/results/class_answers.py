@@ -17,15 +17,8 @@ from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.model.mixture import FACTORS, RESIDUALS, SHARE, log_odds
 from bayes_pblsgm.model.prior_draws import draw_class_prior
 from bayes_pblsgm.results import class_people, convergence, display
-from bayes_pblsgm.results.answers import (
-    Answers,
-    People,
-    findings_of,
-    keep_refits,
-    own_findings,
-    record_of,
-    select_people,
-)
+from bayes_pblsgm.results.answers import Answers, findings_of, keep_refits, own_findings, record_of
+from bayes_pblsgm.results.asked import People, select_people
 from bayes_pblsgm.results.class_checks import check_classes, classification
 from bayes_pblsgm.results.class_record import ClassRecord
 from bayes_pblsgm.results.divided import Divided

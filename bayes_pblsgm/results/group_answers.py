@@ -17,7 +17,8 @@ from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.model.known_groups import grouping, members_of
 from bayes_pblsgm.model.part_priors import PartPriors, with_label
 from bayes_pblsgm.results import answers
-from bayes_pblsgm.results.answers import Answers, People, leaves_of, record_of, select_people
+from bayes_pblsgm.results.answers import Answers, leaves_of, record_of
+from bayes_pblsgm.results.asked import People, select_people
 from bayes_pblsgm.results.divided import Divided
 from bayes_pblsgm.results.findings import Diagnosis, gravest_first
 from bayes_pblsgm.results.influence import pulls
