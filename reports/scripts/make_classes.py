@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from make_piecewise import ROOT, study_parser
+from make_piecewise import ROOT, recovered, study_parser
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.results.answers import findings_of, leaves_of, record_of
@@ -67,12 +67,6 @@ def counted(options: argparse.Namespace, item: pb.study.Condition, curve: str, s
     fits = [run(options, item, "/".join([curve] * count), "ml", shared) for count in (1, 2, 3)]
     bic = np.array([[result.get("bic", np.inf) for result in results] for results in fits])
     return {f"BIC chose {i + 1}": int((bic.argmin(axis=0) == i).sum()) for i in range(len(bic))}
-
-
-def recovered(item: pb.study.Condition, results: list[dict], row: str) -> dict[str, float]:
-    truth, (estimate, _, lower, upper) = item.truth[row], np.array([result["rows"][row] for result in results]).T
-    covered = np.mean((lower <= truth) & (truth <= upper))
-    return {"truth": truth, "mean": estimate.mean(), "empirical SE": estimate.std(ddof=1), "coverage": covered}
 
 
 def table(rows: dict, *names: str) -> str:

@@ -11,30 +11,30 @@ from make_piecewise import study_parser
 from make_priors import KNOT_SD, TARGETS, like_ecls
 
 import bayes_pblsgm as pb
-from bayes_pblsgm.study.performance import read_cells
+from bayes_pblsgm.study.performance import cell_metrics, read_cells
 
 SEED, CORRELATIONS = 1912, (0.0, 0.6)
 SHOWN = "mean knot", "knot SD", "knot corr", "slope2 SD"
 
 
-def section(condition: pb.study.Condition, results: list[dict]) -> str:
-    (a, b), table, count = condition.outcomes, {}, len(results)
-    for row in (x.format(a=a, b=b) for target in SHOWN for x in TARGETS[target]):
-        truth, (estimate, _, lower, upper) = condition.truth[row], np.array([x["rows"][row] for x in results]).T
-        bias, spread = estimate.mean() - truth, estimate.std(ddof=1)
-        table[row] = {
-            "truth": truth,
-            "bias": bias,
-            "its error": spread / np.sqrt(count),
-            "bias / SE": bias / spread,
-            "RMSE": np.sqrt(np.mean((estimate - truth) ** 2)),
-            "coverage": np.mean((lower <= truth) & (truth <= upper)),
-        }
+def section(condition: pb.study.Condition, results: dict[int, dict]) -> str:
+    a, b = condition.outcomes
+    rows = [x.format(a=a, b=b) for target in SHOWN for x in TARGETS[target]]
+    found = cell_metrics(results, condition.truth).set_index("parameter").loc[rows]
+    unit = found["truth"].where(found["relative"], 1)
+    table = {
+        "truth": found["truth"],
+        "bias": found["bias"] * unit,
+        "its error": found["bias_mcse"] * unit,
+        "bias / SE": found["bias"] * unit / found["empirical_se"],
+        "RMSE": found["rmse"] * unit,
+        "coverage": found["coverage"],
+    }
+    converged = sum(x.get("converged", False) for x in results.values())
     correlation = condition.truth[f"factor_corr[{a}.knot, {b}.knot]"]
     return (
         f"\n## {condition.n_people} people, knot correlation {correlation:.1f}\n\n"
-        f"{sum(x['converged'] for x in results)} of {count} fits converged.\n\n"
-        + pb.format_table(pd.DataFrame.from_dict(table, orient="index").rename_axis("parameter").round(3))
+        f"{converged} of {len(results)} fits converged.\n\n" + pb.format_table(pd.DataFrame(table).round(3))
     )
 
 
@@ -48,7 +48,7 @@ def main() -> None:
     fits = {"curves": "exact_knot", "methods": "nuts", "random_seed": SEED}
     pb.study.run(conditions, out, replications=count, workers=options.workers, **fits)
     cells = {condition.name: cell for condition, _, _, cell in read_cells(out)}
-    sections = "".join(section(x, [cells[x.name][i] for i in range(count)]) for x in conditions)
+    sections = "".join(section(x, {i: cells[x.name][i] for i in range(count)}) for x in conditions)
     command = f"python reports/scripts/make_default_fits.py --people {' '.join(map(str, options.people))}"
     options.report.write_text(f"""# Default fits of two exact knots
 

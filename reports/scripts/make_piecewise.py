@@ -48,17 +48,14 @@ def run(options: argparse.Namespace, item: pb.study.Condition, curve: str, metho
     return [cell[replication] for replication in range(count)]
 
 
+def recovered(item: pb.study.Condition, results: list[dict], row: str) -> dict[str, float]:
+    truth, (estimate, _, lower, upper) = item.truth[row], np.array([result["rows"][row] for result in results]).T
+    covered = np.mean((lower <= truth) & (truth <= upper))
+    return {"truth": truth, "mean": estimate.mean(), "empirical SE": estimate.std(ddof=1), "coverage": covered}
+
+
 def recovery(item: pb.study.Condition, results: list[dict], rows: list[str]) -> str:
-    table = {}
-    for row in rows:
-        truth, (estimate, _, lower, upper) = item.truth[row], np.array([result["rows"][row] for result in results]).T
-        covered = np.mean((lower <= truth) & (truth <= upper))
-        table[row] = {
-            "truth": truth,
-            "mean": estimate.mean(),
-            "empirical SE": estimate.std(ddof=1),
-            "coverage": covered,
-        }
+    table = {row: recovered(item, results, row) for row in rows}
     converged, warned = (sum(bool(result[name]) for result in results) for name in ("converged", "warnings"))
     heading = f"{len(item.times)} waves: {converged} of {len(results)} fits converged, and {warned} warned"
     frame = pd.DataFrame.from_dict(table, orient="index").rename_axis("parameter")
@@ -83,7 +80,7 @@ def main() -> None:
     parser = study_parser(__doc__, "piecewise.md")
     parser.add_argument("--parallel", type=int, default=6, help="data sets with four exact knots")
     options = parser.parse_args()
-    recovered = [
+    sections = [
         recovery(item, run(options, item, item.curves[0], "nuts", options.replications), about_turns(item))
         for item in (ONSET, GRADUAL, TWO)
     ]
@@ -99,7 +96,7 @@ Carlo error of 0.03.
 
 By NUTS with the default settings. Intervals are 95%.
 
-{"\n".join(recovered)}
+{"\n".join(sections)}
 ## Two exact knots in each of two outcomes
 
 {recovery(both, results, ["factor_corr[Y.knot1, Z.knot1]", "factor_corr[Y.knot2, Z.knot2]", *about_turns(both)])}""")
