@@ -19,7 +19,7 @@ from bayes_pblsgm.plots.smoothing import density
 from bayes_pblsgm.results.answers import Answers, record_of
 from bayes_pblsgm.results.prior import prior_draws
 from bayes_pblsgm.results.record import by_row, coordinates
-from bayes_pblsgm.results.summary import summarise
+from bayes_pblsgm.results.summary import possible_range, summarise
 
 _MOST_NUMBERED = 16  # With more factors, a cell is too small for its number.
 
@@ -125,7 +125,7 @@ def prior_posterior(fit: Answers, parameters: Names = None) -> Figure:
     for ax, row in zip(axes, rows, strict=True):
         title, shift = on_file_scale(spec, row)
         for name, draws, colour, dash in (("Prior", prior[row], GREY, "--"), (posterior, record.rows[row], BLUE, "-")):
-            x, height = density(draws + shift)
+            x, height = density(draws + shift, possible_range(row))
             area = ax.fill_between(x, height, color=colour, alpha=0.25, lw=0)
             entries[name] = (area, ax.plot(x, height, dash, color=colour, lw=1.4)[0])
         ax.set(ylim=(0, 1.05), yticks=[])

@@ -29,8 +29,8 @@ def smooth(x: np.ndarray, y: np.ndarray, counted: np.ndarray) -> tuple[np.ndarra
     return centres[low : high + 1], (weights @ means - slopes * shift)[low : high + 1]
 
 
-def density(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A kernel density with a peak of 1, which stops short at an end where draws crowd against a bound."""
+def density(draws: np.ndarray, possible: tuple[float, float] = (-np.inf, np.inf)) -> tuple[np.ndarray, np.ndarray]:
+    """A kernel density with a peak of 1, within the `possible` values and any bound that the draws crowd against."""
     draws = draws[np.isfinite(draws)]
     if not draws.size:
         return np.empty(0), np.empty(0)
@@ -40,7 +40,7 @@ def density(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     bandwidth = (third - first) * draws.size**-0.2
     crowded = [(np.abs(draws - end) < bandwidth / 2).sum() > max(10, 0.02 * draws.size) for end in (low, high)]
     below, above = np.where(crowded, 0, 2.5 * bandwidth)
-    counts, edges = np.histogram(draws, _BINS, (low - below, high + above))
+    counts, edges = np.histogram(draws, _BINS, (max(low - below, possible[0]), min(high + above, possible[1])))
     heights = gaussian_filter1d(counts.astype(float), max(bandwidth / (edges[1] - edges[0]), 1), mode="reflect")
     return (edges[1:] + edges[:-1]) / 2, heights / heights.max()
 

@@ -39,7 +39,7 @@ def summarise(record: Record, prob: float) -> pd.DataFrame:
     if errors := record.error_rows:
         estimate, sd = (pd.Series(rows, dtype=float) for rows in (record.point_rows, errors))
         ranges = {x.width.mean_row: (0, np.inf) for x in record.spec.turns if x.width} | record.kept_bounds
-        low, high = np.transpose([ranges.get(label, _range(label)) for label in sd.index])
+        low, high = np.transpose([ranges.get(label, possible_range(label)) for label in sd.index])
         quantile, below = ndtri, ndtr
         if sampling := record.spec.data.sampling:
             quantile, below = (partial(function, sampling.degrees_of_freedom) for function in (stdtrit, stdtr))
@@ -71,7 +71,7 @@ def _of_membership(
     return [*(estimate * np.exp(ends)), 2 * below(-abs(np.log(estimate) * estimate / sd))]
 
 
-def _range(label: str) -> tuple[float, float]:
+def possible_range(label: str) -> tuple[float, float]:
     name, _, inside = label[:-1].partition("[")
     half = len(inside) // 2
     is_variance = name.endswith("_cov") and inside[: half - 1] == inside[half + 1 :]

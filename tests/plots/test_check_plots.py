@@ -56,6 +56,13 @@ def test_densities_are_flat_up_to_a_bound_and_fade_without_one():
     assert_allclose(height, np.exp(-0.5 * x**2), atol=0.04)  # The kernel widens the SD by 3%.
 
 
+def test_a_density_ends_where_a_correlation_or_an_sd_must():
+    figure = pb.plots.prior_posterior(fits.sampled(), ["factor_corr[R.knot, M.knot]", "factor_sd[R.knot]"])
+    correlation, sd = (np.concatenate([line.get_xdata() for line in ax.lines]) for ax in figure.axes)
+    assert 0.95 < np.abs(correlation).max() < 1
+    assert sd.min() > 0
+
+
 def test_shared_waves_are_never_split_or_merged():
     times = np.repeat([1.0, 2, 5], [100, 3, 40])
     assert [list(np.unique(times[members])) for members in time_bins(times)] == [[1], [2], [5]]
