@@ -17,7 +17,7 @@ from bayes_pblsgm.model.slope_frame import to_slopes
 from bayes_pblsgm.model.spec import Spec
 from bayes_pblsgm.model.vine import Vine, make_vine
 
-FACTOR_ETA = 2.0
+EDITION = 2  # Of the defaults. A study does not go on under another.
 FACTOR_CORR, GROWTH_CORR = "factor_corr", "growth_corr"  # Of the reparameterised factors, and of the `slope_frame`'s.
 _FLAT = 1e4  # A truncated normal this wide is uniform to eight digits, and keeps one graph for both.
 
@@ -71,8 +71,8 @@ class Priors(Mapping[str, Prior]):
             ends, scale = factor.in_user_units(bounds), factor.parameter.mean_scale * factor.unit
             self._priors[factor.mean_row] = Uniform(*ends) if factor in spec.knots else Normal(0.0, scale, *ends)
         self._priors |= {name: HalfNormal(unit) for name, unit in self.sd_units.items()} | spread
-        if (n_knots := len(spec.varying_knots)) > 1:  # Up to four linearised ones have the same Beta(2, 2) marginals.
-            self._priors["knot_corr"] = LKJ(max(3 - n_knots / 2, 1) if spec.linearised else 1)
+        if len(spec.varying_knots) > 1:
+            self._priors["knot_corr"] = _among_knots(spec)
         if len(spec.curves) > 1:
             self._priors["residual_corr"] = LKJ(1)
 
@@ -175,7 +175,14 @@ def _spread_defaults(spec: Spec, slopes: list[Factor]) -> dict[str, Prior]:
     """For Ψ, in the frame that has these `slopes` themselves."""
     rows = zip(_row_labels(spec, slopes), spec.rows, strict=True)
     sds: dict[str, Prior] = {f"factor_sd[{x}]": HalfNormal(y.reparam_unit * y.parameter.sd_scale) for x, y in rows}
-    return sds | {GROWTH_CORR if slopes else FACTOR_CORR: LKJ(FACTOR_ETA)}
+    return sds | {GROWTH_CORR if slopes else FACTOR_CORR: LKJ(1 if spec.exact and not spec.linearised else 2)}
+
+
+def _among_knots(spec: Spec) -> LKJ:
+    """Up to four knots with a linearised one have Beta(2, 2) marginals. docs/priors.md gives the reasons."""
+    if spec.linearised:
+        return LKJ(max(3 - len(spec.varying_knots) / 2, 1))
+    return LKJ(0.75 if len(spec.exact) == 2 else 1)
 
 
 def _choose_frame(

@@ -17,6 +17,7 @@ from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.inference.settings import make_settings
 from bayes_pblsgm.model.class_choices import ClassChoice, Names, check_class_options, class_curves, shared_blocks
 from bayes_pblsgm.model.effects import VaryingChoice, varying_effects
+from bayes_pblsgm.model.priors import EDITION
 from bayes_pblsgm.model.serial import ResidualChoice, check_flexibility, residual_kinds
 from bayes_pblsgm.study import designs
 from bayes_pblsgm.study.condition import Condition
@@ -27,6 +28,7 @@ from bayes_pblsgm.study.store import Key, open_store
 from bayes_pblsgm.writing import user_path, write_csv
 
 _METHODS = ("nuts", "map", "ml")
+_PRIORS = "the edition of the default priors"
 
 
 def run(
@@ -155,6 +157,12 @@ def run(
         for method in methods
     }
     with open_store(out, create=True) as store:
+        if methods != ["ml"]:
+            # The first release kept no note of its priors.
+            begun = any(method != "ml" for *_, method in store.cells())
+            if begun and _PRIORS not in store.settings():
+                store.require({_PRIORS: 1})
+            settings[_PRIORS] = EDITION
         store.require(settings)
         complete(store, jobs, workers, scheduler, progressbar)
     table = metrics(out)
@@ -197,6 +205,6 @@ def shared_settings(kind: str, seed: int, sampled: Sequence[str], sampling: Mapp
         )
         settings[f"sampler for {curve}"] = {name: value for name, value in sampler.items() if name != "seed"}
         # Without `draws` the chains go on until they converge, so naming the default number is another setting.
-        if kind == "metrics" and "draws" in sampling:
+        if "draws" in sampling:
             settings[f"sampler for {curve}"]["rounds"] = 1
     return settings

@@ -54,6 +54,7 @@ class Candidate(NamedTuple):
 
 CANDIDATES = [
     *(Candidate(frame, eta, knot_eta) for frame in FRAMES for eta in (2, 1.5, 1) for knot_eta in (2, 1)),
+    *(Candidate("slopes", 1, knot_eta) for knot_eta in (0.75, 0.5)),
     *(Candidate("slopes", 1, 1, further) for further in ("off zero", "freer")),
 ]
 

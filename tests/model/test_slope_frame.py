@@ -113,7 +113,15 @@ def test_a_fits_log_prior_is_in_the_frame_of_its_priors(full_fits):
 
 
 @pytest.mark.parametrize(
-    ("curves", "eta"), [(["exact_knot"] * 2, 1), (["random_knot"] * 2, 2), (["exact_knot", "random_knot"], 2)]
+    ("curves", "etas"),
+    [
+        ("exact_knot", [1, 0.75]),
+        ("linear-linear-linear:exact", [1, 1]),
+        ("random_knot", [2, 2]),
+        (["exact_knot", "random_knot"], [2, 2]),
+        ("fixed_knot", [2]),
+    ],
 )
-def test_only_exact_knots_have_a_flat_correlation(full_model, curves, eta):
-    assert pb.GrowthModel(full_model.data, curves).priors["knot_corr"] == pb.LKJ(eta)
+def test_only_exact_knots_have_the_wider_priors_on_correlations(full_model, curves, etas):
+    priors = pb.GrowthModel(full_model.data, curves).priors
+    assert [priors[name].eta for name in ("growth_corr", "knot_corr") if name in priors] == etas

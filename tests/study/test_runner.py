@@ -89,6 +89,16 @@ def test_other_settings_are_refused_and_leave_no_trace(small, calls, monkeypatch
     assert len(calls) == 1
 
 
+@pytest.mark.parametrize("method", ["nuts", "map"])
+def test_fits_under_the_first_releases_priors_are_not_mixed_with_todays(small, calls, method, tmp_path):
+    with open_store(tmp_path, create=True) as store:
+        store.add(Key("small", "random_knot", method, 0), {"error": "ValueError: its own fault"})
+    with pytest.raises(InputError, match="default priors was 1"):
+        study.run(small, tmp_path, replications=2, methods=method, **SERIAL)
+    study.run(small, tmp_path, replications=1, methods="ml", **SERIAL)
+    assert [key.method for key in calls] == ["ml"]
+
+
 def test_naming_the_default_draws_is_another_setting(small, calls, tmp_path):
     study.run(small, tmp_path, replications=1, methods="nuts", **SERIAL)
     with open_store(tmp_path) as store:
