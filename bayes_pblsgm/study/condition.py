@@ -31,6 +31,7 @@ from bayes_pblsgm.model.values import (
     labelled_parameters,
     with_time_means,
 )
+from bayes_pblsgm.study.dropout import checked_dropout, with_dropout
 from bayes_pblsgm.synthetic_data import DEFAULT_CURVE, simulate
 
 _SERIAL = ("residual_autocorr", "residual_sd_at")
@@ -66,6 +67,9 @@ class Condition:
         Each visit moves by a uniform amount of at most this, in units of time.
     stagger
         All of a person's visits move together by a uniform amount of at most this, as ages do in a school year.
+    dropout, dropout_by
+        The chance that an average person leaves for good after any one visit; and by outcome, what a value one SD
+        above that wave's mean adds to its log odds, such as ``{"R": -0.5}``.
     time_varying
         By name, "normal" for a new standard normal at each visit, or "event" for a 0 that turns to 1 at a uniform time.
     residual_autocorr, residual_sd_at, floor, ceiling, time_effect, varying, n_clusters, cluster_share, selection
@@ -97,6 +101,8 @@ class Condition:
     selection: ByFactor | None = None
     classes: ClassChoice = None
     class_share: Sequence[float] | None = None
+    dropout: float | None = None
+    dropout_by: Mapping[str, float] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.strip():
@@ -167,6 +173,7 @@ class Condition:
         optional |= zip(("floor", "ceiling"), scale_limits(self.floor, self.ceiling, outcomes), strict=True)
         optional |= {"time_varying": dict(paths), "time_effect": checked_time_effects(self.time_effect, outcomes)}
         optional |= {"varying": as_names("varying", self.varying), "n_clusters": survey.n_clusters}
+        optional |= checked_dropout(self.dropout, self.dropout_by, outcomes)
         for name in ("cluster_share", "selection"):
             optional[name] = {factor: float(value) for factor, value in (getattr(self, name) or {}).items() if value}
         return {field: float(value) for field, value in spans.items()} | {
@@ -195,7 +202,7 @@ class Condition:
                 return rng.standard_normal(visits.shape)
             return visits > rng.uniform(visits.min(), visits.max(), (self.n_people, 1))
 
-        return simulate(
+        frame = simulate(
             self.mean,
             self.factor_cov,
             self.residual_cov,
@@ -207,6 +214,9 @@ class Condition:
             random_seed=rng,
             **{name: getattr(self, name) for name in _PASSED_ON},
         )
+        if self.dropout:
+            return with_dropout(frame, np.asarray(self.times), self.dropout, self.dropout_by or {}, rng)
+        return frame
 
     @property
     def serial_rows(self) -> dict[str, tuple[str, str, float, float]]:

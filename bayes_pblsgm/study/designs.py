@@ -2,8 +2,9 @@
 
 import os
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from fnmatch import fnmatchcase
-from functools import cache
+from functools import cache, partial
 from itertools import product
 
 import numpy as np
@@ -16,9 +17,10 @@ from bayes_pblsgm.writing import user_path
 type Choice = str | os.PathLike[str] | Condition
 
 _SETS = {
-    "article": ["n*"],
+    "article": ["n?00-*"],
     "corners": ["n*-w6-same-s1-r+0.3-e?", "n*-w10-diff-s1-r+0.3-e?"],
     "ecls": ["ecls-*"],
+    "dropout": ["dropout-*"],
 }
 # Liu and Perera's design: the waves with the mean knots of Y and Z, and each outcome's intercept and slopes.
 _KNOTS = {(6, "same"): (2.5, 2.5), (10, "same"): (4.5, 4.5), (10, "diff"): (3.5, 5.5)}
@@ -68,15 +70,55 @@ def _ecls(n_people: int, knot_sd: int) -> Condition:
     )
 
 
+def _realistic() -> Iterator[Condition]:
+    """Under dropout, weaker readers leave sooner, and about a third of all have left by the last wave."""
+    for whole in (_ecls(500, 8), _ecls(200, 4)):
+        yield whole
+        yield replace(whole, name=whole.name.replace("ecls", "dropout"), dropout=0.045, dropout_by={"R": -0.5})
+    plain = _ecls(300, 6)
+    yield replace(plain, name="autocorrelated", residual_autocorr={name: {6: 0.5} for name in "RM"})
+    yield replace(plain, name="changing-sd", residual_sd_at={name: {12: 4, 38: 8, 78: 5} for name in "RM"})
+
+
+def evenly_correlated(*sds: float) -> np.ndarray:
+    """The covariance of growth factors with these SDs that are all correlated 0.2."""
+    return np.outer(sds, sds) * np.where(np.eye(len(sds)), 1, 0.2)
+
+
+def _one_outcome() -> Iterator[Condition]:
+    condition = partial(Condition, residual_cov=1.0, jitter=0.25, n_people=300, times=range(10))
+    yield condition(
+        "two-knots",
+        mean={"Y": [100, 5, 1, 4, 4, 9]},
+        factor_cov=evenly_correlated(5, 1, 0.7, 1, 0.7, 0.7),
+        curves="linear-linear-linear:exact",
+        times=range(14),
+    )
+    yield condition(
+        "two-classes",
+        mean=[{"Y": [100, 5, 2, 3]}, {"Y": [108, 4, 0.5, 6.5]}],
+        factor_cov=evenly_correlated(5, 1, 1, 0.5),
+        class_share=[0.6, 0.4],
+    )
+    yield condition(
+        "some-never-turn",
+        mean=[{"Y": [100, 5, 2, 4.5]}, {"Y": [100, 5]}],
+        factor_cov=[evenly_correlated(5, 1, 1, 0.8), evenly_correlated(5, 1)],
+        classes=["exact_knot", "linear"],
+        class_share=[2 / 3, 1 / 3],
+        n_people=450,
+    )
+
+
 @cache
 def _built_in() -> list[Condition]:
-    return [*_article(), _ecls(500, 8), _ecls(200, 4)]
+    return [*_article(), *_realistic(), *_one_outcome()]
 
 
 def conditions(choice: Choice | Sequence[Choice] = "article") -> list[Condition]:
     """The chosen conditions, each once.
 
-    A choice is a set ("article", "corners" or "ecls"), a built-in name such as "n200-w10-same-s1-r+0.3-e1",
+    A choice is a set ("article", "corners", "ecls" or "dropout"), a built-in name such as "two-knots",
     a pattern such as "n200-w10-*", the path of a .json file, or a `Condition`.
     """
     choices = list(choice) if isinstance(choice, Sequence) and not isinstance(choice, str) else [choice]

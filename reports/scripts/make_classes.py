@@ -15,16 +15,13 @@ from make_piecewise import ROOT, recovered, study_parser
 import bayes_pblsgm as pb
 from bayes_pblsgm.results.answers import findings_of, leaves_of, record_of
 from bayes_pblsgm.results.class_answers import classes_of
+from bayes_pblsgm.study.designs import evenly_correlated
 from bayes_pblsgm.study.performance import read_cells
 
 SHARING = {"nothing": [], "Θ": ["residual_cov"], "Ψ and Θ": ["factor_cov", "residual_cov"]}
 ECLS = ROOT.parent / "shared" / "data" / "ecls_k.csv"
 NLPSEM = 31347.393, 31171.413, 31008.299, 31245.636
 SKEWED = 20  # Data sets of each kind.
-
-
-def covariance(*sds: float) -> np.ndarray:
-    return np.outer(sds, sds) * np.where(np.eye(len(sds)), 1, 0.2)
 
 
 def population(name: str, means: list[list[float]], factor_cov: object, **changes: object) -> pb.study.Condition:
@@ -35,20 +32,13 @@ def population(name: str, means: list[list[float]], factor_cov: object, **change
     return pb.study.Condition(name, factor_cov=factor_cov, **design | stated | changes)
 
 
-TURNING = covariance(5, 1, 1, 0.5)
-ONE = population("one-class", [[100, 5, 2, 4.5]], TURNING)
-TWO = population("two-classes", [[100, 5, 2, 3], [108, 4, 0.5, 6.5]], TURNING)
-NEVER = population(
-    "never-turn",
-    [[100, 5, 2, 4.5], [100, 5]],
-    [covariance(5, 1, 1, 0.8), covariance(5, 1)],
-    classes=["exact_knot", "linear"],
-    class_share=[2 / 3, 1 / 3],
-    n_people=450,
-)
+ONE = population("one-class", [[100, 5, 2, 4.5]], evenly_correlated(5, 1, 1, 0.5))
+TWO, NEVER = pb.study.conditions(["two-classes", "some-never-turn"])
 _NEARER = partial(population, means=[[100, 5, 2, 3.5], [100, 5, 2, 5.5]], curves="fixed_knot")
-ALIKE = _NEARER("alike", factor_cov=covariance(5, 1, 1))
-UNLIKE = _NEARER("unlike", factor_cov=[covariance(4, 0.7, 0.7), covariance(8, 1.4, 1.4)], residual_cov=[0.7, 1.5])
+ALIKE = _NEARER("alike", factor_cov=evenly_correlated(5, 1, 1))
+UNLIKE = _NEARER(
+    "unlike", factor_cov=[evenly_correlated(4, 0.7, 0.7), evenly_correlated(8, 1.4, 1.4)], residual_cov=[0.7, 1.5]
+)
 
 
 def run(

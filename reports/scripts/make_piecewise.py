@@ -12,6 +12,7 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 import bayes_pblsgm as pb
+from bayes_pblsgm.study.designs import evenly_correlated
 from bayes_pblsgm.study.performance import read_cells
 
 ROOT = Path(__file__).parents[2]
@@ -19,14 +20,13 @@ ROOT = Path(__file__).parents[2]
 
 def condition(name: str, curve: str, means: list[float], sds: list[float], waves: int) -> pb.study.Condition:
     """300 people, a visit about every unit of time, and growth factors correlated 0.2."""
-    covariance = np.outer(sds, sds) * np.where(np.eye(len(sds)), 1, 0.2)
     design = {"times": range(waves), "n_people": 300, "jitter": 0.25}
     return pb.study.Condition(
-        name, mean={"Y": means}, factor_cov=covariance, residual_cov=[[1]], curves=curve, **design
+        name, mean={"Y": means}, factor_cov=evenly_correlated(*sds), residual_cov=[[1]], curves=curve, **design
     )
 
 
-TWO = condition("two-knots", "linear-linear-linear:exact", [100, 5, 1, 4, 4, 9], [5, 1, 0.7, 1, 0.7, 0.7], 14)
+(TWO,) = pb.study.conditions("two-knots")
 ONSET = condition("onset", "flat-linear:exact", [100, -3, 4.5], [5, 0.8, 1], 10)
 GRADUAL = condition("gradual", "linear~linear:exact", [100, 5, 1, 4.5, 1.5], [5, 1, 1, 0.8], 10)
 

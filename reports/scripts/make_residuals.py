@@ -5,16 +5,15 @@
 
 import argparse
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from make_piecewise import about_turns, recovery, study_parser
 from make_robustness import spread
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.study.performance import read_cells
 
-ROOT = Path(__file__).parents[2]
 CAUSES = {
     "autocorrelation": "autocorrelated residuals",
     "changing SD": "a changing residual SD",
@@ -24,12 +23,10 @@ CAUSES = {
 SDS, CORRELATION = ["factor_sd[R.knot]", "factor_sd[M.knot]"], "factor_corr[R.knot, M.knot]"
 
 (WIDE,) = pb.study.conditions("ecls-n500-sd8")
-HALF_AT_SIX = {name: {6: 0.5} for name in "RM"}
+REAL_AR1, REAL_CHANGING = pb.study.conditions(["autocorrelated", "changing-sd"])
 COMMON = spread(WIDE, "ecls-common", 0, n_people=300)
-AUTOCORRELATED = replace(COMMON, name="ecls-autocorrelated", residual_autocorr=HALF_AT_SIX)
-RISING_AND_FALLING = replace(
-    COMMON, name="ecls-changing", residual_sd_at={name: {12: 4, 38: 8, 78: 5} for name in "RM"}
-)
+AUTOCORRELATED = replace(COMMON, name="ecls-autocorrelated", residual_autocorr=REAL_AR1.residual_autocorr)
+RISING_AND_FALLING = replace(COMMON, name="ecls-changing", residual_sd_at=REAL_CHANGING.residual_sd_at)
 CAPPED = replace(
     COMMON,
     name="ceiling",
@@ -38,7 +35,6 @@ CAPPED = replace(
     factor_cov=np.outer(*[[12, 0.2, 11, 0.2]] * 2) * (np.eye(4) + np.kron([[0, 1], [1, 0]], np.diag([0.6, 0.5]))),
     ceiling={"R": 135, "M": 120},
 )
-REAL = spread(WIDE, "spread-and-autocorrelated", 6, n_people=300, residual_autocorr=HALF_AT_SIX)
 
 
 class Runs:
@@ -81,12 +77,10 @@ def doubted(results: list[dict], words: str) -> dict[str, float]:
     return {"says so, of outcomes": counts.mean() / 2, "of both": np.mean(counts == 2), "converged": converged}
 
 
-def recovery(results: list[dict]) -> pd.DataFrame:
-    rows = {}
-    for row in (*SDS, CORRELATION, "factor_mean[R.knot]", "factor_mean[M.knot]", *REAL.serial_rows):
-        truth, (estimate, _, lower, upper) = REAL.truth[row], np.array([result["rows"][row] for result in results]).T
-        rows[row] = {"truth": truth, "mean": estimate.mean(), "coverage": np.mean((lower <= truth) & (truth <= upper))}
-    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("parameter")
+def real_spread(run: Runs, item: pb.study.Condition, residuals: str) -> str:
+    results = run(residuals, [item], curves="exact_knot", residuals=residuals)
+    rows = [*about_turns(item), CORRELATION, *item.serial_rows]
+    return f'`{item.name}` with `residuals="{residuals}"` and {recovery(item, results, rows)}'
 
 
 def table(rows: dict[str, dict[str, float]]) -> str:
@@ -94,12 +88,7 @@ def table(rows: dict[str, dict[str, float]]) -> str:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=50)
-    parser.add_argument("--workers", type=int, help="as for pblsgm study")
-    parser.add_argument("--out", type=Path, default=ROOT / "runs", help="where the fits are kept")
-    parser.add_argument("--report", type=Path, default=ROOT / "reports/residuals.md")
-    options = parser.parse_args()
+    options = study_parser(__doc__, "residuals.md").parse_args()
     run = Runs(options)
     misled = {
         "Autocorrelated": run("robustness", [AUTOCORRELATED], checks=True),
@@ -111,7 +100,6 @@ def main() -> None:
         "The article's ten-wave conditions": run("robustness", pb.study.conditions("n*-w10-*"), checks=True),
         "ECLS-K's ages, knot SDs of 8, 500 people": run("robustness", [WIDE], checks=True),
     }
-    real = run("ar1", [REAL], curves="exact_knot", residuals="ar1")
     no_spread, no_knot = "its SD may be near zero", "may be zero, and then there is no knot"
     cured = {
         "Autocorrelated, with ar1": (run("ar1", [AUTOCORRELATED], residuals="ar1"), no_spread),
@@ -144,12 +132,12 @@ a knot, its place and spread are only the prior's, and the chains seldom converg
 The same shares, for default fits of data with independent residuals of one size.
 
 {table({name: {"fits": len(results)} | named(results) for name, results in clean.items()})}
-## Is a real spread recovered under real autocorrelation?
+## Is a real spread recovered under such residuals?
 
-{len(real)} fits of `exact_knot` with `residuals="ar1"`, of which {sum(x["converged"] for x in real)} converged.
 Intervals are 95%.
 
-{pb.format_table(recovery(real))}""")
+{real_spread(run, REAL_AR1, "ar1")}
+{real_spread(run, REAL_CHANGING, "changing")}""")
 
 
 if __name__ == "__main__":
