@@ -24,10 +24,10 @@ def add_command(commands: Any) -> None:
         "conditions",
         nargs="*",
         metavar="CONDITION",
-        help="a set (article, corners, ecls), a name, a quoted pattern such as 'n200-w10-*', or a .json file",
+        help="a set (article, corners, ecls, dropout), a name, a quoted pattern such as 'n200-w10-*', or a .json file",
     )
     add("--list", action="store_true", help="print the names of the conditions, and fit nothing")
-    add("--calibration", action="store_true", help="check NUTS by simulation-based calibration; takes no conditions")
+    add("--calibration", action="store_true", help="check NUTS by simulation-based calibration, with --curves all")
     add("--curves", nargs="+", metavar="CURVE", help="the models to fit (default: random_knot)")
     add("--methods", nargs="+", choices=["nuts", "map", "ml"], help="(default: ml)")
     add("--replications", type=int, metavar="N", help="data sets for each condition (default: 100)")
@@ -74,7 +74,7 @@ def _run(options: argparse.Namespace) -> None:
         _calibrate(options.out or Path("pblsgm-calibration"), given)
         return
     if not options.conditions:
-        raise InputError("Name the conditions: article, corners, ecls, a pattern or a .json file. --list shows them.")
+        raise InputError("Name the conditions: a set such as ecls, a pattern or a .json file. --list shows them.")
     out = options.out or Path("pblsgm-study")
     table = study.run(options.conditions, out, **given, **model)
     _print_counts(table.drop_duplicates(CELL), ["curve", "method"], COUNTS)
@@ -85,7 +85,8 @@ def _calibrate(out: Path, given: dict[str, Any]) -> None:
     from bayes_pblsgm.study.calibration import calibrate, verdict
 
     table = calibrate(out, **given)
-    _print_counts(table.drop_duplicates("curve"), ["curve"], ["replications", "n_failed", "n_divergent"])
+    counts = ["replications", "n_failed", "n_not_converged", "n_divergent"]
+    _print_counts(table.drop_duplicates("curve"), ["curve"], counts)
     print(verdict(table))
     print(f"Wrote {out / 'calibration.csv'}")
 

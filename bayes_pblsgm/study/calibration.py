@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 
@@ -10,16 +11,17 @@ import pandas as pd
 from scipy.stats import kstest
 
 from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.inference.settings import make_settings
 from bayes_pblsgm.study import ranks
 from bayes_pblsgm.study.execution import check_cluster, complete, require_whole
+from bayes_pblsgm.study.paths import PATHS
 from bayes_pblsgm.study.performance import tally
 from bayes_pblsgm.study.runner import as_list, given, shared_settings
 from bayes_pblsgm.study.store import Key, Result, open_store
 from bayes_pblsgm.writing import atomic, user_path, write_csv
 
 LEVEL = 0.05
-_CURVES = ("random_knot", "fixed_knot", "exact_knot")
-_SAMPLING = {"draws": 200, "tune": 150, "chains": 2}  # Short, but with several iterations between ranked draws.
+_PLOTTED = r"^(?:factor_mean|factor_sd|residual|log|class)|corr\[(?:Y\.(\w+), Z\.\1|\w\.knot\d?, \w\.knot\d?)\]"
 
 
 def calibrate(
@@ -35,24 +37,28 @@ def calibrate(
     scheduler: str | None = None,
     progressbar: bool = True,
 ) -> pd.DataFrame:
-    """Return `uniformity`, and write it and the rank plots into `out`. The options are those of `run`."""
-    curves = as_list("curve", curves)
+    """Return `uniformity`, and write it and the rank plots into `out`.
+
+    `curves` are names in `PATHS`, or "all". The other options are those of `run`.
+    """
+    curves = list(PATHS) if "all" in as_list("curve", curves) else as_list("curve", curves)
     require_whole("replications", replications, 1)
     require_whole("The seed", random_seed, 0)
     check_cluster(workers, scheduler)
-    settings: dict[str, object] = {}
-    rankers = {}
+    sampling = given(draws=draws, tune=tune, chains=chains)
+    checked = make_settings("not exact", seed=0, draws=draws, tune=tune, chains=sampling.get("chains", 4))
+    if checked.draws * checked.chains < ranks.RANKED_DRAWS:
+        raise InputError(f"The truth is ranked among {ranks.RANKED_DRAWS} draws, so draws × chains cannot be less.")
+    settings = shared_settings("calibration", random_seed, [], sampling)
+    settings["design"] = {"ranked draws": ranks.RANKED_DRAWS, "sampler": sampling}
     for curve in curves:
-        if curve not in _CURVES:
-            raise InputError(f"There is no calibration of {curve!r}. Choose from {', '.join(_CURVES)}.")
-        sampling = _SAMPLING | given(draws=draws, tune=tune, chains=chains)
-        settings |= shared_settings("calibration", random_seed, [curve], sampling)
-        if sampling["draws"] * sampling["chains"] < ranks.RANKED_DRAWS:
-            raise InputError(f"The truth is ranked among {ranks.RANKED_DRAWS} draws, so draws × chains cannot be less.")
-        settings[f"priors for {curve}"] = {name: str(prior) for name, prior in ranks.fixed_priors(curve).items()}
-        rankers[curve] = partial(ranks.rank_truth, seed=random_seed, sampling=sampling)
-    settings["design"] = {"people": ranks.N_PEOPLE, "waves": ranks.WAVES, "ranked draws": ranks.RANKED_DRAWS}
-    jobs = {Key("prior", curve, "nuts", i): rankers[curve] for i in range(replications) for curve in curves}
+        if (path := PATHS.get(curve)) is None:
+            raise InputError(f"There is no calibration of {curve!r}. Choose from {', '.join(PATHS)}, or all.")
+        priors = path.model(path.blank(np.random.default_rng(0)), censored=False).priors
+        settings[f"priors for {curve}"] = {name: str(prior) for name, prior in priors.items()}
+        settings[f"design for {curve}"] = asdict(path)
+    ranker = partial(ranks.rank_truth, seed=random_seed, sampling=sampling)
+    jobs = {Key("prior", curve, "nuts", i): ranker for i in range(replications) for curve in curves}
     with open_store(out, create=True) as store:
         store.require(settings)
         complete(store, jobs, workers, scheduler, progressbar)
@@ -87,8 +93,8 @@ def uniformity(results: dict[str, dict[int, Result]]) -> pd.DataFrame:
     rows = []
     for curve, found in results.items():
         counts = tally(found) | {"n_divergent": sum(fit.get("divergences", 0) > 0 for fit in found.values())}
-        # So short a run never meets the ESS that `Fit.converged` asks for.
-        counts = {name: counts[name] for name in ("replications", "n_failed", "n_divergent", "seconds", "error")}
+        kept = "replications", "n_failed", "n_divergent", "seconds", "error", "n_not_converged"
+        counts = {name: counts[name] for name in kept}
         tests = [
             {
                 "quantity": quantity,
@@ -127,7 +133,7 @@ def plot_ranks(results: dict[str, dict[int, Result]], folder: Path) -> list[Path
 
     paths = []
     for curve, found in results.items():
-        pit = _pit(found).filter(regex=r"^(?:factor_mean|factor_sd|residual|log)|corr\[Y\.(\w+), Z\.\1\]")
+        pit = _pit(found).filter(regex=_PLOTTED)
         if len(pit) < 2:
             continue
         variables = {name: (("chain", "draw"), values.to_numpy()[None]) for name, values in pit.items()}
@@ -137,7 +143,7 @@ def plot_ranks(results: dict[str, dict[int, Result]], folder: Path) -> list[Path
             backend="matplotlib",
             col_wrap=4,
             visuals={"title": {"fontsize": 10}, "p_value_text": {"fontsize": 9}, "xlabel": False, "ylabel": False},
-            figure_kwargs={"figsize": (12, 12), "layout": "constrained", "sharex": True},
+            figure_kwargs={"figsize": (12, 1 + 1.8 * -(-len(variables) // 4)), "layout": "constrained", "sharex": True},
         )
         figure = plots.viz["figure"].item()
         figure.suptitle(f"{curve}: ranks of the truth in {len(pit)} replications")

@@ -1,113 +1,144 @@
 """One replication of the calibration: parameters from the prior, data from the model, the truth's ranks."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayes_pblsgm.api import GrowthModel
 from bayes_pblsgm.curves import CURVES
-from bayes_pblsgm.model.distributions import LKJ, HalfNormal, Normal, Prior, Uniform
+from bayes_pblsgm.fit import Fit
+from bayes_pblsgm.model.class_priors import ClassPriors
 from bayes_pblsgm.model.frames import to_original
-from bayes_pblsgm.model.prior_draws import draw_prior
+from bayes_pblsgm.model.mixture import SHARE, Mixture
+from bayes_pblsgm.model.part_priors import PartPriors, with_label
+from bayes_pblsgm.model.prior_draws import draw_class_prior, draw_prior
 from bayes_pblsgm.model.priors import Priors
+from bayes_pblsgm.model.serial import lags, sd_times
+from bayes_pblsgm.model.spec import Parameters, Spec
 from bayes_pblsgm.pool import fit_by
 from bayes_pblsgm.results.answers import record_of
+from bayes_pblsgm.results.class_answers import classes_of
 from bayes_pblsgm.results.record import by_row
-from bayes_pblsgm.study.replication import KEPT, describe_fit, read_simulated, seeds
+from bayes_pblsgm.study.paths import PATHS, SMOOTHING, SamplingPath
+from bayes_pblsgm.study.replication import KEPT, describe_fit, seeds
 from bayes_pblsgm.study.store import Key, Result
 from bayes_pblsgm.synthetic_data import simulate
 
-OUTCOMES = ["Y", "Z"]
-# The jitter fills the gaps between waves, so that some visits fall on the ramp.
-N_PEOPLE, WAVES, JITTER, SMOOTHING = 40, 8, 0.5, 0.25
 RANKED_DRAWS = 49
 
-type Values = Mapping[str, np.ndarray]
+
+class Population(NamedTuple):
+    """One draw of one class's `values`, in the original frame and the user's units."""
+
+    spec: Spec
+    values: dict[str, np.ndarray]
+    share: float = 1.0
+
+    @property
+    def rows(self) -> dict[str, float]:
+        """Serial rows are numbered, since their gaps and times differ between data sets."""
+        rows = {row: float(x) for row, x in by_row(self.spec, self.values).items() if row.startswith(KEPT)}
+        for name, by_outcome in self._serial.items():
+            for outcome, own in by_outcome.items():
+                rows |= {f"{name}[{outcome}, #{i}]": value for i, value in enumerate(own.values(), 1)}
+        return rows
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """As `simulate` and `log_likelihood` take them."""
+        outcomes = self.spec.data.outcomes
+        mean = dict(zip(outcomes, self.values["factor_mean"].reshape(len(outcomes), -1).tolist(), strict=True))
+        return {"mean": mean} | {name: self.values[name] for name in ("factor_cov", "residual_cov")} | self._serial
+
+    @property
+    def _serial(self) -> dict[str, dict[str, dict[float, float]]]:
+        found: dict[str, dict[str, dict[float, float]]] = {}
+        for name, places in (("residual_autocorr", lags), ("residual_sd_at", sd_times)):
+            for (k, time), value in zip(places(self.spec.serial), self.values.get(name, ()), strict=True):
+                found.setdefault(name, {}).setdefault(self.spec.data.outcomes[k], {})[time] = float(value)
+        return found
 
 
-def fixed_priors(curve: str) -> dict[str, Prior]:
-    """Every prior, in the user's units, since each default but the LKJs is scaled to the data."""
-    priors: dict[str, Prior] = {"factor_corr": LKJ(2), "residual_corr": LKJ(2)}
-    for outcome, level, bend in zip(OUTCOMES, (50, -10), (-1.5, 1.5), strict=True):
-        priors |= {
-            f"factor_mean[{outcome}.level]": Normal(level, 2),
-            f"factor_mean[{outcome}.mean_slope]": Normal(3, 0.5),
-            f"factor_mean[{outcome}.half_difference]": Normal(bend, 0.3),
-            f"factor_mean[{outcome}.knot]": Uniform(2.5, 4.5),
-            f"factor_sd[{outcome}.level]": Normal(3, 1),
-            f"factor_sd[{outcome}.mean_slope]": HalfNormal(0.7),
-            f"factor_sd[{outcome}.half_difference]": HalfNormal(0.4),
-            f"residual_sd[{outcome}]": Normal(1, 0.2),
-        }
-        if any(item.is_knot and item.varies for item in CURVES[curve].parameters):
-            priors |= {f"factor_sd[{outcome}.knot]": HalfNormal(0.4), "knot_corr": LKJ(1)}
-    return priors
+type Draw = Sequence[Population]
 
 
-def fixed_model(frame: pd.DataFrame, curve: str) -> GrowthModel:
-    """A model that takes nothing from the scale of its data."""
-    model = GrowthModel(read_simulated(frame, OUTCOMES), curve, priors=fixed_priors(curve), knot_smoothing=SMOOTHING)
-    if defaults := set(model.priors) - model.priors.chosen:
-        raise RuntimeError(f"The calibration leaves {sorted(defaults)} at defaults, which may depend on the data.")
-    return model
+def _of_one(spec: Spec, draws: Parameters) -> list[Draw]:
+    return [[Population(spec, to_original(spec, draws.take(i)))] for i in range(len(draws.chol))]
 
 
-def draw_truth(model: GrowthModel, rng: np.random.Generator) -> Values:
-    """One draw from the prior, in the original frame and the user's units."""
-    priors = model.priors
+def _of_classes(mixture: Mixture, draws: Sequence[Parameters], odds: np.ndarray) -> list[Draw]:
+    """The truth's labels are arbitrary where the classes have one curve, so those go in the order of their knots."""
+    shares = np.transpose(list(mixture.share_rows(odds).values()))
+    found: list[Draw] = []
+    for *parts, own_shares in zip(*map(_of_one, mixture.classes, draws), shares, strict=True):
+        classes = [part._replace(share=share) for (part,), share in zip(parts, own_shares, strict=True)]
+        alike = len({part.spec.curves for part in classes}) == 1
+        found.append(sorted(classes, key=lambda part: part.values["factor_mean"][-1]) if alike else classes)
+    return found
+
+
+def draw_truth(priors: Priors | PartPriors, rng: np.random.Generator) -> Draw:
+    if isinstance(priors, ClassPriors):
+        return _of_classes(priors.mixture, *draw_class_prior(priors, 1, rng))[0]
     assert isinstance(priors, Priors)
-    return to_original(priors.spec, draw_prior(priors.spec, priors, 1, rng).take(0))
+    return _of_one(priors.spec, draw_prior(priors.spec, priors, 1, rng))[0]
 
 
-def draw_data(truth: Values, curve: str, n_people: int, rng: np.random.Generator) -> pd.DataFrame:
-    """Data from the model that `curve` fits.
+def _posterior(fit: Fit) -> list[Draw]:
+    if classes := classes_of(fit):
+        return _of_classes(classes.mixture, *classes.thin(RANKED_DRAWS))
+    return _of_one(record_of(fit).spec, record_of(fit).draws.thin(RANKED_DRAWS))
+
+
+def arguments_of(draw: Draw) -> dict[str, Any]:
+    """As `simulate` and `log_likelihood` take them."""
+    if len(draw) == 1:
+        return draw[0].arguments
+    by_class = {name: [part.arguments[name] for part in draw] for name in draw[0].arguments}
+    return by_class | {"class_share": [part.share for part in draw]}
+
+
+def rows_of(draw: Draw) -> dict[str, float]:
+    if len(draw) == 1:
+        return draw[0].rows
+    rows = {with_label(row, str(c)): x for c, part in enumerate(draw, 1) for row, x in part.rows.items()}
+    return rows | {with_label(SHARE, "1"): draw[0].share}
+
+
+def draw_data(path: SamplingPath, truth: Draw, blank: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
+    """The `blank` frame's values, from the model that `path` fits.
 
     The linearised curve is written out here in the original frame, so that an error in the likelihood's tangent or
     in its anchor cannot cancel.
     """
-    mean, psi, theta = _arguments(truth)
-    frame = simulate(
-        mean, psi, theta, np.arange(WAVES), n_people=n_people, jitter=JITTER, curves=curve, random_seed=rng
-    )
-    if curve != "random_knot":
-        return frame
-    t, bilinear = frame["time"].to_numpy(), CURVES[curve]
-    for outcome, (_, slope1, slope2, mean_knot) in mean.items():
+    t, stated = blank["time"].to_numpy(), arguments_of(truth)
+    curves: dict[str, Any] = {"classes": list(path.curves)} if len(truth) > 1 else {"curves": path.curves[0]}
+    frame = simulate(times=t.reshape(-1, path.waves), **stated, **curves, **path.limits, random_seed=rng)
+    for outcome, (_, slope1, slope2, mean_knot) in stated["mean"].items() if path.curves == ("random_knot",) else ():
+        bilinear = CURVES["random_knot"]
         own = frame[[f"true.{outcome}.{name}" for name in bilinear.names]]
         at_mean = own.assign(**{f"true.{outcome}.knot": mean_knot})
         x = np.clip((t - mean_knot) / SMOOTHING, -1, 1)
         tangent = (own[f"true.{outcome}.knot"] - mean_knot) * (slope1 - slope2) * (1 + x * (3 - x**2) / 2) / 2
         frame[outcome] += bilinear.trajectory(t, at_mean.to_numpy()) + tangent - bilinear.trajectory(t, own.to_numpy())
-    return frame
+    return frame[blank.columns].mask(blank.isna())
 
 
 def rank_truth(key: Key, seed: int, sampling: Mapping[str, int]) -> Result:
     """``ranks`` counts the `RANKED_DRAWS` below the truth. ``pit`` spreads each rank evenly over its part of (0, 1)."""
     rng, sampler_seed = seeds(seed, f"{key.condition} {key.curve}", key.replication)
-    truth = draw_truth(fixed_model(stand_in(), key.curve), rng)
-    model = fixed_model(draw_data(truth, key.curve, N_PEOPLE, rng), key.curve)
+    path = PATHS[key.curve]
+    blank = path.blank(rng)
+    truth = draw_truth(path.model(blank, censored=False).priors, rng)
+    model = path.model(draw_data(path, truth, blank, rng))
     fit = fit_by(model, "nuts", cores=1, progressbar=False, random_seed=sampler_seed, **sampling)
 
-    spec = record_of(fit).spec
-    draws = to_original(spec, record_of(fit).draws.thin(RANKED_DRAWS))
-    true_rows, drawn_rows = by_row(spec, dict(truth)), by_row(spec, draws)
-    ranks = {row: int((drawn_rows[row] < true_rows[row]).sum()) for row in true_rows if row.startswith(KEPT)}
     # A sampler that ignored the data would rank every parameter uniformly, but not the likelihood.
-    each_draw = [{name: values[i] for name, values in draws.items()} for i in range(RANKED_DRAWS)]
-    at_truth, *at_draws = (model.log_likelihood(*_arguments(values)).sum() for values in (truth, *each_draw))
-    ranks["log_likelihood"] = int((np.array(at_draws) < at_truth).sum())
+    table = pd.DataFrame(
+        rows_of(draw) | {"log_likelihood": model.log_likelihood(**arguments_of(draw)).sum()}
+        for draw in (truth, *_posterior(fit))
+    )
+    ranks = {str(row): int(count) for row, count in (table.iloc[1:] < table.iloc[0]).sum().items()}
     pit = {row: (rank + rng.random()) / (RANKED_DRAWS + 1) for row, rank in ranks.items()}
     return describe_fit(fit, fit.summary()) | {"ranks": ranks, "pit": pit}
-
-
-def stand_in() -> pd.DataFrame:
-    """Priors belong to a model, and a model needs data. These leave no trace in a draw from `fixed_priors`."""
-    mean = {outcome: [0, 1] for outcome in OUTCOMES}
-    return simulate(mean, np.eye(4), np.eye(2), np.arange(WAVES), n_people=N_PEOPLE, curves="linear", random_seed=0)
-
-
-def _arguments(values: Values) -> tuple[dict[str, list[float]], np.ndarray, np.ndarray]:
-    """As `simulate` and `log_likelihood` take them."""
-    mean = dict(zip(OUTCOMES, values["factor_mean"].reshape(len(OUTCOMES), -1).tolist(), strict=True))
-    return mean, values["factor_cov"], values["residual_cov"]

@@ -1,6 +1,6 @@
 """Write the simulation report from the folders of ``pblsgm study``, finished or not.
 
-python reports/scripts/make_simulation.py FOLDER [FOLDER ...] [--calibration FOLDER] [--defaults FOLDER] [--out FOLDER]
+python reports/scripts/make_simulation.py FOLDER [FOLDER ...] [--defaults FOLDER] [--out FOLDER]
 """
 
 import argparse
@@ -11,7 +11,6 @@ from pathlib import Path
 import pandas as pd
 from simulation_report.sections import (
     article_section,
-    calibration_section,
     counts_section,
     ecls_section,
     paired_section,
@@ -25,19 +24,16 @@ from simulation_report.tables import (
     read_studies,
     tabulate,
 )
-from simulation_report.targets import ml_target, nuts_targets, other_targets
+from simulation_report.targets import exact_targets, ml_target, nuts_targets
 
 from bayes_pblsgm import InputError
-from bayes_pblsgm.study import calibration
 from bayes_pblsgm.study.performance import CELL
 from bayes_pblsgm.writing import write_csv
 
 REPORTS = Path(__file__).resolve().parents[1]
 
 
-def write_report(
-    folders: Sequence[Path], calibration_folder: Path | None, out: Path, defaults: Path | None = None
-) -> list[dict[str, str]]:
+def write_report(folders: Sequence[Path], out: Path, defaults: Path | None = None) -> list[dict[str, str]]:
     """Write the report's files into `out`, and return its table of targets."""
     cells, truths, settings = read_studies(folders)
     if defaults:
@@ -46,7 +42,6 @@ def write_report(
             (name, curve, DEFAULTS): fits for (name, curve, method), fits in more_cells.items() if method == "nuts"
         }
         truths |= more_truths
-    ranks = calibration.read_calibration(calibration_folder) if calibration_folder else {}
     article = pd.read_csv(REPORTS / "article_simulation.csv", comment="#")
     table = tabulate(cells, truths)
     both, paired = beside_article(table, article), nuts_beside_ml(cells, truths)
@@ -56,7 +51,7 @@ def write_report(
             "Measured": "not run" if met is None else text,
             "Met": "" if met is None else ("no", "yes")[int(met)],
         }
-        for goal, text, met in (ml_target(both), *nuts_targets(table, paired), *other_targets(table, ranks))
+        for goal, text, met in (ml_target(both), *nuts_targets(table, paired), *exact_targets(table))
     ]
 
     out.mkdir(parents=True, exist_ok=True)
@@ -82,7 +77,6 @@ def write_report(
         "ML beside the article": article_section(both, out),
         "NUTS beside ML": paired_section(paired, out),
         "Exact and linearised knots": ecls_section(cells, truths, out),
-        "Calibration": calibration_section(ranks, out),
     }
     opening = (
         "# Simulation study\n\nThe design and the published figures are Liu and Perera's (2021, "
@@ -98,12 +92,11 @@ def write_report(
 def main() -> int:
     parser = argparse.ArgumentParser(description="Write the simulation report.")
     parser.add_argument("folders", nargs="+", type=Path, metavar="FOLDER", help="a folder of pblsgm study")
-    parser.add_argument("--calibration", type=Path, metavar="FOLDER", help="that of pblsgm study --calibration")
     parser.add_argument("--defaults", type=Path, metavar="FOLDER", help="a NUTS study at the default length")
     parser.add_argument("--out", type=Path, default=REPORTS / "simulation", metavar="FOLDER")
     options = parser.parse_args()
     try:
-        targets = write_report(options.folders, options.calibration, options.out, options.defaults)
+        targets = write_report(options.folders, options.out, options.defaults)
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         return 2

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,43 +7,73 @@ from scipy.special import ndtr
 
 from bayes_pblsgm import InputError, study
 from bayes_pblsgm.cli import main
-from bayes_pblsgm.model.frames import from_original
+from bayes_pblsgm.model.frames import from_original, to_original
+from bayes_pblsgm.model.prior_draws import draw_prior
 from bayes_pblsgm.results.individuals import in_user_units, new_observations
 from bayes_pblsgm.study import calibration, ranks
-
-CURVES = ["random_knot", "fixed_knot", "exact_knot"]
-
-
-@pytest.mark.parametrize("curve", CURVES)
-def test_the_prior_does_not_depend_on_the_data(curve):
-    frame = ranks.stand_in()
-    rescaled = frame.assign(time=3 * frame["time"] - 2, Y=40 * frame["Y"] + 7, Z=frame["Z"] / 9)
-    models = [ranks.fixed_model(data, curve) for data in (frame, rescaled)]
-    first, second = (ranks.draw_truth(model, np.random.default_rng(0)) for model in models)
-    for name in first:
-        np.testing.assert_allclose(first[name], second[name], rtol=1e-6, atol=1e-8)
+from bayes_pblsgm.study.paths import PATHS
+from bayes_pblsgm.study.store import Key
 
 
-@pytest.mark.parametrize("curve", CURVES)
-def test_data_come_from_the_model_that_is_fitted(curve):
+def from_the_prior(path, rng):
+    blank = path.blank(rng)
+    return blank, ranks.draw_truth(path.model(blank, censored=False).priors, rng)
+
+
+@pytest.mark.parametrize("path", PATHS.values(), ids=PATHS)
+def test_the_prior_does_not_depend_on_the_outcomes(path):
+    blank = path.blank(np.random.default_rng(0))
+    rescaled = blank.assign(**{name: 40.0 ** (1 - k) * blank[name] + 7 for k, name in enumerate(path.outcomes)})
+    priors = [path.model(frame, censored=False).priors for frame in (blank, rescaled)]
+    first, second = (ranks.rows_of(ranks.draw_truth(own, np.random.default_rng(0))) for own in priors)
+    assert first == pytest.approx(second, rel=1e-6, abs=1e-8)
+
+
+@pytest.mark.parametrize("name", ["random_knot", "fixed_knot", "exact_knot", "two_knots", "serial"])
+def test_data_come_from_the_model_that_is_fitted(name):
     """Every person shares one set of times, so that the two generators' means and covariances compare."""
-    rng, n, times = np.random.default_rng(0), 20_000, np.arange(ranks.WAVES, dtype=float)
-    model = ranks.fixed_model(ranks.stand_in(), curve)
-    truth, spec = dict(ranks.draw_truth(model, rng)), model._spec
-    truth["factor_mean"][[3, 7]] = 3.1, 3.85  # Each has a wave on its ramp.
-    if curve != "fixed_knot":
-        truth["factor_cov"] = truth["factor_corr"] * np.outer(*[np.tile([1, 0.3, 0.3, 0.8], 2)] * 2)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(ranks, "JITTER", 0)
-        ours = ranks.draw_data(truth, curve, n, rng)[ranks.OUTCOMES].to_numpy().reshape(n, -1)
-    values = (truth[name] for name in ("factor_mean", "factor_cov", "residual_cov"))
-    parameters = from_original(spec, *values, np.empty((8, 0))).take(None)
-    visits = np.broadcast_to(times[:, None], (n, len(times), 2))
+    rng, n, path = np.random.default_rng(0), 20_000, replace(PATHS[name], missing=0)
+    priors = path.model(path.blank(rng)).priors
+    spec, parameters = priors.spec, draw_prior(priors.spec, priors, 1, rng)
+    values, times = to_original(spec, parameters.take(0)), np.arange(path.waves, dtype=float)
+    if name in ("random_knot", "exact_knot"):
+        values["factor_mean"][[3, 7]] = 3.1, 3.85  # Each has a wave on its ramp.
+        values["factor_cov"] = values["factor_corr"] * np.outer(*[np.tile([1, 0.3, 0.3, 0.8], 2)] * 2)
+        stated = (values[name] for name in ("factor_mean", "factor_cov", "residual_cov"))
+        parameters = from_original(spec, *stated, np.empty((8, 0))).take(None)
+    blank = replace(path, n_people=n).blank(rng).assign(time=np.tile(times, n))
+    ours = ranks.draw_data(path, [ranks.Population(spec, values)], blank, rng)
+    ours = ours[list(path.outcomes)].to_numpy().reshape(n, -1)
+    visits = np.broadcast_to(times[:, None], (n, len(times), len(path.outcomes)))
     theirs = in_user_units(spec, new_observations(spec, parameters, np.empty((n, 0)), visits, rng)).reshape(n, -1)
     # Five standard errors of a difference of means, and of covariances, in SD units.
     sd = theirs.std(axis=0)
     assert np.abs((ours.mean(axis=0) - theirs.mean(axis=0)) / sd).max() < 5 * np.sqrt(2 / n)
     assert np.abs((np.cov(ours.T) - np.cov(theirs.T)) / np.outer(sd, sd)).max() < 5 * np.sqrt(4 / n)
+
+
+@pytest.mark.parametrize("path", PATHS.values(), ids=PATHS)
+def test_each_design_has_what_its_path_needs(path):
+    blank, truth = from_the_prior(path, rng := np.random.default_rng(0))
+    frame = ranks.draw_data(path, truth, blank, rng)
+    model = path.model(frame)
+    assert frame["time"].equals(blank["time"])
+    assert frame.isna().any(axis=None) == bool(path.missing)
+    assert [spec.censored for spec in model._specs] == [bool(path.limits)] * len(path.curves)
+    assert [len(spec.curves[0].parameters) for spec in model._specs] == [len(x.arguments["mean"]["Y"]) for x in truth]
+
+
+def test_classes_of_one_curve_are_in_the_order_of_their_knots():
+    priors = PATHS["classes"].model(PATHS["classes"].blank(rng := np.random.default_rng(0))).priors
+    rows = pd.DataFrame(ranks.rows_of(ranks.draw_truth(priors, rng)) for _ in range(20))
+    assert (rows["factor_mean[1, Y.knot]"] < rows["factor_mean[2, Y.knot]"]).all()
+
+
+def test_classes_are_ranked():
+    result = ranks.rank_truth(Key("prior", "classes", "nuts", 0), 0, {"draws": 30, "tune": 30, "chains": 2})
+    found = result["ranks"]
+    assert {"class_share[1]", "factor_mean[2, Y.knot]", "log_likelihood"} <= set(found)
+    assert np.mean([0 < rank < ranks.RANKED_DRAWS for rank in found.values()]) > 0.7
 
 
 def test_the_test_finds_a_shifted_and_a_narrow_posterior():

@@ -35,7 +35,7 @@ def test_unequal_runs_are_joined_and_matched(write_report, tmp_path):
         invent(tmp_path / "c", CORNER, "random_knot", "nuts", [0.2, -0.2, None]),
         invent(tmp_path / "d", "ecls-n500-sd8", "exact_knot", "nuts", [0.04, 0.06] * 10),
     ]
-    targets = write_report(folders, None, tmp_path / "report")
+    targets = write_report(folders, tmp_path / "report")
 
     def outcome(words):
         (target,) = (target for target in targets if words in target["Target"])
@@ -43,7 +43,7 @@ def test_unequal_runs_are_joined_and_matched(write_report, tmp_path):
 
     assert outcome("same data sets, 10 waves") == ("ratios 2.00; below 1 in 0 of 3", "no")
     assert outcome("converge") == ("66.7% of 3", "no")
-    assert outcome("Calibration") == ("not run", "")
+    assert outcome("same data sets, 6 waves") == ("not run", "")
     assert outcome("knot SDs") == ("+0.050 ± 0.002, +0.050 ± 0.002 for R and M, over 20", "yes")
     assert outcome("mean knots")[0].startswith("+1.730") and outcome("mean knots")[1] == "no"
     table = pd.read_csv(tmp_path / "report" / "metrics.csv").query("method == 'ml'")
@@ -55,4 +55,4 @@ def test_unequal_runs_are_joined_and_matched(write_report, tmp_path):
 def test_studies_with_other_seeds_are_not_joined(write_report, tmp_path):
     folders = [invent(tmp_path / str(seed), CORNER, "random_knot", "ml", [0.1], seed) for seed in (0, 1)]
     with pytest.raises(InputError, match="in its seed"):
-        write_report(folders, None, tmp_path / "report")
+        write_report(folders, tmp_path / "report")

@@ -5,9 +5,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from bayes_pblsgm.study import calibration, conditions
+from bayes_pblsgm.study import conditions
 from bayes_pblsgm.study.performance import CELL, COUNTS
-from bayes_pblsgm.study.store import Result
 from simulation_report.figures import draw_article, draw_ecls, draw_paired
 from simulation_report.tables import (
     DEFAULTS,
@@ -95,7 +94,7 @@ def paired_section(paired: pd.DataFrame, out: Path) -> str:
 
 def ecls_section(cells: Cells, truths: Truths, out: Path) -> str:
     matched: Cells = {}
-    for name in (condition.name for condition in conditions("ecls")):
+    for name in (condition.name for condition in conditions(["ecls", "dropout"])):
         fitted = {cell: fits for cell, fits in cells.items() if cell[0] == name}
         good = [{i for i in fits if "error" not in fits[i]} for fits in fitted.values()]
         if good and (shared := sorted(set.intersection(*good))):
@@ -116,20 +115,6 @@ def ecls_section(cells: Cells, truths: Truths, out: Path) -> str:
         "Carlo error and (coverage) on shared data sets. Means and SDs are in months.\n\n"
         f"{markdown(list(rows.values()))}\n\n{draw_ecls(table, out)}"
     )
-
-
-def calibration_section(results: dict[str, dict[int, Result]], out: Path) -> str:
-    if not results:
-        return NOT_RUN
-    table = calibration.uniformity(results)
-    names = {"replications": "Replications", "n_failed": "Failed", "n_divergent": "With a divergence"}
-    rows = [
-        {"Curve": curve, **{label: part[name].iloc[0] for name, label in names.items()}}
-        | {"Smallest adjusted p": f"{part['p_adjusted'].min():.3g}"}
-        for curve, part in table.groupby("curve")
-    ]
-    links = ", ".join(f"[{path.stem}]({path.name})" for path in calibration.plot_ranks(results, out))
-    return f"{calibration.verdict(table)}\n\n{markdown(rows)}\n\nPlots, whose p-values are not adjusted: {links}."
 
 
 def worse_section(both: pd.DataFrame, paired: pd.DataFrame, table: pd.DataFrame) -> str:

@@ -6,9 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import binomtest
 
-from bayes_pblsgm.study import calibration
 from bayes_pblsgm.study.performance import CELL, COUNTS
-from bayes_pblsgm.study.store import Result
 from simulation_report.tables import DEFAULTS, KNOT_COV, MODELS, WAVES, Target, short, span
 
 
@@ -63,16 +61,7 @@ def nuts_targets(table: pd.DataFrame, paired: pd.DataFrame) -> Iterator[Target]:
         yield goal, text, (ratio < 1).all() if len(ratio) else None
 
 
-def other_targets(table: pd.DataFrame, results: dict[str, dict[int, Result]]) -> Iterator[Target]:
-    if results:
-        ranks = calibration.uniformity(results)
-        yield (
-            "Calibration ranks are uniform",
-            calibration.verdict(ranks),
-            (ranks["p_adjusted"] >= calibration.LEVEL).all(),
-        )
-    else:
-        yield "Calibration ranks are uniform", "", None
+def exact_targets(table: pd.DataFrame) -> Iterator[Target]:
     exact = table.query("condition == 'ecls-n500-sd8' and curve == 'exact_knot' and method == 'nuts'")
     for goal, kind, metric, limit in (
         ("exact_knot: relative bias of the knot SDs under 10%", "sd", "bias", 0.1),
