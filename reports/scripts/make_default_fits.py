@@ -13,7 +13,7 @@ from make_priors import KNOT_SD, TARGETS, like_ecls
 import bayes_pblsgm as pb
 from bayes_pblsgm.study.performance import cell_metrics, read_cells
 
-SEED, CORRELATIONS = 1912, (0.0, 0.6)
+SEED, CORRELATIONS = 2412, (0.0, 0.6)
 SHOWN = "mean knot", "knot SD", "knot corr", "slope2 SD"
 
 
