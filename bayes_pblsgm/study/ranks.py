@@ -131,10 +131,12 @@ def rank_truth(key: Key, seed: int, sampling: Mapping[str, int]) -> Result:
     path = PATHS[key.curve]
     blank = path.blank(rng)
     truth = draw_truth(path.model(blank, censored=False).priors, rng)
-    model = path.model(draw_data(path, truth, blank, rng))
-    fit = fit_by(model, "nuts", cores=1, progressbar=False, random_seed=sampler_seed, **sampling)
+    frame = draw_data(path, truth, blank, rng)
+    fit = fit_by(path.model(frame), "nuts", cores=1, progressbar=False, random_seed=sampler_seed, **sampling)
 
     # A sampler that ignored the data would rank every parameter uniformly, but not the likelihood.
+    # Any function of the values and the parameters will do, and integrating censored ones costs more than the fit.
+    model = path.model(frame, censored=False)
     table = pd.DataFrame(
         rows_of(draw) | {"log_likelihood": model.log_likelihood(**arguments_of(draw)).sum()}
         for draw in (truth, *_posterior(fit))

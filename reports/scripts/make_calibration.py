@@ -1,16 +1,15 @@
-"""Whether NUTS draws from the right posterior on each of its paths. Writes reports/calibration/.
+"""Write reports/calibration/ from the folder of ``pblsgm study --calibration``, finished or not."""
 
-``python reports/scripts/make_calibration.py``. Run it again to resume.
-"""
+import argparse
+from collections import Counter
+from pathlib import Path
 
 import pandas as pd
-from make_piecewise import study_parser
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.study import calibration
 from bayes_pblsgm.study.paths import PATHS
 
-SLOW = "sampled_knots"
 COLUMNS = {
     "replications": "replications",
     "n_failed": "failed",
@@ -21,31 +20,35 @@ COLUMNS = {
 
 
 def main() -> None:
-    parser = study_parser(__doc__, "calibration/README.md")
-    parser.set_defaults(replications=200)
-    parser.add_argument("--slow", type=int, default=40, help=f"replications of {SLOW}")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--out", type=Path, default=Path(__file__).parents[1] / "calibration")
     options = parser.parse_args()
-    out, quick = options.out / "calibration", [name for name in PATHS if name != SLOW]
-    calibration.calibrate(out, curves=quick, replications=options.replications, workers=options.workers)
-    table = calibration.calibrate(out, curves=SLOW, replications=options.slow, workers=options.workers)
-    options.report.parent.mkdir(exist_ok=True)
-    calibration.plot_ranks(calibration.read_calibration(out), options.report.parent)
+    results = calibration.read_calibration(options.folder)
+    table = calibration.uniformity(results)
+    options.out.mkdir(exist_ok=True)
+    calibration.plot_ranks(results, options.out)
 
-    rows, paths = {}, table.groupby("curve")
-    for name in PATHS:
-        own = paths.get_group(name)
-        counts = own.iloc[0][list(COLUMNS)].rename(COLUMNS).to_dict()
+    rows = {}
+    for name in (name for name in PATHS if name in results):
+        own = table[table["curve"] == name]
         tests = {"quantities": len(own), "smallest adjusted p": own["p_adjusted"].min()}
-        rows[f"[{name}](ranks-{name}.png)"] = counts | tests
-    options.report.write_text(f"""# Simulation-based calibration
+        rows[f"[{name}](ranks-{name}.png)"] = own.iloc[0][list(COLUMNS)].rename(COLUMNS).to_dict() | tests
+    absent = ", ".join(f"`{name}`" for name in PATHS if name not in results)
+    fits = (fit for own in results.values() for fit in own.values())
+    at_bound = Counter("bound" in fit["warnings"] for fit in fits if fit.get("converged") is False)
+    (options.out / "README.md").write_text(f"""# Simulation-based calibration
 
-Made by `python reports/scripts/make_calibration.py`, with the default sampler on one core.
-[The manual](../../docs/simulation.md#calibration) has the designs and the tests. Every fit counts, converged or not.
+Made by `python reports/scripts/make_calibration.py FOLDER`, from fits by the default sampler on one core.
+[The manual](../../docs/simulation.md#calibration) has the command, the designs and the tests.
 
 {calibration.verdict(table)}
 
 {pb.format_table(pd.DataFrame.from_dict(rows, orient="index").rename_axis("path"))}
-Each path links to its plot, whose p-values are not adjusted.
+Each path links to its plot, whose p-values are not adjusted. Few replications show only a gross error.
+{f"Not run: {absent}.\n" * bool(absent)}
+Every fit counts, converged or not. True knots often lie near their prior's bounds here, and a fit that warns of a bound
+takes no further draws. That holds for {at_bound[True]} of the {at_bound.total()} that did not converge.
 """)
 
 
