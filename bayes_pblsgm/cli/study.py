@@ -27,8 +27,8 @@ def add_command(commands: Any) -> None:
         help="a set (article, corners, ecls, dropout), a name, a quoted pattern such as 'n200-w10-*', or a .json file",
     )
     add("--list", action="store_true", help="print the names of the conditions, and fit nothing")
-    add("--calibration", action="store_true", help="check NUTS by simulation-based calibration, with --curves all")
-    add("--curves", nargs="+", metavar="CURVE", help="the models to fit (default: random_knot)")
+    add("--calibration", action="store_true", help="check NUTS by simulation-based calibration; see --curves")
+    add("--curves", nargs="+", metavar="CURVE", help="the models to fit (default: random_knot), or all to calibrate")
     add("--methods", nargs="+", choices=["nuts", "map", "ml"], help="(default: ml)")
     add("--replications", type=int, metavar="N", help="data sets for each condition (default: 100)")
     add("--draws", type=int, metavar="N", help="NUTS draws kept from each chain")

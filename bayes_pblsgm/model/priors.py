@@ -19,6 +19,7 @@ from bayes_pblsgm.model.vine import Vine, make_vine
 
 EDITION = 2  # Of the defaults. A study does not go on under another.
 FACTOR_CORR, GROWTH_CORR = "factor_corr", "growth_corr"  # Of the reparameterised factors, and of the `slope_frame`'s.
+_USUAL, _FOR_EXACT = LKJ(2), LKJ(1)
 _FLAT = 1e4  # A truncated normal this wide is uniform to eight digits, and keeps one graph for both.
 
 
@@ -175,7 +176,7 @@ def _spread_defaults(spec: Spec, slopes: list[Factor]) -> dict[str, Prior]:
     """For Ψ, in the frame that has these `slopes` themselves."""
     rows = zip(_row_labels(spec, slopes), spec.rows, strict=True)
     sds: dict[str, Prior] = {f"factor_sd[{x}]": HalfNormal(y.reparam_unit * y.parameter.sd_scale) for x, y in rows}
-    return sds | {GROWTH_CORR if slopes else FACTOR_CORR: LKJ(1 if spec.exact and not spec.linearised else 2)}
+    return sds | {GROWTH_CORR if slopes else FACTOR_CORR: _FOR_EXACT if spec.exact and not spec.linearised else _USUAL}
 
 
 def _among_knots(spec: Spec) -> LKJ:
@@ -190,11 +191,13 @@ def _choose_frame(
 ) -> tuple[dict[str, Prior], dict[str, Prior]]:
     """The defaults for Ψ in the frame that the `given` names ask for, and those priors without the other frame's.
 
-    A copy of all priors with one added has names of both frames, so a name at its default asks for nothing.
+    A copy of all priors with one added has names of both frames, so a name at its default asks for nothing. Nor does
+    the default that was copied from a model with other knots.
     """
     theirs = [name for name in given if name in reparameterised and name not in with_slopes]
     ours = [name for name in given if name in with_slopes and name not in reparameterised]
-    changed = [name for name in ours if given[name] != with_slopes[name]]
+    copied = [name for name in ours if given[name] is _USUAL or given[name] is _FOR_EXACT]
+    changed = [name for name in ours if given[name] != with_slopes[name] and name not in copied]
     if not theirs:
         return with_slopes, given
     if not changed:

@@ -77,7 +77,8 @@ def _realistic() -> Iterator[Condition]:
         yield replace(whole, name=whole.name.replace("ecls", "dropout"), dropout=0.045, dropout_by={"R": -0.5})
     plain = _ecls(300, 6)
     yield replace(plain, name="autocorrelated", residual_autocorr={name: {6: 0.5} for name in "RM"})
-    yield replace(plain, name="changing-sd", residual_sd_at={name: {12: 4, 38: 8, 78: 5} for name in "RM"})
+    # Its nodes span the visits. It would level off beyond them, which a fit's spline cannot follow.
+    yield replace(plain, name="changing-sd", residual_sd_at={name: {0: 4, 40: 8, 80: 5} for name in "RM"})
 
 
 def evenly_correlated(*sds: float) -> np.ndarray:

@@ -26,7 +26,9 @@ SDS, CORRELATION = ["factor_sd[R.knot]", "factor_sd[M.knot]"], "factor_corr[R.kn
 REAL_AR1, REAL_CHANGING = pb.study.conditions(["autocorrelated", "changing-sd"])
 COMMON = spread(WIDE, "ecls-common", 0, n_people=300)
 AUTOCORRELATED = replace(COMMON, name="ecls-autocorrelated", residual_autocorr=REAL_AR1.residual_autocorr)
-RISING_AND_FALLING = replace(COMMON, name="ecls-changing", residual_sd_at=REAL_CHANGING.residual_sd_at)
+RISING_AND_FALLING = replace(
+    COMMON, name="ecls-changing", residual_sd_at={name: {12: 4, 38: 8, 78: 5} for name in "RM"}
+)
 CAPPED = replace(
     COMMON,
     name="ceiling",

@@ -125,3 +125,13 @@ def test_a_fits_log_prior_is_in_the_frame_of_its_priors(full_fits):
 def test_only_exact_knots_have_the_wider_priors_on_correlations(full_model, curves, etas):
     priors = pb.GrowthModel(full_model.data, curves).priors
     assert [priors[name].eta for name in ("growth_corr", "knot_corr") if name in priors] == etas
+
+
+@pytest.mark.parametrize(("source", "target"), [("random_knot", "exact_knot"), ("exact_knot", "random_knot")])
+def test_priors_copied_from_other_knots_still_take_a_released_name(full_model, source, target):
+    copied = dict(pb.GrowthModel(full_model.data, source).priors)
+    priors = pb.GrowthModel(full_model.data, target, priors=copied | {"factor_corr": pb.LKJ(3)}).priors
+    assert priors["factor_corr"] == pb.LKJ(3) and "growth_corr" not in priors
+    typed = {"growth_corr": pb.LKJ(copied["growth_corr"].eta), "factor_corr": pb.LKJ(3)}
+    with pytest.raises(pb.InputError, match="cannot both"):
+        pb.GrowthModel(full_model.data, target, priors=typed)
