@@ -33,7 +33,8 @@ def main() -> None:
     for name in (name for name in PATHS if name in results):
         own = table[table["curve"] == name]
         tests = {"quantities": len(own), "smallest adjusted p": own["p_adjusted"].min()}
-        rows[f"[{name}](ranks-{name}.png)"] = own.iloc[0][list(COLUMNS)].rename(COLUMNS).to_dict() | tests
+        rows[name] = own.iloc[0][list(COLUMNS)].rename(COLUMNS).to_dict() | tests
+    links = ", ".join(f"[{name}](ranks-{name}.png)" for name in rows)
     absent = ", ".join(f"`{name}`" for name in PATHS if name not in results)
     fits = (fit for own in results.values() for fit in own.values())
     at_bound = Counter("bound" in fit["warnings"] for fit in fits if fit.get("converged") is False)
@@ -45,8 +46,10 @@ Made by `python reports/scripts/make_calibration.py FOLDER`, from fits by the de
 {calibration.verdict(table)}
 
 {pb.format_table(pd.DataFrame.from_dict(rows, orient="index").rename_axis("path"))}
-Each path links to its plot, whose p-values are not adjusted. Few replications show only a gross error.
-{f"Not run: {absent}.\n" * bool(absent)}
+Few replications show only a gross error.{f" Not run: {absent}." * bool(absent)}
+
+Plots, whose p-values are not adjusted: {links}.
+
 Every fit counts, converged or not. True knots often lie near their prior's bounds here, and a fit that warns of a bound
 takes no further draws. That holds for {at_bound[True]} of the {at_bound.total()} that did not converge.
 """)
