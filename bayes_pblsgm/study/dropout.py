@@ -16,8 +16,9 @@ def checked_dropout(chance: object, by: object, outcomes: Sequence[str]) -> dict
     chance, by = 0.0 if chance is None else chance, {} if by is None else by
     if not isinstance(chance, Real) or not 0 <= float(chance) < 1:
         raise InputError(f"dropout is the chance of leaving after a visit, from 0 to below 1, not {chance!r}.")
-    numbers = isinstance(by, Mapping) and all(isinstance(x, Real) and np.isfinite(float(x)) for x in by.values())
-    if not (numbers and isinstance(by, Mapping) and set(by) <= set(outcomes)):
+    if not isinstance(by, Mapping) or not all(
+        name in outcomes and isinstance(x, Real) and np.isfinite(float(x)) for name, x in by.items()
+    ):
         raise InputError(f"dropout_by gives some of {list(outcomes)} a number each, so it cannot be {by!r}.")
     if by and not chance:
         raise InputError("dropout_by changes the odds of leaving, so it needs a dropout above 0.")

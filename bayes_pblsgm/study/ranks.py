@@ -95,7 +95,8 @@ def arguments_of(draw: Draw) -> dict[str, Any]:
     """As `simulate` and `log_likelihood` take them."""
     if len(draw) == 1:
         return draw[0].arguments
-    by_class = {name: [part.arguments[name] for part in draw] for name in draw[0].arguments}
+    stated = [part.arguments for part in draw]
+    by_class = {name: [own[name] for own in stated] for name in stated[0]}
     return by_class | {"class_share": [part.share for part in draw]}
 
 
@@ -107,22 +108,24 @@ def rows_of(draw: Draw) -> dict[str, float]:
 
 
 def draw_data(path: SamplingPath, truth: Draw, blank: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
-    """The `blank` frame's values, from the model that `path` fits.
-
-    The linearised curve is written out here in the original frame, so that an error in the likelihood's tangent or
-    in its anchor cannot cancel.
-    """
+    """The `blank` frame's values, from the model that `path` fits."""
     t, stated = blank["time"].to_numpy(), arguments_of(truth)
     curves: dict[str, Any] = {"classes": list(path.curves)} if len(truth) > 1 else {"curves": path.curves[0]}
     frame = simulate(times=t.reshape(-1, path.waves), **stated, **curves, **path.limits, random_seed=rng)
-    for outcome, (_, slope1, slope2, mean_knot) in stated["mean"].items() if path.curves == ("random_knot",) else ():
-        bilinear = CURVES["random_knot"]
+    if path.curves == ("random_knot",):
+        _linearise(frame, stated["mean"])
+    return frame[blank.columns].mask(blank.isna())
+
+
+def _linearise(frame: pd.DataFrame, mean: Mapping[str, Sequence[float]]) -> None:
+    """Written out in the original frame, so that an error in the likelihood's tangent or anchor cannot cancel."""
+    t, bilinear = frame["time"].to_numpy(), CURVES["random_knot"]
+    for outcome, (_, slope1, slope2, mean_knot) in mean.items():
         own = frame[[f"true.{outcome}.{name}" for name in bilinear.names]]
         at_mean = own.assign(**{f"true.{outcome}.knot": mean_knot})
         x = np.clip((t - mean_knot) / SMOOTHING, -1, 1)
         tangent = (own[f"true.{outcome}.knot"] - mean_knot) * (slope1 - slope2) * (1 + x * (3 - x**2) / 2) / 2
         frame[outcome] += bilinear.trajectory(t, at_mean.to_numpy()) + tangent - bilinear.trajectory(t, own.to_numpy())
-    return frame[blank.columns].mask(blank.isna())
 
 
 def rank_truth(key: Key, seed: int, sampling: Mapping[str, int]) -> Result:
