@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from bayes_pblsgm.plots.canvas import INK, PALETTE, label, legend, panels
 from bayes_pblsgm.plots.each_part import for_each_part
 from bayes_pblsgm.plots.selection import Names, chosen_parameters, on_file_scale
 from bayes_pblsgm.results.answers import Answers, record_of
+from bayes_pblsgm.results.chain_statistics import ess_bulk, ess_tail
+from bayes_pblsgm.results.convergence import MIN_ESS
 from bayes_pblsgm.results.record import Record
 
 
@@ -31,19 +34,33 @@ def trace(fit: Answers, parameters: Names = None) -> Figure:
 
 @for_each_part
 def ranks(fit: Answers, parameters: Names = None) -> Figure:
-    """How far each chain's ranks among all draws are from uniform, with ArviZ's test of that."""
+    """How far each chain's ranks among all draws are from uniform, with ArviZ's test of that.
+
+    The draws are thinned to about their effective number, since the test takes them to be independent.
+    """
     from arviz_plots import plot_rank
 
     record = _sampled(fit)
     if len(record.draws.chol) < 2:
         raise InputError("A rank plot compares chains, and this fit has one. Use plots.trace, or sample more chains.")
+    draws = np.stack([record.uncorrected_rows[row] for row in chosen_parameters(record, parameters)])
+    plot = partial(plot_rank, thin=True, stats={"thin": {"factor": _thinning(draws)}})
     visuals = {"remove_axis": False}
     with warnings.catch_warnings():
         # ArviZ 1.3 calls xarray by old names, which a user can do nothing about.
         warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
-        figure, entries = _draw(plot_rank, record, parameters, visuals, x="Fractional rank", y="ECDF less uniform")
+        figure, entries = _draw(plot, record, parameters, visuals, x="Fractional rank", y="ECDF less uniform")
     legend(figure, entries, "Where the test rejects uniform ranks, black marks show the draws to blame")
     return figure
+
+
+def _thinning(draws: np.ndarray) -> int:
+    """The step that leaves (row, chain, draw) nearly independent.
+
+    Chains that disagree have hardly any effective draws, so enough are kept for the test to show that.
+    """
+    effective = np.fmin.reduce([*ess_bulk(draws), *ess_tail(draws)])
+    return int(np.ceil(draws[0].size / np.fmax(effective, MIN_ESS)))
 
 
 def _sampled(fit: Answers) -> Record:

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.signal import lfilter
 from scipy.stats import chi2, norm
 
 import bayes_pblsgm as pb
@@ -90,6 +91,23 @@ def test_traces_are_each_chains_draws():
         drawn = [lines(ax, colour)[0].get_ydata() for colour in PALETTE[:2]]
         assert_allclose(drawn, fits.sampled()._record.rows[row] + shift)
     assert legend_names(figure)[:2] == ["Chain 1", "Chain 2"]
+
+
+def rejections(monkeypatch, draws):
+    """Of the (row, chain, draw) given in place of a fit's own, how many rows get black marks."""
+    fit, rows = fits.sampled(), list(fits.sampled().summary().index[: len(draws)])
+    monkeypatch.setitem(vars(fit._record), "uncorrected_rows", dict(zip(rows, draws, strict=True)))
+    monkeypatch.setitem(fit._record.statistics, "diverging", np.zeros(draws.shape[1:], bool))
+    marks = [[x.get_offsets() for x in ax.collections] for ax in pb.plots.ranks(fit, rows).axes]
+    return sum(any(np.isfinite(np.ma.filled(x, np.nan)).all(axis=1).any() for x in panel) for panel in marks)
+
+
+def test_ranks_pass_sound_but_autocorrelated_chains_and_mark_a_stray_one(monkeypatch):
+    shocks = np.random.default_rng(0).normal(size=(12, 4, 1100))
+    draws = lfilter([1], [1, -0.7], shocks)[..., 100:]
+    assert rejections(monkeypatch, draws) <= 1
+    draws[:2, 0] += 2 * draws.std()
+    assert rejections(monkeypatch, draws[:2]) == 2
 
 
 def test_two_chains_ranks_mirror_each_other():
