@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import numpy as np
+
 import bayes_pblsgm as pb
 from bayes_pblsgm.plots.canvas import BLUE, GREY, INK, ORANGE, label, panels
 
@@ -10,7 +12,7 @@ NAMES = {"R": ("Reading", BLUE), "M": ("Mathematics", ORANGE)}
 
 def main() -> None:
     data = pb.read_data(pb.example_path(), outcomes=list(NAMES), time="T", id="ID", time_origin=60)
-    fit = pb.GrowthModel(data).sample(random_seed=1, progressbar=False)
+    fit = pb.GrowthModel(data, "exact_knot").sample(random_seed=1, checks=False, progressbar=False)
     ages, summary = data.times + data.time_origin, fit.summary()
     knots = [summary.at[f"factor_mean[{outcome}.knot]", "estimate"] + data.time_origin for outcome in NAMES]
     figure, (growth, spread) = panels(2, size=(4.6, 3.0))
@@ -20,8 +22,9 @@ def main() -> None:
 
     for k, (outcome, (name, colour)) in enumerate(NAMES.items()):
         growth.plot(ages[:40, :, k].T, data.values[:40, :, k].T, color=colour, lw=0.5, alpha=0.2)
-        curve = fit.predict([ages.min(), knots[k], ages.max()]).query(f"outcome == '{outcome}'")
-        growth.plot(curve["time"], curve["estimate"], "-o", color=colour, lw=2.5, markevery=[1], mec="white", ms=9)
+        times = [*np.linspace(ages.min(), knots[k], 30, endpoint=False), *np.linspace(knots[k], ages.max(), 30)]
+        curve = fit.predict(times).query(f"outcome == '{outcome}'")
+        growth.plot(curve["time"], curve["estimate"], "-o", color=colour, lw=2.5, markevery=[30], mec="white", ms=9)
         growth.lines[-1].set(label=f"{name} turns at {knots[k]:.0f} months", zorder=3)
     growth.legend(loc="lower right", frameon=False, fontsize=9)
     label(growth, x="Age in months", y="Score (synthetic data)", title="When does growth change pace?")
