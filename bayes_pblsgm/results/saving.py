@@ -1,4 +1,4 @@
-"""One model's fit as netCDF. docs/api.md describes the format.
+"""One model's fit as netCDF. docs/saved-fits.md describes the format.
 
 Everything is stored by name, so a new feature adds an entry or a variable, and needs no new format. A release refuses
 a file that has entries it does not know. If a format must change, raise `FORMAT_VERSION`, migrate in `opened`, and add

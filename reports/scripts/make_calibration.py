@@ -41,7 +41,7 @@ def main() -> None:
     (options.out / "README.md").write_text(f"""# Simulation-based calibration
 
 Made by `python reports/scripts/make_calibration.py FOLDER`, from fits by the default sampler on one core.
-[The manual](../../docs/simulation.md#calibration) has the command, the designs and the tests.
+[The manual](../../docs/evidence.md#calibration) has the command, the designs and the tests.
 
 {calibration.verdict(table)}
 
