@@ -1,9 +1,12 @@
 """Default fits of two exact knots, on data sets that had no part in choosing the priors.
 
 ``python reports/scripts/make_default_fits.py`` writes reports/default_fits.md. Run it again to resume.
+It takes hours, so ``--people`` remakes the sections of some sample sizes and keeps the others.
 """
 
+import re
 from itertools import product
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -38,6 +41,16 @@ def section(condition: pb.study.Condition, results: dict[int, dict]) -> str:
     )
 
 
+def read_sections(report: Path) -> dict[int, str]:
+    """The sections of an earlier report, joined by their number of people."""
+    sections: dict[int, str] = {}
+    text = report.read_text(encoding="utf-8") if report.exists() else ""
+    for part in re.split(r"(?=\n## )", text)[1:]:
+        people = int(part.split()[1])
+        sections[people] = sections.get(people, "") + part
+    return sections
+
+
 def main() -> None:
     parser = study_parser(__doc__, "default_fits.md")
     parser.set_defaults(replications=200)
@@ -48,17 +61,18 @@ def main() -> None:
     fits = {"curves": "exact_knot", "methods": "nuts", "random_seed": SEED}
     pb.study.run(conditions, out, replications=count, workers=options.workers, **fits)
     cells = {condition.name: cell for condition, _, _, cell in read_cells(out)}
-    sections = "".join(section(x, {i: cells[x.name][i] for i in range(count)}) for x in conditions)
-    command = f"python reports/scripts/make_default_fits.py --people {' '.join(map(str, options.people))}"
+    sections = read_sections(options.report) | dict.fromkeys(options.people, "")
+    for condition in conditions:
+        sections[condition.n_people] += section(condition, {i: cells[condition.name][i] for i in range(count)})
     options.report.write_text(f"""# Default fits of two exact knots
 
-Made by `{command}`, with the default priors and sampler.
+Made by `python reports/scripts/make_default_fits.py`, with the default priors and sampler.
 None of these data sets served to [choose the priors](priors.md).
 The knots have an SD of {KNOT_SD} months, at times like ECLS-K's. They go with their own slopes and intercepts.
 
 SE is the SD of the estimates, and "its error" the Monte Carlo error of the bias. That error is {count**-0.5:.2f} for
 bias / SE, and {np.sqrt(0.95 * 0.05 / count):.3f} for a coverage near 0.95. Fits count whether or not they converged.
-{sections}""")
+{"".join(sections[people] for people in sorted(sections))}""")
 
 
 if __name__ == "__main__":
