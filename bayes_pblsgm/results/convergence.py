@@ -39,9 +39,10 @@ def check_sampler(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
     run = record.settings
     longer = "Run longer" + (f", such as draws={4 * run.draws} and tune={max(4 * run.tune, 500)}" if run else "")
     deeper = f"max_treedepth={run.max_treedepth + 2}" if run else "a larger limit"
+    simplify = _simplification(record.spec, r_hat)
     problems = {
         f"The chains disagree: R-hat is {r_hat.max():.3f} for {r_hat.idxmax()}, and should be at most {MAX_R_HAT}. "
-        f"Do not report these estimates yet. {longer}; if it persists, simplify the model.": r_hat.max() > MAX_R_HAT,
+        f"Do not report these estimates yet. {longer}; if it persists, {simplify}.": r_hat.max() > MAX_R_HAT,
         f"Too few independent draws: the effective sample size (ESS) is {ess.min():.0f} for {ess.idxmin()}, "
         f"and should be at least {MIN_ESS}. {longer}.": ess.min() < MIN_ESS,
         f"{divergences} draws diverged, so part of the posterior may have been missed. Try target_accept=0.95; "
@@ -60,6 +61,16 @@ def check_sampler(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
             f"{ess.min():.0f}{', and no draw diverged' * ('diverging' in record.statistics)}."
         )
         yield Finding("convergence", "ok", text)
+
+
+def _simplification(spec: Spec, r_hat: pd.Series) -> str:
+    """What to try if longer chains still disagree. A wide turn trades off with its knot and slopes."""
+    widths = {turn: r_hat[turn.width.mean_row] for turn in spec.turns if turn.width}
+    if max(widths.values(), default=0) <= MAX_R_HAT:
+        return "simplify the model"
+    turn = max(widths, key=widths.__getitem__)
+    sharp = spec.curves[turn.k].with_turns(gradual=False, only=turn.name).name
+    return f"try the curve {sharp!r} for {turn.outcome}, since the chains disagree on the width of its turn"
 
 
 def is_hopeless(trial: Record) -> bool:

@@ -64,17 +64,24 @@ def _with_exact_where_moved(spec: Spec, moved: Collection[str]) -> Spec:
     return replace(spec, curves=tuple(x.with_knots(Variation.EXACT, only=only[name in moved]) for name, x in pairs))
 
 
-def _with_gradual_turns(spec: Spec) -> Spec | None:
-    """At the estimated knots of each outcome that has enough waves for it."""
-    gradual = [curve.with_turns(gradual=True) for curve in spec.curves]
-    enough = [count_waves(spec, k, curve.times_needed) == curve.times_needed for k, curve in enumerate(gradual)]
-    curves = tuple(gradual[k] if enough[k] else curve for k, curve in enumerate(spec.curves))
-    if curves == spec.curves:
+def _with_gradual_turns(spec: Spec, only: Collection[str] | None = None) -> Spec | None:
+    """At the estimated knots of each outcome that has enough waves for it, or `only` of those named."""
+    curves = list(spec.curves)
+    for k, name in enumerate(spec.data.outcomes):
+        gradual = curves[k].with_turns(gradual=True)
+        if (only is None or name in only) and count_waves(spec, k, gradual.times_needed) == gradual.times_needed:
+            curves[k] = gradual
+    if tuple(curves) == spec.curves:
         return None
-    relaxed = replace(spec, curves=curves)
+    relaxed = replace(spec, curves=tuple(curves))
     known = {factor.label: row for factor, row in zip(spec.means, spec.affected, strict=True)}
     unaffected = np.zeros(len(spec.data.terms), bool)
     return replace(relaxed, affected=np.array([known.get(factor.label, unaffected) for factor in relaxed.means]))
+
+
+def _with_gradual_where_moved(spec: Spec, moved: Collection[str]) -> Spec:
+    """A turn stays sharp unless its own answers moved, since a very wide one keeps the chains from converging."""
+    return _with_gradual_turns(spec, moved) or _with_gradual_turns(spec) or spec
 
 
 def _with_autocorrelation(spec: Spec) -> Spec | None:
@@ -98,7 +105,12 @@ OF_KNOTS = (
 )
 # Each of these can pass for another, so the one that fits best goes first.
 OF_MISFIT = (
-    Relaxation("gradual turns", lambda spec: "taking growth to turn sharply", _with_gradual_turns),
+    Relaxation(
+        "gradual turns",
+        lambda spec: "taking growth to turn sharply",
+        _with_gradual_turns,
+        _with_gradual_where_moved,
+    ),
     Relaxation(
         "autocorrelated residuals",
         lambda spec: "taking the residuals to be independent over time",

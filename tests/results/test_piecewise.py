@@ -2,6 +2,7 @@
 
 import json
 import re
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -12,6 +13,8 @@ import pytest
 import bayes_pblsgm as pb
 from bayes_pblsgm.cli import main
 from bayes_pblsgm.curves import find_curve
+from bayes_pblsgm.results.convergence import check_sampler
+from bayes_pblsgm.results.record import Refit, Value
 from tests import worlds
 from tests.curves.test_every_curve import KNOWN, population
 from tests.results.test_serial_residuals import PYTHON, check_saving
@@ -145,6 +148,42 @@ def test_a_gradual_turn_that_passes_for_a_spread_is_named_and_the_advice_removes
     fit = worlds.quick(pb.GrowthModel(data, advised), "map")
     assert "knot variance" in worlds.topics(fit)
     assert fit.summary().at["factor_mean[A.width]", "estimate"] == pytest.approx(2.5, abs=0.3)
+
+
+@cache
+def two_sharp_turns():
+    return worlds.quick(pb.GrowthModel(worlds.read(worlds.frame(["fixed_knot"] * 2, 60)), "fixed_knot"), "map")
+
+
+@pytest.mark.parametrize(
+    ("moved", "curves"),
+    [("A", "linear~linear:fixed fixed_knot"), ("B", "fixed_knot linear~linear:fixed"), ("AB", "linear~linear:fixed")],
+)
+def test_only_a_turn_whose_answers_moved_is_advised_to_be_gradual(moved, curves):
+    fit, before, relaxed = two_sharp_turns(), {}, {}
+    for name in "AB":
+        row = f"factor_mean[{name}.knot]"
+        before[row] = Value(*fit.summary().loc[row, list(Value._fields)])
+        relaxed[row] = before[row]._replace(estimate=before[row].estimate + (name in moved))
+    refit = Refit("gradual turns", ("A", "B"), (), before, relaxed, gain=50, gain_se=10, extra_parameters=2)
+    (text,) = (x for x in pb.Fit(replace(fit._record, refits=(refit,))).warnings if "sharply" in x)
+    assert f"(--curves {curves}), and report" in text
+
+
+@pytest.mark.parametrize(
+    ("r_hats", "advice"),
+    [
+        ({"A.width": 1.03, "B.width": 1.3}, "try the curve 'fixed_knot' for B, since"),
+        ({"A.width": 1.3, "B.slope1": 1.4}, "try the curve 'fixed_knot' for A, since"),
+        ({"B.slope1": 1.4}, "simplify the model."),
+    ],
+)
+def test_chains_that_disagree_on_a_width_name_the_turn_to_sharpen(r_hats, advice):
+    fit = worlds.quick(pb.GrowthModel(two_sharp_turns().data, "linear~linear:fixed"), "map")
+    table = fit.summary().assign(r_hat=1.0, ess_bulk=1000, ess_tail=1000)
+    table.loc[[f"factor_mean[{name}]" for name in r_hats], "r_hat"] = list(r_hats.values())
+    (finding,) = check_sampler(fit._record, table)
+    assert f"if it persists, {advice}" in finding.text
 
 
 def test_a_second_mode_names_the_curve_with_two_knots():
