@@ -13,6 +13,7 @@ REPORTS = Path(__file__).resolve().parents[1]
 SAMPLING = {"random_seed": 1, "progressbar": False}
 GRADE_MONTHS = [0, 6, 12, 18, 24, 30, 42, 54, 66]
 CURVES = ["linear", "quadratic", "jenss_bayley", "fixed_knot", "random_knot"]
+GRADUAL = "linear~linear:exact"
 
 # Liu and Perera's published figures: -2 log L of each model, and (estimate, SE) of each parameter.
 ALONE = {
@@ -87,10 +88,12 @@ def survival(data: pb.GrowthData, independent: dict[str, pb.Fit]) -> str:
     """`independent` has the posteriors of both curves, with their checks."""
     freed = {x: pb.GrowthModel(data, x, residuals=["ar1", "changing"]).sample(**SAMPLING) for x in independent}
     fits = independent | {f"{curve}, ar1 and changing": fit for curve, fit in freed.items()}
-    gradual = pb.GrowthModel(data, "linear~linear:exact", residuals=["ar1", "changing"])
-    fits["linear~linear:exact, ar1 and changing"] = gradual_fit = gradual.sample(**SAMPLING)
-    verdict = "the chains do not converge, so that fit's figures below are no estimates"
-    verdict = "the chains converge too" if gradual_fit.converged else verdict
+    verdicts = []
+    for name, curves in {"R": [GRADUAL, "exact_knot"], "R and M": GRADUAL}.items():
+        fit = pb.GrowthModel(data, curves, residuals=["ar1", "changing"]).sample(**SAMPLING)
+        fits[f"gradual {name}, ar1 and changing"] = fit
+        verdict = "converge" if fit.converged else "do not converge, so that fit's figures below are no estimates"
+        verdicts.append(f"With `{GRADUAL}` for {name} as well, the chains {verdict}.")
     before, after = independent["exact_knot"].summary(), freed["exact_knot"].summary()
 
     def change(row: str, digits: int) -> str:
@@ -107,7 +110,7 @@ def survival(data: pb.GrowthData, independent: dict[str, pb.Fit]) -> str:
 - That of mathematics' goes {change(sds[1], 1)} months.
 - Their correlation goes {change("factor_corr[R.knot, M.knot]", 2)}.
 
-With gradual turns as well, {verdict}.
+{"\n".join(verdicts)}
 
 {knots(fits)}
 By leave-one-child-out cross-validation:
