@@ -1,7 +1,7 @@
 """Default fits of two exact knots, on data sets that had no part in choosing the priors.
 
 ``python reports/scripts/make_default_fits.py`` writes reports/default_fits.md. Run it again to resume.
-It takes hours, so ``--people`` remakes the sections of some sample sizes and keeps the others.
+It takes hours, so ``--people`` and ``--correlations`` remake some sections and keep the others.
 """
 
 import re
@@ -16,7 +16,7 @@ from make_priors import KNOT_SD, TARGETS, like_ecls
 import bayes_pblsgm as pb
 from bayes_pblsgm.study.performance import cell_metrics, read_cells
 
-SEED, CORRELATIONS = 2412, (0.0, 0.6)
+SEED = 2412
 SHOWN = "mean knot", "knot SD", "knot corr", "slope2 SD"
 
 
@@ -41,29 +41,27 @@ def section(condition: pb.study.Condition, results: dict[int, dict]) -> str:
     )
 
 
-def read_sections(report: Path) -> dict[int, str]:
-    """The sections of an earlier report, joined by their number of people."""
-    sections: dict[int, str] = {}
+def read_sections(report: Path) -> dict[tuple[int, float], str]:
+    """The sections of an earlier report, by their number of people and their correlation."""
     text = report.read_text(encoding="utf-8") if report.exists() else ""
-    for part in re.split(r"(?=\n## )", text)[1:]:
-        people = int(part.split()[1])
-        sections[people] = sections.get(people, "") + part
-    return sections
+    found = re.finditer(r"\n## (\d+) people, knot correlation (\S+)\n.*?(?=\n## |\Z)", text, re.DOTALL)
+    return {(int(part[1]), float(part[2])): part[0] for part in found}
 
 
 def main() -> None:
     parser = study_parser(__doc__, "default_fits.md")
     parser.set_defaults(replications=200)
     parser.add_argument("--people", type=int, nargs="+", default=[200, 500])
+    parser.add_argument("--correlations", type=float, nargs="+", default=[0.0, 0.6])
     options = parser.parse_args()
     count, out = options.replications, options.out / "held-out"
-    conditions = [like_ecls(n, r, with_slopes=True) for n, r in product(options.people, CORRELATIONS)]
+    conditions = {key: like_ecls(*key, with_slopes=True) for key in product(options.people, options.correlations)}
     fits = {"curves": "exact_knot", "methods": "nuts", "random_seed": SEED}
-    pb.study.run(conditions, out, replications=count, workers=options.workers, **fits)
+    pb.study.run(list(conditions.values()), out, replications=count, workers=options.workers, **fits)
     cells = {condition.name: cell for condition, _, _, cell in read_cells(out)}
-    sections = read_sections(options.report) | dict.fromkeys(options.people, "")
-    for condition in conditions:
-        sections[condition.n_people] += section(condition, {i: cells[condition.name][i] for i in range(count)})
+    sections = read_sections(options.report)
+    for key, condition in conditions.items():
+        sections[key] = section(condition, {i: cells[condition.name][i] for i in range(count)})
     options.report.write_text(f"""# Default fits of two exact knots
 
 Made by `python reports/scripts/make_default_fits.py`, with the default priors and sampler.
@@ -72,7 +70,8 @@ The knots have an SD of {KNOT_SD} months, at times like ECLS-K's. They go with t
 
 SE is the SD of the estimates, and "its error" the Monte Carlo error of the bias. That error is {count**-0.5:.2f} for
 bias / SE, and {np.sqrt(0.95 * 0.05 / count):.3f} for a coverage near 0.95. Fits count whether or not they converged.
-{"".join(sections[people] for people in sorted(sections))}""")
+A true 0 that is not covered is declared non-zero.
+{"".join(sections[key] for key in sorted(sections))}""")
 
 
 if __name__ == "__main__":
