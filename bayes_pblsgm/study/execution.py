@@ -38,7 +38,7 @@ def check_cluster(workers: int | None, scheduler: str | None) -> None:
             import distributed  # noqa: F401
         except ImportError as error:
             raise InputError(
-                "A parallel study needs Dask: pip install 'bayes-pblsgm[study]'. "
+                'A parallel study needs Dask: run pip install ".[study]" in the bayes-pblsgm folder. '
                 "Or fit one at a time, with --workers 0 (in Python, workers=0)."
             ) from error
 

@@ -191,7 +191,7 @@ def test_metrics_that_cannot_replace_an_open_file_are_kept_beside_it(small, call
 
 def test_dask_is_optional(small, calls, monkeypatch, tmp_path):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(InputError, match=r"bayes-pblsgm\[study\]"):
+    with pytest.raises(InputError, match=r'pip install "\.\[study\]"'):
         study.run(small, tmp_path)
     study.run(small, tmp_path, replications=1, **SERIAL)
     assert len(calls) == 1
