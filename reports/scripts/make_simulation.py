@@ -1,109 +1,100 @@
-"""Write the simulation report from the folders of ``pblsgm study``, finished or not.
+"""The article's simulation study, and conditions with visits at the knot. Writes reports/simulation/.
 
-python reports/scripts/make_simulation.py FOLDER [FOLDER ...] [--defaults FOLDER] [--out FOLDER]
+``python reports/scripts/make_simulation.py STUDY ...`` runs or resumes those studies, and replaces their files of
+metrics. The page is then written from all such files, so each study can be remade alone.
 """
 
 import argparse
-import sys
-from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import pandas as pd
 from simulation_report.sections import (
     article_section,
     counts_section,
     ecls_section,
-    paired_section,
+    ml_section,
+    prior_section,
     worse_section,
 )
-from simulation_report.tables import (
-    DEFAULTS,
-    beside_article,
-    markdown,
-    nuts_beside_ml,
-    read_studies,
-    tabulate,
-)
-from simulation_report.targets import exact_targets, ml_target, nuts_targets
+from simulation_report.tables import beside_article, markdown, pair, read_metrics, read_source, write_metrics
+from simulation_report.targets import exact_targets, ml_target, nuts_targets, prior_target
 
-from bayes_pblsgm import InputError
-from bayes_pblsgm.study.performance import CELL
-from bayes_pblsgm.writing import write_csv
+import bayes_pblsgm as pb
 
 REPORTS = Path(__file__).resolve().parents[1]
+FIRST_PRIOR = "corners_first_prior"
 
 
-def write_report(folders: Sequence[Path], out: Path, defaults: Path | None = None) -> list[dict[str, str]]:
-    """Write the report's files into `out`, and return its table of targets."""
-    cells, truths, settings = read_studies(folders)
-    if defaults:
-        more_cells, more_truths, _ = read_studies([defaults])
-        cells |= {
-            (name, curve, DEFAULTS): fits for (name, curve, method), fits in more_cells.items() if method == "nuts"
-        }
-        truths |= more_truths
-    article = pd.read_csv(REPORTS / "article_simulation.csv", comment="#")
-    table = tabulate(cells, truths)
-    both, paired = beside_article(table, article), nuts_beside_ml(cells, truths)
-    targets = [
-        {
-            "Target": goal,
-            "Measured": "not run" if met is None else text,
-            "Met": "" if met is None else ("no", "yes")[int(met)],
-        }
-        for goal, text, met in (ml_target(both), *nuts_targets(table, paired), *exact_targets(table))
-    ]
+class Study(NamedTuple):
+    """Of the set of conditions with its name. `fits` are curves with their methods."""
 
-    out.mkdir(parents=True, exist_ok=True)
-    tidy = table[
-        CELL + [name for name in table if name not in (*CELL, "waves", "nominal_mcse") and "absolute" not in name]
-    ]
-    write_csv(tidy.map(lambda x: float(f"{x:.5g}") if isinstance(x, float) else x), out / "metrics.csv")
-    samplers = "".join(
-        f" The {name} has {x['chains']} chains of {x['draws']} draws after {x['tune']} of warm-up"
-        + ("." if "rounds" in x else ", and adds rounds of as many if they have not converged.")
-        for name, x in settings.items()
-        if name.startswith("sampler")
-    )
-    if defaults:
-        samplers += (
-            " Those chains are shorter than the default, which is enough for estimates but seldom for an ESS of 400"
-            f' on every row. Convergence is measured by a smaller run with default settings, "{DEFAULTS}".'
-        )
+    replications: int
+    fits: list[tuple[str, str]]
+
+
+_EXACT_AND_LINEARISED = Study(50, [("exact_knot", "nuts"), ("random_knot", "ml")])
+STUDIES = {
+    "article": Study(50, [("random_knot", "ml"), ("fixed_knot", "ml")]),
+    "corners": Study(200, [("random_knot", "nuts"), ("random_knot", "ml")]),
+    "ecls": _EXACT_AND_LINEARISED,
+    "dropout": _EXACT_AND_LINEARISED,
+}
+
+
+def remake(name: str, runs: Path, out: Path, workers: int | None) -> None:
+    count, fits = STUDIES[name]
+    for curve, method in fits:
+        table = pb.study.run(name, runs / name, replications=count, curves=curve, methods=method, workers=workers)
+    write_metrics(table, f"`make_simulation.py {name}`, with the default settings", out / f"{name}.csv")
+
+
+def write_page(out: Path) -> list[dict[str, str]]:
+    """Write the page and its figures from the metrics in `out`, and return its table of targets."""
+    files = [path for name in STUDIES if (path := out / f"{name}.csv").exists()]
+    table = pd.concat(map(read_metrics, files), ignore_index=True)
+    published = pd.read_csv(REPORTS / "article_simulation.csv", comment="#")
+    with_article = beside_article(table[table["study"] == "article"], published)
+    nuts, ml = (table[(table["study"] == "corners") & (table["method"] == method)] for method in ("nuts", "ml"))
+    files.append(out / f"{FIRST_PRIOR}.csv")
+    with_ml, with_prior = pair(nuts, ml), pair(nuts, read_metrics(files[-1]))
+    found = ml_target(with_article), *nuts_targets(nuts, with_ml), prior_target(with_prior), *exact_targets(table)
+    targets = [{"Target": goal, "Measured": text, "Met": "yes" if met else "no"} for goal, text, met in found]
+    sources = [{"Metrics": f"[{path.stem}]({path.name})", "From": read_source(path)} for path in files]
     sections = {
         "Targets": markdown(targets),
-        "Where we are worse": worse_section(both, paired, table),
-        "Replications and convergence": counts_section(table, article),
-        "ML beside the article": article_section(both, out),
-        "NUTS beside ML": paired_section(paired, out),
-        "Exact and linearised knots": ecls_section(cells, truths, out),
+        "Where we are worse": worse_section(with_article, with_ml, with_prior, table),
+        "Replications and convergence": counts_section(table, published),
+        "ML beside the article": article_section(with_article, out),
+        "NUTS beside ML": ml_section(with_ml, out),
+        "NUTS beside the first release's prior": prior_section(with_prior),
+        "Exact and linearised knots": ecls_section(table[table["waves"].isna()], out),
     }
     opening = (
         "# Simulation study\n\nThe design and the published figures are Liu and Perera's (2021, "
-        f"doi:10.1037/met0000309). Ours are from bayes-pblsgm {settings['version']} with the seed {settings['seed']}."
-        f"{samplers} [metrics.csv](metrics.csv) has each condition's figures with their Monte Carlo errors, and "
-        "[the manual](../../docs/simulation.md) defines them. `reports/scripts/make_simulation.py` writes this page.\n"
+        "doi:10.1037/met0000309). `python reports/scripts/make_simulation.py` writes this page from the files below, "
+        "which have each condition's figures with their Monte Carlo errors. [The manual](../../docs/simulation.md) "
+        f"defines the conditions and the metrics.\n\n{markdown(sources)}\n"
     )
     body = "".join(f"\n## {title}\n\n{text}\n" for title, text in sections.items())
     (out / "README.md").write_text(opening + body, encoding="utf-8")
     return targets
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description="Write the simulation report.")
-    parser.add_argument("folders", nargs="+", type=Path, metavar="FOLDER", help="a folder of pblsgm study")
-    parser.add_argument("--defaults", type=Path, metavar="FOLDER", help="a NUTS study at the default length")
-    parser.add_argument("--out", type=Path, default=REPORTS / "simulation", metavar="FOLDER")
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(STUDIES))
+    parser.add_argument("--workers", type=int, help="as for pblsgm study")
+    parser.add_argument("--out", type=Path, default=REPORTS.parent / "runs", help="where the fits are kept")
+    parser.add_argument("--report", type=Path, default=REPORTS / "simulation", metavar="FOLDER")
     options = parser.parse_args()
-    try:
-        targets = write_report(options.folders, options.out, options.defaults)
-    except InputError as error:
-        print(f"Error: {error}", file=sys.stderr)
-        return 2
-    for target in targets:
-        print(f"[{target['Met'] or '-':^3}] {target['Target']}: {target['Measured']}")
-    return 0
+    if unknown := [name for name in options.studies if name not in STUDIES]:
+        parser.error(f"there is no study {unknown[0]!r}; choose from {', '.join(STUDIES)}")
+    for name in options.studies:
+        remake(name, options.out, options.report, options.workers)
+    for target in write_page(options.report):
+        print(f"[{target['Met']:^3}] {target['Target']}: {target['Measured']}")
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

@@ -27,8 +27,6 @@ def save(figure: Any, out: Path, name: str, description: str) -> str:
 
 def draw_article(both: pd.DataFrame, out: Path) -> str:
     full = both[(both["curve"] == "random_knot") & (both["metric"] == both["kind"])]
-    if full.empty:
-        return ""
     place = {parameter: i for i, parameter in enumerate(sorted(set(full["parameter"]), key=short))}
     groups = full.groupby("waves")
     size = (11, 0.6 + 4.4 * len(groups))
@@ -57,7 +55,7 @@ def draw_paired(paired: pd.DataFrame, out: Path) -> str:
     for row, metric in zip(grid, ("rmse", "coverage"), strict=True):
         for axes, parameter in zip(row, KNOT_COV, strict=True):
             part = paired[paired["parameter"] == parameter].sort_values(["waves", "condition"])
-            for i, (label, suffix) in enumerate((("NUTS", ""), ("ML", "_ml"))):
+            for i, (label, suffix) in enumerate((("NUTS", ""), ("ML", "_other"))):
                 x, error = part[f"{metric}{suffix}"], 2 * part[f"{metric}_mcse{suffix}"]
                 y, label = np.arange(len(part)) + 0.3 * i - 0.15, f"{label}, ± 2 Monte Carlo errors"
                 axes.errorbar(x, y, xerr=error, fmt="os"[i], color=COLOURS[i], markersize=4, label=label)
@@ -70,7 +68,8 @@ def draw_paired(paired: pd.DataFrame, out: Path) -> str:
 def draw_ecls(table: pd.DataFrame, out: Path) -> str:
     place = {name: i for i, name in enumerate(table["condition"].unique())}
     panels, fits = table.groupby("parameter", sort=False), table.groupby(["curve", "method"])
-    figure, grid = plt.subplots(1, len(panels), figsize=(11, 2.8), sharey=True, squeeze=False, layout="constrained")
+    size = 11, 1.2 + 0.8 * len(place)
+    figure, grid = plt.subplots(1, len(panels), figsize=size, sharey=True, squeeze=False, layout="constrained")
     for axes, (parameter, panel) in zip(grid[0], panels, strict=True):
         y = panel["condition"].map(place)
         axes.vlines(panel["truth"], y - 0.35, y + 0.35, color="0.2", label="Truth")

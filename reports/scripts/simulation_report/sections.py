@@ -1,57 +1,42 @@
 """The report's sections, as Markdown."""
 
+from math import ceil
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
-from bayes_pblsgm.study import conditions
 from bayes_pblsgm.study.performance import CELL, COUNTS
 from simulation_report.figures import draw_article, draw_ecls, draw_paired
-from simulation_report.tables import (
-    DEFAULTS,
-    KNOT_COV,
-    METRICS,
-    MODELS,
-    NOT_RUN,
-    WAVES,
-    Cells,
-    Truths,
-    error_column,
-    markdown,
-    short,
-    span,
-    tabulate,
-)
+from simulation_report.tables import KNOT_COV, METRICS, MODELS, WAVES, losses, markdown, short, span
+
+KNOTS = ["factor_mean[Y.knot]", "factor_mean[Z.knot]", *KNOT_COV, "factor_corr[Y.knot, Z.knot]"]
 
 
 def counts_section(table: pd.DataFrame, article: pd.DataFrame) -> str:
-    cells, rows = table.drop_duplicates(CELL), []
+    cells, rows = table.drop_duplicates(["study", *CELL]), []
     design = cells["waves"].map("{:.0f} waves".format).where(cells["waves"].notna(), cells["condition"])
-    for (name, curve, method), part in cells.groupby([design, "curve", "method"]):
-        row = {"Design": name, "Fit": f"{curve}, {method}", "Conditions": len(part)}
+    for (study, name, curve, method), part in cells.groupby(["study", design, "curve", "method"]):
+        row = {"Study": study, "Design": name, "Fit": f"{curve}, {method}", "Conditions": len(part)}
         row |= {"Replications": span(part["replications"], "d"), "Fits": part["replications"].sum()}
         for count in COUNTS[1:]:
-            total, worst = part[count].sum(), (part[count] / part["replications"]).max()
-            row[count[2:].replace("_", " ").capitalize()] = f"{total} (≤ {worst:.0%})" if total else 0
+            total, worst = part[count].sum(), ceil((100 * part[count] / part["replications"]).max())
+            row[count[2:].replace("_", " ").capitalize()] = f"{total} (≤ {worst}%)" if total else 0
         rows.append(row)
     improper = article[article["metric"] == "improper_share"].iloc[0]
-    ml = cells.query("waves == 10 and curve == 'random_knot' and method == 'ml'")
+    ml = cells.query("study == 'article' and waves == 10 and curve == 'random_knot'")
     share = ml["n_boundary"] / ml["replications"]
     text = (
         f"{markdown(rows)}\n\nBrackets give the largest share in any condition. The article's full model converged "
         "in at least 95% of the runs of each condition, and its reduced model always. With ten waves, a median of "
         f"{improper['median']:.0%} ({improper['min']:.0%} to {improper['max']:.0%}) of its full solutions were "
-        "improper. Our ML keeps Ψ positive semi-definite, so it meets the boundary instead"
-        + (f", in a median of {share.median():.0%} ({span(share, '.0%')}) of such fits" if len(ml) else "")
-        + ". That count includes any singular Ψ, even one whose variances and correlations are each in range."
+        "improper. Our ML keeps Ψ positive semi-definite, so it meets the boundary instead, in a median of "
+        f"{share.median():.0%} ({span(share, '.0%')}) of such fits. That count includes any singular Ψ, even one whose "
+        "variances and correlations are each in range."
     )
     return text + "".join(f"\n\nFailed with `{error}`" for error in cells.loc[cells["n_failed"] > 0, "error"].unique())
 
 
 def article_section(both: pd.DataFrame, out: Path) -> str:
-    if both.empty:
-        return NOT_RUN
     parts = [
         "Medians (ranges) over conditions. We keep every fit. The article replaces an improper solution by the "
         "reduced model's, and takes coverage from proper solutions only. It has 1,000 replications a condition; "
@@ -73,35 +58,35 @@ def article_section(both: pd.DataFrame, out: Path) -> str:
     return "\n\n".join(parts)
 
 
-def paired_section(paired: pd.DataFrame, out: Path) -> str:
-    if paired.empty:
-        return NOT_RUN
-    wanted = ["factor_mean[Y.knot]", "factor_mean[Z.knot]", *KNOT_COV, "factor_corr[Y.knot, Z.knot]"]
+def _paired_table(paired: pd.DataFrame, parameters: list[str]) -> str:
     rows = [
         {"Waves": int(waves), "Parameter": short(parameter)}
         | {
-            label: f"{part[name].mean():.3f} / {part[f'{name}_ml'].mean():.3f}"
+            label: f"{part[name].mean():.3f} / {part[f'{name}_other'].mean():.3f}"
             for name, label in (METRICS | {"power": "Power"}).items()
         }
-        for (waves, parameter), part in paired[paired["parameter"].isin(wanted)].groupby(["waves", "parameter"])
+        for (waves, parameter), part in paired[paired["parameter"].isin(parameters)].groupby(["waves", "parameter"])
     ]
+    return markdown(rows)
+
+
+def ml_section(paired: pd.DataFrame, out: Path) -> str:
     return (
         f"NUTS / ML for the full model, averaged over {paired['condition'].nunique()} conditions with "
         f"{span(paired['replications'], 'd')} shared data sets each. Power is the share of 95% intervals that "
-        f"exclude zero.\n\n{markdown(rows)}\n\n{draw_paired(paired, out)}"
+        f"exclude zero.\n\n{_paired_table(paired, KNOTS)}\n\n{draw_paired(paired, out)}"
     )
 
 
-def ecls_section(cells: Cells, truths: Truths, out: Path) -> str:
-    matched: Cells = {}
-    for name in (condition.name for condition in conditions(["ecls", "dropout"])):
-        fitted = {cell: fits for cell, fits in cells.items() if cell[0] == name}
-        good = [{i for i in fits if "error" not in fits[i]} for fits in fitted.values()]
-        if good and (shared := sorted(set.intersection(*good))):
-            matched |= {cell: {i: fits[i] for i in shared} for cell, fits in fitted.items()}
-    if not matched:
-        return NOT_RUN
-    table = tabulate(matched, truths)
+def prior_section(paired: pd.DataFrame) -> str:
+    slopes = [f"factor_cov[Y.{name}, Y.{name}]" for name in ("slope1", "slope2")]
+    return (
+        "The default prior / [the first release's](../../docs/priors.md#the-frame-of-ψ), on those same data sets.\n\n"
+        + _paired_table(paired, [*KNOTS, *slopes])
+    )
+
+
+def ecls_section(table: pd.DataFrame, out: Path) -> str:
     table = table[table["parameter"].str.match(r"factor_(mean|sd|corr).*knot")]
     rows: dict[tuple[str, str], dict[str, object]] = {}
     for x in table.itertuples():
@@ -117,7 +102,7 @@ def ecls_section(cells: Cells, truths: Truths, out: Path) -> str:
     )
 
 
-def worse_section(both: pd.DataFrame, paired: pd.DataFrame, table: pd.DataFrame) -> str:
+def worse_section(both: pd.DataFrame, with_ml: pd.DataFrame, with_prior: pd.DataFrame, table: pd.DataFrame) -> str:
     found: dict[str, list[str]] = {}
     rmse = {(x.waves, x.curve, x.parameter): x.median for x in both.itertuples() if x.kind == "rmse"}
     for x in both.itertuples():
@@ -126,20 +111,17 @@ def worse_section(both: pd.DataFrame, paired: pd.DataFrame, table: pd.DataFrame)
         if abs(x.ours - ideal) - abs(x.median - ideal) > max(2 * x.noise, 0.02 if ideal else 0.1 * scale):
             heading = f"ML against the article, {x.waves} waves, {MODELS[x.curve]} model, {x.metric.replace('_', ' ')}"
             found.setdefault(heading, []).append(f"{short(x.parameter)} {x.ours:.3g} against {x.median:.3g}")
-    for (waves, parameter), part in paired.groupby(["waves", "parameter"]) if len(paired) else ():
-        for name, ideal in {"rmse": 0, "coverage": 0.95}.items():
-            nuts, ml = part[name].mean(), part[f"{name}_ml"].mean()
-            noise = np.sqrt((part[error_column(name)] ** 2).sum()) / len(part)
-            if abs(nuts - ideal) - abs(ml - ideal) > max(2 * noise, 0.02 if ideal else 0.1 * ml):
-                heading = f"NUTS against ML, {waves:.0f} waves, {name}"
-                found.setdefault(heading, []).append(f"{short(parameter)} {nuts:.3g} against {ml:.3g}")
-    short_chains = (table["method"] == "nuts") & (table["method"] == DEFAULTS).any()
-    for x in table[table["waves"].notna() & ~short_chains].drop_duplicates(CELL).itertuples():
+    others = {"ML": losses(with_ml, 0.1, 0.02), "the first release's prior": losses(with_prior)}
+    for other, lost in others.items():
+        for heading, figures in lost:
+            found.setdefault(f"NUTS against {other}, {heading}", []).append(figures)
+    for x in table[table["waves"].notna()].drop_duplicates(["study", *CELL]).itertuples():
         if (share := 1 - (x.n_failed + x.n_not_converged) / x.replications) < (0.95 if x.curve == "random_knot" else 1):
             heading = f"Convergence below the article's lowest, {x.curve}, {x.method}"
             found.setdefault(heading, []).append(f"{x.condition} {share:.0%}")
     lines = [f"- **{heading}:** {'; '.join(items)}." for heading, items in found.items()]
     return (
         "Listed is each gap beyond two Monte Carlo errors that also exceeds 10% of the other figure (for bias, of the "
-        "RMSE). Coverage is worse when it is 0.02 further from 0.95, on either side.\n\n"
+        "RMSE). Coverage is worse when it is 0.02 further from 0.95, on either side. Against the first "
+        "release's prior, two Monte Carlo errors are enough.\n\n"
     ) + ("\n".join(lines) or "There is none in these runs.")

@@ -1,21 +1,15 @@
-"""Read the studies, and set their metrics beside the article's and each other's."""
+"""Keep each study's metrics, and set them beside the article's and each other's."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_pblsgm import InputError
 from bayes_pblsgm.study import conditions
-from bayes_pblsgm.study.performance import CELL, cell_metrics, read_cells
-from bayes_pblsgm.study.store import Result, open_store
 
-type Cells = dict[tuple[str, str, str], dict[int, Result]]
-type Truths = dict[str, dict[str, float]]
-type Target = tuple[str, str, bool | None]
+type Target = tuple[str, str, bool]
 
 WAVES = {condition.name: len(np.asarray(condition.times)) for condition in conditions("article")}
 MODELS = {"random_knot": "full", "fixed_knot": "reduced"}
@@ -23,43 +17,27 @@ METRICS = {"bias": "Relative bias", "empirical_se": "Empirical SE", "rmse": "Rel
 # Means, covariances within a factor, the knots' SDs and correlation, and residuals.
 REPORTED = re.compile(r"factor_mean|residual|factor_cov\[\w+\.(\w+), \w+\.\1\]|factor_(sd|corr)\[(\w+\.knot(, )?)+\]")
 KNOT_COV = ["factor_cov[Y.knot, Y.knot]", "factor_cov[Z.knot, Z.knot]", "factor_cov[Y.knot, Z.knot]"]
-NOT_RUN = "Not run."
-DEFAULTS = "nuts, default length"  # The method's name for a run that measures convergence alone.
 
 
-def read_studies(folders: Sequence[Path]) -> tuple[Cells, Truths, dict[str, Any]]:
-    """Folders that agree on their settings hold the same data sets, so a fit that two of them have counts once."""
-    cells: Cells = {}
-    truths: Truths = {}
-    settings: dict[str, Any] = {}
-    for folder in folders:
-        for condition, curve, method, results in read_cells(folder):
-            truths[condition.name] = {row: x for row, x in condition.truth.items() if REPORTED.match(row)}
-            for result in results.values():
-                result["rows"] = {row: x for row, x in result.get("rows", {}).items() if REPORTED.match(row)}
-            cells.setdefault((condition.name, curve, method), {}).update(results)
-        with open_store(folder) as store:
-            for name, value in store.settings().items():
-                if settings.setdefault(name, value) != value:
-                    raise InputError(
-                        f"{folder} differs from an earlier folder in its {name}, so they cannot be joined."
-                    )
-    if not cells:
-        raise InputError("These folders hold no finished fit yet.")
-    return cells, truths, settings
+def write_metrics(table: pd.DataFrame, source: str, path: Path) -> None:
+    """The `REPORTED` rows of a study's metrics, under a sentence on their `source`."""
+    kept = table[table["parameter"].str.match(REPORTED)]
+    path.write_text(f"# {source}\n{kept.to_csv(index=False, float_format='%.5g', lineterminator='\n')}", "utf-8")
 
 
-def tabulate(cells: Cells, truths: Truths) -> pd.DataFrame:
-    tables = [
-        cell_metrics(results, truths[cell[0]]).assign(**dict(zip(CELL, cell, strict=True)))
-        for cell, results in sorted(cells.items())
-    ]
-    table = pd.concat(tables, ignore_index=True)
+def read_source(path: Path) -> str:
+    return path.read_text(encoding="utf-8").partition("\n")[0].removeprefix("# ")
+
+
+def read_metrics(path: Path) -> pd.DataFrame:
+    """With each condition's ``waves`` in the article's design, and metrics in the parameters' own units."""
+    table = pd.read_csv(path, skiprows=1)
     scale = table["truth"].where(table["relative"], 1)
     absolute = {f"absolute_{name}": table[name] * scale.abs() for name in ("bias_mcse", "rmse", "rmse_mcse")}
     # The error of a coverage that is truly 95%. The estimated one is zero whenever a few intervals all cover.
     table["nominal_mcse"] = np.sqrt(0.95 * 0.05 / table["n_estimates"])
-    return table.assign(waves=table["condition"].map(WAVES), absolute_bias=table["bias"] * scale, **absolute)
+    waves = table["condition"].map(WAVES)
+    return table.assign(study=path.stem, waves=waves, absolute_bias=table["bias"] * scale, **absolute)
 
 
 def error_column(metric: str) -> str:
@@ -68,7 +46,7 @@ def error_column(metric: str) -> str:
 
 def beside_article(table: pd.DataFrame, article: pd.DataFrame) -> pd.DataFrame:
     """Each published median and range with ML's. ``noise`` is roughly the Monte Carlo error of our median."""
-    groups = dict(list(table[table["method"] == "ml"].groupby(["waves", "curve", "parameter"])))
+    groups = dict(list(table.groupby(["waves", "curve", "parameter"])))
     rows = []
     for row in article.to_dict("records"):
         if (ours := groups.get((row["waves"], row["curve"], row["parameter"]))) is not None:
@@ -79,20 +57,23 @@ def beside_article(table: pd.DataFrame, article: pd.DataFrame) -> pd.DataFrame:
     return both.assign(kind=[metric.removeprefix("absolute_") for metric in both["metric"]]).dropna(subset="ours")
 
 
-def nuts_beside_ml(cells: Cells, truths: Truths) -> pd.DataFrame:
-    """The full model's metrics on the article's data sets that both methods fitted. ML's columns end in _ml."""
-    matched: Cells = {}
-    for name in WAVES:
-        pair = {method: cells.get((name, "random_knot", method), {}) for method in ("nuts", "ml")}
-        shared = [i for i in pair["nuts"] if all(i in fits and "error" not in fits[i] for fits in pair.values())]
-        if shared:
-            matched |= {(name, "random_knot", method): {i: fits[i] for i in shared} for method, fits in pair.items()}
-    if not matched:
-        return pd.DataFrame()
-    table = tabulate(matched, truths)
-    nuts, ml = (table[table["method"] == method] for method in ("nuts", "ml"))
-    both = nuts.merge(ml, on=["condition", "waves", "parameter"], suffixes=("", "_ml"))
-    return both.assign(ratio=both["rmse"] / both["rmse_ml"])
+def pair(nuts: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
+    """Two fits' metrics on the same data sets. The second's columns end in _other."""
+    same = ["condition", "waves", "parameter", "replications"]
+    both = nuts.merge(other, on=same, suffixes=("", "_other"))
+    if len(both) != len(nuts):
+        raise ValueError("These fits are not of the same conditions, parameters and numbers of data sets.")
+    return both.assign(ratio=both["rmse"] / both["rmse_other"])
+
+
+def losses(paired: pd.DataFrame, rmse_share: float = 0, coverage_gap: float = 0) -> Iterator[tuple[str, str]]:
+    """Where NUTS is worse on average, by two Monte Carlo errors and by these margins: a heading, and the figures."""
+    for (waves, parameter), part in paired.groupby(["waves", "parameter"]):
+        for name, ideal in {"rmse": 0, "coverage": 0.95}.items():
+            nuts, other = part[name].mean(), part[f"{name}_other"].mean()
+            noise = np.sqrt((part[error_column(name)] ** 2).sum()) / len(part)
+            if abs(nuts - ideal) - abs(other - ideal) > max(2 * noise, coverage_gap if ideal else rmse_share * other):
+                yield f"{waves:.0f} waves, {name}", f"{short(parameter)} {nuts:.3g} against {other:.3g}"
 
 
 def short(parameter: str) -> str:
@@ -104,8 +85,6 @@ def short(parameter: str) -> str:
 
 
 def markdown(rows: Sequence[Mapping[str, object]]) -> str:
-    if not rows:
-        return NOT_RUN
     columns = list(dict.fromkeys(column for row in rows for column in row))
     lines: list[Sequence[object]] = [
         columns,

@@ -2,19 +2,16 @@
 
 from collections.abc import Iterator
 
-import numpy as np
 import pandas as pd
 from scipy.stats import binomtest
 
 from bayes_pblsgm.study.performance import CELL, COUNTS
-from simulation_report.tables import DEFAULTS, KNOT_COV, MODELS, WAVES, Target, short, span
+from simulation_report.tables import KNOT_COV, MODELS, WAVES, Target, losses, short, span
 
 
 def ml_target(both: pd.DataFrame) -> Target:
     goal = "ML: empirical SEs of the means within 15% of the article's medians"
     means = both[(both["metric"] == "empirical_se") & both["parameter"].str.startswith("factor_mean")]
-    if means.empty:
-        return goal, "", None
     ratio = means["ours"] / means["median"]
     outside = means.assign(ratio=ratio)[(ratio - 1).abs() > 0.15]
     count = means.groupby("waves")["conditions"].min().sum()
@@ -27,38 +24,41 @@ def ml_target(both: pd.DataFrame) -> Target:
     return goal, text, outside.empty
 
 
-def nuts_targets(table: pd.DataFrame, paired: pd.DataFrame) -> Iterator[Target]:
-    nuts = table[table["waves"].notna()].query("curve == 'random_knot' and method == 'nuts'")
+def nuts_targets(nuts: pd.DataFrame, paired: pd.DataFrame) -> Iterator[Target]:
     fits, failed, unconverged, _, improper = nuts.drop_duplicates(CELL)[COUNTS].sum()
-    yield "NUTS: no improper solution", f"{improper} of {fits}", improper == 0 if fits > failed else None
-    text = f"{1 - (failed + unconverged) / max(fits, 1):.1%} of {fits}"
-    if len(defaults := table[table["method"] == DEFAULTS]):
-        fits, failed, unconverged, _, _ = defaults.drop_duplicates(CELL)[COUNTS].sum()
-        text = f"{1 - (failed + unconverged) / fits:.1%} of {fits} at the default length; {text} with the short chains"
-    yield "NUTS: at least 98% of fits converge", text, failed + unconverged <= 0.02 * fits if fits else None
+    yield "NUTS: no improper solution", f"{improper} of {fits}", improper == 0
+    text = f"{1 - (failed + unconverged) / fits:.1%} of {fits}"
+    yield "NUTS: at least 98% of fits converge", text, failed + unconverged <= 0.02 * fits
 
     nuts = nuts[nuts["n_estimates"] > 0].assign(covered=lambda x: (x["coverage"] * x["n_estimates"]).round())
     means = nuts[nuts["parameter"].str.startswith("factor_mean")]
     pooled = means.groupby("parameter")[["covered", "n_estimates"]].sum().astype(int)
-    p = min((binomtest(k, n, 0.95).pvalue * len(pooled) for k, n in pooled.to_numpy()), default=np.nan)
+    p = min(binomtest(k, n, 0.95).pvalue * len(pooled) for k, n in pooled.to_numpy())
     stray = (means["coverage"] - 0.95).abs() > 1.96 * means["nominal_mcse"]
     yield (
         "NUTS: coverage of the means within Monte Carlo error of 95%",
         f"{span(pooled['covered'] / pooled['n_estimates'])} over all conditions (Bonferroni p = {min(p, 1):.2g}); "
         f"{stray.sum()} of {len(stray)} single figures beyond 1.96 errors, where chance gives about 5%",
-        p >= 0.05 if len(means) else None,
+        p >= 0.05,
     )
     knots = nuts.loc[(nuts["waves"] == 10) & nuts["parameter"].isin(KNOT_COV), "coverage"]
     yield (
         "NUTS: coverage of the knot variances and covariance at least 90% with ten waves",
         f"{span(knots)} by condition, {knots.mean():.3f} on average",
-        knots.min() >= 0.9 if len(knots) else None,
+        knots.min() >= 0.9,
     )
     for waves in (10, 6):
         goal = f"NUTS: their relative RMSE below ML's on the same data sets, {waves} waves"
-        ratio = paired.query("waves == @waves and parameter in @KNOT_COV")["ratio"] if len(paired) else pd.Series()
+        ratio = paired.query("waves == @waves and parameter in @KNOT_COV")["ratio"]
         text = f"ratios {span(ratio, '.2f')}; below 1 in {(ratio < 1).sum()} of {len(ratio)}"
-        yield goal, text, (ratio < 1).all() if len(ratio) else None
+        yield goal, text, (ratio < 1).all()
+
+
+def prior_target(paired: pd.DataFrame) -> Target:
+    goal = "NUTS: RMSE and coverage no worse than under the first release's prior, beyond two Monte Carlo errors"
+    averages = paired.groupby(["waves", "parameter"])[["rmse", "rmse_other"]].mean()
+    ratio, lost = averages["rmse"] / averages["rmse_other"], list(losses(paired))
+    return goal, f"RMSE ratios {span(ratio, '.2f')}; worse in {len(lost)} of {2 * len(ratio)} figures", not lost
 
 
 def exact_targets(table: pd.DataFrame) -> Iterator[Target]:
@@ -70,5 +70,5 @@ def exact_targets(table: pd.DataFrame) -> Iterator[Target]:
         part = exact[exact["parameter"].str.match(rf"factor_{kind}\[\w+\.knot") & (exact["n_estimates"] > 0)]
         text = ", ".join(f"{x[metric]:+.3f} ± {x[f'{metric}_mcse']:.3f}" for _, x in part.iterrows())
         count = part["n_estimates"].min()
-        met = count >= 20 and (part[metric].abs() < limit).all() if len(part) else None
+        met = count >= 20 and (part[metric].abs() < limit).all()
         yield f"{goal}, over 20 data sets or more of ecls-n500-sd8", f"{text} for R and M, over {count}", met
