@@ -67,12 +67,17 @@ def about_turns(item: pb.study.Condition) -> list[str]:
     return [row for row in rows if "knot" in row or "width" in row]
 
 
-def study_parser(description: str, report: str) -> argparse.ArgumentParser:
+def report_parser(description: str, report: str) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--replications", type=int, default=50)
     parser.add_argument("--workers", type=int, help="as for pblsgm study")
     parser.add_argument("--out", type=Path, default=ROOT / "runs", help="where the fits are kept")
     parser.add_argument("--report", type=Path, default=ROOT / "reports" / report)
+    return parser
+
+
+def study_parser(description: str, report: str) -> argparse.ArgumentParser:
+    parser = report_parser(description, report)
+    parser.add_argument("--replications", type=int, default=50)
     return parser
 
 

@@ -4,11 +4,11 @@
 metrics. The page is then written from all such files, so each study can be remade alone.
 """
 
-import argparse
 from pathlib import Path
 from typing import NamedTuple
 
 import pandas as pd
+from make_piecewise import report_parser
 from simulation_report.sections import (
     article_section,
     counts_section,
@@ -23,7 +23,6 @@ from simulation_report.targets import exact_targets, ml_target, nuts_targets, pr
 import bayes_pblsgm as pb
 
 REPORTS = Path(__file__).resolve().parents[1]
-FIRST_PRIOR = "corners_first_prior"
 
 
 class Study(NamedTuple):
@@ -56,11 +55,11 @@ def write_page(out: Path) -> list[dict[str, str]]:
     published = pd.read_csv(REPORTS / "article_simulation.csv", comment="#")
     with_article = beside_article(table[table["study"] == "article"], published)
     nuts, ml = (table[(table["study"] == "corners") & (table["method"] == method)] for method in ("nuts", "ml"))
-    files.append(out / f"{FIRST_PRIOR}.csv")
-    with_ml, with_prior = pair(nuts, ml), pair(nuts, read_metrics(files[-1]))
+    first_prior = out / "corners_first_prior.csv"
+    with_ml, with_prior = pair(nuts, ml), pair(nuts, read_metrics(first_prior))
     found = ml_target(with_article), *nuts_targets(nuts, with_ml), prior_target(with_prior), *exact_targets(table)
     targets = [{"Target": goal, "Measured": text, "Met": "yes" if met else "no"} for goal, text, met in found]
-    sources = [{"Metrics": f"[{path.stem}]({path.name})", "From": read_source(path)} for path in files]
+    sources = [{"Metrics": f"[{path.stem}]({path.name})", "From": read_source(path)} for path in (*files, first_prior)]
     sections = {
         "Targets": markdown(targets),
         "Where we are worse": worse_section(with_article, with_ml, with_prior, table),
@@ -82,11 +81,8 @@ def write_page(out: Path) -> list[dict[str, str]]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = report_parser(__doc__, "simulation")
     parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(STUDIES))
-    parser.add_argument("--workers", type=int, help="as for pblsgm study")
-    parser.add_argument("--out", type=Path, default=REPORTS.parent / "runs", help="where the fits are kept")
-    parser.add_argument("--report", type=Path, default=REPORTS / "simulation", metavar="FOLDER")
     options = parser.parse_args()
     if unknown := [name for name in options.studies if name not in STUDIES]:
         parser.error(f"there is no study {unknown[0]!r}; choose from {', '.join(STUDIES)}")
