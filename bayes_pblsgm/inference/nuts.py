@@ -120,6 +120,8 @@ class Chains[S: Objective](ABC):
         self._chains = [_Chain(frame, marginal, np.linalg.solve(frame.root, x[-1] - frame.mode)) for x in samples.x]
 
     def run(self, settings: Settings, cores: int, progressbar: bool) -> Samples:
+        for marginal in self.marginals:
+            marginal.allow(settings.target_accept)
         densities = self.densities(settings.target_accept)
         seeds = self._rng.integers(2**32, size=len(self._chains)).tolist()
         with Progress(console=Console(stderr=True), transient=True, disable=not progressbar) as progress:

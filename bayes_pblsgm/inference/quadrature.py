@@ -13,7 +13,7 @@ from bayes_pblsgm.likelihood.sobol import SobolLikelihood
 
 type Grid = GridLikelihood | SobolLikelihood | MixtureLikelihood  # NUTS takes the second only for weights or classes.
 
-_AIM = 0.25
+_AIM, _REJECTED_AT_AIM = 0.25, 0.2
 _COUNTS = (COARSE, 8, 11, 16)
 _TO_ADAPT, _TO_CHECK = 8, 24  # Draws.
 _COSTLY_EACH, _COSTLY_IN_ALL = 200, 150_000  # Nodes of the grid. ECLS-K's children have 46 each.
@@ -58,25 +58,38 @@ def step_on_finer_grid(surface: Objective, x: np.ndarray, root: np.ndarray) -> n
 
 
 class MarginalDensity:
-    """A posterior `surface` on a grid that is fixed from now on, with the fewest nodes that are accurate enough.
+    """A posterior `surface` on a grid that is fixed for a run, with the fewest nodes that are accurate enough.
 
     With many people, the little that each one's error shares with the others' adds up to a slope, which is taken out.
     """
 
     def __init__(self, surface: Objective, points: np.ndarray) -> None:
         """`points` are (draw, ...) like those that it must serve."""
+        self._given, self._centre = surface, points.mean(axis=0)
         chosen = points[np.linspace(0, len(points) - 1, _TO_ADAPT + _TO_CHECK).astype(int)]
-        centre, guiding = points.mean(axis=0), np.arange(len(chosen)) % (len(chosen) // _TO_ADAPT) == 0
-        guides, checked = chosen[guiding] - chosen[guiding].mean(axis=0) + centre, chosen[~guiding]
-        for count in _COUNTS:
-            grid = _grid(surface).with_count(count)
-            self._surface, self.slope = _with_grid(surface, grid), np.zeros(len(centre))
-            grid.adapt(*map(np.array, zip(*map(surface.unpack, guides), strict=True)))
-            errors, slope = self._errors(checked), _gradient_error(self._surface, centre)
-            if (levelled := errors + checked @ slope).std() < 0.7 * errors.std():
+        guiding = np.arange(len(chosen)) % (len(chosen) // _TO_ADAPT) == 0
+        self._guides, self._checked = chosen[guiding] - chosen[guiding].mean(axis=0) + self._centre, chosen[~guiding]
+        self._untried, self._error = list(_COUNTS), np.inf
+        self._refine(_AIM)
+
+    def _refine(self, aim: float) -> None:
+        while self._untried and self._error > aim:
+            grid = _grid(self._given).with_count(self._untried.pop(0))
+            self._surface, self.slope = _with_grid(self._given, grid), np.zeros(len(self._centre))
+            grid.adapt(*map(np.array, zip(*map(self._given.unpack, self._guides), strict=True)))
+            errors, slope = self._errors(self._checked), _gradient_error(self._surface, self._centre)
+            if (levelled := errors + self._checked @ slope).std() < 0.7 * errors.std():
                 errors, self.slope = levelled, slope
-            if not errors.std() > _AIM:
-                break
+            self._error = errors.std()
+
+    def allow(self, target_accept: float) -> None:
+        """Take more nodes if NUTS could not otherwise reach this acceptance rate.
+
+        The grid's gradient is an integral of its own, and not quite the slope of its density. However small the steps,
+        that loses about a third of the density's error in acceptance. Sobol points stay put, and lose nothing.
+        """
+        if self._given.on_grid:
+            self._refine(_AIM * min((1 - target_accept) / _REJECTED_AT_AIM, 1))
 
     @classmethod
     def around(cls, surface: Objective, mode: np.ndarray, root: np.ndarray) -> "MarginalDensity":
