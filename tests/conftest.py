@@ -1,5 +1,6 @@
 """Seeded fits that many tests share."""
 
+import gc
 import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The dense references are many tiny matrices.
@@ -12,10 +13,18 @@ from hypothesis import settings
 import bayes_pblsgm as pb
 from tests import worlds
 
+gc.set_threshold(200_000)  # At the default, walking the libraries' objects takes a twelfth of the time.
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
 
 FULL = ["random_knot", "random_knot"]
+
+
+def pytest_sessionstart():
+    """With an empty cache, all workers would begin by compiling the same kernel. So one takes the grid first."""
+    if os.environ.get("PYTEST_XDIST_WORKER") == "gw1":
+        curves = ["exact_knot"]
+        pb.GrowthModel(worlds.read(worlds.frame(curves, 20)), curves).log_likelihood(*worlds.population(curves))
 
 
 @pytest.fixture(scope="session")

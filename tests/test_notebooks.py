@@ -2,9 +2,11 @@ import re
 from pathlib import Path
 
 import nbformat
+import pandas as pd
 import pytest
 from nbclient import NotebookClient
 
+import bayes_pblsgm as pb
 from tests.worlds import SHARED
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
@@ -23,13 +25,20 @@ def assert_each_plot_shows_once(notebook):
 
 @every_notebook
 def test_it_runs(path, tmp_path, monkeypatch):
+    """On a file of one's own, as each offers. It has few people, since the robustness refits take most of the time."""
     monkeypatch.setenv("PBLSGM_DRAWS", "30")
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path))  # Keeps the user's history and start-up files out of it.
     notebook = nbformat.read(path, as_version=4)
-    if "BERKELEY_CSV" in code_cells(notebook)[0].source:
+    first = code_cells(notebook)[0]
+    if "BERKELEY_CSV" in first.source:
         if not SHARED.is_dir():
             pytest.skip("the public data in ../shared are absent")
-        monkeypatch.setenv("BERKELEY_CSV", str(SHARED / "data/berkeley.csv"))
+        table = pd.read_csv(SHARED / "data/berkeley.csv")
+        table[table["id"].isin(table["id"].unique()[::2])].to_csv(tmp_path / "own.csv", index=False)
+        monkeypatch.setenv("BERKELEY_CSV", "own.csv")
+    else:
+        pd.read_csv(pb.example_path(), nrows=150).to_csv(tmp_path / "own.csv", index=False)
+        first.source += "\nDATA_FILE = 'own.csv'"
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
     assert_each_plot_shows_once(notebook)
 

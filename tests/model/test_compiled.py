@@ -110,19 +110,22 @@ def test_erfcx_is_scipys():
 
 WARM = """
 import sys
-from bayes_pblsgm.cli import run
-try:
-    run()
-finally:
-    print({"pymc", "pytensor", "nutpie", "arviz", "arviz_stats", "matplotlib", "scipy.stats"} & set(sys.modules) or "-")
+from bayes_pblsgm.cli import main
+for method in ("nuts", "map"):
+    for curve in ("random_knot", "exact_knot"):
+        assert main([*sys.argv[1:], "--method", method, "--curves", curve, "--out", f"{method}-{curve}"]) == 0
+print({"pymc", "pytensor", "nutpie", "arviz", "arviz_stats", "matplotlib", "scipy.stats"} & set(sys.modules) or "-")
 """
 
 
-@pytest.mark.parametrize("method", ["nuts", "map"])
-def test_a_warm_fit_imports_neither_pymc_nor_arviz(method, fresh_process, tmp_path):
+def test_a_warm_fit_imports_neither_pymc_nor_arviz(fresh_process, tmp_path, monkeypatch):
     model = make("random_knot")
     fresh_process()
     log_posterior(model._spec, model.priors)
-    options = ["demo", "--method", method, "--draws", "20", "--tune", "20", "--no-report", "--out", tmp_path / "out"]
+    monkeypatch.chdir(tmp_path)
+    worlds.frame(["exact_knot"] * 2, 100).to_csv("data.csv", index=False)
+    options = ["fit", "data.csv", "--outcomes", "A", "B", "--time", "time", "--id", "id"]
+    options += ["--draws", "20", "--tune", "20", "--no-report"]
     result = subprocess.run([sys.executable, "-c", WARM, *options], capture_output=True, text=True, check=True)
-    assert result.stdout.splitlines()[-1] == "-" and pb.load(tmp_path / "out" / "fit.nc").method == method
+    assert result.stdout.splitlines()[-1] == "-"
+    assert [pb.load(path).method for path in sorted(tmp_path.glob("*/fit.nc"))] == ["map", "map", "nuts", "nuts"]
