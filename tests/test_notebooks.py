@@ -25,7 +25,6 @@ def assert_each_plot_shows_once(notebook):
 
 @every_notebook
 def test_it_runs(path, tmp_path, monkeypatch):
-    """On a file of one's own, as each offers. It has few people, since the robustness refits take most of the time."""
     monkeypatch.setenv("PBLSGM_DRAWS", "30")
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path))  # Keeps the user's history and start-up files out of it.
     notebook = nbformat.read(path, as_version=4)
@@ -33,10 +32,8 @@ def test_it_runs(path, tmp_path, monkeypatch):
     if "BERKELEY_CSV" in first.source:
         if not SHARED.is_dir():
             pytest.skip("the public data in ../shared are absent")
-        table = pd.read_csv(SHARED / "data/berkeley.csv")
-        table[table["id"].isin(table["id"].unique()[::2])].to_csv(tmp_path / "own.csv", index=False)
-        monkeypatch.setenv("BERKELEY_CSV", "own.csv")
-    else:
+        monkeypatch.setenv("BERKELEY_CSV", str(SHARED / "data/berkeley.csv"))
+    else:  # A file of one's own, as the notebook offers. Robustness refits of all 1,000 people are slow.
         pd.read_csv(pb.example_path(), nrows=150).to_csv(tmp_path / "own.csv", index=False)
         first.source += "\nDATA_FILE = 'own.csv'"
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
