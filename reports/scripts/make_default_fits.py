@@ -2,7 +2,6 @@
 
 ``python reports/scripts/make_default_fits.py`` writes reports/default_fits.md. Run it again to resume.
 It takes hours, so ``--people`` and ``--correlations`` remake some sections and keep the others.
-While a section is unfinished, its fits in runs/held-out are kept in git, so that any clone can go on with them.
 """
 
 import re
