@@ -96,8 +96,9 @@ def ecls_section(table: pd.DataFrame, out: Path) -> str:
             f"{x.truth + x.absolute_bias:.2f} ± {x.absolute_bias_mcse:.2f} ({x.coverage:.0%})"
         )
     return (
-        "People are measured right at the knot here, at ages like ECLS-K's. Entries are the mean estimate, its Monte "
-        "Carlo error and (coverage) on shared data sets. Means and SDs are in months.\n\n"
+        "People are measured right at the knot here, at ages like ECLS-K's. Under dropout, a third leave before the "
+        "end, and weaker readers sooner. Entries are the mean estimate, its Monte Carlo error and (coverage) on shared "
+        "data sets. Means and SDs are in months.\n\n"
         f"{markdown(list(rows.values()))}\n\n{draw_ecls(table, out)}"
     )
 
