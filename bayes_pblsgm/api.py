@@ -358,7 +358,8 @@ class GrowthModel:
         (mean, term), as in the posterior. A model's `residuals` need their rows of the summary too, as in
         ``residual_autocorr={"R": {6: 0.5}}`` and ``residual_sd_at={"R": {0: 4, 30: 8, 70: 5}}``.
         `time_effect` is as in ``{"R": {"ged": 2}}``. In `factor_cov` and `effect`, such an effect stands before its
-        outcome's knots. The values are not multiplied by any weights.
+        outcome's knots. The values are not multiplied by any weights. Those of people more than 1e8 residual SDs from
+        their mean curve are not finite.
 
         With classes, each of those is a list with one for each class, or one for all, and `class_share` and
         `odds_ratio` are as `simulate` takes them. With `by`, each that is given maps every group to its own.

@@ -73,6 +73,7 @@ def _deviance(
         work.scratch[column] = work.coefficients[column][0] + work.factors[program.columns[column, FACTOR]]
     _subtract_columns(work, program, work.values, work.scratch, n_slots)
     deviance = residuals.sum_moments(work, program, n_slots, steady, kind)
+    deviance += residuals.beyond_precision(deviance)
     if shared.inverted:
         woodbury.set_inverted_system(work, shared.factor_precision, shared.first, shared.stop)
         deviance += shared.log_determinant

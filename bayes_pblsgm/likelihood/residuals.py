@@ -15,11 +15,13 @@ import numpy as np
 from bayes_pblsgm.likelihood.blocks import Blocks
 from bayes_pblsgm.likelihood.elementary import dot
 from bayes_pblsgm.likelihood.jit import helper, inner, spliced
-from bayes_pblsgm.likelihood.lanes import WIDTH, Lanes, LaneVector, after, fill, gather, no_unrolling, total
+from bayes_pblsgm.likelihood.lanes import WIDTH, Lanes, LaneVector, after, fill, gather, if_less, no_unrolling, total
 from bayes_pblsgm.likelihood.program import AS_A_WHOLE, FACTOR, FREELY, MOVES, Program
 from bayes_pblsgm.likelihood.serial import cells, direct, filtered, moments, products
 from bayes_pblsgm.likelihood.serial.layout import DIRECT, FILTERED, INDEPENDENT
 from bayes_pblsgm.likelihood.workspace import Sizes, Workspace
+
+_MOST_SQUARES = 1e16  # Beyond this, double precision has no units digit.
 
 
 @helper
@@ -73,6 +75,15 @@ def load(work: Workspace, n: Sizes, blocks: Blocks, block: int, precisions: np.n
                 work.precision[k * n_outcomes + other][j], work.precision[other * n_outcomes + k][j] = value, value
     constant = constant * float(n_slots) if blocks.steady[block] else constant
     return constant if blocks.kind[block] == INDEPENDENT else cells.load(work, n, blocks, block, constant)
+
+
+@inner
+def beyond_precision(squares: Lanes) -> Lanes:
+    """What to add to a deviance that starts from this rᵀWr: 0, or infinity if it is too large to subtract from.
+
+    The rounding that would be left can have either sign, and so pass for a perfect fit.
+    """
+    return if_less(squares, _MOST_SQUARES, 0.0, math.inf)
 
 
 @inner

@@ -16,6 +16,7 @@ from bayes_pblsgm.inference import nuts
 from bayes_pblsgm.inference.relabel import is_ambiguous, match
 from bayes_pblsgm.results.class_answers import classes_of
 from bayes_pblsgm.study.performance import read_cells
+from bayes_pblsgm.study.replication import read_simulated, seeds
 from tests import dense, worlds
 from tests.plots.drawn import legend_names
 
@@ -168,6 +169,23 @@ def test_no_class_collapses_onto_outliers_who_are_named():
     with pytest.raises(pb.InputError, match="such as 7: check their values"):
         lines_model(table).fit_ml()
     assert not worlds.quick(lines_model(table.query("id != 7"))).warnings
+
+
+@pytest.mark.parametrize("method", ["map", "ml"])
+def test_people_whose_values_do_not_scatter_are_named_and_nobody_else(method):
+    table = lines_frame().copy()
+    table.loc[table["id"] <= 40, "A"] = 100 + table["id"] / 10 + (2 + np.sin(table["id"])) * table["time"]
+    assert any("40 people (1, 2, 3, 4, 5 and 35 more)" in x for x in worlds.quick(lines_model(table), method).warnings)
+
+
+def test_a_start_that_overshoots_to_vanishing_residuals_is_no_better_fit():
+    (item,) = pb.study.conditions("some-never-turn")
+    rng, seed = seeds(0, item.name, 13)  # One of this seed's starts steps to a residual SD of 1e-22.
+    with worlds.quietly():
+        fit = pb.GrowthModel(read_simulated(item.simulate(rng), item.outcomes), classes=NEVER).find_map(
+            random_seed=seed
+        )
+    assert not fit.warnings
 
 
 def test_a_tiny_class_is_named():

@@ -23,8 +23,11 @@ def _follow(
 
 @inner
 def prepare(work: Workspace, store: Storage, n: Layout, program: Program, root: np.ndarray) -> Lanes:
-    """Find the latents' directions by Gram-Schmidt, and the outer ones' products. Returns the inner log determinant."""
-    x, determinant = store.scratch, fill(1.0)
+    """Find the latents' directions by Gram-Schmidt, and the outer ones' products.
+
+    Returns the inner log determinant, plus `residuals.beyond_precision`.
+    """
+    x, determinant, squares = store.scratch, fill(1.0), fill(0.0)
     for latent in range(n.inner + OUTER):
         outer, direction = latent - n.inner, store.directions[latent]
         set_to_zero(direction, n.cells + n.inner)
@@ -38,6 +41,8 @@ def prepare(work: Workspace, store: Storage, n: Layout, program: Program, root: 
                     multiple = work.coefficients[column][0] if outer == ONE else fill(step)
                     add_multiple(own, multiple, work.loadings[column], n.slots)
             residuals.weigh(work, n.outcomes, n.slots, n.steady, n.kind, k, own, direction)
+        if outer == ONE:
+            squares = dot(x, direction, n.cells)
         _follow(store, n, x, latent - latent, n.cells, min(latent, n.inner), direction)
         square = dot(x, direction, n.cells) + (0.0 if outer == ONE else 1.0)
         if outer < 0:
@@ -49,7 +54,7 @@ def prepare(work: Workspace, store: Storage, n: Layout, program: Program, root: 
         for other in range(outer + 1):
             product = square if other == outer else dot(x, store.directions[n.inner + other], n.cells)
             store.products[outer][other], store.products[other][outer] = product, product
-    return log(determinant)
+    return log(determinant) + residuals.beyond_precision(squares)
 
 
 @inner
