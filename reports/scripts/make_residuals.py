@@ -21,6 +21,7 @@ CAUSES = {
     "people": "influential people left out",
 }
 SDS, CORRELATION = ["factor_sd[R.knot]", "factor_sd[M.knot]"], "factor_corr[R.knot, M.knot]"
+SLOPE_SDS = [f"factor_sd[{outcome}.slope{piece}]" for outcome in "RM" for piece in (1, 2)]
 
 (WIDE,) = pb.study.conditions("ecls-n500-sd8")
 REAL_AR1, REAL_CHANGING = pb.study.conditions(["autocorrelated", "changing-sd"])
@@ -81,7 +82,7 @@ def doubted(results: list[dict], words: str) -> dict[str, float]:
 
 def real_spread(run: Runs, item: pb.study.Condition, residuals: str) -> str:
     results = run(residuals, [item], curves="exact_knot", residuals=residuals)
-    rows = [*about_turns(item), CORRELATION, *item.serial_rows]
+    rows = [*about_turns(item), CORRELATION, *SLOPE_SDS, *item.serial_rows]
     return f'`{item.name}` with `residuals="{residuals}"` and {recovery(item, results, rows)}'
 
 
