@@ -17,6 +17,7 @@ COLUMNS = {
     "n_divergent": "with a divergence",
     "seconds": "median seconds",
 }
+FULL_REPLICATIONS = 200
 
 
 def main() -> None:
@@ -36,6 +37,9 @@ def main() -> None:
         rows[name] = own.iloc[0][list(COLUMNS)].rename(COLUMNS).to_dict() | tests
     links = ", ".join(f"[{name}](ranks-{name}.png)" for name in rows)
     absent = ", ".join(f"`{name}`" for name in PATHS if name not in results)
+    few = ", ".join(f"`{name}`" for name in rows if rows[name]["replications"] < FULL_REPLICATIONS)
+    caveats = [f"Few replications show only a gross error: {few}."] if few else []
+    caveats += [f"Not run: {absent}."] if absent else []
     fits = (fit for own in results.values() for fit in own.values())
     at_bound = Counter("bound" in fit["warnings"] for fit in fits if fit.get("converged") is False)
     (options.out / "README.md").write_text(f"""# Simulation-based calibration
@@ -46,7 +50,7 @@ Made by `python reports/scripts/make_calibration.py FOLDER`, from fits by the de
 {calibration.verdict(table)}
 
 {pb.format_table(pd.DataFrame.from_dict(rows, orient="index").rename_axis("path"))}
-Few replications show only a gross error.{f" Not run: {absent}." * bool(absent)}
+{" ".join(caveats)}
 
 Plots, whose p-values are not adjusted: {links}.
 
