@@ -15,6 +15,7 @@ import numpy as np
 
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.inference.machine_code import Density, MachineCode
+from bayes_pblsgm.likelihood.disk_cache import checked_caching
 from bayes_pblsgm.likelihood.jit import CACHE_DIRECTORY
 from bayes_pblsgm.likelihood.program import Program
 from bayes_pblsgm.model.coordinates import BEYOND, LATENTS, POPULATION, SCORES, Coordinates
@@ -82,11 +83,11 @@ def _has_potentials(model: "pm.Model") -> bool:
 def _users_density(
     spec: Spec, priors: Priors, model: "pm.Model", data: dict[str, np.ndarray], *, prior_only: bool
 ) -> Density:
-    from bayes_pblsgm.inference.graph import compile_graph, data_of
+    from bayes_pblsgm.inference.graph import data_of
 
     compiled, key = _WITH_POTENTIALS.setdefault(model, {}), (prior_only, *(term.name for term in model.potentials))
     if key not in compiled:
-        compiled[key] = compile_graph(model, prior_only=prior_only)[0]
+        compiled[key] = _compile(model, prior_only=prior_only)[0]
     return Density(compiled[key], _shapes(spec, priors), data_of(model) | data)
 
 
@@ -97,14 +98,20 @@ def _plain_code(spec: Spec, priors: Priors) -> MachineCode:
     if kind not in _PLAIN:
         path = CACHE_DIRECTORY / f"graph_{kind}_{_graph_key()}.bin"
         if not (code := MachineCode.load(path)):
-            from bayes_pblsgm.inference.graph import compile_graph
             from bayes_pblsgm.model.factory import build_pymc_model
 
-            code, portable = compile_graph(build_pymc_model(spec, Priors(spec, priors)))
+            code, portable = _compile(build_pymc_model(spec, Priors(spec, priors)))
             if portable:
                 code.save(path)
         _PLAIN[kind] = code
     return _PLAIN[kind]
+
+
+def _compile(model: "pm.Model", *, prior_only: bool = False) -> tuple[MachineCode, bool]:
+    from bayes_pblsgm.inference.graph import compile_graph
+
+    with checked_caching():  # PyTensor keeps each Op's code in a numba cache of its own.
+        return compile_graph(model, prior_only=prior_only)
 
 
 @cache

@@ -4,10 +4,7 @@ numba's own cache would import the modules that the graph came from, and its dis
 some thirty arrays in every call. So this keeps the bare object code, and calls it by its address.
 """
 
-import pickle
 from collections.abc import Callable, Mapping
-from contextlib import suppress
-from hashlib import sha256
 from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,9 +16,8 @@ from numba.core import cgutils
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 
-from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.inference.calls import ARGUMENTS, RESULT, evaluate
-from bayes_pblsgm.writing import atomic
+from bayes_pblsgm.likelihood.disk_cache import retrieve, store
 
 type DensityFunction = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
@@ -54,23 +50,14 @@ class MachineCode:
             self.addresses = [self._doorway.get_pointer_to_function(name), library.get_pointer_to_function(symbol)]
 
     def save(self, path: Path) -> None:
-        """If possible. A file appears whole, so processes may race to write it."""
-        content = pickle.dumps((self._library.serialize_using_object_code(), self._symbol, self.inputs))
-        with suppress(OSError, InputError):
-            path.parent.mkdir(parents=True, exist_ok=True)
-            with atomic(path, overwrite=True) as temporary:
-                temporary.write_bytes(sha256(content).digest() + content)
+        store(path, (self._library.serialize_using_object_code(), self._symbol, self.inputs))
 
     @classmethod
     def load(cls, path: Path) -> "MachineCode | None":
         """None if the file is missing or damaged."""
-        try:
-            stored = path.read_bytes()
-        except OSError:
+        if (stored := retrieve(path)) is None:
             return None
-        if sha256(content := stored[32:]).digest() != stored[:32]:
-            return None
-        library, symbol, inputs = pickle.loads(content)
+        library, symbol, inputs = stored
         with global_compiler_lock:
             return cls(cpu_target.target_context.codegen().unserialize_library(library), symbol, inputs)
 

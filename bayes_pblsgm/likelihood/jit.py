@@ -16,6 +16,7 @@ from numba.core.codegen import get_host_cpu_features
 from platformdirs import user_cache_path
 
 from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.likelihood.disk_cache import checked_caching
 
 _PACKAGE = Path(__file__).parents[1]
 CALLED_ELSEWHERE = "inference/calls.py", "model/class_priors.py", "model/coordinates.py"  # By other compiled code.
@@ -24,7 +25,7 @@ CALLED_ELSEWHERE = "inference/calls.py", "model/class_priors.py", "model/coordin
 def cache_key() -> str:
     """numba checks only the file of the function that it caches, not the files of its callees.
 
-    It also writes its index without a lock, so machines that share a home folder must not share a cache.
+    The CPU is part of the key because machines may share a home folder.
     """
     config: Any = numba.config
     cpu = config.CPU_NAME or binding.get_host_cpu_name(), config.CPU_FEATURES or get_host_cpu_features()
@@ -84,7 +85,8 @@ def entry[F: Callable[..., Any]](function: F) -> F:
     previous = numba.config.CACHE_DIR  # type: ignore[attr-defined]
     numba.config.CACHE_DIR = str(CACHE_DIRECTORY)  # type: ignore[attr-defined]
     try:
-        return _njit(function, cache=True, nogil=True)
+        with checked_caching(SOURCE_KEY):
+            return _njit(function, cache=True, nogil=True)
     except RuntimeError:  # No folder is writable: compile in every process.
         return _njit(function, nogil=True)
     finally:
