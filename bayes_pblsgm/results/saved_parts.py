@@ -1,6 +1,7 @@
 """Save and load any fit. One with groups or classes keeps each part's parameters under ``parts/``."""
 
 import os
+import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from bayes_pblsgm.data.panel import GrowthData
+from bayes_pblsgm.errors import FitWarning
 from bayes_pblsgm.inference.membership import Membership, OtherClasses, Search
 from bayes_pblsgm.model.class_priors import ClassPriors
 from bayes_pblsgm.model.known_groups import grouping, split_people
@@ -17,11 +19,12 @@ from bayes_pblsgm.results import saving
 from bayes_pblsgm.results.answers import Answers, record_of
 from bayes_pblsgm.results.class_answers import classes_of
 from bayes_pblsgm.results.class_record import ClassRecord, with_shares
-from bayes_pblsgm.results.idata import SAMPLE, dataset
+from bayes_pblsgm.results.idata import SAMPLE, data_groups, dataset
 from bayes_pblsgm.results.record import Record
 from bayes_pblsgm.results.saved_model import describe_data, describe_priors, require_known, restore_data, restore_priors
 
 _PARTS, _MEMBERSHIP = "parts", "membership"
+_WITHOUT_ARVIZ = "bayes_pblsgm_without_arviz"
 _ODDS = ("latent_class", "odds_term")
 
 
@@ -35,7 +38,32 @@ class GroupRecords(NamedTuple):
 
 def write(fit: Answers, path: str | os.PathLike[str], overwrite: bool) -> None:
     description, groups = _take_apart(fit)
-    saving.write({"data": describe_data(fit.data), **description}, groups, fit.idata, path, overwrite)
+    try:
+        idata, failure = fit.idata, None
+    except Exception as error:  # The pointwise likelihood may not fit in memory, and loading does not need it.
+        idata, failure = _needed_to_load(fit), repr(error)
+    saving.write({"data": describe_data(fit.data), **description}, groups, idata, path, overwrite)
+    if failure:
+        warnings.warn(
+            f"The fit is saved whole, but without ArviZ's groups, which could not be computed: {failure}. "
+            "The loaded fit tries again when its idata is used.",
+            FitWarning,
+            stacklevel=3,
+        )
+
+
+def _needed_to_load(fit: Answers) -> xr.DataTree:
+    """The part of `idata` that `read` takes the fit from."""
+    groups = {"/": xr.Dataset(attrs={_WITHOUT_ARVIZ: 1}), **data_groups(fit.data)}
+    if not (classes_of(fit) or fit.by):
+        record = record_of(fit)
+        groups |= _statistics(record) | ({"posterior": record.added} if record.added else {})
+    return xr.DataTree.from_dict(groups)
+
+
+def _statistics(record: Record) -> dict[str, xr.Dataset]:
+    variables = {name: (SAMPLE, values) for name, values in record.statistics.items()}
+    return {"sample_stats": dataset(record.spec, dict(variables))} if variables else {}
 
 
 def _take_apart(fit: Answers) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
@@ -47,8 +75,8 @@ def _take_apart(fit: Answers) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
     parts, groups = [], dict[str, xr.Dataset]()
     for i, part in enumerate(map(fit.part, labels)):
         description, own = _take_apart(part)
-        if "run" in description and (statistics := record_of(part).statistics):
-            own["sample_stats"] = dataset(record_of(part).spec, {x: (SAMPLE, y) for x, y in statistics.items()})
+        if "run" in description:
+            own |= _statistics(record_of(part))
         parts.append(description)
         groups |= {f"{_PARTS}/{i}/{name}": group for name, group in own.items()}
     if not record:
@@ -83,7 +111,7 @@ def _membership(record: ClassRecord) -> xr.Dataset:
     )
 
 
-def read(path: str | os.PathLike[str]) -> tuple[Record | ClassRecord | GroupRecords, xr.DataTree]:
+def read(path: str | os.PathLike[str]) -> tuple[Record | ClassRecord | GroupRecords, xr.DataTree | None]:
     with saving.opened(path) as (saved, tree):
         require_known(saved, ("data", "model", "run", "groups", "classes"))
         data = restore_data(saved.pop("data"), tree)
@@ -93,6 +121,8 @@ def read(path: str | os.PathLike[str]) -> tuple[Record | ClassRecord | GroupReco
             own = enumerate(zip(split_people(data, groups["by"]).items(), groups["parts"], strict=True))
             parts = {label: _restore(x, people, tree[f"{_PARTS}/{i}"]) for i, ((label, people), x) in own}
         found = GroupRecords(data, groups["by"], parts) if groups else _restore(saved, data, tree)
+    if _WITHOUT_ARVIZ in tree.attrs:
+        return found, None
     return found, tree.drop_nodes([*saving.GROUPS, _PARTS, _MEMBERSHIP], errors="ignore")
 
 

@@ -27,6 +27,7 @@ from bayes_pblsgm.model.frames import triangulate
 from bayes_pblsgm.model.spec import Parameters, Spec
 from bayes_pblsgm.results.format1 import migrate_format_1
 from bayes_pblsgm.results.idata import SAMPLE, dataset
+from bayes_pblsgm.results.netcdf import read_tree, write_tree
 from bayes_pblsgm.results.record import DIMS, Record, Refit, Value, coordinates
 from bayes_pblsgm.results.relaxations import FEWER_PEOPLE, RELAXATIONS
 from bayes_pblsgm.results.saved_model import (
@@ -66,7 +67,7 @@ def write(
     text = json.dumps(description, default=lambda array: array.tolist())
     tree.attrs = {**tree.attrs, _VERSION: FORMAT_VERSION, _DESCRIPTION: text}
     with atomic(path, overwrite=overwrite) as temporary:
-        tree.to_netcdf(temporary, engine="h5netcdf")
+        write_tree(tree, temporary)
 
 
 def record_groups(record: Record) -> dict[str, xr.Dataset]:
@@ -172,10 +173,7 @@ def opened(path: str | os.PathLike[str]) -> Iterator[tuple[dict[str, Any], xr.Da
     path = user_path(path)
     if not path.is_file():
         raise InputError(f"There is no file {path}.")
-    try:
-        tree = xr.load_datatree(path, engine="h5netcdf")
-    except (OSError, ValueError) as error:
-        raise InputError(f"{path} is damaged, or is not a saved fit: {error}") from error
+    tree = read_tree(path)
     if _VERSION not in tree.attrs:
         raise InputError(f"{path} is a netCDF file, but not a fit saved by bayes-pblsgm.")
     if (version := tree.attrs.pop(_VERSION)) > FORMAT_VERSION:
@@ -210,7 +208,7 @@ def restore_record(saved: dict[str, Any], data: GrowthData, tree: Any) -> Record
         from_prior = _from_named(spec, tree[_PRIOR]) if _PRIOR in tree.children else None
         additions = Additions(tuple(run["added_priors"]), tree[_DRAWS]["added_log_prior"].values, from_prior)
     if run["added_variables"]:
-        added = tree["posterior"].to_dataset()[run["added_variables"]].drop_vars(SAMPLE)
+        added = tree["posterior"].to_dataset()[run["added_variables"]].drop_vars(SAMPLE, errors="ignore")
     statistics = tree["sample_stats"].data_vars if "sample_stats" in tree.children and not estimate else {}
     return Record(
         method=run["method"],
