@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 import secrets
 import stat
 import sys
@@ -16,6 +17,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _ACCESS_LIST = "system.posix_acl_access"
+# A spreadsheet that splits on semicolons or tabs does not see a cell's quotes, so a cell may also begin inside one.
+_FORMULA = re.compile(r"""(?:^|(?<=[;\t\n]))(?=[\s"]*[-+=@－＋＝＠])""")
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 
 
 def user_path(path: str | os.PathLike[str]) -> Path:
@@ -98,11 +102,14 @@ def _copy_access_list(earlier: Path, new: Path) -> None:
 
 
 def write_csv(table: "pd.DataFrame", path: Path) -> None:
-    """At full precision, without the index. An apostrophe goes before text that a spreadsheet would run."""
+    """UTF-8 at full precision, without the index. An apostrophe goes before text that a spreadsheet would run."""
 
     def inert(value: object) -> object:
-        runs = isinstance(value, str) and value.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r"))
-        return f"'{value}" if runs else value
+        if not isinstance(value, str) or _NUMBER.fullmatch(value):
+            return value
+        return _FORMULA.sub("'", re.sub(r"\r\n?", "\n", value))  # A lone CR would not be quoted, and so end the row.
 
+    text = table.map(inert).rename(columns=inert).to_csv(index=False)
     with atomic(path, overwrite=True) as temporary:
-        table.map(inert).rename(columns=inert).to_csv(temporary, index=False)
+        # Excel needs a byte order mark to read UTF-8, but other programs may take it for part of the first name.
+        temporary.write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig"))

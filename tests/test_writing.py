@@ -1,3 +1,5 @@
+import codecs
+import csv
 import errno
 import os
 import stat
@@ -60,14 +62,39 @@ def test_a_file_that_cannot_even_be_renamed_is_kept(earlier, monkeypatch):
 
 
 def test_a_table_is_written_whole_or_not_at_all(earlier, monkeypatch):
-    def fill_the_disk(table, path, **_):
+    def fill_the_disk(path, content):
         path.write_text("half")
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(pd.DataFrame, "to_csv", fill_the_disk)
+    monkeypatch.setattr(Path, "write_bytes", fill_the_disk)
     with pytest.raises(OSError, match="No space"):
         write_csv(pd.DataFrame({"x": [1]}), earlier)
     assert [path.read_text() for path in earlier.parent.iterdir()] == ["earlier"]
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t"])
+def test_no_cell_is_a_formula_wherever_a_spreadsheet_splits(tmp_path, separator):
+    formulas = ["=1+1", " +A1", "-5+A1", "@SUM(A1)", '"=1+1"']
+    texts = [start + formula for start in ("", "x;", "x,", "x\t", "x\n", "x\r", "x\r\n") for formula in formulas]
+    write_csv(pd.DataFrame({"id": texts, "x;=2+2": texts}), tmp_path / "table.csv")
+    with (tmp_path / "table.csv").open(newline="") as file:
+        cells = [cell for row in csv.reader(file, delimiter=separator) for cell in row]
+    assert not [cell for cell in cells if cell.lstrip().startswith(("=", "+", "-", "@"))]
+    read = pd.read_csv(tmp_path / "table.csv")["id"]
+    assert [text.replace("'", "").splitlines() for text in read] == [text.splitlines() for text in texts]
+
+
+def test_numbers_and_plain_text_are_written_as_they_are(tmp_path):
+    ids = ["-5", "+3", "-0.5", "-1e-3", "a-b; c"]
+    write_csv(pd.DataFrame({"id": ids, "x": -0.1}), tmp_path / "table.csv")
+    assert (tmp_path / "table.csv").read_text("ascii").splitlines() == ["id,x", *(f"{x},-0.1" for x in ids)]
+
+
+def test_other_letters_come_with_the_mark_that_excel_needs(tmp_path):
+    table = pd.DataFrame({"id": ["Zoé"]})
+    write_csv(table, tmp_path / "table.csv")
+    assert (tmp_path / "table.csv").read_bytes().startswith(codecs.BOM_UTF8)
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "table.csv"), table)
 
 
 def test_a_target_that_cannot_be_written_is_named(fit, tmp_path, monkeypatch):
