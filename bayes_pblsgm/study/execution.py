@@ -7,6 +7,7 @@ from concurrent.futures import CancelledError
 from contextlib import ExitStack, closing, contextmanager
 from itertools import islice
 from numbers import Integral
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from rich.console import Console
@@ -36,10 +37,13 @@ def check_cluster(workers: int | None, scheduler: str | None) -> None:
     if workers != 0:
         try:
             import distributed  # noqa: F401
+
+            if not scheduler:
+                import cryptography  # noqa: F401
         except ImportError as error:
             raise InputError(
-                'A parallel study needs Dask: run pip install ".[study]" in the bayes-pblsgm folder. '
-                "Or fit one at a time, with --workers 0 (in Python, workers=0)."
+                f'A parallel study needs Dask and cryptography ({error}): run pip install ".[study]" in the '
+                "bayes-pblsgm folder. Or fit one at a time, with --workers 0 (in Python, workers=0)."
             ) from error
 
 
@@ -96,6 +100,11 @@ def _client(workers: int, scheduler: str | None) -> Iterator[Any]:
                 "distributed.worker.profile.enabled": False,  # It would take CPU from the fits.
                 # Dask would hand freed memory back at once, and each gradient would fault its workspace in again.
                 "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+                # TLS does not guard the HTTP servers, which Dask always starts.
+                "distributed.scheduler.http.routes": [],
+                "distributed.worker.http.routes": [],
+                # Workers import from their scratch folder, and the default one may belong to another user.
+                "temporary-directory": stack.enter_context(TemporaryDirectory(ignore_cleanup_errors=True)),
             }
             stack.enter_context(dask.config.set(settings))
             cluster = LocalCluster(
@@ -103,8 +112,8 @@ def _client(workers: int, scheduler: str | None) -> Iterator[Any]:
                 threads_per_worker=1,
                 processes=True,
                 host="127.0.0.1",
-                # Dask always serves its health routes. Without an address, two studies would claim the same port.
-                dashboard_address="127.0.0.1:0",
+                security=True,  # Mutual TLS with a key made for this run, since every user can reach loopback.
+                dashboard_address="127.0.0.1:0",  # Without an address, two studies would claim the same port.
                 scheduler_kwargs={"dashboard": False},
                 memory_limit=0,
                 silence_logs=logging.ERROR,

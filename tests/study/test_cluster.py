@@ -1,15 +1,18 @@
 import os
+import ssl
 import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
+from http.client import HTTPConnection
+from pathlib import Path
 
 import pandas as pd
 import pytest
 
 from bayes_pblsgm import study
-from bayes_pblsgm.study import runner
+from bayes_pblsgm.study import execution, runner
 from bayes_pblsgm.study.store import open_store
 
 distributed = pytest.importorskip("distributed")
@@ -30,6 +33,35 @@ def assert_same(table, serial):
 
 def test_a_local_cluster_gives_the_serial_results(small, serial, tmp_path):
     assert_same(study.run(small, tmp_path, workers=1, **OPTIONS), serial)
+
+
+def test_a_local_cluster_serves_only_the_study_that_started_it():
+    with execution._client(1, None) as client:
+        scheduler = client.cluster.scheduler
+        (worker,) = scheduler.workers.values()
+        assert all(
+            address.startswith("tls://127.0.0.1:") for address in (scheduler.address, worker.address, worker.nanny)
+        )
+
+        async def ask(address, context):
+            async with distributed.rpc(address, connection_args={"ssl_context": context}, timeout=0.3) as server:
+                return await server.identity()
+
+        # It trusts any server, so only the server can refuse.
+        keyless = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        keyless.check_hostname, keyless.verify_mode = False, ssl.CERT_NONE
+        for address in (scheduler.address, worker.address, worker.nanny):
+            with pytest.raises(OSError):
+                client.sync(ask, address, keyless)
+        assert client.submit(abs, -1).result() == 1
+
+        for port in (scheduler.http_server.port, worker.services["dashboard"]):
+            for route in ("/health", "/json/identity.json", "/info/main/workers.html"):
+                with closing(HTTPConnection("127.0.0.1", port)) as connection:
+                    connection.request("GET", route)
+                    assert connection.getresponse().status == 404
+        if os.name == "posix":
+            assert any(not folder.stat().st_mode & 0o077 for folder in Path(worker.local_directory).parents)
 
 
 def test_killing_a_worker_loses_nothing(small, serial, tmp_path):
