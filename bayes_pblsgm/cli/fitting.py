@@ -6,10 +6,12 @@ import re
 import sys
 import time
 import warnings
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from bayes_pblsgm.cli import signals
 from bayes_pblsgm.cli.data_options import add_data_options, data_from_options
 from bayes_pblsgm.cli.output import Output, refuge
 from bayes_pblsgm.errors import FitWarning, InputError
@@ -204,12 +206,18 @@ def _demo(options: argparse.Namespace) -> None:
     output = Output(options.out, options.folder, _FIT_FILES, options.overwrite)
     print("\n1. The default, random_knot: the published model, which linearises each child's knots.\n", flush=True)
     linearised = _fitted(options, GrowthModel(data))
-    print(linearised, "\n2. The same model without that approximation: --curves exact_knot.\n", sep="\n", flush=True)
+    with signals.held():
+        linearised = _checked(options, linearised, [])
+    if signals.received:
+        return
+    with _optional("The findings could not be printed", []):
+        print(linearised)
+    print("\n2. The same model without that approximation: --curves exact_knot.\n", flush=True)
     started = time.perf_counter()
-    exact = _fitted(options, GrowthModel(data, "exact_knot"))
-    written = _write(options, exact, output, started)
-    print(exact, "\n3. Both, beside the truth that these data were simulated from.\n", sep="\n")
-    print(beside_truth({"random_knot": linearised, "exact_knot": exact}))
+    exact, written = _finish(options, _fitted(options, GrowthModel(data, "exact_knot")), output, started)
+    with _optional("The findings could not be printed", []):
+        print(exact, "\n3. Both, beside the truth that these data were simulated from.\n", sep="\n")
+        print(beside_truth({"random_knot": linearised, "exact_knot": exact}))
     print(
         "\nLinearising misplaces the mean knots, so exact_knot is the model to report. SDs and correlations of knots\n"
         "are hard to estimate with any model, and this sample happens to understate two of them."
@@ -225,8 +233,7 @@ def _fit(options: argparse.Namespace) -> None:
     choices = {"knot_smoothing": options.knot_smoothing, **model_options(options)}
     model = GrowthModel(data, options.curves, priors=priors, effects=effects, **choices)
     output = Output(options.out, options.folder, _own_files(options), options.overwrite)
-    fit = _fitted(options, model)
-    written = _write(options, fit, output, started)
+    fit, written = _finish(options, _fitted(options, model), output, started)
     _print_findings(fit)
     print(f"\nWrote {written} in {output.folder}")
 
@@ -244,43 +251,110 @@ def _own_files(options: argparse.Namespace) -> list[str]:
 def _fitted(options: argparse.Namespace, model: "GrowthModel") -> "Fit":
     from bayes_pblsgm.pool import fit_by
 
-    return fit_by(model, options.method, checks=not options.no_checks, **_sampling(options))
+    return fit_by(model, options.method, **_sampling(options))
 
 
-def _write(options: argparse.Namespace, fit: "Fit", output: Output, started: float) -> str:
-    """Return the names of the files."""
+def _finish(options: argparse.Namespace, fit: "Fit", output: Output, started: float) -> tuple["Fit", str]:
+    """Run the robustness refits and write the files. Return the fit with its refits, and the files' names."""
+    problems: list[str] = []
+    with signals.held():
+        fit = _checked(options, fit, problems)
+        seconds = round(time.perf_counter() - started, 3)
+        try:
+            with output.staging() as folder:
+                _write(options, fit, folder, seconds, problems)
+                return fit, ", ".join(name for name in output.names if (folder / name).exists())
+        except OSError:  # The findings are still worth reading.
+            _print_findings(fit)
+            raise
+
+
+@contextmanager
+def _optional(failure: str, problems: list[str]) -> Iterator[None]:
+    """A step whose error or interruption is only a warning, which is printed and added to `problems`."""
+    try:
+        yield
+    except (Exception, KeyboardInterrupt) as error:
+        problems.append(f"{failure}: {'interrupted' if isinstance(error, KeyboardInterrupt) else repr(error)}")
+        print(f"Warning: {problems[-1]}", file=sys.stderr)
+
+
+def _checked(options: argparse.Namespace, fit: "Fit", problems: list[str]) -> "Fit":
+    """With the refits that `sample` would run. They run here so that the fit is in hand, whatever stops them."""
+    from bayes_pblsgm.fit import GroupFit
+    from bayes_pblsgm.model.known_groups import grouping
+    from bayes_pblsgm.results.answers import run_checks
+
+    if options.method != "nuts" or options.no_checks:
+        return fit
+    groups = {label: fit.part(label) for label in grouping(fit.data, fit.by).levels} if fit.by else {}
+    with warnings.catch_warnings(action="ignore", category=FitWarning):  # The fit repeats them.
+        for part in groups.values() or [fit]:  # One by one, since an interrupt ends only the current group's refits.
+            with _optional("The robustness refits could not be finished", problems), _interruptible():
+                run_checks(part, True)
+    signals.forget_ctrl_c()
+    return GroupFit(fit.data, fit.by, groups) if fit.by else fit
+
+
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """A slow step, which a signal ends, or prevents if it came earlier. SIGKILL often follows SIGTERM in seconds."""
+    with signals.held(False):
+        if signals.received:
+            raise KeyboardInterrupt
+        yield
+
+
+def _write(options: argparse.Namespace, fit: "Fit", folder: Path, seconds: float, problems: list[str]) -> None:
+    """Write every file that can be made. Then raise any `OSError` that must keep them from replacing earlier ones."""
     from bayes_pblsgm.results.answers import robustness_of
 
-    seconds = round(time.perf_counter() - started, 3)
+    errors = []
     try:
-        with output.staging() as folder:
-            _save(fit, folder)  # First, since all else can be made again from it.
-            write_csv(fit.summary().reset_index(), folder / "estimates.csv")
-            if (robustness := robustness_of(fit)) is not None:
-                write_csv(robustness.reset_index(), folder / "robustness.csv")
-            description: dict[str, Any] = _describe(fit) | {"seconds": seconds}
-            if "classes" in description:
-                write_csv(_memberships(fit), folder / _OF_PARTS["classes"])
-            if fit.by:
-                with suppress(InputError):  # The report and the fit itself say why there are none.
-                    write_csv(fit.differences().reset_index(), folder / _OF_PARTS["by"])
-            if not options.no_report:
-                try:
-                    fit.report(folder / "report.html")
-                except Exception as error:  # A figure that fails must not cost the fit.
-                    description["warnings"].append(f"report.html could not be made: {error!r}")
-                    print(f"Warning: {description['warnings'][-1]}", file=sys.stderr)
-            (folder / "fit.json").write_text(json.dumps(description, indent=2) + "\n")
-            written = ", ".join(name for name in output.names if (folder / name).exists())
-    except OSError:  # The findings are still worth reading.
-        _print_findings(fit)
-        raise
-    return written
+        _save(fit, folder)  # First, since all else can be made again from it.
+    except Exception as error:
+        errors.append(error if isinstance(error, OSError) else OSError(f"fit.nc could not be made ({error!r})"))
+    tables: dict[str, Callable[[], pd.DataFrame | None]] = {
+        "estimates.csv": fit.summary,
+        "robustness.csv": lambda: robustness_of(fit),
+        _OF_PARTS["classes"]: lambda: _memberships(fit),
+        _OF_PARTS["by"]: lambda: _differences(fit),
+    }
+    for name, make in tables.items():
+        with _optional(f"{name} could not be made", problems):
+            try:
+                if (table := make()) is not None:
+                    write_csv(table.reset_index(), folder / name)
+            except OSError as error:
+                errors.append(error)
+    if not options.no_report:
+        with _optional("report.html could not be made", problems), _interruptible():
+            fit.report(folder / "report.html")
+    if errors:
+        raise errors[0]
+    # Without the rest, these still tell a later --overwrite which files are this fit's.
+    facts: dict[str, Any] = {key: value for key in _OF_PARTS if (value := getattr(options, key, None))}
+    with _optional("fit.json lacks the fit's facts", problems):
+        facts = json.loads(json.dumps(_describe(fit)))
+    facts |= {"warnings": [*facts.get("warnings", ()), *problems], "seconds": seconds}
+    (folder / "fit.json").write_text(json.dumps(facts, indent=2) + "\n")
 
 
-def _memberships(fit: "Fit") -> "pd.DataFrame":
+def _differences(fit: "Fit") -> "pd.DataFrame | None":
+    try:
+        return fit.differences() if fit.by else None
+    except InputError:  # The report and the fit itself say why there are none.
+        return None
+
+
+def _memberships(fit: "Fit") -> "pd.DataFrame | None":
+    from bayes_pblsgm.results.class_answers import classes_of
+    from bayes_pblsgm.results.group_answers import groups_of
+
+    if not any(map(classes_of, groups_of(fit).values())):
+        return None
     table = fit.membership()
-    return table.add_prefix("p_class_").assign(likeliest=table.idxmax(axis=1)).reset_index()
+    return table.add_prefix("p_class_").assign(likeliest=table.idxmax(axis=1))
 
 
 def _save(fit: "Fit", folder: Path) -> None:
@@ -296,7 +370,10 @@ def _print_findings(fit: "Fit") -> None:
     """What matters comes last, where it stays on the screen."""
     from bayes_pblsgm.results.display import rounded
 
-    print("All parameters", rounded(fit.summary()).rename_axis(None).to_string(), "", fit, sep="\n")
+    with _optional("The parameters could not be printed", []):
+        print("All parameters", rounded(fit.summary()).rename_axis(None).to_string(), "", sep="\n")
+    with _optional("The findings could not be printed", []):
+        print(fit)
 
 
 def _describe(fit: "Answers") -> dict[str, Any]:
@@ -367,7 +444,7 @@ def _compare(options: argparse.Namespace) -> None:
         warnings.simplefilter("always", FitWarning)
         models = {"curves": options.curves, "knots": range(4) if options.knots == [] else options.knots}
         table = compare_curves(data, options.method, **models, **model_options(options), **_sampling(options))
-    with output.staging() as folder:
+    with signals.held(), output.staging() as folder:
         write_csv(table.reset_index(), folder / "comparison.csv")
     print(data)
     for outcomes, rows in table.groupby(level="outcomes", sort=False):
