@@ -1,10 +1,16 @@
 """What determines a NUTS run."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.inference.additions import samples_scores
+from bayes_pblsgm.model.spec import Spec
+
+if TYPE_CHECKING:
+    import pymc as pm
 
 type Knots = Literal["not exact", "integrated", "sampled"]
 
@@ -45,3 +51,21 @@ def make_settings(knots: Knots, *, censored: bool = False, classes: bool = False
     defaults = _DEFAULTS | _BY_KNOTS[knots] | (_CENSORED if censored and knots != "sampled" else {})
     defaults |= _CLASSES if classes else {}
     return Settings(**defaults | {name: x for name, x in given.items() if x is not None})
+
+
+class Scheme(NamedTuple):
+    """What the sampler's defaults depend on."""
+
+    knots: Knots
+    censored: bool
+    classes: bool
+
+    def settings(self, **given: Any) -> Settings:
+        return make_settings(self.knots, censored=self.censored, classes=self.classes, **given)
+
+
+def scheme_of(specs: Sequence[Spec], model: "pm.Model | None" = None) -> Scheme:
+    """How NUTS samples one model, or these latent classes. `model` is the PyMC model, if the user has added to it."""
+    classes = len(specs) > 1
+    knots: Knots = "sampled" if not classes and samples_scores(specs[0], model) else "integrated"
+    return Scheme(knots if any(spec.exact for spec in specs) else "not exact", specs[0].censored, classes)

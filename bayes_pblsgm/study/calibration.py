@@ -11,12 +11,12 @@ import pandas as pd
 from scipy.stats import kstest
 
 from bayes_pblsgm.errors import InputError
-from bayes_pblsgm.inference.settings import make_settings
 from bayes_pblsgm.study import ranks
 from bayes_pblsgm.study.execution import check_cluster, complete, require_whole
 from bayes_pblsgm.study.paths import PATHS
 from bayes_pblsgm.study.performance import tally
 from bayes_pblsgm.study.runner import as_list, given, shared_settings
+from bayes_pblsgm.study.sampler_record import sampler_entry, scheme_of_model
 from bayes_pblsgm.study.store import Key, Result, open_store
 from bayes_pblsgm.writing import atomic, user_path, write_csv
 
@@ -46,16 +46,17 @@ def calibrate(
     require_whole("The seed", random_seed, 0)
     check_cluster(workers, scheduler)
     sampling = given(draws=draws, tune=tune, chains=chains)
-    checked = make_settings("not exact", seed=0, draws=draws, tune=tune, chains=sampling.get("chains", 4))
-    if checked.draws * checked.chains < ranks.RANKED_DRAWS:
-        raise InputError(f"The truth is ranked among {ranks.RANKED_DRAWS} draws, so draws × chains cannot be less.")
-    settings = shared_settings("calibration", random_seed, [], sampling)
+    settings = shared_settings("calibration", random_seed)
     settings["design"] = {"ranked draws": ranks.RANKED_DRAWS, "sampler": sampling}
     for curve in curves:
         if (path := PATHS.get(curve)) is None:
             raise InputError(f"There is no calibration of {curve!r}. Choose from {', '.join(PATHS)}, or all.")
-        priors = path.model(path.blank(np.random.default_rng(0)), censored=False).priors
-        settings[f"priors for {curve}"] = {name: str(prior) for name, prior in priors.items()}
+        model = path.model(path.blank(np.random.default_rng(0)), censored=False)
+        scheme = scheme_of_model(model)._replace(censored=bool(path.limits))  # Blank data reach no limit.
+        settings |= (entry := sampler_entry(curve, scheme, sampling))
+        if any(sampler["draws"] * sampler["chains"] < ranks.RANKED_DRAWS for sampler in entry.values()):
+            raise InputError(f"The truth is ranked among {ranks.RANKED_DRAWS} draws, so draws × chains cannot be less.")
+        settings[f"priors for {curve}"] = {name: str(prior) for name, prior in model.priors.items()}
         settings[f"design for {curve}"] = asdict(path)
     ranker = partial(ranks.rank_truth, seed=random_seed, sampling=sampling)
     jobs = {Key("prior", curve, "nuts", i): ranker for i in range(replications) for curve in curves}

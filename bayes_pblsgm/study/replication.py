@@ -20,6 +20,7 @@ from bayes_pblsgm.model.spec import Parameters
 from bayes_pblsgm.pool import fit_by
 from bayes_pblsgm.results.answers import findings_of, lead_of, leaves_of, record_of
 from bayes_pblsgm.results.class_answers import classes_of
+from bayes_pblsgm.results.group_answers import groups_of
 from bayes_pblsgm.results.individuals import residual_sds
 from bayes_pblsgm.results.record import Record
 from bayes_pblsgm.results.summary import describe
@@ -46,6 +47,18 @@ def read_simulated(frame: pd.DataFrame, outcomes: list[str], time_origin: float 
         return read_data(frame, outcomes, "time", "id", time_origin=time_origin, **options)
 
 
+def read_condition(
+    frame: pd.DataFrame, condition: Condition, censoring: bool, design: bool, **options: Any
+) -> GrowthData:
+    """A condition's simulated data, with or without its limits (`censoring`) and its weights and clusters."""
+    if censoring:
+        options |= {"floor": condition.floor, "ceiling": condition.ceiling}
+    if design:
+        options |= {"weights": condition.selection and "weight", "cluster": condition.n_clusters and "cluster"}
+    time_varying = list(condition.time_varying or ())
+    return read_simulated(frame, condition.outcomes, condition.time_origin, time_varying=time_varying, **options)
+
+
 def replicate(
     key: Key,
     condition: Condition,
@@ -62,13 +75,8 @@ def replicate(
     `checks` adds each relaxed model's ``verdicts``, and a design its ``design_effects``. `options` go to `GrowthModel`.
     """
     rng, sampler_seed = seeds(seed, condition.name, key.replication)
-    stated: dict[str, Any] = {"time_varying": list(condition.time_varying or ())}
-    if censoring:
-        stated |= {"floor": condition.floor, "ceiling": condition.ceiling}
-    if design:
-        stated |= {"weights": condition.selection and "weight", "cluster": condition.n_clusters and "cluster"}
-    frame, groups = condition.simulate(rng), [TRUE_CLASS] * by_class
-    data = read_simulated(frame, condition.outcomes, condition.time_origin, covariates=groups, **stated)
+    frame = condition.simulate(rng)
+    data = read_condition(frame, condition, censoring, design, covariates=[TRUE_CLASS] * by_class)
     model = GrowthModel(data, classes=key.curve.split("/"), by=TRUE_CLASS if by_class else None, **options or {})
     fit = fit_by(model, key.method, cores=1, progressbar=False, random_seed=sampler_seed, **sampling)
     if checks:  # Not through `sample`, which would take the Ctrl-C that is meant for the study.
@@ -124,7 +132,7 @@ def _serial_rows(record: Record, condition: Condition) -> dict[str, list[float]]
 def describe_fit(fit: Fit, table: pd.DataFrame) -> Result:
     """How a fit with the summary `table` went. ``warnings`` lists its warnings' topics, and ``said`` their texts.
 
-    A quick fit has its ``bic``.
+    A quick fit has its ``bic``. For NUTS, ``samplers`` has the settings that the fit, or each known group, ended with.
     """
     records = [record_of(leaf.fit) for leaf in leaves_of(fit)]
     facts = {
@@ -138,6 +146,7 @@ def describe_fit(fit: Fit, table: pd.DataFrame) -> Result:
     if fit.method != "nuts":
         return facts | {"bic": fit.bic}
     return facts | {
+        "samplers": [vars(lead_of(group).settings) for group in groups_of(fit).values()],
         "r_hat": float(table["r_hat"].to_numpy().max()),
         "ess": float(table[["ess_bulk", "ess_tail"]].to_numpy().min()),
         "divergences": sum(record.divergences for record in records) if fit.by else lead_of(fit).divergences,

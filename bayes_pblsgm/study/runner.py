@@ -1,8 +1,7 @@
 """Plan a study, run what its folder lacks, and write its metrics."""
 
 import os
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict
 from functools import partial
 from typing import Any
@@ -10,11 +9,9 @@ from typing import Any
 import pandas as pd
 
 from bayes_pblsgm import __version__
-from bayes_pblsgm.curves import CommonChoice, common_names, find_curve, resolve_curves, with_common_factors
-from bayes_pblsgm.curves.parameters import Variation
+from bayes_pblsgm.curves import CommonChoice, common_names, resolve_curves, with_common_factors
 from bayes_pblsgm.data.arguments import as_names
 from bayes_pblsgm.errors import InputError
-from bayes_pblsgm.inference.settings import make_settings
 from bayes_pblsgm.model.class_choices import ClassChoice, Names, check_class_options, class_curves, shared_blocks
 from bayes_pblsgm.model.effects import VaryingChoice, varying_effects
 from bayes_pblsgm.model.priors import EDITION
@@ -24,6 +21,7 @@ from bayes_pblsgm.study.condition import Condition
 from bayes_pblsgm.study.execution import check_cluster, complete, require_whole
 from bayes_pblsgm.study.performance import metrics
 from bayes_pblsgm.study.replication import replicate
+from bayes_pblsgm.study.sampler_record import planned_schemes, sampler_entry
 from bayes_pblsgm.study.store import Key, open_store
 from bayes_pblsgm.writing import user_path, write_csv
 
@@ -119,7 +117,7 @@ def run(
         )
     check_cluster(workers, scheduler)
 
-    settings = shared_settings("metrics", random_seed, curves if "nuts" in methods else [], sampling)
+    settings = shared_settings("metrics", random_seed)
     settings |= {f"condition {condition.name}": _stated(condition) for condition in chosen}
     if checks:  # Under a name that every folder has, so that one begun without them is refused.
         settings["kind"] = "metrics with checks"
@@ -137,6 +135,9 @@ def run(
     if kinds:
         settings["kind"] += f", residuals {' and '.join(kinds)}" + f" {sd_flexibility}" * bool(sd_flexibility)
     settings["kind"] += ", no censoring" * (not censoring) + ", no design" * (not design)
+    if "nuts" in methods:
+        for curve, scheme in sorted(planned_schemes(chosen, curves, random_seed, options, censoring, design)):
+            settings |= sampler_entry(curve, scheme, sampling)
     fitter = partial(
         replicate,
         seed=random_seed,
@@ -185,26 +186,6 @@ def given(**options: int | None) -> dict[str, int]:
     return {name: value for name, value in options.items() if value is not None}
 
 
-def shared_settings(kind: str, seed: int, sampled: Sequence[str], sampling: Mapping[str, int]) -> dict[str, Any]:
-    """What every run in a folder must agree on. Defaults are spelt out, so that a change in them is noticed."""
-    settings: dict[str, Any] = {"kind": kind, "version": __version__, "seed": int(seed)}
-    for curve in sampled:
-        exact = any(
-            item.variation is Variation.EXACT
-            for name in re.split("[+/]", curve)
-            for item in find_curve(name).parameters
-        )
-        sampler = asdict(
-            make_settings(
-                "integrated" if exact else "not exact",
-                censored=False,
-                classes="/" in curve,
-                seed=0,
-                **{"chains": 4, **sampling},
-            )
-        )
-        settings[f"sampler for {curve}"] = {name: value for name, value in sampler.items() if name != "seed"}
-        # Without `draws` the chains go on until they converge, so naming the default number is another setting.
-        if "draws" in sampling:
-            settings[f"sampler for {curve}"]["rounds"] = 1
-    return settings
+def shared_settings(kind: str, seed: int) -> dict[str, Any]:
+    """What every run in a folder must agree on, whatever it fits."""
+    return {"kind": kind, "version": __version__, "seed": int(seed)}

@@ -1,0 +1,53 @@
+"""The sampler's settings as a study's folder records them, so that no later run mixes in fits with others."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import asdict
+from typing import Any
+
+from bayes_pblsgm.api import GrowthModel
+from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.inference.settings import Scheme, scheme_of
+from bayes_pblsgm.model.class_priors import ClassPriors
+from bayes_pblsgm.model.priors import Priors
+from bayes_pblsgm.study.condition import Condition
+from bayes_pblsgm.study.replication import read_condition, seeds
+
+
+def scheme_of_model(model: GrowthModel) -> Scheme:
+    """Of a model without known groups."""
+    if isinstance(priors := model.priors, ClassPriors):
+        return scheme_of(priors.mixture.classes)
+    assert isinstance(priors, Priors)
+    return scheme_of([priors.spec])
+
+
+def planned_schemes(
+    conditions: Sequence[Condition],
+    curves: Sequence[str],
+    seed: int,
+    options: Mapping[str, Any],
+    censoring: bool,
+    design: bool,
+) -> set[tuple[str, Scheme]]:
+    """Each curve with the ways in which it is sampled in the conditions' first replications."""
+    found = set()
+    for condition in conditions:
+        frame = condition.simulate(seeds(seed, condition.name, 0)[0])
+        for curve in curves:
+            with suppress(InputError):  # That fit will fail, which is a result of the study.
+                data = read_condition(frame, condition, censoring, design)
+                found.add((curve, scheme_of_model(GrowthModel(data, classes=curve.split("/"), **options))))
+    return found
+
+
+def sampler_entry(curve: str, scheme: Scheme, sampling: Mapping[str, int]) -> dict[str, Any]:
+    """Defaults are spelt out, so that a change in them is noticed. Each scheme of a curve has a name of its own."""
+    sampler = asdict(scheme.settings(seed=0, **{"chains": 4, **sampling}))
+    del sampler["seed"]
+    # Without `draws` the chains go on until they converge, so naming the default number is another setting.
+    if "draws" in sampling:
+        sampler["rounds"] = 1
+    if scheme.knots == "sampled":
+        return {f"sampler for {curve} with sampled knots": sampler}
+    return {f"sampler for {curve} with censored values" if scheme.censored else f"sampler for {curve}": sampler}
