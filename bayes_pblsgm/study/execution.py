@@ -96,7 +96,7 @@ def _client(workers: int, scheduler: str | None) -> Iterator[Any]:
         else:
             import dask
 
-            settings = {
+            settings: dict[str, Any] = {
                 "distributed.worker.profile.enabled": False,  # It would take CPU from the fits.
                 # Dask would hand freed memory back at once, and each gradient would fault its workspace in again.
                 "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,

@@ -43,17 +43,17 @@ def test_a_local_cluster_serves_only_the_study_that_started_it():
             address.startswith("tls://127.0.0.1:") for address in (scheduler.address, worker.address, worker.nanny)
         )
 
-        async def ask(address, context):
-            async with distributed.rpc(address, connection_args={"ssl_context": context}, timeout=0.3) as server:
+        async def ask(address, context, patience):
+            async with distributed.rpc(address, connection_args={"ssl_context": context}, timeout=patience) as server:
                 return await server.identity()
 
         # It trusts any server, so only the server can refuse.
         keyless = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
         keyless.check_hostname, keyless.verify_mode = False, ssl.CERT_NONE
         for address in (scheduler.address, worker.address, worker.nanny):
+            assert client.sync(ask, address, client.security.get_connection_args("client")["ssl_context"], 30)["id"]
             with pytest.raises(OSError):
-                client.sync(ask, address, keyless)
-        assert client.submit(abs, -1).result() == 1
+                client.sync(ask, address, keyless, 0.5)  # Dask tries again until then.
 
         for port in (scheduler.http_server.port, worker.services["dashboard"]):
             for route in ("/health", "/json/identity.json", "/info/main/workers.html"):
