@@ -75,7 +75,7 @@ def test_a_failure_after_the_fit_keeps_it(arguments, tmp_path, monkeypatch, caps
     def fail(table, path):
         raise OSError("disk full")
 
-    monkeypatch.setattr("bayes_pblsgm.cli.fitting.write_csv", fail)
+    monkeypatch.setattr("bayes_pblsgm.cli.finishing.write_csv", fail)
     assert main(["fit", *arguments, *QUICK]) == 2
     (kept,) = (tmp_path / "out").glob("new-*/fit.nc")
     printed = capsys.readouterr()

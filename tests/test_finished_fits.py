@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import bayes_pblsgm as pb
-from bayes_pblsgm.cli import fitting, main
+from bayes_pblsgm.cli import finishing, main
 from bayes_pblsgm.results.answers import Answers
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -86,8 +86,8 @@ def said(folder):
     [
         (Answers, "_refit", {"robustness.csv"}),
         (Answers, "_robustness_table", {"robustness.csv"}),
-        (fitting, "write_csv", TABLES),
-        (fitting, "_describe", set()),
+        (finishing, "write_csv", TABLES),
+        (finishing, "_describe", set()),
         (pb.Fit, "report", {"report.html"}),
     ],
 )

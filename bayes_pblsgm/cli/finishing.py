@@ -1,0 +1,214 @@
+"""What the command does with a finished fit: its refits, its files and its findings. No failure may lose it."""
+
+import argparse
+import json
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from bayes_pblsgm.cli import signals
+from bayes_pblsgm.cli.output import Output, refuge
+from bayes_pblsgm.errors import FitWarning, InputError
+from bayes_pblsgm.writing import user_path, write_csv
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from bayes_pblsgm.fit import Fit
+    from bayes_pblsgm.results.answers import Answers
+
+FIT_FILES = ("estimates.csv", "robustness.csv", "fit.nc", "report.html", "fit.json")
+_OF_PARTS = {"by": "differences.csv", "classes": "membership.csv"}  # By the option, which fit.json names too.
+
+
+def own_files(options: argparse.Namespace) -> list[str]:
+    """A file of groups or classes is ours only if this fit writes it, or the one that it replaces did."""
+    try:
+        earlier = dict(json.loads((user_path(options.out or options.folder) / FIT_FILES[-1]).read_text()))
+    except (OSError, ValueError, TypeError):
+        earlier = {}
+    further = [name for key, name in _OF_PARTS.items() if getattr(options, key) or earlier.get(key)]
+    return [*FIT_FILES[:2], *further, *FIT_FILES[2:]]
+
+
+def finish(options: argparse.Namespace, fit: "Fit", output: Output, started: float) -> tuple["Fit", str]:
+    """Run the robustness refits and write the files. Return the fit with its refits, and the files' names."""
+    problems: list[str] = []
+    with signals.held():
+        fit = with_refits(options, fit, problems)
+        seconds = round(time.perf_counter() - started, 3)
+        try:
+            with output.staging() as folder:
+                _write(options, fit, folder, seconds, problems)
+                return fit, ", ".join(name for name in output.names if (folder / name).exists())
+        except OSError:  # The findings are still worth reading.
+            print_findings(fit)
+            raise
+
+
+@contextmanager
+def optional(failure: str, problems: list[str]) -> Iterator[None]:
+    """A step whose error or interruption is only a warning, which is printed and added to `problems`."""
+    try:
+        yield
+    except (Exception, KeyboardInterrupt) as error:
+        problems.append(f"{failure}: {'interrupted' if isinstance(error, KeyboardInterrupt) else repr(error)}")
+        print(f"Warning: {problems[-1]}", file=sys.stderr)
+
+
+def with_refits(options: argparse.Namespace, fit: "Fit", problems: list[str]) -> "Fit":
+    """With the refits that `sample` would run. They run here so that the fit is in hand, whatever stops them."""
+    from bayes_pblsgm.fit import GroupFit
+    from bayes_pblsgm.model.known_groups import grouping
+    from bayes_pblsgm.results.answers import run_checks
+
+    if options.method != "nuts" or options.no_checks:
+        return fit
+    groups = {label: fit.part(label) for label in grouping(fit.data, fit.by).levels} if fit.by else {}
+    with warnings.catch_warnings(action="ignore", category=FitWarning):  # The fit repeats them.
+        for part in groups.values() or [fit]:  # One by one, since an interrupt ends only the current group's refits.
+            with optional("The robustness refits could not be finished", problems), _interruptible():
+                run_checks(part, True)
+    signals.forget_ctrl_c()
+    return GroupFit(fit.data, fit.by, groups) if fit.by else fit
+
+
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """A slow step, which a signal ends, or prevents if it came earlier. SIGKILL often follows SIGTERM in seconds."""
+    with signals.held(False):
+        if signals.received:
+            raise KeyboardInterrupt
+        yield
+
+
+def _write(options: argparse.Namespace, fit: "Fit", folder: Path, seconds: float, problems: list[str]) -> None:
+    """Write every file that can be made. Then raise any `OSError` that must keep them from replacing earlier ones."""
+    from bayes_pblsgm.results.answers import robustness_of
+
+    errors = []
+    try:
+        _save(fit, folder)  # First, since all else can be made again from it.
+    except Exception as error:
+        errors.append(error if isinstance(error, OSError) else OSError(f"fit.nc could not be made ({error!r})"))
+    tables: dict[str, Callable[[], pd.DataFrame | None]] = {
+        "estimates.csv": fit.summary,
+        "robustness.csv": lambda: robustness_of(fit),
+        _OF_PARTS["classes"]: lambda: _memberships(fit),
+        _OF_PARTS["by"]: lambda: _differences(fit),
+    }
+    for name, make in tables.items():
+        with optional(f"{name} could not be made", problems):
+            try:
+                if (table := make()) is not None:
+                    write_csv(table.reset_index(), folder / name)
+            except OSError as error:
+                errors.append(error)
+    if not options.no_report:
+        with optional("report.html could not be made", problems), _interruptible():
+            fit.report(folder / "report.html")
+    if errors:
+        raise errors[0]
+    # Without the rest, these still tell a later --overwrite which files are this fit's.
+    facts: dict[str, Any] = {key: value for key in _OF_PARTS if (value := getattr(options, key, None))}
+    with optional("fit.json lacks the fit's facts", problems):
+        facts = json.loads(json.dumps(_describe(fit)))
+    facts |= {"warnings": [*facts.get("warnings", ()), *problems], "seconds": seconds}
+    (folder / "fit.json").write_text(json.dumps(facts, indent=2) + "\n")
+
+
+def _differences(fit: "Fit") -> "pd.DataFrame | None":
+    try:
+        return fit.differences() if fit.by else None
+    except InputError:  # The report and the fit itself say why there are none.
+        return None
+
+
+def _memberships(fit: "Fit") -> "pd.DataFrame | None":
+    from bayes_pblsgm.results.class_answers import classes_of
+    from bayes_pblsgm.results.group_answers import groups_of
+
+    if not any(map(classes_of, groups_of(fit).values())):
+        return None
+    table = fit.membership()
+    return table.add_prefix("p_class_").assign(likeliest=table.idxmax(axis=1))
+
+
+def _save(fit: "Fit", folder: Path) -> None:
+    try:
+        fit.save(folder / "fit.nc")
+    except (OSError, RuntimeError) as error:  # HDF5 reports a full disk as either.
+        fit.save(elsewhere := refuge() / "fit.nc")
+        print(f"The fit is safe in {elsewhere}. Move it, and open it with bayes_pblsgm.load.", file=sys.stderr)
+        raise OSError(f"fit.nc could not be saved there ({error})") from error
+
+
+def print_findings(fit: "Fit") -> None:
+    """What matters comes last, where it stays on the screen."""
+    from bayes_pblsgm.results.display import rounded
+
+    with optional("The parameters could not be printed", []):
+        print("All parameters", rounded(fit.summary()).rename_axis(None).to_string(), "", sep="\n")
+    with optional("The findings could not be printed", []):
+        print(fit)
+
+
+def _describe(fit: "Answers") -> dict[str, Any]:
+    from bayes_pblsgm.model.serial import kinds_of
+    from bayes_pblsgm.results.answers import information_of, lead_of
+
+    record = lead_of(fit)
+    description = {
+        "method": fit.method,
+        "curves": fit.curves,
+        "common": fit.common,
+        "residuals": list(kinds_of(record.spec.serial)),
+        "time_varying": [item.name for item in fit.data.time_varying],
+        "varying": fit.varying,
+        "floor": fit.data.floor,
+        "ceiling": fit.data.ceiling,
+        "n_people": fit.data.n_people,
+        "n_observations": fit.data.n_observations,
+        "left_out": list(fit.data.notes),
+        "n_parameters": fit.n_parameters,
+        "time_origin": fit.data.time_origin,
+        "converged": fit.converged,
+        "warnings": fit.warnings,
+        "priors": {name: str(prior) for name, prior in fit.priors.items()} if fit.method != "ml" else {},
+        "versions": record.versions,
+        "seed": None,
+    }
+    if sampling := fit.data.sampling:
+        description |= {"weights": sampling.weight_name or None, "cluster": sampling.cluster_name or None}
+        description |= {
+            name: getattr(sampling, name) for name in ("effective_people", "n_clusters", "effective_clusters")
+        }
+    if record.settings:
+        description |= vars(record.settings) | {"divergences": record.divergences}
+    return description | information_of(fit) | _describe_parts(fit)
+
+
+def _describe_parts(fit: "Answers") -> dict[str, Any]:
+    from bayes_pblsgm.model.known_groups import grouping
+    from bayes_pblsgm.results.class_answers import classes_of
+
+    if fit.by:
+        own = {label: _describe(fit.part(label)) for label in grouping(fit.data, fit.by).levels}
+        first = next(iter(own.values()))
+        facts = {"by": fit.by, "groups": own} | {name: first[name] for name in ("classes",) if name in first}
+        return facts | ({"divergences": sum(x["divergences"] for x in own.values())} if "divergences" in first else {})
+    if not (record := classes_of(fit)):
+        return {}
+    search, mixture = record.membership.search, record.mixture
+    return {
+        "classes": [fit.part(label).curves for label in mixture.labels],
+        "shared": mixture.shared,
+        "membership": mixture.predictors,
+        "entropy": record.entropy,
+        "starts": search.starts,
+        "found": search.found,
+    }
