@@ -18,9 +18,9 @@ from bayes_pblsgm.curves import CommonChoice, CurveChoice
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import FitWarning, InputError
 from bayes_pblsgm.fit import Fit, GroupFit
-from bayes_pblsgm.inference.additions import Additions, find_additions, require_no_additions, samples_scores
+from bayes_pblsgm.inference.additions import Additions, find_additions, require_no_additions
 from bayes_pblsgm.inference.estimate import person_log_likelihood
-from bayes_pblsgm.inference.settings import Knots, Settings, make_settings
+from bayes_pblsgm.inference.settings import Settings, scheme_of
 from bayes_pblsgm.model.class_choices import (
     ClassChoice,
     Names,
@@ -265,9 +265,7 @@ class GrowthModel:
         if self._groups:
             return self._by_group(lambda model, own: model._sample(own, given, running), seed)
         model, specs = self._users_model(), self._specs
-        knots: Knots = "sampled" if not self._classes and samples_scores(self._spec, model) else "integrated"
-        knots = knots if any(spec.exact for spec in specs) else "not exact"
-        settings = make_settings(knots, censored=specs[0].censored, classes=bool(self._classes), seed=seed, **given)
+        settings = scheme_of(specs, model).settings(seed=seed, **given)
         self._require_smoothing()
         if self._classes:
             return self._classes.sample(settings, running)

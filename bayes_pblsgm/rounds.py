@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
+from bayes_pblsgm.errors import guarded
 from bayes_pblsgm.fit import Fit
 from bayes_pblsgm.inference.settings import Settings
 from bayes_pblsgm.results.answers import findings_of, lead_of, leaves_of, record_of
@@ -45,7 +46,7 @@ def run_chains(
     for _ in range(_MOST_ROUNDS):
         samples = earlier.joined(run(settings)) if earlier else run(settings)
         fit = fit_of(settings, samples, False)
-        remedy = sampling_remedy(lead_of(fit), fit.summary(), findings_of(fit))
+        remedy = guarded(partial(_remedy, fit), lambda _: None)
         if remedy == "more draws":
             earlier = samples
         elif remedy == "a new grid":
@@ -56,3 +57,7 @@ def run_chains(
         else:
             break
     return fit
+
+
+def _remedy(fit: Fit) -> str | None:
+    return sampling_remedy(lead_of(fit), fit.summary(), findings_of(fit))

@@ -11,11 +11,19 @@ import pytest
 from hypothesis import settings
 
 import bayes_pblsgm as pb
+from bayes_pblsgm import errors, rounds
+from bayes_pblsgm.inference import intervals, nuts, quadrature
+from bayes_pblsgm.results import findings
 from tests import worlds
 
 gc.set_threshold(200_000)  # At the default, walking the libraries' objects takes a twelfth of the time.
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
+
+# Users get a warning for a check that fails. Here it would hide a fault, so only `forgiving` tests have that.
+GUARDED = findings, intervals, nuts, quadrature, rounds
+for module in GUARDED:
+    module.guarded = lambda function, instead: function()
 
 FULL = ["random_knot", "random_knot"]
 
@@ -25,6 +33,12 @@ def pytest_sessionstart():
     if os.environ.get("PYTEST_XDIST_WORKER") == "gw1":
         curves = ["exact_knot"]
         pb.GrowthModel(worlds.read(worlds.frame(curves, 20)), curves).log_likelihood(*worlds.population(curves))
+
+
+@pytest.fixture
+def forgiving(monkeypatch):
+    for module in GUARDED:
+        monkeypatch.setattr(module, "guarded", errors.guarded)
 
 
 @pytest.fixture(scope="session")

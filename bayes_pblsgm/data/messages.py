@@ -47,6 +47,15 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     return ", ".join(words[:most]) + rest
 
 
+def distinct(labels: Iterable[str]) -> list[str]:
+    """With a number after any repeat. Users' own names can make two labels of a table coincide."""
+    found: dict[str, None] = {}
+    for label in labels:
+        numbered = (f"{label} ({number})" for number in range(2, len(found) + 3))
+        found[next(x for x in numbered if x not in found) if label in found else label] = None
+    return list(found)
+
+
 def listed(items: Sequence[str]) -> str:
     """``a, b and c``."""
     return f"{', '.join(items[:-1])} and {items[-1]}" if len(items) > 1 else "".join(items)

@@ -1,24 +1,28 @@
 """The main findings, in sentences."""
 
 from collections.abc import Iterator
-from itertools import combinations, compress
+from itertools import chain, combinations, compress
 
+import numpy as np
 import pandas as pd
 
+from bayes_pblsgm.data.messages import listed
 from bayes_pblsgm.html_report.tables import with_interval
 from bayes_pblsgm.model.factors import Factor, TurningPoint
+from bayes_pblsgm.model.groups import reference_words
 from bayes_pblsgm.model.mixture import SHARE
 from bayes_pblsgm.model.spec import Spec
-from bayes_pblsgm.results.knot_checks import changes_clearly
+from bayes_pblsgm.results.group_means import at_average
+from bayes_pblsgm.results.knot_places import changes_clearly
 from bayes_pblsgm.results.record import Record
 from bayes_pblsgm.results.summary import derive
 
 
 def main_findings(record: Record, summary: pd.DataFrame) -> list[str]:
-    """A paragraph for each outcome, and one for each pair of knots."""
-    spec = record.spec
+    """A paragraph for each outcome, and one for each pair of knots. Their means are those of all people."""
+    spec, average = record.spec, at_average(record, summary)
     paragraphs = [_share(summary)] * bool(record.in_class) + [
-        _outcome(spec, summary, k) for k in range(len(spec.curves))
+        chain(_outcome(spec, average, k), _reference(spec, summary, k)) for k in range(len(spec.curves))
     ]
     paragraphs += [_pair(record, summary, a, b) for a, b in combinations(spec.knots, 2)]
     return [" ".join(sentences) for sentences in map(list, paragraphs) if sentences]
@@ -44,6 +48,15 @@ def _outcome(spec: Spec, summary: pd.DataFrame, k: int) -> Iterator[str]:
     for phase in (phase for phase in spec.phases if phase.start.k == k):
         spread = f", with an SD of {with_interval(summary.loc[f'duration_sd[{phase.label}]'])}" if phase.varies else ""
         yield f"Piece {phase.number} lasts {with_interval(summary.loc[f'duration[{phase.label}]'])}{spread}."
+
+
+def _reference(spec: Spec, summary: pd.DataFrame, k: int) -> Iterator[str]:
+    if group := reference_words(spec, spec.means_of(k)):
+        knots = [
+            f"{x.name} is at {with_interval(summary.loc[x.mean_row], spec.data.time_origin)}" for x in spec.knots_of(k)
+        ]
+        whose = f", whose mean {listed(knots)}" if knots else ""
+        yield f"Those means are over all people. The tables' are for the reference group, {group}{whose}."
 
 
 def _time_effect(spec: Spec, summary: pd.DataFrame, effect: Factor) -> Iterator[str]:
@@ -84,7 +97,12 @@ def _differences(spec: Spec, summary: pd.DataFrame, knot: Factor) -> Iterator[st
 
 def _order(record: Record, a: Factor, b: Factor) -> str:
     i, j, first, second = a.index, b.index, a.title(record.spec.data), b.title(record.spec.data)
-    gap = derive(record, lambda x: {"gap": x["factor_mean"][..., j] - x["factor_mean"][..., i]}, 0.95).loc["gap"]
+
+    def difference(values: dict[str, np.ndarray]) -> Iterator[tuple[str, np.ndarray]]:
+        means = values["factor_mean"] + (values["effect"] @ record.spec.average_terms if "effect" in values else 0)
+        yield "gap", means[..., j] - means[..., i]
+
+    gap = derive(record, difference, 0.95).loc["gap"]
     if not _excludes_zero(gap):
         return f"Neither mean knot clearly comes first: that of {second} less that of {first} is {with_interval(gap)}."
     if gap["estimate"] > 0:

@@ -21,6 +21,8 @@ class ClassFrame(NamedTuple):
     bounds: np.ndarray
     plan: np.ndarray
     mixing: np.ndarray
+    limits: np.ndarray
+    movers: np.ndarray
 
 
 @entry
@@ -35,7 +37,9 @@ def log_posterior(
     points = []
     for frame in frames:
         points.append(np.array([x[i] for i in frame.places]))
-        own, root = unpack_point(points[-1], frame.ends, frame.bounds, frame.plan, frame.mixing)
+        own, root = unpack_point(
+            points[-1], frame.ends, frame.bounds, frame.plan, frame.mixing, frame.limits, frame.movers
+        )
         at, cell = put(location, at, own), put(chol, cell, root.ravel())
     odds = x[len(x) - n_odds :].copy()
     put(location, at, odds)
@@ -45,10 +49,12 @@ def log_posterior(
     gradient, value, at, cell = np.zeros(len(x)), value + prior, 0, 0
     for i, slope in enumerate(in_odds.ravel()):
         gradient[len(x) - n_odds + i] = slope + in_location[n_location + i]
-    for c, (places, counted, table, ends, bounds, plan, mixing) in enumerate(frames):
+    for c, (places, counted, table, ends, bounds, plan, mixing, limits, movers) in enumerate(frames):
         side, point = classes.sides[c], points[c]
         in_root = in_chol[cell : cell + side * side].copy().reshape((side, side))
-        pulled = pullback_point(point, in_location[at : at + ends[2]].copy(), in_root, ends, bounds, plan, mixing)
+        pulled = pullback_point(
+            point, in_location[at : at + ends[2]].copy(), in_root, ends, bounds, plan, mixing, limits, movers
+        )
         for i in range(len(point)):
             point[i] *= counted[i]
         prior, in_prior = evaluate(table, point)

@@ -43,6 +43,7 @@ class MixtureSurface[S: Surface](Objective):
         super().__init__(*mixture.classes)
         self.mixture, self.classes, self.own = mixture, list(classes), list[np.ndarray]()
         self.least_curvature, self.widest_step = classes[0].least_curvature, classes[0].widest_step
+        self.width_step = classes[0].width_step
         blocks, unused, self._firsts = [blocks_of(x) for x in classes], count(), list[np.ndarray]()
         for c, of_class in enumerate(blocks):
             self._firsts.append(np.array([mixture.owner(c, block) == c for block in of_class]))
@@ -54,6 +55,7 @@ class MixtureSurface[S: Surface](Objective):
         self._odds = slice(start := next(unused), start + int(np.prod(self._odds_shape)))
         self.size = self._odds.stop
         self.knot_movers = np.concatenate([own[x.knot_movers] for x, own in zip(classes, self.own, strict=True)])
+        self.kinked = np.concatenate([own[x.kinked] for x, own in zip(classes, self.own, strict=True)])
         self.bounds = np.hstack([x.bounds for x in classes])
         sizes = [(x.basis.shape[1], len(x.spec.factors) + len(x.spec.curves)) for x in classes]
         self.likelihood = MixtureLikelihood([x.likelihood for x in classes], sizes, mixture.design(), self.data.weights)

@@ -25,6 +25,8 @@ class Estimate(NamedTuple):
         The range searched for the mean knots, in standard units.
     standard_errors
         By the delta method, shaped as `frames.to_original` returns values. Only for maximum likelihood.
+    sd_ratios
+        By row of the summary, how many times larger the true density makes an SD: see `intervals`.
     """
 
     point: Parameters
@@ -33,6 +35,7 @@ class Estimate(NamedTuple):
     curved: bool
     bounds: np.ndarray
     standard_errors: dict[str, np.ndarray] | None = None
+    sd_ratios: dict[str, float] | None = None
 
 
 class QuickFit(NamedTuple):

@@ -1,12 +1,14 @@
 """Maximum likelihood with a positive semi-definite Ψ."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from bayes_pblsgm.inference.estimate import QuickFit, minus2ll, require_quadrature
+from bayes_pblsgm.inference.intervals import row_values, sd_ratios
 from bayes_pblsgm.inference.jagged import Jagged, search_jagged
 from bayes_pblsgm.inference.modes import PLAUSIBLE, describe_rivals, find_modes
 from bayes_pblsgm.inference.optimise import (
@@ -20,10 +22,12 @@ from bayes_pblsgm.inference.optimise import (
     maximise,
 )
 from bayes_pblsgm.inference.quadrature import check_mode
-from bayes_pblsgm.inference.wald import LEAST_FOR_DRAWS, make_wald, wald_fit
+from bayes_pblsgm.inference.recoding import coordinate_map, mapped_precision, shifts_knots, standard_coding
+from bayes_pblsgm.inference.wald import INFORMATIVE, make_wald, wald_fit, wald_rows
 from bayes_pblsgm.likelihood.exact import STANDARD
 from bayes_pblsgm.model.factors import Factor
-from bayes_pblsgm.model.frames import triangulate
+from bayes_pblsgm.model.frames import from_original, to_original, triangulate
+from bayes_pblsgm.model.groups import group_bounds
 from bayes_pblsgm.model.location import basis, locations
 from bayes_pblsgm.model.priors import Priors
 from bayes_pblsgm.model.region import Region
@@ -33,7 +37,7 @@ from bayes_pblsgm.model.spec import Parameters, Spec
 class LikelihoodSurface(Surface, Jagged):
     """Over the location parameters and the Cholesky factors' entries, so that Ψ may reach the boundary."""
 
-    least_curvature, widest_step = 0.1, 0.05
+    least_curvature, widest_step, width_step = 0.1, 0.05, 0.06
 
     def __init__(self, spec: Spec, region: Region, nodes: int = STANDARD) -> None:
         super().__init__(spec, basis(locations(spec)), region, nodes)
@@ -44,6 +48,7 @@ class LikelihoodSurface(Surface, Jagged):
         self._entries = np.flatnonzero(free)
         self.size = n_location + len(self._entries)
         self._walls, self._stiffness = np.transpose(region).tolist(), 100.0 * spec.data.n_observations
+        self._groups = group_bounds(spec, self.basis, region)
         self.estimated, self.places = spec.knots, np.arange(n_location)[self.knots]
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -62,6 +67,10 @@ class LikelihoodSurface(Surface, Jagged):
             if (overlap := x[i - 1] + gap - x[i]) > 0:
                 value -= self._stiffness * overlap**2 / 2
                 gradient[i - 1 : i + 1] += self._stiffness * overlap * np.array([-1, 1])
+        if self._groups.limits.size and (outside := self._groups.slack(x[: self.knots.stop]).clip(max=0)).any():
+            normals = self._groups.limits[..., 1, :-1] - self._groups.limits[..., 0, :-1]
+            value -= self._stiffness * (outside**2).sum() / 2
+            gradient[: self.knots.stop] -= self._stiffness * np.tensordot(outside, normals)
         return value, gradient
 
     def pullback(self, x: np.ndarray, in_location: np.ndarray, in_chol: np.ndarray) -> np.ndarray:
@@ -101,10 +110,11 @@ class LikelihoodSurface(Surface, Jagged):
         return type(self)(self.spec, self.region.without(slice(None)))
 
     def clipped(self, x: np.ndarray) -> np.ndarray:
-        return np.concatenate([x[: self.bounded.start], self.region.clip(x[self.bounded]), x[self.bounded.stop :]])
+        location = np.append(x[: self.bounded.start], self.region.clip(x[self.bounded]))
+        return np.append(self._groups.clip(location), x[self.bounded.stop :])
 
     def room(self, x: np.ndarray) -> np.ndarray:
-        return self.region.room(x[self.bounded])
+        return np.append(self.region.room(x[self.bounded]), self._groups.slack(x[: self.bounded.stop]))
 
     def kinks(self, i: int, x: np.ndarray) -> np.ndarray:
         spec, knot = self.spec, self.estimated[i]
@@ -135,7 +145,7 @@ def sharpen(smooth: Jagged, modes: list[Mode]) -> Maximum:
         modes = [centre, *(mode for mode in modes if mode is not centre)]
 
     best = _within_bounds(final, best, precision)
-    if (smooth.room(centre.x) < KNOT_STEP).any():
+    if (smooth.room(centre.x) < max(KNOT_STEP, smooth.width_step)).any():
         unbounded = smooth.unbounded()
         unbounded.adapt(centre.x)
         precision = curvature(unbounded, centre.x)  # A wall's own curvature would pass for precision.
@@ -157,16 +167,27 @@ def fit_ml(spec: Spec, priors: Priors, seed: int = 0) -> QuickFit:
     """
     require_quadrature(spec)
     region = priors.standardised().region
-    smooth, modes = find_modes(spec.smoothed(), lambda variant, nodes: LikelihoodSurface(variant, region, nodes))
+    searched = (standard_coding(spec) if shifts_knots(spec) else spec).smoothed()
+    smooth, modes = find_modes(searched, lambda variant, nodes: LikelihoodSurface(variant, region, nodes))
     best, modes, precision = sharpen(smooth, modes)
-    quadrature = check_mode(smooth, modes[0].x, covariance_root(precision, LEAST_FOR_DRAWS))
+    if shifts_knots(spec):
+        matrix = coordinate_map(smooth, smooth := LikelihoodSurface(spec.smoothed(), region))
+        best, *modes = (mode._replace(x=matrix @ mode.x) for mode in (best, *modes))
+        precision = mapped_precision(matrix, precision)
+        smooth.adapt(modes[0].x)
+    quadrature = check_mode(smooth, modes[0].x, covariance_root(precision, INFORMATIVE))
     rivals, deviance = describe_rivals(smooth, modes), minus2ll(spec, smooth.parameters(best.x))
-    found = wald_fit(smooth, spec, make_wald(smooth, modes[0], best.x, precision, seed), deviance)
-    return found._replace(rivals=rivals, quadrature=quadrature)
+    wald = make_wald(smooth, modes[0], best.x, precision, seed)
+    ratios = sd_ratios(smooth, modes[0].x, wald.roots[0], partial(row_values, smooth, wald_rows(spec)))
+    return wald_fit(smooth, spec, wald, deviance, ratios)._replace(rivals=rivals, quadrature=quadrature)
 
 
 def profile_knot(spec: Spec, priors: Priors, point: Parameters, knot: Factor, knots: np.ndarray) -> pd.DataFrame:
     """−2 log L at each of `knots` (on the scale ``time - time_origin``), maximised over everything else."""
+    if spec.reference.any():  # The profile is that of the summary's row, which is for the reference levels.
+        values = to_original(spec, point)
+        stated = (values[name] for name in ("factor_mean", "factor_cov", "residual_cov", "effect"))
+        spec, point = spec.uncentred(), from_original(spec.uncentred(), *stated)._replace(serial=point.serial)
     region, grid = priors.standardised().region.without(spec.bounded.index(knot)), knot.standardised(knots)
     smooth, sharp = LikelihoodSurface(spec.smoothed(), region), LikelihoodSurface(spec.unsmoothed(), region)
     held = smooth.knots.start + spec.knots.index(knot)

@@ -7,6 +7,7 @@ import numpy as np
 
 from bayes_pblsgm.curves.pooled_fit import Start
 from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.inference.knot_scan import promising_starts
 from bayes_pblsgm.inference.optimise import Mode, Objective, Surface, climb, covariance_root, curvature, maximise
 from bayes_pblsgm.inference.starts import assemble, outcome_starts, starts_at
 from bayes_pblsgm.likelihood.exact import COARSE, STANDARD
@@ -15,17 +16,20 @@ from bayes_pblsgm.model.spec import Spec
 PLAUSIBLE = 6.0  # A mode this far below the best, in log density, still holds some posterior mass.
 DISTINCT = 0.2  # Knots closer than this, in SDs of the times, are ripples on one mode.
 _NARROW, _WIDE = 0.08, 0.4  # SDs of knots, in those of the times.
+_MOST_SCANS = 3  # A scan that finds a better mode is repeated from there.
 
 
 class Rival(NamedTuple):
     """Another mode: its mean knots on the scale ``time - time_origin``, and how much lower its log density is.
 
-    `error` is the standard error of that `deficit` over people.
+    `error` is the standard error of that `deficit` over people. `groups` has the knots of those groups that do not
+    simply move with the average, by words such as ``R for SEX = 2``.
     """
 
     knots: list[float]
     deficit: float
     error: float | None = None
+    groups: dict[str, float] | None = None
 
 
 def find_modes[S: Surface](
@@ -33,7 +37,7 @@ def find_modes[S: Surface](
 ) -> tuple[S, list[Mode]]:
     """The surface, and its modes from the best down. Exact knots start from their linearised fit."""
     surface = surface_of(spec.without_exact_knots(), nodes)
-    modes = _rivals(surface, _explore(surface))
+    modes = _rivals(surface, _scan(surface, _explore(surface), 1e-3))
     if spec.exact:
         linearised, surface = surface, surface_of(spec, COARSE)
         modes = exact_modes(surface, linearised, modes)
@@ -48,7 +52,9 @@ def exact_modes(surface: Surface, linearised: Surface, modes: list[Mode]) -> lis
     """From the best few of the `linearised` surface's."""
     tolerance = 0.3 if surface.spec.on_grid else 2.0
     best, *others = [maximise(surface, surface.carry_over(linearised, x.x), tolerance) for x in modes[:3]]
-    return _rivals(surface, [_with_wide_spread(surface, best, tolerance), *others])
+    modes = [_with_wide_spread(surface, best, tolerance), *others]
+    # Exact knots have modes that linearised ones lack. Beyond the grid, a scan would take longer than sampling.
+    return _rivals(surface, _scan(surface, modes, tolerance) if surface.on_grid and not surface.censored else modes)
 
 
 def _with_wide_spread(surface: Surface, mode: Mode, tolerance: float) -> Mode:
@@ -67,12 +73,20 @@ def _with_wide_spread(surface: Surface, mode: Mode, tolerance: float) -> Mode:
 
 
 def describe_rivals(surface: Surface, modes: list[Mode]) -> list[Rival]:
-    def knots(mode: Mode) -> list[float]:
-        pairs = zip(surface.spec.knots, surface.knot_values(mode.x), strict=True)
-        return [float(knot.in_user_units(value)) for knot, value in pairs]
+    def describe(mode: Mode) -> Rival:
+        knots, groups, moves = [], {}, {}
+        for (knot, group), value, at_best in zip(
+            surface.knot_groups, *map(surface.knot_values, (mode.x, best.x)), strict=True
+        ):
+            if not group.words:
+                knots.append(float(knot.in_user_units(value)))
+                moves[knot] = value - at_best
+            elif abs(value - at_best - moves[knot]) > DISTINCT / 2:
+                groups[f"{knot.turn} for {group.words}"] = float(knot.in_user_units(value))
+        return Rival(knots, float(best.value - mode.value), _error(surface, best, mode), groups or None)
 
     best, *others = modes
-    rivals = [Rival(knots(mode), float(best.value - mode.value), _error(surface, best, mode)) for mode in others]
+    rivals = list(map(describe, others))
     if rivals:
         surface.adapt(best.x)
     return rivals
@@ -119,11 +133,30 @@ def _explore(surface: Surface) -> list[Mode]:
     for k, starts in enumerate(options):
         for start in starts[1:]:
             trial = [*chosen[:k], start, *chosen[k + 1 :]]
-            mode = _climb_elsewhere(surface, point(trial), root, modes)
+            mode = _climb_elsewhere(surface, point(trial), root, modes, 1e-3)
             if mode:
                 mode = _off_the_ridge(surface, mode, point(trial))
                 chosen = trial if mode.value > max(other.value for other in modes) else chosen
                 modes.append(mode)
+    return modes
+
+
+def _scan(surface: Surface, modes: list[Mode], tolerance: float) -> list[Mode]:
+    """`modes`, and those found by profiling each of the `knot_groups` outwards from the best one."""
+    modes = list(modes)
+    for _ in range(_MOST_SCANS if surface.spec.knots else 0):
+        best = max(modes, key=lambda mode: np.nan_to_num(mode.value, nan=-np.inf))
+        surface.adapt(best.x)
+        precision = curvature(surface, best.x, central=False)
+        root = covariance_root(precision, surface.least_curvature)
+        for x in promising_starts(surface, best, precision):
+            if mode := _climb_elsewhere(surface, x, root, modes, tolerance):
+                modes.append(
+                    _off_the_ridge(surface, mode, x) if surface.spec.linearised and not surface.integrates else mode
+                )
+        top = max(modes, key=lambda mode: np.nan_to_num(mode.value, nan=-np.inf))
+        if _distance(surface, top.x, best.x) < DISTINCT:
+            break
     return modes
 
 
@@ -142,7 +175,9 @@ def _off_the_ridge(surface: Surface, mode: Mode, start: np.ndarray) -> Mode:
     return mode
 
 
-def _climb_elsewhere(surface: Surface, x: np.ndarray, root: np.ndarray, known: list[Mode]) -> Mode | None:
+def _climb_elsewhere(
+    surface: Surface, x: np.ndarray, root: np.ndarray, known: list[Mode], tolerance: float
+) -> Mode | None:
     """Climb, and give up as soon as the knots come near those of a known mode."""
 
     def is_known(point: np.ndarray) -> bool:
@@ -150,13 +185,14 @@ def _climb_elsewhere(surface: Surface, x: np.ndarray, root: np.ndarray, known: l
         return any(np.abs(knots - theirs).max() < DISTINCT / 2 for theirs in found)
 
     found = [surface.knot_values(mode.x) for mode in known]
-    for attempt in range(3):
+    for attempt in range(1 if surface.integrates else 3):
+        surface.adapt(x)
         if attempt:
             root = covariance_root(curvature(surface, x, central=False), surface.least_curvature)
         x = climb(surface, x, root, 0.1, steps=25, give_up=is_known).x
         if is_known(x):
             return None
-    return maximise(surface, x, 1e-3)
+    return maximise(surface, x, tolerance)
 
 
 def _distance(surface: Surface, a: np.ndarray, b: np.ndarray) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 from rich.console import Console
 from rich.progress import Progress
 
+from bayes_pblsgm.errors import guarded
 from bayes_pblsgm.inference.additions import samples_scores
 from bayes_pblsgm.inference.beyond import DensityWithBeyond, with_drawn_values
 from bayes_pblsgm.inference.compiled import log_posterior
@@ -17,7 +18,7 @@ from bayes_pblsgm.inference.modes import PLAUSIBLE, describe_rivals
 from bayes_pblsgm.inference.nutpie_core import Run, Trace
 from bayes_pblsgm.inference.optimise import Objective
 from bayes_pblsgm.inference.posterior import PosteriorSurface, corrector, posterior_modes
-from bayes_pblsgm.inference.quadrature import MarginalDensity, Quadrature
+from bayes_pblsgm.inference.quadrature import UNCHECKED, MarginalDensity, Quadrature
 from bayes_pblsgm.inference.sandwich import Correction
 from bayes_pblsgm.inference.settings import Settings
 from bayes_pblsgm.inference.whitening import Whitening
@@ -106,7 +107,7 @@ class Chains[S: Objective](ABC):
         grids = [chain.marginal for chain in self._chains]
         own_draws = {grid: samples.x[[other is grid for other in grids]] for grid in grids if grid}
         checks = (grid.check(np.concatenate(draws)) for grid, draws in own_draws.items())
-        return max(checks, key=lambda check: check.error, default=None)
+        return guarded(lambda: max(checks, key=lambda check: check.error, default=None), lambda _: UNCHECKED)
 
     def follow(self, samples: Samples) -> None:
         """Lay the grid and the coordinates again, where the chains have gone. They go on from their last draws."""

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +11,13 @@ from scipy.optimize import minimize
 
 from bayes_pblsgm.likelihood.class_sum import Likelihood, MixtureLikelihood
 from bayes_pblsgm.likelihood.exact import STANDARD
-from bayes_pblsgm.model.factors import indices
+from bayes_pblsgm.model.factors import Factor, indices
+from bayes_pblsgm.model.groups import Group, levels_of
 from bayes_pblsgm.model.region import Region
 from bayes_pblsgm.model.spec import Parameters, Spec
 from bayes_pblsgm.threads import thread_map
 
-# The surface has kinks and ripples in a knot, so its curvature is taken over a wide step.
+# The surface has kinks and ripples in a knot and in a turn's width, so its curvature there is taken over a wide step.
 KNOT_STEP, _STEP, _GRID_STEP, _SOBOL_STEP = 0.03, 1e-6, 3e-3, 0.02
 _CLEAR = 0.02  # As a share of the room that a width or a knot has.
 _CENSORED_ERROR = 0.5  # In log density. So near the top, the gradient at few points no longer leads uphill.
@@ -28,20 +30,26 @@ class Objective(ABC):
     ----------
     knot_movers : int array
         Where the mean knots and the effects on knots are.
+    kinked : int array
+        Those and the widths of turns: all that can move a corner of a curve across a visit.
     bounds : (2, knot)
         The mean knots' range, in standard units.
     least_curvature : float
-        Flatter directions are scaled as if they had this much.
+        A search or a sampler scales flatter directions as if they had this much. No interval rests on it.
     widest_step : float
         Of the differences that give the curvature of a quadrature.
+    width_step : float
+        Of those in a turn's width.
     """
 
     size: int
     likelihood: Likelihood | MixtureLikelihood
     knot_movers: np.ndarray
+    kinked: np.ndarray
     bounds: np.ndarray
     least_curvature: float
     widest_step: float
+    width_step: float
 
     def __init__(self, *specs: Spec) -> None:
         self.data, self.censored, self.n_exact = specs[0].data, specs[0].censored, max(len(x.exact) for x in specs)
@@ -89,6 +97,7 @@ class Surface(Objective):
         self.region, self.bounds = region, region.last(len(spec.knots)).bounds
         by_mean = basis[: spec.n_coefficients].reshape(len(spec.means), -1, basis.shape[1])
         self.knot_movers = np.flatnonzero(by_mean[indices(spec.knots)].any(axis=(0, 1)))
+        self.kinked = np.union1d(self.knot_movers, np.arange(basis.shape[1])[self.bounded])
 
     @abstractmethod
     def pullback(self, x: np.ndarray, in_location: np.ndarray, in_chol: np.ndarray) -> np.ndarray:
@@ -125,8 +134,16 @@ class Surface(Objective):
         shares = self.region.shares(location[self.bounded], _CLEAR)
         return np.append(location[: self.bounded.start], self.region.place(shares))
 
+    @cached_property
+    def knot_groups(self) -> list[tuple[Factor, Group]]:
+        """Each knot for everybody, and then for each level of the covariates that shift it."""
+        spec, everybody = self.spec, Group.everybody(self.spec)
+        return [(knot, everybody) for knot in spec.knots] + [(x, own) for x in spec.knots for own in levels_of(spec, x)]
+
     def knot_values(self, x: np.ndarray) -> np.ndarray:
-        return self.unpack(x)[0][self.knots]
+        """The mean knot of each of `knot_groups`, in standard units."""
+        coefficients = self.spec.parameters(self.basis @ self.unpack(x)[0], np.zeros((0, 0))).coefficients
+        return np.array([coefficients[knot.index] @ np.append(1, group.row) for knot, group in self.knot_groups])
 
 
 class Mode(NamedTuple):
@@ -152,10 +169,10 @@ def curvature(
 
 def _along_axes(surface: Objective, x: np.ndarray, central: bool) -> np.ndarray:
     steps = np.full(len(x), _GRID_STEP if surface.on_grid else _SOBOL_STEP if surface.integrates else _STEP)
-    steps[surface.knot_movers] = KNOT_STEP
+    steps[surface.kinked], steps[surface.knot_movers] = surface.width_step, KNOT_STEP
     rows = differences(surface, x, np.diag(steps), central) / steps[:, None]
     if not surface.integrates:  # A knot's column is its row, which had the wide step.
-        rows[:, surface.knot_movers] = rows.T[:, surface.knot_movers]
+        rows[:, surface.kinked] = rows.T[:, surface.kinked]
     return (rows + rows.T) / 2
 
 
@@ -170,8 +187,8 @@ def differences(surface: Objective, x: np.ndarray, moves: np.ndarray, central: b
     return np.nan_to_num((behind - ahead) / (2 if central else 1), posinf=0, neginf=0)
 
 
-def covariance_root(precision: np.ndarray, least_curvature: float) -> np.ndarray:
-    """S with ``S @ S.T`` the inverse of `precision`, made positive definite."""
+def covariance_root(precision: np.ndarray, least_curvature: float = 1e-9) -> np.ndarray:
+    """S with ``S @ S.T`` the inverse of `precision`, made positive definite. The default floor only keeps it finite."""
     values, vectors = np.linalg.eigh(precision)
     # The symmetric root keeps each new axis near an old one, where a sampler can rescale it.
     return vectors / np.sqrt(np.maximum(np.abs(values), least_curvature)) @ vectors.T

@@ -1,5 +1,6 @@
 """The posterior modes of models that differ little, each climbed from another's with what is known of its curvature."""
 
+from collections.abc import Collection
 from functools import cached_property
 
 import numpy as np
@@ -70,10 +71,10 @@ class Peak:
             precision[:, new] = precision[new].T
         return (precision + precision.T) / 2
 
-    def fit(self) -> QuickFit:
-        """Without its −2 log L, which would take longer than all the rest."""
+    def fit(self, checked: Collection[str]) -> QuickFit:
+        """As `laplace`, and so without its −2 log L, which would take longer than all the rest."""
         surface, (best, *others) = self.surface, self.modes
         if surface.spec.on_grid:
             root = covariance_root(self.precision, surface.least_curvature)
             best = best._replace(x=best.x + step_on_finer_grid(surface, best.x, root))
-        return laplace(surface, [best, *others], self.precision, None)
+        return laplace(surface, [best, *others], self.precision, checked)

@@ -1,7 +1,7 @@
 """The posterior as a surface to climb, and its mode with the Laplace approximation."""
 
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Collection
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,15 +10,18 @@ from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.inference.additions import find_additions
 from bayes_pblsgm.inference.compiled import log_posterior, log_prior
 from bayes_pblsgm.inference.estimate import Estimate, QuickFit, minus2ll, require_quadrature
+from bayes_pblsgm.inference.intervals import row_values, sd_ratios
 from bayes_pblsgm.inference.machine_code import Density
 from bayes_pblsgm.inference.modes import describe_rivals, find_modes
 from bayes_pblsgm.inference.optimise import Mode, Surface, covariance_root, curvature
-from bayes_pblsgm.inference.quadrature import check_mode
+from bayes_pblsgm.inference.quadrature import polish
+from bayes_pblsgm.inference.recoding import coordinate_map, mapped_precision, shifts_knots, standard_coding
 from bayes_pblsgm.inference.sandwich import Correction, corrected, posterior_sandwich
 from bayes_pblsgm.inference.starts import serial_start
 from bayes_pblsgm.likelihood.exact import STANDARD
 from bayes_pblsgm.model.coordinates import SD_BEND, Coordinates, inverse_softplus
 from bayes_pblsgm.model.priors import Priors
+from bayes_pblsgm.model.rows import headline_rows
 from bayes_pblsgm.model.spec import Parameters, Spec
 
 if TYPE_CHECKING:
@@ -33,7 +36,7 @@ _NEW_WIDTH = -2.0  # As a logit between its bounds: about a quarter of an SD of 
 class PosteriorSurface(Surface):
     """The PyMC model's density over the population's parameters, with any exact knots integrated out."""
 
-    least_curvature, widest_step = 0.25, 1.0
+    least_curvature, widest_step, width_step = 0.25, 1.0, 0.25
 
     def __init__(self, spec: Spec, priors: Priors, model: "pm.Model | None", nodes: int) -> None:
         standard = priors.standardised()
@@ -130,19 +133,38 @@ def posterior_modes(
 def find_map(spec: Spec, priors: Priors, model: "pm.Model | None" = None, seed: int = 0) -> QuickFit:
     """The mode in the coordinates that NUTS moves in. Their Jacobian keeps it off zero variances."""
     require_quadrature(spec)
-    surface, modes = posterior_modes(spec, priors, model, STANDARD)
+    # The user's own priors on effects, and their Potentials, speak of their coding.
+    in_own_terms = any(name.startswith("effect[") for name in priors.chosen) or bool(model and model.potentials)
+    if recoded := shifts_knots(spec) and not in_own_terms:
+        standard = Priors(standard_coding(spec), {name: priors[name] for name in priors.chosen})
+        surface, modes = posterior_modes(standard.spec, standard, None, STANDARD)
+    else:
+        surface, modes = posterior_modes(spec, priors, model, STANDARD)
     precision = curvature(surface, modes[0].x)
-    found = laplace(surface, modes, precision, model, seed)
-    quadrature = check_mode(surface, modes[0].x, covariance_root(precision, surface.least_curvature))
+    x, quadrature = polish(surface, modes[0].x, covariance_root(precision))
+    modes[0] = modes[0]._replace(x=x)
+    if recoded:
+        matrix = coordinate_map(surface, surface := PosteriorSurface(spec, priors, model, STANDARD))
+        modes, precision = [mode._replace(x=matrix @ mode.x) for mode in modes], mapped_precision(matrix, precision)
+        surface.adapt(modes[0].x)
+    found = laplace(surface, modes, precision, headline_rows(spec), model, seed)
     estimate = found.estimate._replace(minus2ll=minus2ll(spec, found.estimate.point))
     return found._replace(estimate=estimate, quadrature=quadrature)
 
 
 def laplace(
-    surface: PosteriorSurface, modes: list[Mode], precision: np.ndarray, model: "pm.Model | None", seed: int = 0
+    surface: PosteriorSurface,
+    modes: list[Mode],
+    precision: np.ndarray,
+    checked: Collection[str],
+    model: "pm.Model | None" = None,
+    seed: int = 0,
 ) -> QuickFit:
-    """The normal approximation at the best mode, without −2 log L and the check of the grid."""
-    root = covariance_root(precision, surface.least_curvature)
+    """The normal approximation at the best mode, without −2 log L and the check of the grid.
+
+    The SDs of the `checked` rows of the summary are set against the true density.
+    """
+    root = covariance_root(precision)
     draws = modes[0].x + np.random.default_rng(seed).standard_normal((1, N_DRAWS, surface.size)) @ root.T
     estimate = Estimate(
         point=surface.parameters(modes[0].x),
@@ -150,6 +172,7 @@ def laplace(
         converged=modes[0].converged,
         curved=bool(np.linalg.eigvalsh(precision)[0] > 0),
         bounds=surface.bounds,
+        sd_ratios=sd_ratios(surface, modes[0].x, root, partial(row_values, surface, checked)),
     )
     additions = find_additions(model, surface.priors, surface.coordinates.variables(draws))
     if additions:  # The normal approximation knows nothing of a Potential's walls.

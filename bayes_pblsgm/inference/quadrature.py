@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_pblsgm.inference.optimise import Objective
+from bayes_pblsgm.errors import guarded
+from bayes_pblsgm.inference.optimise import Objective, climb
 from bayes_pblsgm.likelihood.class_sum import MixtureLikelihood
 from bayes_pblsgm.likelihood.exact import COARSE
 from bayes_pblsgm.likelihood.grid.marginal import GridLikelihood
@@ -14,6 +15,7 @@ from bayes_pblsgm.likelihood.sobol import SobolLikelihood
 type Grid = GridLikelihood | SobolLikelihood | MixtureLikelihood  # NUTS takes the second only for weights or classes.
 
 _AIM, _REJECTED_AT_AIM = 0.25, 0.2
+_SETTLED = 0.05  # In SDs of an estimate.
 _COUNTS = (COARSE, 8, 11, 16)
 _TO_ADAPT, _TO_CHECK = 8, 24  # Draws.
 _COSTLY_EACH, _COSTLY_IN_ALL = 200, 150_000  # Nodes of the grid. ECLS-K's children have 46 each.
@@ -25,6 +27,9 @@ class Quadrature(NamedTuple):
     fewest: int
     most: int
     error: float
+
+
+UNCHECKED = Quadrature(0, 0, np.nan)
 
 
 def _with_grid[S: Objective](surface: S, grid: Grid) -> S:
@@ -48,7 +53,24 @@ def _described(surface: Objective, error: float) -> Quadrature:
 
 def check_mode(surface: Objective, x: np.ndarray, root: np.ndarray) -> Quadrature | None:
     """The error is the length of a Newton step on the finer grid. `root` is that of the estimates' covariance."""
-    return _described(surface, np.linalg.norm(_gradient_error(surface, x) @ root)) if surface.on_grid else None
+    if not surface.on_grid:
+        return None
+    return guarded(lambda: _described(surface, np.linalg.norm(_gradient_error(surface, x) @ root)), lambda _: UNCHECKED)
+
+
+def polish(surface: Objective, x: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, Quadrature | None]:
+    """The mode `x`, climbed again on finer grids while they would move it; and `check_mode` of the last.
+
+    Along a flat ridge, the grid's small errors decide where a climb ends.
+    """
+    check = check_mode(surface, x, root)
+    for _ in range(2 // max(surface.n_exact, 1)):  # Up to four times the nodes in all.
+        if not (check and check.error > _SETTLED):
+            break
+        surface = _with_grid(surface, _grid(surface).finer())
+        x = climb(surface, x, root, 1e-4, steps=20).x
+        check = check_mode(surface, x, root)
+    return x, check
 
 
 def step_on_finer_grid(surface: Objective, x: np.ndarray, root: np.ndarray) -> np.ndarray:

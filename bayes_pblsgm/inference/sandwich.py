@@ -76,7 +76,7 @@ def posterior_sandwich(
     surface: Objective, prior: Callable[[np.ndarray], tuple[float, np.ndarray]], mode: np.ndarray, precision: np.ndarray
 ) -> Sandwich:
     """For a `surface` that includes this log `prior`."""
-    root, moves = covariance_root(precision, surface.least_curvature), _PRIOR_STEP * np.eye(surface.size)
+    root, moves = covariance_root(precision), _PRIOR_STEP * np.eye(surface.size)
     of_prior = np.array([prior(mode - move)[1] - prior(mode + move)[1] for move in moves])
     information = precision - (of_prior + of_prior.T) / (4 * _PRIOR_STEP)
     return make_sandwich(score_spread(surface, mode, root), root, information)

@@ -44,4 +44,4 @@ def assemble(spec: Spec, basis: np.ndarray, starts: list[Start]) -> tuple[np.nda
     point = serial_start(spec)
     point.coefficients[:, 0] = np.concatenate([start.means for start in starts])
     sds = np.concatenate([start.sds for start in starts])[indices(spec.rows)]
-    return basis.T @ point.location, np.append(sds, [start.residual_sd for start in starts])
+    return np.linalg.lstsq(basis, point.location)[0], np.append(sds, [start.residual_sd for start in starts])

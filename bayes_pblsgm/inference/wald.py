@@ -9,10 +9,13 @@ from bayes_pblsgm.inference.estimate import Estimate, QuickFit
 from bayes_pblsgm.inference.optimise import Mode, Objective, Surface, covariance_root
 from bayes_pblsgm.inference.sandwich import Correction, make_sandwich, score_spread
 from bayes_pblsgm.model.frames import to_original, triangulate
+from bayes_pblsgm.model.rows import headline_rows
 from bayes_pblsgm.model.spec import Parameters, Spec
 
 _N_DRAWS = 1000  # For predictions and plots. The summary's intervals need none.
-_LEAST_FOR_ERRORS, LEAST_FOR_DRAWS = 1e-3, 1.0  # Curvatures. The draws need more, to stay in range.
+_OF_VARIANCES = "factor_sd", "factor_cov", "factor_corr", "duration_sd", "residual_"
+# Curvatures. At a singular Ψ some directions have none, and move no estimate. The least only keeps those finite.
+_LEAST, INFORMATIVE = 1e-3, 1.0
 
 
 class Wald(NamedTuple):
@@ -53,27 +56,32 @@ class Wald(NamedTuple):
 
 
 def make_wald(surface: Objective, centre: Mode, best: np.ndarray, precision: np.ndarray, seed: int) -> Wald:
-    wide, narrow = (covariance_root(precision, least) for least in (_LEAST_FOR_ERRORS, LEAST_FOR_DRAWS))
-    draws = best + np.random.default_rng(seed).standard_normal((1, _N_DRAWS, len(best))) @ narrow
+    root = covariance_root(precision, _LEAST)
+    draws = best + np.random.default_rng(seed).standard_normal((1, _N_DRAWS, len(best))) @ root
     values, vectors = np.linalg.eigh(precision)
-    plain = Wald(centre, best, bool(values[0] > 0), [wide], [draws])
+    plain = Wald(centre, best, bool(values[0] > 0), [root], [draws])
     if not surface.data.sampling:
         return plain
-    spread = score_spread(surface, centre.x, narrow)
-    information = vectors * np.where(values < LEAST_FOR_DRAWS, 0, values) @ vectors.T  # Less is rounding.
-    for_errors, for_draws = (make_sandwich(spread, root, information) for root in (wide, narrow))
+    spread = score_spread(surface, centre.x, narrow := covariance_root(precision, INFORMATIVE))
+    information = vectors * np.where(values < INFORMATIVE, 0, values) @ vectors.T  # Less is rounding.
+    sandwich = make_sandwich(spread, root, information)
     return plain._replace(
-        roots=[wide, for_errors.stretch @ wide],
-        draws=[draws, for_draws.stretched(surface.data, draws, best)],
-        mean_design_effect=for_draws.mean_design_effect,
+        roots=[root, sandwich.stretch @ root],
+        draws=[draws, sandwich.stretched(surface.data, draws, best)],
+        mean_design_effect=make_sandwich(spread, narrow, information).mean_design_effect,
     )
 
 
-def wald_fit(surface: Surface, spec: Spec, wald: Wald, deviance: float) -> QuickFit:
+def wald_rows(spec: Spec) -> list[str]:
+    """The headline rows whose standard errors are set against the likelihood. A variance's has its own checks."""
+    return [row for row in headline_rows(spec) if not row.startswith(_OF_VARIANCES)]
+
+
+def wald_fit(surface: Surface, spec: Spec, wald: Wald, deviance: float, ratios: dict[str, float]) -> QuickFit:
     """Without rivals and the check of the grid. `spec` is the surface's, for the people whom it is to describe."""
     errors, effects = wald.errors(lambda x: to_original(spec, surface.parameters(x)))
     point, draws = surface.parameters(wald.best), [_proper_draws(surface, wald.best, x) for x in wald.draws]
-    estimate = Estimate(point, deviance, wald.centre.converged, wald.curved, surface.bounds, errors)
+    estimate = Estimate(point, deviance, wald.centre.converged, wald.curved, surface.bounds, errors, ratios)
     correction = None if wald.mean_design_effect is None else Correction(draws[0], effects, wald.mean_design_effect)
     return QuickFit(estimate, draws[-1], [], None, correction=correction)
 

@@ -16,6 +16,7 @@ from pytensor.tensor.rewriting.basic import register_specialize
 
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.likelihood.bounds import OTHER_DATA
+from bayes_pblsgm.likelihood.group_bounds import bound_groups, bound_groups_pullback
 from bayes_pblsgm.likelihood.jit import SOURCE_KEY
 from bayes_pblsgm.likelihood.packing import linked_kernel, unpack
 from bayes_pblsgm.likelihood.rotations import cholesky, cholesky_pullback
@@ -75,6 +76,38 @@ class VinePullback(_CompiledOp):
 
     def infer_shape(self, node: Apply, shapes: Any) -> Any:
         return shapes[:2]
+
+
+class BoundGroups(_CompiledOp):
+    """`group_bounds.bound_groups`."""
+
+    output_ndims = (1,)
+
+    @staticmethod
+    def compute(location: np.ndarray, limits: np.ndarray, movers: np.ndarray) -> np.ndarray:
+        return bound_groups(location.copy(), limits.copy(), movers.copy())
+
+    def infer_shape(self, node: Apply, shapes: Any) -> Any:
+        return shapes[:1]
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[True], [False], [False]]
+
+    def pullback(self, inputs: Sequence[Variable], outputs: Any, cotangents: Any) -> Any:
+        return [BoundGroupsPullback()(*inputs, cotangents[0]), disconnected_type(), disconnected_type()]
+
+
+class BoundGroupsPullback(_CompiledOp):
+    """`group_bounds.bound_groups_pullback`."""
+
+    output_ndims = (1,)
+
+    @staticmethod
+    def compute(location: np.ndarray, limits: np.ndarray, movers: np.ndarray, grad: np.ndarray) -> np.ndarray:
+        return bound_groups_pullback(location.copy(), limits.copy(), movers.copy(), grad.copy())
+
+    def infer_shape(self, node: Apply, shapes: Any) -> Any:
+        return shapes[:1]
 
 
 @register_jitable

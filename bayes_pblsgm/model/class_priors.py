@@ -3,10 +3,12 @@
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.likelihood.jit import entry
 from bayes_pblsgm.model.distributions import Dirichlet, Normal, Prior
+from bayes_pblsgm.model.groups import level_root
 from bayes_pblsgm.model.mixture import FACTORS, RESIDUALS, SHARE, Mixture
 from bayes_pblsgm.model.part_priors import PartPriors, own_priors
 from bayes_pblsgm.model.priors import FACTOR_CORR, GROWTH_CORR, Priors
@@ -27,7 +29,8 @@ class ClassPriors(PartPriors):
         share, *odds = self.joint.values()
         assert isinstance(share, Dirichlet)
         scales = np.array([prior.sigma for prior in odds if isinstance(prior, Normal)]) * mixture.term_scale
-        self.odds_prior = np.append(share.alpha, 2 / scales**2)
+        root = scales[:, None] * level_root(mixture.classes[0])[np.ix_(mixture.columns, mixture.columns)]
+        self.odds_prior = block_diag(share.alpha, 2 * np.linalg.inv(root @ root.T))
 
     def changed(
         self, change: Callable[[Spec], Spec | None], carry: Callable[[Spec, Priors], Priors] = Priors
@@ -47,9 +50,10 @@ class ClassPriors(PartPriors):
 
     def draw_odds(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """(draw, class, 1 + term)"""
-        shape, alpha, precisions = (count, len(self.classes)), self.odds_prior[0], self.odds_prior[1:]
+        shape, alpha, precision = (count, len(self.classes)), self.odds_prior[0, 0], self.odds_prior[1:, 1:]
         logs = np.log(rng.gamma(alpha, size=(*shape, 1)).clip(1e-300))
-        odds = np.concatenate([logs, rng.normal(0, precisions**-0.5, (*shape, len(precisions)))], axis=-1)
+        effects = rng.standard_normal((*shape, len(precision))) @ np.linalg.inv(np.linalg.cholesky(precision))
+        odds = np.concatenate([logs, effects], axis=-1)
         return odds - odds[:, :1]
 
 
@@ -57,19 +61,20 @@ class ClassPriors(PartPriors):
 def log_prior_of_odds(odds: np.ndarray, prior: np.ndarray) -> tuple[float, np.ndarray]:
     """With its gradient, for the (class - 1, 1 + term) odds beyond the first class's.
 
-    `prior` is the Dirichlet's concentration, and then a precision for each term. Effects are differences of
-    independent normals with that precision, one for each class, so that no class is special.
+    `prior` is block diagonal: the Dirichlet's concentration, and then the terms' precision matrix. Effects are
+    differences of independent normals with that precision, one for each class, so that no class is special.
     """
-    n_classes, gradient, total, value = len(odds) + 1, np.empty(odds.shape), 0.0, 0.0
+    n_classes, gradient, total, value = len(odds) + 1, np.zeros(odds.shape), 0.0, 0.0
     for c in range(len(odds)):
         total = np.logaddexp(total, odds[c, 0])
     for c in range(len(odds)):
-        value += prior[0] * odds[c, 0]
-        gradient[c, 0] = prior[0] * (1 - n_classes * np.exp(odds[c, 0] - total))
+        value += prior[0, 0] * odds[c, 0]
+        gradient[c, 0] = prior[0, 0] * (1 - n_classes * np.exp(odds[c, 0] - total))
         for term in range(1, len(prior)):
-            gradient[c, term] = prior[term] * (odds[:, term].sum() / n_classes - odds[c, term])
+            for other in range(1, len(prior)):
+                gradient[c, term] += prior[term, other] * (odds[:, other].sum() / n_classes - odds[c, other])
             value += 0.5 * gradient[c, term] * odds[c, term]
-    return value - prior[0] * n_classes * total, gradient
+    return value - prior[0, 0] * n_classes * total, gradient
 
 
 def _defaults(mixture: Mixture) -> dict[str, Prior]:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.special import expit, logit
 
+from bayes_pblsgm.likelihood.group_bounds import bound_groups, bound_groups_pullback
 from bayes_pblsgm.likelihood.jit import entry, helper
 from bayes_pblsgm.likelihood.rotations import cholesky, cholesky_pullback
 from bayes_pblsgm.model.priors import StandardPriors
@@ -35,10 +36,13 @@ class Coordinates:
         ends = np.cumsum([0, priors.mean.shape[1], priors.knot.shape[1], priors.sd.shape[1], len(priors.vine.plan)])
         self.means, self.knots, self.sds, self.pairs = (slice(*ends[i : i + 2]) for i in range(4))
         self.size = int(ends[-1])
-        self.layout = ends, np.array(priors.region), priors.vine.plan, priors.mixing
+        self.layout = ends, np.array(priors.region), priors.vine.plan, priors.mixing, *priors.groups
 
     def natural(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The location parameters, the SDs, and the partial correlations on (0, 1). `x` may have leading axes."""
+        """The location parameters before `bound_groups`, the SDs, and the partial correlations on (0, 1).
+
+        `x` may have leading axes.
+        """
         knots = self.priors.region.place(expit(x[..., self.knots]))
         return (
             np.concatenate([x[..., self.means], knots], -1),
@@ -70,8 +74,10 @@ class Coordinates:
         leading, side = sd.shape[:-1], sd.shape[-1]
         draws = zip(sd.reshape(-1, side), shares.reshape(sd.size // side, shares.shape[-1]), strict=True)
         chols = np.array([cholesky(*draw, self.priors.vine.plan, self.priors.mixing) for draw in draws])
-        location = np.concatenate([mean, knot], axis=-1) @ self.priors.basis.T
-        return self._spec.parameters(location, chols.reshape(*leading, side, side))
+        location = np.concatenate([mean, knot], axis=-1)
+        if self.priors.groups.limits.size:
+            location = np.apply_along_axis(bound_groups, -1, location, *self.priors.groups)
+        return self._spec.parameters(location @ self.priors.basis.T, chols.reshape(*leading, side, side))
 
     def parameters(self, x: np.ndarray) -> Parameters:
         """For `x` with any leading axes."""
@@ -103,10 +109,17 @@ def _natural(x: np.ndarray, ends: np.ndarray, bounds: np.ndarray) -> tuple[np.nd
 
 @entry
 def unpack_point(
-    x: np.ndarray, ends: np.ndarray, bounds: np.ndarray, plan: np.ndarray, mixing: np.ndarray
+    x: np.ndarray,
+    ends: np.ndarray,
+    bounds: np.ndarray,
+    plan: np.ndarray,
+    mixing: np.ndarray,
+    limits: np.ndarray,
+    movers: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     values = _natural(x, ends, bounds)[0]
-    return values[: ends[2]], cholesky(values[ends[2] : ends[3]], values[ends[3] :], plan, mixing)
+    location = bound_groups(values[: ends[2]], limits, movers)
+    return location, cholesky(values[ends[2] : ends[3]], values[ends[3] :], plan, mixing)
 
 
 @entry
@@ -118,14 +131,16 @@ def pullback_point(
     bounds: np.ndarray,
     plan: np.ndarray,
     mixing: np.ndarray,
+    limits: np.ndarray,
+    movers: np.ndarray,
 ) -> np.ndarray:
     values, gradient, pushed = _natural(x, ends, bounds)
     in_sd, in_shares = cholesky_pullback(values[ends[2] : ends[3]], values[ends[3] :], plan, mixing, in_chol)
     if len(in_location) != ends[2]:
         raise ValueError("The gradient has the wrong number of means.")
-    carried = 0.0
+    in_free, carried = bound_groups_pullback(values[: ends[2]], limits, movers, in_location), 0.0
     for i in range(len(x) - 1, -1, -1):
-        own = in_location[i] if i < ends[2] else in_sd[i - ends[2]] if i < ends[3] else in_shares[i - ends[3]]
+        own = in_free[i] if i < ends[2] else in_sd[i - ends[2]] if i < ends[3] else in_shares[i - ends[3]]
         gradient[i] *= own + carried
         carried = pushed[i] * (own + carried) if pushed[i] else 0.0
     return gradient

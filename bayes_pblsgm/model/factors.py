@@ -11,9 +11,18 @@ from bayes_pblsgm.curves.parameters import Parameter
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.likelihood.program import factor_order
 
+BY_OUTCOME = "time_centre", "time_scale", "value_centre", "value_scale"  # Those fields of `Scaling`.
+
 
 class Scaling(NamedTuple):
-    """Centres and scales by outcome, and the scale of each term and each time-varying one."""
+    """Centres and scales by outcome, and the scale of each term and each time-varying one.
+
+    Attributes
+    ----------
+    term_centre
+        The average of each term, where the model's means and their priors stand. With None they stand at the reference
+        levels, and the groups are not treated alike: so it is for stated values, and for fits that were saved so.
+    """
 
     time_centre: np.ndarray
     time_scale: np.ndarray
@@ -21,6 +30,14 @@ class Scaling(NamedTuple):
     value_scale: np.ndarray
     term_scale: np.ndarray
     time_term_scale: np.ndarray = np.zeros(0)
+    term_centre: np.ndarray | None = None
+
+    def design(self, design: np.ndarray) -> np.ndarray:
+        """Standardise a (..., term) design that is zero at the covariates' averages and reference levels."""
+        return (design if self.term_centre is None else design - self.term_centre) / self.term_scale
+
+    def of_outcomes(self, kept: list[int]) -> "Scaling":
+        return self._replace(**{name: getattr(self, name)[kept] for name in BY_OUTCOME})
 
     def times(self, times: np.ndarray) -> np.ndarray:
         return (times - self.time_centre) / self.time_scale

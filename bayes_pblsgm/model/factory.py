@@ -12,7 +12,7 @@ import pytensor
 import pytensor.tensor as pt
 
 from bayes_pblsgm.errors import InputError
-from bayes_pblsgm.likelihood.ops import VineCholesky
+from bayes_pblsgm.likelihood.ops import BoundGroups, VineCholesky
 from bayes_pblsgm.likelihood.packing import CONSTANT_NDIMS
 from bayes_pblsgm.likelihood.random_variable import Beyond, CensoredGrowth, Growth
 from bayes_pblsgm.model.coordinates import BEYOND, BEYOND_BEND, SCORES, SD_BEND
@@ -78,7 +78,7 @@ def build_pymc_model(spec: Spec, priors: Priors) -> GuardedModel:
         elif spec.bounded:
             knot = pm.TruncatedNormal("knot", **hyperparameters("knot"), dims="knot_name")
         if spec.bounded:
-            location = pt.concatenate([location, knot])
+            location = BoundGroups()(pt.concatenate([location, knot]), bookkeeping("limits"), bookkeeping("movers"))
         sd = pm.TruncatedNormal(
             "sd", **hyperparameters("sd"), lower=0, default_transform=_Softplus(SD_BEND), dims="sd_name"
         )
@@ -105,15 +105,17 @@ def build_pymc_model(spec: Spec, priors: Priors) -> GuardedModel:
 
 def variable_in_user_units(model: pm.Model, priors: Priors, name: str) -> pt.TensorVariable:
     """The mean, effect or SD whose prior has this name."""
-    name, n_means = priors.full_name(name), len(priors.locations) - len(priors.spec.bounded)
-    for i, item in enumerate(priors.locations):
+    name, standard = priors.full_name(name), priors.standardised()
+    for item, weights in zip(priors.locations, standard.contrasts, strict=True):
         if item.name == name:
-            return item.offset + item.unit * (model["mean"][i] if i < n_means else model["knot"][i - n_means])
+            used = np.flatnonzero(weights)
+            location: Any = pt.concatenate([model[x] for x in ("mean", "knot") if x in model])
+            location = BoundGroups()(location, *standard.groups) if standard.groups.limits.size else location
+            return item.offset + item.unit * (weights[used] * location[used]).sum()
     if name in priors.sd_units:
         return priors.sd_units[name] * model["sd"][list(priors.sd_units).index(name)]
     for factor in priors.spec.rows:
         if name == f"factor_sd[{factor.reparam_label}]":
-            standard = priors.standardised()
             chol: Any = VineCholesky()(model["sd"], model["partial_corr"], standard.vine.plan, standard.mixing)
             return factor.reparam_unit * pt.sqrt((chol[factor.row] ** 2).sum())
     known = [*(item.name for item in priors.locations), *priors.sd_units]

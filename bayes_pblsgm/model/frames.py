@@ -6,7 +6,7 @@ Every function is vectorised over leading axes, so that each draw is transformed
 import numpy as np
 
 from bayes_pblsgm.curves.base import weighted_sum
-from bayes_pblsgm.model.factors import indices
+from bayes_pblsgm.model.factors import Factor, indices
 from bayes_pblsgm.model.serial import in_user_terms
 from bayes_pblsgm.model.spec import Parameters, Spec
 
@@ -32,6 +32,28 @@ def _factor_map(spec: Spec, jacobian: np.ndarray) -> np.ndarray:
     return jacobian[..., indices(spec.factors)[:, None], indices(spec.rows)]
 
 
+def means_at(spec: Spec, coefficients: np.ndarray, row: np.ndarray) -> np.ndarray:
+    """(..., mean) reparameterised means of people with the standardised design `row`, anchored at their own knots."""
+    means = coefficients[..., 0]
+    shifted = means + coefficients[..., 1:] @ row
+    for k, curve in enumerate(spec.curves if row.any() else ()):
+        for sign, values in ((1, shifted), (-1, means)):
+            own, shapes = curve.split(list(np.moveaxis(values[..., spec.span(k)], -1, 0)))
+            shifted[..., spec.span(k).start] += sign * weighted_sum(own, curve.anchor_weights(shapes))
+    return shifted
+
+
+def original_means(spec: Spec, coefficients: np.ndarray, row: np.ndarray) -> dict[str, np.ndarray]:
+    """The variables of `to_original` that depend on the covariates, at the standardised design `row`."""
+    means = means_at(spec, coefficients, row)
+    result = {"factor_mean": (_jacobian(spec, means, anchored=True) @ means[..., None])[..., 0] + _offsets(spec)}
+    if spec.turns:
+        result |= _at_knots(spec, means)
+    if spec.phases:
+        result["duration"] = result["factor_mean"] @ _signs(spec, spec.means).T + [x.offset for x in spec.phases]
+    return result
+
+
 def _at_knots(spec: Spec, means: np.ndarray) -> dict[str, np.ndarray]:
     """(..., turn) levels and changes of slope of the average person."""
     levels, changes = [], []
@@ -45,16 +67,9 @@ def _at_knots(spec: Spec, means: np.ndarray) -> dict[str, np.ndarray]:
     return {"level_at_knot": np.stack(levels, axis=-1), "slope_change": np.stack(changes, axis=-1)}
 
 
-def _durations(spec: Spec, factor_mean: np.ndarray, factor_root: np.ndarray) -> dict[str, np.ndarray]:
-    """(..., phase) means of how long each lasts, and its SD between people."""
-    of_means, of_factors = (
-        np.array([[phase.signs.get(item, 0.0) for item in listed] for phase in spec.phases])
-        for listed in (spec.means, spec.factors)
-    )
-    return {
-        "duration": factor_mean @ of_means.T + [phase.offset for phase in spec.phases],
-        "duration_sd": np.linalg.norm(of_factors @ factor_root, axis=-1),
-    }
+def _signs(spec: Spec, factors: list[Factor]) -> np.ndarray:
+    """(phase, factor) what each adds to a phase's duration."""
+    return np.array([[phase.signs.get(item, 0.0) for item in factors] for phase in spec.phases])
 
 
 def _square(root: np.ndarray) -> np.ndarray:
@@ -72,24 +87,21 @@ def to_original(spec: Spec, parameters: Parameters) -> dict[str, np.ndarray]:
     """The inverse transformation. Keys are the names of the posterior's variables."""
     coefficients, chol, serial = parameters
     means, n_factors = coefficients[..., 0], len(spec.factors)
-    jacobian = _jacobian(spec, means, anchored=True)
-    factor_root = _factor_map(spec, jacobian) @ chol[..., :n_factors, :n_factors]
+    factor_root = _factor_map(spec, _jacobian(spec, means, anchored=True)) @ chol[..., :n_factors, :n_factors]
     factor_cov = _square(factor_root)
     residual_cov = _square(spec.scaling.value_scale[:, None] * chol[..., n_factors:, n_factors:])
     factor_sd, factor_corr = _sd_and_correlation(factor_cov)
     residual_sd, residual_corr = _sd_and_correlation(residual_cov)
     result = {
-        "factor_mean": (jacobian @ means[..., None])[..., 0] + _offsets(spec),
+        **original_means(spec, coefficients, spec.reference),
         "factor_sd": factor_sd,
         "factor_cov": factor_cov,
         "factor_corr": factor_corr,
         "residual_cov": residual_cov,
         "residual_corr": residual_corr,
     } | in_user_terms(spec.serial, serial, residual_sd)
-    if spec.turns:
-        result |= _at_knots(spec, means)
     if spec.phases:
-        result |= _durations(spec, result["factor_mean"], factor_root)
+        result["duration_sd"] = np.linalg.norm(_signs(spec, spec.factors) @ factor_root, axis=-1)
     if spec.time_effects:
         result["time_effect"] = np.zeros((*means.shape[:-1], len(spec.curves), len(spec.data.time_terms)))
         for factor in spec.time_effects:
@@ -106,7 +118,7 @@ def to_original(spec: Spec, parameters: Parameters) -> dict[str, np.ndarray]:
 
 
 def to_reparameterised(spec: Spec, parameters: Parameters) -> dict[str, np.ndarray]:
-    """The means and Ψ in the frame of the priors, and in the user's units."""
+    """The average person's means and Ψ in the frame of the priors, and in the user's units."""
     means = parameters.coefficients[..., 0] * [factor.reparam_unit for factor in spec.means] + _offsets(spec)
     root = parameters.chol[..., [factor.row for factor in spec.factors], :]
     factor_units = np.array([factor.reparam_unit for factor in spec.factors])
@@ -131,6 +143,10 @@ def from_original(
     spec: Spec, mean: np.ndarray, factor_cov: np.ndarray, residual_cov: np.ndarray, effect: np.ndarray
 ) -> Parameters:
     """The forward transformation of one set of values, shaped as `to_original` returns them. Serial ones are 0."""
+    if spec.reference.any():
+        stated = from_original(spec.uncentred(), mean, factor_cov, residual_cov, effect)
+        average = original_means(spec, stated.coefficients, -spec.reference)["factor_mean"]
+        return from_original(spec.uncentred(), average, factor_cov, residual_cov, effect)
     n_outcomes, n_factors = len(spec.curves), len(spec.factors)
     centred, shapes = mean - _offsets(spec), [factor.index for factor in spec.means if factor.parameter.is_shape]
     # Dividing, as the times were divided, keeps a knot that is on a measurement time exactly on it.

@@ -19,7 +19,11 @@ def prior_inputs(priors: StandardPriors) -> dict[str, np.ndarray]:
         for prefix, table in tables.items()
         for key, row in zip(HYPERPARAMETERS, table, strict=False)
     }
-    rows["knot_gap"] = priors.region.gaps
+    rows |= {
+        "knot_gap": priors.region.gaps,
+        "kernel_limits": priors.groups.limits,
+        "kernel_movers": priors.groups.movers,
+    }
     return rows | {"lkj_shape": priors.vine.shape, "kernel_lkj_plan": priors.vine.plan, "kernel_mixing": priors.mixing}
 
 

@@ -20,6 +20,8 @@ class Location(NamedTuple):
         What one standard unit of it adds.
     breadth : float
         How large it can plausibly be, in standard units.
+    effect
+        For an effect, the places of its mean and of its term.
     """
 
     name: str
@@ -27,6 +29,7 @@ class Location(NamedTuple):
     offset: float
     direction: Parameters
     breadth: float
+    effect: tuple[int, int] | None = None
 
 
 def _nothing(spec: Spec) -> Parameters:
@@ -95,5 +98,6 @@ def _effects(spec: Spec, k: int, term: int, overridden: Collection[str]) -> list
             direction.coefficients[spec.span(k), 1 + term] = column
             unit = (factor.reparam_unit if centred else factor.unit) / spec.scaling.term_scale[term]
             breadth = 1.0 if centred else float(np.abs(row).sum())
-            items.append(Location((at_centre if centred else names)[factor], unit, 0.0, direction, breadth))
+            name = (at_centre if centred else names)[factor]
+            items.append(Location(name, unit, 0.0, direction, breadth, (factor.index, term)))
     return items

@@ -64,6 +64,10 @@ class Mixture:
         """(person, term) standardised predictors of `data`."""
         return self.classes[0].design(data)[:, self.columns]
 
+    def design_at(self, rows: np.ndarray) -> np.ndarray:
+        """`design` for (row, term) values of all covariates, as `covariate_row` gives them."""
+        return self.classes[0].scaling.design(rows)[:, self.columns]
+
     def owner(self, c: int, block: str) -> int:
         """The first class that has the same of `SHARABLE` as class c. For any other `block`, c itself."""
         alike = (i for i, x in enumerate(self.classes) if block == RESIDUALS or x.curves == self.classes[c].curves)

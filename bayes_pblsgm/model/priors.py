@@ -11,13 +11,14 @@ import numpy as np
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.model.distributions import LKJ, HalfNormal, Normal, Prior, Uniform
 from bayes_pblsgm.model.factors import Factor
+from bayes_pblsgm.model.groups import GroupBounds, group_bounds, grouping_covariates, level_root
 from bayes_pblsgm.model.location import basis, locations
 from bayes_pblsgm.model.region import Region, allowed_region, default_bounds
 from bayes_pblsgm.model.slope_frame import to_slopes
 from bayes_pblsgm.model.spec import Spec
 from bayes_pblsgm.model.vine import Vine, make_vine
 
-EDITION = 2  # Of the defaults. A study does not go on under another.
+EDITION = 3  # Of the defaults. A study does not go on under another.
 FACTOR_CORR, GROWTH_CORR = "factor_corr", "growth_corr"  # Of the reparameterised factors, and of the `slope_frame`'s.
 _USUAL, _FOR_EXACT = LKJ(2), LKJ(1)
 _FLAT = 1e4  # A truncated normal this wide is uniform to eight digits, and keeps one graph for both.
@@ -28,6 +29,8 @@ class StandardPriors(NamedTuple):
 
     `knot` has (mu, sigma, lower, upper) rows for `Spec.bounded`, whose `region` keeps the knots in order too.
     `sd` and `vine` are in `Priors.frame`, and `mixing` leads back from it, as `rotations.cholesky` takes that.
+    The location parameters have independent priors. `contrasts` takes them to `Priors.locations`, among which the
+    effects of one covariate's levels are correlated.
     """
 
     basis: np.ndarray
@@ -37,6 +40,8 @@ class StandardPriors(NamedTuple):
     vine: Vine
     region: Region
     mixing: np.ndarray
+    contrasts: np.ndarray
+    groups: GroupBounds
 
 
 class Priors(Mapping[str, Prior]):
@@ -80,6 +85,7 @@ class Priors(Mapping[str, Prior]):
         for name, prior in given.items():
             self._priors[name] = self._checked(name, prior)
         self.chosen = frozenset(given)
+        self._priors |= self._effects_within_bounds()
         if given and spec.phases:
             self.standardised()  # Refuses bounds that leave the knots no room.
 
@@ -164,8 +170,33 @@ class Priors(Mapping[str, Prior]):
         counts = len(spec.exact), len(spec.factors) - len(spec.exact) - len(spec.linearised), len(spec.linearised)
         vine = make_vine(*counts, len(spec.curves), self.etas)
         mixing = np.linalg.inv(self.frame) if GROWTH_CORR in self else np.zeros((0, 0))
-        tables = rows[:n_means, :2].T, rows[n_means:].T, sds.T
-        return StandardPriors(basis(self.locations), *tables, vine, region, np.array(mixing, order="C"))
+        root = rows[:, 1:2] * self._correlation_root()
+        contrasts = root / np.diag(root)
+        rows[:, 0], rows[:, 1] = np.linalg.solve(contrasts, rows[:, 0]), np.diag(root)
+        tables, free = (rows[:n_means, :2].T, rows[n_means:].T, sds.T), basis(self.locations) @ contrasts
+        groups = group_bounds(spec, free, region)
+        return StandardPriors(free, *tables, vine, region, np.array(mixing, order="C"), contrasts, groups)
+
+    def _correlation_root(self) -> np.ndarray:
+        """The Cholesky factor of the prior correlations of `locations`."""
+        root, places = np.eye(len(self.locations)), [i for i, item in enumerate(self.locations) if item.effect]
+        means, terms = np.reshape([item.effect for item in self.locations if item.effect], (-1, 2)).astype(int).T
+        root[np.ix_(places, places)] = level_root(self.spec)[np.ix_(terms, terms)] * (means == means[:, None])
+        return root
+
+    def _effects_within_bounds(self) -> dict[str, Prior]:
+        """Defaults for groups' effects on knots that are no wider than the knots' bounds allow.
+
+        Two knots that are uniform within the same bounds differ by an SD of their range over √6.
+        """
+        spec, narrowed = self.spec, dict[str, Prior]()
+        for knot in (knot for knot in spec.knots if knot.mean_row in self.chosen):
+            breadth = np.ptp(_standardise(self[knot.mean_row], knot.offset, knot.unit)[2:]) / np.sqrt(6)
+            terms = [spec.data.terms.index(x) for item in grouping_covariates(spec, [knot]) for x in item.terms]
+            for item in self.locations:
+                if item.effect in [(knot.index, term) for term in terms] and item.name not in self.chosen:
+                    narrowed[item.name] = Normal(0.0, float(min(item.breadth, breadth) * item.unit))
+        return narrowed
 
 
 def _row_labels(spec: Spec, slopes: list[Factor]) -> list[str]:
@@ -191,13 +222,14 @@ def _choose_frame(
 ) -> tuple[dict[str, Prior], dict[str, Prior]]:
     """The defaults for Ψ in the frame that the `given` names ask for, and those priors without the other frame's.
 
-    A copy of all priors with one added has names of both frames, so a name at its default asks for nothing. Nor does
-    the default that was copied from a model with other knots.
+    A copy of all a model's priors with one added has names of both frames. Only in such a copy does a name at its
+    default, or at that of a model with other knots, ask for nothing.
     """
     theirs = [name for name in given if name in reparameterised and name not in with_slopes]
     ours = [name for name in given if name in with_slopes and name not in reparameterised]
     copied = [name for name in ours if given[name] is _USUAL or given[name] is _FOR_EXACT]
-    changed = [name for name in ours if given[name] != with_slopes[name] and name not in copied]
+    is_copy = set(with_slopes) <= set(given)
+    changed = [name for name in ours if not is_copy or (given[name] != with_slopes[name] and name not in copied)]
     if not theirs:
         return with_slopes, given
     if not changed:

@@ -34,8 +34,8 @@ class Parameters(NamedTuple):
     Attributes
     ----------
     coefficients : (..., mean, 1 + term)
-        Each of `Spec.means`, then each term's effect on it. A mean level is at its curve's anchor, and effects on it
-        are not.
+        Each of `Spec.means` for the average person, then each term's effect on it. A mean level is at its curve's
+        anchor, and effects on it are not.
     chol : (..., factor + outcome, factor + outcome)
         The lower Cholesky factors of Ψ and Θ, on the diagonal. `Spec.rows` says which row is which.
     serial : (..., outcome, parameter)
@@ -239,7 +239,18 @@ class Spec:
         data = data or self.data
         pairs = zip(self.data.covariates, data.covariates, strict=True)
         columns = [fitted.columns(covariate.values) for fitted, covariate in pairs]
-        return np.hstack([np.empty((data.n_people, 0)), *columns]) / self.scaling.term_scale
+        return self.scaling.design(np.hstack([np.empty((data.n_people, 0)), *columns]))
+
+    @property
+    def average_terms(self) -> np.ndarray:
+        """(term,) where the average person is in the data's own design."""
+        centre = self.scaling.term_centre
+        return np.average(self.data.design, 0, self.data.weights) if centre is None else centre
+
+    @property
+    def reference(self) -> np.ndarray:
+        """(term,) the standardised design at the reference levels, where the summary has its means."""
+        return self.scaling.design(np.zeros(len(self.data.terms)))
 
     def time_design(self, data: GrowthData | None = None) -> np.ndarray:
         """(person, occasion, time term) standardised time-varying covariates of `data`."""
@@ -288,6 +299,10 @@ class Spec:
     def unsmoothed(self) -> "Spec":
         """With the article's own formula for a linearised knot."""
         return replace(self, ramp=np.zeros_like(self.ramp))
+
+    def uncentred(self) -> "Spec":
+        """With its means at the reference levels, as users state them."""
+        return replace(self, scaling=self.scaling._replace(term_centre=None))
 
     def uncensored(self) -> "Spec":
         return replace(self, data=replace(self.data, floor={}, ceiling={}))

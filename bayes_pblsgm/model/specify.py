@@ -18,6 +18,7 @@ from bayes_pblsgm.model.effects import (
     with_shifts,
 )
 from bayes_pblsgm.model.factors import Scaling, list_factors
+from bayes_pblsgm.model.rows import require_distinct_rows
 from bayes_pblsgm.model.serial import ResidualChoice, make_serial
 from bayes_pblsgm.model.spec import DEFAULT_SMOOTHING, Spec, in_standard_units, simpler_curve
 
@@ -46,7 +47,9 @@ def make_spec(
     else:
         raise InputError(f"knot_smoothing is a width in units of time, so it cannot be {knot_smoothing}.")
     affected = affected_means(data, list_factors(data.outcomes, curves, scaling), effects)
-    return Spec(data, curves, scaling, ramp, affected, make_serial(data, residuals, sd_flexibility))
+    spec = Spec(data, curves, scaling, ramp, affected, make_serial(data, residuals, sd_flexibility))
+    require_distinct_rows(spec)
+    return spec
 
 
 def _scaling(data: GrowthData) -> Scaling:
@@ -58,11 +61,14 @@ def _scaling(data: GrowthData) -> Scaling:
         centre = np.average(np.nan_to_num(values), axes, weights)
         return centre, np.sqrt(np.average(np.nan_to_num(values - centre) ** 2, axes, weights))
 
-    term_scale = [1.0 if item.levels else moments(item.values, (0,))[1] for item in data.covariates for _ in item.terms]
+    def scales(design: np.ndarray) -> np.ndarray:
+        """Of the terms on the last axis: their SD, or with two values the difference, however those are coded."""
+        columns = ((x, np.unique(x[~np.isnan(x)])) for x in np.moveaxis(design, -1, 0))
+        return np.array([np.ptp(own) if len(own) == 2 else moments(x, tuple(range(x.ndim)))[1] for x, own in columns])
+
     by_visit = np.where(data.observed.any(axis=2, keepdims=True), data.time_design, np.nan)
-    is_indicator = (np.isin(by_visit, (0, 1)) | np.isnan(by_visit)).all(axis=(0, 1))
-    time_term_scale = np.where(is_indicator, 1.0, moments(by_visit, (0, 1))[1]) if data.time_varying else np.zeros(0)
-    return Scaling(*moments(data.times, (0, 1)), *moments(data.values, (0, 1)), np.array(term_scale), time_term_scale)
+    of_terms = scales(data.design), scales(by_visit), np.average(data.design, 0, data.weights)
+    return Scaling(*moments(data.times, (0, 1)), *moments(data.values, (0, 1)), *of_terms)
 
 
 def _check_identified(data: GrowthData, curves: Sequence[Curve]) -> None:

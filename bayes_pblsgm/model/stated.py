@@ -34,6 +34,6 @@ def stated_parameters(
             "Give residual_autocorr if and only if the model has residuals='ar1', and residual_sd_at if and only "
             f"if it has 'changing'. It has {' and '.join(map(repr, kinds_of(spec.serial))) or 'neither'}."
         )
-    spec = replace(spec, serial=stated.serial)
+    spec = replace(spec.uncentred(), serial=stated.serial)
     require_chain(spec.serial, spec.data)
     return spec, from_original(spec, *values)._replace(serial=stated.parameters)

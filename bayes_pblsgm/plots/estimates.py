@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from bayes_pblsgm.data.panel import Covariate, TimeVarying
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.model.frames import to_original
+from bayes_pblsgm.model.rows import by_row, coordinates
 from bayes_pblsgm.model.spec import Spec
 from bayes_pblsgm.plots.canvas import BLUE, GREY, INK, label, legend, panels, percent, plain
 from bayes_pblsgm.plots.each_part import for_each_part
@@ -18,7 +19,6 @@ from bayes_pblsgm.plots.selection import Names, chosen_parameters, factor_title,
 from bayes_pblsgm.plots.smoothing import density
 from bayes_pblsgm.results.answers import Answers, record_of
 from bayes_pblsgm.results.prior import prior_draws
-from bayes_pblsgm.results.record import by_row, coordinates
 from bayes_pblsgm.results.summary import possible_range, summarise
 
 _MOST_NUMBERED = 16  # With more factors, a cell is too small for its number.

@@ -9,8 +9,9 @@ from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.model.factors import Factor
 from bayes_pblsgm.model.mixture import SHARE
+from bayes_pblsgm.model.rows import knot_rows
 from bayes_pblsgm.model.spec import Spec
-from bayes_pblsgm.results.record import Record, knot_rows
+from bayes_pblsgm.results.record import Record
 from bayes_pblsgm.results.summary import summarise
 
 type Names = str | Sequence[str] | None

@@ -1,7 +1,7 @@
 """All that a finished fit can be asked. `Fit` adds its files, which need the plots and the report."""
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
@@ -11,20 +11,21 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayes_pblsgm.data.panel import GrowthData
-from bayes_pblsgm.errors import FitWarning, InputError
+from bayes_pblsgm.errors import FitWarning, InputError, guarded
 from bayes_pblsgm.model.part_priors import PartPriors
 from bayes_pblsgm.model.priors import Priors
 from bayes_pblsgm.results import convergence, display, individuals, questions
 from bayes_pblsgm.results.asked import People, checked_times, select_people
 from bayes_pblsgm.results.exact_checks import check_quadrature, check_unseen
-from bayes_pblsgm.results.findings import Diagnosis, Finding, gravest_first, has_converged
+from bayes_pblsgm.results.findings import Diagnosis, Finding, checked, gravest_first, has_converged
+from bayes_pblsgm.results.group_means import at_average, with_average_knots
 from bayes_pblsgm.results.knot_checks import check_knots
 from bayes_pblsgm.results.offset import check_offset
 from bayes_pblsgm.results.prior import prior_draws
-from bayes_pblsgm.results.record import Record, Refit
+from bayes_pblsgm.results.record import OFFSET, Record, Refit
 from bayes_pblsgm.results.refitting import refits_until_interrupted
 from bayes_pblsgm.results.residual_table import residual_table
-from bayes_pblsgm.results.robustness import with_robustness
+from bayes_pblsgm.results.robustness import check_robustness, settled_topics
 from bayes_pblsgm.results.sampling_checks import check_sampling
 from bayes_pblsgm.results.sensitivity import check_priors
 from bayes_pblsgm.results.summary import mixing, summarise
@@ -54,6 +55,7 @@ class Answers:
 
     entropy: float | None = None
     by: str | None = None
+    _unfinished: Sequence[Finding] = ()  # If `run_checks` itself failed.
 
     def __init__(self, record: Record, idata: "xr.DataTree | None" = None) -> None:
         self._record, self._idata = record, idata
@@ -89,11 +91,19 @@ class Answers:
 
     @cached_property
     def _findings(self) -> Diagnosis:
-        record, table = self._record, self.summary()
-        run = list((convergence.check_sampler if record.sampled else convergence.check_optimiser)(record, table))
-        own = own_findings(record, table, mixed=not record.sampled or has_converged(run))
-        design = [*check_sampling(self.data, self.n_parameters), *convergence.check_design(record, table)]
-        return gravest_first([*run, *own, *design])
+        record = self._record
+        if record.sampled:
+            run = checked("convergence", lambda: convergence.check_sampler(record, self.summary(), {"": record.spec}))
+        else:
+            run = checked("convergence", lambda: convergence.check_optimiser(record, average_of(self)))
+        own = own_findings(self, mixed=not record.sampled or has_converged(run))
+        design = checked("design", lambda: check_sampling(self.data, self.n_parameters))
+        data = checked("data", lambda: convergence.check_design(record, average_of(self)))
+        return gravest_first([*run, *own, *design, *data, *self._unfinished])
+
+    @cached_property
+    def _average(self) -> pd.DataFrame:
+        return at_average(self._record, self.summary())
 
     @property
     def warnings(self) -> list[str]:
@@ -107,7 +117,7 @@ class Answers:
 
     def diagnose(self) -> Diagnosis:
         """All checks in plain words, with what to do next. Each has a `topic`, a `level` and a `text`."""
-        return gravest_first([*self._findings, *(check_priors(self._record) if self.method != "ml" else ())])
+        return gravest_first([*self._findings, *checked("prior", lambda: check_priors(self._record))])
 
     def robustness(self) -> pd.DataFrame:
         """The knots' means, SDs, correlations and effects, as fitted and with each assumption relaxed.
@@ -119,6 +129,7 @@ class Answers:
         """
         known = self.warnings
         self._refit(None)
+        self._note_unfinished(())
         for text in self.warnings:
             if text not in known:
                 warnings.warn(text, FitWarning, stacklevel=2)
@@ -320,8 +331,16 @@ class Answers:
         if (refits := self._record.refits) is None or any(refit.error for refit in refits):
             keep_refits(self, refits_until_interrupted(self._record, progressbar))
 
+    def _note_unfinished(self, findings: Sequence[Finding]) -> None:
+        self._unfinished = findings
+        vars(self).pop("_findings", None)
+
     def _robustness_table(self) -> pd.DataFrame | None:
-        return None if self._record.refits is None else robustness_table(self._record, self.summary())
+        return (
+            None
+            if self._record.refits is None
+            else robustness_table(self._record, with_average_knots(self._record, self.summary()))
+        )
 
     def _to_datatree(self) -> "xr.DataTree":
         from bayes_pblsgm.results.idata import to_datatree
@@ -354,13 +373,24 @@ class Answers:
         return individuals.new_people(self._record.spec, draws, data, rng)
 
 
-def own_findings(record: Record, table: pd.DataFrame, *, mixed: bool) -> list[Finding]:
-    """Those on a model's curves and knots, which each class has too."""
-    found = list(check_unseen(record, mixed=mixed))
-    if not record.stopped_early:  # A trial's draws would raise doubts that are only its own.
-        found += check_offset(record, table)
-        found += [*check_quadrature(record), *with_robustness(record, table, check_knots(record, table))]
-    return found
+def own_findings(fit: Answers, *, mixed: bool, keep: Collection[int] = ()) -> list[Finding]:
+    """Those on a model's curves and knots, which each class has too. See `check_knots` for `keep`."""
+    record = fit._record
+    found = checked("unseen knots", lambda: check_unseen(record, mixed=mixed))
+    if record.stopped_early:  # A trial's draws would raise doubts that are only its own.
+        return found
+    found += checked("intervals", lambda: convergence.check_intervals(record, fit.summary()))
+    found += checked(OFFSET, lambda: check_offset(record, fit.summary()))
+    found += checked("quadrature", lambda: check_quadrature(record))
+    cheap = checked("knot", lambda: check_knots(record, average_of(fit), keep))
+    refitted = checked("robustness", lambda: check_robustness(record, with_average_knots(record, fit.summary())))
+    settled = guarded(lambda: settled_topics(record, with_average_knots(record, fit.summary())), lambda _: set[str]())
+    return [*found, *refitted, *(finding for finding in cheap if finding.topic not in settled)]
+
+
+def average_of(fit: Answers) -> pd.DataFrame:
+    """Its summary `at_average`. Checks read that, so that they treat all groups alike."""
+    return fit._average
 
 
 def leaves_of(fit: Answers) -> list[Leaf]:
@@ -413,7 +443,13 @@ def main_differences(fit: Answers) -> pd.DataFrame | None:
 
 
 def run_checks(fit: Answers, progressbar: bool | None) -> None:
-    fit._refit(progressbar)
+    """The refits of `Fit.robustness`. If they fail, the fit has a warning in their place."""
+
+    def refit() -> list[Finding]:
+        fit._refit(progressbar)
+        return []
+
+    fit._note_unfinished(checked("robustness", refit))
 
 
 def residuals_of(fit: Answers, data: GrowthData) -> pd.DataFrame:

@@ -1,8 +1,8 @@
 """A fit with latent classes."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
@@ -13,16 +13,17 @@ from scipy.special import softmax
 from bayes_pblsgm.data.messages import listed, option
 from bayes_pblsgm.data.new_people import covariate_row
 from bayes_pblsgm.data.panel import GrowthData
-from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.errors import InputError, guarded
 from bayes_pblsgm.model.mixture import FACTORS, RESIDUALS, SHARE, log_odds
 from bayes_pblsgm.model.prior_draws import draw_class_prior
 from bayes_pblsgm.results import class_people, convergence, display
-from bayes_pblsgm.results.answers import Answers, findings_of, keep_refits, own_findings, record_of
+from bayes_pblsgm.results.answers import Answers, average_of, findings_of, keep_refits, own_findings, record_of
 from bayes_pblsgm.results.asked import People, select_people
 from bayes_pblsgm.results.class_checks import check_classes, classification
 from bayes_pblsgm.results.class_record import ClassRecord
 from bayes_pblsgm.results.divided import Divided
-from bayes_pblsgm.results.findings import Diagnosis, Finding, gravest_first, has_converged
+from bayes_pblsgm.results.findings import Diagnosis, Finding, checked, gravest_first, has_converged
+from bayes_pblsgm.results.knot_checks import unfit_for_simpler
 from bayes_pblsgm.results.questions import contrasts_at, find_covariate
 from bayes_pblsgm.results.record import Record
 from bayes_pblsgm.results.sampling_checks import check_sampling
@@ -86,28 +87,46 @@ class ClassAnswers(Divided):
 
     @cached_property
     def _findings(self) -> Diagnosis:
-        record, lead, tables = self._classes, self._lead, [part.summary() for part in self._parts.values()]
-        pairs = list(zip(record.parts, tables, strict=True))
+        record, lead, parts = self._classes, self._lead, list(self._parts.values())
+        keep = [guarded(partial(self._needed_by_sharers, c), lambda _: set[int]()) for c in range(len(parts))]
         if lead.sampled:
-            run = list(convergence.check_sampler(lead, self.summary()))
+            specs = dict(zip(self._parts, record.mixture.classes, strict=True))
+            run = checked("convergence", lambda: convergence.check_sampler(lead, self.summary(), specs))
         else:
-            run = list(self._titled([list(convergence.check_optimiser(*pair)) for pair in pairs]))
+            run = self._each(
+                "convergence", lambda c: convergence.check_optimiser(record.parts[c], average_of(parts[c]), keep[c])
+            )
         mixed = lead.sampled and has_converged(run)
-        own = [own_findings(*pair, mixed=mixed or not lead.sampled) for pair in pairs]
-        everybody = (replace(part, spec=spec) for part, spec in zip(record.parts, record.mixture.classes, strict=True))
-        design = [list(convergence.check_design(*pair)) for pair in zip(everybody, tables, strict=True)]
+        own = [own_findings(x, mixed=mixed or not lead.sampled, keep=y) for x, y in zip(parts, keep, strict=True)]
+        everybody = [replace(part, spec=spec) for part, spec in zip(record.parts, record.mixture.classes, strict=True)]
+        by_class = [
+            *self._titled(own),
+            *self._each("data", lambda c: convergence.check_design(everybody[c], average_of(parts[c]))),
+        ]
         with single_threaded_blas():
-            of_classes = [] if lead.stopped_early else list(check_classes(record, mixed=mixed))
-        joint = [*run, *of_classes, *check_sampling(self.data, self.n_parameters), *self._unchecked()]
-        by_class = [*self._titled(own), *self._titled(design)]
+            of_classes = [] if lead.stopped_early else checked("classes", lambda: check_classes(record, mixed=mixed))
+        design = checked("design", lambda: check_sampling(self.data, self.n_parameters))
+        joint = [*run, *of_classes, *design, *self._unchecked(), *self._unfinished]
         return gravest_first([*joint, *by_class, *self._how_to_change(by_class)])
+
+    def _each(self, topic: str, check: Callable[[int], Iterable[Finding]]) -> list[Finding]:
+        """The findings of a `check` on each class, by its place."""
+        return list(self._titled([checked(topic, partial(check, c)) for c in range(len(self._parts))]))
+
+    def _needed_by_sharers(self, c: int) -> set[int]:
+        """The outcomes that are `unfit_for_simpler` in any class that has the Ψ of class c. Advice on Ψ is for all."""
+        parts, sharers = list(self._parts.values()), self._classes.mixture.sharers(c, FACTORS)
+        found = (
+            unfit_for_simpler(record_of(parts[i]), average_of(parts[i])) for i in ([c, *sharers] if sharers else [])
+        )
+        return set[int]().union(*found)
 
     def _how_to_change(self, findings: list[Finding]) -> list[Finding]:
         """Advice on a class names curves as it would for a model of its own."""
         assert self._lead.in_class
         listing = option("classes", list(self._lead.in_class.curves))
         text = f"To try another curve for one class, name each class's, and change that one. This fit's are {listing}."
-        advised = any(x.level == "warning" and x.text.startswith("Class ") and "the curve" in x.text for x in findings)
+        advised = any(x.level == "warning" and x.text.startswith("Class") and "the curve" in x.text for x in findings)
         return [Finding("classes", "note", text)] * advised
 
     def _unchecked(self) -> list[Finding]:
@@ -118,8 +137,7 @@ class ClassAnswers(Divided):
         return [Finding("robustness", "note", text)] * (self._lead.refits is not None and not self._classes.can_refit)
 
     def diagnose(self) -> Diagnosis:
-        of_priors = [list(check_priors(part)) if self.method != "ml" else [] for part in self._classes.parts]
-        return gravest_first([*self._findings, *self._titled(of_priors)])
+        return gravest_first([*self._findings, *self._each("prior", lambda c: check_priors(self._classes.parts[c]))])
 
     def _refit(self, progressbar: bool | None) -> None:
         from bayes_pblsgm.results.class_refitting import class_refits
@@ -182,7 +200,7 @@ class ClassAnswers(Divided):
         names, contrasts = contrasts_at(values)
 
         def shares(odds: np.ndarray) -> np.ndarray:
-            logits = log_odds(odds, rows[:, mixture.columns] / mixture.term_scale)
+            logits = log_odds(odds, mixture.design_at(rows))
             return (softmax(logits, axis=-2) @ contrasts.T).reshape(len(odds), -1)
 
         draws = shares(np.concatenate(membership.odds))

@@ -120,7 +120,7 @@ def population_curves(
     mixture, (draws, odds) = record.mixture, record.thin(record.membership.odds.size)
     pairs = zip(mixture.classes, draws, strict=True)
     by_class = [individuals.population_curves(spec, own, times, covariates, paths, noise, rng) for spec, own in pairs]
-    logits = log_odds(odds, covariate_row(mixture.data, covariates)[None, mixture.columns] / mixture.term_scale)
+    logits = log_odds(odds, mixture.design_at(covariate_row(mixture.data, covariates)[None]))
     return _choose(logits, by_class, rng) if noise else np.einsum("dcp,cdpto->dpto", softmax(logits, axis=1), by_class)
 
 

@@ -14,7 +14,7 @@ from bayes_pblsgm.model.serial import require_chain
 from bayes_pblsgm.results.class_record import ClassRecord, class_record
 from bayes_pblsgm.results.record import Refit
 from bayes_pblsgm.results.refitting import Described, Variant, carried_over, checking, run_stage
-from bayes_pblsgm.results.relaxations import OF_KNOTS, OF_MISFIT, RELAXATIONS, Relaxation
+from bayes_pblsgm.results.relaxations import OF_KNOTS, OF_MISFIT, RELAXATIONS, Relaxation, headline_quantities
 
 
 def class_refits(record: ClassRecord, progressbar: bool | None) -> list[list[Refit]]:
@@ -70,7 +70,7 @@ class _ClassVariant(Variant):
     def described(self) -> list[Described]:
         surface, mode = self.peak
         found = self.fitted.membership._replace(probabilities=surface.probabilities(mode.x), errors={})
-        fits, membership = class_laplace(surface, mode, curvature(surface, mode.x), found, 0)
+        fits, membership = class_laplace(surface, mode, curvature(surface, mode.x), headline_quantities, found, 0)
         record = class_record(
             self.priors, membership, [x._asdict() for x in fits], method="map", seconds=0.0, versions={}
         )

@@ -1,19 +1,21 @@
 """Checks that the sampler or the optimiser did its job, and that the data could inform every parameter."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
 from bayes_pblsgm.curves.base import Interval
-from bayes_pblsgm.data.messages import option
+from bayes_pblsgm.data.messages import count, option
 from bayes_pblsgm.model.distributions import Uniform
 from bayes_pblsgm.model.factors import Factor
+from bayes_pblsgm.model.part_priors import with_label
 from bayes_pblsgm.model.spec import Spec, simpler_curve
 from bayes_pblsgm.results.exact_checks import mostly_unseen
 from bayes_pblsgm.results.findings import Diagnosis, Finding
-from bayes_pblsgm.results.knot_checks import changes_clearly, unfit_for_simpler
+from bayes_pblsgm.results.knot_checks import unfit_for_simpler, varies_clearly
+from bayes_pblsgm.results.knot_places import changes_clearly
 from bayes_pblsgm.results.record import Record
 from bayes_pblsgm.results.visits import count_waves
 
@@ -21,12 +23,15 @@ MAX_R_HAT, MIN_ESS = 1.01, 400
 _SATURATED = 0.05  # The share of draws at the tree depth limit that is worth a warning.
 _USUAL_STEPS = 7  # Of a trajectory through a nearly normal posterior.
 _NO_CLEAR_KNOT = {"multimodal", "slope change", "knot", "bound", "edge", "waves", "labels"}
+# A profile's SD over the normal approximation's. Within these, that is within a third of NUTS's, with room to spare.
+_TOO_WIDE, _TOO_NARROW = 0.78, 1.33
 _NO_AUTOCORRELATION = 1e-3
 _NO_VARIANCE = 1.0  # In standard errors.
 _SINGULAR = 0.02  # The square root of a correlation matrix's smallest eigenvalue.
 
 
-def check_sampler(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
+def check_sampler(record: Record, table: pd.DataFrame, specs: Mapping[str, Spec]) -> Iterator[Finding]:
+    """`specs` has each latent class's model by the label of its rows in the `table`, or the only one by ""."""
     if record.stopped_early:
         text = (
             "Sampling stopped after a short trial, since the chains move slowly and each step is very costly. "
@@ -39,7 +44,7 @@ def check_sampler(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
     run = record.settings
     longer = "Run longer" + (f", such as draws={4 * run.draws} and tune={max(4 * run.tune, 500)}" if run else "")
     deeper = f"max_treedepth={run.max_treedepth + 2}" if run else "a larger limit"
-    simplify = _simplification(record.spec, r_hat)
+    simplify = _simplification(specs, r_hat)
     problems = {
         f"The chains disagree: R-hat is {r_hat.max():.3f} for {r_hat.idxmax()}, and should be at most {MAX_R_HAT}. "
         f"Do not report these estimates yet. {longer}; if it persists, {simplify}.": r_hat.max() > MAX_R_HAT,
@@ -63,14 +68,17 @@ def check_sampler(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
         yield Finding("convergence", "ok", text)
 
 
-def _simplification(spec: Spec, r_hat: pd.Series) -> str:
+def _simplification(specs: Mapping[str, Spec], r_hat: pd.Series) -> str:
     """What to try if longer chains still disagree. A wide turn trades off with its knot and slopes."""
-    widths = {turn: r_hat[turn.width.mean_row] for turn in spec.turns if turn.width}
+    widths = {
+        (label, x): r_hat[with_label(x.width.mean_row, label)] for label in specs for x in specs[label].turns if x.width
+    }
     if max(widths.values(), default=0) <= MAX_R_HAT:
         return "simplify the model"
-    turn = max(widths, key=widths.__getitem__)
-    sharp = spec.curves[turn.k].with_turns(gradual=False, only=turn.name).name
-    return f"try the curve {sharp!r} for {turn.outcome}, since the chains disagree on the width of its turn"
+    label, turn = max(widths, key=widths.__getitem__)
+    sharp = specs[label].curves[turn.k].with_turns(gradual=False, only=turn.name).name
+    where = f"{turn.outcome} in class {label}" if label else turn.outcome
+    return f"try the curve {sharp!r} for {where}, since the chains disagree on the width of its turn"
 
 
 def is_hopeless(trial: Record) -> bool:
@@ -88,9 +96,10 @@ def sampling_remedy(record: Record, table: pd.DataFrame, findings: Diagnosis) ->
     return "smaller steps" if record.divergences else "more draws"
 
 
-def check_optimiser(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
+def check_optimiser(record: Record, table: pd.DataFrame, keep: Collection[int] = ()) -> Iterator[Finding]:
+    """No simpler curve is advised for the outcomes in `keep`, nor for those that are `unfit_for_simpler`."""
     assert record.estimate
-    keep = unfit_for_simpler(record, table)
+    keep = {*keep, *unfit_for_simpler(record, table)}
     remedy = "Try NUTS." if keep else "Try a simpler curve, or NUTS."
     boundary = list(_check_boundary(record, table, keep)) if record.method == "ml" else []
     boundary += _check_autocorrelation(table) if record.method == "ml" else []
@@ -108,6 +117,28 @@ def check_optimiser(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
         yield Finding("curvature", "warning", text)
     else:
         yield Finding("convergence", "ok", "The optimiser converged.")
+
+
+def check_intervals(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
+    """Whether a quick fit's normal approximation agrees with profiles of the true density."""
+    if not (ratios := record.estimate and record.estimate.sd_ratios):
+        return
+    density = "likelihood" if record.method == "ml" else "posterior"
+    poor = [row for row, ratio in ratios.items() if not _TOO_WIDE < ratio < _TOO_NARROW]
+    if not poor:
+        yield Finding("intervals", "ok", f"The headline intervals agree with profiles of the {density}.")
+        return
+    worst = max(poor, key=lambda row: np.nan_to_num(abs(np.log(ratios[row])), nan=np.inf))
+    fact = f"they could not be checked against the {density}"
+    if np.isfinite(ratio := ratios[worst]):
+        others = f", and differs for {count(len(poor) - 1, 'more headline row')}" if len(poor) > 1 else ""
+        fact = f"the {density} is far from normal. Its profile makes the SD of {worst} {ratio:.2g} times that shown"
+        fact += others
+    text = (
+        f"These intervals cannot be trusted: {fact}. Only NUTS gives sound ones here: use sample() (--method nuts). "
+        "If its chains do not converge either, the data say too little for this model."
+    )
+    yield Finding("intervals", "warning", text)
 
 
 def _check_autocorrelation(table: pd.DataFrame) -> list[Finding]:
@@ -144,7 +175,9 @@ def _check_boundary(record: Record, table: pd.DataFrame, keep: set[int]) -> Iter
         with_spread = {knot.k for knot in spec.varying_knots}
         k = max(range(len(blame)), key=lambda k: (k in with_spread, bool(spec.curves[k].simpler), blame[k]))
         # A curve without a knot is no cure where the slope clearly changes.
-        may_help = k in with_spread or not any(changes_clearly(spec, table, knot) for knot in spec.knots_of(k))
+        may_help = not any(changes_clearly(spec, table, knot) for knot in spec.knots_of(k))
+        if k in with_spread:  # Nor is a common knot where people's own clearly differ.
+            may_help = not all(varies_clearly(record, table, knot) for knot in spec.varying_knots if knot.k == k)
         simpler = spec.curves[k].simpler if may_help and k not in keep else None
         advice = f"Try {simpler!r} for {spec.data.outcomes[k]}, or MAP or NUTS" if simpler else "Try MAP or NUTS"
         if alike := _without_variance(spec, table):

@@ -8,13 +8,16 @@ from itertools import combinations, compress
 import numpy as np
 import pandas as pd
 
-from bayes_pblsgm.data.messages import listed
+from bayes_pblsgm.data.messages import distinct, listed
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.model.factors import Factor
+from bayes_pblsgm.model.groups import reference_words
 from bayes_pblsgm.model.mixture import SHARE
 from bayes_pblsgm.model.serial import kinds_of, label, lags, sd_times
 from bayes_pblsgm.model.spec import Spec
 from bayes_pblsgm.results.findings import Diagnosis
+from bayes_pblsgm.results.group_means import average_rows, with_average_knots
 from bayes_pblsgm.results.record import Record
 
 METHODS = {"nuts": "NUTS", "map": "MAP", "ml": "maximum likelihood"}
@@ -67,9 +70,11 @@ def overview(records: Sequence[Record], model: str, data: GrowthData, informatio
     if data.censored.any():
         lines.append("Curves and growth factors are those of the outcomes as they would be without a floor or ceiling.")
     if any(record.spec.has_effects for record in records):
+        group = max((reference_words(x.spec, x.spec.means) for x in records), key=len)
+        where = f"Means are for the reference group ({group}), at any other" if group else "Means are at the"
         lines.append(
-            "Means are at the covariates' averages and reference levels. The growth factors' SDs, covariances and "
-            "correlations are residual: what the covariates leave unexplained."
+            f"{where} covariates' averages. The growth factors' SDs, covariances and correlations are residual: what "
+            "the covariates leave unexplained."
         )
     if data.time_varying:
         lines.append(f"Curves and growth factors are those with {at_baselines(data)}.")
@@ -82,22 +87,30 @@ def at_baselines(data: GrowthData) -> str:
 
 def headline(record: Record, table: pd.DataFrame) -> pd.DataFrame:
     """The knots and how they go together, in plain words. Without knots, the means."""
-    spec, data, rows = record.spec, record.spec.data, {}
+    spec, data, rows = record.spec, record.spec.data, list[tuple[str, list[float | None]]]()
+    table = with_average_knots(record, table)
     residual = "residual " if spec.has_effects else ""
     on_file_scale = f"({data.time_label})" if " " in data.time_label else f"in {data.time_label}"
 
+    def reference(factors: list[Factor]) -> str:
+        return " (reference group)" if reference_words(spec, factors) else ""
+
     def add(words: str, parameter: str, *, signed: bool = False, shift: float = 0.0) -> None:
         values = table.loc[parameter, _INTERVAL] + np.array([shift, 0, shift, shift])
-        last = table.at[parameter, "p_value"] if "p_value" in table else (record.rows[parameter] > 0).mean()
-        rows[words] = [*values, last if signed else np.nan, record.design_effects.get(parameter)]
+        last = np.nan
+        if signed:
+            last = table.at[parameter, "p_value"] if "p_value" in table else (record.rows[parameter] > 0).mean()
+        rows.append((words, [*values, last, record.design_effects.get(parameter)]))
 
     for row in record.in_class.draws if record.in_class else ():
         add("share of people" if row == SHARE else f"odds ratio against class 1 for {row.partition('[')[2][:-1]}", row)
     for knot in spec.knots:
         name = f"{data.label(knot.outcome)}: mean {knot.name}"
-        add(name, knot.mean_row)
-        if data.time_origin:
-            add(f"{name} {on_file_scale}", knot.mean_row, shift=data.time_origin)
+        averages = [(" (all people)", row) for row, own in average_rows(spec).items() if own is knot]
+        for whose, row in (*averages, (reference([knot]), knot.mean_row)):
+            add(name + whose, row)
+            if data.time_origin:
+                add(f"{name} {on_file_scale}{whose}", row, shift=data.time_origin)
     for knot in spec.varying_knots:
         add(f"{data.label(knot.outcome)}: {residual}SD of {knot.plural}", knot.sd_row)
     for a, b in combinations(spec.varying_knots, 2):
@@ -106,13 +119,17 @@ def headline(record: Record, table: pd.DataFrame) -> pd.DataFrame:
         add(f"{pair}: {residual}knot correlation", f"factor_corr[{labels}]", signed=True)
     for k in range(len(spec.curves)):
         for factor in [] if spec.knots_of(k) else spec.growth_of(k):
-            add(f"{data.label(factor.outcome)}: mean {factor.name}", factor.mean_row)
+            add(f"{data.label(factor.outcome)}: mean {factor.name}{reference([factor])}", factor.mean_row)
         for turn in spec.turns_of(k):
             name, where = data.label(turn.outcome), f" at {turn.name}" * (turn.label != turn.outcome)
             if turn.width:
                 add(f"{name}: half width of the turn{where}", turn.width.mean_row)
-            add(f"{name}: level at {turn.words}", f"level_at_knot[{turn.label}]")
-            add(f"{name}: change of slope{where}", f"slope_change[{turn.label}]", signed=True)
+            add(f"{name}: level at {turn.words}{reference(spec.growth_of(k))}", f"level_at_knot[{turn.label}]")
+            add(
+                f"{name}: change of slope{where}{reference(spec.growth_of(k)[1:])}",
+                f"slope_change[{turn.label}]",
+                signed=True,
+            )
             for term in compress(data.terms, spec.affected[turn.knot.index]) if turn.knot else ():
                 add(
                     f"{name}: effect of {term} on {turn.words}",
@@ -125,7 +142,7 @@ def headline(record: Record, table: pd.DataFrame) -> pd.DataFrame:
             add(f"{data.label(factor.outcome)}: {residual}SD of effects of {factor.name}", factor.sd_row)
     for phase in spec.phases:
         name = data.label(phase.start.outcome)
-        add(f"{name}: mean duration of piece {phase.number}", f"duration[{phase.label}]")
+        add(f"{name}: mean duration of piece {phase.number}{reference(list(phase.signs))}", f"duration[{phase.label}]")
         if phase.varies:
             add(f"{name}: {residual}SD of durations of piece {phase.number}", f"duration_sd[{phase.label}]")
     for k, gap in lags(spec.serial):
@@ -140,7 +157,7 @@ def headline(record: Record, table: pd.DataFrame) -> pd.DataFrame:
             f"{data.label(data.outcomes[k])}: residual SD at {when}", f"residual_sd_at[{label(data.outcomes[k], time)}]"
         )
     columns = [*_INTERVAL, "p_value" if "p_value" in table else "P(>0)", "design_effect"]
-    frame = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
+    frame = pd.DataFrame([values for _, values in rows], distinct(words for words, _ in rows), columns)
     return frame if record.correction else frame.drop(columns="design_effect")
 
 

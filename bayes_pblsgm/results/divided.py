@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayes_pblsgm.data.messages import listing
+from bayes_pblsgm.data.messages import listed, listing
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.data.table import label as as_label
 from bayes_pblsgm.errors import InputError
@@ -80,11 +80,12 @@ class Divided(Answers):
         return {with_label(row, label): x for label, part in self._parts.items() for row, x in rows_of(part).items()}
 
     def _titled(self, by_part: Sequence[Sequence[Finding]]) -> Iterator[Finding]:
-        """Each part's findings under its title, but once where all parts have the same."""
+        """Each finding once, under the titles of the parts that have it, or without any if all do."""
         everywhere = [finding for finding in by_part[0] if all(finding in own for own in by_part)]
         yield from everywhere
-        for label, own in zip(self._parts, by_part, strict=True):
-            yield from (x._replace(text=f"{self._title(label)}: {x.text}") for x in own if x not in everywhere)
+        for finding in dict.fromkeys(x for own in by_part for x in own if x not in everywhere):
+            titles = [self._title(label) for label, own in zip(self._parts, by_part, strict=True) if finding in own]
+            yield finding._replace(text=f"{listed(titles)}: {finding.text}")
 
     def _forget_findings(self) -> None:
         vars(self).pop("_findings", None)

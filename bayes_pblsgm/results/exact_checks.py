@@ -16,6 +16,10 @@ _MOST_PEOPLE = 0.5
 def check_quadrature(record: Record) -> Iterator[Finding]:
     if not (grid := record.quadrature):
         return
+    if np.isnan(grid.error):
+        text = "The accuracy of the integral over people's knots could not be checked. The fit itself is whole."
+        yield Finding("quadrature", "warning", text)
+        return
     nodes = f"{grid.fewest}{f' to {grid.most}' * (grid.most > grid.fewest)} nodes a knot"
     if grid.error <= _POOR:
         text = (
@@ -67,7 +71,9 @@ def check_unseen(record: Record, *, mixed: bool) -> Iterator[Finding]:
         yield Finding("unseen knots", "note", f"{fact}. Say so when you report them.")
         return
     alone = ", or fit each outcome alone, which is far quicker" * (len(record.spec.curves) > 1)
-    quick = "Use find_map() (--method map)" if record.spec.on_grid else "Use find_map() on two outcomes at a time"
+    quick = "For rough estimates use find_map() " + (
+        "(--method map)" if record.spec.on_grid else "on two outcomes at a time"
+    )
     if record.spec.censored:
         quick = "Give the knots' mean and SD firmer priors"
     text = (

@@ -1,9 +1,11 @@
 """What a check on a fit says."""
 
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from html import escape
 from typing import Literal, NamedTuple
+
+from bayes_pblsgm.errors import guarded
 
 type Level = Literal["ok", "note", "warning"]
 
@@ -29,6 +31,19 @@ class Diagnosis(tuple[Finding, ...]):
     def _repr_html_(self) -> str:
         items = (f"<li><b>{item.level.capitalize()}:</b> {escape(item.text)}</li>" for item in self)
         return f"<ul>{''.join(items)}</ul>"
+
+
+def checked(topic: str, check: Callable[[], Iterable[Finding]]) -> list[Finding]:
+    """What `check` finds, or a warning that it failed."""
+
+    def failed(error: str) -> list[Finding]:
+        text = (
+            f"The check of the {topic} failed ({error}), so it may have missed a problem. The fit itself is whole. "
+            "That is a fault in bayes-pblsgm: please report it."
+        )
+        return [Finding(topic, "warning", text)]
+
+    return guarded(lambda: list(check()), failed)
 
 
 def has_converged(findings: Iterable[Finding]) -> bool:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from itertools import combinations
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,13 +15,14 @@ from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.model.known_groups import grouping, members_of
 from bayes_pblsgm.model.part_priors import PartPriors, with_label
+from bayes_pblsgm.model.rows import knot_rows
 from bayes_pblsgm.results import answers
 from bayes_pblsgm.results.answers import Answers, leaves_of, record_of
 from bayes_pblsgm.results.asked import People, select_people
+from bayes_pblsgm.results.differences import pair_labels
 from bayes_pblsgm.results.divided import Divided
 from bayes_pblsgm.results.findings import Diagnosis, gravest_first
 from bayes_pblsgm.results.influence import pulls
-from bayes_pblsgm.results.record import knot_rows
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -69,7 +69,7 @@ class GroupAnswers(Divided):
 
     @cached_property
     def _findings(self) -> Diagnosis:
-        return gravest_first(list(self._titled([answers.findings_of(part) for part in self._parts.values()])))
+        return gravest_first([*self._titled([answers.findings_of(x) for x in self._parts.values()]), *self._unfinished])
 
     def diagnose(self) -> Diagnosis:
         return gravest_first(list(self._titled([part.diagnose() for part in self._parts.values()])))
@@ -194,9 +194,7 @@ class GroupAnswers(Divided):
         spec = record_of(parts[0]).spec
         means, spreads = knot_rows(spec)
         rows = [*means, *spreads] or [factor.mean_row for factor in spec.means]
-        return self.differences().loc[
-            [with_label(x, f"{b} - {a}") for a, b in combinations(self._parts, 2) for x in rows]
-        ]
+        return self.differences().loc[[with_label(x, name) for name in pair_labels(self._parts).values() for x in rows]]
 
     def _to_datatree(self) -> "xr.DataTree":
         from bayes_pblsgm.results.joined_idata import group_datatree

@@ -9,10 +9,11 @@ from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import FitWarning, InputError
 from bayes_pblsgm.likelihood.exact import POINTWISE
 from bayes_pblsgm.model.frames import to_original, to_reparameterised
+from bayes_pblsgm.model.rows import DIMS, coordinates
 from bayes_pblsgm.model.spec import Parameters, Spec
 from bayes_pblsgm.results.individuals import new_people
 from bayes_pblsgm.results.prior import log_prior, prior_draws
-from bayes_pblsgm.results.record import DIMS, Record, coordinates
+from bayes_pblsgm.results.record import Record
 from bayes_pblsgm.threads import single_threaded_blas, thread_map
 
 SAMPLE, CELLS = ("chain", "draw"), ("person", "occasion", "outcome")

@@ -204,7 +204,7 @@ def population_curves(
     data, row = spec.data, covariate_row(spec.data, covariates)
     averages = {x.name: x.average + row[data.terms.index(x.name)] for x in data.covariates if not x.levels}
     path = path_design(data, paths, len(times), lambda item: np.array([[averages.get(item.average, item.baseline)]]))
-    design, time_design = row[None] / spec.scaling.term_scale, path / spec.scaling.time_term_scale
+    design, time_design = spec.scaling.design(row[None]), path / spec.scaling.time_term_scale
     grid = (times - data.time_origin)[None, :, None]
     if noise:
         return new_observations(spec, draws, design, grid, rng, time_design)

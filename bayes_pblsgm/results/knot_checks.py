@@ -1,6 +1,6 @@
 """Checks on what the data say about the knots."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 import pandas as pd
@@ -8,16 +8,16 @@ from scipy.special import ndtr
 
 from bayes_pblsgm.curves import find_curve
 from bayes_pblsgm.curves.parameters import Variation
+from bayes_pblsgm.data.messages import listing
 from bayes_pblsgm.inference.modes import PLAUSIBLE, Rival
 from bayes_pblsgm.model.factors import Factor
 from bayes_pblsgm.model.spec import Spec
 from bayes_pblsgm.results.findings import Finding
+from bayes_pblsgm.results.knot_places import changes_clearly, doubt_place
 from bayes_pblsgm.results.record import Record
 from bayes_pblsgm.results.turn_checks import check_turns
 from bayes_pblsgm.results.visits import SharedVisit, count_waves, shared_visit
 
-# Above the usual 2, since the knot was free to settle wherever noise looks most like a bend.
-_CLEAR_CHANGE = 3.5
 # The least ratio of a knot SD's lower limit to its estimate. A Laplace interval
 # shrinks towards zero only slowly, so it needs a higher one.
 SPREAD_FLOOR = {"nuts": 0.3, "draws": 0.3, "map": 0.5, "ml": 0.0}
@@ -25,21 +25,29 @@ MISPLACED_VISITS = 0.25  # Where the knot SD comes out a tenth too small: see re
 _MANY_MISPLACED = 0.35  # And where it is about a sixth too small.
 
 
-def check_knots(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
-    spec = record.spec
+def check_knots(record: Record, table: pd.DataFrame, keep: Collection[int] = ()) -> Iterator[Finding]:
+    """`table` is the summary `at_average`. No common knot is advised for the outcomes in `keep`."""
     for rival in record.rivals[:2]:
-        where = ", ".join(f"{knot.turn} {value:.5g}" for knot, value in zip(spec.knots, rival.knots, strict=True))
-        verdict = "fit nearly as well" if rival.deficit < PLAUSIBLE else "fit worse, but might not in another sample"
-        error = "" if rival.error is None else f", with a standard error of {rival.error:.1f}"
-        text = (
-            f"The knots are multimodal or weakly identified: other knots ({where}) {verdict}. They are "
-            f"{abs(rival.deficit):.1f} apart in log density{error}. {_other_counts(record, table, rival)} Plot the "
-            "data, and if it persists, narrow the time range or bound the knot with a Uniform prior."
-        )
-        yield Finding("multimodal", "warning", text)
-    for knot in spec.knots:
-        yield from _check_knot(record, table, knot)
+        yield _describe_rival(record, table, rival)
+    for knot in record.spec.knots:
+        yield from _check_knot(record, table, knot, keep)
     yield from check_turns(record, table)
+
+
+def _describe_rival(record: Record, table: pd.DataFrame, rival: Rival) -> Finding:
+    knots = dict(zip((knot.turn for knot in record.spec.knots), rival.knots, strict=True)) | (rival.groups or {})
+    where = listing([f"{name} at {value:.4g}" for name, value in knots.items()], len(rival.knots) + 4)
+    near = rival.deficit < PLAUSIBLE
+    verdict = "fits about as well" if near else "fits worse, but might not in another sample"
+    if record.sampled:
+        advice = "Chains do not weigh separate solutions, so report both."
+    else:
+        advice = "These intervals leave it out, and cannot be trusted alone." if near else "Report both."
+    text = (
+        f"The knots are multimodal or weakly identified. A second solution ({where}) {verdict}: its log density is "
+        f"{abs(rival.deficit):.1f} lower. {advice} {_other_counts(record, table, rival)}"
+    )
+    return Finding("multimodal", "warning", text)
 
 
 def _other_counts(record: Record, table: pd.DataFrame, rival: Rival) -> str:
@@ -70,14 +78,15 @@ def unfit_for_simpler(record: Record, table: pd.DataFrame) -> set[int]:
     }
 
 
-def _check_knot(record: Record, table: pd.DataFrame, knot: Factor) -> Iterator[Finding]:
+def _check_knot(record: Record, table: pd.DataFrame, knot: Factor, keep: Collection[int] = ()) -> Iterator[Finding]:
     spec = record.spec
     if degenerate := _degenerate(spec, table, knot):
         yield degenerate
         if not _jumps(spec, table, knot):
-            yield from (doubt for doubt in _doubts(record, table, knot) if doubt.topic == "slope change")
+            yield from (doubt for doubt in doubt_place(record, table, knot) if doubt.topic == "slope change")
         return
-    doubts = list(_doubts(record, table, knot))
+    doubts = list(doubt_place(record, table, knot))
+    doubts += _doubt_spread(record, table, knot, keep) if knot.varies else ()
     if knot not in spec.exact and (visit := _shared_visit(record, table, knot)):
         yield _doubt_visit(record, knot, visit)
         yield from doubts
@@ -116,17 +125,6 @@ def _fit_exact(record: Record, knot: Factor) -> str:
     return f"Fit the curve {exact.name!r}{where}{how}."
 
 
-def changes_clearly(spec: Spec, table: pd.DataFrame, knot: Factor) -> bool:
-    """In its slope, or in its curvature, whose two terms are taken to be independent."""
-    rows = [x and table.loc[x.mean_row, ["estimate", "sd"]].tolist() for x in spec.turn_at(knot).curvatures]
-    (before, before_sd), (after, after_sd) = (row or (0.0, 0.0) for row in rows)
-    change = table.loc[f"slope_change[{knot.turn}]"]
-    return bool(
-        abs(change["estimate"]) > _CLEAR_CHANGE * change["sd"]
-        or abs(after - before) > _CLEAR_CHANGE * np.hypot(before_sd, after_sd)
-    )
-
-
 def _degenerate(spec: Spec, table: pd.DataFrame, knot: Factor) -> Finding | None:
     """A linearised knot's SD only matters times the change of slope, so one can grow as the other vanishes.
 
@@ -138,8 +136,9 @@ def _degenerate(spec: Spec, table: pd.DataFrame, knot: Factor) -> Finding | None
     text = (
         f"The {knot.words} is degenerate and weakly identified: its SD, {sd:.3g}, is beyond the study's whole length, "
         f"{length:.3g}. The fit is using it as a jump that differs between people, so neither it nor the change of "
-        "slope means anything. Use MAP or NUTS with the default prior on that SD, which keeps it in range, or the "
-        f"curve {_varying(spec, knot, Variation.COMMON)!r} for {knot.outcome}. Either shows whether there is a knot."
+        f"slope means anything. Fit the curve {_varying(spec, knot, Variation.EXACT)!r} or "
+        f"{_varying(spec, knot, Variation.COMMON)!r} for {knot.outcome}, whose knots cannot jump. Either shows "
+        "whether there is a knot."
     )
     return Finding("degenerate", "warning", text)
 
@@ -154,63 +153,16 @@ def _jumps(spec: Spec, table: pd.DataFrame, knot: Factor) -> bool:
     return bool(jump**2 > estimates[f"residual_cov[{knot.outcome}, {knot.outcome}]"])
 
 
-def _doubts(record: Record, table: pd.DataFrame, knot: Factor) -> Iterator[Finding]:
-    spec, index = record.spec, record.spec.knots.index(knot)
-    weak, times = f"The {knot.words} is weakly identified", spec.observed_times(knot.k)
-    draws = record.uncorrected.coefficients[..., knot.index, 0]
-    bounds = (
-        record.estimate.bounds if record.estimate else record.priors.standardised().region.last(len(spec.knots)).bounds
-    )
-    (lower, upper), fewer_knots = bounds[:, index], spec.curves[knot.k].without_turn(knot.name)
-    mean, change = table.loc[knot.mean_row], table.loc[f"slope_change[{knot.turn}]"]
-
-    if len(draws) > 1 and np.ptp(draws.mean(axis=1)) > 2 * draws.std(axis=1).min():
-        means = ", ".join(f"{value:.5g}" for value in record.uncorrected_rows[knot.mean_row].mean(axis=1))
-        text = (
-            f"The chains disagree on the {knot.words} ({means}), so its posterior may be multimodal and its "
-            "average means little. Narrow the time range, or bound the knot with a Uniform prior."
-        )
-        yield Finding("multimodal", "warning", text)
-    if not changes_clearly(spec, table, knot):
-        text = (
-            f"{weak}: the change of slope, {change['estimate']:.3g} ± {change['sd']:.2g}, may be zero, "
-            f"and then there is no knot. Try the curve {fewer_knots!r}."
-        )
-        yield Finding("slope change", "warning", text)
-    elif (mean["upper"] - mean["lower"]) / knot.unit > 0.3 * np.ptp(times):
-        text = f"{weak}: its interval covers much of the data. Try 'quadratic', or give the knot a prior."
-        yield Finding("knot", "warning", text)
-
-    margin, centre = 0.01 * (upper - lower), knot.standardised(mean["estimate"])
-    fewer = min((times < centre).sum(), (times > centre).sum())
-    if knot in spec.exact:  # Slopes are seen on either side of each person's own knot.
-        fewer = min(
-            ndtr(side * (times - centre) * knot.unit / table.at[knot.sd_row, "estimate"]).sum() for side in (1, -1)
-        )
-    if max((draws < lower + margin).mean(), (draws > upper - margin).mean()) > 0.05:
-        bound = knot.in_user_units(min(lower, upper, key=lambda x: abs(x - centre)))
-        text = (
-            f"{weak}: it presses against its bound at {bound:.5g}. Widen the bounds with a Uniform prior if "
-            "there are data beyond it; otherwise the knot may lie outside the study."
-        )
-        yield Finding("bound", "warning", text)
-    elif fewer < min(0.15 * len(times), 2 * spec.data.n_people):
-        simpler = " and ".join(map(repr, dict.fromkeys([fewer_knots, "quadratic"])))
-        text = (
-            f"{weak}: it is near the edge of the data, with only {fewer / len(times):.0%} of the values on one "
-            f"side, so people's slopes there rest on little. Compare the curves {simpler}."
-        )
-        yield Finding("edge", "warning", text)
-
-    if knot.varies:
-        yield from _doubt_spread(record, table, knot)
+def varies_clearly(record: Record, table: pd.DataFrame, knot: Factor) -> bool:
+    """Whether the SD of people's own knots is clear of zero."""
+    spread, variance = table.loc[knot.sd_row], table.loc[f"factor_cov[{knot.label}, {knot.label}]"]
+    return bool(variance["lower"] > 0 and spread["lower"] > SPREAD_FLOOR[record.method] * spread["estimate"])
 
 
-def _doubt_spread(record: Record, table: pd.DataFrame, knot: Factor) -> Iterator[Finding]:
+def _doubt_spread(record: Record, table: pd.DataFrame, knot: Factor, keep: Collection[int]) -> Iterator[Finding]:
     spec, mean, spread = record.spec, table.loc[knot.mean_row], table.loc[knot.sd_row]
-    variance = table.loc[f"factor_cov[{knot.label}, {knot.label}]"]
-    if not (variance["lower"] > 0 and spread["lower"] > SPREAD_FLOOR[record.method] * spread["estimate"]):
-        if not _shared_visit(record, table, knot):
+    if not varies_clearly(record, table, knot):
+        if knot.k not in keep and not _shared_visit(record, table, knot):
             advice = f"Try the curve {_varying(spec, knot, Variation.COMMON)!r} for {knot.outcome}."
         elif knot in spec.exact:
             advice = "Keep this curve all the same, since a shared visit this near can misplace a common knot."

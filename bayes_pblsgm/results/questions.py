@@ -1,21 +1,24 @@
 """Questions about knots, regressions and groups, each answered draw by draw."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
+from bayes_pblsgm.data.messages import distinct
 from bayes_pblsgm.data.new_people import covariate_row
 from bayes_pblsgm.data.panel import Covariate, GrowthData
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.model.factors import Factor
+from bayes_pblsgm.model.rows import coordinates
 from bayes_pblsgm.model.spec import Spec
-from bayes_pblsgm.results.record import Record, coordinates
+from bayes_pblsgm.results.record import Record
 from bayes_pblsgm.results.summary import derive
 
 type Variables = dict[str, np.ndarray]
+type Labelled = Iterator[tuple[str, np.ndarray]]
 
 
 def outcome_index(spec: Spec, outcome: str) -> int:
@@ -35,8 +38,7 @@ def knot_order(record: Record, prob: float) -> pd.DataFrame:
     if len(spec.knots) < 2:
         raise InputError("Comparing knots needs two outcomes with a knot curve, or one with two knots, both estimated.")
 
-    def quantities(values: Variables) -> Variables:
-        result = {}
+    def quantities(values: Variables) -> Labelled:
         for a, b in combinations(spec.knots, 2):
             sign = {a: -1.0, b: 1.0}
             of_means, of_factors = (np.array([sign.get(item, 0) for item in x]) for x in (spec.means, spec.factors))
@@ -45,9 +47,9 @@ def knot_order(record: Record, prob: float) -> pd.DataFrame:
             shifts = of_means @ values["effect"] if spec.data.terms else np.zeros((*gap.shape, 0))
             # The share is over the sample's own covariates.
             shares = (count * ndtr((gap + shifts @ row) / spread) for row, count in zip(*design, strict=True))
-            result[f"{b.label} - {a.label}"] = gap
-            result[f"share with {a.turn} first"] = sum(shares) / spec.data.n_people
-        return result
+            yield f"{b.label} - {a.label}", gap
+            order = "first" if len(spec.knots) == 2 else f"before {b.turn}"
+            yield f"share with {a.turn} {order}", sum(shares, np.zeros(())) / spec.data.n_people
 
     table = derive(record, quantities, prob)
     table.loc[table.index[1::2], "p_positive"] = np.nan
@@ -67,14 +69,13 @@ def regression(record: Record, outcome: str, on: str, prob: float) -> pd.DataFra
     if record.point and not np.linalg.eigvalsh(np.nan_to_num(record.point["factor_corr"][np.ix_(xs, xs)]))[0] > 1e-6:
         raise InputError(f"The growth factors of {on} are collinear in this fit. Use MAP, NUTS or a simpler curve.")
 
-    def quantities(values: Variables) -> Variables:
-        correlation, sd, result = values["factor_corr"][..., xs, :], values["factor_sd"], {}
+    def quantities(values: Variables) -> Labelled:
+        correlation, sd = values["factor_corr"][..., xs, :], values["factor_sd"]
         weights = np.linalg.solve(correlation[..., xs], correlation)
         for y in ys:
             for i, x in enumerate(xs):
-                result[f"{labels[y]} ~ {labels[x]}"] = weights[..., i, y] * sd[..., y] / sd[..., x]
-            result[f"{labels[y]} R²"] = (weights[..., y] * correlation[..., y]).sum(axis=-1)
-        return result
+                yield f"{labels[y]} ~ {labels[x]}", weights[..., i, y] * sd[..., y] / sd[..., x]
+            yield f"{labels[y]} R²", (weights[..., y] * correlation[..., y]).sum(axis=-1)
 
     return derive(record, quantities, prob)
 
@@ -90,9 +91,9 @@ def groups(
     rows, (names, contrasts) = [covariate_row(data, {**others, covariate: value}) for value in at], contrasts_at(at)
     labels = coordinates(spec)["mean"]
 
-    def quantities(values: Variables) -> Variables:
+    def quantities(values: Variables) -> Labelled:
         by_group = [values["factor_mean"] * signs.sum() + values["effect"] @ (signs @ rows) for signs in contrasts]
-        return {f"{g} {i}": means[..., i] for g, means in enumerate(by_group) for i in range(len(labels))}
+        return ((f"{g} {i}", means[..., i]) for g, means in enumerate(by_group) for i in range(len(labels)))
 
     index = pd.MultiIndex.from_product([names, labels], names=[covariate, "factor"])
     return derive(record, quantities, prob).set_axis(index)
@@ -108,8 +109,8 @@ def find_covariate(data: GrowthData, name: str) -> Covariate:
 def contrasts_at(values: Sequence[object]) -> tuple[list[str], np.ndarray]:
     """The name of each value and of each difference of two, and the (name, value) signs that make them."""
     each = dict(zip(map(str, values), np.eye(len(values)), strict=True))
-    signs = each | {f"{b} - {a}": each[b] - each[a] for a, b in combinations(each, 2)}
-    return list(signs), np.array(list(signs.values()))
+    signs = [*each.items(), *((f"{b} - {a}", each[b] - each[a]) for a, b in combinations(each, 2))]
+    return distinct(name for name, _ in signs), np.array([row for _, row in signs])
 
 
 def default_values(covariate: Covariate) -> list[object]:

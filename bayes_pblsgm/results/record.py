@@ -1,9 +1,8 @@
-"""Everything that a finished fit consists of, and the names of its parameters."""
+"""Everything that a finished fit consists of."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import combinations, product
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -17,87 +16,13 @@ from bayes_pblsgm.inference.sandwich import Correction
 from bayes_pblsgm.inference.settings import Settings
 from bayes_pblsgm.model.frames import to_original
 from bayes_pblsgm.model.priors import Priors
-from bayes_pblsgm.model.serial import label, lags, sd_times
+from bayes_pblsgm.model.rows import DIMS, by_row, coordinates
 from bayes_pblsgm.model.spec import Parameters, Spec
 
 if TYPE_CHECKING:
     import xarray as xr
 
-DIMS = {
-    "factor_mean": ("mean",),
-    "level_at_knot": ("knot_outcome",),
-    "slope_change": ("knot_outcome",),
-    "duration": ("phase",),
-    "duration_sd": ("phase",),
-    "effect": ("mean", "term"),
-    "time_effect": ("outcome", "time_term"),
-    "explained": ("factor",),
-    "factor_sd": ("factor",),
-    "factor_cov": ("factor", "factor_bis"),
-    "factor_corr": ("factor", "factor_bis"),
-    "residual_cov": ("outcome", "outcome_bis"),
-    "residual_corr": ("outcome", "outcome_bis"),
-    "residual_autocorr": ("lag",),
-    "residual_sd_at": ("sd_time",),
-    "reparam_mean": ("reparam",),
-    "reparam_cov": ("reparam_factor", "reparam_factor_bis"),
-}
 _LATER_DIMS = ("lag", "sd_time", "phase", "time_term")
-
-
-def coordinates(spec: Spec) -> dict[str, list[str]]:
-    """The labels along each of `DIMS`."""
-    outcomes = list(spec.data.outcomes)
-    paired = {
-        "factor": [factor.label for factor in spec.factors],
-        "reparam_factor": [factor.reparam_label for factor in spec.factors],
-        "outcome": outcomes,
-    }
-    return {
-        "mean": [factor.label for factor in spec.means],
-        "reparam": [factor.reparam_label for factor in spec.means],
-        "knot_outcome": [turn.label for turn in spec.turns],
-        "phase": [phase.label for phase in spec.phases],
-        "term": list(spec.data.terms),
-        "time_term": list(spec.data.time_terms),
-        "lag": [label(outcomes[k], gap) for k, gap in lags(spec.serial)],
-        "sd_time": [label(outcomes[k], time) for k, time in sd_times(spec.serial)],
-        **paired,
-        **{f"{dim}_bis": labels for dim, labels in paired.items()},
-    }
-
-
-def by_row(spec: Spec, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """What `to_original` returns, as the rows of a summary: no constant, and one of each symmetric pair."""
-    labels, rows = coordinates(spec), {}
-    time_effects = {(factor.k, factor.parameter.time_term) for factor in spec.time_effects}
-    for name, dims in DIMS.items():
-        if name not in values:
-            continue
-        for index in product(*(range(len(labels[dim])) for dim in dims)):
-            if dims[-1].endswith("_bis") and index[0] + name.endswith("corr") > index[1]:
-                continue
-            if name == "effect" and not spec.affected[index]:
-                continue
-            if name == "factor_mean" and spec.means[index[0]].is_time_effect:
-                continue
-            if name == "time_effect" and index not in time_effects:
-                continue
-            if name == "duration_sd" and not spec.phases[index[0]].varies:
-                continue
-            if name == "explained" and not spec.affected[spec.factors[index[0]].index].any():
-                continue
-            inside = ", ".join(labels[dim][i] for dim, i in zip(dims, index, strict=True))
-            rows[f"{name}[{inside}]"] = values[name].T[index[::-1]].T
-    return rows
-
-
-def knot_rows(spec: Spec) -> tuple[list[str], list[str]]:
-    """The summary's rows for the mean knots; and for the knots' SDs and correlations."""
-    pairs = (f"factor_corr[{a.label}, {b.label}]" for a, b in combinations(spec.varying_knots, 2))
-    return [knot.mean_row for knot in spec.knots], [*(knot.sd_row for knot in spec.varying_knots), *pairs]
-
-
 OFFSET = "offset"  # The topic of curves that miss the data, which no gain in likelihood makes up for.
 
 

@@ -12,12 +12,13 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from bayes_pblsgm.data.panel import GrowthData
+from bayes_pblsgm.errors import guarded
 from bayes_pblsgm.model.distributions import LKJ
-from bayes_pblsgm.model.factors import Scaling
 from bayes_pblsgm.model.priors import Priors
 from bayes_pblsgm.model.serial import require_chain
 from bayes_pblsgm.model.spec import Spec
-from bayes_pblsgm.results.convergence import check_optimiser
+from bayes_pblsgm.results.convergence import check_intervals, check_optimiser
+from bayes_pblsgm.results.group_means import at_average, average_rows, with_average_knots
 from bayes_pblsgm.results.influence import influential_people, odd_values
 from bayes_pblsgm.results.knot_checks import check_knots
 from bayes_pblsgm.results.offset import check_offset
@@ -29,6 +30,7 @@ from bayes_pblsgm.results.relaxations import (
     OF_MISFIT,
     RELAXATIONS,
     Relaxation,
+    headline_quantities,
     unchecked_outcomes,
     watched,
 )
@@ -55,33 +57,29 @@ def run_refits(record: Record) -> Iterator[Refit]:
 
 
 def run_stage[V: "Variant"](start: V, stage: Sequence[Relaxation]) -> Iterator[tuple[list[Refit], V]]:
-    """The best goes first, and the others build on it if the data prefer it.
+    """The best of those that the data prefer goes first, and the others build on it.
 
     Each relaxation's refits come with the last model that the data prefer.
     """
     waiting = [item for item in stage if any(map(item.relax, start.specs))]
     while waiting:
         tried = {item: start.relaxed(item) for item in waiting}
-        best = max(tried, key=lambda item: _guarded(tried[item].saving, lambda error: -np.inf))
-        refits = tried[best].refits(best.name)
-        preferred = all(refit.preferred for refit in refits)
-        start = tried[best] if preferred else start
-        yield refits, start
-        waiting.remove(best)
-        if not preferred:
-            yield from ((tried[item].refits(item.name), start) for item in waiting)
+        refits = {}
+        for item in sorted(tried, key=lambda item: -_guarded(tried[item].saving, lambda error: -np.inf)):
+            refits[item] = tried[item].refits(item.name)
+            if all(refit.preferred for refit in refits[item]):
+                waiting.remove(item)
+                yield refits[item], (start := tried[item])
+                break
+        else:
+            yield from ((own, start) for own in refits.values())
             return
 
 
 def _guarded[T](function: Callable[[], T], instead: Callable[[str], T]) -> T:
     """Whatever stops a refit, the fit is still wanted."""
-    try:
-        with single_threaded_blas(), np.errstate(all="ignore"):
-            return function()
-    except Exception as error:
-        if isinstance(error.__cause__, KeyboardInterrupt):  # As compiled code passes on Ctrl-C.
-            raise KeyboardInterrupt from None
-        return instead(f"{type(error).__name__}: {error}")
+    with single_threaded_blas(), np.errstate(all="ignore"):
+        return guarded(function, instead)
 
 
 def _parts(spec: Spec) -> list[tuple[str, ...]]:
@@ -133,12 +131,11 @@ def _select(spec: Spec, outcomes: tuple[str, ...]) -> Spec:
     if outcomes == spec.data.outcomes:
         return spec
     kept = [spec.data.outcomes.index(name) for name in outcomes]
-    scaling = {name: x if name.endswith("term_scale") else x[kept] for name, x in spec.scaling._asdict().items()}
     return replace(
         spec,
         data=spec.data.select(*outcomes),
         curves=tuple(spec.curves[k] for k in kept),
-        scaling=Scaling(**scaling),
+        scaling=spec.scaling.of_outcomes(kept),
         ramp=spec.ramp[kept],
         affected=spec.affected[[factor.k in kept for factor in spec.means]],
         serial=spec.serial.select(kept),
@@ -165,19 +162,23 @@ class Described:
 
     @cached_property
     def values(self) -> dict[str, Value]:
-        table, whole, data = self._summary.copy(), self._whole, self.record.spec.data
+        table, whole, data = with_average_knots(self.record, self._summary).copy(), self._whole, self.record.spec.data
         # Some outcomes may have fewer people, whose covariates have other averages than those of the fit's means.
         centres = data.design[0] - whole.design[whole.ids.index(data.ids[0])]
-        for knot in self.record.spec.knots:
+        spec = self.record.spec
+        for row, knot in ({knot.mean_row: knot for knot in spec.knots} | average_rows(spec)).items():
             effects = [table["estimate"].get(f"effect[{knot.label}, {term}]", 0) for term in data.terms]
-            table.loc[knot.mean_row, ["estimate", "lower", "upper"]] += centres @ effects
+            table.loc[row, ["estimate", "lower", "upper"]] += centres @ effects
         rows = table.loc[[row for row in watched(self.record) if row in table.index], list(Value._fields)]
         return {row: Value(*map(float, values)) for row, *values in rows.itertuples()}
 
     @cached_property
     def doubts(self) -> set[str]:
+        table = at_average(self.record, self._summary)
         findings = [
-            x for check in (check_optimiser, check_knots, check_offset) for x in check(self.record, self._summary)
+            x
+            for check in (check_optimiser, check_intervals, check_knots, check_offset)
+            for x in check(self.record, table)
         ]
         return {finding.topic for finding in findings if finding.level == "warning"} - _HARMLESS
 
@@ -258,7 +259,7 @@ class _Mode(Variant):
 
     @cached_property
     def described(self) -> list[Described]:
-        found = self.peak.fit()._asdict()
+        found = self.peak.fit(headline_quantities(self.spec))._asdict()
         record = Record("map", self.spec, self.peak.surface.priors, seconds=0.0, versions={}, **found)
         return [Described(record, self.fitted.spec.data)]
 

@@ -10,9 +10,11 @@ import numpy as np
 
 from bayes_pblsgm.curves.parameters import Variation
 from bayes_pblsgm.model.factors import Factor
+from bayes_pblsgm.model.groups import reference_words
 from bayes_pblsgm.model.mixture import SHARE
 from bayes_pblsgm.model.serial import with_autocorrelation, with_changing_sd
 from bayes_pblsgm.model.spec import Spec
+from bayes_pblsgm.results.group_means import average_rows
 from bayes_pblsgm.results.record import Record
 from bayes_pblsgm.results.visits import count_waves
 
@@ -152,7 +154,10 @@ def headline_quantities(spec: Spec) -> dict[str, Quantity]:
     The effects of time-varying covariates count too, since autocorrelation bears on them most.
     """
     data, residual = spec.data, "residual " * spec.has_effects
-    rows = {x.mean_row: Quantity(x.mean_words(data), (x,)) for x in spec.knots or spec.means}
+    rows = {row: Quantity(f"{x.mean_words(data)} over all people", (x,)) for row, x in average_rows(spec).items()}
+    for factor in spec.knots or spec.means:
+        group = f" for {reference}" if (reference := reference_words(spec, [factor])) else ""
+        rows[factor.mean_row] = Quantity(factor.mean_words(data) + group, (factor,))
     for knot in spec.knots:
         rows[knot.sd_row] = Quantity(
             f"{residual}SD of {'the ' * (knot.turn == knot.outcome)}{knot.plural} of {data.label(knot.outcome)}",
@@ -167,4 +172,4 @@ def headline_quantities(spec: Spec) -> dict[str, Quantity]:
         for term in compress(data.terms, spec.affected[knot.index]):
             words = f"effect of {term} on the {knot.name} of {data.label(knot.outcome)}"
             rows[f"effect[{knot.label}, {term}]"] = Quantity(words, (knot,))
-    return rows | {x.mean_row: Quantity(x.mean_words(data), (x,)) for x in spec.time_effects}
+    return rows | {x.mean_row: Quantity(x.mean_words(data), (x,)) for x in spec.time_effects if x.mean_row not in rows}

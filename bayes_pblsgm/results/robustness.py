@@ -1,6 +1,6 @@
 """What the refits say about a fit, in words. docs/robustness.md gives the rules."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from bayes_pblsgm.results.verdicts import (
     DOUBTFUL,
     FAILED,
     MAY_MOVE,
+    MOVED_BEFORE,
     MOVES,
     NEAR,
     Move,
@@ -30,16 +31,21 @@ _WIDER = 1.4  # Exact knots widen a mean knot's interval by up to this where lin
 _MOST_QUOTED = 5
 
 
-def with_robustness(record: Record, summary: pd.DataFrame, cheap: Iterable[Finding]) -> list[Finding]:
-    """The `cheap` findings, less those whose question the refits settle, and the refits' own."""
-    settled, findings = set[str](), list[Finding]()
+def settled_topics(record: Record, summary: pd.DataFrame) -> set[str]:
+    """Those of the cheaper checks whose question the refits settle."""
+    relaxed = [RELAXATIONS[name] for name in tried(record) if name != FEWER_PEOPLE]
+    return {x for item in relaxed for x in _settled(record, item, list(moves_of(record, summary, item.name).values()))}
+
+
+def check_robustness(record: Record, summary: pd.DataFrame) -> list[Finding]:
+    """What the refits find."""
+    findings = list[Finding]()
     by_name = {name: list(moves_of(record, summary, name).values()) for name in tried(record)}
     # Every warning gives the same advice: a model with all that moved an answer.
     moved = [move for moves in by_name.values() for move in moves if move.verdict == MOVES]
     fewer_people = by_name.pop(FEWER_PEOPLE, None)
     for name, moves in by_name.items():
         findings += _findings(record, RELAXATIONS[name], moves, moved)
-        settled |= _settled(record, RELAXATIONS[name], moves)
     if fewer_people is not None:
         findings += _about_people(record, fewer_people)
     if record.refits is not None and not record.in_class and (record.spec.censored or unchecked_outcomes(record.spec)):
@@ -57,7 +63,7 @@ def with_robustness(record: Record, summary: pd.DataFrame, cheap: Iterable[Findi
             "model, so the refits that check robustness lack it. They have your other priors."
         )
         findings.append(Finding(TOPIC, "note", text))
-    return [*findings, *(finding for finding in cheap if finding.topic not in settled)]
+    return findings
 
 
 def _has_additions(record: Record) -> bool:
@@ -78,7 +84,7 @@ def _settled(record: Record, relaxation: Relaxation, moves: list[Move]) -> set[s
 
 def _by_verdict(moves: list[Move]) -> list[list[Move]]:
     """Those that move, may move, are doubtful and failed, each with the largest first."""
-    moves = sorted(moves, key=lambda move: -np.nan_to_num(abs(move.shift)))
+    moves = sorted(moves, key=lambda move: -move.largest_shift)
     return [[move for move in moves if move.verdict == verdict] for verdict in (MOVES, MAY_MOVE, DOUBTFUL, FAILED)]
 
 
@@ -100,6 +106,10 @@ def _about_people(record: Record, moves: list[Move]) -> Iterator[Finding]:
     elif doubtful:
         text = f"The fit leans on {people}: {who}. The refit without them is doubtful{_doubts(doubtful)}. {advice}"
         yield Finding(INFLUENCE, "note", text)
+    elif any(move.verdict == MOVED_BEFORE for move in moves):
+        yield Finding(
+            INFLUENCE, "ok", f"Leaving out the most influential {people} ({who}) adds little to {listed(refit.after)}."
+        )
     else:
         yield Finding(INFLUENCE, "ok", f"The headline estimates hold without the most influential {people}: {who}.")
 
@@ -136,7 +146,10 @@ def _findings(record: Record, relaxation: Relaxation, moves: list[Move], all_mov
         doubtful = []
     elif not doubtful and not failed:
         best = sorted(moves, key=lambda move: -move.refit.gain)
-        yield finding("ok", f"The headline estimates hold with {name} ({_gain(best)}).")
+        if any(move.verdict == MOVED_BEFORE for move in moves):
+            yield finding("ok", f"The headline estimates move little further with {name} ({_gain(best)}).")
+        else:
+            yield finding("ok", f"The headline estimates hold with {name} ({_gain(best)}).")
     if doubtful and not moved:
         why = (
             f"that refit is itself doubtful{doubts}"
@@ -171,11 +184,15 @@ def _gain(moves: list[Move]) -> str:
 
 def _values(moves: list[Move]) -> str:
     def both(move: Move) -> str:
-        was = move.before if move.refit.after or np.isnan(move.fitted.estimate) else move.fitted.estimate
+        by_this_step = (move.refit.after and not move.adds_up) or np.isnan(move.fitted.estimate)
+        was = move.before if by_this_step else move.fitted.estimate
         precision = 3 * move.relaxed.sd
         before = number(was, precision) if was else "0"
         doubt = ", and may be zero" * (move.quantity.is_spread and not is_clear(move.relaxed, "map"))
-        return f"the {move.quantity.words} is {number(move.relaxed.estimate, precision)}, not {before}{doubt}"
+        as_fitted = " as fitted" if move.adds_up else ""
+        return (
+            f"the {move.quantity.words} is {number(move.relaxed.estimate, precision)}, not {before}{as_fitted}{doubt}"
+        )
 
     others = len(moves) - _MOST_QUOTED
     return "; ".join(map(both, moves[:_MOST_QUOTED])) + f"; and {others} more in fit.robustness()" * (others > 0)

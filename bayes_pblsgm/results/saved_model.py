@@ -14,7 +14,7 @@ from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.likelihood.serial.structure import Serial
 from bayes_pblsgm.model.distributions import FAMILIES, Prior
 from bayes_pblsgm.model.effects import with_shifts
-from bayes_pblsgm.model.factors import Scaling, list_factors
+from bayes_pblsgm.model.factors import BY_OUTCOME, Scaling, list_factors
 from bayes_pblsgm.model.priors import Priors
 from bayes_pblsgm.model.spec import Spec, in_standard_units
 
@@ -31,6 +31,7 @@ _MODEL = (
     "common",
     "time_effects",
     "varying",
+    "term_centre",
 )
 
 
@@ -52,8 +53,8 @@ def by_name(names: Iterable[str], values: Iterable[Any]) -> dict[str, Any]:
 
 
 def _scaled_names(data: GrowthData) -> dict[str, Iterable[str]]:
-    """For each field of `Scaling` that this data has."""
-    names = dict.fromkeys(Scaling._fields, data.outcomes) | {
+    """For each field of `Scaling` that this data has, but `term_centre`."""
+    names = dict.fromkeys(BY_OUTCOME, data.outcomes) | {
         "term_scale": data.terms,
         "time_term_scale": data.time_terms,
     }
@@ -95,6 +96,8 @@ def describe_model(spec: Spec, priors: Priors) -> dict[str, Any]:
     }
     if spec.common:  # Only where it is used, so that an earlier release opens all other fits.
         model["common"] = spec.common
+    if data.terms and spec.scaling.term_centre is not None:  # Not under "scaling", where a release would overlook it.
+        model["term_centre"] = by_name(data.terms, spec.scaling.term_centre)
     if data.time_varying:
         model["time_effects"] = {
             term: [x.outcome for x in spec.time_effects if x.name == term] for term in data.time_terms
@@ -163,7 +166,8 @@ def restore_model(saved: dict[str, Any], data: GrowthData) -> tuple[Spec, Priors
         return np.array([values[name] for name in names], float)
 
     scaling = Scaling(
-        **{field: in_order(saved["scaling"][field], names) for field, names in _scaled_names(data).items()}
+        **{field: in_order(saved["scaling"][field], names) for field, names in _scaled_names(data).items()},
+        term_centre=in_order(saved["term_centre"], data.terms) if "term_centre" in saved else None,
     )
     curves = with_common_factors(resolve_curves(saved["curves"], data.outcomes), data.outcomes, saved.get("common"))
     shifted = {term: saved["time_effects"][term] for term in data.time_terms}

@@ -24,11 +24,12 @@ from bayes_pblsgm.inference.quadrature import Quadrature
 from bayes_pblsgm.inference.sandwich import Correction
 from bayes_pblsgm.inference.settings import Settings
 from bayes_pblsgm.model.frames import triangulate
+from bayes_pblsgm.model.rows import DIMS, coordinates
 from bayes_pblsgm.model.spec import Parameters, Spec
 from bayes_pblsgm.results.format1 import migrate_format_1
 from bayes_pblsgm.results.idata import SAMPLE, dataset
 from bayes_pblsgm.results.netcdf import read_tree, write_tree
-from bayes_pblsgm.results.record import DIMS, Record, Refit, Value, coordinates
+from bayes_pblsgm.results.record import Record, Refit, Value
 from bayes_pblsgm.results.relaxations import FEWER_PEOPLE, RELAXATIONS
 from bayes_pblsgm.results.saved_model import (
     LaterRelease,
@@ -200,7 +201,9 @@ def restore_record(saved: dict[str, Any], data: GrowthData, tree: Any) -> Record
         errors = _from_variables(spec, tree[_ERRORS]) if _ERRORS in tree.children else None
         bounds = np.reshape([fields["bounds"][knot] for knot in knots], (-1, 2)).T
         point = _from_named(spec, tree[_MODE])
-        estimate = Estimate(point, fields["minus2ll"], fields["converged"], fields["curved"], bounds, errors)
+        estimate = Estimate(
+            point, fields["minus2ll"], fields["converged"], fields["curved"], bounds, errors, fields.get("sd_ratios")
+        )
     if spec.data.sampling:
         effects = _from_variables(spec, tree[_DESIGN_EFFECTS])
         correction = Correction(_from_named(spec, tree[_UNCORRECTED]), effects, run["mean_design_effect"])
@@ -215,7 +218,10 @@ def restore_record(saved: dict[str, Any], data: GrowthData, tree: Any) -> Record
         spec=spec,
         priors=priors,
         draws=_from_named(spec, tree[_DRAWS]),
-        rivals=[Rival([x["knots"][knot] for knot in knots], x["deficit"], x.get("error")) for x in run["rivals"]],
+        rivals=[
+            Rival([x["knots"][knot] for knot in knots], x["deficit"], x.get("error"), x.get("groups"))
+            for x in run["rivals"]
+        ],
         seconds=run["seconds"],
         versions=run["versions"],
         estimate=estimate,

@@ -6,15 +6,18 @@ import numpy as np
 from scipy.special import softmax
 
 from bayes_pblsgm.model.frames import to_original
+from bayes_pblsgm.model.rows import by_row, knot_rows
 from bayes_pblsgm.results.findings import Finding
 from bayes_pblsgm.results.prior import log_prior, prior_draws, why_no_prior_draws
-from bayes_pblsgm.results.record import Record, by_row, knot_rows
+from bayes_pblsgm.results.record import Record
 
 _NARROWED = 0.5  # Below this, the data removed less than half of the prior's SD.
 _SENSITIVE = 0.05  # ArviZ's threshold for power-scaling.
 
 
 def check_priors(record: Record) -> Iterator[Finding]:
+    if record.method == "ml":
+        return
     spec = record.spec
     means, spreads = knot_rows(spec)
     if reason := why_no_prior_draws(record):
@@ -27,8 +30,10 @@ def check_priors(record: Record) -> Iterator[Finding]:
 
 def _narrowing(record: Record, rows: list[str]) -> Iterator[Finding]:
     prior = by_row(record.spec, to_original(record.spec, prior_draws(record, 2000, np.random.default_rng(0))))
+    ratios = (record.estimate and record.estimate.sd_ratios) or {}
     for row in rows:
-        narrowed = 1 - record.rows[row].std() / prior[row].std()
+        # Where a normal approximation is too narrow, that is not the data's doing.
+        narrowed = 1 - record.rows[row].std() * np.fmax(ratios.get(row, 1), 1) / prior[row].std()
         text = f"The data narrowed {row} by {max(narrowed, 0):.0%} from its prior."
         if narrowed < _NARROWED:
             yield Finding("prior", "note", f"{text} It leans on the prior: report that, and try another.")

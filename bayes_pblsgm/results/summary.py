@@ -1,12 +1,13 @@
 """Tables of estimates."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit, logit, ndtr, ndtri, stdtr, stdtrit
 
+from bayes_pblsgm.data.messages import distinct
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.model.mixture import SHARE
 from bayes_pblsgm.results.chain_statistics import ess_bulk, ess_tail, r_hat
@@ -44,7 +45,10 @@ def summarise(record: Record, prob: float) -> pd.DataFrame:
         if sampling := record.spec.data.sampling:
             quantile, below = (partial(function, sampling.degrees_of_freedom) for function in (stdtrit, stdtr))
         half_width = quantile(tails(prob)[1]) * sd
-        limits = {"lower": np.maximum(estimate - half_width, low), "upper": np.minimum(estimate + half_width, high)}
+        limits = {
+            "lower": np.maximum(estimate - half_width, np.fmin(low, estimate)),
+            "upper": np.minimum(estimate + half_width, np.fmax(high, estimate)),
+        }
         table = pd.DataFrame({"estimate": estimate, "sd": sd, **limits, "p_value": 2 * below(-(estimate / sd).abs())})
         for row in record.in_class.point if record.in_class else ():
             table.loc[row, ["lower", "upper", "p_value"]] = _of_membership(
@@ -88,17 +92,17 @@ def mixing(record: Record) -> pd.DataFrame:
 
 
 def derive(
-    record: Record, function: Callable[[dict[str, np.ndarray]], dict[str, np.ndarray]], prob: float
+    record: Record, function: Callable[[dict[str, np.ndarray]], Iterable[tuple[str, np.ndarray]]], prob: float
 ) -> pd.DataFrame:
-    """Summarise `function` of the original frame's variables, which it is given draw by draw.
+    """Summarise the labelled quantities that `function` makes of the original frame's variables, draw by draw.
 
     ``p_positive`` is the share of draws above 0. A quick fit's estimate is the function of its mode.
     """
     with np.errstate(all="ignore"):
-        quantities = function(record.original)
-        at_mode = function(record.point) if record.point else None
-    draws = np.stack([values.ravel() for values in quantities.values()], axis=1)
-    table = pd.DataFrame(describe(draws, prob), index=pd.Index(quantities, name="quantity"))
+        labels, quantities = zip(*function(record.original), strict=True)
+        at_mode = [value for _, value in function(record.point)] if record.point else None
+    draws = np.stack([values.ravel() for values in quantities], axis=1)
+    table = pd.DataFrame(describe(draws, prob), index=pd.Index(distinct(labels), name="quantity"))
     if at_mode:
-        table["estimate"] = np.array(list(at_mode.values()))
+        table["estimate"] = np.array(at_mode)
     return table.assign(p_positive=(draws > 0).mean(axis=0))

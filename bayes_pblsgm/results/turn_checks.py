@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from bayes_pblsgm.model.factors import Phase, TurningPoint
+from bayes_pblsgm.model.factors import Phase, TurningPoint, indices
+from bayes_pblsgm.model.groups import Group, grouping_covariates, groups_by
 from bayes_pblsgm.model.region import least_gap
 from bayes_pblsgm.results.findings import Finding
 from bayes_pblsgm.results.record import Record
@@ -23,13 +24,13 @@ def check_turns(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
 
 
 def crossed_share(record: Record, table: pd.DataFrame, phase: Phase) -> float:
-    """Of people like the sample's, whose own knots come in the other order."""
+    """Of people like the sample's, whose own knots come in the other order. `table` is the summary `at_average`."""
     data, estimates = record.spec.data, table["estimate"]
     effects = [
         sum(sign * estimates.get(f"effect[{knot.label}, {term}]", 0) for knot, sign in phase.signs.items())
         for term in data.terms
     ]
-    durations = estimates[f"duration[{phase.label}]"] + data.design @ effects
+    durations = estimates[f"duration[{phase.label}]"] + (data.design - record.spec.average_terms) @ effects
     crossed = ndtr(-durations / max(estimates.get(f"duration_sd[{phase.label}]", 0), 1e-300))
     return float(np.average(crossed, weights=data.weights))
 
@@ -39,7 +40,14 @@ def _check_phase(record: Record, table: pd.DataFrame, phase: Phase) -> Iterator[
     both = f"{phase.start.name} and {phase.end.name} of {knot.outcome}"
     fewer, least = spec.curves[k].without_turn(knot.name), least_gap(spec, k) * knot.unit
     margin = _NEAR * np.ptp(spec.observed_times(k)) * knot.unit
-    if (record.rows[f"duration[{phase.label}]"] < least + margin).mean() > 3 * _PRESSED:
+    knots = record.draws.flatten().coefficients[:, indices(list(phase.signs))]
+    gaps = np.tensordot(list(phase.signs.values()), knots, (0, 1)) * knot.unit
+    offset = phase.offset + knot.offset * sum(phase.signs.values())
+    for group in (Group.everybody(spec), *groups_by(spec, grouping_covariates(spec, list(phase.signs)))):
+        if pressed := (gaps @ np.append(1, group.row) + offset < least + margin).mean() > 3 * _PRESSED:
+            break
+    if pressed:
+        both += f" for {group.words}" if group.words else ""
         text = (
             f"The means of {both} are weakly identified: they press as close together as they may, {least:.3g}, so "
             f"the piece between them rests on little. Try the curve {fewer!r}, or a gradual turn."

@@ -11,14 +11,18 @@ from bayes_pblsgm.results.relaxations import Quantity, watched
 
 AS_FITTED = "as fitted"
 MOVES, MAY_MOVE, HOLDS, DOUBTFUL, FAILED = "moves", "may move", "holds", "doubtful", "failed"
-_COLUMNS = [*Value._fields, "before", "shift", "gain", "gain_se", "extra_parameters", "verdict"]
+MOVED_BEFORE = "moved before"
+_COLUMNS = [*Value._fields, "before", "shift", "gain", "gain_se", "extra_parameters", "verdict", "total_shift"]
 # In SDs. Two sound estimates from the same data often differ by one, so a warning waits for the 95% interval.
 _FAR, _NOTICEABLE, NEAR = 1.96, 1.5, 1.0
 _NOTHING = Value(*[np.nan] * 4)
 
 
 class Move(NamedTuple):
-    """One quantity under one relaxation. `shift` is from `before` to `relaxed`, in SDs."""
+    """One quantity under one relaxation.
+
+    In SDs, `shift` is from `before` to `relaxed`, and `total_shift` from the fitted model's own mode.
+    """
 
     quantity: Quantity
     refit: Refit
@@ -27,18 +31,32 @@ class Move(NamedTuple):
     before: float = np.nan
     shift: float = np.nan
     verdict: str = FAILED
+    total_shift: float = np.nan
+
+    @property
+    def adds_up(self) -> bool:
+        """Whether it is noticed only together with the relaxations that it builds on."""
+        return (
+            bool(self.refit.after)
+            and abs(self.shift) <= _FAR
+            and abs(self.total_shift) > max(abs(self.shift), _NOTICEABLE)
+        )
+
+    @property
+    def largest_shift(self) -> float:
+        return float(np.nan_to_num(np.fmax(abs(self.shift), abs(self.total_shift))))
 
 
 def robustness_table(record: Record, summary: pd.DataFrame) -> pd.DataFrame:
     """See `Fit.robustness`."""
     fitted = [row for row in watched(record) if row in summary.index]
-    rows = {(AS_FITTED, row): [*_value(summary, row), *[np.nan] * 5, ""] for row in fitted}
+    rows = {(AS_FITTED, row): [*_value(summary, row), *[np.nan] * 5, "", np.nan] for row in fitted}
     for name in tried(record):
         for row, move in moves_of(record, summary, name).items():
             refit = move.refit
             has_gain = not (refit.error or refit.left_out)
             gain = [refit.gain, refit.gain_se, refit.extra_parameters] if has_gain else [np.nan] * 3
-            rows[name, row] = [*move.relaxed, move.before, move.shift, *gain, move.verdict]
+            rows[name, row] = [*move.relaxed, move.before, move.shift, *gain, move.verdict, move.total_shift]
     index = pd.MultiIndex.from_tuples(list(rows), names=["model", "parameter"])
     return pd.DataFrame(list(rows.values()), index, _COLUMNS)
 
@@ -61,12 +79,12 @@ def moves_of(record: Record, summary: pd.DataFrame, name: str) -> dict[str, Move
         for refit in refits:
             if row in refit.relaxed or (refit.error and outcomes <= set(refit.outcomes)):
                 move = Move(quantity, refit, _value(summary, row))
-                moves[row] = move if refit.error else _judged(record, row, move)
+                moves[row] = move if refit.error else _judged(record, summary, row, move)
                 break
     return moves
 
 
-def _judged(record: Record, row: str, move: Move) -> Move:
+def _judged(record: Record, summary: pd.DataFrame, row: str, move: Move) -> Move:
     """From one mode to another, so that a posterior mean's distance from its mode does not pass for a move."""
     refit, fitted, relaxed = move.refit, move.fitted, move.refit.relaxed[row]
     astray = False
@@ -83,17 +101,46 @@ def _judged(record: Record, row: str, move: Move) -> Move:
     else:
         before = shift = np.nan
 
+    total, earlier = _from_the_fit(record, row, move) if refit.after else (shift, 0.0)
     # A move back into the fit's interval matters too, since the earlier relaxation's values are then wrong.
     ends = (relaxed.estimate, before) if refit.after else (relaxed.estimate,)
     outside = refit.left_out or any(not fitted.lower <= value <= fitted.upper for value in ends)
-    if refit.preferred and ((abs(shift) > _FAR and outside) or _loses_spread(record, row, move, shift)):
+    # Small steps can add up. The one that takes the sum out of the fit's interval is blamed, unless one before it was.
+    adds_up = abs(total) > _FAR and not fitted.lower <= relaxed.estimate <= fitted.upper
+    adds_up = adds_up and not _follows_a_move(record, summary, refit)
+    if refit.preferred and ((abs(shift) > _FAR and outside) or adds_up or _loses_spread(record, row, move, shift)):
         verdict = MOVES
     elif refit.doubts or astray:
         verdict = DOUBTFUL
     else:
         noticeable = NEAR if refit.left_out else _NOTICEABLE if lowers_aic(refit) else _FAR
-        verdict = MAY_MOVE if abs(shift) > noticeable else HOLDS
-    return move._replace(relaxed=relaxed, before=before, shift=shift, verdict=verdict)
+        if abs(shift) > noticeable or (abs(total) > max(noticeable, _NOTICEABLE) and abs(earlier) <= _NOTICEABLE):
+            verdict = MAY_MOVE
+        else:
+            verdict = MOVED_BEFORE if min(abs(total), abs(earlier)) > _NOTICEABLE else HOLDS
+    return move._replace(relaxed=relaxed, before=before, shift=shift, verdict=verdict, total_shift=total)
+
+
+def _follows_a_move(record: Record, summary: pd.DataFrame, refit: Refit) -> bool:
+    """Whether one of the refits that it builds on moves any quantity."""
+    earlier = [x for x in record.refits or () if x.outcomes == refit.outcomes and x.relaxation in refit.after]
+    return any(
+        _judged(record, summary, row, Move(quantity, own, _value(summary, row))).verdict == MOVES
+        for own in earlier
+        for row, quantity in watched(record).items()
+        if row in own.relaxed
+    )
+
+
+def _from_the_fit(record: Record, row: str, move: Move) -> tuple[float, float]:
+    """How far a refit that builds on others has taken a quantity from the fitted model's mode, and they had, in SDs."""
+    refit = move.refit
+    firsts = (x for x in record.refits or () if x.outcomes == refit.outcomes and not x.after and row in x.before)
+    if not (first := next(firsts, None)):  # The fit lacks this quantity.
+        return np.nan, np.nan
+    mode = first.before[row]
+    sd = move.fitted.sd if record.sampled and not record.additions and move.fitted.sd > 0 else mode.sd
+    return (refit.relaxed[row].estimate - mode.estimate) / sd, (refit.before[row].estimate - mode.estimate) / sd
 
 
 def _loses_spread(record: Record, row: str, move: Move, shift: float) -> bool:

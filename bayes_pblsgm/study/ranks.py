@@ -14,12 +14,12 @@ from bayes_pblsgm.model.mixture import SHARE, Mixture
 from bayes_pblsgm.model.part_priors import PartPriors, with_label
 from bayes_pblsgm.model.prior_draws import draw_class_prior, draw_prior
 from bayes_pblsgm.model.priors import Priors
+from bayes_pblsgm.model.rows import by_row
 from bayes_pblsgm.model.serial import lags, sd_times
 from bayes_pblsgm.model.spec import Parameters, Spec
 from bayes_pblsgm.pool import fit_by
 from bayes_pblsgm.results.answers import record_of
 from bayes_pblsgm.results.class_answers import classes_of
-from bayes_pblsgm.results.record import by_row
 from bayes_pblsgm.study.paths import PATHS, SMOOTHING, SamplingPath
 from bayes_pblsgm.study.replication import KEPT, describe_fit, seeds
 from bayes_pblsgm.study.store import Key, Result

@@ -199,16 +199,19 @@ def test_a_knot_sd_beyond_the_study_is_called_degenerate():
     fit = fit_by(table, "ml")
     assert fit.summary().at["factor_sd[A.knot]", "estimate"] > 9
     assert "degenerate" in worlds.topics(fit) and "'linear'" not in " ".join(fit.warnings)
-    assert fit_by(table, "map").summary().at["factor_sd[A.knot]", "estimate"] < 9
+    mode = fit_by(table, "map")  # The prior costs that jump far less than it gains.
+    assert "degenerate" in worlds.topics(mode) and mode.minus2ll < fit_by(table, "ml", "fixed_knot").minus2ll
+    assert "'exact_knot' or 'fixed_knot'" in " ".join(mode.warnings)
+    assert fit_by(table, "map", "exact_knot").summary().at["factor_sd[A.knot]", "estimate"] < 9
 
 
-def test_a_far_rival_is_given_with_its_standard_error():
+def test_a_rival_is_judged_by_how_much_lower_it_is():
     fit = fit_by(two_knots(np.random.default_rng(11)), "ml", "fixed_knot")
     rival = fit._record.rivals[0]
-    for deficit, words in [(3.0, "fit nearly as well"), (30.0, "fit worse")]:
+    for deficit, words in [(3.0, "fits about as well"), (30.0, "fits worse")]:
         text = " ".join(pb.Fit(replace(fit._record, rivals=[rival._replace(deficit=deficit)])).warnings)
-        assert words in text and f"{deficit} apart in log density, with a standard error of {rival.error:.1f}" in text
-    assert "nearly as well" not in text
+        assert words in text and f"its log density is {deficit} lower" in text and "Uniform" not in text
+    assert "about as well" not in text
 
 
 @worlds.needs_shared

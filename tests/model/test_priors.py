@@ -8,8 +8,8 @@ import bayes_pblsgm as pb
 from bayes_pblsgm.likelihood.rotations import cholesky, cholesky_pullback
 from bayes_pblsgm.model.frames import to_original, to_reparameterised
 from bayes_pblsgm.model.prior_draws import draw_prior
+from bayes_pblsgm.model.rows import by_row
 from bayes_pblsgm.model.vine import make_vine
-from bayes_pblsgm.results.record import by_row
 from tests import worlds
 
 SHAPES = [(0, 4, 0), (0, 6, 2), (2, 6, 0), (1, 5, 1), (2, 3, 2)]

@@ -1,5 +1,7 @@
 """Ψ's default priors stand on the slopes themselves, and the reparameterised frame's names keep their meaning."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from pytensor.compile import Mode
@@ -9,8 +11,8 @@ import bayes_pblsgm as pb
 from bayes_pblsgm.model.coordinates import Coordinates
 from bayes_pblsgm.model.frames import to_original, to_reparameterised
 from bayes_pblsgm.model.prior_draws import draw_prior, draw_variables
+from bayes_pblsgm.model.rows import by_row
 from bayes_pblsgm.results.prior import log_prior
-from bayes_pblsgm.results.record import by_row
 from bayes_pblsgm.results.refitting import carried_over
 from tests import worlds
 
@@ -80,6 +82,16 @@ def test_names_of_both_frames(data):
         pb.GrowthModel(data, priors=slope | {"factor_sd[B.mean_slope]": pb.HalfNormal(1)})
     with pytest.raises(pb.InputError, match="share factor_cov"):
         pb.GrowthModel(data, classes=2, shared="factor_cov", priors={"factor_corr[2]": pb.LKJ(2)})
+
+
+def test_a_given_prior_that_equals_the_default_is_not_dropped(data):
+    defaults = pb.GrowthModel(data).priors
+    slope = {"factor_sd[A.slope2]": replace(defaults["factor_sd[A.slope2]"])}
+    priors = pb.GrowthModel(data, priors=slope | {"factor_corr": pb.LKJ(3)}).priors
+    assert priors.chosen == {"factor_sd[A.slope2]", "growth_corr"} and priors["growth_corr"] == pb.LKJ(3)
+    for own in (slope, {"growth_corr": pb.LKJ(2)}):
+        with pytest.raises(pb.InputError, match="cannot both"):
+            pb.GrowthModel(data, priors=own | {"factor_sd[B.mean_slope]": pb.HalfNormal(1)})
 
 
 def test_pymc_has_the_sds_of_both_frames(data):

@@ -373,3 +373,16 @@ def test_two_classes_in_mathematics_fit_better_than_nlpsems():
     fit = worlds.quick(pb.GrowthModel(data, "fixed_knot", classes=2))
     assert fit.minus2ll < 31171.413 - 30 and classes_of(fit).membership.search.found > 3
     assert all(np.linalg.eigvalsh(fit.part(c)._record.point["factor_cov"])[0] > -1e-9 for c in (1, 2))
+
+
+@pytest.mark.parametrize("knot_sd", [0.0, 1.0])
+def test_a_shared_psi_on_the_boundary_has_one_warning_and_one_advice(knot_sd):
+    """The second slope follows the first exactly. Only one class has its knot on a shared visit."""
+    root = np.array([[5, 0, 0], [0, 1, 0], [0, 1, 0], [0, 0, knot_sd]])
+    values = [{"A": [100, 5, 1, 4]}, {"A": [140, 5, 1, 5.5]}], root @ root.T, 1.0
+    table = worlds.frame(["exact_knot"], 150, values=values, jitter=0, class_share=[0.5, 0.5])
+    model = pb.GrowthModel(worlds.read(table), "exact_knot", classes=2, shared=["factor_cov", "residual_cov"], starts=4)
+    texts = worlds.quick(model).warnings
+    assert sum("on the boundary" in text for text in texts) == 1
+    assert sum("spread of the knots" in text for text in texts) == (knot_sd == 0)
+    assert not any("fixed_knot" in text for text in texts)

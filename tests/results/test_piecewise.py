@@ -182,7 +182,7 @@ def test_chains_that_disagree_on_a_width_name_the_turn_to_sharpen(r_hats, advice
     fit = worlds.quick(pb.GrowthModel(two_sharp_turns().data, "linear~linear:fixed"), "map")
     table = fit.summary().assign(r_hat=1.0, ess_bulk=1000, ess_tail=1000)
     table.loc[[f"factor_mean[{name}]" for name in r_hats], "r_hat"] = list(r_hats.values())
-    (finding,) = check_sampler(fit._record, table)
+    (finding,) = check_sampler(fit._record, table, {"": fit._record.spec})
     assert f"if it persists, {advice}" in finding.text
 
 

@@ -199,7 +199,7 @@ def test_the_residuals_are_checked_from_exact_knots_where_those_are_preferred(mi
     table = misled_fit.robustness()
     for name in (GRADUAL, AR1, CHANGING):
         assert table.loc[name, "before"].equals(table.loc["exact knots", "estimate"])
-        assert set(table.loc[name, "verdict"]) == {"holds"}
+        assert table.loc[name, "verdict"].to_dict() == {MEAN: "holds", SD: "moved before"}
     assert sum("beyond exact knots" in finding.text for finding in misled_fit.diagnose()) == 3
 
 
@@ -253,6 +253,24 @@ def test_all_warnings_give_the_same_advice(misled_fit):
     texts = pb.Fit(replace(misled_fit._record, refits=(first, back))).warnings
     advice = 'curves="exact_knot", residuals=["ar1", "changing"] (--curves exact_knot --residuals ar1 changing)'
     assert len(texts) == 2 and all(advice in text for text in texts)
+
+
+def test_small_steps_that_add_up_are_judged_against_the_fit(misled_fit):
+    own, sd = misled_fit.summary().loc[SD, ["estimate", "sd"]]
+    names, places = ["exact knots", GRADUAL, AR1, CHANGING], own + sd * np.array([0, 0.9, 1.8, 2.7, 2.9])
+    steps = [made_up(x, tuple(names[:i]), (places[i], 0.06), (places[i + 1], 0.06)) for i, x in enumerate(names)]
+    steps = [x._replace(before={SD: x.before[SD]._replace(sd=sd)}) for x in steps]
+    fit = pb.Fit(replace(misled_fit._record, refits=tuple(steps)))
+    table = fit.robustness().xs(SD, level="parameter").loc[names]
+    assert table["verdict"].tolist() == ["holds", "may move", "moves", "moved before"]
+    assert table["total_shift"].tolist() == pytest.approx([0.9, 1.8, 2.7, 2.9])
+    (text,) = (
+        finding.text for finding in fit._findings if finding.topic == "robustness" and finding.level == "warning"
+    )
+    quoted = re.search(r"is ([\d.]+), not ([\d.]+) as fitted", text).groups()
+    assert list(map(float, quoted)) == pytest.approx([places[3], own], abs=0.005)
+    assert "--curves linear~linear:exact --residuals ar1)" in text
+    assert sum("estimates hold" in finding.text for finding in fit.diagnose()) == 1
 
 
 @pytest.mark.parametrize(("reach", "verdict"), [(0.06, "holds"), (0.3, "moves")])

@@ -1,0 +1,64 @@
+"""Starts for a search of further modes: a coarse profile of each mean knot, and of each group's.
+
+Where people share their visits, every stretch between two visits can hold a mode of its own. And a covariate's effect
+on a knot can have a mode for each place that one group's knot may take.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bayes_pblsgm.inference.optimise import Mode, Surface, climb, free_root
+from bayes_pblsgm.model.factors import Factor
+from bayes_pblsgm.model.groups import Group
+
+_GAP = 0.1  # A stretch this long without visits lies between two waves. Lengths are in SDs of the times.
+_STRIDE, _NEAR = 0.6, 0.15
+_HOPELESS = 15.0  # A fall in log density, beyond which a profile seldom recovers.
+
+
+def stops(times: np.ndarray, lower: float, upper: float) -> np.ndarray:
+    """Where to hold a knot: midway between each pair of waves, and at even strides where visits are scattered."""
+    quantiles = np.quantile(times, np.linspace(0, 1, 201), method="nearest")
+    between = (quantiles[:-1] + np.diff(quantiles) / 2)[np.diff(quantiles) > _GAP]
+    count = int(np.ceil((upper - lower) / _STRIDE))
+    even = lower + (upper - lower) * (np.arange(count) + 0.5) / count
+    between = between[(lower < between) & (between < upper)]
+    return np.union1d(between, [x for x in even if not (np.abs(between - x) < _STRIDE / 2).any()])
+
+
+def promising_starts(surface: Surface, best: Mode, precision: np.ndarray) -> Iterator[np.ndarray]:
+    """The points of those profiles that are nearly as high as the `best` mode, which has this `precision`."""
+    for (knot, group), current in zip(surface.knot_groups, surface.knot_values(best.x), strict=True):
+        i = surface.spec.knots.index(knot)
+        places = stops(surface.spec.observed_times(knot.k), *surface.bounds[:, i])
+        direction = _moving(surface, knot, group)
+        held = np.flatnonzero(np.abs(direction) > 1e-9)
+        root = free_root(surface, precision, held)
+        for side in (places[places > current + _NEAR], places[places < current - _NEAR][::-1]):
+            last = best
+            for step in np.diff(side, prepend=current):
+                location, chol = surface.unpack(last.x)
+                moved = surface.start(location + step * direction, np.linalg.norm(chol, axis=1))
+                surface.adapt(x := np.append(moved[: len(location)], last.x[len(location) :]))
+                last, before = climb(surface, x, root, 0.3, steps=25), last
+                if not last.value > best.value - _HOPELESS:
+                    if surface.integrates or not group.words:
+                        break  # Pooled starts have been beyond such a valley, but not for one group alone.
+                elif not (group.words and _falls_steadily(surface, before, last, held)):
+                    yield last.x
+
+
+def _falls_steadily(surface: Surface, before: Mode, after: Mode, held: np.ndarray) -> bool:
+    """Whether a profile's slope at `after` is in keeping with its fall from `before`, as on the flank of one mode."""
+    slope, fall = surface(after.x)[1][held] @ (after.x - before.x)[held], after.value - before.value
+    return bool(3 * fall < slope < 0.5 * fall)
+
+
+def _moving(surface: Surface, knot: Factor, group: Group) -> np.ndarray:
+    """The change in the location parameters that moves this group's knot by 1, and nobody else's."""
+    spec = surface.spec
+    change = spec.parameters(np.zeros(spec.location_size), np.zeros((0, 0)))
+    design = np.column_stack([np.ones(spec.data.n_people), spec.design()])
+    change.coefficients[knot.index] = np.linalg.lstsq(design, 1.0 * group.members)[0]
+    return np.linalg.lstsq(surface.basis, change.location)[0]

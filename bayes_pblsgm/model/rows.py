@@ -1,0 +1,111 @@
+"""The names of a model's parameters: their dimensions, and the rows of its summary."""
+
+from collections import Counter
+from collections.abc import Collection, Iterator
+from itertools import combinations, compress, product
+
+import numpy as np
+
+from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.model.serial import label, lags, sd_times
+from bayes_pblsgm.model.spec import Spec
+
+DIMS = {
+    "factor_mean": ("mean",),
+    "level_at_knot": ("knot_outcome",),
+    "slope_change": ("knot_outcome",),
+    "duration": ("phase",),
+    "duration_sd": ("phase",),
+    "effect": ("mean", "term"),
+    "time_effect": ("outcome", "time_term"),
+    "explained": ("factor",),
+    "factor_sd": ("factor",),
+    "factor_cov": ("factor", "factor_bis"),
+    "factor_corr": ("factor", "factor_bis"),
+    "residual_cov": ("outcome", "outcome_bis"),
+    "residual_corr": ("outcome", "outcome_bis"),
+    "residual_autocorr": ("lag",),
+    "residual_sd_at": ("sd_time",),
+    "reparam_mean": ("reparam",),
+    "reparam_cov": ("reparam_factor", "reparam_factor_bis"),
+}
+
+
+def coordinates(spec: Spec) -> dict[str, list[str]]:
+    """The labels along each of `DIMS`."""
+    outcomes = list(spec.data.outcomes)
+    paired = {
+        "factor": [factor.label for factor in spec.factors],
+        "reparam_factor": [factor.reparam_label for factor in spec.factors],
+        "outcome": outcomes,
+    }
+    return {
+        "mean": [factor.label for factor in spec.means],
+        "reparam": [factor.reparam_label for factor in spec.means],
+        "knot_outcome": [turn.label for turn in spec.turns],
+        "phase": [phase.label for phase in spec.phases],
+        "term": list(spec.data.terms),
+        "time_term": list(spec.data.time_terms),
+        "lag": [label(outcomes[k], gap) for k, gap in lags(spec.serial)],
+        "sd_time": [label(outcomes[k], time) for k, time in sd_times(spec.serial)],
+        **paired,
+        **{f"{dim}_bis": labels for dim, labels in paired.items()},
+    }
+
+
+def by_row(spec: Spec, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """What `to_original` returns, as the rows of a summary."""
+    return {row: values[name].T[index[::-1]].T for row, name, index in _rows(spec, values)}
+
+
+def require_distinct_rows(spec: Spec) -> None:
+    """Users' names are parts of the rows' labels, and two that coincide would hide one parameter behind another."""
+    labels = [*spec.data.terms, *(row for row, *_ in _rows(spec, DIMS))]
+    if repeated := [label for label, count in Counter(labels).items() if count > 1]:
+        raise InputError(
+            f"Two parameters would both be called {repeated[0]}. Rename the outcome, covariate or level in that name."
+        )
+
+
+def _rows(spec: Spec, variables: Collection[str]) -> Iterator[tuple[str, str, tuple[int, ...]]]:
+    """The label, variable and index of each row: no constant, and one of each symmetric pair."""
+    labels = coordinates(spec)
+    time_effects = {(factor.k, factor.parameter.time_term) for factor in spec.time_effects}
+    for name, dims in DIMS.items():
+        if name not in variables or name.startswith("reparam"):
+            continue
+        for index in product(*(range(len(labels[dim])) for dim in dims)):
+            if dims[-1].endswith("_bis") and index[0] + name.endswith("corr") > index[1]:
+                continue
+            if name == "effect" and not spec.affected[index]:
+                continue
+            if name == "factor_mean" and spec.means[index[0]].is_time_effect:
+                continue
+            if name == "time_effect" and index not in time_effects:
+                continue
+            if name == "duration_sd" and not spec.phases[index[0]].varies:
+                continue
+            if name == "explained" and not spec.affected[spec.factors[index[0]].index].any():
+                continue
+            inside = ", ".join(labels[dim][i] for dim, i in zip(dims, index, strict=True))
+            yield f"{name}[{inside}]", name, index
+
+
+def knot_rows(spec: Spec) -> tuple[list[str], list[str]]:
+    """The summary's rows for the mean knots; and for the knots' SDs and correlations."""
+    pairs = (f"factor_corr[{a.label}, {b.label}]" for a, b in combinations(spec.varying_knots, 2))
+    return [knot.mean_row for knot in spec.knots], [*(knot.sd_row for knot in spec.varying_knots), *pairs]
+
+
+def headline_rows(spec: Spec) -> list[str]:
+    """Those that a fit prints first: its knots and turns, or without a knot its means, and any serial parameters."""
+    (means, spreads), labels = knot_rows(spec), coordinates(spec)
+    rows = [*means, *spreads, *(f"factor_cov[{a.label}, {b.label}]" for a, b in combinations(spec.varying_knots, 2))]
+    rows += [x.mean_row for x in spec.means if x.is_time_effect or x.parameter.is_width or not spec.knots_of(x.k)]
+    rows += [x.sd_row for x in spec.time_effects if x.varies]
+    rows += [
+        f"effect[{x.label}, {term}]" for x in spec.knots for term in compress(labels["term"], spec.affected[x.index])
+    ]
+    rows += [f"duration_sd[{phase.label}]" for phase in spec.phases if phase.varies]
+    others = ("level_at_knot", "slope_change", "duration", "residual_autocorr", "residual_sd_at")
+    return rows + [f"{name}[{own}]" for name in others for own in labels[DIMS[name][0]]]
