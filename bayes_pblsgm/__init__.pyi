@@ -11,12 +11,13 @@ from .example import example_path as example_path
 from .fit import Fit as Fit
 from .fit import load as load
 from .model.distributions import LKJ as LKJ
+from .model.distributions import Chi as Chi
 from .model.distributions import Dirichlet as Dirichlet
 from .model.distributions import HalfNormal as HalfNormal
 from .model.distributions import Normal as Normal
 from .model.distributions import Uniform as Uniform
 from .pool import compare_curves as compare_curves
-from .results.display import format_table as format_table
+from .results.paper_tables import format_table as format_table
 from .synthetic_data import simulate as simulate
 
 __version__: str

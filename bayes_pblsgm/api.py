@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bayes_pblsgm.class_model import ClassModel
-from bayes_pblsgm.curves import CommonChoice, CurveChoice
+from bayes_pblsgm.curves import AUTO, CommonChoice, CurveChoice
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import FitWarning, InputError
 from bayes_pblsgm.fit import Fit, GroupFit
@@ -26,26 +26,27 @@ from bayes_pblsgm.model.class_choices import (
     Names,
     check_class_options,
     class_curves,
-    make_mixture,
     predictors_of,
 )
-from bayes_pblsgm.model.class_priors import class_priors
+from bayes_pblsgm.model.class_priors import ClassPriors
 from bayes_pblsgm.model.distributions import Prior
-from bayes_pblsgm.model.effects import EffectChoice, VaryingChoice
+from bayes_pblsgm.model.effects import EffectChoice, FirstVisitChoice, VaryingChoice
 from bayes_pblsgm.model.known_groups import grouping, per_group, require_variety, split_people
 from bayes_pblsgm.model.part_priors import PartPriors, own_priors
 from bayes_pblsgm.model.priors import Priors
-from bayes_pblsgm.model.serial import ResidualChoice
+from bayes_pblsgm.model.request import Model, Request, count_parameters, specs_of
+from bayes_pblsgm.model.serial import KINDS, ResidualChoice
 from bayes_pblsgm.model.serial_values import ByTime
 from bayes_pblsgm.model.spec import Spec
-from bayes_pblsgm.model.specify import make_spec
 from bayes_pblsgm.model.stated import stated_parameters
 from bayes_pblsgm.model.values import TimeEffects
 from bayes_pblsgm.results.answers import run_checks
+from bayes_pblsgm.results.choice import Choice
 from bayes_pblsgm.results.display import describe_classes
 from bayes_pblsgm.results.record import Record
 from bayes_pblsgm.rounds import Running, run_chains
 from bayes_pblsgm.running import facts, fitting
+from bayes_pblsgm.selection import Selector
 from bayes_pblsgm.threads import available_cores, single_threaded_blas
 
 if TYPE_CHECKING:
@@ -54,8 +55,6 @@ if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
 
     from bayes_pblsgm.model.guards import GuardedModel
-
-_DEFAULT_CURVE = "random_knot"
 
 
 class GrowthModel:
@@ -66,9 +65,10 @@ class GrowthModel:
     data
         From `read_data`.
     curves
-        One name for all outcomes, one for each, or a mapping by outcome: "random_knot", "fixed_knot",
-        "exact_knot", "linear", or another of those in docs/model.md; or pieces and their knots, such as
-        "flat-linear:exact", as in docs/piecewise.md.
+        One name for all outcomes, one for each, or a mapping by outcome. "auto" is two straight pieces with a knot that
+        differs between people: linearised where that agrees with exact knots, and otherwise exact. Or name
+        "random_knot", which is the article's model, "exact_knot", "fixed_knot", "linear", or another of those in
+        docs/model.md; or pieces and their knots, such as "flat-linear:exact", as in docs/piecewise.md.
     priors
         By name and in the user's units, such as ``{"R.knot": Uniform(20, 50)}``. Print `priors` for the names.
     knot_smoothing
@@ -79,7 +79,8 @@ class GrowthModel:
         For a time-varying covariate, which outcomes.
     residuals
         "ar1" for a correlation that decays with the time between visits, "changing" for an SD that changes with time,
-        or a list of both. By default they are independent over time, with one SD. See docs/residuals.md.
+        a list of both, or "independent" for neither. "auto" adds those that the data support. It is the default
+        beside an "auto" curve or an exact knot, and otherwise "independent" is. See docs/residuals.md.
     sd_flexibility
         How many parameters shape each changing SD: 1 makes its log a straight line. By default 3.
     common
@@ -87,6 +88,8 @@ class GrowthModel:
     varying
         The time-varying covariates whose effect differs between people, such as ``["ged"]``, or ``["R.ged"]`` for one
         outcome. That effect joins the growth factors.
+    first_visit
+        True adds a shift at each person's first visit, such as a practice effect. A list names the outcomes with one.
     by
         A covariate whose groups each get all their own parameters. See docs/classes.md for this and the rest.
     classes
@@ -98,6 +101,10 @@ class GrowthModel:
     starts
         How many random starts search for the classes. By default 30, or 80 a class unless most of those agree.
 
+    Notes
+    -----
+    What is "auto" is chosen once, by MAP fits, when the model is first fitted or printed, or asked for its priors.
+
     Examples
     --------
     >>> curves = {"R": "exact_knot", "M": "fixed_knot"}
@@ -108,7 +115,7 @@ class GrowthModel:
     def __init__(
         self,
         data: GrowthData,
-        curves: CurveChoice = _DEFAULT_CURVE,
+        curves: CurveChoice = AUTO,
         *,
         priors: Mapping[str, Prior] | None = None,
         knot_smoothing: float | None = None,
@@ -117,6 +124,7 @@ class GrowthModel:
         sd_flexibility: int | None = None,
         common: CommonChoice = None,
         varying: VaryingChoice = None,
+        first_visit: FirstVisitChoice = False,
         by: str | None = None,
         classes: ClassChoice = None,
         shared: Names = None,
@@ -125,31 +133,49 @@ class GrowthModel:
     ) -> None:
         if not isinstance(data, GrowthData):
             raise InputError(f"GrowthModel takes what read_data returns, not a {type(data).__name__}.")
-        self._data, self._by, choices = data, by, class_curves(classes, curves, _DEFAULT_CURVE)
-        self._classes: ClassModel | None = None
+        self._data, self._by, choices = data, by, class_curves(classes, curves, AUTO)
         self._groups: dict[str, GrowthModel] = {}
         of_classes: dict[str, Any] = {"shared": shared, "membership": membership, "starts": starts}
         check_class_options(classes, **of_classes)
-        options: dict[str, Any] = {"knot_smoothing": knot_smoothing, "residuals": residuals, "common": common}
-        options |= {"sd_flexibility": sd_flexibility, "varying": varying}
+        options: dict[str, Any] = {"knot_smoothing": knot_smoothing, "common": common}
+        options |= {"sd_flexibility": sd_flexibility, "varying": varying, "first_visit": first_visit}
         if by is not None:
             groups = split_people(data, by)
             for label, people in groups.items():
                 with self._in_group(label):
                     require_variety(people)
                     own = own_priors(priors or {}, label, list(groups))
-                    model = GrowthModel(
-                        people, curves, priors=own, effects=effects, classes=classes, **of_classes, **options
-                    )
-                self._groups[label] = model
+                    further = {"effects": effects, "residuals": residuals, "classes": classes, **of_classes, **options}
+                    self._groups[label] = GrowthModel(people, curves, priors=own, **further)
+            self._selector = Selector({label: model._request for label, model in self._groups.items()})
+            for model in self._groups.values():  # Groups can be compared only under one model.
+                model._selector = self._selector
             return
-        effects = {name: [] for name in predictors_of(data, membership)} | dict(effects or {})
-        if len(choices) > 1:
-            mixture = make_mixture(data, choices, shared, membership, effects=effects, **options)
-            self._classes = ClassModel(class_priors(mixture, priors or {}), starts)
-        else:
-            self._spec = make_spec(data, choices[0], effects=effects, **options)
-            self._priors = Priors(self._spec, priors)
+        options["effects"] = {name: [] for name in predictors_of(data, membership)} | dict(effects or {})
+        self._request: Request = Request(data, choices, residuals, dict(priors or {}), **of_classes, options=options)
+        self._selector = Selector({"": self._request})
+        self._plainest = self._request.build((), self._request.kinds)  # Refuses bad options at once.
+
+    @cached_property
+    def _model(self) -> Model:
+        choice = self._selector.choose()
+        return self._request.build(choice.exact, choice.kinds) if choice else self._plainest
+
+    @property
+    def _classes(self) -> ClassModel | None:
+        if not isinstance(self._plainest, ClassPriors):
+            return None
+        assert isinstance(self._model, ClassPriors)
+        return ClassModel(self._model, self._request.starts, self._selector.choose())
+
+    @property
+    def _priors(self) -> Priors:
+        assert isinstance(self._model, Priors)
+        return self._model
+
+    @property
+    def _spec(self) -> Spec:
+        return self._priors.spec
 
     @contextmanager
     def _in_group(self, label: str) -> Iterator[None]:
@@ -167,27 +193,27 @@ class GrowthModel:
         """Every prior by name, in the user's units."""
         if self._groups:
             return PartPriors({label: model.priors for label, model in self._groups.items()})
-        return self._classes.priors if self._classes else self._priors
+        return self._model
 
     @property
     def n_parameters(self) -> int:
         if self._groups:
             return sum(model.n_parameters for model in self._groups.values())
-        return (self._classes.priors.mixture if self._classes else self._spec).n_parameters
+        return count_parameters(self._model)
 
     @property
     def _specs(self) -> Sequence[Spec]:
         """Those of its classes, or its own. With groups, the first group's."""
         if self._groups:
             return next(iter(self._groups.values()))._specs
-        return self._classes.priors.mixture.classes if self._classes else [self._spec]
+        return specs_of(self._model)
 
     @cached_property
     def pymc_model(self) -> "GuardedModel":
         """The model that `sample` and `find_map` compile, in standardised units and the reparameterised frame."""
         from bayes_pblsgm.model.factory import build_pymc_model
 
-        if self._groups or self._classes:
+        if self._groups or isinstance(self._plainest, ClassPriors):
             raise InputError(
                 "With groups or classes there is no pymc_model. Groups share nothing, so build one for each group's "
                 "own data. Classes need sample()'s search and relabelling; give them priors with priors=."
@@ -195,7 +221,8 @@ class GrowthModel:
         if self._spec.exact and self.data.weighted:
             raise InputError(
                 "With weights and exact knots there is no pymc_model. It would sample people's knots, and a weight "
-                "on such a draw is no weight on the person's likelihood. Use sample(), which integrates them out."
+                "on such a draw is no weight on the person's likelihood. Use sample(), which integrates them out, "
+                "or name a curve that linearises them, such as 'random_knot'."
             )
         return build_pymc_model(self._spec, self._priors)
 
@@ -256,7 +283,9 @@ class GrowthModel:
         if cores is not None and cores < 1:
             raise InputError(f"cores must be at least 1, not {cores}.")
         running = Running(cores or available_cores(), progressbar, draws is None, target_accept is None)
-        fit = self._sample(_checked_seed(seed), given | {"chains": chains}, running)
+        seed = _checked_seed(seed)
+        self._selector.choose(progressbar)
+        fit = self._sample(seed, given | {"chains": chains}, running)
         if checks:
             run_checks(fit, progressbar)
         return _warned(fit)
@@ -343,6 +372,7 @@ class GrowthModel:
         effect: ArrayLike | None = None,
         *,
         time_effect: TimeEffects | None = None,
+        first_visit_effect: Mapping[str, float] | None = None,
         residual_autocorr: ByTime | None = None,
         residual_sd_at: ByTime | None = None,
         class_share: Sequence[float] | None = None,
@@ -354,7 +384,8 @@ class GrowthModel:
         integrated out.
         `factor_cov` is ordered by outcome and then as `mean` is. With covariates, `effect` is
         (mean, term), as in the posterior. A model's `residuals` need their rows of the summary too, as in
-        ``residual_autocorr={"R": {6: 0.5}}`` and ``residual_sd_at={"R": {0: 4, 30: 8, 70: 5}}``.
+        ``residual_autocorr={"R": {6: 0.5}}`` and ``residual_sd_at={"R": {0: 4, 30: 8, 70: 5}}``. "auto" residuals are
+        whatever those two describe, and an "auto" curve is the chosen one. `first_visit_effect` is by outcome.
         `time_effect` is as in ``{"R": {"ged": 2}}``. In `factor_cov` and `effect`, such an effect stands before its
         outcome's knots. The values are not multiplied by any weights. Those of people more than 1e8 residual SDs from
         their mean curve are not finite.
@@ -367,6 +398,7 @@ class GrowthModel:
             "factor_cov": factor_cov,
             "residual_cov": residual_cov,
             "effect": effect,
+            "first_visit_effect": first_visit_effect,
         }
         values |= {"time_effect": time_effect, "residual_autocorr": residual_autocorr, "residual_sd_at": residual_sd_at}
         if self._groups:
@@ -375,12 +407,16 @@ class GrowthModel:
             for i, model in enumerate(self._groups.values()):
                 result[groups.values == i] = model.log_likelihood(**by_group[i])
             return result
+        request, given = self._request, (residual_autocorr, residual_sd_at)
+        choice = self._selector.choose() if request.open_outcomes else None
+        kinds = [kind for kind, own in zip(KINDS, given, strict=True) if own or kind in request.kinds]
+        stated = request.build(choice.exact if choice else (), kinds if request.open_residuals else request.kinds)
         with single_threaded_blas():
-            if self._classes:
-                return self._classes.log_likelihood(class_share, odds_ratio, **values)
+            if isinstance(stated, ClassPriors):
+                return ClassModel(stated, None, None).log_likelihood(class_share, odds_ratio, **values)
             if class_share is not None or odds_ratio is not None:
                 raise InputError("class_share and odds_ratio are for a model with two or more classes.")
-            return person_log_likelihood(*stated_parameters(self._spec, **values))
+            return person_log_likelihood(*stated_parameters(stated.spec, **values))
 
     def _unchanged_model(self) -> "pm.Model":
         if changed := self.pymc_model.changed_data():
@@ -417,11 +453,19 @@ class GrowthModel:
             )
 
     def _fit(self, method: str, started: float, **found: Any) -> Fit:
-        return Fit(Record(spec=self._spec, priors=self._priors, **facts(method, started), **found))
+        return Fit(
+            Record(spec=self._spec, priors=self._priors, **facts(method, started, self._selector.choose()), **found)
+        )
 
     def __repr__(self) -> str:
         model = describe_classes(self._specs) + f"; by {self._by}" * bool(self._groups)
-        return f"Growth model: {model}; {self.n_parameters} parameters.\n{self.data}\n\nPriors\n{self.priors}"
+        lines = [f"Growth model: {model}; {self.n_parameters} parameters.", self._selector.choose(), self.data]
+        return "\n".join(map(str, filter(None, lines))) + f"\n\nPriors\n{self.priors}"
+
+
+def choice_of(model: GrowthModel, progressbar: bool = False) -> Choice | None:
+    """How the default chooses this model, or None if it is named in full."""
+    return model._selector.choose(progressbar)
 
 
 def _checked_seed(seed: object) -> int:

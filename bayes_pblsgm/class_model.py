@@ -11,6 +11,7 @@ from bayes_pblsgm.inference.settings import Settings
 from bayes_pblsgm.model.class_priors import ClassPriors
 from bayes_pblsgm.model.class_values import per_class, stated_odds
 from bayes_pblsgm.model.stated import stated_parameters
+from bayes_pblsgm.results.choice import Choice
 from bayes_pblsgm.results.class_record import class_record
 from bayes_pblsgm.rounds import Running, run_chains
 from bayes_pblsgm.running import facts, fitting
@@ -22,6 +23,7 @@ class ClassModel:
 
     priors: ClassPriors
     starts: int | None
+    choice: Choice | None
 
     def quick(self, method: str, seed: int) -> Fit:
         """By "map" or "ml"."""
@@ -30,7 +32,9 @@ class ClassModel:
 
             find = class_fits.find_classes_map if method == "map" else class_fits.fit_classes_ml
             fits, membership = find(self.priors, self.starts, seed)
-        return ClassFit(class_record(self.priors, membership, [x._asdict() for x in fits], **facts(method, started)))
+        return ClassFit(
+            class_record(self.priors, membership, [x._asdict() for x in fits], **facts(method, started, self.choice))
+        )
 
     def sample(self, settings: Settings, running: Running) -> Fit:
         with fitting() as started:
@@ -50,7 +54,9 @@ class ClassModel:
                 own: list[dict[str, Any]] = [
                     {"draws": draws, "correction": correction, "rivals": []} for draws, correction in classes
                 ]
-                return ClassFit(class_record(self.priors, membership, own, **alike, **facts("nuts", started)))
+                return ClassFit(
+                    class_record(self.priors, membership, own, **alike, **facts("nuts", started, self.choice))
+                )
 
             return run_chains(sampler, fit_of, settings, running)
 

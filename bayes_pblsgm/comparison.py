@@ -14,6 +14,7 @@ from bayes_pblsgm.data.sampling import Sampling
 from bayes_pblsgm.errors import FitWarning, InputError
 from bayes_pblsgm.fit import Fit
 from bayes_pblsgm.model.mixture import SHARE
+from bayes_pblsgm.model.serial import INDEPENDENT, kinds_of
 from bayes_pblsgm.results.answers import information_of, lead_of
 from bayes_pblsgm.results.class_answers import classes_of
 
@@ -51,6 +52,15 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
         table["smallest_share"] = pd.Series(shares)
         table["n_starts"] = pd.Series({name: x.membership.search.starts for name, x in records.items()})
         table["n_found"] = pd.Series({name: x.membership.search.found for name, x in records.items()})
+    kinds = {name: " and ".join(kinds_of(lead_of(fit).spec.serial)) or INDEPENDENT for name, fit in fits.items()}
+    if len(set(kinds.values())) > 1 and any((x := lead_of(fit).choice) and x.kinds for fit in fits.values()):
+        table["residuals"] = pd.Series(kinds)
+        warnings.warn(
+            "The default chose residuals for some of these fits that the others lack, so the table does not compare "
+            "their curves alone. For that, give each the same residuals=, or use compare_curves.",
+            FitWarning,
+            stacklevel=2,
+        )
     table["converged"] = [fits[name].converged for name in table.index]
     table["n_warnings"] = [len(fits[name].warnings) for name in table.index]
     return table.rename_axis("model")

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from bayes_pblsgm import __version__
+from bayes_pblsgm.results.choice import Choice
 from bayes_pblsgm.threads import single_threaded_blas
 
 
@@ -20,9 +21,9 @@ def fitting() -> Iterator[float]:
         yield time.perf_counter()
 
 
-def facts(method: str, started: float) -> dict[str, Any]:
+def facts(method: str, started: float, choice: Choice | None) -> dict[str, Any]:
     """Fields of a `Record`."""
-    return {"method": method, "seconds": time.perf_counter() - started, "versions": _versions()}
+    return {"method": method, "seconds": time.perf_counter() - started, "versions": _versions(), "choice": choice}
 
 
 @cache

@@ -14,7 +14,7 @@ from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.likelihood.serial.structure import SAME_TIME, draw_residuals
 from bayes_pblsgm.model.class_choices import ClassChoice, stated_classes
 from bayes_pblsgm.model.class_values import per_class, stated_odds
-from bayes_pblsgm.model.effects import VaryingChoice, stated_shifts
+from bayes_pblsgm.model.effects import VaryingChoice, first_visits, stated_shifts
 from bayes_pblsgm.model.frames import lower_root
 from bayes_pblsgm.model.mixture import log_odds
 from bayes_pblsgm.model.sampled_people import ByFactor, make_survey
@@ -40,6 +40,7 @@ def simulate(
     time_varying: Mapping[str, ArrayLike] | None = None,
     time_effect: TimeEffects | None = None,
     varying: VaryingChoice = None,
+    first_visit_effect: Mapping[str, float] | None = None,
     n_clusters: int | None = None,
     cluster_share: ByFactor | None = None,
     selection: ByFactor | None = None,
@@ -68,6 +69,8 @@ def simulate(
         By name, (occasion,) or (person, occasion) numbers; their effects by outcome, such as ``{"R": {"ged": 2}}``;
         and those that differ between people. Such an effect stands before its outcome's knots in `factor_cov` if it
         varies, and in `effect` always.
+    first_visit_effect
+        By outcome, what is added to each person's first value, such as ``{"R": -2}``. In `effect` it follows those.
     n_clusters, cluster_share
         People fall into so many clusters at random, in the column ``cluster``. By growth factor, the share of its
         variance that lies between clusters, such as ``{"R.knot": 0.2}``.
@@ -109,6 +112,7 @@ def simulate(
         }
         by_class |= {
             "time_effect": time_effect,
+            "first_visit_effect": first_visit_effect,
             "residual_autocorr": residual_autocorr,
             "residual_sd_at": residual_sd_at,
         }
@@ -125,8 +129,9 @@ def simulate(
         raise InputError("mean maps each outcome to its list of means. A list of those, by class, needs class_share.")
     outcomes = list(mean)
     paths = _paths(time_varying, visits)
-    chosen = stated_shifts(resolve_curves(curves, outcomes), outcomes, list(paths), time_effect, varying)
-    mean = with_time_means(outcomes, chosen, mean, time_effect)
+    chosen = resolve_curves(curves, outcomes)
+    chosen = stated_shifts(chosen, outcomes, list(paths), time_effect, varying, first_visit_effect)
+    mean = with_time_means(outcomes, chosen, mean, time_effect, first_visit_effect)
     people, occasions = visits.shape
     design = _design(covariates, people)
     names = [
@@ -165,7 +170,7 @@ def simulate(
         values = curve.trajectory(visits - time_origin, by_outcome[k][:, None]) + residuals[:, :, k]
         for item, own in zip(curve.parameters, by_outcome[k].T, strict=True):
             if item.is_time_effect:
-                values += own[:, None] * paths[item.name]
+                values += own[:, None] * (first_visits(visits) if item.at_first_visit else paths[item.name])
         columns[outcome] = values.ravel().clip(lowest.get(outcome, -np.inf), highest.get(outcome, np.inf))
     truth = {f"true.{label}": own[person] for label, own in zip(listed, factors.T, strict=True)}
     columns |= {name: np.asarray(own)[person] for name, own in (*design.items(), *sampled.items())}

@@ -34,7 +34,7 @@ from bayes_pblsgm.inference import compiled
 from bayes_pblsgm.inference.posterior import posterior_modes
 warnings.simplefilter("ignore")
 file, outcomes, curve = sys.argv[1:]
-model = pb.GrowthModel(pb.read_data(file, list(outcomes), "T", "ID", time_origin=60), curve)
+model = pb.GrowthModel(pb.read_data(file, list(outcomes), "T", "ID", time_origin=60), curve, residuals="independent")
 if hasattr(compiled, "LogPosterior"):  # Release 0.1.0
     function = compiled.LogPosterior(model.pymc_model)
 else:
@@ -62,7 +62,19 @@ def in_turns(rounds: int, measure: Callable[[int, int], float]) -> tuple[list[fl
 
 def fit(environment: Environment, *options: str) -> float:
     with tempfile.TemporaryDirectory() as out:
-        command = [sys.executable, "-m", "bayes_pblsgm", "fit", *FULL, "--no-report", "--out", out, *options]
+        command = [
+            sys.executable,
+            "-m",
+            "bayes_pblsgm",
+            "fit",
+            *FULL,
+            "--curves",
+            "random_knot",
+            "--no-report",
+            "--out",
+            out,
+            *options,
+        ]
         if "--no-checks" in Path(environment["PYTHONPATH"], "bayes_pblsgm/cli/fitting.py").read_text():
             command.append("--no-checks")
         started = time.perf_counter()

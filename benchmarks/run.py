@@ -39,7 +39,7 @@ SHARED = Path(__file__).resolve().parents[2] / "shared"
 ECLS = SHARED / "data" / "ecls_k.csv"
 PBLSGM = [sys.executable, "-m", "bayes_pblsgm"]
 FULL = [str(ECLS), "--outcomes", "R", "M", "--time", "T", "--id", "ID", "--time-origin", "60"]
-EXACT = ["--curves", "exact_knot"]
+EXACT, DEFAULT = ["--curves", "exact_knot"], ["--curves", "auto", "--residuals", "auto"]
 SHORT = ["--draws", "100", "--tune", "60", "--chains", "2"]
 SHORTEST = ["--draws", "30", "--tune", "30", "--chains", "2"]
 
@@ -63,7 +63,11 @@ def process(command: list[str], **environment: str) -> tuple[float, float, str]:
 
 
 def fit(arguments: list[str], *, extras: tuple[str, ...] = (), **environment: str) -> tuple[float, str]:
-    """`extras` may hold "checks" and "report"."""
+    """The published model, unless the `arguments` name another. `extras` may hold "checks" and "report"."""
+    if "--residuals" not in arguments:
+        arguments = [*arguments, "--residuals", "independent"]
+    if "--curves" not in arguments:
+        arguments = [*arguments, "--curves", "random_knot"]
     skipped = [f"--no-{name}" for name in ("checks", "report") if name not in extras]
     with tempfile.TemporaryDirectory() as out:
         command = [*PBLSGM, "fit", *arguments, "--out", out, *skipped]
@@ -91,7 +95,7 @@ def in_turns(functions: list[Callable[[], object]], number: int, rounds: int) ->
 
 
 def ecls(curves: str = "random_knot") -> pb.GrowthModel:
-    return pb.GrowthModel(pb.read_data(ECLS, ["R", "M"], "T", "ID", time_origin=60), curves)
+    return pb.GrowthModel(pb.read_data(ECLS, ["R", "M"], "T", "ID", time_origin=60), curves, residuals="independent")
 
 
 def openmx() -> Lines:
@@ -118,6 +122,15 @@ def command() -> Lines:
     yield "pblsgm --help", process([*PBLSGM, "--help"])[0], ""
 
 
+def default() -> Lines:
+    """With no model option, and with the checks and the report, as a first command has them."""
+    bodyfat = [str(ECLS.with_name("bodyfat.csv")), "--outcomes", "pbf", "--time", "time", "--id", "id"]
+    fit([*bodyfat, *DEFAULT, "--draws", "10"], extras=("checks",))  # Compiles.
+    for (name, data), seed in product({"ECLS-K": FULL, "bodyfat": bodyfat}.items(), "123"):
+        yield f"{name}, seed {seed}", *fit([*data, *DEFAULT, "--seed", seed], extras=("checks", "report"))
+    yield "ECLS-K, MAP", *fit([*FULL, *DEFAULT, "--method", "map"])
+
+
 def repeated() -> Lines:
     yield "ML again, fixed knots", best(ecls("fixed_knot").fit_ml, 1), ""
     yield "ML again, random knots", best(ecls().fit_ml, 1), ""
@@ -140,10 +153,10 @@ def exact() -> Lines:
 
 def residuals() -> Lines:
     """Each model is timed in turns with the others, and at the plain model's mode with a modest autocorrelation."""
-    choices = {"plain": None, "ar1": "ar1", "changing": "changing", "both": ["ar1", "changing"]}
+    choices = {"plain": "independent", "ar1": "ar1", "changing": "changing", "both": ["ar1", "changing"]}
     for file, (curves, number) in product(("ecls_k", "ecls_k_gaps"), (("random_knot", 100), ("exact_knot", 15))):
         data, gradients = pb.read_data(ECLS.with_stem(file), ["R", "M"], "T", "ID", time_origin=60), {}
-        mode = pb.GrowthModel(data, curves).find_map()._record.estimate.point
+        mode = pb.GrowthModel(data, curves, residuals="independent").find_map()._record.estimate.point
         for name, choice in choices.items():
             spec = pb.GrowthModel(data, curves, residuals=choice)._spec
             point, likelihood = mode._replace(serial=serial_start(spec).serial), spec.likelihood(nodes=COARSE)
@@ -167,7 +180,7 @@ def time_varying() -> Lines:
     for curves, number in (("random_knot", 100), ("exact_knot", 15)):
         gradients = []
         for names, varying in choices.values():
-            model = pb.GrowthModel(read(time_varying=names), curves, varying=varying)
+            model = pb.GrowthModel(read(time_varying=names), curves, varying=varying, residuals="independent")
             point, likelihood = model.find_map()._record.estimate.point, model._spec.likelihood(nodes=COARSE)
             likelihood.adapt(point.location[None], point.chol[None])
             gradients.append(partial(likelihood.with_gradient, point.location, point.chol))
@@ -185,7 +198,10 @@ def design() -> Lines:
     sources = [read(ECLS), *(read(with_invented_columns(x), weights="weight", cluster="school") for x in range(5))]
     methods = {"fit_ml": {}, "find_map": {}, "sample": {"draws": 500, "random_seed": 1, "progressbar": False}}
     for curves, (method, options) in product(("random_knot", "exact_knot"), methods.items()):
-        fits = [partial(getattr(pb.GrowthModel(data, curves), method), **options) for data in sources]
+        fits = [
+            partial(getattr(pb.GrowthModel(data, curves, residuals="independent"), method), **options)
+            for data in sources
+        ]
         plain, *corrected = in_turns(fits[:2], 1, 2) if options else in_turns(fits, 1, 5)
         added = np.array(corrected) / plain - 1
         remark = f"{added.mean():+.0%} on {plain:.3g} s, from {added.min():+.0%} to {added.max():+.0%}"
@@ -205,7 +221,9 @@ def classes() -> Lines:
     for outcomes, (curves, number) in product(("M", "RM"), (("random_knot", 100), ("exact_knot", 10))):
         data = pb.read_data(ECLS, list(outcomes), "T", "ID", time_origin=60)
         plain, *mixed = in_turns(
-            [sampler_gradient(pb.GrowthModel(data, curves, classes=k)) for k in (1, 2, 3)], number, 40
+            [sampler_gradient(pb.GrowthModel(data, curves, classes=k, residuals="independent")) for k in (1, 2, 3)],
+            number,
+            40,
         )
         for k, seconds in enumerate(mixed, 2):
             yield (
@@ -237,7 +255,7 @@ def checks() -> Lines:
 
 
 def piecewise() -> Lines:
-    """Whole default processes, with their checks and without a report."""
+    """Whole processes, with their checks and without a report."""
     sys.path.insert(0, str(Path(__file__).parents[1] / "reports" / "scripts"))
     from make_piecewise import parallel
 
@@ -323,7 +341,7 @@ def cohort() -> Lines:
 
 def main(chosen: list[str]) -> None:
     features = residuals, time_varying, design, classes, exact, piecewise
-    every = openmx, command, checks, repeated, plain, *features, scaling, cohort
+    every = openmx, command, default, checks, repeated, plain, *features, scaling, cohort
     sections = {section.__name__: section for section in every}
     if not set(chosen) <= set(sections):
         sys.exit(f"Choose from {', '.join(sections)}.")

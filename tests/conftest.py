@@ -10,7 +10,6 @@ import pandas as pd
 import pytest
 from hypothesis import settings
 
-import bayes_pblsgm as pb
 from bayes_pblsgm import errors, rounds
 from bayes_pblsgm.inference import intervals, nuts, quadrature
 from bayes_pblsgm.results import findings
@@ -32,7 +31,7 @@ def pytest_sessionstart():
     """With an empty cache, all workers would begin by compiling the same kernel. So one takes the grid first."""
     if os.environ.get("PYTEST_XDIST_WORKER") == "gw1":
         curves = ["exact_knot"]
-        pb.GrowthModel(worlds.read(worlds.frame(curves, 20)), curves).log_likelihood(*worlds.population(curves))
+        worlds.named(worlds.read(worlds.frame(curves, 20)), curves).log_likelihood(*worlds.population(curves))
 
 
 @pytest.fixture
@@ -48,7 +47,7 @@ def full_frame():
 
 @pytest.fixture(scope="session")
 def full_model(full_frame):
-    return pb.GrowthModel(worlds.read(full_frame))
+    return worlds.named(worlds.read(full_frame))
 
 
 @pytest.fixture(scope="session")
@@ -64,13 +63,13 @@ def exact_frame():
 
 @pytest.fixture(scope="session")
 def exact_fit(exact_frame):
-    return worlds.sample(pb.GrowthModel(worlds.read(exact_frame), "exact_knot"))
+    return worlds.sample(worlds.named(worlds.read(exact_frame), "exact_knot"))
 
 
 @pytest.fixture(scope="session")
 def misled_fit(exact_frame):
     """The default fit, with its checks, of knots too widely spread for it."""
-    return worlds.sample(pb.GrowthModel(worlds.read(exact_frame)), checks=True)
+    return worlds.sample(worlds.named(worlds.read(exact_frame)), checks=True)
 
 
 @pytest.fixture(scope="session")
@@ -87,4 +86,4 @@ def covariate_frame():
 @pytest.fixture(scope="session")
 def covariate_fit(covariate_frame):
     data = worlds.read(covariate_frame, covariates=["x", "group"])
-    return worlds.quick(pb.GrowthModel(data, ["random_knot", "fixed_knot"]), "map")
+    return worlds.quick(worlds.named(data, ["random_knot", "fixed_knot"]), "map")

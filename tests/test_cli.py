@@ -38,20 +38,21 @@ def test_the_demo_writes_everything(tmp_path, monkeypatch, capsys):
     (tmp_path / "pblsgm-demo").mkdir()
     assert main(["demo"]) == 0
     folder = tmp_path / "pblsgm-demo-2"
-    files = ["estimates.csv", "fit.json", "fit.nc", "report.html", "robustness.csv"]
+    files = ["estimates.csv", "fit.json", "fit.nc", "report.html", "robustness.csv", "selection.csv"]
     assert sorted(path.name for path in folder.iterdir()) == files
     facts = json.loads((folder / "fit.json").read_text())
-    expected = {"method": "nuts", "n_people": 1000, "n_observations": 18000, "n_parameters": 47, "converged": True}
+    expected = {"method": "nuts", "n_people": 1000, "n_observations": 18000, "converged": True}
     assert facts.items() >= (expected | {"divergences": 0, "seed": 1}).items() and "pymc" in facts["versions"]
     table = pd.read_csv(folder / "estimates.csv", index_col="parameter")
     pd.testing.assert_frame_equal(table, pb.load(folder / "fit.nc").summary(), check_exact=True)
     assert table.at["factor_mean[R.knot]", "estimate"] == pytest.approx(34.6, abs=1)
     assert facts["curves"] == {"R": "exact_knot", "M": "exact_knot"} and not facts["warnings"]
-    first, rest = capsys.readouterr().out.split("\n2. ")
-    assert "Synthetic" in first and "Warning: Linearising" in first
-    means = [line for line in rest.split("\n3. ")[1].splitlines() if ": mean knot" in line]
-    assert [line.split()[3] for line in means] == ["34.61", "39.99"]
-    assert all(line.count("*") == 1 and not line.endswith("*") for line in means)
+    out, err = capsys.readouterr()
+    assert out.count("Growth model by") == 1 and "Synthetic" in out and "Warning" not in out
+    rows = [line.split() for line in out.partition("Beside the truth")[2].splitlines() if ": SD of knots" in line]
+    for _, _, _, _, truth, published, ours, *_ in rows:
+        assert truth == "8.00" and float(published) < 6 and float(ours) == pytest.approx(8, abs=1)
+    assert len(rows) == 2 and "Sampling: " in err and " left" in err
 
 
 @pytest.mark.parametrize("method", ["map", "ml"])
@@ -64,11 +65,11 @@ def test_quick_fits_and_their_options(arguments, tmp_path, method):
     assert not (tmp_path / "out/report.html").exists()
 
 
-def test_the_output_ends_with_the_findings_and_the_warnings(arguments, capsys):
+def test_the_output_leads_with_the_answers_and_the_warnings(arguments, capsys):
     assert main(["fit", *arguments, "--method", "ml", "--no-report", "--prior", "A.knot=Uniform(5, 6)"]) == 0
-    before, after = capsys.readouterr().out.split("Growth model by")
-    assert "factor_corr[A.knot, B.knot]" in before and "factor_corr" not in after
-    assert "A: mean knot" in after and "presses against its bound" in " ".join(after.split())
+    first, rest = capsys.readouterr().out.split("All parameters")
+    assert first.startswith("Growth model by") and "factor_corr[A.knot, B.knot]" in rest
+    assert "A: mean knot" in first and "presses against its bound" in " ".join(first.split())
 
 
 def test_a_failure_after_the_fit_keeps_it(arguments, tmp_path, monkeypatch, capsys):

@@ -7,7 +7,7 @@ from tests import worlds
 
 def test_the_articles_table(full_fits, full_frame):
     swapped = pb.read_data(full_frame, ["B", "A"], "time", "id", time_origin=3)
-    table = pb.compare({"full": full_fits["ml"], "reduced": pb.GrowthModel(swapped, "fixed_knot").fit_ml()})
+    table = pb.compare({"full": full_fits["ml"], "reduced": worlds.named(swapped, "fixed_knot").fit_ml()})
     assert table["n_parameters"].tolist() == [47, 32]
     assert table["aic"].idxmin() == "full" and table.at["full", "minus2ll"] == full_fits["ml"].minus2ll
     np.testing.assert_allclose(table[["residual_cov[A, A]", "residual_cov[A, B]"]], [[1, 0.3]] * 2, atol=0.15)
@@ -17,7 +17,7 @@ def test_the_articles_table(full_fits, full_frame):
 def test_fits_of_different_data_are_refused(full_fits, full_frame, column):
     changed = full_frame.copy()
     changed.loc[changed["id"] == 300, column] += 1
-    other = pb.GrowthModel(worlds.read(changed), "linear").fit_ml()
+    other = worlds.named(worlds.read(changed), "linear").fit_ml()
     with pytest.raises(pb.InputError, match="different data"):
         pb.compare({"one": full_fits["ml"], "other": other})
 

@@ -16,8 +16,9 @@ from bayes_pblsgm.cli import finishing, main
 from bayes_pblsgm.results.answers import Answers
 
 FIXTURES = Path(__file__).parent / "fixtures"
-TABLES = {"estimates.csv", "robustness.csv"}
+TABLES = {"estimates.csv", "selection.csv", "robustness.csv"}
 FILES = {"fit.nc", "fit.json", "report.html", *TABLES}
+NAMED = ["--curves", "random_knot"]
 posix = pytest.mark.skipif(os.name == "nt", reason="needs SIGHUP, and a SIGTERM that can be caught")
 
 
@@ -41,7 +42,9 @@ def command(fit, tmp_path, monkeypatch):
 
     def run():
         try:
-            status = main(["fit", str(pb.example_path()), "--outcomes", "R", "--time", "T", "--out", str(tmp_path)])
+            status = main(
+                ["fit", str(pb.example_path()), "--outcomes", "R", "--time", "T", *NAMED, "--out", str(tmp_path)]
+            )
         except KeyboardInterrupt:
             status = None
         return status, {path.name for path in tmp_path.iterdir()}

@@ -7,7 +7,7 @@ from matplotlib import pyplot
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.html_report import render_report
-from bayes_pblsgm.html_report.methods import describe_methods
+from bayes_pblsgm.html_report.parts import describe_methods
 from bayes_pblsgm.html_report.sentences import main_findings
 from tests.plots import fits
 
@@ -61,7 +61,7 @@ def assert_shows(cell, row, scale=1):
 def test_the_page_is_whole_and_self_contained(make):
     fit, found = make(), page(make)
     optional = {"covariates": fit.data.covariates, "priors": fit.method != "ml"}
-    order = ["findings", "diagnostics", "figures", "covariates", "estimates", "priors", "data", "methods"]
+    order = ["findings", "figures", "diagnostics", "covariates", "estimates", "priors", "data", "methods"]
     sections = [name for name in order if optional.get(name, True)]
     assert list(found.text) == ["top", *sections]
     assert [attributes["href"] for tag, attributes in found.tags if tag == "a"][: len(sections)] == [
@@ -160,7 +160,7 @@ def test_findings_claim_nothing_from_an_interval_that_holds_zero():
     ],
 )
 def test_the_methods_describe_what_was_done(make, said, unsaid):
-    text = describe_methods(make()._record)
+    text = describe_methods(make())
     assert [phrase for phrase in [*said, f"bayes-pblsgm {pb.__version__}"] if phrase not in text] == []
     assert [phrase for phrase in unsaid if phrase in text] == []
 
@@ -170,7 +170,12 @@ def test_answers_that_move_are_side_by_side_in_the_findings(misled_fit):
     found, table = Page(render_report(fit)), fit.robustness()
     first, second, *others = found.row("findings", "Quantity")
     assert [first, second] == ["As fitted", "With exact knots"]
-    assert sorted(others) == ["With a changing residual SD", "With autocorrelated residuals", "With gradual turns"]
+    assert sorted(others) == [
+        "With a changing residual SD",
+        "With a shift at the first visit",
+        "With autocorrelated residuals",
+        "With gradual turns",
+    ]
     fitted, relaxed, *_ = found.row("findings", "SD of the knots of A")
     assert relaxed.endswith(" ⚠") and 'curves="exact_knot"' in found.text["top"]
     assert_shows(fitted, table.loc[("as fitted", "factor_sd[A.knot]")])

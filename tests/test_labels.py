@@ -11,7 +11,7 @@ LABELS = {"A": "Reading <b>", "B": "Sums in $", "time": "Age in years"}
 @pytest.fixture(scope="module")
 def fit(full_frame, tmp_path_factory):
     path = tmp_path_factory.mktemp("labels") / "fit.nc"
-    worlds.quick(pb.GrowthModel(worlds.read(full_frame.query("id <= 80"), labels=LABELS, time_origin=1))).save(path)
+    worlds.quick(worlds.named(worlds.read(full_frame.query("id <= 80"), labels=LABELS, time_origin=1))).save(path)
     return pb.load(path)
 
 

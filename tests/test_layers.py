@@ -12,14 +12,16 @@ from bayes_pblsgm.curves import CURVES
 
 ROOT = Path(bayes_pblsgm.__file__).parent
 LAYERS = [
-    *("__init__", "errors", "threads", "writing", "data", "curves", "likelihood", "model", "inference", "results"),
+    *("__init__", "errors", "threads", "writing", "progress", "data", "curves", "likelihood", "model", "inference"),
     *(
+        "results",
         "plots",
         "html_report",
         "fit",
         "running",
         "rounds",
         "class_model",
+        "selection",
         "api",
         "comparison",
         "pool",

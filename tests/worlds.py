@@ -74,6 +74,12 @@ def ragged(curves, seed, *, n=21, rank=None, covariates=False):
     return data, (mean, root @ root.T / root.shape[1], noise @ noise.T / noise.shape[1], effect)
 
 
+def named(data, curves=None, **options):
+    """A model that leaves nothing to the default's choice: the article's, unless the options say otherwise."""
+    curves = curves if curves is not None else "auto" if isinstance(options.get("classes"), list) else "random_knot"
+    return pb.GrowthModel(data, curves, **options | {"residuals": options.get("residuals") or "independent"})
+
+
 def sample(model, **options):
     with quietly():
         return model.sample(**{"random_seed": 1, "progressbar": False, "checks": False} | options)
@@ -84,5 +90,5 @@ def quick(model, method="ml"):
         return model.fit_ml() if method == "ml" else model.find_map()
 
 
-def topics(fit):
-    return {finding.topic for finding in fit._findings if finding.level == "warning"}
+def topics(fit, level="warning"):
+    return {finding.topic for finding in fit._findings if finding.level == level}

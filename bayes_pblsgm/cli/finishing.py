@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from bayes_pblsgm.fit import Fit
     from bayes_pblsgm.results.answers import Answers
 
-FIT_FILES = ("estimates.csv", "robustness.csv", "fit.nc", "report.html", "fit.json")
+FIT_FILES = ("estimates.csv", "selection.csv", "robustness.csv", "fit.nc", "report.html", "fit.json")
 _OF_PARTS = {"by": "differences.csv", "classes": "membership.csv"}  # By the option, which fit.json names too.
 
 
@@ -32,14 +32,14 @@ def own_files(options: argparse.Namespace) -> list[str]:
     except (OSError, ValueError, TypeError):
         earlier = {}
     further = [name for key, name in _OF_PARTS.items() if getattr(options, key) or earlier.get(key)]
-    return [*FIT_FILES[:2], *further, *FIT_FILES[2:]]
+    return [*FIT_FILES[:3], *further, *FIT_FILES[3:]]
 
 
 def finish(options: argparse.Namespace, fit: "Fit", output: Output, started: float) -> tuple["Fit", str]:
     """Run the robustness refits and write the files. Return the fit with its refits, and the files' names."""
     problems: list[str] = []
     with signals.held():
-        fit = with_refits(options, fit, problems)
+        fit = _with_refits(options, fit, problems)
         seconds = round(time.perf_counter() - started, 3)
         try:
             with output.staging() as folder:
@@ -60,7 +60,7 @@ def optional(failure: str, problems: list[str]) -> Iterator[None]:
         print(f"Warning: {problems[-1]}", file=sys.stderr)
 
 
-def with_refits(options: argparse.Namespace, fit: "Fit", problems: list[str]) -> "Fit":
+def _with_refits(options: argparse.Namespace, fit: "Fit", problems: list[str]) -> "Fit":
     """With the refits that `sample` would run. They run here so that the fit is in hand, whatever stops them."""
     from bayes_pblsgm.fit import GroupFit
     from bayes_pblsgm.model.known_groups import grouping
@@ -97,6 +97,7 @@ def _write(options: argparse.Namespace, fit: "Fit", folder: Path, seconds: float
         errors.append(error if isinstance(error, OSError) else OSError(f"fit.nc could not be made ({error!r})"))
     tables: dict[str, Callable[[], pd.DataFrame | None]] = {
         "estimates.csv": fit.summary,
+        "selection.csv": fit.selection,
         "robustness.csv": lambda: robustness_of(fit),
         _OF_PARTS["classes"]: lambda: _memberships(fit),
         _OF_PARTS["by"]: lambda: _differences(fit),
@@ -148,13 +149,14 @@ def _save(fit: "Fit", folder: Path) -> None:
 
 
 def print_findings(fit: "Fit") -> None:
-    """What matters comes last, where it stays on the screen."""
+    """The answers come first. All parameters follow in a log, but would push the answers off a screen."""
     from bayes_pblsgm.results.display import rounded
 
-    with optional("The parameters could not be printed", []):
-        print("All parameters", rounded(fit.summary()).rename_axis(None).to_string(), "", sep="\n")
     with optional("The findings could not be printed", []):
         print(fit)
+    if not sys.stdout.isatty():
+        with optional("The parameters could not be printed", []):
+            print("\nAll parameters", rounded(fit.summary()).rename_axis(None).to_string(), sep="\n")
 
 
 def _describe(fit: "Answers") -> dict[str, Any]:
@@ -167,6 +169,8 @@ def _describe(fit: "Answers") -> dict[str, Any]:
         "curves": fit.curves,
         "common": fit.common,
         "residuals": list(kinds_of(record.spec.serial)),
+        "first_visit": fit.first_visit,
+        "choice": record.choice and str(record.choice),
         "time_varying": [item.name for item in fit.data.time_varying],
         "varying": fit.varying,
         "floor": fit.data.floor,

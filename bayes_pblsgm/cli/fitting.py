@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from bayes_pblsgm.cli import signals
 from bayes_pblsgm.cli.data_options import add_data_options, data_from_options
-from bayes_pblsgm.cli.finishing import FIT_FILES, finish, optional, own_files, print_findings, with_refits
+from bayes_pblsgm.cli.finishing import FIT_FILES, finish, optional, own_files, print_findings
 from bayes_pblsgm.cli.output import Output
 from bayes_pblsgm.errors import FitWarning, InputError
 from bayes_pblsgm.example import example_path
@@ -51,10 +51,11 @@ def add_commands(commands: Any) -> None:
     curves = model(
         "--curves",
         nargs="+",
-        default=["random_knot"],
+        default=["auto"],
         metavar="CURVE",
         help="one for all outcomes, or one for each: %(names)s, or pieces and knots such as flat-linear:exact, "
-        "linear~linear:exact and linear-linear-linear:6,random (default: random_knot)",
+        "linear~linear:exact and linear-linear-linear:6,random. random_knot is the article's model "
+        "(default: auto, which makes its knots exact where that matters)",
     )
     vars(curves)["names"] = _CurveNames()
     model("--prior", action="append", default=[], metavar="NAME=PRIOR", help="such as 'R.knot=Uniform(20, 50)'")
@@ -99,8 +100,10 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         action="extend",
         metavar="KIND",
-        help="ar1 for autocorrelation, changing for an SD that changes with time, or both (default: independent)",
+        help="ar1 for autocorrelation, changing for an SD that changes with time, both, independent, or auto to let "
+        "the data choose (default: auto beside an auto curve or an exact knot, and otherwise independent)",
     )
+    add("--first-visit", nargs="*", metavar="OUTCOME", help="a shift at each person's first visit (bare: all outcomes)")
     add("--sd-flexibility", type=int, metavar="N", help="parameters of a changing SD: 1 is log-linear (default: 3)")
 
 
@@ -126,6 +129,8 @@ def _add_part_options(parser: argparse.ArgumentParser, classes: str) -> None:
 def model_options(options: argparse.Namespace) -> dict[str, Any]:
     names = ("residuals", "sd_flexibility", "common", "varying", "by", "classes", "shared", "membership", "starts")
     given = {name: value for name in names if (value := getattr(options, name, None)) is not None}
+    if options.first_visit is not None:
+        given["first_visit"] = options.first_visit or True
     if len(words := given.get("classes", ())) == 1 and re.fullmatch(r"[-+]?\d+", words[0]):
         given["classes"] = int(words[0])
     return given
@@ -192,29 +197,15 @@ def _demo(options: argparse.Namespace) -> None:
     from bayes_pblsgm.data.read import read_data
     from bayes_pblsgm.example.truth import beside_truth
 
-    print("Synthetic reading (R) and mathematics (M) scores, simulated from Liu and Perera's estimates.")
+    print("Synthetic reading (R) and mathematics (M) scores, with ECLS-K's growth and ages.", flush=True)
     labels = {"R": "Reading", "M": "Mathematics", "T": "Age in months"}
     data = read_data(example_path(), ["R", "M"], "T", "ID", time_origin=60, labels=labels)
     output = Output(options.out, options.folder, FIT_FILES, options.overwrite)
-    print("\n1. The default, random_knot: the published model, which linearises each child's knots.\n", flush=True)
-    linearised = _fitted(options, GrowthModel(data))
-    with signals.held():
-        linearised = with_refits(options, linearised, [])
-    if signals.received:
-        return
-    with optional("The findings could not be printed", []):
-        print(linearised)
-    print("\n2. The same model without that approximation: --curves exact_knot.\n", flush=True)
     started = time.perf_counter()
-    exact, written = finish(options, _fitted(options, GrowthModel(data, "exact_knot")), output, started)
+    fit, written = finish(options, _fitted(options, GrowthModel(data)), output, started)
     with optional("The findings could not be printed", []):
-        print(exact, "\n3. Both, beside the truth that these data were simulated from.\n", sep="\n")
-        print(beside_truth({"random_knot": linearised, "exact_knot": exact}))
-    print(
-        "\nLinearising misplaces the mean knots, so exact_knot is the model to report. SDs and correlations of knots\n"
-        "are hard to estimate with any model, and this sample happens to understate two of them."
-    )
-    print(f"Wrote its {written} in {output.folder}")
+        print("", fit, "\nBeside the truth that these data were simulated from:\n", beside_truth(fit), sep="\n")
+    print(f"\nWrote {written} in {output.folder}")
 
 
 def _fit(options: argparse.Namespace) -> None:
@@ -252,6 +243,8 @@ def _compare(options: argparse.Namespace) -> None:
     print(data)
     for outcomes, rows in table.groupby(level="outcomes", sort=False):
         rows = rows.droplevel("outcomes").rename_axis(None)
+        if "residuals" in rows and (chosen := rows.pop("residuals").dropna()).size:
+            outcomes = f"{outcomes}, with the residuals chosen once for all: {chosen.iloc[0]}"
         print(f"\n{outcomes}", rounded(rows.drop(columns="remarks").dropna(axis=1, how="all")).to_string(), sep="\n")
         if "bic" in rows and rows["bic"].count() > 1:
             print(f"Lowest BIC: {rows['bic'].idxmin()}")

@@ -1,6 +1,6 @@
 """The curves that an outcome can follow."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pkgutil import resolve_name
 from typing import Any
 
@@ -24,6 +24,9 @@ CURVES: dict[str, Curve] = {
     curve.name: curve for curve in (resolve_name(f"{__name__}.{place}") for place in _REGISTERED)
 }
 
+AUTO = "auto"  # Leaves an option to the default's choice. As a curve, it becomes one of these two.
+PUBLISHED, EXACT = "random_knot", "exact_knot"
+
 type CurveChoice = str | Sequence[str] | Mapping[str, str]
 type CommonChoice = str | Sequence[str] | None
 
@@ -34,6 +37,8 @@ def find_curve(name: str) -> Curve:
         return CURVES[name]
     if isinstance(name, str) and looks_piecewise(name):
         return piecewise(read_outline(name))
+    if name == AUTO:
+        raise InputError(f"'auto' chooses a curve to fit, so it cannot stand here. Name one, such as {EXACT!r}.")
     raise InputError(
         f"Unknown curve {name!r}. Choose from {', '.join(CURVES)}, or spell out pieces and knots, as in "
         "'flat-linear:exact'."
@@ -61,12 +66,20 @@ def with_common_factors(curves: Sequence[Curve], outcomes: Sequence[str], choice
 
 def joined_name(curves: Sequence[Curve]) -> str:
     """The outcomes' curves in one word: "exact_knot" for all, or "exact_knot+linear" for each."""
-    names = [curve.name for curve in curves]
+    return join_names([curve.name for curve in curves])
+
+
+def join_names(names: Sequence[str]) -> str:
     return "+".join(names if len(set(names)) > 1 else names[:1])
 
 
-def resolve_curves(choice: CurveChoice, outcomes: Sequence[str]) -> tuple[Curve, ...]:
-    """One curve for each outcome, from one name for all, a name for each, or a mapping by outcome."""
+def checked_names(choice: CurveChoice, outcomes: Sequence[str]) -> list[str]:
+    """`curve_names` in their standard spelling."""
+    return [name if name == AUTO else find_curve(name).name for name in curve_names(choice, outcomes)]
+
+
+def curve_names(choice: CurveChoice, outcomes: Sequence[str]) -> list[str]:
+    """One name for each outcome, from one name for all, a name for each, or a mapping by outcome."""
     if isinstance(choice, Mapping):
         if set(choice) != set(outcomes):
             raise InputError(f"The curves are for {list(choice)}, but the outcomes are {list(outcomes)}.")
@@ -75,4 +88,15 @@ def resolve_curves(choice: CurveChoice, outcomes: Sequence[str]) -> tuple[Curve,
         names = [choice] if isinstance(choice, str) else list(choice)
     if len(names) not in (1, len(outcomes)):
         raise InputError(f"Give one curve, or one for each of {list(outcomes)}; got {len(names)}.")
-    return tuple(map(find_curve, names)) * (len(outcomes) // len(names))
+    return names * (len(outcomes) // len(names))
+
+
+def resolve_curves(choice: CurveChoice, outcomes: Sequence[str]) -> tuple[Curve, ...]:
+    """One curve for each outcome."""
+    return tuple(map(find_curve, curve_names(choice, outcomes)))
+
+
+def settled_curves(choice: CurveChoice, outcomes: Sequence[str], exact: Collection[str] = ()) -> tuple[Curve, ...]:
+    """`resolve_curves`, where "auto" has exact knots in the `exact` outcomes, and linearised ones in the others."""
+    pairs = zip(outcomes, curve_names(choice, outcomes), strict=True)
+    return tuple(find_curve(x if x != AUTO else EXACT if outcome in exact else PUBLISHED) for outcome, x in pairs)

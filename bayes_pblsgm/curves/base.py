@@ -122,6 +122,10 @@ class Curve(ABC):
         return None
 
     @property
+    def has_exact_knots(self) -> bool:
+        return any(item.variation is Variation.EXACT for item in self.parameters)
+
+    @property
     def common(self) -> tuple[str, ...]:
         """The names of the coefficients that are the same for everybody."""
         return tuple(item.name for item in self.coefficients if not item.varies)

@@ -35,7 +35,9 @@ class Parameter:
     tied_to_shapes
         Whether its column of `Curve.to_original` depends on the shapes. An effect on it alone has no fixed direction.
     time_term
-        For the effect of a time-varying covariate, the column of `GrowthData.time_design` that is its loading.
+        For the effect of a time-varying covariate, the column of `Spec.time_design` that is its loading.
+    at_first_visit
+        Whether that effect is the shift at each person's first visit, whose column the model adds to the data's.
     """
 
     name: str
@@ -51,6 +53,7 @@ class Parameter:
     takes_effects: bool = True
     tied_to_shapes: bool = False
     time_term: int | None = None
+    at_first_visit: bool = False
 
     @property
     def varies(self) -> bool:

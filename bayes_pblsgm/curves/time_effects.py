@@ -1,11 +1,11 @@
-"""Any curve, with the effects of time-varying covariates as further coefficients.
+"""Any curve, with the effects of time-varying covariates, or a shift at the first visit, as further coefficients.
 
 Their loadings are data, which the likelihood fills in. Here they are 0, so this is the curve at the baselines.
 """
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from bayes_pblsgm.curves.base import Curve, Values
 from bayes_pblsgm.curves.parameters import Parameter, Variation
 from bayes_pblsgm.curves.wrapper import Wrapper
 from bayes_pblsgm.errors import InputError
+
+FIRST_VISIT = "first_visit"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,6 +61,19 @@ class WithTimeEffects(Wrapper):
 def time_effect(term: str, position: int, *, varies: bool) -> Parameter:
     variation = Variation.LINEAR if varies else Variation.COMMON
     return Parameter(term, term, (0, 0), variation, mean_scale=1.0, time_term=position)
+
+
+def with_first_visit(curve: Curve, column: int | None) -> Curve:
+    """The curve with a shift whose loading is this column of the time design, or for None without one."""
+    whole, effects = (curve.whole, curve.effects) if isinstance(curve, WithTimeEffects) else (curve, ())
+    kept = [item for item in effects if not item.at_first_visit]
+    if column is None:
+        return with_time_effects(whole, kept)
+    if any(item.name == FIRST_VISIT for item in kept):
+        raise InputError(f"A time-varying covariate is called {FIRST_VISIT!r} already. Rename it, or use it alone.")
+    return with_time_effects(
+        whole, [*kept, replace(time_effect(FIRST_VISIT, column, varies=False), at_first_visit=True)]
+    )
 
 
 def with_time_effects(whole: Curve, effects: Sequence[Parameter]) -> Curve:

@@ -2,6 +2,7 @@
 
 Means, variances and same-factor correlations are Liu and Perera's estimates for reading (R),
 mathematics (M) and science (S). They publish no other correlations, so those are our choice.
+The knots' SDs are 8 months, as exact knots find them in ECLS-K. The article's linearised model finds half that.
 """
 
 import numpy as np
@@ -16,7 +17,7 @@ MEAN = {
     "M": [26.355, 1.787, 0.737, 39.989],
     "S": [22.055, 0.839, 0.575, 40.081],
 }
-VARIANCES = [172.271, 0.207, 0.021, 10.632, 104.276, 0.086, 0.033, 17.019, 36.673, 0.046, 0.022]
+VARIANCES = [172.271, 0.207, 0.021, 64.0, 104.276, 0.086, 0.033, 64.0, 36.673, 0.046, 0.022]
 RESIDUAL_COV = [[42.93, 6.87, 2.0], [6.87, 31.94, 2.45], [2.0, 2.45, 19.28]]
 R_WITH_M, S_WITH_M = [0.75, 0.64, 0.34, 0.59], [0.65, 0.60, 0.26]
 WITHIN = np.array([[1, 0.1, -0.3, -0.4], [0.1, 1, -0.3, -0.3], [-0.3, -0.3, 1, 0.2], [-0.4, -0.3, 0.2, 1]])

@@ -1,6 +1,4 @@
-"""Fits of the bundled example, beside the values that it was simulated from."""
-
-from collections.abc import Mapping
+"""A fit of the bundled example, beside the values that it was simulated from."""
 
 import numpy as np
 import pandas as pd
@@ -26,14 +24,18 @@ def true_knots() -> dict[str, float]:
     }
 
 
-def beside_truth(fits: Mapping[str, Fit]) -> str:
-    """A table as text, with a column for each fit."""
-    truth = true_knots()
+def beside_truth(fit: Fit) -> str:
+    """A table as text: the truth, the published model's MAP estimates, and the fit's own with their intervals."""
+    truth, published = true_knots(), fit.selection().iloc[0]
 
-    def cell(fit: Fit, row: str) -> str:
+    def cell(row: str) -> str:
         estimate, lower, upper = fit.summary().loc[row, ["estimate", "lower", "upper"]]
         return f"{estimate:.2f} ({lower:.2f} to {upper:.2f}){' ' if lower <= truth[row] <= upper else '*'}"
 
-    columns = {name: [cell(fit, row) for row in truth] for name, fit in fits.items()}
-    table = pd.DataFrame({"truth": [f"{x:.2f}" for x in truth.values()], **columns}, index=_LABELS)
-    return f"{table.to_string()}\n* The 95% interval misses the truth. Knots are in months after the age of 60."
+    columns = {
+        "truth": [f"{value:.2f}" for value in truth.values()],
+        "published model": [f"{published[row]:.2f}" for row in truth],
+        "this fit": list(map(cell, truth)),
+    }
+    missed = " * The 95% interval misses the truth." if any(x.endswith("*") for x in columns["this fit"]) else ""
+    return f"{pd.DataFrame(columns, index=_LABELS).to_string()}\nKnots are in months after the age of 60.{missed}"

@@ -41,6 +41,7 @@ def of_fit(fit: Answers) -> list[Picture]:
     categorical = any(covariate.levels for covariate in fit.data.covariates)
     gap = "is a shape that the model misses" + ", or that the reference group differs from the rest" * categorical
     gap += ", or what the time-varying covariates add" * bool(fit.data.time_varying)
+    gap += ", or the shift at the first visit" * bool(lead.spec.first_visit)
     gap += ", except near a floor or ceiling, which the curve passes through" * lead.spec.censored
     about_curves = f"The dashed smooth owes nothing to the model, so a gap between it and the curve {gap}."
     if leaves_of(fit)[0].label:

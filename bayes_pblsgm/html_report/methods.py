@@ -1,12 +1,14 @@
 """A methods paragraph, from what was actually done."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import compress
 
 from bayes_pblsgm.data.messages import count, listed
 from bayes_pblsgm.data.panel import GrowthData
+from bayes_pblsgm.model.distributions import Chi, Prior
 from bayes_pblsgm.model.region import least_gap
 from bayes_pblsgm.model.spec import Spec
+from bayes_pblsgm.results.paper_tables import in_words
 from bayes_pblsgm.results.record import Record
 
 _CORRELATIONS = {
@@ -17,11 +19,17 @@ _CORRELATIONS = {
 }
 
 
-def describe_methods(record: Record) -> str:
+def of_one_model(record: Record) -> list[str]:
+    """The sentences on a model without groups or classes, its priors and its estimation."""
     spec, priors = record.spec, _priors(record) if record.method != "ml" else ()
     model = [*opening(spec.data, spec.n_parameters), *curves(spec), *assumptions(spec, spec.data), *ramp(record)]
-    run = [*estimation(record), *design(record, spec.data), *checks(record)]
-    return " ".join([*model, *priors, *run, software(record)])
+    return [*model, *priors, *estimation(record), *design(record, spec.data)]
+
+
+def slope_priors(priors: Mapping[str, Prior]) -> Iterator[str]:
+    if degrees := sorted({f"{prior.df:g}" for prior in priors.values() if isinstance(prior, Chi)}):
+        names = listed([in_words(name) for name, prior in priors.items() if isinstance(prior, Chi)])
+        yield f"Instead, the {names} had chi priors with {' or '.join(degrees)} degrees of freedom."
 
 
 def software(record: Record) -> str:
@@ -75,6 +83,8 @@ def assumptions(spec: Spec, everybody: GrowthData) -> Iterator[str]:
         yield f"{item.name} varied over time, and could shift {outcomes} at the same visit, from {item.at_baseline}."
         if varying := [factor.label for factor in effects if factor.varies]:
             yield f"That effect ({listed(varying)}) differed between people, as a further growth factor."
+    if shifted := listed([data.label(name) for name in spec.first_visit]):
+        yield f"Each person's first value of {shifted} had a shift from their curve, the same for everybody."
 
 
 def _residuals(spec: Spec) -> Iterator[str]:
@@ -127,6 +137,7 @@ def _priors(record: Record) -> Iterator[str]:
         f"Priors were normal on the reparameterised means{' and the effects' * bool(spec.affected.any())}, "
         "and normal, truncated at zero, on the standard deviations."
     )
+    yield from slope_priors(priors)
     named = {knot.mean_row: f"the mean {knot.name} of {spec.data.label(knot.outcome)}" for knot in spec.knots}
     named |= {knot.sd_row: f"the {knot.name} SD of {spec.data.label(knot.outcome)}" for knot in spec.varying_knots}
     named |= {
@@ -210,13 +221,3 @@ def design(record: Record, data: GrowthData) -> Iterator[str]:
             f"Since those draws ignore the design, we stretched them linearly, in unconstrained coordinates, to agree "
             f"with {sandwich}, and widened them as for {student}."
         )
-
-
-def checks(record: Record) -> Iterator[str]:
-    refits = [refit for refit in record.refits or () if refit.relaxed]
-    if refits:
-        names = listed([f"with {name}" for name in dict.fromkeys(refit.relaxation for refit in refits)])
-        in_pairs = ", for one or two outcomes at a time" * (refits[0].outcomes != record.spec.data.outcomes)
-        yield f"To check robustness, we compared the posterior mode with that of the model {names}{in_pairs}."
-        if any(refit.after for refit in refits):
-            yield "Each of those models built on the ones before it that the data preferred."

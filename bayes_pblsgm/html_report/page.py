@@ -9,7 +9,7 @@ from bayes_pblsgm.html_report.methods import describe_frames
 from bayes_pblsgm.html_report.sentences import main_findings
 from bayes_pblsgm.plots.canvas import PALETTE
 from bayes_pblsgm.results import display
-from bayes_pblsgm.results.answers import Answers, Leaf, leaves_of, overview_of, record_of, robustness_of
+from bayes_pblsgm.results.answers import Answers, Leaf, lead_of, leaves_of, overview_of, record_of, robustness_of
 from bayes_pblsgm.results.questions import default_values
 from bayes_pblsgm.results.verdicts import MOVES
 
@@ -17,7 +17,7 @@ _MOST_GROUP_FIGURES = 4  # Bounds the report's time and size. Every covariate st
 
 
 def render_report(fit: Answers) -> str:
-    """The findings, diagnostics, figures, estimates, priors, data counts and methods, with nothing to fetch."""
+    """The findings, figures, selection, diagnostics, estimates, priors, data and methods, with nothing to fetch."""
     leaves = leaves_of(fit)
     own = [_of_part(leaf, max(_MOST_GROUP_FIGURES // len(leaves), 1)) for leaf in leaves]
     environment = Environment(
@@ -35,6 +35,8 @@ def render_report(fit: Answers) -> str:
         outcomes=[fit.data.label(name) for name in fit.data.outcomes],
         frames=" ".join(dict.fromkeys(describe_frames(record_of(leaf.fit).spec) for leaf in leaves)),
         overview=overview_of(fit),
+        choice=(choice := lead_of(fit).choice),
+        selection=tables.selection(fit.selection()) if choice else None,
         diagnosis=fit.diagnose(),
         sampler_pictures=figures.of_sampler(fit),
         pictures=figures.of_fit(fit),
@@ -70,7 +72,9 @@ def _of_part(leaf: Leaf, most_figures: int) -> dict[str, Any]:
         "headline": tables.of_frame(display.headline(record, summary), "Quantity"),
         "robustness": None if refitted is None else tables.robustness(record, refitted),
         "answers_move": refitted is not None and (refitted["verdict"] == MOVES).any(),
-        "forest": figures.of_effects(fit) if covariates or record.spec.time_effects else None,
+        "forest": figures.of_effects(fit)
+        if covariates or any(not x.at_first_visit for x in record.spec.time_effects)
+        else None,
         "groups": groups,
         "explained": tables.explained(record.spec, summary) if covariates else None,
         "by_outcome": tables.means_and_variances(record.spec, summary),

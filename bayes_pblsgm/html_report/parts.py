@@ -5,7 +5,7 @@ from typing import Any
 
 from bayes_pblsgm.data.messages import listed
 from bayes_pblsgm.errors import InputError
-from bayes_pblsgm.html_report import methods, tables
+from bayes_pblsgm.html_report import assurance, methods, tables
 from bayes_pblsgm.inference.relabel import RELABELLED
 from bayes_pblsgm.model.mixture import FACTORS, RESIDUALS, SHARE
 from bayes_pblsgm.results.answers import Answers, lead_of, leaves_of, main_differences, record_of
@@ -54,9 +54,13 @@ def differences(fit: Answers) -> dict[str, tables.Table | None] | None:
 
 
 def describe_methods(fit: Answers) -> str:
-    if not leaves_of(fit)[0].label:
-        return methods.describe_methods(record_of(fit))
-    groups, records = groups_of(fit), [record_of(leaf.fit) for leaf in leaves_of(fit)]
+    model = _of_parts(fit) if leaves_of(fit)[0].label else methods.of_one_model(record_of(fit))
+    how_sure = [*assurance.of_chains(fit), *assurance.of_choice(fit), *assurance.of_checks(fit)]
+    return " ".join([*model, *how_sure, methods.software(lead_of(fit))])
+
+
+def _of_parts(fit: Answers) -> list[str]:
+    groups = groups_of(fit)
     sentences = list(methods.opening(fit.data, fit.n_parameters))
     if fit.by:
         sentences.append(f"Each of the {len(groups)} groups of {fit.by} had all its own parameters.")
@@ -75,6 +79,7 @@ def describe_methods(fit: Answers) -> str:
             + (f"We chose {chosen}; any others" if chosen else "All")
             + " were the package's defaults, which are scaled to the data."
         )
+        sentences += methods.slope_priors(fit.priors)
     runs = {}
     for title, own in groups.items():
         found, lead = classes_of(own), lead_of(own)
@@ -84,8 +89,7 @@ def describe_methods(fit: Answers) -> str:
     sentences += (
         [f"For {x}: {text}" for x, text in runs.items()] if len(set(runs.values())) > 1 else [*runs.values()][:1]
     )
-    sentences += dict.fromkeys(text for record in records for text in methods.checks(record))
-    return " ".join([*sentences, methods.software(records[0])])
+    return sentences
 
 
 def _of_classes(record: ClassRecord) -> Iterator[str]:

@@ -61,6 +61,9 @@ def _reference(spec: Spec, summary: pd.DataFrame, k: int) -> Iterator[str]:
 
 def _time_effect(spec: Spec, summary: pd.DataFrame, effect: Factor) -> Iterator[str]:
     row, is_number = summary.loc[effect.mean_row], any(effect.name == item.name for item in spec.data.time_varying)
+    if effect.at_first_visit:
+        yield f"At a person's first visit, {spec.data.label(effect.outcome)} is shifted by {with_interval(row)}."
+        return
     direction = "a higher" if row["estimate"] > 0 else "a lower"
     link = f"goes with {direction}" if _excludes_zero(row) else "has no clear link with"
     subject = f"one unit more of {effect.name}" if is_number else effect.name

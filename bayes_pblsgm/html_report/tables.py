@@ -13,22 +13,12 @@ from bayes_pblsgm.model.priors import Priors
 from bayes_pblsgm.model.spec import Spec
 from bayes_pblsgm.results.answers import Answers, record_of
 from bayes_pblsgm.results.display import number, rounded
+from bayes_pblsgm.results.paper_tables import HEADINGS, evenly_rounded, in_words
 from bayes_pblsgm.results.record import Record
 from bayes_pblsgm.results.relaxations import watched
 from bayes_pblsgm.results.verdicts import AS_FITTED, DOUBTFUL, MOVES
 
-_HEADINGS = {
-    "estimate": "Estimate",
-    "sd": "SD",
-    "lower": "2.5%",
-    "upper": "97.5%",
-    "p_value": "p",
-    "p_positive": "P(>0)",
-    "ess_bulk": "Bulk ESS",
-    "ess_tail": "Tail ESS",
-    "design_effect": "Design effect",
-    "r_hat": "R-hat",
-}
+_HEADINGS = HEADINGS | {"lower": "2.5%", "upper": "97.5%"}
 
 
 class Table(NamedTuple):
@@ -77,6 +67,15 @@ def robustness(record: Record, table: pd.DataFrame) -> Table:
         if row in table.index.unique("parameter"):
             rows.append([quantity.words[0].upper() + quantity.words[1:], *(cell(model, row) for model in models)])
     return Table(["Quantity", *("As fitted" if x == AS_FITTED else f"With {x}" for x in models)], rows, narrow=True)
+
+
+def selection(table: pd.DataFrame) -> Table:
+    """`Fit.selection`, whose rows say which model was chosen."""
+    text = evenly_rounded(table.drop(columns=["chosen", "remark"]))
+    remarks = (", ".join(filter(None, ["chosen" if x.chosen else "", str(x.remark)])) for x in table.itertuples())
+    labels = (f"{name} ({remark})" if remark else name for name, remark in zip(table.index, remarks, strict=True))
+    rows = [[label, *row] for label, row in zip(labels, text.to_numpy().tolist(), strict=True)]
+    return Table(["Model", *(HEADINGS.get(name, in_words(name)) for name in text)], rows)
 
 
 def covariances(spec: Spec, summary: pd.DataFrame) -> Table:

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayes_pblsgm.inference.class_search import search_classes
 from bayes_pblsgm.inference.class_surfaces import MixtureMaximand, MixturePosterior, MixtureSurface
-from bayes_pblsgm.inference.estimate import Estimate, QuickFit, require_quadrature
+from bayes_pblsgm.inference.estimate import Estimate, QuickFit, deviance_nodes, require_quadrature
 from bayes_pblsgm.inference.intervals import row_values, sd_ratios
 from bayes_pblsgm.inference.membership import Membership, class_densities
 from bayes_pblsgm.inference.ml import sharpen
@@ -17,6 +17,7 @@ from bayes_pblsgm.inference.sandwich import Correction, Sandwich, corrected, des
 from bayes_pblsgm.inference.wald import INFORMATIVE, make_wald, wald_fit, wald_rows
 from bayes_pblsgm.likelihood.exact import STANDARD
 from bayes_pblsgm.model.class_priors import ClassPriors
+from bayes_pblsgm.model.mixture import Mixture
 from bayes_pblsgm.model.part_priors import with_label, without_label
 from bayes_pblsgm.model.rows import headline_rows
 from bayes_pblsgm.model.spec import Parameters, Spec
@@ -24,11 +25,14 @@ from bayes_pblsgm.model.spec import Parameters, Spec
 type Rows = Callable[[Spec], Collection[str]]
 
 
-def _at(surface: MixtureSurface, x: np.ndarray) -> tuple[float, np.ndarray]:
-    """−2 log L, and people's probabilities."""
+def deviance_at(surface: MixtureSurface, x: np.ndarray, mixture: Mixture | None = None) -> tuple[float, np.ndarray]:
+    """−2 log L and people's probabilities, for the surface's own `mixture` or the same with other values."""
+    mixture = mixture or surface.mixture
     points = [own.parameters(point) for own, point in zip(surface.classes, surface.split(x), strict=True)]
-    densities, probabilities = class_densities(surface.mixture, points, surface.odds(x))
-    return -2 * surface.data.total(densities + surface.mixture.classes[0].log_jacobian)[0], probabilities
+    densities, probabilities = class_densities(
+        mixture, points, surface.odds(x), nodes=deviance_nodes(mixture.classes[0])
+    )
+    return -2 * surface.data.total(densities + mixture.classes[0].log_jacobian)[0], probabilities
 
 
 def _plain(values: Mapping[str, np.ndarray]) -> dict[str, float]:
@@ -57,7 +61,7 @@ def fit_classes_ml(priors: ClassPriors, starts: int | None, seed: int) -> tuple[
     smooth, modes, search = search_classes(priors, MixtureMaximand.bounded_by, STANDARD, starts, seed)
     best, modes, precision = sharpen(smooth, modes)
     quadrature = check_mode(smooth, modes[0].x, covariance_root(precision, INFORMATIVE))
-    (deviance, probabilities), wald = _at(smooth, best.x), make_wald(smooth, modes[0], best.x, precision, seed)
+    (deviance, probabilities), wald = deviance_at(smooth, best.x), make_wald(smooth, modes[0], best.x, precision, seed)
     ratios = _sd_ratios(smooth, modes[0].x, wald.roots[0], wald_rows)
     fits = [
         wald_fit(x, spec, wald.of(places), deviance, own)._replace(quadrature=quadrature)
@@ -78,7 +82,7 @@ def find_classes_map(priors: ClassPriors, starts: int | None, seed: int) -> tupl
     surface, (mode, *_), search = search_classes(priors, MixturePosterior, STANDARD, starts, seed)
     precision = curvature(surface, mode.x)
     x, quadrature = polish(surface, mode.x, covariance_root(precision))
-    deviance, probabilities = _at(surface, x)
+    deviance, probabilities = deviance_at(surface, x)
     found = Membership(np.zeros(0), None, probabilities, search)
     fits, membership = class_laplace(surface, mode._replace(x=x), precision, headline_rows, found, seed)
     return [
@@ -87,14 +91,14 @@ def find_classes_map(priors: ClassPriors, starts: int | None, seed: int) -> tupl
 
 
 def class_laplace(
-    surface: MixturePosterior, mode: Mode, precision: np.ndarray, checked: Rows, found: Membership, seed: int
+    surface: MixturePosterior, mode: Mode, precision: np.ndarray, checked: Rows | None, found: Membership, seed: int
 ) -> tuple[list[QuickFit], Membership]:
     """As `laplace`. It fills in the odds of what was `found`."""
     root, curved = covariance_root(precision), bool(np.linalg.eigvalsh(precision)[0] > 0)
     draws = mode.x + np.random.default_rng(seed).standard_normal((1, N_DRAWS, surface.size)) @ root.T
     sandwich = posterior_sandwich(surface, surface.penalty, mode.x, precision) if surface.data.sampling else None
     classes, membership = split_draws(surface, draws, found, sandwich, mode.x, UNCORRECTED)
-    fits, ratios = [], _sd_ratios(surface, mode.x, root, checked)
+    fits, ratios = [], _sd_ratios(surface, mode.x, root, checked) if checked else [{} for _ in classes]
     for c, (own, (parameters, correction)) in enumerate(zip(surface.classes, classes, strict=True)):
         point = own.parameters(surface.split(mode.x)[c])
         estimate = Estimate(point, np.nan, mode.converged, curved, own.bounds, sd_ratios=ratios[c])

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 # What defines a graph or its file, besides `likelihood/`, numba and the CPU, which the cache's folder is named for.
 _SOURCES = {
-    "model": ("factory", "inputs", "coordinates", "ordered_normal"),
+    "model": ("factory", "inputs", "coordinates", "ordered_normal", "sd_prior"),
     "inference": ("graph", "machine_code", "calls", "compiled"),
 }
 _LIBRARIES = ("pymc", "pytensor", "llvmlite", "numpy")

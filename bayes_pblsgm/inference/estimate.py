@@ -10,7 +10,7 @@ from bayes_pblsgm.inference.additions import Additions
 from bayes_pblsgm.inference.modes import Rival
 from bayes_pblsgm.inference.quadrature import Quadrature
 from bayes_pblsgm.inference.sandwich import Correction
-from bayes_pblsgm.likelihood.exact import FINE
+from bayes_pblsgm.likelihood.exact import FINE, STANDARD
 from bayes_pblsgm.model.spec import Parameters, Spec
 
 
@@ -62,16 +62,22 @@ def require_quadrature(spec: Spec) -> None:
     if (count := len(spec.exact)) > 2:
         raise InputError(
             f"MAP and ML integrate over at most two exact knots, and this model has {count}. "
-            "Use NUTS (sample(), or --method nuts), or linearise some, as 'random_knot' and ':random' do."
+            "Use NUTS (sample(), or --method nuts), or name curves that linearise some, as 'random_knot' and "
+            "':random' do."
         )
 
 
-def person_log_likelihood(spec: Spec, point: Parameters) -> np.ndarray:
+def person_log_likelihood(spec: Spec, point: Parameters, nodes: int = FINE) -> np.ndarray:
     """(person,) in the user's units, by the article's own formula, with exact knots integrated finely."""
-    likelihood = spec.unsmoothed().likelihood(nodes=FINE)
+    likelihood = spec.unsmoothed().likelihood(nodes=nodes)
     likelihood.adapt(point.location[None], point.chol[None])
     return likelihood.by_person(point.location, point.chol) + spec.log_jacobian
 
 
+def deviance_nodes(spec: Spec) -> int:
+    """The quadrature of a −2 log L. With censored values, the fine one would take longer than a fit."""
+    return STANDARD if spec.censored else FINE
+
+
 def minus2ll(spec: Spec, point: Parameters) -> float:
-    return -2 * spec.data.total(person_log_likelihood(spec, point))[0]
+    return -2 * spec.data.total(person_log_likelihood(spec, point, deviance_nodes(spec)))[0]

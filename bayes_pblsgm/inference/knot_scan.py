@@ -14,6 +14,7 @@ from bayes_pblsgm.model.groups import Group
 
 _GAP = 0.1  # A stretch this long without visits lies between two waves. Lengths are in SDs of the times.
 _STRIDE, _NEAR = 0.6, 0.15
+_SINGULAR = 0.1
 _HOPELESS = 15.0  # A fall in log density, beyond which a profile seldom recovers.
 
 
@@ -40,13 +41,20 @@ def promising_starts(surface: Surface, best: Mode, precision: np.ndarray) -> Ite
             for step in np.diff(side, prepend=current):
                 location, chol = surface.unpack(last.x)
                 moved = surface.start(location + step * direction, np.linalg.norm(chol, axis=1))
-                surface.adapt(x := np.append(moved[: len(location)], last.x[len(location) :]))
+                # ML's Ψ can end on its boundary, and a climb from there cannot change the signs of its correlations.
+                afresh = surface.integrates and _is_singular(chol)
+                surface.adapt(x := moved if afresh else np.append(moved[: len(location)], last.x[len(location) :]))
                 last, before = climb(surface, x, root, 0.3, steps=25), last
                 if not last.value > best.value - _HOPELESS:
                     if surface.integrates or not group.words:
                         break  # Pooled starts have been beyond such a valley, but not for one group alone.
                 elif not (group.words and _falls_steadily(surface, before, last, held)):
                     yield last.x
+
+
+def _is_singular(chol: np.ndarray) -> bool:
+    """Whether the others explain nearly all the variance of any row of this Cholesky factor."""
+    return bool((np.abs(np.diag(chol)) <= _SINGULAR * np.linalg.norm(chol, axis=1)).any())
 
 
 def _falls_steadily(surface: Surface, before: Mode, after: Mode, held: np.ndarray) -> bool:

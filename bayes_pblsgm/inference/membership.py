@@ -67,10 +67,10 @@ def class_likelihood(mixture: Mixture, nodes: int, data: GrowthData | None = Non
 
 
 def class_densities(
-    mixture: Mixture, points: list[Parameters], odds: np.ndarray, data: GrowthData | None = None
+    mixture: Mixture, points: list[Parameters], odds: np.ndarray, data: GrowthData | None = None, nodes: int = FINE
 ) -> tuple[np.ndarray, np.ndarray]:
     """As `person_log_likelihood` but in standard units, and people's (class, person) probabilities."""
-    likelihood = class_likelihood(mixture.each(lambda spec: spec.unsmoothed()), FINE, data)
+    likelihood = class_likelihood(mixture.each(lambda spec: spec.unsmoothed()), nodes, data)
     location, chol = likelihood.join([(point.location, point.chol) for point in points], odds)
     likelihood.adapt(location[None], chol[None])
     return likelihood.memberships(location, chol)

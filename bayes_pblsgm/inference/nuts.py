@@ -6,8 +6,6 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from rich.console import Console
-from rich.progress import Progress
 
 from bayes_pblsgm.errors import guarded
 from bayes_pblsgm.inference.additions import samples_scores
@@ -25,6 +23,7 @@ from bayes_pblsgm.inference.whitening import Whitening
 from bayes_pblsgm.likelihood.exact import COARSE
 from bayes_pblsgm.model.priors import Priors
 from bayes_pblsgm.model.spec import Parameters, Spec
+from bayes_pblsgm.progress import progress
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -125,15 +124,15 @@ class Chains[S: Objective](ABC):
             marginal.allow(settings.target_accept)
         densities = self.densities(settings.target_accept)
         seeds = self._rng.integers(2**32, size=len(self._chains)).tolist()
-        with Progress(console=Console(stderr=True), transient=True, disable=not progressbar) as progress:
-            iterations = settings.tune + settings.draws * settings.thin
-            bars = [progress.add_task(f"Chain {i + 1}", total=iterations) for i in range(len(seeds))]
+        iterations, done = settings.tune + settings.draws * settings.thin, [0] * len(seeds)
+        with progress("Sampling", iterations * len(seeds), shown=progressbar) as report:
 
             def launch(i: int) -> Run:
-                def report(finished: int) -> None:
-                    progress.update(bars[i], completed=finished)
+                def count(finished: int) -> None:
+                    done[i] = finished
+                    report(sum(done))
 
-                return self._chains[i].launch(densities[i], settings, seeds[i], report if progressbar else None)
+                return self._chains[i].launch(densities[i], settings, seeds[i], count if progressbar else None)
 
             traces = _run_all(launch, len(seeds), cores)
 

@@ -18,7 +18,7 @@ _STEP, _TOLERANCE, _MOST_CLIMBS = 0.01, 0.02, 8
 
 
 class Peak:
-    """A surface's modes, the best first. Exact knots are on the coarse grid, which `fit` corrects for."""
+    """A surface's modes, the best first. Exact knots are on the coarse grid, which `refined` corrects for."""
 
     def __init__(self, surface: PosteriorSurface, modes: list[Mode], guess: np.ndarray | None = None) -> None:
         self.surface, self.modes, self._guess = surface, modes, guess
@@ -29,7 +29,10 @@ class Peak:
 
     @cached_property
     def precision(self) -> np.ndarray:
-        return curvature(self.surface, self.modes[0].x, guess=self._guess)
+        found = curvature(self.surface, self.modes[0].x, guess=self._guess)
+        if self._guess is not None and np.linalg.eigvalsh(found)[0] <= 0:  # A stale guess can give steps too wide.
+            return curvature(self.surface, self.modes[0].x)
+        return found
 
     @cached_property
     def by_person(self) -> np.ndarray:
@@ -71,10 +74,15 @@ class Peak:
             precision[:, new] = precision[new].T
         return (precision + precision.T) / 2
 
+    @cached_property
+    def refined(self) -> Mode:
+        """The best mode, corrected for the coarse grid."""
+        surface, best = self.surface, self.modes[0]
+        if not surface.spec.on_grid:
+            return best
+        root = covariance_root(self.precision, surface.least_curvature)
+        return best._replace(x=best.x + step_on_finer_grid(surface, best.x, root))
+
     def fit(self, checked: Collection[str]) -> QuickFit:
-        """As `laplace`, and so without its −2 log L, which would take longer than all the rest."""
-        surface, (best, *others) = self.surface, self.modes
-        if surface.spec.on_grid:
-            root = covariance_root(self.precision, surface.least_curvature)
-            best = best._replace(x=best.x + step_on_finer_grid(surface, best.x, root))
-        return laplace(surface, [best, *others], self.precision, checked)
+        """As `laplace`, and so without its −2 log L."""
+        return laplace(self.surface, [self.refined, *self.modes[1:]], self.precision, checked)

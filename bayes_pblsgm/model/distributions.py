@@ -46,6 +46,20 @@ class HalfNormal:
 
 
 @dataclass(frozen=True)
+class Chi:
+    """A prior for a standard deviation that keeps it off zero: a half normal times the SD to the power df - 1."""
+
+    df: float
+    sigma: float
+
+    def __post_init__(self) -> None:
+        _require(1 <= self.df < math.inf and 0 < self.sigma < math.inf, self, "df is at least 1, sigma positive")
+
+    def __str__(self) -> str:
+        return f"Chi({self.df:.4g}, {self.sigma:.4g})"
+
+
+@dataclass(frozen=True)
 class Uniform:
     """Bounds on a mean knot, on the scale ``time - time_origin``."""
 
@@ -85,5 +99,5 @@ class Dirichlet:
         return f"Dirichlet({self.alpha:.4g})"
 
 
-type Prior = Normal | HalfNormal | Uniform | LKJ | Dirichlet
-FAMILIES = {family.__name__: family for family in (Normal, HalfNormal, Uniform, LKJ, Dirichlet)}
+type Prior = Normal | HalfNormal | Chi | Uniform | LKJ | Dirichlet
+FAMILIES = {family.__name__: family for family in (Normal, HalfNormal, Chi, Uniform, LKJ, Dirichlet)}

@@ -5,17 +5,18 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from bayes_pblsgm.curves.base import Curve
-from bayes_pblsgm.curves.time_effects import time_effect, with_time_effects
+from bayes_pblsgm.curves.time_effects import time_effect, with_first_visit, with_time_effects
 from bayes_pblsgm.data.arguments import as_list, as_names
 from bayes_pblsgm.data.checks import is_constant
 from bayes_pblsgm.data.messages import option
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.model.factors import Factor
-from bayes_pblsgm.model.values import checked_time_effects
+from bayes_pblsgm.model.values import checked_first_visit, checked_time_effects
 
 type EffectChoice = Mapping[str, str | Sequence[str]]
 type VaryingChoice = str | Sequence[str] | None
+type FirstVisitChoice = bool | str | Sequence[str] | None
 
 
 def check_effect_names(data: GrowthData, effects: EffectChoice) -> None:
@@ -85,14 +86,20 @@ def varying_effects(
 
 
 def stated_shifts(
-    curves: Sequence[Curve], outcomes: Sequence[str], names: Sequence[str], time_effect: object, varying: VaryingChoice
+    curves: Sequence[Curve],
+    outcomes: Sequence[str],
+    names: Sequence[str],
+    time_effect: object,
+    varying: VaryingChoice,
+    first_visit_effect: object,
 ) -> tuple[Curve, ...]:
     """`with_shifts` for a population, whose time-varying covariates have these `names` and are numbers."""
     stated = checked_time_effects(time_effect, outcomes)
     if unknown := [name for own in stated.values() for name in own if name not in names]:
         raise InputError(f"time_effect names {unknown[0]!r}, which is not among time_varying: {list(names)}.")
     shifted = {name: [outcome for outcome in stated if name in stated[outcome]] for name in names}
-    return with_shifts(curves, outcomes, shifted, varying_effects({x: [x] for x in names}, shifted, varying))
+    curves = with_shifts(curves, outcomes, shifted, varying_effects({x: [x] for x in names}, shifted, varying))
+    return with_first_visits(curves, outcomes, checked_first_visit(first_visit_effect, outcomes), len(names))
 
 
 def with_shifts(
@@ -105,3 +112,25 @@ def with_shifts(
         return with_time_effects(curve, [time_effect(x, i, varies=f"{outcome}.{x}" in varying) for x, i in own])
 
     return tuple(map(extended, curves, outcomes))
+
+
+def first_visit_outcomes(outcomes: Sequence[str], choice: FirstVisitChoice) -> list[str]:
+    """The outcomes that the option ``first_visit`` shifts."""
+    if isinstance(choice, bool | np.bool_):
+        return list(outcomes) if choice else []
+    if unknown := [name for name in as_list(choice) if name not in outcomes]:
+        raise InputError(f"first_visit is True, or names outcomes from {', '.join(outcomes)}, and not {unknown[0]!r}.")
+    return [name for name in outcomes if name in as_list(choice)]
+
+
+def with_first_visits(
+    curves: Sequence[Curve], outcomes: Sequence[str], shifted: Collection[str], n_time_terms: int
+) -> tuple[Curve, ...]:
+    """Only the `shifted` outcomes' curves have a first-visit shift. Its columns follow the data's, one an outcome."""
+    pairs = enumerate(zip(outcomes, curves, strict=True), n_time_terms)
+    return tuple(with_first_visit(curve, column if name in shifted else None) for column, (name, curve) in pairs)
+
+
+def first_visits(times: np.ndarray) -> np.ndarray:
+    """1 where (person, occasion, ...) `times` are a person's earliest, and 0 elsewhere and at NaN."""
+    return (times == np.fmin.reduce(times, axis=1, keepdims=True)).astype(float)

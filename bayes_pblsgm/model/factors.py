@@ -85,6 +85,10 @@ class Factor:
         return self.parameter.is_time_effect
 
     @property
+    def at_first_visit(self) -> bool:
+        return self.parameter.at_first_visit
+
+    @property
     def label(self) -> str:
         return f"{self.outcome}.{self.name}"
 
@@ -102,9 +106,10 @@ class Factor:
         return self.name + "s" * self.name.isalpha()
 
     def mean_words(self, data: GrowthData) -> str:
-        return (f"effect of {self.name} on " if self.is_time_effect else f"mean {self.name} of ") + data.label(
-            self.outcome
-        )
+        if self.at_first_visit:
+            return f"shift of {data.label(self.outcome)} at the first visit"
+        kind = f"effect of {self.name} on" if self.is_time_effect else f"mean {self.name} of"
+        return f"{kind} {data.label(self.outcome)}"
 
     def title(self, data: GrowthData) -> str:
         """`turn`, with the outcome's label."""
@@ -112,6 +117,8 @@ class Factor:
 
     @property
     def mean_row(self) -> str:
+        if self.at_first_visit:
+            return f"first_visit_effect[{self.outcome}]"
         return f"time_effect[{self.outcome}, {self.name}]" if self.is_time_effect else f"factor_mean[{self.label}]"
 
     @property
@@ -199,7 +206,8 @@ def list_factors(outcomes: Sequence[str], curves: Sequence[Curve], scaling: Scal
     for k, (outcome, curve) in enumerate(zip(outcomes, curves, strict=True)):
         for item in curve.parameters:
             index, value_unit = len(factors), 1.0 if item.is_shape else scaling.value_scale[k]
-            value_unit /= 1.0 if item.time_term is None else scaling.time_term_scale[item.time_term]
+            if item.time_term is not None and not item.at_first_visit:
+                value_unit /= scaling.time_term_scale[item.time_term]
             unit, reparam_unit = (scaling.time_scale[k] ** power * value_unit for power in item.time_powers)
             offset = scaling.value_centre[k] if item.is_level else scaling.time_centre[k] if item.is_knot else 0.0
             row, turn = order.index(index) if item.varies else -1, _turn_label(outcome, curve, item.name)

@@ -20,6 +20,7 @@ from bayes_pblsgm.model.guards import GuardedModel
 from bayes_pblsgm.model.inputs import HYPERPARAMETERS, NO_SCORES, data_inputs, prior_inputs
 from bayes_pblsgm.model.ordered_normal import OrderedNormal
 from bayes_pblsgm.model.priors import Priors
+from bayes_pblsgm.model.sd_prior import sd_prior
 from bayes_pblsgm.model.spec import Spec
 
 
@@ -79,8 +80,8 @@ def build_pymc_model(spec: Spec, priors: Priors) -> GuardedModel:
             knot = pm.TruncatedNormal("knot", **hyperparameters("knot"), dims="knot_name")
         if spec.bounded:
             location = BoundGroups()(pt.concatenate([location, knot]), bookkeeping("limits"), bookkeeping("movers"))
-        sd = pm.TruncatedNormal(
-            "sd", **hyperparameters("sd"), lower=0, default_transform=_Softplus(SD_BEND), dims="sd_name"
+        sd = sd_prior(
+            "sd", **hyperparameters("sd"), power=named("sd_power"), default_transform=_Softplus(SD_BEND), dims="sd_name"
         )
         # Independent Beta priors on the partial correlations are the LKJ prior: see `vine`.
         shape = named("lkj_shape")

@@ -102,10 +102,13 @@ def to_original(spec: Spec, parameters: Parameters) -> dict[str, np.ndarray]:
     } | in_user_terms(spec.serial, serial, residual_sd)
     if spec.phases:
         result["duration_sd"] = np.linalg.norm(_signs(spec, spec.factors) @ factor_root, axis=-1)
-    if spec.time_effects:
-        result["time_effect"] = np.zeros((*means.shape[:-1], len(spec.curves), len(spec.data.time_terms)))
-        for factor in spec.time_effects:
-            result["time_effect"][..., factor.k, factor.parameter.time_term] = result["factor_mean"][..., factor.index]
+    for factor in spec.time_effects:
+        by_outcome, own = (*means.shape[:-1], len(spec.curves)), result["factor_mean"][..., factor.index]
+        if factor.at_first_visit:
+            result.setdefault("first_visit_effect", np.zeros(by_outcome))[..., factor.k] = own
+        else:
+            by_term = result.setdefault("time_effect", np.zeros((*by_outcome, len(spec.data.time_terms))))
+            by_term[..., factor.k, factor.parameter.time_term] = own
     if spec.data.terms:
         effect = _jacobian(spec, means, anchored=False) @ coefficients[..., 1:]
         result["effect"] = effect * spec.affected / spec.scaling.term_scale

@@ -13,13 +13,14 @@ NO_SCORES = "no_scores"  # Stands in for people's scores where they are no param
 
 
 def prior_inputs(priors: StandardPriors) -> dict[str, np.ndarray]:
-    tables = {"mean": priors.mean, "knot": priors.knot, "sd": priors.sd}
+    tables = {"mean": priors.mean, "knot": priors.knot, "sd": priors.sd[:2]}
     rows = {
         f"{prefix}_{key}": row.copy()
         for prefix, table in tables.items()
         for key, row in zip(HYPERPARAMETERS, table, strict=False)
     }
     rows |= {
+        "sd_power": priors.sd[2].copy(),
         "knot_gap": priors.region.gaps,
         "kernel_limits": priors.groups.limits,
         "kernel_movers": priors.groups.movers,

@@ -14,12 +14,16 @@ def draw_variables(priors: Priors, count: int, rng: np.random.Generator) -> dict
     """(draw, ...) values of the PyMC model's population variables."""
     standard = priors.standardised()
     (mu, sigma), shape = standard.mean, standard.vine.shape
-    return {
+    sd_mu, sd_sigma, power = standard.sd
+    draws = {
         "mean": rng.normal(mu, sigma, (count, len(mu))),
         "knot": standard.region.draw(standard.knot[0], standard.knot[1], count, rng),
         "partial_corr": rng.beta(shape, shape, (count, len(shape))).clip(1e-12, 1 - 1e-12),
-        "sd": truncated_normal(standard.sd[0], standard.sd[1], 0, np.inf, rng.random((count, standard.sd.shape[1]))),
+        "sd": truncated_normal(sd_mu, sd_sigma, 0, np.inf, rng.random((count, len(power)))),
     }
+    chi = np.flatnonzero(power)
+    draws["sd"][:, chi] = sd_sigma[chi] * np.sqrt(rng.chisquare(power[chi] + 1, (count, len(chi))))
+    return draws
 
 
 def draw_prior(spec: Spec, priors: Priors, count: int, rng: np.random.Generator) -> Parameters:

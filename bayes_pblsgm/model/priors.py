@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_pblsgm.errors import InputError
-from bayes_pblsgm.model.distributions import LKJ, HalfNormal, Normal, Prior, Uniform
+from bayes_pblsgm.model.distributions import LKJ, Chi, HalfNormal, Normal, Prior, Uniform
 from bayes_pblsgm.model.factors import Factor
 from bayes_pblsgm.model.groups import GroupBounds, group_bounds, grouping_covariates, level_root
 from bayes_pblsgm.model.location import basis, locations
@@ -18,7 +18,7 @@ from bayes_pblsgm.model.slope_frame import to_slopes
 from bayes_pblsgm.model.spec import Spec
 from bayes_pblsgm.model.vine import Vine, make_vine
 
-EDITION = 3  # Of the defaults. A study does not go on under another.
+EDITION = 4  # Of the defaults. A study does not go on under another.
 FACTOR_CORR, GROWTH_CORR = "factor_corr", "growth_corr"  # Of the reparameterised factors, and of the `slope_frame`'s.
 _USUAL, _FOR_EXACT = LKJ(2), LKJ(1)
 _FLAT = 1e4  # A truncated normal this wide is uniform to eight digits, and keeps one graph for both.
@@ -28,6 +28,7 @@ class StandardPriors(NamedTuple):
     """All priors as arrays in standard units. `mean` has (mu, sigma) rows.
 
     `knot` has (mu, sigma, lower, upper) rows for `Spec.bounded`, whose `region` keeps the knots in order too.
+    `sd` has (mu, sigma, power) rows, as `sd_prior` takes them.
     `sd` and `vine` are in `Priors.frame`, and `mixing` leads back from it, as `rotations.cholesky` takes that.
     The location parameters have independent priors. `contrasts` takes them to `Priors.locations`, among which the
     effects of one covariate's levels are correlated.
@@ -126,7 +127,9 @@ class Priors(Mapping[str, Prior]):
         default = self._priors[name]
         if any(item.mean_row == name and item.parameter.is_width for item in self.spec.bounded):
             return _bounded_width(name, prior, default)
-        allowed = (type(default), Normal) if isinstance(default, Uniform | HalfNormal) else (type(default),)
+        allowed: tuple[type, ...] = (type(default), Normal) if isinstance(default, Uniform) else (type(default),)
+        if is_sd := name in self.sd_units:
+            allowed = (HalfNormal, Normal, Chi)
         if not isinstance(prior, allowed):
             families = " or ".join(f"bayes_pblsgm.{family.__name__}" for family in allowed)
             raise InputError(f"The prior for {name} must be a {families}, not {prior!r}.")
@@ -134,7 +137,7 @@ class Priors(Mapping[str, Prior]):
             if knot.mean_row == name and isinstance(prior, Normal | Uniform):
                 return self._bounded_knot(knot, prior)
         if isinstance(prior, Normal):
-            lower = 0 if isinstance(default, HalfNormal) else None
+            lower = 0 if is_sd else None
             if prior.upper is not None or prior.lower not in (None, lower):
                 raise InputError(f"Only a mean knot's or a width's prior takes bounds, so {name} cannot be {prior}.")
             return Normal(prior.mu, prior.sigma, lower)
@@ -163,7 +166,7 @@ class Priors(Mapping[str, Prior]):
     def standardised(self) -> StandardPriors:
         spec = self.spec
         rows = np.array([_standardise(self[item.name], item.offset, item.unit) for item in self.locations])
-        sds = np.array([_standardise(self[name], 0, unit)[:2] for name, unit in self.sd_units.items()])
+        sds = np.array([_standardise_sd(self[name], unit) for name, unit in self.sd_units.items()])
         n_means = len(rows) - len(spec.bounded)
         region = allowed_region(spec, rows[n_means:, 2:])
         rows[n_means:, 2:] = region.bounds.T
@@ -205,8 +208,13 @@ def _row_labels(spec: Spec, slopes: list[Factor]) -> list[str]:
 
 def _spread_defaults(spec: Spec, slopes: list[Factor]) -> dict[str, Prior]:
     """For Ψ, in the frame that has these `slopes` themselves."""
-    rows = zip(_row_labels(spec, slopes), spec.rows, strict=True)
-    sds: dict[str, Prior] = {f"factor_sd[{x}]": HalfNormal(y.reparam_unit * y.parameter.sd_scale) for x, y in rows}
+    sds = dict[str, Prior]()
+    for label, factor in zip(_row_labels(spec, slopes), spec.rows, strict=True):
+        scale = factor.reparam_unit * factor.parameter.sd_scale
+        # Autocorrelation can pass for slopes that differ, and a smaller SD leaves its correlations more room in their
+        # prior. That pull grows with the number of factors, and so must the power that offsets it.
+        confounded = factor in slopes and spec.serial.gap and spec.varying_knots
+        sds[f"factor_sd[{label}]"] = Chi(len(spec.factors) / 2, scale) if confounded else HalfNormal(scale)
     return sds | {GROWTH_CORR if slopes else FACTOR_CORR: _FOR_EXACT if spec.exact and not spec.linearised else _USUAL}
 
 
@@ -256,6 +264,12 @@ def _bounded_width(name: str, prior: Prior, default: Prior) -> Prior:
         raise InputError(f"{name} is positive, and takes a Normal, a HalfNormal or a Uniform from 0 up, not {prior!r}.")
     lower, upper = (getattr(default if getattr(prior, x) is None else prior, x) for x in ("lower", "upper"))
     return replace(prior, lower=lower, upper=upper)
+
+
+def _standardise_sd(prior: Prior, unit: float) -> tuple[float, float, float]:
+    if isinstance(prior, Chi):
+        return 0.0, prior.sigma / unit, prior.df - 1
+    return *_standardise(prior, 0, unit)[:2], 0.0
 
 
 def _standardise(prior: Prior, offset: float, unit: float) -> tuple[float, float, float, float]:

@@ -18,6 +18,7 @@ DIMS = {
     "duration_sd": ("phase",),
     "effect": ("mean", "term"),
     "time_effect": ("outcome", "time_term"),
+    "first_visit_effect": ("outcome",),
     "explained": ("factor",),
     "factor_sd": ("factor",),
     "factor_cov": ("factor", "factor_bis"),
@@ -82,6 +83,8 @@ def _rows(spec: Spec, variables: Collection[str]) -> Iterator[tuple[str, str, tu
             if name == "factor_mean" and spec.means[index[0]].is_time_effect:
                 continue
             if name == "time_effect" and index not in time_effects:
+                continue
+            if name == "first_visit_effect" and labels["outcome"][index[0]] not in spec.first_visit:
                 continue
             if name == "duration_sd" and not spec.phases[index[0]].varies:
                 continue

@@ -1,12 +1,14 @@
 """Choose serial residuals for a data set, and give their parameters names and the user's units."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from numbers import Integral
 from typing import NamedTuple
 
 import numpy as np
 
+from bayes_pblsgm.curves import AUTO
+from bayes_pblsgm.data.arguments import as_list
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.likelihood.serial.layout import GAP, REPEATS, SPLINES
@@ -15,20 +17,34 @@ from bayes_pblsgm.likelihood.serial.structure import SAME_TIME, Serial, goes_bac
 type ResidualChoice = str | Sequence[str] | None
 
 AR1, CHANGING = KINDS = "ar1", "changing"
+INDEPENDENT = "independent"
 DEFAULT_FLEXIBILITY, MOST_FLEXIBLE = 3, 10
 _LOGIT_SCALE = 1.7  # A normal logit this wide gives a correlation that is nearly uniform between 0 and 1.
 _LOG_SD_SCALE = 0.5
+_AUTOCORR, _REPEAT_CORR, _SD_CHANGE = "autocorr_logit", "repeat_corr_logit", "log_sd_change"  # Name the priors.
 _LEAST_SPREAD = 1e-3  # Of a spline's term over the times. With less, the times cannot tell it from the others.
 
 
 def residual_kinds(choice: ResidualChoice) -> tuple[str, ...]:
     """Those of `KINDS` that the user chose."""
     names = [] if choice is None else list(choice) if isinstance(choice, list | tuple) else [choice]
-    if names != ["independent"] and (unknown := [name for name in names if name not in KINDS]):
+    if names != [INDEPENDENT] and (unknown := [name for name in names if name not in KINDS]):
         raise InputError(
-            f"Unknown residuals {unknown[0]!r}. Choose 'ar1', 'changing', a list of both, or 'independent'."
+            f"Unknown residuals {unknown[0]!r}. Choose 'auto', 'independent', 'ar1', 'changing', or the last two."
         )
     return tuple(kind for kind in KINDS if kind in names)
+
+
+def check_residuals(choice: ResidualChoice, flexibility: int | None) -> None:
+    """Refuse options that not every curve could take."""
+    check_flexibility(KINDS if as_list(choice) == [AUTO] else residual_kinds(choice), flexibility)
+
+
+def implied_kinds(priors: Iterable[str], flexibility: int | None) -> tuple[str, ...]:
+    """Those of `KINDS` that the names of these `priors`, or a given `flexibility`, call for."""
+    variables = {str(name).partition("[")[0] for name in priors}
+    wanted = {AR1: variables & {_AUTOCORR, _REPEAT_CORR}, CHANGING: _SD_CHANGE in variables or flexibility is not None}
+    return tuple(kind for kind in KINDS if wanted[kind])
 
 
 def check_flexibility(kinds: Sequence[str], flexibility: int | None) -> None:
@@ -128,11 +144,11 @@ class FreeParameter(NamedTuple):
 def free_parameters(serial: Serial, outcomes: Sequence[str]) -> Iterator[FreeParameter]:
     for k, outcome in enumerate(outcomes):
         if serial.gap:
-            yield FreeParameter(f"autocorr_logit[{outcome}]", _LOGIT_SCALE, (k, GAP))
+            yield FreeParameter(f"{_AUTOCORR}[{outcome}]", _LOGIT_SCALE, (k, GAP))
             if serial.repeats[k]:
-                yield FreeParameter(f"repeat_corr_logit[{outcome}]", _LOGIT_SCALE, (k, REPEATS))
+                yield FreeParameter(f"{_REPEAT_CORR}[{outcome}]", _LOGIT_SCALE, (k, REPEATS))
         for i in range(serial.frames[k].shape[1] if serial.frames else 0):
-            yield FreeParameter(f"log_sd_change[{outcome}, {i + 1}]", _LOG_SD_SCALE, (k, SPLINES + i))
+            yield FreeParameter(f"{_SD_CHANGE}[{outcome}, {i + 1}]", _LOG_SD_SCALE, (k, SPLINES + i))
 
 
 def lags(serial: Serial) -> list[tuple[int, float]]:

@@ -1,6 +1,6 @@
 """Which curves are fitted to which data, and the standard units that the model works in."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import pairwise
@@ -22,6 +22,7 @@ from bayes_pblsgm.likelihood.grid.marginal import GridLikelihood
 from bayes_pblsgm.likelihood.program import Program, make_program
 from bayes_pblsgm.likelihood.serial.structure import Serial
 from bayes_pblsgm.likelihood.sobol import SobolLikelihood
+from bayes_pblsgm.model.effects import first_visits, with_first_visits
 from bayes_pblsgm.model.factors import Factor, Phase, Scaling, TurningPoint, list_factors, list_turns
 from bayes_pblsgm.model.serial import free_parameters, require_chain
 
@@ -106,8 +107,18 @@ class Spec:
 
     @cached_property
     def time_effects(self) -> list[Factor]:
-        """Those of `means` that are effects of time-varying covariates."""
+        """Those of `means` that are effects of time-varying covariates, or shifts at the first visit."""
         return [factor for factor in self.means if factor.is_time_effect]
+
+    @cached_property
+    def first_visit(self) -> list[str]:
+        """The outcomes that have a shift at the first visit."""
+        return [factor.outcome for factor in self.means if factor.at_first_visit]
+
+    @property
+    def n_time_terms(self) -> int:
+        """The columns of `time_design`."""
+        return len(self.data.time_terms) + (len(self.curves) if self.first_visit else 0)
 
     @cached_property
     def bounded(self) -> list[Factor]:
@@ -202,9 +213,9 @@ class Spec:
 
     def program(self, gradient_ramps: Sequence[float] = (), bends: Sequence[int] = ()) -> Program:
         """The curves as the likelihood takes them."""
-        widths, n_time_terms = tuple(self.widths.tolist()), len(self.data.time_terms)
+        widths = tuple(self.widths.tolist())
         return make_program(
-            self.curves, widths, bool(self.data.terms), tuple(gradient_ramps), tuple(bends), n_time_terms
+            self.curves, widths, bool(self.data.terms), tuple(gradient_ramps), tuple(bends), self.n_time_terms
         )
 
     @property
@@ -253,8 +264,15 @@ class Spec:
         return self.scaling.design(np.zeros(len(self.data.terms)))
 
     def time_design(self, data: GrowthData | None = None) -> np.ndarray:
-        """(person, occasion, time term) standardised time-varying covariates of `data`."""
-        return (data or self.data).time_design / self.scaling.time_term_scale
+        """(person, occasion, time term) standardised time-varying covariates of `data`, then any first visits."""
+        data = data or self.data
+        design = data.time_design / self.scaling.time_term_scale
+        return np.concatenate([design, first_visits(data.times)], axis=2) if self.first_visit else design
+
+    def path_design(self, path: np.ndarray) -> np.ndarray:
+        """`time_design` for a (person, time, time term) `path` of the covariates, at no first visit."""
+        later = np.zeros((*path.shape[:2], self.n_time_terms - path.shape[2]))
+        return np.concatenate([path / self.scaling.time_term_scale, later], axis=2)
 
     def people(self, data: GrowthData | None = None) -> People:
         """The fitted data, or other people's, in standard units."""
@@ -311,6 +329,31 @@ class Spec:
         """With each of them linearised."""
         curves = (curve.with_knots(Variation.LINEARISED, only=Variation.EXACT) for curve in self.curves)
         return replace(self, curves=tuple(curves))
+
+    def with_curves(self, curves: Sequence[Curve]) -> "Spec":
+        """Covariates shift the means that they did, and no new one."""
+        known = {factor.label: row for factor, row in zip(self.means, self.affected, strict=True)}
+        means, unaffected = list_factors(self.data.outcomes, curves, self.scaling), np.zeros(len(self.data.terms), bool)
+        return replace(self, curves=tuple(curves), affected=np.array([known.get(x.label, unaffected) for x in means]))
+
+    def with_first_visit(self, outcomes: Collection[str]) -> "Spec":
+        """With a shift at the first visit of these outcomes alone."""
+        return self.with_curves(with_first_visits(self.curves, self.data.outcomes, outcomes, len(self.data.time_terms)))
+
+    def select(self, outcomes: Sequence[str]) -> "Spec":
+        """The model of these outcomes, in the same standard units."""
+        if tuple(outcomes) == self.data.outcomes:
+            return self
+        kept = [self.data.outcomes.index(name) for name in outcomes]
+        curves = [self.curves[k] for k in kept]
+        return Spec(
+            self.data.select(*outcomes),
+            with_first_visits(curves, outcomes, self.first_visit, len(self.data.time_terms)),
+            self.scaling.of_outcomes(kept),
+            self.ramp[kept],
+            self.affected[[factor.k in kept for factor in self.means]],
+            self.serial.select(kept),
+        )
 
 
 def in_standard_units(curves: Sequence[Curve], scaling: Scaling) -> tuple[Curve, ...]:

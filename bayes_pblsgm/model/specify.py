@@ -6,15 +6,20 @@ import numpy as np
 
 from bayes_pblsgm.curves import CommonChoice, CurveChoice, resolve_curves, with_common_factors
 from bayes_pblsgm.curves.base import Curve
+from bayes_pblsgm.data.checks import find_collinear, is_constant
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.model.effects import (
     EffectChoice,
+    FirstVisitChoice,
     VaryingChoice,
     affected_means,
     check_effect_names,
+    first_visit_outcomes,
+    first_visits,
     shifted_outcomes,
     varying_effects,
+    with_first_visits,
     with_shifts,
 )
 from bayes_pblsgm.model.factors import Scaling, list_factors
@@ -32,12 +37,17 @@ def make_spec(
     sd_flexibility: int | None = None,
     common: CommonChoice = None,
     varying: VaryingChoice = None,
+    first_visit: FirstVisitChoice = False,
 ) -> Spec:
     check_effect_names(data, effects := effects or {})
     shifted, terms = shifted_outcomes(data, effects), {item.name: item.terms for item in data.time_varying}
     curves = with_common_factors(resolve_curves(choice, data.outcomes), data.outcomes, common)
     curves = with_shifts(curves, data.outcomes, shifted, varying_effects(terms, shifted, varying))
     _check_identified(data, curves)
+    for name in (at_first := first_visit_outcomes(data.outcomes, first_visit)):
+        if reason := why_no_first_visit(data, curves[data.outcomes.index(name)], name):
+            raise InputError(f"{reason} Leave {name} out of first_visit (--first-visit).")
+    curves = with_first_visits(curves, data.outcomes, at_first, len(data.time_terms))
     scaling = _scaling(data)
     curves = in_standard_units(curves, scaling)
     if knot_smoothing is None:
@@ -69,6 +79,22 @@ def _scaling(data: GrowthData) -> Scaling:
     by_visit = np.where(data.observed.any(axis=2, keepdims=True), data.time_design, np.nan)
     of_terms = scales(data.design), scales(by_visit), np.average(data.design, 0, data.weights)
     return Scaling(*moments(data.times, (0, 1)), *moments(data.values, (0, 1)), *of_terms)
+
+
+def why_no_first_visit(data: GrowthData, curve: Curve, outcome: str) -> str | None:
+    """Why the data cannot tell a shift at an outcome's first visit from the rest of its `curve`, if they cannot."""
+    k = data.outcomes.index(outcome)
+    times, seen = data.times[:, :, k], data.observed[:, :, k]
+    if (distinct := len(np.unique(times[seen]))) <= curve.times_needed:
+        return (
+            f"{outcome} has too few distinct times for the curve {curve.name!r} with a shift at the first visit: "
+            f"{distinct}, where it needs {curve.times_needed + 1}."
+        )
+    terms = [item.time_term for item in curve.parameters if item.is_time_effect]
+    columns = [x for x in data.time_design[seen][:, terms].T if not is_constant(x)]
+    if columns and len(find_collinear(np.column_stack([*columns, first_visits(times)[seen]]))):
+        return f"The time-varying covariates already mark the first visit of {outcome}."
+    return None
 
 
 def _check_identified(data: GrowthData, curves: Sequence[Curve]) -> None:

@@ -20,12 +20,13 @@ def stated_parameters(
     residual_cov: ArrayLike,
     effect: ArrayLike | None,
     time_effect: TimeEffects | None,
+    first_visit_effect: Mapping[str, float] | None,
     residual_autocorr: ByTime | None,
     residual_sd_at: ByTime | None,
 ) -> tuple[Spec, Parameters]:
     """The arguments are those of `GrowthModel.log_likelihood`. The model gets the user's own gap and nodes."""
     outcomes, terms = spec.data.outcomes, spec.data.terms
-    mean = with_time_means(outcomes, spec.curves, mean, time_effect)
+    mean = with_time_means(outcomes, spec.curves, mean, time_effect, first_visit_effect)
     effect = 0.0 * spec.affected if effect is None and not spec.has_effects else effect
     values = checked_values(outcomes, spec.curves, mean, factor_cov, residual_cov, effect, terms)
     stated = stated_serial(outcomes, values[2], residual_autocorr, residual_sd_at)

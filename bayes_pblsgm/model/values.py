@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from bayes_pblsgm.curves.base import Curve
 from bayes_pblsgm.curves.parameters import Parameter
+from bayes_pblsgm.curves.time_effects import FIRST_VISIT
 from bayes_pblsgm.data.arguments import by_variable
 from bayes_pblsgm.errors import InputError
 
@@ -24,15 +25,20 @@ def with_time_means(
     curves: Sequence[Curve],
     mean: Mapping[str, Sequence[float]],
     time_effect: TimeEffects | None,
+    first_visit_effect: Mapping[str, float] | None,
 ) -> Mapping[str, Sequence[float]]:
     """`mean` as `checked_values` takes it, with the effects that these curves have in their places."""
-    terms = {
-        y: [item.name for item in x.parameters if item.is_time_effect] for y, x in zip(outcomes, curves, strict=True)
-    }
+    effects = {y: [item for item in x.parameters if item.is_time_effect] for y, x in zip(outcomes, curves, strict=True)}
+    terms = {y: [item.name for item in own if not item.at_first_visit] for y, own in effects.items()}
     needed, given = {y: own for y, own in terms.items() if own}, checked_time_effects(time_effect, outcomes)
     if {y: set(own) for y, own in given.items() if own} != {y: set(own) for y, own in needed.items()}:
         raise InputError(f"time_effect must have a number for each of {needed or 'no covariates'}, and no other.")
-    if not needed or not isinstance(mean, Mapping) or set(mean) != set(outcomes):
+    shifts = checked_first_visit(first_visit_effect, outcomes)
+    if set(shifts) != set(shifted := [y for y, own in effects.items() if any(item.at_first_visit for item in own)]):
+        wanted = f"a number for each of {shifted}" if shifted else "a model with first_visit=True"
+        raise InputError(f"first_visit_effect needs {wanted}.")
+    given |= {y: given.get(y, {}) | {FIRST_VISIT: shift} for y, shift in shifts.items()}
+    if not given or not isinstance(mean, Mapping) or set(mean) != set(outcomes):
         return mean
     merged = {}
     for outcome, curve in zip(outcomes, curves, strict=True):
@@ -48,6 +54,12 @@ def checked_time_effects(time_effect: object, outcomes: Sequence[str]) -> dict[s
         raise InputError(f"time_effect is by outcome and then by covariate, as in {{'R': {{'x': 2}}}}, not {stated!r}.")
     arrays = {y: _array(f"time_effect[{y!r}]", list(own.values()), (len(own),), own) for y, own in stated.items()}
     return {y: dict(zip(stated[y], values.tolist(), strict=True)) for y, values in arrays.items()}
+
+
+def checked_first_visit(first_visit_effect: object, outcomes: Sequence[str]) -> dict[str, float]:
+    stated = by_variable("first_visit_effect", first_visit_effect, outcomes)
+    values = _array("first_visit_effect", list(stated.values()), (len(stated),), list(stated))
+    return dict(zip(stated, values.tolist(), strict=True))
 
 
 def checked_values(

@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.plots.canvas import INK, PALETTE, label, legend, panels
 from bayes_pblsgm.plots.each_part import for_each_part
-from bayes_pblsgm.plots.selection import Names, chosen_parameters, on_file_scale
+from bayes_pblsgm.plots.shown import Names, chosen_parameters, on_file_scale
 from bayes_pblsgm.results.answers import Answers, record_of
 from bayes_pblsgm.results.chain_statistics import ess_bulk, ess_tail
 from bayes_pblsgm.results.convergence import MIN_ESS

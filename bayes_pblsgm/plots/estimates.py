@@ -15,7 +15,7 @@ from bayes_pblsgm.model.rows import by_row, coordinates
 from bayes_pblsgm.model.spec import Spec
 from bayes_pblsgm.plots.canvas import BLUE, GREY, INK, label, legend, panels, percent, plain
 from bayes_pblsgm.plots.each_part import for_each_part
-from bayes_pblsgm.plots.selection import Names, chosen_parameters, factor_title, key_parameters, on_file_scale
+from bayes_pblsgm.plots.shown import Names, chosen_parameters, factor_title, key_parameters, on_file_scale
 from bayes_pblsgm.plots.smoothing import density
 from bayes_pblsgm.results.answers import Answers, record_of
 from bayes_pblsgm.results.prior import prior_draws
@@ -97,7 +97,7 @@ def _forest_rows(spec: Spec) -> Iterator[tuple[Sequence[Covariate | TimeVarying]
     for k in range(len(spec.curves)):
         if shifted := [item for item in spec.means_of(k) if spec.affected[item.index].any()]:
             yield data.covariates, [(factor_title(data, item), f"effect[{item.label}") for item in shifted]
-    if outcomes := dict.fromkeys(item.outcome for item in spec.time_effects):
+    if outcomes := dict.fromkeys(item.outcome for item in spec.time_effects if not item.at_first_visit):
         yield data.time_varying, [(f"{data.label(name)} at that visit", f"time_effect[{name}") for name in outcomes]
 
 

@@ -15,9 +15,9 @@ from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.model.mixture import SHARE
 from bayes_pblsgm.plots.canvas import BLUE, GREY, INK, ORANGE, PALETTE, label, legend, panels, percent, series_style
 from bayes_pblsgm.plots.each_part import for_each_part
-from bayes_pblsgm.plots.selection import mean_knots, observation_weights, observations, some_people
+from bayes_pblsgm.plots.shown import mean_knots, observation_weights, observations, some_people
 from bayes_pblsgm.plots.smoothing import smooth
-from bayes_pblsgm.results.answers import Answers, Leaf, data_of, leaves_of, record_of, residuals_of
+from bayes_pblsgm.results.answers import Answers, Leaf, data_of, lead_of, leaves_of, record_of, residuals_of
 from bayes_pblsgm.results.asked import People, select_people
 from bayes_pblsgm.results.display import at_baselines
 from bayes_pblsgm.results.group_answers import groups_of
@@ -164,7 +164,7 @@ def people(fit: Answers, people: People | None = None, *, prob: float = 0.95) ->
         raise InputError(f"{shown.n_people} people are too many for one figure. Choose at most {_MOST_PEOPLE}.")
     grid = _grid(fit)
     own, mean = fit.predict(grid, people=chosen, prob=prob), fit.predict(grid)
-    at_visits = residuals_of(fit, shown) if data.time_varying else None
+    at_visits = residuals_of(fit, shown) if data.time_varying or lead_of(fit).spec.first_visit else None
     n_outcomes, columns = len(data.outcomes), min(shown.n_people, 6)
     rows = n_outcomes * -(-shown.n_people // columns)
     figure, axes = panels(rows * columns, columns=columns, size=(1.75, 1.9))
@@ -183,7 +183,7 @@ def people(fit: Answers, people: People | None = None, *, prob: float = 0.95) ->
         if at_visits is not None:
             expected = at_visits[(at_visits["id"] == shown.ids[person]) & (at_visits["outcome"] == data.outcomes[k])]
             marks = ax.plot(expected["time"], expected["fitted"], "_", color=ORANGE, ms=7, mew=1.6, zorder=5)
-            entries["With that visit's covariates"] = marks[0]
+            entries["With that visit's covariates" if data.time_varying else "With the first visit's shift"] = marks[0]
         average = _within(mean[mean["group"] == theirs["group"].iloc[0]] if fit.by else mean, data, k)
         (entries["Mean curve"],) = ax.plot(average["time"], average["estimate"], "--", color=GREY, lw=1.2)
         entries |= _draw_limits(ax, data, k)

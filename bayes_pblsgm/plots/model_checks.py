@@ -11,7 +11,7 @@ from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.plots.canvas import BLUE, INK, ORANGE, label, legend, panels, percent
 from bayes_pblsgm.plots.each_part import for_each_part
-from bayes_pblsgm.plots.selection import observation_weights, observations, some_people
+from bayes_pblsgm.plots.shown import observation_weights, observations, some_people
 from bayes_pblsgm.plots.smoothing import smooth, time_bins
 from bayes_pblsgm.results.answers import Answers, lead_of, leaves_of, new_people, record_of, residuals_of
 from bayes_pblsgm.results.individuals import draw_people, own_curves, residual_sds

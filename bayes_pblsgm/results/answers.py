@@ -1,7 +1,7 @@
 """All that a finished fit can be asked. `Fit` adds its files, which need the plots and the report."""
 
 import warnings
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
@@ -12,10 +12,11 @@ from numpy.typing import ArrayLike
 
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import FitWarning, InputError, guarded
-from bayes_pblsgm.model.part_priors import PartPriors
+from bayes_pblsgm.model.part_priors import PartPriors, with_label
 from bayes_pblsgm.model.priors import Priors
 from bayes_pblsgm.results import convergence, display, individuals, questions
 from bayes_pblsgm.results.asked import People, checked_times, select_people
+from bayes_pblsgm.results.choice import Step, selection_table
 from bayes_pblsgm.results.exact_checks import check_quadrature, check_unseen
 from bayes_pblsgm.results.findings import Diagnosis, Finding, checked, gravest_first, has_converged
 from bayes_pblsgm.results.group_means import at_average, with_average_knots
@@ -24,6 +25,7 @@ from bayes_pblsgm.results.offset import check_offset
 from bayes_pblsgm.results.prior import prior_draws
 from bayes_pblsgm.results.record import OFFSET, Record, Refit
 from bayes_pblsgm.results.refitting import refits_until_interrupted
+from bayes_pblsgm.results.relaxations import watched
 from bayes_pblsgm.results.residual_table import residual_table
 from bayes_pblsgm.results.robustness import check_robustness, settled_topics
 from bayes_pblsgm.results.sampling_checks import check_sampling
@@ -66,6 +68,7 @@ class Answers:
         self.curves = {name: curve.name for name, curve in zip(self.data.outcomes, record.spec.curves, strict=True)}
         self.common: list[str] = record.spec.common
         self.varying: list[str] = record.spec.varying
+        self.first_visit: list[str] = record.spec.first_visit
         self.n_parameters: int = record.spec.n_parameters
         self.minus2ll, self.aic, self.bic = (self._information.get(name) for name in ("minus2ll", "aic", "bic"))
 
@@ -78,7 +81,7 @@ class Answers:
         Examples
         --------
         >>> fit.summary().loc["factor_mean[R.slope1]", ["estimate", "sd"]].round(2).to_dict()
-        {'estimate': 2.01, 'sd': 0.02}
+        {'estimate': 1.92, 'sd': 0.02}
         """
         if prob not in self._summaries:
             table = summarise(self._record, prob)
@@ -134,6 +137,20 @@ class Answers:
             if text not in known:
                 warnings.warn(text, FitWarning, stacklevel=2)
         return self._robustness_table()
+
+    def selection(self) -> pd.DataFrame:
+        """Each model that the default tried by MAP, from the published one to the chosen one.
+
+        Columns: n_parameters, minus2ll, aic, chosen; the estimate of each headline quantity; and remark.
+        A model that you named in full has one row, with this fit's own values. See docs/which-model.md.
+        """
+        if choice := self._lead.choice:
+            return selection_table(choice.steps)
+        leaves, table = self._leaves(), self.summary()["estimate"]
+        rows = [with_label(row, leaf.label) for leaf in leaves for row in watched(record_of(leaf.fit))]
+        name = display.model_name([[record_of(leaf.fit).spec for leaf in leaves]])
+        estimates = {row: table[row] for row in rows if row in table}
+        return selection_table((Step(name, self.n_parameters, self.minus2ll, self.aic, True, "as named", estimates),))
 
     @property
     def idata(self) -> "xr.DataTree":
@@ -194,9 +211,9 @@ class Answers:
         >>> fit.predict([72, 120])[["outcome", "time", "estimate"]].round()
           outcome   time  estimate
         0       R   72.0      66.0
-        1       R  120.0     129.0
+        1       R  120.0     128.0
         2       M   72.0      47.0
-        3       M  120.0     111.0
+        3       M  120.0     110.0
         """
         grid, paths, spec = checked_times(times), {} if time_varying is None else time_varying, self._lead.spec
         with single_threaded_blas():
@@ -291,10 +308,13 @@ class Answers:
         return pd.DataFrame({1: 1.0, "n_people": self.data.n_people}, pd.Index([1], name="likeliest class"))
 
     def __repr__(self) -> str:
-        return display.as_text(overview_of(self), self._headline(), self._main_differences(), self._findings)
+        return self._displayed(display.as_text)
 
     def _repr_html_(self) -> str:
-        return display.as_html(overview_of(self), self._headline(), self._main_differences(), self._findings)
+        return self._displayed(display.as_html)
+
+    def _displayed(self, show: Callable[..., str]) -> str:
+        return show(overview_of(self), self._headline(), self._main_differences(), self._lead.choice, self._findings)
 
     # What follows is all that differs with groups or classes, beyond the public methods that those override.
 

@@ -1,6 +1,6 @@
-"""A fit in words and tables: for the terminal, Jupyter, Markdown and LaTeX."""
+"""A fit in words and tables: for the terminal and Jupyter."""
 
-import re
+import textwrap
 from collections.abc import Mapping, Sequence
 from html import escape
 from itertools import combinations, compress
@@ -8,22 +8,21 @@ from itertools import combinations, compress
 import numpy as np
 import pandas as pd
 
+from bayes_pblsgm.curves import joined_name
 from bayes_pblsgm.data.messages import distinct, listed
 from bayes_pblsgm.data.panel import GrowthData
-from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.model.factors import Factor
 from bayes_pblsgm.model.groups import reference_words
 from bayes_pblsgm.model.mixture import SHARE
 from bayes_pblsgm.model.serial import kinds_of, label, lags, sd_times
 from bayes_pblsgm.model.spec import Spec
+from bayes_pblsgm.results.choice import Choice
 from bayes_pblsgm.results.findings import Diagnosis
 from bayes_pblsgm.results.group_means import average_rows, with_average_knots
 from bayes_pblsgm.results.record import Record
 
 METHODS = {"nuts": "NUTS", "map": "MAP", "ml": "maximum likelihood"}
-_INTERVAL = ["estimate", "sd", "lower", "upper"]
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": "$<$", ">": "$>$"}
-_LATEX |= {"|": r"\textbar{}", "[": "{[}", "]": "{]}", "²": "$^2$", "*": "{*}"}
+INTERVAL = ["estimate", "sd", "lower", "upper"]
 
 
 def describe_curves(spec: Spec) -> str:
@@ -31,7 +30,16 @@ def describe_curves(spec: Spec) -> str:
     residuals = f"; residuals {' and '.join(kinds)}" if (kinds := kinds_of(spec.serial)) else ""
     common = f"; common {', '.join(spec.common)}" * bool(spec.common)
     varying = f"; varying {', '.join(spec.varying)}" * bool(spec.varying)
-    return f"{curves}{common}{varying}{residuals}"
+    first = f"; first-visit shift in {', '.join(spec.first_visit)}" if spec.first_visit else ""
+    return f"{curves}{common}{varying}{first}{residuals}"
+
+
+def model_name(parts: Sequence[Sequence[Spec]]) -> str:
+    """A short name, such as "exact_knot, ar1". Each of the `parts` has some of the outcomes, for each latent class."""
+    by_class = [joined_name([curve for spec in specs for curve in spec.curves]) for specs in zip(*parts, strict=True)]
+    shifted = ["first visit"] if any(spec.first_visit for specs in parts for spec in specs) else []
+    curves = " / ".join(by_class if len(set(by_class)) > 1 else by_class[:1])
+    return ", ".join([curves, *shifted, *kinds_of(parts[0][0].serial)])
 
 
 def describe_classes(specs: Sequence[Spec]) -> str:
@@ -78,6 +86,8 @@ def overview(records: Sequence[Record], model: str, data: GrowthData, informatio
         )
     if data.time_varying:
         lines.append(f"Curves and growth factors are those with {at_baselines(data)}.")
+    if spec.first_visit:
+        lines.append("Curves and growth factors are those without the shift at the first visit.")
     return lines
 
 
@@ -96,7 +106,7 @@ def headline(record: Record, table: pd.DataFrame) -> pd.DataFrame:
         return " (reference group)" if reference_words(spec, factors) else ""
 
     def add(words: str, parameter: str, *, signed: bool = False, shift: float = 0.0) -> None:
-        values = table.loc[parameter, _INTERVAL] + np.array([shift, 0, shift, shift])
+        values = table.loc[parameter, INTERVAL] + np.array([shift, 0, shift, shift])
         last = np.nan
         if signed:
             last = table.at[parameter, "p_value"] if "p_value" in table else (record.rows[parameter] > 0).mean()
@@ -137,7 +147,8 @@ def headline(record: Record, table: pd.DataFrame) -> pd.DataFrame:
                     signed=True,
                 )
     for factor in spec.time_effects:
-        add(f"{data.label(factor.outcome)}: effect of {factor.name}", factor.mean_row, signed=True)
+        words = "shift at the first visit" if factor.at_first_visit else f"effect of {factor.name}"
+        add(f"{data.label(factor.outcome)}: {words}", factor.mean_row, signed=True)
         if factor.varies:
             add(f"{data.label(factor.outcome)}: {residual}SD of effects of {factor.name}", factor.sd_row)
     for phase in spec.phases:
@@ -156,7 +167,7 @@ def headline(record: Record, table: pd.DataFrame) -> pd.DataFrame:
         add(
             f"{data.label(data.outcomes[k])}: residual SD at {when}", f"residual_sd_at[{label(data.outcomes[k], time)}]"
         )
-    columns = [*_INTERVAL, "p_value" if "p_value" in table else "P(>0)", "design_effect"]
+    columns = [*INTERVAL, "p_value" if "p_value" in table else "P(>0)", "design_effect"]
     frame = pd.DataFrame([values for _, values in rows], distinct(words for words, _ in rows), columns)
     return frame if record.correction else frame.drop(columns="design_effect")
 
@@ -180,7 +191,7 @@ def rounded(table: pd.DataFrame) -> pd.DataFrame:
             return ""
         if not isinstance(value, float):
             return str(value)
-        if name in _INTERVAL:
+        if name in INTERVAL:
             return number(value, sd)
         if name in ("p_value", "P(>0)", "p_positive"):
             return "<0.001" if value < 0.001 else ">0.999" if value > 0.999 else f"{value:.3f}"
@@ -204,41 +215,22 @@ def _remarks(findings: Diagnosis) -> Diagnosis:
     return Diagnosis(item for item in findings if item.level != "ok" or item.topic == "convergence")
 
 
-def as_text(lines: list[str], table: pd.DataFrame, differences: pd.DataFrame | None, findings: Diagnosis) -> str:
+def as_text(
+    lines: list[str], table: pd.DataFrame, differences: pd.DataFrame | None, choice: Choice | None, findings: Diagnosis
+) -> str:
     """The headline `table` has a first level of titles if the fit has groups or classes."""
     parts = dict(list(table.groupby(level=0, sort=False))) if table.index.nlevels > 1 else {}
     titled = {title: own.droplevel(0) for title, own in parts.items()} or {"": table}
     titled |= {} if differences is None else {"Differences": differences.rename_axis(None)}
     tables = (f"\n{title}\n".replace("\n\n", "\n") + rounded(own).to_string() for title, own in titled.items())
-    return "\n".join([*lines, *tables, "Intervals are 95%.", "", *map(str, _remarks(findings))])
+    chosen = [textwrap.fill(str(choice), 100, break_on_hyphens=False), ""] if choice else []
+    return "\n".join([*lines, *tables, "Intervals are 95%.", "", *chosen, *map(str, _remarks(findings))])
 
 
-def as_html(lines: list[str], table: pd.DataFrame, differences: pd.DataFrame | None, findings: Diagnosis) -> str:
+def as_html(
+    lines: list[str], table: pd.DataFrame, differences: pd.DataFrame | None, choice: Choice | None, findings: Diagnosis
+) -> str:
     text = "<br>".join(map(escape, [*lines, "Intervals are 95%."]))
     tables = "".join(rounded(own).to_html() for own in (table, differences) if own is not None)
-    return f"<p>{text}</p>{tables}{_remarks(findings)._repr_html_()}"
-
-
-def format_table(table: pd.DataFrame, style: str = "markdown") -> str:
-    """Any of this package's tables as "markdown" or "latex" (with booktabs), rounded for print."""
-    text = rounded(table)
-    if not isinstance(text.index, pd.RangeIndex):
-        text.index = text.index.set_names([name or " " for name in text.index.names])
-        text = text.reset_index()
-    header = [" ".join(map(str, column)).strip() if isinstance(column, tuple) else str(column) for column in text]
-    rows = [header, *([str(value) for value in row] for row in text.to_numpy())]
-    n_labels = len(header) - table.shape[1]
-    right = [False] * n_labels + [pd.api.types.is_numeric_dtype(dtype) for dtype in table.dtypes]
-    if style == "markdown":
-        rows = [[re.sub(r"([\\`*|<>&$~]|\]\(|\b_|_\b)", r"\\\1", " ".join(x.split())) for x in row] for row in rows]
-        rows.insert(1, ["---:" if flag else "---" for flag in right])
-        return "\n".join(f"| {' | '.join(row)} |" for row in rows) + "\n"
-    if style == "latex":
-        special = re.compile(r"[\\~^<>|\[\]²*&%$#_{}]")
-        lines = [
-            " & ".join(special.sub(lambda m: _LATEX.get(m[0], "\\" + m[0]), x) for x in row) + r" \\" for row in rows
-        ]
-        columns = "".join("r" if flag else "l" for flag in right)
-        top = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", lines[0], r"\midrule"]
-        return "\n".join([*top, *lines[1:], r"\bottomrule", r"\end{tabular}", ""])
-    raise InputError(f"Unknown style {style!r}. Choose 'markdown' or 'latex'.")
+    chosen = f"<p>{escape(str(choice))}</p>" if choice else ""
+    return f"<p>{text}</p>{tables}{chosen}{_remarks(findings)._repr_html_()}"

@@ -36,7 +36,7 @@ class Divided(Answers):
         self._parts, self._idata, self._summaries = dict(parts), idata, {}
         self.data, self.priors, self.n_parameters = data, priors, n_parameters
         first, *others = parts.values()
-        self.method, self.varying = first.method, first.varying
+        self.method, self.varying, self.first_visit = first.method, first.varying, first.first_visit
         self.common = list(dict.fromkeys(name for part in parts.values() for name in part.common))
         self.curves = {
             name: " / ".join(x.curves[name] for x in parts.values())

@@ -140,7 +140,7 @@ def new_observations(
 
     Without a `time_design`, any time-varying covariates are at their baselines.
     """
-    time_design = np.zeros((1, 1, len(spec.data.time_terms))) if time_design is None else time_design
+    time_design = np.zeros((1, 1, spec.n_time_terms)) if time_design is None else time_design
     deviations = new_deviations(draws.chol, rng.standard_normal((len(draws.chol), len(design), len(spec.factors))))
     curves = trajectories(
         spec.program(), draws.coefficients, design, deviations, spec.scaling.times(times), time_design
@@ -204,7 +204,7 @@ def population_curves(
     data, row = spec.data, covariate_row(spec.data, covariates)
     averages = {x.name: x.average + row[data.terms.index(x.name)] for x in data.covariates if not x.levels}
     path = path_design(data, paths, len(times), lambda item: np.array([[averages.get(item.average, item.baseline)]]))
-    design, time_design = spec.scaling.design(row[None]), path / spec.scaling.time_term_scale
+    design, time_design = spec.scaling.design(row[None]), spec.path_design(path)
     grid = (times - data.time_origin)[None, :, None]
     if noise:
         return new_observations(spec, draws, design, grid, rng, time_design)
@@ -219,5 +219,5 @@ def curves_at(
         (times - batch.data.time_origin)[None, :, None],
         path_design(spec.data, paths, len(times), batch.data.baselines),
     )
-    curves = own_curves(spec, batch, (grid, path / spec.scaling.time_term_scale))
+    curves = own_curves(spec, batch, (grid, spec.path_design(path)))
     return curves + _own_residuals(spec, batch, grid, rng) if noise else curves

@@ -163,16 +163,19 @@ def _doubt_spread(record: Record, table: pd.DataFrame, knot: Factor, keep: Colle
     spec, mean, spread = record.spec, table.loc[knot.mean_row], table.loc[knot.sd_row]
     if not varies_clearly(record, table, knot):
         if knot.k not in keep and not _shared_visit(record, table, knot):
-            advice = f"Try the curve {_varying(spec, knot, Variation.COMMON)!r} for {knot.outcome}."
+            remark = f" The curve {_varying(spec, knot, Variation.COMMON)!r} gives everybody the same knot."
         elif knot in spec.exact:
-            advice = "Keep this curve all the same, since a shared visit this near can misplace a common knot."
+            remark = " Keep this curve all the same, since a shared visit this near can misplace a common knot."
         else:
-            advice = f"The shared visit can hide a spread, so judge it by {_varying(spec, knot, Variation.EXACT)!r}."
+            remark = f" The shared visit can hide a spread, so judge it by {_varying(spec, knot, Variation.EXACT)!r}."
+        # From the variance, since ML has no interval for an SD that it puts at zero.
+        limit = np.sqrt(table.at[f"factor_cov[{knot.label}, {knot.label}]", "upper"])
+        bound = f", and is below {limit:.2g} (the upper limit of its 95% interval)" if limit > 0 else ""
         text = (
-            f"The spread of the knots of {knot.turn} is weakly identified: its SD may be near zero, and then its "
-            f"correlations mean little. {advice}"
+            f"People may not differ in the {knot.words}: the SD of their knots may be zero{bound}. "
+            f"Its correlations then mean little.{remark}"
         )
-        yield Finding("knot variance", "warning", text)
+        yield Finding("knot variance", "note", text)
     # Even knowing everybody's knot would leave their mean this uncertain.
     least = spread["estimate"] / np.sqrt(spec.data.n_people)
     if knot in spec.linearised and mean["sd"] < 0.7 * least:

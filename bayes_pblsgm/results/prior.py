@@ -1,6 +1,7 @@
 """A fit's prior: draws from it, and its density at the fit's own draws."""
 
 import numpy as np
+from scipy.special import xlogy
 
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.model.prior_draws import draw_prior
@@ -42,7 +43,7 @@ def log_prior(record: Record) -> dict[str, np.ndarray]:
     eta, knot_eta, residual_eta = priors.etas
     return {
         "means": -0.5 * (((location - mu) / sigma) ** 2).sum(axis=-1),
-        "sds": -0.5 * (((sd - standard.sd[0]) / standard.sd[1]) ** 2).sum(axis=-1),
+        "sds": (xlogy(standard.sd[2], sd) - 0.5 * ((sd - standard.sd[0]) / standard.sd[1]) ** 2).sum(axis=-1),
         "correlations": (eta - 1) * (log_diagonal[..., :n_factors].sum(axis=-1) - of_knots)
         + (knot_eta - 1) * of_knots
         + (residual_eta - 1) * log_diagonal[..., n_factors:].sum(axis=-1),

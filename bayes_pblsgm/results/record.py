@@ -18,6 +18,7 @@ from bayes_pblsgm.model.frames import to_original
 from bayes_pblsgm.model.priors import Priors
 from bayes_pblsgm.model.rows import DIMS, by_row, coordinates
 from bayes_pblsgm.model.spec import Parameters, Spec
+from bayes_pblsgm.results.choice import Choice
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -127,6 +128,8 @@ class Record:
         With weights or clusters, for which the draws and standard errors have been corrected.
     in_class
         If it is one latent class of a fit. What it says of the run and of the estimate then holds for them all.
+    choice
+        How the default chose the model, if it did. All of a fit's groups and classes have the same.
     """
 
     method: str
@@ -147,12 +150,14 @@ class Record:
     refits: tuple[Refit, ...] | None = None
     correction: Correction | None = None
     in_class: InClass | None = None
+    choice: Choice | None = None
 
     def __post_init__(self) -> None:
         if self.added:
             # Programs that are older than a feature may have given their own variables its names.
             labels = {dim: own for dim, own in coordinates(self.spec).items() if own or dim not in _LATER_DIMS}
             names = {name for name, dims in DIMS.items() if {*dims} <= {*labels}}
+            names -= set() if self.spec.first_visit else {"first_visit_effect"}
             taken = {*self.added.data_vars} & {*names, *labels}
             taken |= {
                 x for x in self.added.dims if x in names or (x in labels and list(self.added[x].values) != labels[x])

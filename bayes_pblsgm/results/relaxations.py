@@ -6,14 +6,13 @@ from dataclasses import replace
 from itertools import combinations, compress
 from typing import NamedTuple
 
-import numpy as np
-
 from bayes_pblsgm.curves.parameters import Variation
 from bayes_pblsgm.model.factors import Factor
 from bayes_pblsgm.model.groups import reference_words
 from bayes_pblsgm.model.mixture import SHARE
-from bayes_pblsgm.model.serial import with_autocorrelation, with_changing_sd
+from bayes_pblsgm.model.serial import AR1, CHANGING, kinds_of, with_autocorrelation, with_changing_sd
 from bayes_pblsgm.model.spec import Spec
+from bayes_pblsgm.model.specify import why_no_first_visit
 from bayes_pblsgm.results.group_means import average_rows
 from bayes_pblsgm.results.record import Record
 from bayes_pblsgm.results.visits import count_waves
@@ -36,6 +35,9 @@ class Relaxation(NamedTuple):
         The model to advise, from the outcomes whose answers moved, if that is not simply the relaxed one.
     signs_of_bias, signs_of_precision
         Topics of the cheaper checks that ask whether the assumption moves an estimate, or narrows its interval too.
+    meaning
+        For one that changes what a knot means: what the fitted model and the relaxed one each assume. The data cannot
+        say which the user wants, so it is never advised.
     """
 
     name: str
@@ -44,6 +46,7 @@ class Relaxation(NamedTuple):
     advise: Callable[[Spec, Collection[str]], Spec] | None = None
     signs_of_bias: tuple[str, ...] = ()
     signs_of_precision: tuple[str, ...] = ()
+    meaning: str = ""
 
 
 def _about_knots(spec: Spec) -> str:
@@ -73,12 +76,7 @@ def _with_gradual_turns(spec: Spec, only: Collection[str] | None = None) -> Spec
         gradual = curves[k].with_turns(gradual=True)
         if (only is None or name in only) and count_waves(spec, k, gradual.times_needed) == gradual.times_needed:
             curves[k] = gradual
-    if tuple(curves) == spec.curves:
-        return None
-    relaxed = replace(spec, curves=tuple(curves))
-    known = {factor.label: row for factor, row in zip(spec.means, spec.affected, strict=True)}
-    unaffected = np.zeros(len(spec.data.terms), bool)
-    return replace(relaxed, affected=np.array([known.get(factor.label, unaffected) for factor in relaxed.means]))
+    return None if tuple(curves) == spec.curves else spec.with_curves(curves)
 
 
 def _with_gradual_where_moved(spec: Spec, moved: Collection[str]) -> Spec:
@@ -86,12 +84,32 @@ def _with_gradual_where_moved(spec: Spec, moved: Collection[str]) -> Spec:
     return _with_gradual_turns(spec, moved) or _with_gradual_turns(spec) or spec
 
 
-def _with_autocorrelation(spec: Spec) -> Spec | None:
-    return None if spec.serial.gap else replace(spec, serial=with_autocorrelation(spec.serial, spec.data))
+def _with_first_visit(spec: Spec) -> Spec | None:
+    """In each outcome that has an estimated knot, and a wave to spare."""
+    data, shifted = spec.data, list(spec.first_visit)
+    for k, (name, curve) in enumerate(zip(data.outcomes, spec.curves, strict=True)):
+        spare = count_waves(spec, k, curve.times_needed + 1) > curve.times_needed
+        if name not in shifted and spec.knots_of(k) and spare and not why_no_first_visit(data, curve, name):
+            shifted.append(name)
+    return None if shifted == spec.first_visit else spec.with_first_visit(shifted)
 
 
-def _with_changing_sd(spec: Spec) -> Spec | None:
-    return None if spec.serial.nodes else replace(spec, serial=with_changing_sd(spec.serial, spec.data))
+def with_residuals(spec: Spec, kinds: Collection[str]) -> Spec:
+    """The model with these kinds of residuals alone. One that it has already stays as it is."""
+    serial = spec.serial
+    if AR1 not in kinds:
+        serial = replace(serial, gap=0.0, repeats=())
+    elif not serial.gap:
+        serial = with_autocorrelation(serial, spec.data)
+    if CHANGING not in kinds:
+        serial = replace(serial, nodes=(), frames=())
+    elif not serial.nodes:
+        serial = with_changing_sd(serial, spec.data)
+    return replace(spec, serial=serial)
+
+
+def _adding(kind: str) -> Callable[[Spec], Spec | None]:
+    return lambda spec: None if kind in (kinds := kinds_of(spec.serial)) else with_residuals(spec, [*kinds, kind])
 
 
 # First, so that linearising is blamed on nothing else.
@@ -105,27 +123,33 @@ OF_KNOTS = (
         signs_of_precision=("shared visit", "precision"),
     ),
 )
-# Each of these can pass for another, so the one that fits best goes first.
-OF_MISFIT = (
+OF_RESIDUALS = {
+    AR1: Relaxation(
+        "autocorrelated residuals", lambda spec: "taking the residuals to be independent over time", _adding(AR1)
+    ),
+    CHANGING: Relaxation(
+        "a changing residual SD", lambda spec: "taking the residual SD to be the same at all times", _adding(CHANGING)
+    ),
+}
+OF_MEANING = (
     Relaxation(
         "gradual turns",
         lambda spec: "taking growth to turn sharply",
         _with_gradual_turns,
         _with_gradual_where_moved,
+        meaning="As fitted, a knot is the time at which the pace changes at once. With a gradual turn, it is the "
+        "middle of a period over which the pace changes.",
     ),
     Relaxation(
-        "autocorrelated residuals",
-        lambda spec: "taking the residuals to be independent over time",
-        _with_autocorrelation,
-    ),
-    Relaxation(
-        "a changing residual SD",
-        lambda spec: "taking the residual SD to be the same at all times",
-        _with_changing_sd,
+        "a shift at the first visit",
+        lambda spec: "taking the first visit to lie on the curve",
+        _with_first_visit,
+        meaning="As fitted, all change after the first visit is growth. With the shift, a part of it comes from being "
+        "measured for the first time, as with a practice effect, and a knot describes the later visits.",
     ),
 )
-RELAXATIONS = {item.name: item for item in (*OF_KNOTS, *OF_MISFIT)}
-# The refit between those two stages, which changes the data and not the model.
+RELAXATIONS = {item.name: item for item in (*OF_KNOTS, *OF_MEANING, *OF_RESIDUALS.values())}
+# The refit after that of the knots, which changes the data and not the model.
 FEWER_PEOPLE = "influential people left out"
 
 

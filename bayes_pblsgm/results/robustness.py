@@ -2,16 +2,23 @@
 
 from collections.abc import Iterator
 
-import numpy as np
 import pandas as pd
 
 from bayes_pblsgm.data.doubtful_scales import tells_of_limit
 from bayes_pblsgm.data.messages import count, listed
-from bayes_pblsgm.model.serial import kinds_of
+from bayes_pblsgm.model.serial import INDEPENDENT, kinds_of
+from bayes_pblsgm.results.choice import as_typed
 from bayes_pblsgm.results.display import number
 from bayes_pblsgm.results.findings import Finding, Level
 from bayes_pblsgm.results.record import Record
-from bayes_pblsgm.results.relaxations import FEWER_PEOPLE, MOST_KNOTS, RELAXATIONS, Relaxation, unchecked_outcomes
+from bayes_pblsgm.results.relaxations import (
+    FEWER_PEOPLE,
+    MOST_KNOTS,
+    OF_KNOTS,
+    RELAXATIONS,
+    Relaxation,
+    unchecked_outcomes,
+)
 from bayes_pblsgm.results.verdicts import (
     DOUBTFUL,
     FAILED,
@@ -19,6 +26,7 @@ from bayes_pblsgm.results.verdicts import (
     MOVED_BEFORE,
     MOVES,
     NEAR,
+    WIDER,
     Move,
     is_clear,
     lowers_aic,
@@ -27,22 +35,25 @@ from bayes_pblsgm.results.verdicts import (
 )
 
 TOPIC, INFLUENCE = "robustness", "influence"
-_WIDER = 1.4  # Exact knots widen a mean knot's interval by up to this where linearising covers well.
 _MOST_QUOTED = 5
 
 
 def settled_topics(record: Record, summary: pd.DataFrame) -> set[str]:
-    """Those of the cheaper checks whose question the refits settle."""
+    """Those of the cheaper checks whose question the refits settle, or the default's choice has."""
+    compared = OF_KNOTS if record.choice and record.choice.knots_compared else ()
+    by_choice = {topic for item in compared for topic in (*item.signs_of_bias, *item.signs_of_precision)}
     relaxed = [RELAXATIONS[name] for name in tried(record) if name != FEWER_PEOPLE]
-    return {x for item in relaxed for x in _settled(record, item, list(moves_of(record, summary, item.name).values()))}
+    by_refits = (_settled(record, item, list(moves_of(record, summary, item.name).values())) for item in relaxed)
+    return by_choice.union(*by_refits)
 
 
 def check_robustness(record: Record, summary: pd.DataFrame) -> list[Finding]:
     """What the refits find."""
     findings = list[Finding]()
     by_name = {name: list(moves_of(record, summary, name).values()) for name in tried(record)}
-    # Every warning gives the same advice: a model with all that moved an answer.
+    # Every warning gives the same advice: a model with all that moved an answer, and left its meaning alone.
     moved = [move for moves in by_name.values() for move in moves if move.verdict == MOVES]
+    moved = [move for move in moved if not _changes_meaning(move.refit.relaxation)]
     fewer_people = by_name.pop(FEWER_PEOPLE, None)
     for name, moves in by_name.items():
         findings += _findings(record, RELAXATIONS[name], moves, moved)
@@ -66,6 +77,10 @@ def check_robustness(record: Record, summary: pd.DataFrame) -> list[Finding]:
     return findings
 
 
+def _changes_meaning(name: str) -> bool:
+    return name in RELAXATIONS and bool(RELAXATIONS[name].meaning)
+
+
 def _has_additions(record: Record) -> bool:
     return bool(record.additions) and record.method != "ml"
 
@@ -78,7 +93,7 @@ def _settled(record: Record, relaxation: Relaxation, moves: list[Move]) -> set[s
     if verdicts & {FAILED, DOUBTFUL} or _has_additions(record):
         return set()
     better = [move for move in moves if lowers_aic(move.refit)]
-    differs = any(abs(move.shift) > NEAR or move.relaxed.sd > _WIDER * move.fitted.sd for move in better)
+    differs = any(abs(move.shift) > NEAR or move.relaxed.sd > WIDER * move.fitted.sd for move in better)
     return bias if differs or MAY_MOVE in verdicts else bias | set(relaxation.signs_of_precision)
 
 
@@ -122,10 +137,15 @@ def _findings(record: Record, relaxation: Relaxation, moves: list[Move], all_mov
     def finding(level: Level, text: str) -> Finding:
         return Finding(TOPIC, level, text)
 
-    if moved:
-        rough = (
-            f" That refit is itself doubtful{doubts}, so its values are rough." if (doubts := _doubts(moved)) else ""
+    rough = f" That refit is itself doubtful{doubts}, so its values are rough." if (doubts := _doubts(moved)) else ""
+    if relaxation.meaning and (shown := moved or [move for move in unsure if move.refit.preferred]):
+        yield finding(
+            "note",
+            f"The answers depend on what a knot is taken to mean. The data also support {name} ({_gain(shown)}), with "
+            f"which {_values(shown)}.{rough} {relaxation.meaning} Which one answers your question is for you to say: "
+            f"the second is {_to_type(record, shown, meaning=True)}.",
         )
+    elif moved:
         advice = f"Fit {_to_type(record, all_moved)}, and report that."
         if any(map(tells_of_limit, record.spec.data.warnings)):
             advice = f"A floor or ceiling does that too, so declare it first. If the scale has none: {advice}"
@@ -139,7 +159,7 @@ def _findings(record: Record, relaxation: Relaxation, moves: list[Move], all_mov
         yield finding(
             "note",
             f"{assumption} may bear on the answers. The data {preference} {name} ({_gain(unsure)}), with which "
-            f"{_values(unsure)}. To compare, fit {_to_type(record, unsure)}.",
+            f"{_values(unsure)}. To compare, fit {_to_type(record, unsure, meaning=bool(relaxation.meaning))}.",
         )
     elif unsure or (doubtful and not (relaxation.signs_of_bias or lowers_aic(doubtful[0].refit))):
         yield finding("ok", f"The data do not clearly prefer {name} ({_gain(unsure or doubtful)}).")
@@ -159,7 +179,7 @@ def _findings(record: Record, relaxation: Relaxation, moves: list[Move], all_mov
         yield finding(
             "note",
             f"The check with {name} settles nothing about {_outcomes(record, doubtful)}: {why}. "
-            f"To compare, fit {_to_type(record, doubtful)}.",
+            f"To compare, fit {_to_type(record, doubtful, meaning=bool(relaxation.meaning))}.",
         )
     yield from _failures(record, name, failed)
 
@@ -184,10 +204,8 @@ def _gain(moves: list[Move]) -> str:
 
 def _values(moves: list[Move]) -> str:
     def both(move: Move) -> str:
-        by_this_step = (move.refit.after and not move.adds_up) or np.isnan(move.fitted.estimate)
-        was = move.before if by_this_step else move.fitted.estimate
         precision = 3 * move.relaxed.sd
-        before = number(was, precision) if was else "0"
+        before = number(move.reference, precision) if move.reference else "0"
         doubt = ", and may be zero" * (move.quantity.is_spread and not is_clear(move.relaxed, "map"))
         as_fitted = " as fitted" if move.adds_up else ""
         return (
@@ -212,16 +230,16 @@ def _outcomes(record: Record, moves: list[Move]) -> str:
     return ", ".join(data.label(name) for name in data.outcomes if name in _concerned(moves))
 
 
-def _to_type(record: Record, moves: list[Move]) -> str:
-    """The options in Python and on the command line. They hold none of the user's names, so they need no quoting."""
+def _to_type(record: Record, moves: list[Move], *, meaning: bool = False) -> str:
+    """The options for the model of these `moves`. Only with `meaning` may they change what a knot means."""
     moves, spec = [move for move in moves if not move.refit.left_out], record.spec
     names = {name for move in moves for name in (*move.refit.after, move.refit.relaxation)}
     for name, item in RELAXATIONS.items():
         concerned = _concerned([move for move in moves if move.refit.relaxation == name] or moves)
-        if name in names:
+        if name in names and (meaning or not item.meaning):
             spec = item.advise(spec, concerned) if item.advise else item.relax(spec) or spec
     curves, options = [curve.name for curve in spec.curves], {}
-    if spec.curves != record.spec.curves:
+    if curves != [curve.name for curve in record.spec.curves]:
         options["curves"] = curves[:1] if len(set(curves)) == 1 else curves
         if (own := record.in_class) and len(set(own.curves)) > 1:
             options["classes"] = [
@@ -229,10 +247,9 @@ def _to_type(record: Record, moves: list[Move]) -> str:
                 "+".join(options.pop("curves")),
                 *own.curves[own.place + 1 :],
             ]
-    if kinds_of(spec.serial) != kinds_of(record.spec.serial):
-        options["residuals"] = list(kinds_of(spec.serial))
-    python = ", ".join(f"{name}={x[0] if len(x) == 1 else x!r}" for name, x in options.items()).replace("'", '"')
-    flags = " ".join(f"--{name} {' '.join(values)}" for name, values in options.items())
-    if not record.sampled and len(spec.exact) > MOST_KNOTS:
-        python, flags = f"{python} with sample()", f"{flags} --method nuts"
-    return f"{python} ({flags})"
+    # Left out, residuals beside exact knots are chosen anew. That suits advice, but not a second set of values.
+    if kinds_of(spec.serial) != kinds_of(record.spec.serial) or (meaning and (spec.exact or record.choice)):
+        options["residuals"] = list(kinds_of(spec.serial)) or [INDEPENDENT]
+    shifted = spec.first_visit != record.spec.first_visit
+    needs_nuts = not record.sampled and len(spec.exact) > MOST_KNOTS
+    return as_typed(options, first_visit=shifted, nuts=needs_nuts)

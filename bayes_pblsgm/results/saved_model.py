@@ -13,7 +13,7 @@ from bayes_pblsgm.data.sampling import Sampling
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.likelihood.serial.structure import Serial
 from bayes_pblsgm.model.distributions import FAMILIES, Prior
-from bayes_pblsgm.model.effects import with_shifts
+from bayes_pblsgm.model.effects import with_first_visits, with_shifts
 from bayes_pblsgm.model.factors import BY_OUTCOME, Scaling, list_factors
 from bayes_pblsgm.model.priors import Priors
 from bayes_pblsgm.model.spec import Spec, in_standard_units
@@ -32,6 +32,7 @@ _MODEL = (
     "time_effects",
     "varying",
     "term_centre",
+    "first_visit",
 )
 
 
@@ -103,6 +104,8 @@ def describe_model(spec: Spec, priors: Priors) -> dict[str, Any]:
             term: [x.outcome for x in spec.time_effects if x.name == term] for term in data.time_terms
         }
         model["varying"] = spec.varying
+    if spec.first_visit:
+        model["first_visit"] = spec.first_visit
     if spec.serial.width:
         by_outcome = without(vars(spec.serial), "gap").items()
         model["serial"] = {"gap": spec.serial.gap} | {name: by_name(data.outcomes, x) for name, x in by_outcome if x}
@@ -171,7 +174,9 @@ def restore_model(saved: dict[str, Any], data: GrowthData) -> tuple[Spec, Priors
     )
     curves = with_common_factors(resolve_curves(saved["curves"], data.outcomes), data.outcomes, saved.get("common"))
     shifted = {term: saved["time_effects"][term] for term in data.time_terms}
-    curves = in_standard_units(with_shifts(curves, data.outcomes, shifted, saved.get("varying", ())), scaling)
+    curves = with_shifts(curves, data.outcomes, shifted, saved.get("varying", ()))
+    curves = with_first_visits(curves, data.outcomes, saved.get("first_visit", ()), len(data.time_terms))
+    curves = in_standard_units(curves, scaling)
     means = list_factors(data.outcomes, curves, scaling)
     affected = np.array([[factor.label in saved["effects"][term] for term in data.terms] for factor in means], bool)
     spec = Spec(data, curves, scaling, in_order(saved["ramp"], data.outcomes), affected, _restore_serial(saved, data))

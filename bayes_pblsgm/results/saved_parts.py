@@ -113,7 +113,7 @@ def _membership(record: ClassRecord) -> xr.Dataset:
 
 def read(path: str | os.PathLike[str]) -> tuple[Record | ClassRecord | GroupRecords, xr.DataTree | None]:
     with saving.opened(path) as (saved, tree):
-        require_known(saved, ("data", "model", "run", "groups", "classes"))
+        require_known(saved, ("data", "model", "run", "choice", "groups", "classes"))
         data = restore_data(saved.pop("data"), tree)
         if groups := saved.get("groups"):
             require_known(saved, ["groups"])

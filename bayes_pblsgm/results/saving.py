@@ -9,7 +9,7 @@ import json
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ from bayes_pblsgm.inference.settings import Settings
 from bayes_pblsgm.model.frames import triangulate
 from bayes_pblsgm.model.rows import DIMS, coordinates
 from bayes_pblsgm.model.spec import Parameters, Spec
+from bayes_pblsgm.results.choice import Choice, Step
 from bayes_pblsgm.results.format1 import migrate_format_1
 from bayes_pblsgm.results.idata import SAMPLE, dataset
 from bayes_pblsgm.results.netcdf import read_tree, write_tree
@@ -125,7 +126,8 @@ def _from_named(spec: Spec, group: Any) -> Parameters:
         root = stored[name].values
         chol[..., block, block] = triangulate(root) if np.triu(root, 1).any() else root
     serial = stored["serial"].values if spec.serial.width else np.zeros((*means.shape[:-2], len(spec.curves), 0))
-    return Parameters(np.concatenate([means, effects], axis=-1), chol, serial)
+    # In the fit's own memory order, since sums over another order differ in their last bits.
+    return Parameters(np.ascontiguousarray(np.concatenate([means, effects], axis=-1)), chol, serial)
 
 
 def describe_record(record: Record) -> dict[str, Any]:
@@ -151,7 +153,20 @@ def describe_record(record: Record) -> dict[str, Any]:
     }
     if record.correction:
         run["mean_design_effect"] = record.correction.mean_design_effect
-    return {"model": describe_model(spec, record.priors), "run": run}
+    described = {"model": describe_model(spec, record.priors), "run": run}
+    return described | ({"choice": _describe_choice(record.choice)} if record.choice else {})
+
+
+def _describe_choice(choice: Choice) -> dict[str, Any]:
+    return without(vars(choice), "variants") | {"steps": [step._asdict() for step in choice.steps]}
+
+
+def _restore_choice(saved: dict[str, Any]) -> Choice:
+    require_known(saved, [field.name for field in fields(Choice)])
+    require_known((name for step in saved["steps"] for name in step), Step._fields)
+    lists = {name: tuple(saved[name]) for name in ("exact", "kinds")}
+    restored: dict[str, Any] = saved | lists | {"steps": tuple(Step(**step) for step in saved["steps"])}
+    return Choice(**restored)
 
 
 def _describe_refit(refit: Refit) -> dict[str, Any]:
@@ -164,8 +179,8 @@ def _restore_refit(saved: dict[str, Any]) -> Refit:
     require_known([saved["relaxation"], *saved["after"]], [*RELAXATIONS, FEWER_PEOPLE])
     lists = {name: tuple(x) for name, x in saved.items() if isinstance(x, list)}
     values = {name: {row: Value(**x) for row, x in saved[name].items()} for name in ("before", "relaxed")}
-    fields: dict[str, Any] = saved | lists | values
-    return Refit(**fields)
+    restored: dict[str, Any] = saved | lists | values
+    return Refit(**restored)
 
 
 @contextmanager
@@ -193,16 +208,16 @@ def opened(path: str | os.PathLike[str]) -> Iterator[tuple[dict[str, Any], xr.Da
 
 
 def restore_record(saved: dict[str, Any], data: GrowthData, tree: Any) -> Record:
-    require_known(saved, ("model", "run"))
+    require_known(saved, ("model", "run", "choice"))
     spec, priors = restore_model(saved["model"], data)
     run, knots = saved["run"], [knot.label for knot in spec.knots]
     estimate = additions = added = correction = None
-    if fields := run["estimate"]:
+    if mode := run["estimate"]:
         errors = _from_variables(spec, tree[_ERRORS]) if _ERRORS in tree.children else None
-        bounds = np.reshape([fields["bounds"][knot] for knot in knots], (-1, 2)).T
+        bounds = np.reshape([mode["bounds"][knot] for knot in knots], (-1, 2)).T
         point = _from_named(spec, tree[_MODE])
         estimate = Estimate(
-            point, fields["minus2ll"], fields["converged"], fields["curved"], bounds, errors, fields.get("sd_ratios")
+            point, mode["minus2ll"], mode["converged"], mode["curved"], bounds, errors, mode.get("sd_ratios")
         )
     if spec.data.sampling:
         effects = _from_variables(spec, tree[_DESIGN_EFFECTS])
@@ -234,4 +249,5 @@ def restore_record(saved: dict[str, Any], data: GrowthData, tree: Any) -> Record
         quadrature=run.get("quadrature") and Quadrature(**run["quadrature"]),
         refits=None if run.get("refits") is None else tuple(map(_restore_refit, run["refits"])),
         correction=correction,
+        choice=_restore_choice(saved["choice"]) if "choice" in saved else None,
     )

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_pblsgm.results.knot_checks import SPREAD_FLOOR
+from bayes_pblsgm.results.knot_places import changes_clearly
 from bayes_pblsgm.results.record import Record, Refit, Value
 from bayes_pblsgm.results.relaxations import Quantity, watched
 
@@ -14,7 +15,8 @@ MOVES, MAY_MOVE, HOLDS, DOUBTFUL, FAILED = "moves", "may move", "holds", "doubtf
 MOVED_BEFORE = "moved before"
 _COLUMNS = [*Value._fields, "before", "shift", "gain", "gain_se", "extra_parameters", "verdict", "total_shift"]
 # In SDs. Two sound estimates from the same data often differ by one, so a warning waits for the 95% interval.
-_FAR, _NOTICEABLE, NEAR = 1.96, 1.5, 1.0
+FAR, _NOTICEABLE, NEAR = 1.96, 1.5, 1.0
+WIDER = 1.4  # Exact knots widen a mean knot's interval by up to this where linearising covers well.
 _NOTHING = Value(*[np.nan] * 4)
 
 
@@ -38,9 +40,15 @@ class Move(NamedTuple):
         """Whether it is noticed only together with the relaxations that it builds on."""
         return (
             bool(self.refit.after)
-            and abs(self.shift) <= _FAR
+            and abs(self.shift) <= FAR
             and abs(self.total_shift) > max(abs(self.shift), _NOTICEABLE)
         )
+
+    @property
+    def reference(self) -> float:
+        """The value to quote beside the relaxed one: as fitted, unless it builds on others and moves it alone."""
+        by_this_step = (self.refit.after and not self.adds_up) or np.isnan(self.fitted.estimate)
+        return self.before if by_this_step else self.fitted.estimate
 
     @property
     def largest_shift(self) -> float:
@@ -94,7 +102,7 @@ def _judged(record: Record, summary: pd.DataFrame, row: str, move: Move) -> Move
         sd = fitted.sd if own and fitted.sd > 0 else refit.before[row].sd
         # Wrong values widen the fit's own intervals, which would hide what they do.
         shift = (relaxed.estimate - before) / (min(sd, relaxed.sd) if refit.left_out else sd)
-        astray = not refit.after and abs(fitted.estimate - before) > _FAR * sd
+        astray = not refit.after and abs(fitted.estimate - before) > FAR * sd
     elif move.quantity.is_spread:  # The fit took this spread to be zero.
         clear = lowers_aic(refit) and is_clear(relaxed, "map")
         before, shift = 0.0, relaxed.estimate / relaxed.sd if clear else np.nan
@@ -106,14 +114,19 @@ def _judged(record: Record, summary: pd.DataFrame, row: str, move: Move) -> Move
     ends = (relaxed.estimate, before) if refit.after else (relaxed.estimate,)
     outside = refit.left_out or any(not fitted.lower <= value <= fitted.upper for value in ends)
     # Small steps can add up. The one that takes the sum out of the fit's interval is blamed, unless one before it was.
-    adds_up = abs(total) > _FAR and not fitted.lower <= relaxed.estimate <= fitted.upper
+    adds_up = abs(total) > FAR and not fitted.lower <= relaxed.estimate <= fitted.upper
     adds_up = adds_up and not _follows_a_move(record, summary, refit)
-    if refit.preferred and ((abs(shift) > _FAR and outside) or adds_up or _loses_spread(record, row, move, shift)):
+    # A knot that neither model clearly has can land anywhere.
+    knots = [factor for factor in move.quantity.factors if factor in record.spec.knots]
+    no_knot = "slope change" in refit.doubts and not all(changes_clearly(record.spec, summary, x) for x in knots)
+    if no_knot and not refit.left_out:
+        verdict = DOUBTFUL
+    elif refit.preferred and ((abs(shift) > FAR and outside) or adds_up or _loses_spread(record, row, move, shift)):
         verdict = MOVES
     elif refit.doubts or astray:
         verdict = DOUBTFUL
     else:
-        noticeable = NEAR if refit.left_out else _NOTICEABLE if lowers_aic(refit) else _FAR
+        noticeable = NEAR if refit.left_out else _NOTICEABLE if lowers_aic(refit) else FAR
         if abs(shift) > noticeable or (abs(total) > max(noticeable, _NOTICEABLE) and abs(earlier) <= _NOTICEABLE):
             verdict = MAY_MOVE
         else:

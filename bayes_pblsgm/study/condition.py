@@ -26,6 +26,7 @@ from bayes_pblsgm.model.serial import label
 from bayes_pblsgm.model.serial_values import ByTime, checked_by_time, stated_serial
 from bayes_pblsgm.model.values import (
     TimeEffects,
+    checked_first_visit,
     checked_time_effects,
     checked_values,
     labelled_parameters,
@@ -40,6 +41,7 @@ _PASSED_ON = (
     "floor",
     "ceiling",
     "time_effect",
+    "first_visit_effect",
     "varying",
     "n_clusters",
     "cluster_share",
@@ -47,7 +49,7 @@ _PASSED_ON = (
     "classes",
     "class_share",
 )
-_BY_CLASS = ("mean", "factor_cov", "residual_cov", "time_effect", *_SERIAL)
+_BY_CLASS = ("mean", "factor_cov", "residual_cov", "time_effect", "first_visit_effect", *_SERIAL)
 _PATHS = ("normal", "event")
 
 
@@ -72,9 +74,9 @@ class Condition:
         above that wave's mean adds to its log odds, such as ``{"R": -0.5}``.
     time_varying
         By name, "normal" for a new standard normal at each visit, or "event" for a 0 that turns to 1 at a uniform time.
-    residual_autocorr, residual_sd_at, floor, ceiling, time_effect, varying, n_clusters, cluster_share, selection
+    residual_autocorr, residual_sd_at, floor, ceiling, time_effect, varying, first_visit_effect
         As `simulate` takes them.
-    classes, class_share
+    n_clusters, cluster_share, selection, classes, class_share
         Likewise. The population's values are then each a list by class, or one for all.
     """
 
@@ -96,6 +98,7 @@ class Condition:
     time_varying: Mapping[str, str] | None = None
     time_effect: TimeEffects | None = None
     varying: VaryingChoice = None
+    first_visit_effect: Mapping[str, float] | None = None
     n_clusters: int | None = None
     cluster_share: ByFactor | None = None
     selection: ByFactor | None = None
@@ -173,6 +176,7 @@ class Condition:
         optional |= zip(("floor", "ceiling"), scale_limits(self.floor, self.ceiling, outcomes), strict=True)
         optional |= {"time_varying": dict(paths), "time_effect": checked_time_effects(self.time_effect, outcomes)}
         optional |= {"varying": as_names("varying", self.varying), "n_clusters": survey.n_clusters}
+        optional["first_visit_effect"] = checked_first_visit(self.first_visit_effect, outcomes)
         optional |= checked_dropout(self.dropout, self.dropout_by, outcomes)
         for name in ("cluster_share", "selection"):
             optional[name] = {factor: float(value) for factor, value in (getattr(self, name) or {}).items() if value}
@@ -189,8 +193,9 @@ class Condition:
     def _population(self) -> tuple[tuple[Curve, ...], Mapping[str, Sequence[float]]]:
         """Its curves and their means, with the effects of time-varying covariates."""
         outcomes, names = list(self.mean), list(self.time_varying or ())
-        curves = stated_shifts(resolve_curves(self.curves, outcomes), outcomes, names, self.time_effect, self.varying)
-        return curves, with_time_means(outcomes, curves, self.mean, self.time_effect)
+        curves = resolve_curves(self.curves, outcomes)
+        curves = stated_shifts(curves, outcomes, names, self.time_effect, self.varying, self.first_visit_effect)
+        return curves, with_time_means(outcomes, curves, self.mean, self.time_effect, self.first_visit_effect)
 
     def simulate(self, random_seed: int | np.random.Generator | None = None) -> pd.DataFrame:
         """One data set, as `bayes_pblsgm.simulate` returns it."""
@@ -248,6 +253,7 @@ class Condition:
         }
         for outcome, name in product(outcomes, self.time_varying or ()):
             rows[f"time_effect[{outcome}, {name}]"] = (self.time_effect or {}).get(outcome, {}).get(name, 0)
+        rows |= {f"first_visit_effect[{name}]": shift for name, shift in (self.first_visit_effect or {}).items()}
         rows |= {f"factor_sd[{name}]": value for name, value in zip(labels, sd, strict=True)}
         for i, j in combinations_with_replacement(range(len(labels)), 2):
             rows[f"factor_cov[{labels[i]}, {labels[j]}]"] = psi[i, j]

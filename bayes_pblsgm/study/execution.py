@@ -10,11 +10,9 @@ from numbers import Integral
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress
-
 from bayes_pblsgm import __version__
 from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.progress import progress
 from bayes_pblsgm.study.store import Key, Result, Store
 from bayes_pblsgm.threads import available_cores
 
@@ -56,7 +54,6 @@ def complete(
     pending |= {key: job for key, job in jobs.items() if key in blamed}  # Last, as one may end this process too.
     if not pending:
         return
-    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
     results: Iterator[tuple[Key, Result]]
     with ExitStack() as stack:
         if workers == 0:
@@ -64,14 +61,12 @@ def complete(
         else:
             client = stack.enter_context(_client(min(workers or available_cores(), len(pending)), scheduler))
             results = stack.enter_context(closing(_on_dask(client, pending)))
-        progress = stack.enter_context(
-            Progress(*columns, console=Console(stderr=True), disable=not progressbar, speed_estimate_period=600)
-        )
-        bar, failed = progress.add_task("Fitting", total=len(jobs), completed=len(jobs) - len(pending)), 0
-        for key, result in results:
+        earlier, failed = len(jobs) - len(pending), 0
+        report = stack.enter_context(progress("Fitting", len(jobs), shown=progressbar, done=earlier))
+        for done, (key, result) in enumerate(results, earlier + 1):
             store.add(key, result)
             failed += "error" in result
-            progress.update(bar, advance=1, description=f"Fitting ({failed} failed)" if failed else "Fitting")
+            report(done, f" ({failed} failed)" if failed else "")
 
 
 def _attempt(job: Job, key: Key, version: str) -> Result:

@@ -46,8 +46,11 @@ def read_cells(out: str | os.PathLike[str]) -> Iterator[tuple[Condition, str, st
 def cell_metrics(results: Mapping[int, Result], truth: Mapping[str, float]) -> pd.DataFrame:
     """A row for each parameter of one cell. If every fit failed, the rows are the population's."""
     fits = [result for result in results.values() if "error" not in result]
-    names = list(fits[0]["rows"] if fits else truth)
-    values = np.array([[fit["rows"][name] for name in names] for fit in fits]).reshape(len(fits), len(names), 4)
+    names = list(dict.fromkeys(name for fit in fits for name in fit["rows"]) or truth)
+    lacking = [np.nan] * 4  # The default may choose other residuals in each data set.
+    values = np.reshape(
+        [[fit["rows"].get(name, lacking) for name in names] for fit in fits], (len(fits), len(names), 4)
+    )
     true = np.array([truth.get(name, np.nan) for name in names])
     estimate, _, lower, upper = np.moveaxis(values, -1, 0)
     return pd.DataFrame({"parameter": names, "truth": true} | measure(estimate, lower, upper, true) | tally(results))

@@ -29,7 +29,8 @@ from bayes_pblsgm.study.condition import Condition
 from bayes_pblsgm.study.store import Key, Result
 from bayes_pblsgm.synthetic_data import TRUE_CLASS
 
-KEPT = (SHARE, "factor_mean[", "time_effect[", "factor_sd[", "factor_cov[", "factor_corr[", "residual_cov[")
+_MEANS = ("factor_mean[", "time_effect[", "first_visit_effect[")
+KEPT = (SHARE, *_MEANS, "factor_sd[", "factor_cov[", "factor_corr[", "residual_cov[")
 COLUMNS = ["estimate", "sd", "lower", "upper"]
 _ROUNDING = 1e-9  # A correlation on the boundary can pass 1 in its last digits.
 
@@ -133,16 +134,21 @@ def describe_fit(fit: Fit, table: pd.DataFrame) -> Result:
     """How a fit with the summary `table` went. ``warnings`` lists its warnings' topics, and ``said`` their texts.
 
     A quick fit has its ``bic``. For NUTS, ``samplers`` has the settings that the fit, or each known group, ended with.
+    ``notes`` has its notes' texts, and ``chosen`` names any model that the default chose.
     """
     records = [record_of(leaf.fit) for leaf in leaves_of(fit)]
-    facts = {
+    facts: Result = {
         "seconds": sum({record.seconds for record in records}),
         "converged": fit.converged,
         "boundary": any(finding.topic == "boundary" for finding in findings_of(fit)),
         "improper": any(is_improper(leaf.fit.summary()["estimate"].to_dict()) for leaf in leaves_of(fit)),
         "warnings": sorted({finding.topic for finding in findings_of(fit) if finding.level == "warning"}),
         "said": fit.warnings,
+        "notes": [finding.text for finding in findings_of(fit) if finding.level == "note"],
     } | ({} if fit.entropy is None else {"entropy": fit.entropy})
+    if choice := lead_of(fit).choice:
+        facts["chosen"] = next(step.model for step in choice.steps if step.chosen)
+        facts["seconds"] = choice.seconds + sum({record.seconds for record in records})
     if fit.method != "nuts":
         return facts | {"bic": fit.bic}
     return facts | {

@@ -9,13 +9,13 @@ from typing import Any
 import pandas as pd
 
 from bayes_pblsgm import __version__
-from bayes_pblsgm.curves import CommonChoice, common_names, resolve_curves, with_common_factors
+from bayes_pblsgm.curves import CommonChoice, common_names, settled_curves, with_common_factors
 from bayes_pblsgm.data.arguments import as_names
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.model.class_choices import ClassChoice, Names, check_class_options, class_curves, shared_blocks
-from bayes_pblsgm.model.effects import VaryingChoice, varying_effects
+from bayes_pblsgm.model.effects import FirstVisitChoice, VaryingChoice, first_visit_outcomes, varying_effects
 from bayes_pblsgm.model.priors import EDITION
-from bayes_pblsgm.model.serial import ResidualChoice, check_flexibility, residual_kinds
+from bayes_pblsgm.model.serial import ResidualChoice, check_residuals
 from bayes_pblsgm.study import designs
 from bayes_pblsgm.study.condition import Condition
 from bayes_pblsgm.study.execution import check_cluster, complete, require_whole
@@ -40,6 +40,7 @@ def run(
     sd_flexibility: int | None = None,
     common: CommonChoice = None,
     varying: VaryingChoice = None,
+    first_visit: FirstVisitChoice = False,
     classes: ClassChoice = None,
     shared: Names = None,
     starts: int | None = None,
@@ -65,10 +66,10 @@ def run(
         A folder, which gets each fit as it ends, and then metrics.csv. A run resumes or extends what is there.
     curves
         The models to fit. Each is one curve for all outcomes, or one for each, as in "random_knot+fixed_knot";
-        or one such for each latent class, as in "exact_knot/linear".
+        or one such for each latent class, as in "exact_knot/linear". "auto" chooses anew in each data set.
     methods
         Any of "nuts", "map" and "ml".
-    residuals, sd_flexibility, common, varying, classes, shared, starts
+    residuals, sd_flexibility, common, varying, first_visit, classes, shared, starts
         For every model, as `GrowthModel` takes them.
     by_class
         Whether the fits are told people's true classes, as known groups.
@@ -99,16 +100,17 @@ def run(
     for condition in chosen:
         outcomes = condition.outcomes
         for curve in curves:
-            own = [resolve_curves(choice, outcomes) for choice in class_curves(curve.split("/"), "", "")]
+            own = [settled_curves(choice, outcomes) for choice in class_curves(curve.split("/"), "", "")]
             with_common_factors([x for y in own for x in y], outcomes * len(own), common)
         if by_class and not condition.class_share:
             raise InputError(f"Condition {condition.name!r} has no classes to fit as known groups.")
+        first_visit_outcomes(outcomes, first_visit)
         terms = {name: [name] for name in condition.time_varying or ()}
         varying_effects(terms, dict.fromkeys(terms, tuple(outcomes)), varying)
     sampling = given(draws=draws, tune=tune, chains=chains)
     if sampling and "nuts" not in methods:
         raise InputError(f"{', '.join(sampling)} only apply to the method 'nuts'.")
-    check_flexibility(kinds := residual_kinds(residuals), sd_flexibility)
+    check_residuals(residuals, sd_flexibility)
     limited = [condition.name for condition in chosen if condition.floor or condition.ceiling]
     if limited and censoring and methods != ["nuts"]:
         raise InputError(
@@ -122,17 +124,20 @@ def run(
     if checks:  # Under a name that every folder has, so that one begun without them is refused.
         settings["kind"] = "metrics with checks"
     options: dict[str, Any] = {
-        "residuals": kinds,
+        "residuals": residuals,
         "sd_flexibility": sd_flexibility,
         "common": (held := common_names(common)),
     }
     settings["kind"] += f", common {' and '.join(sorted(held))}" * bool(held)
     options["varying"] = varied = as_names("varying", varying)
     settings["kind"] += f", varying {' and '.join(sorted(varied))}" * bool(varied)
+    if first_visit:
+        options["first_visit"] = first_visit
+        settings["kind"] += f", first visit {first_visit}"
     options |= {"shared": (alike := shared_blocks(shared)), "starts": starts}
     settings["kind"] += f", shared {' and '.join(alike)}" * bool(alike) + f", {starts} starts" * bool(starts)
     settings["kind"] += ", by class" * by_class
-    if kinds:
+    if kinds := sorted(as_names("residuals", residuals)):
         settings["kind"] += f", residuals {' and '.join(kinds)}" + f" {sd_flexibility}" * bool(sd_flexibility)
     settings["kind"] += ", no censoring" * (not censoring) + ", no design" * (not design)
     if "nuts" in methods:

@@ -6,6 +6,7 @@ from dataclasses import asdict
 from typing import Any
 
 from bayes_pblsgm.api import GrowthModel
+from bayes_pblsgm.curves import AUTO, EXACT, PUBLISHED
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.inference.settings import Scheme, scheme_of
 from bayes_pblsgm.model.class_priors import ClassPriors
@@ -32,12 +33,13 @@ def planned_schemes(
 ) -> set[tuple[str, Scheme]]:
     """Each curve with the ways in which it is sampled in the conditions' first replications."""
     found = set()
+    plain: dict[str, Any] = {**options, "residuals": (), "sd_flexibility": None}  # They do not bear on the scheme.
     for condition in conditions:
         frame = condition.simulate(seeds(seed, condition.name, 0)[0])
-        for curve in curves:
+        for curve in {name.replace(AUTO, chosen) for name in curves for chosen in (PUBLISHED, EXACT)}:
             with suppress(InputError):  # That fit will fail, which is a result of the study.
                 data = read_condition(frame, condition, censoring, design)
-                found.add((curve, scheme_of_model(GrowthModel(data, classes=curve.split("/"), **options))))
+                found.add((curve, scheme_of_model(GrowthModel(data, classes=curve.split("/"), **plain))))
     return found
 
 

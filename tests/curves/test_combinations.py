@@ -32,7 +32,7 @@ def test_the_likelihood_equals_a_dense_one(first, second, kinds, seed):
     data, whole = setting(names, seed, kept)
     reduced = whole[0], whole[1][np.ix_(kept, kept)], *whole[2:]
     serial = dict(SERIAL[kind] for kind in kinds)
-    found = pb.GrowthModel(data, names, common=common, residuals=sorted(kinds)).log_likelihood(*reduced, **serial)
+    found = worlds.named(data, names, common=common, residuals=sorted(kinds)).log_likelihood(*reduced, **serial)
     expected = [dense_log_density(data, person, names, *whole, serial=serial) for person in range(data.n_people)]
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-3 if "exact" in first else 1e-6)
 
@@ -40,7 +40,7 @@ def test_the_likelihood_equals_a_dense_one(first, second, kinds, seed):
 @pytest.mark.parametrize("names", TWO_EXACT, ids="+".join)
 def test_two_exact_knots_equal_a_dense_grid(names):
     data, values = setting(names, 4)
-    found = pb.GrowthModel(data, names).log_likelihood(*values)
+    found = worlds.named(data, names).log_likelihood(*values)
     expected = [dense_log_density(data, person, names, *values, points=241) for person in (0, 5)]
     np.testing.assert_allclose(found[[0, 5]], expected, rtol=0, atol=1e-3)
 
@@ -83,7 +83,7 @@ def test_maximum_likelihood_equals_lme4(name):
         data = pb.read_data(worlds.SHARED / "data/ecls_k.csv", "R", "T", "ID", time_origin=60)
     else:
         data = pb.read_data(worlds.SHARED / "data/bodyfat.csv", "pbf", "time", "id")
-    fit = worlds.quick(pb.GrowthModel(data, curve, common=common))
+    fit = worlds.quick(worlds.named(data, curve, common=common))
     assert fit.converged and fit.n_parameters == theirs["n_parameters"]
     assert fit.minus2ll == pytest.approx(theirs["minus2ll"], abs=0.01)
     slopes = fit.summary()["estimate"].filter(like="factor_mean")[1:] * (12 if per_year else 1)

@@ -132,7 +132,7 @@ def test_the_likelihood_equals_a_dense_one(name, seed, partner, first):
     names = [name, partner] if first else [partner, name]
     data, values = setting(names, seed)
     expected = [dense_log_density(data, person, names, *values) for person in range(data.n_people)]
-    found = pb.GrowthModel(data, names).log_likelihood(*values)
+    found = worlds.named(data, names).log_likelihood(*values)
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-3 if "exact" in name else 1e-6)
 
 
@@ -174,7 +174,7 @@ def test_simulate_follows_the_formula(name):
 
 @pytest.mark.parametrize("name", [name for name in CASES if "exact" not in name])
 def test_ml_recovers_the_means_and_predicts_the_formula(name):
-    fit = worlds.quick(pb.GrowthModel(worlds.read(worlds.frame([name], 200, values=population([name]))), name))
+    fit = worlds.quick(worlds.named(worlds.read(worlds.frame([name], 200, values=population([name]))), name))
     means = fit.summary().filter(like="factor_mean", axis=0)
     assert fit.converged and (np.abs(means["estimate"] - CASES[name].means) < 3.5 * means["sd"]).all()
     times = np.array([0.0, 1.5, 8.0])
@@ -190,7 +190,7 @@ def test_a_curve_needs_nothing_from_the_rest_of_the_package(name, method, tmp_pa
     people = pd.DataFrame({"x": np.random.default_rng(0).normal(size=150)})
     effect = np.eye(len(CASES[name].means))[:, [1]]
     table = worlds.frame([name], 150, 1, values=population([name]), covariates=people, effect=effect)
-    model = pb.GrowthModel(worlds.read(table, covariates=["x"]), name)
+    model = worlds.named(worlds.read(table, covariates=["x"]), name)
     fit = worlds.sample(model) if method == "nuts" else worlds.quick(model, method)
     rows = fit.summary().filter(regex=r"^(factor_mean|effect\[A\.(gain|slope1),)", axis=0)
     truth = [*(CASES[name].means + effect[:, 0] * people["x"].mean()), 1]
@@ -212,7 +212,7 @@ def test_a_curve_needs_nothing_from_the_rest_of_the_package(name, method, tmp_pa
 
 
 def test_a_rate_that_may_be_zero_names_the_curve_that_is_its_limit():
-    fit = worlds.quick(pb.GrowthModel(worlds.read(worlds.frame(["linear"], 100)), "negative_exponential"), "map")
+    fit = worlds.quick(worlds.named(worlds.read(worlds.frame(["linear"], 100)), "negative_exponential"), "map")
     assert any("may be zero" in text and "'linear'" in text for text in fit.warnings)
     np.testing.assert_allclose(fit.predict([0, 9])["estimate"], [100, 127], atol=3)
 
@@ -220,4 +220,4 @@ def test_a_rate_that_may_be_zero_names_the_curve_that_is_its_limit():
 def test_an_effect_on_a_gain_alone_is_refused():
     data, _ = setting(["negative_exponential"], 0)
     with pytest.raises(pb.InputError, match=r"A\.gain needs its effects on that curve's intercept too"):
-        pb.GrowthModel(data, "negative_exponential", effects={"x": "gain"})
+        worlds.named(data, "negative_exponential", effects={"x": "gain"})

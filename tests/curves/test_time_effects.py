@@ -40,7 +40,7 @@ def with_shifts(names, seed, common=(), varying=()):
 
     shifted = [label for label, item in listed.items() if item.takes_effects]
     options = {"common": common, "varying": varying, "effects": {"u": "A", "x": [*shifted, "A.u", "B.g=on"]}}
-    spec = pb.GrowthModel(data, names, **options)._spec
+    spec = worlds.named(data, names, **options)._spec
     own, rows = [factors.index(x.label) for x in spec.factors], [[*listed, *EFFECTS].index(x.label) for x in spec.means]
     return data, options, (mean, psi[np.ix_(own, own)], theta, effect[rows]), dense, [(0, u - 2.5), (0, g), (1, g)]
 
@@ -57,7 +57,7 @@ def with_shifts(names, seed, common=(), varying=()):
 def test_the_likelihood_equals_a_dense_one(first, second, kinds, varying, common, seed):
     names, serial = [first, second][:: (-1) ** seed], dict(SERIAL[kind] for kind in kinds)
     data, options, values, dense, shifts = with_shifts(names, seed, common, sorted(varying))
-    model = pb.GrowthModel(data, names, residuals=sorted(kinds), **options)
+    model = worlds.named(data, names, residuals=sorted(kinds), **options)
     found = model.log_likelihood(*values, time_effect=TIME_EFFECT, **serial)
     expected = [dense_log_density(data, i, names, *dense, serial=serial, shifts=shifts) for i in range(data.n_people)]
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-3 if "exact" in first else 1e-6)
@@ -73,7 +73,7 @@ def test_each_derivative_of_a_weighted_total_equals_finite_differences(names, re
     data, options, (mean, *values), *_ = with_shifts(names, 1, varying=["A.g=on"])
     weights = np.array([1, 3, 0.2, 2, 1, 5])
     data = replace(data, sampling=Sampling("w", "", weights, np.arange(6)))
-    mean = with_time_means("AB", pb.GrowthModel(data, names, **options)._spec.curves, mean, TIME_EFFECT)
+    mean = with_time_means("AB", worlds.named(data, names, **options)._spec.curves, mean, TIME_EFFECT, None)
     spec, point = prepare(data, names, (mean, *values), residuals=residuals, **options)
     likelihood, inputs = spec.likelihood(nodes=60 if spec.on_grid else 14), [point.location, point.chol]
     likelihood.adapt(point.location[None], point.chol[None])
@@ -100,9 +100,7 @@ def test_maximum_likelihood_equals_lme4(name, varying):
     theirs = json.loads((worlds.SHARED / "reference/mixed_models.json").read_text())[name]
     columns = {"covariates": ["hgc_9", "black"], "time_varying": ["ue_7", *varying]}
     data = pb.read_data(worlds.SHARED / "data/wages.csv", "lnw", "exper", "id", **columns)
-    fit = worlds.quick(
-        pb.GrowthModel(data, "linear", effects={"hgc_9": "intercept", "black": "slope"}, varying=varying)
-    )
+    fit = worlds.quick(worlds.named(data, "linear", effects={"hgc_9": "intercept", "black": "slope"}, varying=varying))
     assert not fit.warnings and fit.n_parameters == theirs["n_parameters"]
     assert fit.minus2ll == pytest.approx(theirs["minus2ll"], abs=0.01)
     for term in columns["time_varying"]:

@@ -20,7 +20,7 @@ def people(knot=4.0, sd=0.5, *, jitter=0.0, sharing=1.0, effect=0.0, n=200, seed
 
 
 def fit(table, curve, method="ml", **reading):
-    return worlds.quick(pb.GrowthModel(worlds.read(table, **reading), curve), method)
+    return worlds.quick(worlds.named(worlds.read(table, **reading), curve), method)
 
 
 def said(result, topic):
@@ -66,7 +66,7 @@ def test_the_visit_is_named_in_the_users_units_despite_gaps():
 def test_an_unclear_spread_neither_silences_it_nor_sends_the_user_in_a_circle():
     table = people(sd=0)
     linearised, exact = (fit(table, curve) for curve in ("random_knot", "exact_knot"))
-    assert {"shared visit", "knot variance"} <= worlds.topics(linearised)
+    assert "shared visit" in worlds.topics(linearised) and "knot variance" in worlds.topics(linearised, "note")
     assert "shared visit" not in worlds.topics(exact) and "Keep this curve" in said(exact, "knot variance").text
     assert not any(words in text for text in linearised.warnings + exact.warnings for words in SIMPLER)
 
@@ -80,7 +80,7 @@ def test_without_a_bend_there_is_no_knot_to_misplace():
 @pytest.mark.parametrize("curve", CURVES)
 def test_the_shared_example(curve):
     data = pb.read_data(worlds.SHARED / "inputs" / "shared_visit_at_knot.csv", "y", "t", "id")
-    assert "shared visit" in worlds.topics(worlds.quick(pb.GrowthModel(data, curve)))
+    assert "shared visit" in worlds.topics(worlds.quick(worlds.named(data, curve)))
 
 
 @pytest.mark.parametrize("method", ["ml", "map"])
@@ -94,5 +94,5 @@ def test_a_clearly_understated_spread_is_a_warning(method):
 @worlds.needs_shared
 def test_ecls_k_warns_of_both_spreads():
     data = pb.read_data(worlds.SHARED / "data" / "ecls_k.csv", ["R", "M"], "T", "ID", time_origin=60)
-    text = " ".join(worlds.quick(pb.GrowthModel(data)).warnings)
+    text = " ".join(worlds.quick(worlds.named(data)).warnings)
     assert all(f"Fit the curve 'exact_knot' for {name}." in text for name in "RM") and "fixed_knot" not in text

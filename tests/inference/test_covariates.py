@@ -46,7 +46,7 @@ def test_predictions_at_covariate_values(covariate_fit):
 @pytest.mark.parametrize("method", ["map", "ml"])
 def test_a_covariates_units_change_only_the_units(covariate_frame, method):
     def fit(table):
-        return worlds.quick(pb.GrowthModel(worlds.read(table, covariates=["x"]), CURVES), method).summary()
+        return worlds.quick(worlds.named(worlds.read(table, covariates=["x"]), CURVES), method).summary()
 
     base, moved = fit(covariate_frame), fit(covariate_frame.assign(x=covariate_frame["x"] * 1e4 - 7e5))
     scale = np.where(base.index.str.startswith("effect"), 1e4, 1)
@@ -65,10 +65,10 @@ def test_a_covariates_units_change_only_the_units(covariate_frame, method):
 )
 def test_a_restricted_effect_leaves_the_other_factors_alone(covariate_frame, curve, shifted):
     data = worlds.read(covariate_frame.query("id <= 80").drop(columns="B"), covariates=["x"], time_origin=-2)
-    model = pb.GrowthModel(data, curve, effects={"x": shifted})
+    model = worlds.named(data, curve, effects={"x": shifted})
     fit = worlds.quick(model)
     assert list(fit.summary().filter(like="effect", axis=0).index) == [f"effect[A.{name}, x]" for name in shifted]
-    assert model.n_parameters == pb.GrowthModel(data, curve, effects={"x": []}).n_parameters + len(shifted)
+    assert model.n_parameters == worlds.named(data, curve, effects={"x": []}).n_parameters + len(shifted)
     # The reported values, with zeros for the other effects, must be the ones that were fitted.
     point = fit._record.point
     again = model.log_likelihood(
@@ -85,7 +85,7 @@ def test_linear_ml_agrees_with_statsmodels():
     people["x"] -= people["x"].mean()
     table = worlds.frame(["linear"], 80, covariates=people, effect=[[2, 1], [0.3, -0.5]])
     theirs = mixedlm("A ~ time * (x + b)", table, groups="id", re_formula="~time").fit(reml=False, gtol=1e-7)
-    fit = worlds.quick(pb.GrowthModel(worlds.read(table, covariates=["x", "b"], categorical=["b"]), "linear"))
+    fit = worlds.quick(worlds.named(worlds.read(table, covariates=["x", "b"], categorical=["b"]), "linear"))
     assert fit.minus2ll == pytest.approx(-2 * theirs.llf, abs=1e-3)
     names = {
         "factor_mean[A.intercept]": "Intercept",
@@ -106,5 +106,5 @@ def test_a_kink_does_not_collapse_the_standard_error_of_an_effect_on_a_knot():
     for first in range(0, 480, 120):
         table = pd.read_csv(pb.example_path())[first : first + 120].assign(group=np.resize(["a", "b", "c"], 120))
         data = pb.read_data(table, ["R"], "T", covariates=["group"], time_origin=60)
-        errors = worlds.quick(pb.GrowthModel(data, "fixed_knot")).summary().filter(like="effect[R.knot", axis=0)["sd"]
+        errors = worlds.quick(worlds.named(data, "fixed_knot")).summary().filter(like="effect[R.knot", axis=0)["sd"]
         assert errors.min() > errors.max() / 2

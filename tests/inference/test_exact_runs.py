@@ -25,7 +25,7 @@ def largest_gap(a, b):
 
 
 def test_sampling_peoples_knots_gives_the_marginal_posterior(exact_fit):
-    model = pb.GrowthModel(exact_fit.data, "exact_knot")
+    model = worlds.named(exact_fit.data, "exact_knot")
     with model.pymc_model:
         pm.Potential("nothing", 0 * model.pymc_model[SCORES].sum())
     fit = worlds.sample(model)
@@ -36,7 +36,7 @@ def test_sampling_peoples_knots_gives_the_marginal_posterior(exact_fit):
 
 @pytest.mark.parametrize("method", ["nuts", "map", "ml"])
 def test_a_sound_grid_is_reported_and_saved(exact_fit, method, tmp_path):
-    fit = exact_fit if method == "nuts" else worlds.quick(pb.GrowthModel(exact_fit.data, "exact_knot"), method)
+    fit = exact_fit if method == "nuts" else worlds.quick(worlds.named(exact_fit.data, "exact_knot"), method)
     assert (levels(fit, "quadrature"), levels(fit, "unseen knots")) == (["ok"], [])
     fit.save(tmp_path / "fit.nc")
     assert pb.load(tmp_path / "fit.nc")._record.quadrature == fit._record.quadrature
@@ -52,7 +52,7 @@ def test_a_poor_grid_warns_and_following_the_advice_mends_it(exact_fit, monkeypa
         return density
 
     monkeypatch.setattr(quadrature.MarginalDensity, "around", too_coarse)
-    model = pb.GrowthModel(exact_fit.data, "exact_knot")
+    model = worlds.named(exact_fit.data, "exact_knot")
     rough = worlds.sample(model, draws=50, max_treedepth=4)
     assert any("only roughly" in text and "without draws" in text for text in rough.warnings)
     mended = worlds.sample(model, max_treedepth=4)
@@ -64,13 +64,13 @@ def test_a_high_target_accept_is_reached_with_steps_of_a_usual_size():
     """On the default grid no step is small enough for that, and trajectories run to their limit of 127 steps."""
     curves = ["exact_knot"] * 2
     data = worlds.read(worlds.frame(curves, 150, 2, values=worlds.population(curves, knot_sd=1.0)))
-    fit = worlds.sample(pb.GrowthModel(data, "exact_knot"), draws=20, chains=1, target_accept=0.99)
+    fit = worlds.sample(worlds.named(data, "exact_knot"), draws=20, chains=1, target_accept=0.99)
     assert float(fit.idata.sample_stats["n_steps"].mean()) < 64 and "tree depth" not in worlds.topics(fit)
 
 
 def test_the_coarse_grid_does_not_tilt_the_posterior_of_many_people():
     values = worlds.population(["exact_knot"], knot_sd=1.0)
-    model = pb.GrowthModel(worlds.read(worlds.frame(["exact_knot"], 8000, values=values)), "exact_knot")
+    model = worlds.named(worlds.read(worlds.frame(["exact_knot"], 8000, values=values)), "exact_knot")
     fine, (mode, *_) = posterior_modes(model._spec, model.priors, None, 40)
     root = covariance_root(curvature(fine, mode.x), 0.25)
     coarse = quadrature.MarginalDensity.around(fine, mode.x, root)
@@ -89,7 +89,7 @@ def late_frame():
 
 
 def test_unseen_knots_are_counted_and_noted(late_frame):
-    fit = worlds.quick(pb.GrowthModel(worlds.read(late_frame), "exact_knot"), "map")
+    fit = worlds.quick(worlds.named(worlds.read(late_frame), "exact_knot"), "map")
     people = late_frame.groupby("id").agg(knot=("true.A.knot", "first"), last=("time", "max"))
     ((before, after),) = mostly_unseen(fit._record).values()
     assert before < 0.03
@@ -100,7 +100,7 @@ def test_unseen_knots_are_counted_and_noted(late_frame):
 def test_a_costly_run_with_unseen_knots_stops_after_a_trial(late_frame, exact_fit, monkeypatch, tmp_path):
     monkeypatch.setattr(quadrature.MarginalDensity, "costly", True)
     monkeypatch.setattr("bayes_pblsgm.results.convergence._USUAL_STEPS", 0)
-    model = pb.GrowthModel(worlds.read(late_frame), "exact_knot")
+    model = worlds.named(worlds.read(late_frame), "exact_knot")
     worlds.sample(model).save(tmp_path / "fit.nc")
     fit = pb.load(tmp_path / "fit.nc")
     assert not fit.converged
@@ -110,11 +110,11 @@ def test_a_costly_run_with_unseen_knots_stops_after_a_trial(late_frame, exact_fi
     fit.report(tmp_path / "report.html")
     assert "short trial" in (tmp_path / "report.html").read_text(encoding="utf-8")
     assert not worlds.sample(model, draws=20)._record.stopped_early
-    assert worlds.sample(pb.GrowthModel(exact_fit.data, "exact_knot")).converged
+    assert worlds.sample(worlds.named(exact_fit.data, "exact_knot")).converged
 
 
 def test_the_profile_of_an_exact_knot_is_lowest_at_its_estimate(exact_fit):
-    fit = worlds.quick(pb.GrowthModel(exact_fit.data, "exact_knot"))
+    fit = worlds.quick(worlds.named(exact_fit.data, "exact_knot"))
     knot = fit.summary().loc["factor_mean[A.knot]"]
     profile = fit.profile("A", knot["estimate"] + knot["sd"] * np.array([-2, 0, 2]))
     assert (profile["minus2ll"] - fit.minus2ll).to_numpy() == pytest.approx([4, 0, 4], abs=0.6)
@@ -127,7 +127,7 @@ def test_terminal_decline_agrees_with_nlive():
         data = pb.read_data(
             worlds.SHARED / "data/terminal_decline.csv", ["cognition"], "time", "ID", covariates=["ageDeath90"]
         )
-    fit = worlds.quick(pb.GrowthModel(data, "exact_knot"), "map")
+    fit = worlds.quick(worlds.named(data, "exact_knot"), "map")
     table, centre = fit.summary(), data.covariates[0].values.mean()
     for name, theirs in {"slope2": -0.249, "knot": -4.25}.items():
         mean, effect = table.loc[f"factor_mean[cognition.{name}]"], table.loc[f"effect[cognition.{name}, ageDeath90]"]

@@ -26,7 +26,7 @@ def test_the_truth_is_recovered(full_fits, method):
 @pytest.mark.parametrize("method", ["nuts", "map", "ml"])
 def test_other_curves_mix_with_each_other(method):
     curves = ["jenss_bayley", "quadratic", "linear"]
-    model = pb.GrowthModel(worlds.read(worlds.frame(curves, 150, 4)), curves)
+    model = worlds.named(worlds.read(worlds.frame(curves, 150, 4)), curves)
     fit = worlds.sample(model) if method == "nuts" else worlds.quick(model, method)
     assert fit.converged
     assert distances(fit, worlds.population(curves)).max() < 4
@@ -81,7 +81,7 @@ def test_chains_run_on_until_they_converge(full_model):
 
 
 def test_bounds_on_a_knot_hold_and_pressing_on_them_is_reported(full_model):
-    fit = worlds.sample(pb.GrowthModel(full_model.data, priors={"A.knot": pb.Uniform(1, 3.3)}), draws=100)
+    fit = worlds.sample(worlds.named(full_model.data, priors={"A.knot": pb.Uniform(1, 3.3)}), draws=100)
     assert fit.idata.posterior["factor_mean"].sel(mean="A.knot").max() <= 3.3
     assert "bound" in worlds.topics(fit)
 
@@ -93,7 +93,7 @@ def test_bad_sampler_options_are_errors(full_model, options):
 
 
 def test_an_unsmoothed_likelihood_is_for_ml_alone(full_model, full_fits):
-    model = pb.GrowthModel(full_model.data, knot_smoothing=0)
+    model = worlds.named(full_model.data, knot_smoothing=0)
     with pytest.raises(pb.InputError, match="jumps"):
         model.sample()
     assert model.fit_ml().minus2ll == pytest.approx(full_fits["ml"].minus2ll)
@@ -102,7 +102,7 @@ def test_an_unsmoothed_likelihood_is_for_ml_alone(full_model, full_fits):
 def test_exact_knots_recover_a_spread_that_linearising_shrinks(exact_fit):
     assert exact_fit.converged
     assert distances(exact_fit, worlds.population(["exact_knot"], knot_sd=1.0)).max() < 3.5
-    linearised = worlds.quick(pb.GrowthModel(exact_fit.data), "map")
+    linearised = worlds.quick(worlds.named(exact_fit.data), "map")
     row = "factor_sd[A.knot]"
     assert linearised.summary().at[row, "upper"] < exact_fit.summary().at[row, "estimate"]
     assert "exact_knot" in str(linearised.diagnose())
@@ -117,7 +117,7 @@ def test_exact_sampling_agrees_with_importance_sampling_of_the_marginal(exact_fi
     from bayes_pblsgm.model.frames import to_original
     from bayes_pblsgm.results.record import by_row
 
-    model = pb.GrowthModel(exact_fit.data, "exact_knot")
+    model = worlds.named(exact_fit.data, "exact_knot")
     surface, (mode, *_) = posterior_modes(model._spec, model.priors, model.pymc_model, 20)
     noise = np.random.default_rng(0).standard_normal((4000, surface.size))
     points = mode.x + 1.15 * noise @ covariance_root(curvature(surface, mode.x), 0.25)
@@ -130,7 +130,7 @@ def test_exact_sampling_agrees_with_importance_sampling_of_the_marginal(exact_fi
 
 @pytest.mark.parametrize("method", ["map", "ml"])
 def test_quick_exact_fits_use_the_marginal_likelihood(exact_fit, method):
-    fit = worlds.quick(pb.GrowthModel(exact_fit.data, "exact_knot"), method)
+    fit = worlds.quick(worlds.named(exact_fit.data, "exact_knot"), method)
     posterior, point = exact_fit.summary(), fit._record.point
     assert fit.converged
     assert ((fit.summary()["estimate"] - posterior["estimate"]).abs() < posterior["sd"]).all()
@@ -141,7 +141,7 @@ def test_quick_exact_fits_use_the_marginal_likelihood(exact_fit, method):
 
 def test_three_exact_knots_need_nuts():
     curves = ["exact_knot"] * 3
-    model = pb.GrowthModel(worlds.read(worlds.frame(curves, 32)), curves)
+    model = worlds.named(worlds.read(worlds.frame(curves, 32)), curves)
     for method in (model.find_map, model.fit_ml):
         with pytest.raises(pb.InputError, match="Use NUTS"):
             method()

@@ -15,7 +15,7 @@ ONE = ["random_knot"]
 
 
 def fit_by(table, method, curves="random_knot", **reading):
-    model = pb.GrowthModel(worlds.read(table, **reading), curves)
+    model = worlds.named(worlds.read(table, **reading), curves)
     return worlds.sample(model) if method == "nuts" else worlds.quick(model, method)
 
 
@@ -68,7 +68,7 @@ def test_false_precision_from_shared_visits_is_reported():
 def test_fitting_and_prediction_agree_exactly_at_the_knot():
     """With the knot held on a wave, predictions there are the dense conditional means."""
     data = worlds.read(one_outcome([100, 5, 2, 4], jitter=0, n=100))
-    fit = worlds.quick(pb.GrowthModel(data, priors={"A.knot": pb.Uniform(4 - 1e-6, 4 + 1e-6)}), "map")
+    fit = worlds.quick(worlds.named(data, priors={"A.knot": pb.Uniform(4 - 1e-6, 4 + 1e-6)}), "map")
     point = fit._record.point
     y, expected, z, noise = dense.system(data, 0, ONE, [point["factor_mean"]], point["residual_cov"], [0.14])
     shared = z @ point["factor_cov"] @ z.T
@@ -98,12 +98,20 @@ def two_knots(rng):
 
 
 @pytest.mark.parametrize("method", METHODS)
+def test_a_spread_that_may_be_zero_is_a_finding_with_its_upper_limit(method):
+    fit = fit_by(no_spread(np.random.default_rng(11)), method)
+    (finding,) = (x for x in fit._findings if x.topic == "knot variance")
+    upper = np.sqrt(fit.summary().at["factor_cov[A.knot, A.knot]", "upper"])
+    assert finding.level == "note" and "may be zero" in finding.text
+    assert float(finding.text.partition("is below ")[2].split()[0]) == pytest.approx(upper, rel=0.05)
+
+
+@pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
     ("make", "expected"),
     [
         (straight, {"slope change"}),
         (noise, {"slope change"}),
-        (no_spread, {"knot variance"}),
         (edge, {"edge", "bound"}),
         (two_knots, {"multimodal"}),
     ],
@@ -158,10 +166,10 @@ def test_outcomes_that_never_share_an_occasion_are_reported(full_frame):
 
 def test_too_little_to_identify_a_curve_is_an_error():
     with pytest.raises(pb.InputError, match=r"A has too few distinct times.*4, where it needs 5"):
-        pb.GrowthModel(worlds.read(one_outcome(times=range(4), jitter=0)))
+        worlds.named(worlds.read(one_outcome(times=range(4), jitter=0)))
     table = one_outcome(n=20)
     with pytest.raises(pb.InputError, match="id"):
-        pb.GrowthModel(worlds.read(table.assign(id=range(len(table)))))
+        worlds.named(worlds.read(table.assign(id=range(len(table)))))
 
 
 @pytest.mark.parametrize("curve", ["random_knot", "exact_knot", "jenss_bayley"])
@@ -169,15 +177,15 @@ def test_too_little_to_identify_a_curve_is_an_error():
 def test_the_curve_advised_for_too_few_waves_can_be_fitted(curve, waves):
     data = worlds.read(worlds.frame(["linear"], 60, times=range(waves), jitter=0))
     with pytest.raises(pb.InputError, match="Try the curve") as error:
-        pb.GrowthModel(data, curve)
-    assert worlds.quick(pb.GrowthModel(data, str(error.value).split("'")[-2])).converged
+        worlds.named(data, curve)
+    assert worlds.quick(worlds.named(data, str(error.value).split("'")[-2])).converged
 
 
 @pytest.mark.parametrize("curve", ["fixed_knot", "random_knot", "exact_knot"])
 def test_ml_keeps_to_bounds_on_a_knot_and_says_that_other_priors_are_unused(curve):
     data = worlds.read(one_outcome(n=60))
-    free = worlds.quick(pb.GrowthModel(data, curve))
-    fit = worlds.quick(pb.GrowthModel(data, curve, priors={"A.knot": pb.Uniform(4.9, 5.1), "A.level": pb.Normal(0, 1)}))
+    free = worlds.quick(worlds.named(data, curve))
+    fit = worlds.quick(worlds.named(data, curve, priors={"A.knot": pb.Uniform(4.9, 5.1), "A.level": pb.Normal(0, 1)}))
     knot = fit.summary().loc[KNOT]
     assert 4.9 - 1e-9 <= knot["lower"] <= knot["estimate"] <= knot["upper"] <= 5.1 + 1e-9
     assert knot["sd"] > 0.5 * free.summary().at[KNOT, "sd"]  # A bound is no source of precision.
@@ -188,7 +196,7 @@ def test_ml_keeps_to_bounds_on_a_knot_and_says_that_other_priors_are_unused(curv
 
 def test_bounds_that_hold_the_maximum_leave_it_as_it_is():
     data = worlds.read(one_outcome(n=60))
-    free, bounded = (worlds.quick(pb.GrowthModel(data, priors=x)) for x in ({}, {"A.knot": pb.Uniform(2.5, 4.5)}))
+    free, bounded = (worlds.quick(worlds.named(data, priors=x)) for x in ({}, {"A.knot": pb.Uniform(2.5, 4.5)}))
     assert bounded.minus2ll == pytest.approx(free.minus2ll, abs=0.01)
 
 
@@ -217,7 +225,7 @@ def test_a_rival_is_judged_by_how_much_lower_it_is():
 @worlds.needs_shared
 def test_ml_finds_the_proper_mode_beside_a_degenerate_one():
     data = pb.read_data(worlds.SHARED / "inputs" / "ml_knot_sd_runs_off.csv", "y", "t", "id")
-    ml, mode = (worlds.quick(pb.GrowthModel(data), method) for method in ("ml", "map"))
+    ml, mode = (worlds.quick(worlds.named(data), method) for method in ("ml", "map"))
     assert ml.minus2ll < mode.minus2ll and ml.summary().at["factor_sd[y.knot]", "estimate"] < 5
     assert "'linear'" not in " ".join(ml.warnings)
 
@@ -239,6 +247,6 @@ def test_an_intercept_that_overflows_is_reported(method):
 def test_ml_comes_back_from_the_ridge_of_no_slope_change_and_endless_knot_variance():
     (condition,) = pb.study.conditions("n200-w10-diff-s2-r-0.3-e1")
     data = pb.read_data(condition.simulate(seeds(0, condition.name, 18)[0]), ["Y", "Z"], "time", "id")
-    full, reduced = (worlds.quick(pb.GrowthModel(data, curve)) for curve in ("random_knot", "fixed_knot"))
+    full, reduced = (worlds.quick(worlds.named(data, curve)) for curve in ("random_knot", "fixed_knot"))
     assert full.minus2ll < reduced.minus2ll
     assert full.summary().at["slope_change[Z]", "estimate"] == pytest.approx(-1.6, abs=0.3)

@@ -8,7 +8,7 @@ from tests import worlds
 
 
 def ecls(name, outcomes):
-    return pb.GrowthModel(pb.read_data(worlds.SHARED / "data" / name, list(outcomes), "T", "ID", time_origin=60))
+    return worlds.named(pb.read_data(worlds.SHARED / "data" / name, list(outcomes), "T", "ID", time_origin=60))
 
 
 @worlds.needs_shared
@@ -33,8 +33,8 @@ def test_no_place_beside_a_visit_beats_the_estimate(seed):
     (condition,) = pb.study.conditions("ecls-n500-sd8")
     table = condition.simulate(seed).round({"time": 0})
     data = pb.read_data(table, ["R"], "time", "id", time_origin=60)
-    fit = worlds.quick(pb.GrowthModel(data))
+    fit = worlds.quick(worlds.named(data))
     near = round(fit.summary().at["factor_mean[R.knot]", "estimate"])
     for month in range(near - 3, near + 3):
-        between = pb.GrowthModel(data, priors={"R.knot": pb.Uniform(month + 1e-3, month + 1 - 1e-3)})
+        between = worlds.named(data, priors={"R.knot": pb.Uniform(month + 1e-3, month + 1 - 1e-3)})
         assert fit.minus2ll < worlds.quick(between).minus2ll + 0.05

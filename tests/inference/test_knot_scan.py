@@ -22,8 +22,8 @@ def bumpy_waves(seed):
 def test_no_stretch_between_two_visits_holds_a_better_mode(seed, method):
     """These data sets have a mode in several stretches, and their linearised fits lead to a lower one."""
     data = bumpy_waves(seed)
-    fit = worlds.quick(pb.GrowthModel(data, "exact_knot"), method)
-    bounded = (pb.GrowthModel(data, "exact_knot", priors={"A.knot": pb.Uniform(x, x + 1)}) for x in (1, 2, 3))
+    fit = worlds.quick(worlds.named(data, "exact_knot"), method)
+    bounded = (worlds.named(data, "exact_knot", priors={"A.knot": pb.Uniform(x, x + 1)}) for x in (1, 2, 3))
     assert fit.minus2ll < min(worlds.quick(model, method).minus2ll for model in bounded) + 0.5
     rivals = [text for text in fit.warnings if "second solution" in text]
     assert rivals and not any("bound" in text or "Uniform" in text for text in rivals)
@@ -37,7 +37,7 @@ def test_a_small_groups_knot_is_found_far_from_everybody_elses(method, reference
     small, time = table["id"] <= 40, table["time"]
     table["A"] -= np.where(small, -2, 2) * (time - 2.5).clip(0) + 5 * small * (time - 10.5).clip(0)
     data = worlds.read(table.assign(g=np.where(small, "b", "a")), covariates=["g"], categorical={"g": reference})
-    fit = worlds.quick(pb.GrowthModel(data, "fixed_knot"), method)
+    fit = worlds.quick(worlds.named(data, "fixed_knot"), method)
     knots = fit.groups("g")["estimate"].xs("A.knot", level="factor")
     assert knots["a"] == pytest.approx(2.5, abs=0.2) and knots["b"] > 9
 
@@ -52,6 +52,6 @@ def test_schools_have_their_better_mode_and_name_the_other(method):
         data = pb.read_data(
             table, "math", "year", "childid", covariates=["female", "lowinc", "both"], cluster="schoolid"
         )
-    fit = worlds.quick(pb.GrowthModel(data, "exact_knot"), method)
+    fit = worlds.quick(worlds.named(data, "exact_knot"), method)
     assert fit.summary().at["factor_mean[math.knot]", "estimate"] == pytest.approx(-0.8, abs=0.07)
     assert any("second solution (math at -0.0" in text for text in fit.warnings)

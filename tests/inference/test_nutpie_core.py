@@ -8,7 +8,6 @@ import nutpie
 import pytest
 from nutpie.compiled_pyfunc import from_pyfunc
 
-import bayes_pblsgm as pb
 from bayes_pblsgm.inference.compiled import log_posterior
 from bayes_pblsgm.inference.nutpie_core import Run
 from bayes_pblsgm.inference.posterior import PosteriorSurface
@@ -57,7 +56,7 @@ def test_nutpie_can_be_imported_after_its_core():
 
 @pytest.mark.parametrize("curve", ["random_knot", "exact_knot"])
 def test_a_python_density_is_whitened_as_the_compiled_one_is(curve):
-    model = pb.GrowthModel(worlds.read(worlds.frame([curve], 20, 3)), curve)
+    model = worlds.named(worlds.read(worlds.frame([curve], 20, 3)), curve)
     surface, density = PosteriorSurface(model._spec, model.priors, None, 10), log_posterior(model._spec, model.priors)
     x = np.zeros(surface.size)
     x[surface.coordinates.sds] = 8

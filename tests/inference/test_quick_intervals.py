@@ -24,7 +24,7 @@ def gradual(seed=0, jitter=0.25, **options):
     curve, values = "flat~linear:random", ({"A": [20, -2.5, 5, 1.4]}, covariance(3, 0.5, 0.4), 1.0)
     table = worlds.frame([curve], 150, seed, values=values, jitter=jitter)
     table["w"] = np.random.default_rng(seed).uniform(0.5, 2, 151)[table["id"]]
-    return pb.GrowthModel(worlds.read(table, **options), curve)
+    return worlds.named(worlds.read(table, **options), curve)
 
 
 def with_covariates():
@@ -42,7 +42,7 @@ def with_covariates():
         residual_autocorr={"A": {1: 0.2}},
     )
     data = worlds.read(table, covariates=["x", "b"], categorical=["b"], time_varying=["ill"])
-    return pb.GrowthModel(data, residuals=["ar1", "changing"], varying="ill")
+    return worlds.named(data, residuals=["ar1", "changing"], varying="ill")
 
 
 def two_knots():
@@ -50,11 +50,11 @@ def two_knots():
         "linear-linear-linear:random",
         ({"A": [100, 5, 1, 4, 3.5, 8.5]}, covariance(5, 1, 1, 1, 0.4, 0.4), 1),
     )
-    return pb.GrowthModel(worlds.read(worlds.frame([curve], 200, values=values, times=range(13))), curve)
+    return worlds.named(worlds.read(worlds.frame([curve], 200, values=values, times=range(13))), curve)
 
 
 def with_rate():
-    return pb.GrowthModel(worlds.read(worlds.frame(["jenss_bayley", "linear"])), ["jenss_bayley", "linear"])
+    return worlds.named(worlds.read(worlds.frame(["jenss_bayley", "linear"])), ["jenss_bayley", "linear"])
 
 
 MODELS = {
@@ -88,7 +88,7 @@ def test_every_kind_of_parameter_has_the_sd_of_nuts(name, method):
 def test_exact_knots_have_the_sds_of_nuts(exact_fit):
     for method in ("map", "ml"):
         assert_within_a_third(
-            worlds.quick(pb.GrowthModel(exact_fit.data, "exact_knot"), method), exact_fit.summary()["sd"]
+            worlds.quick(worlds.named(exact_fit.data, "exact_knot"), method), exact_fit.summary()["sd"]
         )
 
 
@@ -106,7 +106,7 @@ def test_a_widths_sd_is_like_its_spread_over_data_sets(method, jitter):
 def faint():
     """A slight bend under much noise, so that the data say little about people's knots."""
     values = {"A": [30, -0.5, -1.5, 4.5]}, covariance(5, 0.3, 0.3, 1), 9.0
-    model = pb.GrowthModel(worlds.read(worlds.frame(["random_knot"], 100, values=values, jitter=0.5)))
+    model = worlds.named(worlds.read(worlds.frame(["random_knot"], 100, values=values, jitter=0.5)))
     return worlds.quick(model, "map"), worlds.sample(model).summary()["sd"]
 
 
@@ -120,7 +120,7 @@ def test_a_knots_sd_can_be_as_uncertain_as_nuts_finds_it():
 
 def test_sound_fits_seldom_doubt_their_intervals():
     tables = (worlds.frame(["random_knot"], 200, seed) for seed in range(20))
-    fits = [worlds.quick(pb.GrowthModel(worlds.read(table)), "map") for table in tables]
+    fits = [worlds.quick(worlds.named(worlds.read(table)), "map") for table in tables]
     assert sum("intervals" in worlds.topics(fit) for fit in fits) <= 2
     assert all("intervals" in {finding.topic for finding in fit.diagnose()} for fit in fits)
 
@@ -153,7 +153,7 @@ def test_a_profile_finds_the_sd_of_a_known_density(law, bend):
 
 def public(name, outcome, time, person, curve, **options):
     with worlds.quietly():
-        return pb.GrowthModel(pb.read_data(worlds.SHARED / "data" / name, outcome, time, person, **options), curve)
+        return worlds.named(pb.read_data(worlds.SHARED / "data" / name, outcome, time, person, **options), curve)
 
 
 @worlds.needs_shared
@@ -174,7 +174,7 @@ def test_paquid_says_that_its_intervals_cannot_be_trusted(curve, tmp_path):
 @worlds.needs_shared
 @pytest.mark.parametrize("method", ["map", "ml"])
 def test_a_width_on_a_kink_has_the_sd_of_nuts(method):
-    model = pb.GrowthModel(
+    model = worlds.named(
         pb.read_data(worlds.SHARED / "inputs" / "width_interval.csv", "y", "t", "id"), "flat~linear:random"
     )
     expected = worlds.sample(model, draws=300).summary().at["factor_mean[y.width]", "sd"]

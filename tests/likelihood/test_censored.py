@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 from scipy.special import log_ndtr, logsumexp
 from scipy.stats import multivariate_normal, norm, truncnorm
 
-import bayes_pblsgm as pb
 from bayes_pblsgm.likelihood.exact import POINTWISE
 from bayes_pblsgm.likelihood.orthants import integrate_orthants
 from tests import dense, worlds
@@ -55,7 +54,7 @@ def simulated(curves, seed, pattern, kinds):
 @given(st.lists(st.sampled_from(GAUSSIAN), min_size=1, max_size=2), seeds, patterns, st.sampled_from([[], *KINDS]))
 def test_log_likelihood_equals_the_dense_one(curves, seed, pattern, kinds):
     data, values, serial = simulated(curves, seed, pattern, kinds)
-    found, compared = pb.GrowthModel(data, curves, residuals=kinds).log_likelihood(*values, **serial), 0
+    found, compared = worlds.named(data, curves, residuals=kinds).log_likelihood(*values, **serial), 0
     for person in range(data.n_people):
         means, sides = dense.person_means(data, person, values[0], None), sides_of(data, person)
         if np.count_nonzero(sides) <= 4:  # SciPy takes long for more.
@@ -70,7 +69,7 @@ def test_log_likelihood_equals_the_dense_one(curves, seed, pattern, kinds):
 def test_an_exact_knot_and_censored_values_are_integrated_together():
     curves, (mean, psi, theta) = ["exact_knot"], worlds.population(["exact_knot"], knot_sd=1.0)
     data = with_limits(worlds.read(worlds.frame(curves, 21, 1, values=(mean, psi, theta))))
-    found, counts = pb.GrowthModel(data, curves).log_likelihood(mean, psi, theta), (data.censored != 0).sum(axis=(1, 2))
+    found, counts = worlds.named(data, curves).log_likelihood(mean, psi, theta), (data.censored != 0).sum(axis=(1, 2))
     scores = np.linspace(-6, 6, 301)
     along = psi[3] / np.sqrt(psi[3, 3])
     for person in (np.argmax(counts == count) for count in (0, 1, 2)):
@@ -94,7 +93,7 @@ def test_many_censored_values_equal_a_known_probability():
     """With equal correlations of a half, m values are all positive with probability 1 / (m + 1)."""
     table = worlds.frame(["linear"], 20, times=range(12), jitter=0)
     table["A"] = table["A"].clip(upper=150).where(table["id"] > 1, 150)
-    model = pb.GrowthModel(worlds.read(table, ceiling=150), "linear")
+    model = worlds.named(worlds.read(table, ceiling=150), "linear")
     found = model.log_likelihood({"A": [150, 0]}, np.diag([4, 0]), [[4]])
     assert found[0] == pytest.approx(-np.log(13), abs=5e-3)
 
@@ -125,10 +124,10 @@ def test_the_pymc_model_has_the_density_of_the_values_beyond_their_limits():
     curves, rng = ["linear", "quadratic"], np.random.default_rng(0)
     data = with_limits(worlds.read(worlds.frame(curves, 20)))
     beyond = rng.uniform(0.05, 0.5, np.count_nonzero(data.censored))
-    censored = pb.GrowthModel(data, curves)
+    censored = worlds.named(data, curves)
     filled = censored.pymc_model["values"].get_value()
     filled[data.censored != 0] += data.censored[data.censored != 0] * beyond
-    plain = pb.GrowthModel(replace(data, floor={}, ceiling={}), curves).pymc_model
+    plain = worlds.named(replace(data, floor={}, ceiling={}), curves).pymc_model
     plain.set_data("values", filled)
     point = {
         "mean": rng.normal(size=5),

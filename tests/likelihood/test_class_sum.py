@@ -46,7 +46,7 @@ def test_random_classes_equal_a_dense_mixture(classes, kinds, seed):
         )
         for names, own in ((names, parameters(names)) for names in classes)
     ]
-    model = pb.GrowthModel(data, classes=classes, residuals=sorted(kinds), membership="x", effects={"x": ["A", "B"]})
+    model = worlds.named(data, classes=classes, residuals=sorted(kinds), membership="x", effects={"x": ["A", "B"]})
     found = model.log_likelihood(
         *zip(*values, strict=True), class_share=shares, odds_ratio={"x": np.exp(slopes)}, **serial
     )
@@ -64,8 +64,8 @@ def test_random_classes_equal_a_dense_mixture(classes, kinds, seed):
 def test_classes_that_are_all_the_same_are_the_plain_model():
     names = ["exact_knot", "linear"]
     data, values = ragged(names, np.random.default_rng(0)), (*population(names), np.zeros((6, 1)))
-    mixed = pb.GrowthModel(data, names, classes=3).log_likelihood(*values, class_share=[0.2, 0.3, 0.5])
-    np.testing.assert_allclose(mixed, pb.GrowthModel(data, names).log_likelihood(*values), atol=1e-4)
+    mixed = worlds.named(data, names, classes=3).log_likelihood(*values, class_share=[0.2, 0.3, 0.5])
+    np.testing.assert_allclose(mixed, worlds.named(data, names).log_likelihood(*values), atol=1e-4)
 
 
 @given(st.integers(1, 6), st.integers(1, 40), st.integers(0, 2), seeds)
@@ -96,7 +96,7 @@ MODELS = {
 def somewhere(name, kind, seed=0, n=80):
     rng = np.random.default_rng(seed)
     data = ragged(["exact_knot", "linear"], rng, n, weights="w", time_varying=["v"])
-    priors = pb.GrowthModel(data, **MODELS[name]).priors
+    priors = worlds.named(data, **MODELS[name]).priors
     surface = MixturePosterior(priors, 40) if kind == "posterior" else MixtureMaximand.bounded_by(priors, 40)
     points = [x.start(np.full(x.basis.shape[1], 0.2), np.full(len(x.spec.factors) + 2, 0.4)) for x in surface.classes]
     x = surface.join(points, np.zeros((len(points), 1 + len(priors.mixture.terms)))) + rng.normal(0, 0.03, surface.size)
@@ -120,7 +120,7 @@ def test_the_gradient_equals_finite_differences(name, kind):
 
 def test_the_grid_defers_its_gradient_for_more_people_than_one_group():
     data = ragged(["exact_knot"], rng := np.random.default_rng(0), 1100, weights="w")
-    grid, location, chol = pb.GrowthModel(data, "exact_knot")._spec.likelihood(), rng.normal(0, 0.2, 8), 0.3 * np.eye(5)
+    grid, location, chol = worlds.named(data, "exact_knot")._spec.likelihood(), rng.normal(0, 0.2, 8), 0.3 * np.eye(5)
     grid.adapt(location[None], chol[None])
     (value, *expected), (densities, gradient) = grid.with_gradient(location, chol), grid.deferred(location, chol)
     assert len(grid.groups) == 2 and densities @ data.weights == pytest.approx(value)
@@ -167,7 +167,7 @@ def test_what_is_shared_has_its_prior_once():
 def test_the_prior_of_the_odds_is_a_dirichlet_and_normals_that_its_draws_follow():
     data, rng = ragged(["linear"], np.random.default_rng(0)), np.random.default_rng(1)
     chosen = {"class_share": pb.Dirichlet(2.5), "log_odds_ratio[x]": pb.Normal(0, 0.7)}
-    priors = pb.GrowthModel(data, "linear", classes=3, membership="x", priors=chosen).priors
+    priors = worlds.named(data, "linear", classes=3, membership="x", priors=chosen).priors
     covariance = (0.7 * priors.mixture.term_scale) ** 2 * np.array([[1, 0.5], [0.5, 1]])
 
     def expected(odds):

@@ -11,7 +11,6 @@ import numpy as np
 import pymc as pm
 import pytest
 
-import bayes_pblsgm as pb
 from bayes_pblsgm.inference.compiled import log_prior
 from bayes_pblsgm.likelihood import jit
 from tests import worlds
@@ -79,7 +78,7 @@ def test_other_libraries_keep_numbas_own_cache(declare):
 
 def test_pytensors_cache_may_be_damaged_too(tmp_path, monkeypatch):
     monkeypatch.setattr("pytensor.link.numba.cache.NUMBA_CACHE_PATH", tmp_path)
-    model = pb.GrowthModel(worlds.read(worlds.frame(["linear"], 20)), "linear")
+    model = worlds.named(worlds.read(worlds.frame(["linear"], 20)), "linear")
 
     def density():
         with pm.Model() as tiny:

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from scipy.special import softmax
 
-import bayes_pblsgm as pb
 from tests import dense, worlds
 from tests.likelihood.test_kernel import prepare
 
@@ -18,7 +17,7 @@ from tests.likelihood.test_kernel import prepare
 )
 def test_marginal_equals_brute_force(curves, points):
     data, values = worlds.ragged(curves, 6, n=7, covariates=True)
-    found = pb.GrowthModel(data, curves).log_likelihood(*values)
+    found = worlds.named(data, curves).log_likelihood(*values)
     np.testing.assert_allclose(found, dense.exact_log_likelihood(data, curves, *values, points=points), atol=1e-3)
 
 
@@ -31,7 +30,7 @@ def test_three_independent_knots_give_the_sum_of_their_own_likelihoods():
         dense.exact_log_likelihood(data.select(name), curves[:1], mean, psi[:4, :4], [[1.0]], points=2001)
         for name in data.outcomes
     ]
-    found = pb.GrowthModel(data, curves).log_likelihood(mean, psi, theta)
+    found = worlds.named(data, curves).log_likelihood(mean, psi, theta)
     np.testing.assert_allclose(found, sum(apart), atol=1e-3, rtol=0)
 
 
@@ -50,14 +49,14 @@ def test_precise_measurements_give_narrow_posteriors_that_are_still_found():
     values = worlds.population(["exact_knot"], knot_sd=1.0, noise=1e-3)
     data = worlds.read(worlds.frame(["exact_knot"], 20, values=values))
     expected = dense.exact_log_likelihood(data, ["exact_knot"], *values, points=12001)
-    np.testing.assert_allclose(pb.GrowthModel(data, "exact_knot").log_likelihood(*values), expected, atol=1e-3)
+    np.testing.assert_allclose(worlds.named(data, "exact_knot").log_likelihood(*values), expected, atol=1e-3)
 
 
 @pytest.mark.parametrize(("knot_sd", "tolerance"), [(1e-2, 0.2), (1e-4, 2e-3), (0, 1e-5)])
 def test_it_tends_to_the_fixed_knot(knot_sd, tolerance):
     data = worlds.read(worlds.frame(["fixed_knot"] * 2, 30))
-    fixed = pb.GrowthModel(data, "fixed_knot").log_likelihood(*worlds.population(["fixed_knot"] * 2))
-    exact = pb.GrowthModel(data, "exact_knot").log_likelihood(*worlds.population(["exact_knot"] * 2, knot_sd))
+    fixed = worlds.named(data, "fixed_knot").log_likelihood(*worlds.population(["fixed_knot"] * 2))
+    exact = worlds.named(data, "exact_knot").log_likelihood(*worlds.population(["exact_knot"] * 2, knot_sd))
     np.testing.assert_allclose(exact, fixed, atol=tolerance, rtol=0)
 
 

@@ -104,7 +104,7 @@ def test_each_use_is_as_accurate_as_the_manual_says(sds, correlation):
 def test_errors_of_the_samplers_grid_do_not_add_up_as_the_knots_go_together():
     """These data say little about the knots' correlation, so chains go far from where the grid was laid."""
     data = pb.read_data(pb.example_path(), ["R", "M"], "T", "ID", time_origin=60)
-    record = worlds.quick(pb.GrowthModel(data, TWO), "map")._record
+    record = worlds.quick(worlds.named(data, TWO), "map")._record
     spec, (location, chol) = record.spec, (record.estimate.point.location, record.estimate.point.chol.copy())
     coarse, fine = (adapted(spec, record.estimate.point, nodes) for nodes in (COARSE, 40))
     errors = []
@@ -117,7 +117,7 @@ def test_errors_of_the_samplers_grid_do_not_add_up_as_the_knots_go_together():
 @worlds.needs_shared
 def test_each_use_is_as_accurate_on_ecls_k():
     data = pb.read_data(worlds.SHARED / "data/ecls_k.csv", ["R", "M"], "T", "ID", time_origin=60)
-    record = worlds.quick(pb.GrowthModel(data, TWO), "map")._record
+    record = worlds.quick(worlds.named(data, TWO), "map")._record
     spec, point = record.spec, record.estimate.point
     expected = adapted(spec, point, 220).by_person(point.location, point.chol)
     for nodes, (spread, largest) in ALLOWED.items():
@@ -129,7 +129,7 @@ def test_knots_correlated_closely_equal_the_dense_integral():
     values = with_knots((1, 1), 0.9)
     data = worlds.read(worlds.frame(TWO, 3, values=values))
     expected = dense.exact_log_likelihood(data, TWO, *values, points=361)
-    np.testing.assert_allclose(pb.GrowthModel(data, TWO).log_likelihood(*values), expected, atol=2e-4, rtol=0)
+    np.testing.assert_allclose(worlds.named(data, TWO).log_likelihood(*values), expected, atol=2e-4, rtol=0)
 
 
 def test_guides_made_for_other_parameters_correct_themselves():
@@ -169,7 +169,7 @@ def test_drawn_pairs_of_knots_have_each_persons_moments(correlation):
 def test_many_people_give_what_they_give_apart():
     values = worlds.population(["exact_knot"], knot_sd=1.0)
     table = worlds.frame(["exact_knot"], 2500, values=values)
-    whole, some = (pb.GrowthModel(worlds.read(x), "exact_knot") for x in (table, table[table["id"] % 100 == 0]))
+    whole, some = (worlds.named(worlds.read(x), "exact_knot") for x in (table, table[table["id"] % 100 == 0]))
     np.testing.assert_allclose(whole.log_likelihood(*values)[99::100], some.log_likelihood(*values), atol=2e-4)
 
 

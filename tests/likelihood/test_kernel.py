@@ -18,14 +18,14 @@ def curve_lists(names=GAUSSIAN):
 
 
 def prepare(data, curves, values, **options):
-    spec = pb.GrowthModel(data, curves, **options)._spec
+    spec = worlds.named(data, curves, **options)._spec
     return spec, from_original(spec, *checked_values(data.outcomes, spec.curves, *values, data.terms))
 
 
 @given(curve_lists(), seeds, ranks, st.booleans())
 def test_log_likelihood_equals_the_dense_one(curves, seed, rank, covariates):
     data, values = worlds.ragged(curves, seed, rank=rank, covariates=covariates)
-    found = pb.GrowthModel(data, curves).log_likelihood(*values)
+    found = worlds.named(data, curves).log_likelihood(*values)
     np.testing.assert_allclose(found, dense.log_likelihood(data, curves, *values), rtol=1e-8, atol=1e-7)
 
 
@@ -53,7 +53,7 @@ def test_people_with_the_same_outcomes_at_every_visit_take_a_shortcut_that_chang
     assert prepare(data, curves, values)[0].likelihood(nodes=None).blocks.steady.all()
     check_gradient(data, curves, values, seed)
     if "exact_knot" not in curves:
-        found = pb.GrowthModel(data, curves).log_likelihood(*values)
+        found = worlds.named(data, curves).log_likelihood(*values)
         np.testing.assert_allclose(found, dense.log_likelihood(data, curves, *values), rtol=1e-8, atol=1e-7)
 
 
@@ -81,7 +81,7 @@ def test_accuracy_holds_as_psi_becomes_singular(smallest):
     data, (mean, psi, theta, _) = worlds.ragged(curves, 4)
     sizes, axes = np.linalg.eigh(psi)
     psi = axes * np.append(smallest**2, sizes[1:]) @ axes.T
-    found = pb.GrowthModel(data, curves).log_likelihood(mean, psi, theta)
+    found = worlds.named(data, curves).log_likelihood(mean, psi, theta)
     np.testing.assert_allclose(found, dense.log_likelihood(data, curves, mean, psi, theta), rtol=0, atol=1e-7)
 
 
@@ -89,7 +89,7 @@ def test_accuracy_holds_as_psi_becomes_singular(smallest):
 def test_any_number_of_people_and_eight_outcomes(n):
     curves = (GAUSSIAN * 2)[:8]
     data, values = worlds.ragged(curves, n, n=n)
-    found = pb.GrowthModel(data, curves).log_likelihood(*values)
+    found = worlds.named(data, curves).log_likelihood(*values)
     np.testing.assert_allclose(found, dense.log_likelihood(data, curves, *values), rtol=1e-8)
 
 
@@ -116,7 +116,7 @@ def test_a_visit_exactly_at_the_knot_has_half_the_step():
     table = worlds.frame(["random_knot"], 20, jitter=0)
     data, (mean, psi, theta) = worlds.read(table), worlds.population(["random_knot"])
     mean["A"][3] = 3.0
-    found = pb.GrowthModel(data).log_likelihood(mean, psi, theta)
+    found = worlds.named(data).log_likelihood(mean, psi, theta)
     np.testing.assert_allclose(found, dense.log_likelihood(data, ["random_knot"], mean, psi, theta), rtol=1e-10)
 
 
@@ -136,4 +136,4 @@ def test_a_visit_exactly_at_the_knot_has_half_the_step():
 def test_impossible_values_are_refused(change, message):
     values = dict(zip(["mean", "factor_cov", "residual_cov"], worlds.population(["random_knot"]), strict=True))
     with pytest.raises(pb.InputError, match=message):
-        pb.GrowthModel(worlds.read(worlds.frame(["random_knot"], 20))).log_likelihood(**values | change)
+        worlds.named(worlds.read(worlds.frame(["random_knot"], 20))).log_likelihood(**values | change)

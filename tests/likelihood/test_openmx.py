@@ -1,4 +1,4 @@
-"""Against OpenMx 2.21.1, on the public data and on the bundled example."""
+"""Against OpenMx 2.21.1, on the public data and on synthetic data of our own."""
 
 import json
 from pathlib import Path
@@ -9,7 +9,8 @@ import pytest
 import bayes_pblsgm as pb
 from tests import worlds
 
-OWN = json.loads((Path(__file__).parents[1] / "fixtures" / "openmx_example.json").read_text())
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+OWN = json.loads((FIXTURES / "openmx_example.json").read_text())
 PUBLIC = [
     *("ecls_gaps_rm_fixed", "ecls_ms_mixed", "ecls_r_random", "ecls_rm_fixed", "ecls_rm_jenss_bayley"),
     *("ecls_rm_linear", "ecls_rm_quadratic", "ecls_rm_random", "liu_fixed", "liu_random"),
@@ -19,13 +20,13 @@ CASES = [*OWN, *(pytest.param(name, marks=worlds.needs_shared) for name in PUBLI
 
 def open_case(name):
     if name in OWN:
-        case, answer, path = OWN[name], OWN[name], pb.example_path()
+        case, answer, path = OWN[name], OWN[name], FIXTURES / "openmx_example.csv"
     else:
         folder = worlds.SHARED / "reference"
         case, answer = (json.loads((folder / f"{name}.{part}.json").read_text()) for part in ("case", "openmx"))
         path = folder / case["data"]
     data = pb.read_data(path, list(case["outcomes"]), case["time"], time_origin=case["time_origin"])
-    return pb.GrowthModel(data, case["outcomes"]), answer
+    return worlds.named(data, case["outcomes"]), answer
 
 
 def listed(values):

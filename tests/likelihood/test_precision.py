@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-import bayes_pblsgm as pb
 from bayes_pblsgm.inference.posterior import PosteriorSurface
 from bayes_pblsgm.likelihood.exact import COARSE
 from tests import worlds
@@ -13,8 +12,8 @@ from tests import worlds
 @pytest.mark.parametrize("residuals", [None, "ar1", "changing"])
 def test_no_wild_point_fits_far_better_than_the_truth(curve, residuals):
     data = worlds.read(worlds.frame([curve], 32))
-    truth = pb.GrowthModel(data, curve).log_likelihood(*worlds.population([curve])).sum()
-    model = pb.GrowthModel(data, curve, residuals=residuals)
+    truth = worlds.named(data, curve).log_likelihood(*worlds.population([curve])).sum()
+    model = worlds.named(data, curve, residuals=residuals)
     surface = PosteriorSurface(model._spec, model._priors, None, COARSE)
     points = np.random.default_rng(0).normal(size=(6000, surface.size)) * np.linspace(1, 30, 6000)[:, None]
     found = np.array(

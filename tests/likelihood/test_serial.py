@@ -41,14 +41,14 @@ def world(curves, seed, pattern, kinds, rank=None):
 @given(curve_lists(), seeds, patterns, kinds, ranks)
 def test_log_likelihood_equals_the_dense_one(curves, seed, pattern, kinds, rank):
     data, values, serial = world(curves, seed, pattern, kinds, rank)
-    found = pb.GrowthModel(data, curves, residuals=kinds).log_likelihood(*values, **serial)
+    found = worlds.named(data, curves, residuals=kinds).log_likelihood(*values, **serial)
     np.testing.assert_allclose(found, dense.log_likelihood(data, curves, *values, **serial), rtol=1e-8, atol=1e-7)
 
 
 @pytest.mark.parametrize(("pattern", "kind"), [("ragged", FILTERED), ("dropout", DIRECT), ("repeats", FILTERED)])
 def test_the_patterns_reach_both_methods(pattern, kind):
     data = world(["linear"] * 2, 0, pattern, [])[0]
-    assert pb.GrowthModel(data, "linear", residuals="ar1")._spec.likelihood().blocks.kind.max() == kind
+    assert worlds.named(data, "linear", residuals="ar1")._spec.likelihood().blocks.kind.max() == kind
 
 
 def test_one_autocorrelation_for_all_outcomes_is_theta_times_phi_to_the_gap_whatever_is_missing():
@@ -57,7 +57,7 @@ def test_one_autocorrelation_for_all_outcomes_is_theta_times_phi_to_the_gap_what
     table[["A", "B"]] = table[["A", "B"]].mask(rng.random((len(table), 2)) < 0.4)
     data = worlds.read(table)
     autocorr = {"A": {1: 0.7}, "B": {2: 0.49}}
-    found = pb.GrowthModel(data, curves, residuals="ar1").log_likelihood(mean, psi, theta, residual_autocorr=autocorr)
+    found = worlds.named(data, curves, residuals="ar1").log_likelihood(mean, psi, theta, residual_autocorr=autocorr)
     for person in range(data.n_people):
         y, expected, z, _ = dense.system(data, person, curves, dense.person_means(data, person, mean, None), theta)
         outcome, occasion = np.nonzero(data.observed[person].T)
@@ -72,7 +72,7 @@ def test_visits_are_linked_in_order_of_time_and_not_of_columns():
     with worlds.quietly():
         shuffled = pb.read_data(wide.set_axis([f"{a}{b}" for a, b in wide], axis=1).reset_index(), "A", "time", "id")
     found, expected = (
-        pb.GrowthModel(data, "linear", residuals="ar1").log_likelihood(*values, residual_autocorr={"A": {1: 0.6}})
+        worlds.named(data, "linear", residuals="ar1").log_likelihood(*values, residual_autocorr={"A": {1: 0.6}})
         for data in (shuffled, worlds.read(table))
     )
     np.testing.assert_allclose(found, expected, rtol=1e-12)
@@ -82,7 +82,7 @@ def test_visits_are_linked_in_order_of_time_and_not_of_columns():
 @pytest.mark.parametrize("curves", [["exact_knot", "linear"], ["exact_knot", "exact_knot"]])
 def test_exact_knots_equal_a_dense_grid(curves, pattern):
     data, values, serial = world(curves, 2, pattern, KINDS[2])
-    found = pb.GrowthModel(data, curves, residuals=KINDS[2]).log_likelihood(*values, **serial)
+    found = worlds.named(data, curves, residuals=KINDS[2]).log_likelihood(*values, **serial)
     for person in (0, 19):
         points = 3001 if "linear" in curves else 201
         expected = dense.logsumexp(dense.knot_grid(data, person, curves, *values, points=points, **serial)[1])
@@ -136,12 +136,12 @@ def test_the_grids_gradient_equals_finite_differences(curves, seed, pattern, kin
 def nlme_case(name):
     if name == "bodyfat_ar1":
         data = pb.read_data(worlds.SHARED / "data/bodyfat.csv", "pbf", "time", "id")
-        return pb.GrowthModel(data, "linear", residuals="ar1")
+        return worlds.named(data, "linear", residuals="ar1")
     if name == "wages_changing":
         data = pb.read_data(worlds.SHARED / "data/wages.csv", "lnw", "exper", "id")
-        return pb.GrowthModel(data, "linear", residuals="changing", sd_flexibility=1)
+        return worlds.named(data, "linear", residuals="changing", sd_flexibility=1)
     data = pb.read_data(worlds.SHARED / "data/ecls_k.csv", "R", "T", "ID", time_origin=60)
-    return pb.GrowthModel(data, "fixed_knot", residuals="ar1", priors={"R.knot": pb.Uniform(34 - 1e-6, 34 + 1e-6)})
+    return worlds.named(data, "fixed_knot", residuals="ar1", priors={"R.knot": pb.Uniform(34 - 1e-6, 34 + 1e-6)})
 
 
 @worlds.needs_shared

@@ -18,7 +18,7 @@ from tests.model.test_pymc_model import PYTHON
 
 
 def make(curve, people=20):
-    return pb.GrowthModel(worlds.read(worlds.frame([curve], people, 3)), curve)
+    return worlds.named(worlds.read(worlds.frame([curve], people, 3)), curve)
 
 
 def somewhere(pymc_model):

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from hypothesis import given
 
-import bayes_pblsgm as pb
 from bayes_pblsgm.model.frames import to_original, to_reparameterised
 from bayes_pblsgm.model.prior_draws import draw_prior
 from tests import dense, worlds
@@ -20,7 +19,7 @@ def test_the_transformations_invert_each_other(curves, seed, rank):
 
 @pytest.fixture(scope="module")
 def draws():
-    model = pb.GrowthModel(worlds.read(worlds.frame(["random_knot"] * 2, 20), time_origin=-3))
+    model = worlds.named(worlds.read(worlds.frame(["random_knot"] * 2, 20), time_origin=-3))
     parameters = draw_prior(model._spec, model.priors, 5, np.random.default_rng(0))
     return model, to_reparameterised(model._spec, parameters), to_original(model._spec, parameters)
 
@@ -84,4 +83,4 @@ def test_both_frames_give_one_distribution(draws):
     ],
 )
 def test_parameter_counts_are_the_articles(curves, count):
-    assert pb.GrowthModel(worlds.read(worlds.frame(curves, 20)), curves).n_parameters == count
+    assert worlds.named(worlds.read(worlds.frame(curves, 20)), curves).n_parameters == count

@@ -37,7 +37,7 @@ def contrasts(table, curve, method, two=(0, 1), categorical=None, unit=1.0, **op
     """Each group's growth factors and their differences, under labels that no coding changes."""
     table = table.assign(two=np.array(two)[table["two"]], x=unit * (table["x"] + 7))
     data = worlds.read(table, covariates=["two", "three", "x"], categorical=categorical)
-    model = pb.GrowthModel(data, curve, **options)
+    model = worlds.named(data, curve, **options)
     fit = worlds.sample(model, draws=1500) if method == "nuts" else worlds.quick(model, method)
     found = [
         fit.groups("two", two, others={"three": "a"}),
@@ -87,7 +87,7 @@ def test_recoding_changes_no_odds_of_membership():
     found = []
     for reference in "ac":
         data = worlds.read(table, covariates=["g"], categorical={"g": reference})
-        fit = worlds.quick(pb.GrowthModel(data, "linear", classes=2, membership="g"), "map")
+        fit = worlds.quick(worlds.named(data, "linear", classes=2, membership="g"), "map")
         found.append(fit.groups("g", ["a", "b", "c"]))
     assert_alike(*found)
 
@@ -100,14 +100,14 @@ def test_education_has_one_effect_on_paquids_knot():
             data = pb.read_data(
                 path, "IST", "age", "ID", time_origin=65, covariates=["CEP", "male"], categorical=categorical
             )
-        fit = worlds.quick(pb.GrowthModel(data, "exact_knot"), "map")
+        fit = worlds.quick(worlds.named(data, "exact_knot"), "map")
         found.append(fit.groups("CEP", [0, 1]).loc["1 - 0"])
         assert "multimodal" in worlds.topics(fit) and not any("well identified" in x.text for x in fit.diagnose())
     assert ((found[0]["estimate"] - found[1]["estimate"]).abs() < 0.1 * found[0]["sd"]).all()
 
 
 def test_every_pair_of_levels_has_the_same_prior():
-    model = pb.GrowthModel(worlds.read(people(0), covariates=["three", "two"]))
+    model = worlds.named(worlds.read(people(0), covariates=["three", "two"]))
     effects = to_original(model._spec, draw_prior(model._spec, model.priors, 4000, np.random.default_rng(0)))["effect"]
     by_level = [0 * effects[:, 1, 0], effects[:, 1, 0], effects[:, 1, 1]]
     sds = [np.std(a - b) for a, b in combinations(by_level, 2)] + [effects[:, 1, 2].std()]
@@ -127,7 +127,7 @@ def group_knots(spec, parameters):
 @pytest.mark.parametrize("categorical", [None, {"two": 1}])
 def test_bounds_hold_for_every_groups_knot_and_the_one_that_presses_is_named(method, categorical):
     data = worlds.read(people(0, 200, shifts=(2, 0, 0), noise=1.0), covariates=["two"], categorical=categorical)
-    model = pb.GrowthModel(data, priors={"A.knot": pb.Uniform(3, 6)})
+    model = worlds.named(data, priors={"A.knot": pb.Uniform(3, 6)})
     fit = worlds.sample(model, draws=200) if method == "nuts" else worlds.quick(model, method)
     knots = fit.groups("two", [0, 1])["estimate"].xs("A.knot", level="factor")
     assert knots["0"] == pytest.approx(4.5, abs=0.2) and 5.9 < knots["1"] <= 6 + 1e-9
@@ -139,7 +139,7 @@ def test_bounds_hold_for_every_groups_knot_and_the_one_that_presses_is_named(met
 def bounded_model():
     table = people(0).assign(B=lambda x: x["A"] + x["time"] % 1)
     data = worlds.read(table, covariates=["two", "three"])
-    return pb.GrowthModel(data, ["linear-linear-linear:fixed", "random_knot"], priors={"B.knot": pb.Uniform(4, 5)})
+    return worlds.named(data, ["linear-linear-linear:fixed", "random_knot"], priors={"B.knot": pb.Uniform(4, 5)})
 
 
 def test_the_prior_keeps_every_groups_knots_within_bounds_and_in_order():
@@ -186,17 +186,17 @@ def test_a_group_that_never_turns_is_named_with_advice_that_works(categorical):
     table = people(0, 200, shifts=(0, 0, 0), noise=1.0)
     table["A"] += 2 * table["two"] * (table["time"] - table["true.A.knot"]).clip(0)
     data = worlds.read(table, covariates=["two"], categorical=categorical)
-    fit = worlds.quick(pb.GrowthModel(data), "map")
+    fit = worlds.quick(worlds.named(data), "map")
     (text,) = (text for text in fit.warnings if "change of slope" in text)
     effects = {"two": ["A.intercept", "A.slope1", "A.slope2"]}
     assert "knot of A for two = 1" in text and f"effects={effects}" in text
     assert not any("well identified" in finding.text for finding in fit.diagnose())
-    assert "slope change" not in worlds.topics(worlds.quick(pb.GrowthModel(data, effects=effects), "map"))
+    assert "slope change" not in worlds.topics(worlds.quick(worlds.named(data, effects=effects), "map"))
 
 
 def test_the_average_knot_is_everybodys_and_the_reference_group_is_named(tmp_path):
     table = people(0, 200, shifts=(2, 0, 0), noise=1.0)
-    fit = worlds.quick(pb.GrowthModel(worlds.read(table, covariates=["two"], categorical={"two": 1})), "map")
+    fit = worlds.quick(worlds.named(worlds.read(table, covariates=["two"], categorical={"two": 1})), "map")
     knots, share = fit.groups("two")["estimate"].xs("A.knot", level="factor"), table["two"].mean()
     average = share * knots["1"] + (1 - share) * knots["0"]
     assert fit.summary().at["factor_mean[A.knot]", "estimate"] == pytest.approx(knots["1"]) and knots["1"] > average + 1

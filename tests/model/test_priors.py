@@ -72,7 +72,7 @@ def test_priors_mean_what_they_say_in_the_users_units(data):
         "effect[B.slope1, x]": pb.Normal(0.1, 0.01),
         "knot_corr": pb.LKJ(1),
     }
-    model = pb.GrowthModel(data, priors=given)
+    model = worlds.named(data, priors=given)
     draws = draw_prior(model._spec, model.priors, 4000, np.random.default_rng(0))
     rows = by_row(model._spec, to_original(model._spec, draws))
     expected = {
@@ -108,7 +108,7 @@ def test_priors_mean_what_they_say_in_the_users_units(data):
 )
 def test_bad_priors_are_errors(data, priors, message):
     with pytest.raises(pb.InputError, match=message):
-        pb.GrowthModel(data, priors=priors)
+        worlds.named(data, priors=priors)
 
 
 @pytest.mark.parametrize(
@@ -133,4 +133,4 @@ def test_impossible_distributions_are_errors(make):
 )
 def test_bad_specifications_are_errors(data, options, message):
     with pytest.raises(pb.InputError, match=message):
-        pb.GrowthModel(data, **options)
+        worlds.named(data, **options)

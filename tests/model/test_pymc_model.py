@@ -18,7 +18,7 @@ CURVES = ["random_knot", "quadratic"]
 
 @pytest.fixture(scope="module")
 def setting():
-    model = pb.GrowthModel(worlds.ragged(CURVES, 8, covariates=True)[0], CURVES, knot_smoothing=0.3)
+    model = worlds.named(worlds.ragged(CURVES, 8, covariates=True)[0], CURVES, knot_smoothing=0.3)
     frame = Coordinates(model._spec, model.priors.standardised())
     x = np.random.default_rng(0).normal(0, 0.4, frame.size)
     x[frame.sds] += 6
@@ -77,7 +77,7 @@ def test_pymc_draws_data_with_the_models_moments(setting):
 
 
 def test_added_variables_are_not_ignored(setting):
-    model = pb.GrowthModel(setting[0].data, CURVES)
+    model = worlds.named(setting[0].data, CURVES)
     with model.pymc_model:
         pm.Normal("extra")
     with pytest.raises(pb.InputError, match=r"extra.*pm\.sample"):

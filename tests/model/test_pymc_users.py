@@ -43,7 +43,7 @@ CHANGES = {
 
 @pytest.mark.parametrize("change", CHANGES)
 def test_other_data_are_refused_by_set_data_and_by_the_kernel(data, point, change):
-    graph = pb.GrowthModel(data, "fixed_knot").pymc_model
+    graph = worlds.named(data, "fixed_knot").pymc_model
     function, changed = graph.compile_logp(graph["y"], mode=PYTHON), CHANGES[change](graph)
     before = function(point)
     with pytest.raises(pb.InputError, match="build a new GrowthModel"):
@@ -56,10 +56,10 @@ def test_other_data_are_refused_by_set_data_and_by_the_kernel(data, point, chang
 
 
 def test_other_values_of_the_same_cells_are_right_in_pymc_and_refused_by_a_fit(data, point):
-    model = pb.GrowthModel(data, "fixed_knot")
+    model = worlds.named(data, "fixed_knot")
     graph, table = model.pymc_model, worlds.frame(["fixed_knot"], 40, 3)
     # Values in another order have the same mean and SD, and so the same standard units.
-    other = pb.GrowthModel(worlds.read(table.assign(A=table["A"].to_numpy()[::-1])), "fixed_knot").pymc_model
+    other = worlds.named(worlds.read(table.assign(A=table["A"].to_numpy()[::-1])), "fixed_knot").pymc_model
     pm.set_data({"values": other["values"].get_value()}, model=graph)
     assert graph.compile_logp(mode=PYTHON)(point) == pytest.approx(other.compile_logp(mode=PYTHON)(point), rel=1e-12)
     with pytest.raises(pb.InputError, match=r"\['values'\] of pymc_model were changed"):
@@ -67,7 +67,7 @@ def test_other_values_of_the_same_cells_are_right_in_pymc_and_refused_by_a_fit(d
 
 
 def test_predictive_sampling_refuses_a_fits_own_draws(data):
-    model = pb.GrowthModel(data, "fixed_knot")
+    model = worlds.named(data, "fixed_knot")
     idata = worlds.quick(model, "map").idata
     for trace in (idata, idata.posterior.to_dataset()):
         with pytest.raises(pb.InputError, match="add_groups"):
@@ -77,7 +77,7 @@ def test_predictive_sampling_refuses_a_fits_own_draws(data):
 @pytest.fixture(scope="module")
 def custom(data):
     """A prior with a variable of its own, and PyMC's own sampler."""
-    model = pb.GrowthModel(data, "fixed_knot")
+    model = worlds.named(data, "fixed_knot")
     with model.pymc_model:
         centre = pm.Normal("centre", 4, 0.4)
         pm.Potential("near_centre", pm.logp(pm.Normal.dist(centre, 0.3), model.pymc_variable("A.knot")))
@@ -93,7 +93,7 @@ def test_another_samplers_draws_give_the_same_posterior_as_ours(data, custom):
     model, _, fit = custom
     bounds = model.priors[KNOT]
     prior = {"A.knot": pb.Normal(4, 0.5, bounds.lower, bounds.upper)}
-    ours = worlds.sample(pb.GrowthModel(data, "fixed_knot", priors=prior)).summary()
+    ours = worlds.sample(worlds.named(data, "fixed_knot", priors=prior)).summary()
     theirs = fit.summary().loc[ours.index]
     error = ours["sd"] * np.sqrt(1 / ours["ess_bulk"] + 1 / theirs["ess_bulk"])
     assert ((theirs["estimate"] - ours["estimate"]).abs() < 4 * error).all()
@@ -155,15 +155,15 @@ def test_draws_of_another_model_or_of_other_data_are_refused(data, custom):
         (model, idata.posterior.to_dataset(), "takes a DataTree"),
         (model, gaps, "missing or impossible"),
         (model, renamed, r"its own \['factor_sd'\]"),
-        (pb.GrowthModel(data, "random_knot"), idata, "another model"),
-        (pb.GrowthModel(other_data, "fixed_knot"), idata, "other data"),
+        (worlds.named(data, "random_knot"), idata, "another model"),
+        (worlds.named(other_data, "fixed_knot"), idata, "other data"),
     ]:
         with pytest.raises(pb.InputError, match=message):
             taker.from_draws(draws)
 
 
 def test_bare_draws_without_statistics_or_labels_are_enough(data):
-    model = pb.GrowthModel(data, "exact_knot")
+    model = worlds.named(data, "exact_knot")
     values = draw_variables(model.priors, 60, np.random.default_rng(0))
     posterior = xr.Dataset({x: (("chain", "draw", f"{x}_dim"), y.reshape(2, 30, -1)) for x, y in values.items()})
     with worlds.quietly():
@@ -176,7 +176,7 @@ def test_bare_draws_without_statistics_or_labels_are_enough(data):
 @pytest.fixture(scope="module")
 def walled(data):
     """The pooled start is near 3.5."""
-    model = pb.GrowthModel(data, "fixed_knot")
+    model = worlds.named(data, "fixed_knot")
     with model.pymc_model:
         least = pm.Data("least", 5.0)
         pm.Potential("late", pm.math.switch(model.pymc_variable("A.knot") > least, 0, -np.inf))
@@ -200,7 +200,7 @@ def test_a_potential_that_excludes_everything_is_named(walled):
 
 
 def test_a_prior_too_narrow_to_draw_from_says_so_and_spares_the_report(data, custom, tmp_path):
-    model = pb.GrowthModel(data, "fixed_knot")
+    model = worlds.named(data, "fixed_knot")
     with model.pymc_model:
         pm.Potential("narrow", -1e12 * (model.pymc_variable("A.knot") - 3.5) ** 2)
     with worlds.quietly():
@@ -212,7 +212,7 @@ def test_a_prior_too_narrow_to_draw_from_says_so_and_spares_the_report(data, cus
 
 
 def test_a_model_is_pickled_after_a_fit_with_what_was_added(data, point):
-    model = pb.GrowthModel(data, "fixed_knot")
+    model = worlds.named(data, "fixed_knot")
     fit = worlds.quick(model, "map")
     assert worlds.quick(pickle.loads(pickle.dumps(model)), "map").summary().equals(fit.summary())
     assert pickle.loads(pickle.dumps(fit)).summary().equals(fit.summary())
@@ -225,4 +225,4 @@ def test_a_model_is_pickled_after_a_fit_with_what_was_added(data, point):
 
 def test_an_unknown_variable_lists_the_known_ones(data):
     with pytest.raises(pb.InputError, match=r"It has: factor_mean\[A.level\]"):
-        pb.GrowthModel(data).pymc_variable("A.intercept")
+        worlds.named(data).pymc_variable("A.intercept")

@@ -48,7 +48,7 @@ def margin(eta, n_factors):
 )
 def test_priors_on_the_slopes_are_on_the_summarys_rows(data, curve, common):
     given = {"factor_sd[B.slope1]": pb.HalfNormal(3), "factor_sd[B.slope2]": pb.HalfNormal(0.1)}
-    model = pb.GrowthModel(data, ["linear", curve], common=[f"B.{x}" for x in common], priors=given)
+    model = worlds.named(data, ["linear", curve], common=[f"B.{x}" for x in common], priors=given)
     rows = by_row(model._spec, to_original(model._spec, drawn(model)))
     assert all(follows(rows[name], stats.halfnorm(0, prior.sigma)) for name, prior in given.items())
     expected = margin(model.priors["growth_corr"].eta, len(model._spec.factors))
@@ -57,16 +57,16 @@ def test_priors_on_the_slopes_are_on_the_summarys_rows(data, curve, common):
 
 @pytest.mark.parametrize("curve", ["linear", "jenss_bayley", "flat-linear:exact", "quadratic-linear:fixed"])
 def test_other_curves_have_one_frame_under_both_names(data, curve):
-    priors = pb.GrowthModel(data, curve, priors={"growth_corr": pb.LKJ(7)}).priors
+    priors = worlds.named(data, curve, priors={"growth_corr": pb.LKJ(7)}).priors
     assert priors["factor_corr"] == pb.LKJ(7) and "growth_corr" not in priors
     assert not priors.standardised().mixing.size
 
 
 @pytest.mark.parametrize("given", [{"factor_corr": pb.LKJ(3)}, {"factor_sd[B.half_difference]": pb.HalfNormal(0.01)}])
 def test_a_reparameterised_name_puts_all_of_psi_in_that_frame(data, given):
-    defaults = pb.GrowthModel(data).priors
-    model = pb.GrowthModel(data, priors=given)
-    assert dict(pb.GrowthModel(data, priors=dict(defaults) | given).priors) == dict(model.priors)
+    defaults = worlds.named(data).priors
+    model = worlds.named(data, priors=given)
+    assert dict(worlds.named(data, priors=dict(defaults) | given).priors) == dict(model.priors)
     assert dict(carried_over(model.priors, model._spec)) == dict(model.priors)
     covariance = to_reparameterised(model._spec, drawn(model))["reparam_cov"][:, 5:7, 5:7]
     sds = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2)).T
@@ -77,25 +77,25 @@ def test_a_reparameterised_name_puts_all_of_psi_in_that_frame(data, given):
 
 def test_names_of_both_frames(data):
     slope = {"factor_sd[A.slope2]": pb.HalfNormal(1)}
-    assert pb.GrowthModel(data, priors=slope | {"factor_corr": pb.LKJ(3)}).priors["growth_corr"] == pb.LKJ(3)
+    assert worlds.named(data, priors=slope | {"factor_corr": pb.LKJ(3)}).priors["growth_corr"] == pb.LKJ(3)
     with pytest.raises(pb.InputError, match=r"slope2\] and factor_sd\[B.mean_slope\] cannot both"):
-        pb.GrowthModel(data, priors=slope | {"factor_sd[B.mean_slope]": pb.HalfNormal(1)})
+        worlds.named(data, priors=slope | {"factor_sd[B.mean_slope]": pb.HalfNormal(1)})
     with pytest.raises(pb.InputError, match="share factor_cov"):
-        pb.GrowthModel(data, classes=2, shared="factor_cov", priors={"factor_corr[2]": pb.LKJ(2)})
+        worlds.named(data, classes=2, shared="factor_cov", priors={"factor_corr[2]": pb.LKJ(2)})
 
 
 def test_a_given_prior_that_equals_the_default_is_not_dropped(data):
-    defaults = pb.GrowthModel(data).priors
+    defaults = worlds.named(data).priors
     slope = {"factor_sd[A.slope2]": replace(defaults["factor_sd[A.slope2]"])}
-    priors = pb.GrowthModel(data, priors=slope | {"factor_corr": pb.LKJ(3)}).priors
+    priors = worlds.named(data, priors=slope | {"factor_corr": pb.LKJ(3)}).priors
     assert priors.chosen == {"factor_sd[A.slope2]", "growth_corr"} and priors["growth_corr"] == pb.LKJ(3)
     for own in (slope, {"growth_corr": pb.LKJ(2)}):
         with pytest.raises(pb.InputError, match="cannot both"):
-            pb.GrowthModel(data, priors=own | {"factor_sd[B.mean_slope]": pb.HalfNormal(1)})
+            worlds.named(data, priors=own | {"factor_sd[B.mean_slope]": pb.HalfNormal(1)})
 
 
 def test_pymc_has_the_sds_of_both_frames(data):
-    model = pb.GrowthModel(data)
+    model = worlds.named(data)
     values = {name: x[0] for name, x in draw_variables(model.priors, 1, np.random.default_rng(0)).items()}
     parameters = Coordinates(model._spec, model.priors.standardised()).from_variables(values)
     expected = {
@@ -135,15 +135,15 @@ def test_a_fits_log_prior_is_in_the_frame_of_its_priors(full_fits):
     ],
 )
 def test_only_exact_knots_have_the_wider_priors_on_correlations(full_model, curves, etas):
-    priors = pb.GrowthModel(full_model.data, curves).priors
+    priors = worlds.named(full_model.data, curves).priors
     assert [priors[name].eta for name in ("growth_corr", "knot_corr") if name in priors] == etas
 
 
 @pytest.mark.parametrize(("source", "target"), [("random_knot", "exact_knot"), ("exact_knot", "random_knot")])
 def test_priors_copied_from_other_knots_still_take_a_released_name(full_model, source, target):
-    copied = dict(pb.GrowthModel(full_model.data, source).priors)
-    priors = pb.GrowthModel(full_model.data, target, priors=copied | {"factor_corr": pb.LKJ(3)}).priors
+    copied = dict(worlds.named(full_model.data, source).priors)
+    priors = worlds.named(full_model.data, target, priors=copied | {"factor_corr": pb.LKJ(3)}).priors
     assert priors["factor_corr"] == pb.LKJ(3) and "growth_corr" not in priors
     typed = {"growth_corr": pb.LKJ(copied["growth_corr"].eta), "factor_corr": pb.LKJ(3)}
     with pytest.raises(pb.InputError, match="cannot both"):
-        pb.GrowthModel(full_model.data, target, priors=typed)
+        worlds.named(full_model.data, target, priors=typed)

@@ -8,6 +8,7 @@ import pandas as pd
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.pool import fit_by
+from tests import worlds
 
 # Each would be mathematics to matplotlib, hidden from a legend, or markup to a browser.
 OUTCOME, TIME, GROUP = "_$a^$<b>", "$t_$<u>", "_$g^$<s>"
@@ -20,25 +21,25 @@ def read(outcomes, n_people=80):
 
 @cache
 def sampled():
-    model = pb.GrowthModel(read(["R", "M"]), priors={"R.knot": pb.Uniform(20, 50)}, knot_smoothing=1.25)
+    model = worlds.named(read(["R", "M"]), priors={"R.knot": pb.Uniform(20, 50)}, knot_smoothing=1.25)
     return fit_by(model, "nuts", draws=40, tune=60, chains=2, random_seed=7, progressbar=False)
 
 
 @cache
 def exact():
     """The fewest draws allowed, in one chain."""
-    model = pb.GrowthModel(read(["R"], 40), "exact_knot")
+    model = worlds.named(read(["R"], 40), "exact_knot")
     return fit_by(model, "nuts", draws=10, tune=30, chains=1, random_seed=7, progressbar=False)
 
 
 @cache
 def mixed():
-    return fit_by(pb.GrowthModel(read(["R", "M", "S"]), ["random_knot", "fixed_knot", "fixed_knot"]), "ml")
+    return fit_by(worlds.named(read(["R", "M", "S"]), ["random_knot", "fixed_knot", "fixed_knot"]), "ml")
 
 
 @cache
 def knotless():
-    return fit_by(pb.GrowthModel(read(["R", "M"]), ["jenss_bayley", "linear"]), "map")
+    return fit_by(worlds.named(read(["R", "M"]), ["jenss_bayley", "linear"]), "map")
 
 
 @cache
@@ -61,7 +62,7 @@ def hostile():
     long[OUTCOME] = long[OUTCOME].where(long["id"] > 1)
     long = long.rename(columns={"time": TIME}).assign(id=[f"_$<p{person}^$" for person in long["id"]])
     data = pb.read_data(long, OUTCOME, TIME, "id", covariates=[GROUP, "income"])
-    return fit_by(pb.GrowthModel(data, effects={"income": ["knot", "intercept"]}, residuals=["ar1", "changing"]), "map")
+    return fit_by(worlds.named(data, effects={"income": ["knot", "intercept"]}, residuals=["ar1", "changing"]), "map")
 
 
 @cache

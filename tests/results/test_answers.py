@@ -22,7 +22,7 @@ def test_peoples_intervals_cover_their_true_factors(full_frame, method):
         own, t = frame.filter(like=f"true.{name}").to_numpy(), frame["time"].to_numpy()
         exact = own[:, 0] + own[:, 1] * np.minimum(t, own[:, 3]) + own[:, 2] * np.maximum(t - own[:, 3], 0)
         frame[name] += (dense.loadings("random_knot", t, mean) * (own - [0, 0, 0, mean[3]])).sum(axis=1) - exact
-    model = pb.GrowthModel(worlds.read(frame))
+    model = worlds.named(worlds.read(frame))
     fit = worlds.sample(model, draws=250) if method == "nuts" else worlds.quick(model, method)
     table = fit.people().query("factor != 'knot_time'")
     assert list(table["factor"][:5]) == ["intercept", "slope1", "slope2", "knot", "intercept"]
@@ -36,7 +36,7 @@ def test_peoples_exact_knots_are_covered(exact_fit, exact_frame):
 
 def test_the_time_origin_moves_knots_but_not_predictions(full_fits, full_frame):
     base = full_fits["map"]
-    moved = worlds.quick(pb.GrowthModel(worlds.read(full_frame, time_origin=2)), "map")
+    moved = worlds.quick(worlds.named(worlds.read(full_frame, time_origin=2)), "map")
     own = moved.people(7).set_index(["outcome", "factor"])["estimate"]
     assert own["A", "knot_time"] == pytest.approx(own["A", "knot"] + 2)
     assert own["A", "knot_time"] == pytest.approx(base.people(7)["estimate"][3], abs=0.01)
@@ -103,7 +103,7 @@ def test_a_sound_fit_raises_no_alarm_and_a_leaning_one_does(full_fits):
     assert {item.topic for item in diagnosis} >= {"convergence", "knot", "prior", "power-scaling", "linearisation"}
     assert not [item for item in diagnosis if item.level == "warning"]
     priors = {"factor_sd[A.knot]": pb.HalfNormal(0.03), "knot_corr": pb.LKJ(30)}
-    leaning = worlds.sample(pb.GrowthModel(full_fits["nuts"].data, priors=priors), draws=200)
+    leaning = worlds.sample(worlds.named(full_fits["nuts"].data, priors=priors), draws=200)
     notes = {item.topic: item.text for item in leaning.diagnose() if item.level == "note"}
     assert "factor_sd[A.knot]" in notes["power-scaling"]
     assert "factor_corr[A.knot, B.knot]" in notes["prior"]
@@ -120,11 +120,11 @@ def test_a_printed_fit_leads_with_the_knots(full_fits):
 def test_names_stay_text_in_every_format(full_frame):
     name = "<b>&_$x|%"
     data = pb.read_data(full_frame.rename(columns={"A": name}), [name], "time", "id")
-    fit = worlds.quick(pb.GrowthModel(data, "linear"))
+    fit = worlds.quick(worlds.named(data, "linear"))
     assert "<b>&" not in fit._repr_html_() and "&lt;b&gt;&amp;" in fit._repr_html_()
     table = fit.summary()[:1]
-    assert r"factor_mean[\<b\>\&\_\$x\|%.intercept] |" in pb.format_table(table)
-    assert r"factor\_mean{[}$<$b$>$\&\_\$x\textbar{}\%.intercept{]} &" in pb.format_table(table, "latex")
+    assert r"Mean of \<b\>\&\_\$x\|% intercept |" in pb.format_table(table)
+    assert r"factor\_mean{[}$<$b$>$\&\_\$x\textbar{}\%.intercept{]} &" in pb.format_table(table, "latex", words=False)
 
 
 @pytest.mark.parametrize(

@@ -50,7 +50,7 @@ def test_pointwise_likelihood_equals_the_dense_one(full_fits, exact_fit):
 @pytest.mark.filterwarnings("ignore:LOO is unreliable", "ignore:Estimated shape parameter of Pareto")
 def test_loo_prefers_the_true_curve(exact_fit):
     others = {
-        name: worlds.sample(pb.GrowthModel(exact_fit.data, name), draws=300) for name in ("quadratic", "random_knot")
+        name: worlds.sample(worlds.named(exact_fit.data, name), draws=300) for name in ("quadratic", "random_knot")
     }
     fits = others | {"exact_knot": exact_fit}
     table = pb.compare(fits)
@@ -64,14 +64,12 @@ def test_loo_names_a_person_who_sways_the_fit():
     table = worlds.frame(["linear"], 40)
     table.loc[table["id"] == 17, "A"] += 60 * table["time"]
     with pytest.warns(pb.FitWarning, match="Pareto k.*17"):
-        assert pb.compare({"line": worlds.sample(pb.GrowthModel(worlds.read(table), "linear"))})[
-            "n_high_pareto_k"
-        ].item()
+        assert pb.compare({"line": worlds.sample(worlds.named(worlds.read(table), "linear"))})["n_high_pareto_k"].item()
 
 
 def test_loo_pit_takes_the_default_predictive_draws():
     table = worlds.frame(["linear"], 60, times=range(5))
-    fit = worlds.sample(pb.GrowthModel(worlds.read(table.drop(index=[3, 11])), "linear"))
+    fit = worlds.sample(worlds.named(worlds.read(table.drop(index=[3, 11])), "linear"))
     tree = fit.add_groups("posterior_predictive").copy()  # As docs/arviz.md has it.
     tree["log_likelihood/y"] = tree["log_likelihood/y"].broadcast_like(tree["posterior_predictive/y"])
     pit = az.loo_pit(tree)["y"].where(tree["observed_data/y"].notnull()).to_numpy()

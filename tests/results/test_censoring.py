@@ -11,7 +11,7 @@ import pytest
 from scipy.special import expit
 
 import bayes_pblsgm as pb
-from bayes_pblsgm.html_report.methods import describe_methods
+from bayes_pblsgm.html_report.parts import describe_methods
 from bayes_pblsgm.inference.nuts import Sampler
 from bayes_pblsgm.inference.posterior import PosteriorSurface
 from bayes_pblsgm.inference.settings import make_settings
@@ -28,13 +28,13 @@ def capped_frame():
 
 @cache
 def capped_fit():
-    return worlds.sample(pb.GrowthModel(worlds.read(capped_frame(), floor=97, ceiling=130), "fixed_knot"), checks=True)
+    return worlds.sample(worlds.named(worlds.read(capped_frame(), floor=97, ceiling=130), "fixed_knot"), checks=True)
 
 
 def test_censoring_recovers_what_the_limits_hide():
     fit, truth = capped_fit(), worlds.population(["fixed_knot"])
-    ignoring = worlds.quick(pb.GrowthModel(worlds.read(capped_frame()), "fixed_knot"))
-    whole = worlds.quick(pb.GrowthModel(worlds.read(worlds.frame(["fixed_knot"], 150, 2)), "fixed_knot"), "map")
+    ignoring = worlds.quick(worlds.named(worlds.read(capped_frame()), "fixed_knot"))
+    whole = worlds.quick(worlds.named(worlds.read(worlds.frame(["fixed_knot"], 150, 2)), "fixed_knot"), "map")
     assert not fit.warnings and sum("ceiling" in text or "floor" in text for text in ignoring.warnings) >= 1
     rows = ["factor_mean[A.slope2]", "factor_sd[A.slope2]", "factor_sd[A.intercept]", "residual_cov[A, A]"]
     found, uncensored = fit.summary().loc[rows], whole.summary().loc[rows, "estimate"]
@@ -56,7 +56,7 @@ def test_the_sampled_posterior_is_that_of_the_integrated_likelihood():
 @pytest.mark.parametrize("residuals", [None, BOTH])
 def test_on_the_grid_censored_values_have_the_density_of_the_data_that_they_complete(residuals):
     table, rng = worlds.frame(["exact_knot"], 40, ceiling=125), np.random.default_rng(0)
-    model = pb.GrowthModel(worlds.read(table, ceiling=125), "exact_knot", residuals=residuals)
+    model = worlds.named(worlds.read(table, ceiling=125), "exact_knot", residuals=residuals)
     sampler = Sampler(model._spec, model.priors, None, 1, 0)
     frame, (density,) = sampler._chains[0].frame, sampler.densities(0.8)
     n_population, censored = len(frame.mode), model.data.censored != 0
@@ -81,7 +81,7 @@ def test_on_the_grid_censored_values_have_the_density_of_the_data_that_they_comp
 def test_an_exact_knot_under_a_ceiling_converges_on_the_truth():
     values = worlds.population(["exact_knot"], knot_sd=1.0)
     table = worlds.frame(["exact_knot"], 100, 3, values=values, ceiling=130)
-    fit = worlds.sample(pb.GrowthModel(worlds.read(table, ceiling=130), "exact_knot"))
+    fit = worlds.sample(worlds.named(worlds.read(table, ceiling=130), "exact_knot"))
     rows = fit.summary().loc[["factor_mean[A.knot]", "factor_sd[A.knot]", "factor_mean[A.slope2]"]]
     assert not fit.warnings and (abs(rows["estimate"] - [3.5, 1, 2]) < 3 * rows["sd"]).all()
     assert fit._record.quadrature.error < 0.5
@@ -89,8 +89,8 @@ def test_an_exact_knot_under_a_ceiling_converges_on_the_truth():
 
 def test_sampled_knots_and_censored_values_each_get_their_own_coordinates():
     curves = ["exact_knot"] * 2
-    model = pb.GrowthModel(worlds.read(worlds.frame(curves, 30, ceiling=125), ceiling=125), curves)
-    spec, mode = model._spec, worlds.quick(pb.GrowthModel(model._spec.uncensored().data, curves), "map")
+    model = worlds.named(worlds.read(worlds.frame(curves, 30, ceiling=125), ceiling=125), curves)
+    spec, mode = model._spec, worlds.quick(worlds.named(model._spec.uncensored().data, curves), "map")
     point, likelihood = mode._record.estimate.point, spec.likelihood()
     likelihood.adapt(point.location[None], point.chol[None])
     places, means, _ = likelihood.latent_moments(point.location, point.chol, lambda beyond: beyond, True)
@@ -104,7 +104,7 @@ def test_sampled_knots_and_censored_values_each_get_their_own_coordinates():
 
 
 def test_another_samplers_draws_need_not_keep_the_censored_values():
-    model = pb.GrowthModel(capped_fit().data, "fixed_knot")
+    model = worlds.named(capped_fit().data, "fixed_knot")
     drawn = draw_variables(model.priors, 20, np.random.default_rng(0))
     with worlds.quietly():
         fit = model.from_draws(az.from_dict({"posterior": {name: x[None] for name, x in drawn.items()}}))
@@ -113,7 +113,7 @@ def test_another_samplers_draws_need_not_keep_the_censored_values():
 
 def test_loo_has_each_persons_censored_likelihood():
     fit = capped_fit()
-    expected = pb.GrowthModel(fit.data, "fixed_knot").log_likelihood(*dense.values_at(fit, 1, 5))
+    expected = worlds.named(fit.data, "fixed_knot").log_likelihood(*dense.values_at(fit, 1, 5))
     np.testing.assert_allclose(fit.idata["log_likelihood"]["y"][1, 5], expected, atol=0.1)
     assert az.loo(fit.idata).p == pytest.approx(fit.n_parameters, rel=0.25)
 
@@ -135,28 +135,28 @@ def test_curves_pass_the_limits_and_observations_do_not():
 
 
 def test_pymc_draws_recorded_values():
-    model = pb.GrowthModel(capped_fit().data, "fixed_knot").pymc_model
+    model = worlds.named(capped_fit().data, "fixed_knot").pymc_model
     drawn, limits = pm.draw(model["y"], 5, random_seed=0, mode=PYTHON), model["limits"].get_value()
     assert [drawn.min(), drawn.max()] == limits.ravel().tolist()
 
 
 def test_what_cannot_take_censored_values_says_so():
     fit = capped_fit()
-    model = pb.GrowthModel(fit.data, "linear")
+    model = worlds.named(fit.data, "linear")
     for call in (model.fit_ml, model.find_map, lambda: pb.compare_curves(fit.data)):
         with pytest.raises(pb.InputError, match=r"censored.*Use sample\(\) \(--method nuts\)"):
             call()
-    ignoring = worlds.sample(pb.GrowthModel(worlds.read(capped_frame()), "fixed_knot"), draws=20, chains=1)
+    ignoring = worlds.sample(worlds.named(worlds.read(capped_frame()), "fixed_knot"), draws=20, chains=1)
     with pytest.raises(pb.InputError, match="do not censor the same values"):
         pb.compare({"declared": fit, "ignored": ignoring})
 
 
 def test_a_limit_that_nobody_reaches_changes_nothing():
     table = worlds.frame(["linear"], 30)
-    fits = [worlds.quick(pb.GrowthModel(worlds.read(table, **limit), "linear")) for limit in ({}, {"ceiling": 999})]
+    fits = [worlds.quick(worlds.named(worlds.read(table, **limit), "linear")) for limit in ({}, {"ceiling": 999})]
     assert fits[0].minus2ll == fits[1].minus2ll
 
 
 def test_saving_and_the_methods_paragraph(tmp_path):
     check_saving(capped_fit(), tmp_path)
-    assert re.search(r"\d+ values of A at its ceiling of 130 as censored", describe_methods(capped_fit()._record))
+    assert re.search(r"\d+ values of A at its ceiling of 130 as censored", describe_methods(capped_fit()))

@@ -41,7 +41,7 @@ def never_frame():
 
 @cache
 def never_fit(method):
-    model = pb.GrowthModel(worlds.read(never_frame(), covariates=["x"]), classes=NEVER, membership="x", starts=12)
+    model = worlds.named(worlds.read(never_frame(), covariates=["x"]), classes=NEVER, membership="x", starts=12)
     return worlds.sample(model, checks=True) if method == "nuts" else worlds.quick(model, method)
 
 
@@ -52,7 +52,7 @@ def lines_frame():
 
 def lines_model(table=None, read=(), **options):
     data = worlds.read(lines_frame() if table is None else table, **dict(read))
-    return pb.GrowthModel(data, "linear", **{"classes": 2, "starts": 12} | options)
+    return worlds.named(data, "linear", **{"classes": 2, "starts": 12} | options)
 
 
 def errors(fit, truth):
@@ -121,13 +121,13 @@ def test_a_new_person_with_a_fitted_persons_id_is_judged_by_their_own_values():
 
 
 def test_loo_and_arviz_see_the_mixture():
-    fit, alone = never_fit("nuts"), worlds.sample(pb.GrowthModel(never_fit("nuts").data, "linear"), draws=100)
+    fit, alone = never_fit("nuts"), worlds.sample(worlds.named(never_fit("nuts").data, "linear"), draws=100)
     draw = fit.idata.posterior.isel(chain=1, draw=7)
     by_class = [draw.sel(latent_class=c) for c in (1, 2)]
     means = [{"A": x["factor_mean"].dropna("mean").values} for x in by_class]
     covariances = [x["factor_cov"].dropna("factor", how="all").dropna("factor_bis").values for x in by_class]
     stated = {"class_share": draw["class_share"].values, "odds_ratio": {"x": by_class[1]["odds_ratio"].item()}}
-    model = pb.GrowthModel(fit.data, classes=NEVER, membership="x")
+    model = worlds.named(fit.data, classes=NEVER, membership="x")
     expected = model.log_likelihood(means, covariances, draw["residual_cov"].values, **stated)
     np.testing.assert_allclose(fit.idata.log_likelihood["y"].isel(chain=1, draw=7), expected, atol=0.03)
     with worlds.quietly():
@@ -182,9 +182,7 @@ def test_a_start_that_overshoots_to_vanishing_residuals_is_no_better_fit():
     (item,) = pb.study.conditions("some-never-turn")
     rng, seed = seeds(0, item.name, 13)  # One of this seed's starts steps to a residual SD of 1e-22.
     with worlds.quietly():
-        fit = pb.GrowthModel(read_simulated(item.simulate(rng), item.outcomes), classes=NEVER).find_map(
-            random_seed=seed
-        )
+        fit = worlds.named(read_simulated(item.simulate(rng), item.outcomes), classes=NEVER).find_map(random_seed=seed)
     assert not fit.warnings
 
 
@@ -202,7 +200,7 @@ def test_skew_is_suspected_and_the_advice_removes_the_classes():
 
 
 def test_a_linearised_class_is_told_to_be_exact_by_an_option_that_works():
-    fit = worlds.quick(pb.GrowthModel(worlds.read(never_frame()), classes=["random_knot", "linear"], starts=6), "map")
+    fit = worlds.quick(worlds.named(worlds.read(never_frame()), classes=["random_knot", "linear"], starts=6), "map")
     with worlds.quietly():
         table = fit.robustness()
     assert table.loc[("exact knots", "factor_sd[1, A.knot]"), "verdict"] == "moves"
@@ -353,7 +351,7 @@ def test_simulated_classes_have_their_shares_and_odds():
         (lambda: lines_model().pymc_model, "no pymc_model"),
         (lambda: lines_model().log_likelihood(LINES, LINE, 1, class_share=[0.5, 0.6]), "add up to 1"),
         (lambda: lines_model().log_likelihood(LINES * 2, LINE, 1, class_share=[0.5, 0.5]), "4 entries for 2"),
-        (lambda: pb.GrowthModel(lines_model().data, classes=NEVER, shared="factor_cov"), "different growth factors"),
+        (lambda: worlds.named(lines_model().data, classes=NEVER, shared="factor_cov"), "different growth factors"),
         (lambda: never_fit("ml").part(3), "Choose from 1, 2"),
         (lambda: never_fit("ml").profile("A"), "no profile of its own"),
         (lambda: never_fit("ml").part(1).robustness(), "whole fit"),
@@ -370,7 +368,7 @@ def test_two_classes_in_mathematics_fit_better_than_nlpsems():
     table = pd.read_csv(worlds.SHARED / "data/ecls_k.csv")
     times = table.filter(regex=r"^T\d")
     data = pb.read_data(table.assign(**times.sub(table["T1"], axis=0)), "M", "T", "ID")
-    fit = worlds.quick(pb.GrowthModel(data, "fixed_knot", classes=2))
+    fit = worlds.quick(worlds.named(data, "fixed_knot", classes=2))
     assert fit.minus2ll < 31171.413 - 30 and classes_of(fit).membership.search.found > 3
     assert all(np.linalg.eigvalsh(fit.part(c)._record.point["factor_cov"])[0] > -1e-9 for c in (1, 2))
 
@@ -381,8 +379,8 @@ def test_a_shared_psi_on_the_boundary_has_one_warning_and_one_advice(knot_sd):
     root = np.array([[5, 0, 0], [0, 1, 0], [0, 1, 0], [0, 0, knot_sd]])
     values = [{"A": [100, 5, 1, 4]}, {"A": [140, 5, 1, 5.5]}], root @ root.T, 1.0
     table = worlds.frame(["exact_knot"], 150, values=values, jitter=0, class_share=[0.5, 0.5])
-    model = pb.GrowthModel(worlds.read(table), "exact_knot", classes=2, shared=["factor_cov", "residual_cov"], starts=4)
-    texts = worlds.quick(model).warnings
+    model = worlds.named(worlds.read(table), "exact_knot", classes=2, shared=["factor_cov", "residual_cov"], starts=4)
+    texts = [finding.text for finding in worlds.quick(model)._findings if finding.level != "ok"]
     assert sum("on the boundary" in text for text in texts) == 1
-    assert sum("spread of the knots" in text for text in texts) == (knot_sd == 0)
+    assert sum("may not differ" in text for text in texts) == (knot_sd == 0)
     assert not any("fixed_knot" in text for text in texts)

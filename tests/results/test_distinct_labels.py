@@ -13,7 +13,7 @@ from tests import worlds
 
 
 def test_every_pair_of_three_knots_has_its_own_rows():
-    fit = worlds.quick(pb.GrowthModel(worlds.read(worlds.frame(["random_knot"] * 3, 200))), "map")
+    fit = worlds.quick(worlds.named(worlds.read(worlds.frame(["random_knot"] * 3, 200))), "map")
     table, estimate = fit.knot_order(), fit.summary()["estimate"]
     assert len(table) == 6
     for a, b in combinations("ABC", 2):
@@ -29,12 +29,12 @@ def test_every_pair_of_three_knots_has_its_own_rows():
 def test_levels_that_look_like_differences_lose_no_row():
     levels = np.array(["a", "a - b", "b", "b - a"])
     data = worlds.read(worlds.frame(["linear"], 120).assign(g=lambda x: levels[x["id"] % 4]), covariates=["g"])
-    table = worlds.quick(pb.GrowthModel(data, "linear")).groups("g")["estimate"].xs("A.slope", level="factor")
+    table = worlds.quick(worlds.named(data, "linear")).groups("g")["estimate"].xs("A.slope", level="factor")
     assert table.index.is_unique and len(table) == 4 + 6
     assert table["b - a (2)"] == pytest.approx(table["b"] - table["a"]) and table["b - a"] > 2
     levels = np.array(["a", "b - a", "c", "c - b"])  # Two of their differences are "c - b - a".
     data = worlds.read(worlds.frame(["linear"], 120).assign(g=lambda x: levels[x["id"] % 4]), covariates=["g"])
-    assert worlds.quick(pb.GrowthModel(data, "linear", by="g")).differences().index.is_unique
+    assert worlds.quick(worlds.named(data, "linear", by="g")).differences().index.is_unique
 
 
 def test_names_that_would_give_two_parameters_one_label_are_refused():
@@ -42,11 +42,11 @@ def test_names_that_would_give_two_parameters_one_label_are_refused():
         g=lambda x: np.where(x["id"] % 2, "a", "b"), **{"g=b": lambda x: x["id"]}
     )
     with pytest.raises(pb.InputError, match="g=b"):
-        pb.GrowthModel(worlds.read(table, covariates=["g", "g=b"]), "linear")
+        worlds.named(worlds.read(table, covariates=["g", "g=b"]), "linear")
     table = worlds.frame(["random_knot"] * 2, 40).rename(columns={"B": "A.knot1"})
     data = pb.read_data(table, ["A", "A.knot1"], "time", "id")
     with pytest.raises(pb.InputError, match=r"both be called level_at_knot\[A.knot1\]"):
-        pb.GrowthModel(data, ["linear-linear-linear:fixed", "fixed_knot"])
+        worlds.named(data, ["linear-linear-linear:fixed", "fixed_knot"])
 
 
 @given(st.lists(st.sampled_from(["a", "a (2)", "a (3)", "b", "a (2) (2)"])))

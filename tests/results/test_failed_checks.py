@@ -20,7 +20,7 @@ def two_classes():
 
 
 def test_classes_with_a_gradual_turn_are_sampled_and_advised_by_class(tmp_path):
-    fit = worlds.sample(pb.GrowthModel(two_classes(), "linear~linear:fixed", classes=2, starts=4), draws=50, **SHORT)
+    fit = worlds.sample(worlds.named(two_classes(), "linear~linear:fixed", classes=2, starts=4), draws=50, **SHORT)
     intercepts = fit.summary()["estimate"].filter(regex=r"factor_mean.*intercept")
     assert sorted(intercepts) == pytest.approx([100, 140], abs=3) and not fit.converged
     table = fit.summary().assign(r_hat=1.0)
@@ -41,7 +41,7 @@ def test_classes_with_a_gradual_turn_are_sampled_and_advised_by_class(tmp_path):
     ],
 )
 def test_a_sampled_fit_outlives_its_checks(forgiving, monkeypatch, tmp_path, module, name, topic):
-    model = pb.GrowthModel(worlds.read(worlds.frame(["linear"], 60)), "linear")
+    model = worlds.named(worlds.read(worlds.frame(["linear"], 60)), "linear")
     expected = worlds.sample(model, **SHORT).summary()["estimate"]
     monkeypatch.setattr(module, name, fail)
     with pytest.warns(pb.FitWarning) as issued:
@@ -54,13 +54,13 @@ def test_a_sampled_fit_outlives_its_checks(forgiving, monkeypatch, tmp_path, mod
 
 def test_classes_outlive_their_checks(forgiving, monkeypatch):
     monkeypatch.setattr(class_answers, "check_classes", fail)
-    fit = worlds.quick(pb.GrowthModel(two_classes(), "fixed_knot", classes=2, starts=4), "map")
+    fit = worlds.quick(worlds.named(two_classes(), "fixed_knot", classes=2, starts=4), "map")
     assert any("check of the classes failed" in text for text in fit.warnings) and fit.entropy > 0.9
 
 
 def test_a_mode_outlives_the_checks_of_its_intervals_and_its_grid(forgiving, monkeypatch, exact_frame):
     monkeypatch.setattr("bayes_pblsgm.inference.intervals._profile", fail)
     monkeypatch.setattr(quadrature, "_gradient_error", fail)
-    fit = worlds.quick(pb.GrowthModel(worlds.read(exact_frame), "exact_knot"), "map")
+    fit = worlds.quick(worlds.named(worlds.read(exact_frame), "exact_knot"), "map")
     assert worlds.topics(fit) == {"intervals", "quadrature"} and all("could not be checked" in x for x in fit.warnings)
     assert fit.summary().at["factor_sd[A.knot]", "estimate"] == pytest.approx(1, abs=0.2)

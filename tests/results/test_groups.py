@@ -28,7 +28,7 @@ def frame():
 
 def model(covariates=("sex",), table=None, **options):
     data = worlds.read(frame() if table is None else table, covariates=covariates, categorical={"sex": "boy"})
-    return pb.GrowthModel(data, **{"curves": CURVES, "by": "sex"} | options)
+    return worlds.named(data, **{"curves": CURVES, "by": "sex"} | options)
 
 
 @cache
@@ -39,7 +39,7 @@ def fitted(method):
 @pytest.mark.parametrize("method", ["ml", "map"])
 def test_it_equals_separate_fits(method):
     fit = fitted(method)
-    apart = {x: worlds.quick(pb.GrowthModel(worlds.read(frame()[frame()["sex"] == x]), CURVES), method) for x in SEXES}
+    apart = {x: worlds.quick(worlds.named(worlds.read(frame()[frame()["sex"] == x]), CURVES), method) for x in SEXES}
     assert fit.minus2ll == pytest.approx(sum(x.minus2ll for x in apart.values()), abs=1e-6)
     assert fit.bic == pytest.approx(fit.minus2ll + 2 * apart["boy"].n_parameters * np.log(240))
     for sex, own in apart.items():
@@ -64,8 +64,8 @@ def test_groups_in_the_same_clusters_differ_by_less_than_independent_ones():
     values = worlds.population(["linear"])
     table = worlds.frame(["linear"], 600, values=values, n_clusters=60, cluster_share={"A.intercept": 0.6})
     data = worlds.read(table.assign(sex=table["id"] % 2), covariates=["sex"], cluster="cluster")
-    by_group = worlds.quick(pb.GrowthModel(data, "linear", by="sex"))
-    as_effect = worlds.quick(pb.GrowthModel(data, "linear")).summary().loc["effect[A.intercept, sex]", "sd"]
+    by_group = worlds.quick(worlds.named(data, "linear", by="sex"))
+    as_effect = worlds.quick(worlds.named(data, "linear")).summary().loc["effect[A.intercept, sex]", "sd"]
     assert by_group.differences().loc["factor_mean[1 - 0, A.intercept]", "sd"] == pytest.approx(as_effect, rel=0.12)
     as_if_independent = np.hypot(*by_group.summary()["sd"].filter(regex=r"factor_mean.*intercept"))
     assert as_if_independent > 1.5 * as_effect
@@ -75,7 +75,7 @@ def test_weighted_groups_count_for_their_weight_in_the_deviance():
     table = worlds.frame(["linear"], 100).assign(
         sex=lambda x: x["id"] % 2, w=lambda x: 1 + 3 * (x["id"] % 2) + x["id"] % 3
     )
-    own = pb.GrowthModel(worlds.read(table, covariates=["sex"], weights="w"), "linear", by="sex")
+    own = worlds.named(worlds.read(table, covariates=["sex"], weights="w"), "linear", by="sex")
     fit = worlds.quick(own)
     points = {sex: fit.part(sex)._record.point for sex in (0, 1)}
     covariances = ({sex: x[name] for sex, x in points.items()} for name in ("factor_cov", "residual_cov"))
@@ -191,5 +191,5 @@ def test_what_cannot_work_is_refused_with_the_reason(call, message):
 def test_mathematics_by_sex_equals_nlpsem():
     table = pd.read_csv(worlds.SHARED / "data/ecls_k.csv")
     table = table.assign(**table.filter(regex=r"^T\d").sub(table["T1"], axis=0))
-    fit = worlds.quick(pb.GrowthModel(pb.read_data(table, "M", "T", "ID", covariates=["SEX"]), by="SEX"))
+    fit = worlds.quick(worlds.named(pb.read_data(table, "M", "T", "ID", covariates=["SEX"]), by="SEX"))
     assert fit.minus2ll < 31245.636 + 2

@@ -31,7 +31,7 @@ def simulated(name, n=200, seed=0, means=None, sds=None, **design):
 
 @cache
 def two_knots(method):
-    model = pb.GrowthModel(worlds.read(simulated(TWO, 120)), TWO)
+    model = worlds.named(worlds.read(simulated(TWO, 120)), TWO)
     return worlds.sample(model, chains=2, draws=150) if method == "nuts" else worlds.quick(model, method)
 
 
@@ -68,17 +68,17 @@ def test_a_curve_has_one_name(spelt, name):
 )
 def test_what_cannot_work_is_refused_with_the_reason(curve, options, message):
     with pytest.raises(pb.InputError, match=message):
-        pb.GrowthModel(worlds.read(simulated(TWO, 20)), curve, **options).fit_ml()
+        worlds.named(worlds.read(simulated(TWO, 20)), curve, **options).fit_ml()
 
 
 def test_four_waves_fit_a_known_knot_and_no_estimated_one():
     means, curve = [100, 5, 2], "linear-linear:1.5"
     data = worlds.read(simulated(curve, 400, 0, means, [5, 1, 1], times=range(4), jitter=0))
-    fit = worlds.quick(pb.GrowthModel(data, curve))
+    fit = worlds.quick(worlds.named(data, curve))
     rows = fit.summary().filter(like="factor_mean", axis=0)
     assert fit.converged and (np.abs(rows["estimate"] - means) < 3 * rows["sd"]).all() and not fit.warnings
     with pytest.raises(pb.InputError, match="too few distinct times"):
-        pb.GrowthModel(data, "fixed_knot")
+        worlds.named(data, "fixed_knot")
 
 
 @pytest.mark.parametrize("method", ["nuts", "map", "ml"])
@@ -94,15 +94,17 @@ def test_every_method_recovers_two_exact_knots_and_the_phase_between(method):
 
 
 def test_peoples_intervals_hold_both_their_knots():
-    people, true = two_knots("nuts").people(), simulated(TWO, 120).groupby("id").first()
+    """With knots whose SDs are well measured, since all the people would share an error in those."""
+    table = simulated(TWO, 400, means=[100, 5, 1, 4, 4, 9], sds=[5, 1, 0.7, 1, 0.8, 0.8], times=range(14))
+    people, true = worlds.quick(worlds.named(worlds.read(table), TWO), "map").people(), table.groupby("id").first()
     for name in ("knot1", "knot2"):
         own, wanted = people[people["factor"] == name], true[f"true.A.{name}"].to_numpy()
-        assert ((own["lower"] < wanted) & (wanted < own["upper"])).mean() > 0.88
+        assert ((own["lower"] < wanted) & (wanted < own["upper"])).mean() > 0.9
 
 
 @pytest.mark.parametrize("name", [TWO, GRADUAL, "quadratic-linear:exact"])
 def test_the_populations_curve_is_the_average_of_its_people(name):
-    fit = two_knots("ml") if name == TWO else worlds.quick(pb.GrowthModel(worlds.read(simulated(name, 100)), name))
+    fit = two_knots("ml") if name == TWO else worlds.quick(worlds.named(worlds.read(simulated(name, 100)), name))
     rng, times, varies = np.random.default_rng(0), np.arange(9.0), [x.varies for x in find_curve(name).parameters]
     factors = np.tile(fit.summary()["estimate"].filter(like="factor_mean"), (50_000, 1))
     deviations = rng.multivariate_normal(np.zeros(sum(varies)), fit._record.point["factor_cov"], len(factors))
@@ -115,7 +117,7 @@ def test_the_prior_keeps_the_knots_in_order_and_pymc_agrees_with_it():
     fit = two_knots("map")
     ours = fit.add_groups("prior", draws=3000)["prior"]["factor_mean"].values[0, :, -2:]
     assert np.diff(ours).min() > 0.95 and ours.min() > -0.25 and ours.max() < 9.25
-    model = pb.GrowthModel(fit.data, TWO)
+    model = worlds.named(fit.data, TWO)
     knots = [model.pymc_variable(f"A.knot{i}") for i in (1, 2)]
     theirs = np.transpose(pm.draw(knots, 150, random_seed=0, mode=PYTHON))
     assert (np.abs(theirs.mean(axis=0) - ours.mean(axis=0)) < 3.5 * ours.std(axis=0) / np.sqrt(150)).all()
@@ -123,7 +125,7 @@ def test_the_prior_keeps_the_knots_in_order_and_pymc_agrees_with_it():
 
 def test_knots_that_often_cross_are_named_and_others_are_not():
     table = simulated(TWO, 300, 0, [100, 8, 2, -4, 3.5, 5.5], [5, 0.5, 0.5, 0.5, 1.5, 1.5])
-    fit = worlds.quick(pb.GrowthModel(worlds.read(table), TWO), "map")
+    fit = worlds.quick(worlds.named(worlds.read(table), TWO), "map")
     (share,) = re.findall(r"For about (\d+)% of people, knot1 and knot2 of A cross", " ".join(fit.warnings))
     assert int(share) / 100 == pytest.approx((table["true.A.knot1"] > table["true.A.knot2"]).mean(), abs=0.07)
     assert not two_knots("map").warnings
@@ -133,41 +135,42 @@ def test_knots_that_often_cross_are_named_and_others_are_not():
 def test_turns_that_overlap_get_a_note(width, overlap):
     curve = "linear~linear~flat:fixed"
     table = simulated(curve, 100, 0, [100, 9, 18, 3, 6, width, width], [5, 1, 1])
-    fit = worlds.quick(pb.GrowthModel(worlds.read(table), curve))
+    fit = worlds.quick(worlds.named(worlds.read(table), curve))
     assert any("never has the slope of piece 2" in finding.text for finding in fit._findings) == overlap
 
 
-def test_a_gradual_turn_that_passes_for_a_spread_is_named_and_the_advice_removes_it():
+def test_a_gradual_turn_that_passes_for_a_spread_is_named_with_the_option_that_removes_it():
     values = {"A": [100, 5, 2, 4.5, 2.5]}, np.diag([25, 0.25, 0.25]), [[9.0]]
     data = worlds.read(worlds.frame(["linear~linear:fixed"], 1500, values=values))
-    sharp = worlds.quick(pb.GrowthModel(data, "exact_knot"), "map")
+    sharp = worlds.quick(worlds.named(data, "exact_knot"), "map")
     with worlds.quietly():
         assert sharp.robustness().loc[("gradual turns", "factor_sd[A.knot]"), "verdict"] == "moves"
-    (advised,) = set(re.findall(r'curves="(.+?)"', " ".join(sharp.warnings)))
-    assert advised == GRADUAL
-    fit = worlds.quick(pb.GrowthModel(data, advised), "map")
-    assert "knot variance" in worlds.topics(fit)
+    (note,) = (finding for finding in sharp._findings if "also support gradual turns" in finding.text)
+    (advised,) = re.findall(r'curves="(.+?)"', note.text)
+    assert advised == GRADUAL and note.level == "note" and "middle of a period" in note.text
+    fit = worlds.quick(worlds.named(data, advised), "map")
+    assert "knot variance" in worlds.topics(fit, "note")
     assert fit.summary().at["factor_mean[A.width]", "estimate"] == pytest.approx(2.5, abs=0.3)
 
 
 @cache
 def two_sharp_turns():
-    return worlds.quick(pb.GrowthModel(worlds.read(worlds.frame(["fixed_knot"] * 2, 60)), "fixed_knot"), "map")
+    return worlds.quick(worlds.named(worlds.read(worlds.frame(["fixed_knot"] * 2, 60)), "fixed_knot"), "map")
 
 
 @pytest.mark.parametrize(
     ("moved", "curves"),
     [("A", "linear~linear:fixed fixed_knot"), ("B", "fixed_knot linear~linear:fixed"), ("AB", "linear~linear:fixed")],
 )
-def test_only_a_turn_whose_answers_moved_is_advised_to_be_gradual(moved, curves):
+def test_only_a_turn_whose_answers_moved_is_offered_as_gradual(moved, curves):
     fit, before, relaxed = two_sharp_turns(), {}, {}
     for name in "AB":
         row = f"factor_mean[{name}.knot]"
         before[row] = Value(*fit.summary().loc[row, list(Value._fields)])
         relaxed[row] = before[row]._replace(estimate=before[row].estimate + (name in moved))
     refit = Refit("gradual turns", ("A", "B"), (), before, relaxed, gain=50, gain_se=10, extra_parameters=2)
-    (text,) = (x for x in pb.Fit(replace(fit._record, refits=(refit,))).warnings if "sharply" in x)
-    assert f"(--curves {curves}), and report" in text
+    (text,) = (x.text for x in pb.Fit(replace(fit._record, refits=(refit,)))._findings if "gradual" in x.text)
+    assert text.endswith(f"(--curves {curves}).") and "report that" not in text
 
 
 @pytest.mark.parametrize(
@@ -179,7 +182,7 @@ def test_only_a_turn_whose_answers_moved_is_advised_to_be_gradual(moved, curves)
     ],
 )
 def test_chains_that_disagree_on_a_width_name_the_turn_to_sharpen(r_hats, advice):
-    fit = worlds.quick(pb.GrowthModel(two_sharp_turns().data, "linear~linear:fixed"), "map")
+    fit = worlds.quick(worlds.named(two_sharp_turns().data, "linear~linear:fixed"), "map")
     table = fit.summary().assign(r_hat=1.0, ess_bulk=1000, ess_tail=1000)
     table.loc[[f"factor_mean[{name}]" for name in r_hats], "r_hat"] = list(r_hats.values())
     (finding,) = check_sampler(fit._record, table, {"": fit._record.spec})
@@ -188,26 +191,26 @@ def test_chains_that_disagree_on_a_width_name_the_turn_to_sharpen(r_hats, advice
 
 def test_a_second_mode_names_the_curve_with_two_knots():
     table = simulated("linear-linear-linear:fixed", 100, 0, [100, 6, 3, 6, 2.5, 6.5], [5, 0.2, 0.2, 0.2])
-    fit = worlds.quick(pb.GrowthModel(worlds.read(table), "fixed_knot"))
+    fit = worlds.quick(worlds.named(worlds.read(table), "fixed_knot"))
     assert any("may bend twice: try the curve 'linear-linear-linear:fixed'." in text for text in fit.warnings)
-    assert not worlds.quick(pb.GrowthModel(fit.data, "linear-linear-linear:fixed")).warnings
+    assert not worlds.quick(worlds.named(fit.data, "linear-linear-linear:fixed")).warnings
 
 
 def test_a_boundary_names_the_factor_to_hold_common_and_that_cures_it():
     tables = [simulated("fixed_knot", 60, seed, [100, 5, 2, 4.5], [5, 0, 1]) for seed in range(6)]
-    fits = [worlds.quick(pb.GrowthModel(worlds.read(table), "fixed_knot")) for table in tables]
+    fits = [worlds.quick(worlds.named(worlds.read(table), "fixed_knot")) for table in tables]
     singular = [fit for fit in fits if "boundary" in worlds.topics(fit)]
     assert singular  # About half are, when a variance is truly zero.
     for fit in singular:
         assert any("common=['A.slope1']" in text for text in fit.warnings), fit.warnings
-        held = worlds.quick(pb.GrowthModel(fit.data, "fixed_knot", common="A.slope1"))
+        held = worlds.quick(worlds.named(fit.data, "fixed_knot", common="A.slope1"))
         assert not held.warnings and held.n_parameters == fit.n_parameters - 3
 
 
 @pytest.mark.parametrize("method", ["nuts", "map", "ml"])
 def test_a_single_factor_that_varies_works_everywhere(method, tmp_path):
     curve = "flat-linear:4"
-    model = pb.GrowthModel(worlds.read(simulated(curve, 40, 0, [100, -3], [5, 0])), curve, common="slope2")
+    model = worlds.named(worlds.read(simulated(curve, 40, 0, [100, -3], [5, 0])), curve, common="slope2")
     fit = worlds.sample(model, checks=True) if method == "nuts" else worlds.quick(model, method)
     slope, spread = fit.summary().loc[["factor_mean[A.slope2]", "factor_sd[A.intercept]"]].itertuples()
     assert abs(slope.estimate + 3) < 3 * slope.sd < 0.1 and spread.lower < 5 < spread.upper and not fit.warnings
@@ -225,9 +228,9 @@ def test_a_fit_with_two_exact_knots_is_saved_whole(tmp_path):
 def test_known_knots_and_widths_do_not_depend_on_the_units_or_the_origin(tmp_path):
     name = "linear-linear~linear:2.5,exact"
     table = simulated(name, 80)
-    years = worlds.quick(pb.GrowthModel(worlds.read(table), name), "map")
+    years = worlds.quick(worlds.named(worlds.read(table), name), "map")
     data = worlds.read(table.assign(time=12 * table["time"] + 100), time_origin=100)
-    months = worlds.quick(pb.GrowthModel(data, "linear-linear~linear:30,exact"), "map")
+    months = worlds.quick(worlds.named(data, "linear-linear~linear:30,exact"), "map")
     rows = ["factor_mean[A.knot2]", "factor_mean[A.width2]", "duration[A.piece2]"]
     np.testing.assert_allclose(months.summary()["estimate"][rows], 12 * years.summary()["estimate"][rows], rtol=2e-3)
     check_saving(months, tmp_path)
@@ -236,6 +239,7 @@ def test_known_knots_and_widths_do_not_depend_on_the_units_or_the_origin(tmp_pat
 def test_the_commands_take_curves_numbers_of_knots_and_common_factors(tmp_path, capsys):
     simulated(TWO, 120).to_csv(tmp_path / "data.csv", index=False)
     given = [str(tmp_path / "data.csv"), "--outcomes", "A", "--time", "time", "--id", "id", "--method", "ml"]
+    given += ["--residuals", "independent"]
     pool = ["--knots", "0", "1", "2", "--curves", "linear-flat:4", "--out", str(tmp_path / "pool")]
     assert main(["compare", *given, *pool]) == 0 and f"Lowest BIC: {TWO}" in capsys.readouterr().out
     table = pd.read_csv(tmp_path / "pool/comparison.csv", index_col="model")

@@ -20,7 +20,7 @@ from bayes_pblsgm.results.relaxations import FEWER_PEOPLE, RELAXATIONS, headline
 from tests import worlds
 
 MEAN, SD = "factor_mean[A.knot]", "factor_sd[A.knot]"
-_, GRADUAL, AR1, CHANGING = RELAXATIONS
+_, GRADUAL, FIRST, AR1, CHANGING = RELAXATIONS
 SIGNS = {"linearisation", "shared visit", "precision"}
 
 
@@ -40,7 +40,7 @@ def checked(fit):
 def said(fit):
     """But for the checks on the residuals and turns that passed."""
     found = [finding for finding in fit._findings if finding.topic == "robustness"]
-    return [x for x in found if x.level != "ok" or not re.search("residual|gradual", x.text)]
+    return [x for x in found if x.level != "ok" or not re.search("residual|gradual|first visit", x.text)]
 
 
 def advised_curves(text):
@@ -70,7 +70,7 @@ def test_widely_spread_knots_warn_with_both_values_and_advice_that_works(misled_
 
 def test_the_move_and_the_gain_are_from_mode_to_mode(misled_fit):
     row = misled_fit.robustness().loc[("exact knots", SD)]
-    linearised, exact = (worlds.quick(pb.GrowthModel(misled_fit.data, x), "map") for x in ("random_knot", "exact_knot"))
+    linearised, exact = (worlds.quick(worlds.named(misled_fit.data, x), "map") for x in ("random_knot", "exact_knot"))
     # The refit takes a coarser grid, and a Newton step on a finer one.
     for column, fit in {"before": linearised, "estimate": exact}.items():
         assert row[column] == pytest.approx(fit.summary().at[SD, "estimate"], abs=0.05 * row["sd"])
@@ -85,7 +85,7 @@ def test_sample_checks_once_and_issues_the_warning(misled_fit, monkeypatch):
     monkeypatch.setattr(Peak, "search", lambda spec, priors: calls.append(spec) or search(spec, priors))
     monkeypatch.setattr("bayes_pblsgm.rounds.sampling_remedy", lambda *_, left=["more draws"]: left and left.pop())
     with pytest.warns(pb.FitWarning, match="exact_knot"):
-        fit = pb.GrowthModel(misled_fit.data).sample(random_seed=1, progressbar=False)
+        fit = worlds.named(misled_fit.data).sample(random_seed=1, progressbar=False)
     fit.robustness()
     assert len(calls) == 1
 
@@ -93,13 +93,13 @@ def test_sample_checks_once_and_issues_the_warning(misled_fit, monkeypatch):
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize(("curve", "knot_sd"), [("random_knot", 0.3), ("fixed_knot", 0)])
 def test_sound_fits_raise_no_alarm(curve, knot_sd, seed):
-    fit = checked(worlds.quick(pb.GrowthModel(one_outcome(knot_sd, 300, seed), curve), "map"))
+    fit = checked(worlds.quick(worlds.named(one_outcome(knot_sd, 300, seed), curve), "map"))
     assert len(said(fit)) == 1 and not {"robustness", "influence"} & worlds.topics(fit)
 
 
 @pytest.mark.parametrize(("curve", "extra"), [("random_knot", 0), ("fixed_knot", 4)])
 def test_a_quick_fit_checks_on_demand_and_keeps_the_result(exact_frame, curve, extra, tmp_path, monkeypatch):
-    worlds.quick(pb.GrowthModel(worlds.read(exact_frame), curve, knot_smoothing=0)).save(tmp_path / "first.nc")
+    worlds.quick(worlds.named(worlds.read(exact_frame), curve, knot_smoothing=0)).save(tmp_path / "first.nc")
     fit = pb.load(tmp_path / "first.nc")
     assert not said(fit)
     with pytest.warns(pb.FitWarning, match="exact_knot"):
@@ -122,8 +122,8 @@ def test_a_later_releases_relaxation_is_not_ignored(misled_fit, tmp_path):
 
 
 def test_only_the_assumptions_that_a_model_makes_are_relaxed(exact_frame):
-    fit = checked(worlds.quick(pb.GrowthModel(worlds.read(exact_frame), "exact_knot", residuals="ar1"), "map"))
-    assert [refit.relaxation for refit in fit._record.refits] == [FEWER_PEOPLE, CHANGING, GRADUAL]
+    fit = checked(worlds.quick(worlds.named(worlds.read(exact_frame), "exact_knot", residuals="ar1"), "map"))
+    assert sorted(refit.relaxation for refit in fit._record.refits) == sorted([FEWER_PEOPLE, GRADUAL, FIRST, CHANGING])
     assert fit.robustness().at[(CHANGING, SD), "extra_parameters"] == 3
 
 
@@ -131,10 +131,10 @@ def test_only_the_assumptions_that_a_model_makes_are_relaxed(exact_frame):
 def test_a_refit_that_stops_never_costs_the_fit(misled_fit, monkeypatch, tmp_path, error):
     with monkeypatch.context() as patch:
         stop_refits(patch, error)
-        fit = worlds.sample(pb.GrowthModel(misled_fit.data), checks=True)
+        fit = worlds.sample(worlds.named(misled_fit.data), checks=True)
     fit.save(tmp_path / "fit.nc")
     fit = pb.load(tmp_path / "fit.nc")
-    assert fit.summary().equals(misled_fit.summary()) and [finding.level for finding in said(fit)] == ["note"] * 5
+    assert fit.summary().equals(misled_fit.summary()) and [finding.level for finding in said(fit)] == ["note"] * 6
     assert all(re.search("did not finish.*(singular|interrupted)", finding.text) for finding in said(fit))
     assert "linearisation" in {finding.topic for finding in fit._findings}
     with pytest.warns(pb.FitWarning):
@@ -148,13 +148,13 @@ def test_ctrl_c_on_demand_is_passed_on(misled_fit, monkeypatch):
 
 
 def test_the_users_priors_are_carried_over(exact_frame):
-    model = pb.GrowthModel(worlds.read(exact_frame), priors={SD: pb.Normal(0.4, 0.005), MEAN: pb.Normal(3.3, 0.002)})
+    model = worlds.named(worlds.read(exact_frame), priors={SD: pb.Normal(0.4, 0.005), MEAN: pb.Normal(3.3, 0.002)})
     fit = checked(worlds.quick(model, "map"))
     assert fit.robustness().loc["exact knots", "estimate"].tolist() == pytest.approx([3.3, 0.4], abs=0.01)
 
 
 def test_potentials_are_said_to_be_left_behind(exact_frame):
-    model = pb.GrowthModel(worlds.read(exact_frame))
+    model = worlds.named(worlds.read(exact_frame))
     with model.pymc_model:
         pm.Potential("mine", pm.logp(pm.Normal.dist(3.5, 1), model.pymc_variable("A.knot")))
     warning, note = said(checked(worlds.quick(model, "map")))
@@ -162,7 +162,7 @@ def test_potentials_are_said_to_be_left_behind(exact_frame):
 
 
 def test_data_without_a_knot_leave_the_check_unsettled():
-    fit = checked(worlds.quick(pb.GrowthModel(worlds.read(worlds.frame(["linear"], 100))), "map"))
+    fit = checked(worlds.quick(worlds.named(worlds.read(worlds.frame(["linear"], 100))), "map"))
     assert {finding.level for finding in said(fit)} == {"note"}
     assert "doubtful" in said(fit)[0].text and "slope change" in worlds.topics(fit)
 
@@ -175,9 +175,9 @@ def test_three_knots_are_refitted_in_pairs_with_their_covariates_and_priors():
     table = worlds.frame(curves, n, values=values, covariates=people, effect=effect)
     table.loc[table["x"] < -1, ["A", "C"]] = np.nan
     priors = {"effect[D.knot, x]": pb.Normal(0.1, 0.001), "effect[A.intercept, x]": pb.Normal(0, 1)}
-    model = pb.GrowthModel(worlds.read(table, covariates=["x"]), ["random_knot", *curves[1:]], priors=priors)
+    model = worlds.named(worlds.read(table, covariates=["x"]), ["random_knot", *curves[1:]], priors=priors)
     fit = checked(worlds.quick(model, "map"))
-    assert [refit.outcomes for refit in fit._record.refits[::5]] == [("A", "C"), ("A", "D"), ("C", "D")]
+    assert [refit.outcomes for refit in fit._record.refits[::6]] == [("A", "C"), ("A", "D"), ("C", "D")]
     relaxed = fit.robustness().loc["exact knots"]
     assert len(relaxed) == 12 and relaxed["estimate"].notna().all()
     assert relaxed.at["effect[D.knot, x]", "estimate"] == pytest.approx(0.1, abs=0.002)
@@ -185,22 +185,22 @@ def test_three_knots_are_refitted_in_pairs_with_their_covariates_and_priors():
     knot = "factor_mean[C.knot]"
     assert fit._record.refits[0].before[knot].estimate == pytest.approx(fit.summary().at[knot, "estimate"], abs=0.05)
     assert advised_curves(said(fit)[0].text) == curves and "--method nuts" not in said(fit)[0].text
-    assert worlds.quick(pb.GrowthModel(fit.data, curves, priors=priors), "map").curves["A"] == "exact_knot"
+    assert worlds.quick(worlds.named(fit.data, curves, priors=priors), "map").curves["A"] == "exact_knot"
 
 
 def test_pairs_cover_eight_outcomes_and_keep_the_correlations_prior():
-    model = pb.GrowthModel(worlds.read(worlds.frame(["random_knot"] * 8, 20)), priors={"knot_corr": pb.LKJ(2)})
-    parts = [refitting._select(model._spec, outcomes) for outcomes in refitting._parts(model._spec)]
+    model = worlds.named(worlds.read(worlds.frame(["random_knot"] * 8, 20)), priors={"knot_corr": pb.LKJ(2)})
+    parts = refitting._parts(model._spec)
     assert {row for part in parts for row in headline_quantities(part)} == set(headline_quantities(model._spec))
     assert refitting.carried_over(model.priors, parts[0])["knot_corr"] == pb.LKJ(5)
 
 
 def test_the_residuals_are_checked_from_exact_knots_where_those_are_preferred(misled_fit):
     table = misled_fit.robustness()
-    for name in (GRADUAL, AR1, CHANGING):
+    for name in (GRADUAL, FIRST, AR1, CHANGING):
         assert table.loc[name, "before"].equals(table.loc["exact knots", "estimate"])
         assert table.loc[name, "verdict"].to_dict() == {MEAN: "holds", SD: "moved before"}
-    assert sum("beyond exact knots" in finding.text for finding in misled_fit.diagnose()) == 3
+    assert sum("beyond exact knots" in finding.text for finding in misled_fit.diagnose()) == 4
 
 
 @pytest.mark.parametrize(
@@ -212,16 +212,16 @@ def test_the_residuals_are_checked_from_exact_knots_where_those_are_preferred(mi
 )
 def test_a_false_spread_is_traced_to_its_cause_with_advice_that_works(cause, option, stated):
     data = one_outcome(0, 600, **stated)
-    quick = worlds.quick(pb.GrowthModel(data), "map")
+    quick = worlds.quick(worlds.named(data), "map")
     fit = checked(quick)
     verdicts = fit.robustness()["verdict"]
-    assert "knot variance" not in worlds.topics(quick) and verdicts[verdicts == "moves"].index.unique(0).tolist() == [
-        cause
-    ]
+    assert "knot variance" not in worlds.topics(quick, "note") and verdicts[verdicts == "moves"].index.unique(
+        0
+    ).tolist() == [cause]
     (text,) = (finding.text for finding in said(fit) if finding.level == "warning")
     assert cause in text and f'Fit residuals="{option}" (--residuals {option}), and' in text
-    followed = worlds.quick(pb.GrowthModel(data, residuals=option), "map")
-    assert "knot variance" in worlds.topics(followed)
+    followed = worlds.quick(worlds.named(data, residuals=option), "map")
+    assert "knot variance" in worlds.topics(followed, "note")
     assert cause in next(refit for refit in fit._record.refits if refit.relaxation == GRADUAL).after
     relaxed, own = fit.robustness().loc[(cause, SD)], followed.summary().loc[SD]
     assert relaxed["estimate"] == pytest.approx(own["estimate"], abs=0.05 * own["sd"])
@@ -229,14 +229,14 @@ def test_a_false_spread_is_traced_to_its_cause_with_advice_that_works(cause, opt
 
 def test_a_refit_on_the_grid_reaches_the_mode_of_a_whole_search():
     data = one_outcome(1.0, 200, residual_autocorr={"A": {1: 0.6}})
-    relaxed = checked(worlds.quick(pb.GrowthModel(data), "map")).robustness().loc[AR1]
-    whole = worlds.quick(pb.GrowthModel(data, "exact_knot", residuals="ar1"), "map").summary().loc[relaxed.index]
+    relaxed = checked(worlds.quick(worlds.named(data), "map")).robustness().loc[AR1]
+    whole = worlds.quick(worlds.named(data, "exact_knot", residuals="ar1"), "map").summary().loc[relaxed.index]
     assert (abs(relaxed["estimate"] - whole["estimate"]) < 0.1 * whole["sd"]).all()
     np.testing.assert_allclose(relaxed["sd"], whole["sd"], rtol=0.1)
 
 
 def test_an_undeclared_ceiling_comes_before_any_other_advice():
-    fit = checked(worlds.quick(pb.GrowthModel(worlds.read(worlds.frame(["linear"], 200, ceiling=120))), "map"))
+    fit = checked(worlds.quick(worlds.named(worlds.read(worlds.frame(["linear"], 200, ceiling=120))), "map"))
     texts = [finding.text for finding in said(fit) if finding.level == "warning"]
     assert texts and all("declare it first" in text for text in texts) and "--ceiling A=120" in fit.warnings[-1]
 
@@ -269,7 +269,7 @@ def test_small_steps_that_add_up_are_judged_against_the_fit(misled_fit):
     )
     quoted = re.search(r"is ([\d.]+), not ([\d.]+) as fitted", text).groups()
     assert list(map(float, quoted)) == pytest.approx([places[3], own], abs=0.005)
-    assert "--curves linear~linear:exact --residuals ar1)" in text
+    assert "(--curves exact_knot --residuals ar1)" in text  # A gradual turn is never advised.
     assert sum("estimates hold" in finding.text for finding in fit.diagnose()) == 1
 
 
@@ -287,7 +287,7 @@ def with_slips(n_people, size):
 
 def test_a_few_wrong_values_are_named_with_advice_that_works(tmp_path):
     table, slipped = with_slips(100, 25)
-    fit = checked(worlds.quick(pb.GrowthModel(worlds.read(table)), "map"))
+    fit = checked(worlds.quick(worlds.named(worlds.read(table)), "map"))
     (finding,) = (finding for finding in fit._findings if finding.topic == "influence")
     assert finding.level == "warning" and "rest unduly on 2 people" in finding.text
     assert "robustness" not in worlds.topics(fit)  # They are not taken for a changing SD.
@@ -295,16 +295,16 @@ def test_a_few_wrong_values_are_named_with_advice_that_works(tmp_path):
         assert f"{row.id} (A is {row.A + 25:.6g} at time {row.time:.6g})" in finding.text
     fit.save(tmp_path / "fit.nc")
     assert str(pb.load(tmp_path / "fit.nc")) == str(fit)
-    followed = checked(worlds.quick(pb.GrowthModel(worlds.read(table.drop(slipped.index))), "map"))
+    followed = checked(worlds.quick(worlds.named(worlds.read(table.drop(slipped.index))), "map"))
     assert not followed.warnings
 
 
 def test_each_persons_influence_is_what_leaving_them_out_does():
     data = one_outcome(0.3, 100)
-    fit = worlds.quick(pb.GrowthModel(data), "map")
+    fit = worlds.quick(worlds.named(data), "map")
     predicted, table = shifts(fit._record)[:2], fit.summary().loc[[MEAN, SD]]
     for person in np.abs(predicted).argmax(axis=1):
-        rest = worlds.quick(pb.GrowthModel(data.take(np.delete(np.arange(100), person))), "map")
+        rest = worlds.quick(worlds.named(data.take(np.delete(np.arange(100), person))), "map")
         moved = (rest.summary().loc[table.index, "estimate"] - table["estimate"]) / table["sd"]
         np.testing.assert_allclose(predicted[:, person], moved, atol=0.3 * moved.abs().max())
 
@@ -345,7 +345,7 @@ def test_the_command_checks_after_nuts_only(exact_frame, tmp_path):
     exact_frame.to_csv(tmp_path / "data.csv", index=False)
     out = tmp_path / "out"
     command = ["fit", str(tmp_path / "data.csv"), "--outcomes", "A", "--time", "time", "--id", "id", "--seed", "1"]
-    command += ["--no-report", "--overwrite", "--out", str(out)]
+    command += ["--curves", "random_knot", "--no-report", "--overwrite", "--out", str(out)]
     assert main(command) == 0
     table, fit = pd.read_csv(out / "robustness.csv", index_col=[0, 1]), pb.load(out / "fit.nc")
     pd.testing.assert_frame_equal(table.fillna({"verdict": ""}), fit.robustness(), check_dtype=False)
@@ -360,7 +360,7 @@ def test_comparisons_and_studies_check_only_if_asked(exact_frame, tmp_path):
     from bayes_pblsgm.study.performance import read_cells
 
     sampling = {"draws": 50, "tune": 50, "chains": 1, "progressbar": False}
-    assert fit_by(pb.GrowthModel(worlds.read(exact_frame)), "nuts", **sampling)._record.refits is None
+    assert fit_by(worlds.named(worlds.read(exact_frame)), "nuts", **sampling)._record.refits is None
     mean, psi, theta = worlds.population(["exact_knot"], knot_sd=1.0)
     wide = pb.study.Condition("wide", mean=mean, factor_cov=psi, residual_cov=theta, times=range(10), n_people=200)
     options = {"replications": 1, "methods": "nuts", "workers": 0, **sampling}
@@ -373,8 +373,8 @@ def test_comparisons_and_studies_check_only_if_asked(exact_frame, tmp_path):
 
 
 @worlds.needs_shared
-def test_the_default_fit_of_ecls_k_warns_with_the_exact_sds():
+def test_the_published_model_of_ecls_k_warns_with_the_exact_sds():
     data = pb.read_data(worlds.SHARED / "data/ecls_k.csv", ["R", "M"], "T", "ID", time_origin=60)
-    (text,) = worlds.sample(pb.GrowthModel(data), checks=True).warnings
+    (text,) = worlds.sample(worlds.named(data), checks=True).warnings
     quoted = [re.search(rf"SD of the knots of {name} is ([\d.]+), not (\d\.\d)", text).groups() for name in "RM"]
     assert np.array(quoted, float) == pytest.approx(np.array([[8.0, 4.5], [8.3, 6.0]]), abs=0.25)

@@ -12,7 +12,7 @@ import pytest
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.cli import main
-from bayes_pblsgm.html_report.methods import describe_methods
+from bayes_pblsgm.html_report.parts import describe_methods
 from bayes_pblsgm.likelihood.serial.forecast import forecast, surprises
 from bayes_pblsgm.model.serial_values import stated_serial
 from tests import dense, worlds
@@ -33,7 +33,7 @@ def serial_frame():
 
 @cache
 def serial_fit(method):
-    model = pb.GrowthModel(worlds.read(serial_frame()), CURVES, residuals=BOTH)
+    model = worlds.named(worlds.read(serial_frame()), CURVES, residuals=BOTH)
     return worlds.sample(model, chains=2, draws=300) if method == "nuts" else worlds.quick(model, method)
 
 
@@ -58,14 +58,14 @@ def test_every_method_recovers_both_parts(method):
 def test_the_summarys_rows_give_the_fits_likelihood(method):
     fit = serial_fit(method)
     values, serial = dense.values_at_mode(fit)
-    found = pb.GrowthModel(fit.data, CURVES, residuals=BOTH).log_likelihood(*values, **serial)
+    found = worlds.named(fit.data, CURVES, residuals=BOTH).log_likelihood(*values, **serial)
     assert fit.minus2ll == pytest.approx(-2 * found.sum(), abs=1e-6)
     assert fit.minus2ll == pytest.approx(-2 * dense.log_likelihood(fit.data, CURVES, *values, **serial).sum(), abs=1e-5)
 
 
 def test_the_answers_do_not_depend_on_the_unit_of_time():
     days = worlds.read(serial_frame().assign(time=lambda x: 100 * x["time"] + 5000), time_origin=5000)
-    other, fit = worlds.quick(pb.GrowthModel(days, CURVES, residuals=BOTH), "map"), serial_fit("map")
+    other, fit = worlds.quick(worlds.named(days, CURVES, residuals=BOTH), "map"), serial_fit("map")
     assert other.minus2ll == pytest.approx(fit.minus2ll, abs=0.01)
     found = other.summary().at["residual_autocorr[A, 100]", "estimate"]
     assert found == pytest.approx(fit.summary().at["residual_autocorr[A, 1]", "estimate"], abs=1e-3)
@@ -75,8 +75,8 @@ def test_the_answers_do_not_depend_on_the_unit_of_time():
 @pytest.mark.parametrize("correlation", [0, 0.1])
 def test_maximum_likelihood_is_not_trapped_at_no_autocorrelation(seed, correlation):
     data = worlds.read(worlds.frame(["linear"], 80, seed, residual_autocorr={"A": {1: correlation}}))
-    model = pb.GrowthModel(data, "linear", residuals="ar1")
-    fit, plain = worlds.quick(model), worlds.quick(pb.GrowthModel(data, "linear"))
+    model = worlds.named(data, "linear", residuals="ar1")
+    fit, plain = worlds.quick(model), worlds.quick(worlds.named(data, "linear"))
     values = dense.values_at_mode(plain)[0]
     others = [-2 * model.log_likelihood(*values, residual_autocorr={"A": {1: x}}).sum() for x in (0, 0.01, 0.05, 0.1)]
     assert fit.minus2ll < min(others) + 0.01 and not fit.warnings
@@ -87,7 +87,7 @@ def test_maximum_likelihood_is_not_trapped_at_no_autocorrelation(seed, correlati
 def test_repeats_at_one_time_get_a_correlation_of_their_own():
     times = np.repeat(np.arange(6.0), 2)
     table = worlds.frame(["linear"], 300, times=times, jitter=0, residual_autocorr={"A": {0: 0.7, 1: 0.35}})
-    fit = worlds.quick(pb.GrowthModel(worlds.read(table), "linear", residuals="ar1"))
+    fit = worlds.quick(worlds.named(worlds.read(table), "linear", residuals="ar1"))
     rows = fit.summary().loc[["residual_autocorr[A, 0]", "residual_autocorr[A, 1]"]]
     assert (abs(rows["estimate"] - [0.7, 0.35]) < 3 * rows["sd"]).all() and (rows["sd"] < 0.1).all()
     with pytest.raises(pb.InputError, match="a correlation at the gap 0 too"):
@@ -133,7 +133,7 @@ def test_predictive_data_have_the_fitted_residuals():
     table = worlds.frame(
         ["linear"] * 2, 400, jitter=0, residual_autocorr={"B": {1: 0.8}}, residual_sd_at={"B": {0: 1, 9: 3}}
     )
-    model = pb.GrowthModel(worlds.read(table), "linear", residuals=BOTH, sd_flexibility=1)
+    model = worlds.named(worlds.read(table), "linear", residuals=BOTH, sd_flexibility=1)
     replicated = worlds.quick(model, "map").add_groups("posterior_predictive", draws=20)["posterior_predictive"]["y"]
     np.testing.assert_allclose(second_differences(replicated.values), second_differences(model.data.values), rtol=0.2)
     point = {"mean": [0, 0, 0, 0, 0, 0, np.log(4), np.log(3) / 9 * np.std(range(10))], "sd": np.ones(6)}
@@ -152,7 +152,7 @@ def test_standardised_residuals_are_even_and_unrelated():
 
     assert ratio("residual") > 1.2 and ratio("standardised") == pytest.approx(1, abs=0.1)
     # Fitting a person's curve leaves even independent residuals with a negative correlation.
-    independent = worlds.quick(pb.GrowthModel(worlds.read(worlds.frame(CURVES, 250, 1)), CURVES), "map")
+    independent = worlds.quick(worlds.named(worlds.read(worlds.frame(CURVES, 250, 1)), CURVES), "map")
     expected, own = (fit.residuals().query("outcome == 'A'") for fit in (independent, serial_fit("map")))
     assert own["residual"].autocorr() > 0.2
     assert 0 > own["standardised"].autocorr() > expected["residual"].autocorr()
@@ -174,7 +174,7 @@ def check_saving(fit, tmp_path):
 @pytest.mark.parametrize("truth", ["linear", "quadratic"])
 def test_residuals_that_stand_in_for_a_missing_shape_are_named_and_never_advised(truth):
     table = worlds.frame([truth], residual_autocorr={"A": {1: 0.9}}, residual_sd_at={"A": {0: 1, 9: 2}})
-    both, cured = (worlds.quick(pb.GrowthModel(worlds.read(table), "linear", residuals=x)) for x in (BOTH, None))
+    both, cured = (worlds.quick(worlds.named(worlds.read(table), "linear", residuals=x)) for x in (BOTH, None))
     missed = abs(both.predict([4.5])["estimate"].item() - table["A"].mean()) > 3
     assert missed == ("offset" in worlds.topics(both)) == (truth == "quadratic")
     with worlds.quietly():
@@ -183,14 +183,14 @@ def test_residuals_that_stand_in_for_a_missing_shape_are_named_and_never_advised
 
 
 def test_the_methods_paragraph_says_what_the_residuals_were():
-    text = describe_methods(serial_fit("nuts")._record)
+    text = describe_methods(serial_fit("nuts"))
     assert "autoregression" in text and "natural cubic spline" in text and "independent over time" not in text
 
 
 def test_priors_on_the_residuals_can_be_set():
     priors = {"autocorr_logit[A]": pb.Normal(0, 0.001), "log_sd_change[B, 1]": pb.Normal(0, 0.001)}
     fit = worlds.quick(
-        pb.GrowthModel(serial_fit("map").data, CURVES, residuals=BOTH, sd_flexibility=1, priors=priors), "map"
+        worlds.named(serial_fit("map").data, CURVES, residuals=BOTH, sd_flexibility=1, priors=priors), "map"
     )
     assert fit.summary().at["residual_autocorr[A, 1]", "estimate"] == pytest.approx(0.5, abs=0.002)
     assert np.ptp(np.log(fit.summary()["estimate"].filter(like="residual_sd_at[B"))) < 0.01
@@ -199,7 +199,7 @@ def test_priors_on_the_residuals_can_be_set():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"residuals": "ar2"}, "Choose 'ar1', 'changing'"),
+        ({"residuals": "ar2"}, "Choose 'auto', 'independent', 'ar1', 'changing'"),
         ({"residuals": ["independent", "ar1"]}, "Unknown residuals 'independent'"),
         ({"residuals": "ar1", "sd_flexibility": 2}, "needs residuals"),
         ({"residuals": "changing", "sd_flexibility": 0}, "from 1, for log-linear"),
@@ -208,7 +208,7 @@ def test_priors_on_the_residuals_can_be_set():
 )
 def test_options_that_cannot_work_are_refused(options, message):
     with pytest.raises(pb.InputError, match=message):
-        pb.GrowthModel(worlds.read(worlds.frame(["linear"], 20, times=range(4), jitter=0)), "linear", **options)
+        worlds.named(worlds.read(worlds.frame(["linear"], 20, times=range(4), jitter=0)), "linear", **options)
 
 
 @pytest.mark.parametrize(
@@ -223,7 +223,7 @@ def test_options_that_cannot_work_are_refused(options, message):
     ],
 )
 def test_impossible_values_are_refused(stated, message):
-    model = pb.GrowthModel(worlds.read(worlds.frame(["linear"], 20)), "linear", residuals="ar1")
+    model = worlds.named(worlds.read(worlds.frame(["linear"], 20)), "linear", residuals="ar1")
     with pytest.raises(pb.InputError, match=message):
         model.log_likelihood(*worlds.population(["linear"]), **stated)
 
@@ -231,7 +231,7 @@ def test_impossible_values_are_refused(stated, message):
 def test_visits_that_autocorrelation_cannot_link_are_refused():
     table = worlds.frame(["linear"] * 2, 20)
     with pytest.raises(pb.InputError, match="different orders for person 1"):
-        pb.GrowthModel(
+        worlds.named(
             worlds.read(table.assign(back=-table["time"] / 2), time=["time", "back"]), "linear", residuals="ar1"
         )
     with worlds.quietly(), pytest.raises(pb.InputError, match="two values of A at one time"):

@@ -35,7 +35,7 @@ KNOT = "factor_mean[A.knot]"
 
 @cache
 def fitted(method):
-    model = pb.GrowthModel(worlds.read(TABLE, **DESIGN), "exact_knot")
+    model = worlds.named(worlds.read(TABLE, **DESIGN), "exact_knot")
     return worlds.sample(model, chains=2, draws=400, checks=True) if method == "nuts" else worlds.quick(model, method)
 
 
@@ -68,8 +68,8 @@ def test_simulated_surveys_have_the_stated_design():
 @pytest.mark.parametrize("curve", ["quadratic", "random_knot", "exact_knot"])
 def test_whole_weights_give_the_estimates_of_repeated_people(curve):
     table, columns = small(curve), {"covariates": "x", "time_varying": "u"}
-    weighted = worlds.quick(pb.GrowthModel(worlds.read(table, weights="w", **columns), curve))
-    plain = worlds.quick(pb.GrowthModel(worlds.read(repeated(table, table["w"]), **columns), curve))
+    weighted = worlds.quick(worlds.named(worlds.read(table, weights="w", **columns), curve))
+    plain = worlds.quick(worlds.named(worlds.read(repeated(table, table["w"]), **columns), curve))
     assert weighted.minus2ll * table["w"].mean() == pytest.approx(plain.minus2ll, abs=0.02)
     assert ((weighted.summary()["estimate"] - plain.summary()["estimate"]).abs() < 0.05 * plain.summary()["sd"]).all()
 
@@ -78,7 +78,7 @@ def test_whole_weights_give_the_estimates_of_repeated_people(curve):
 def test_the_scale_of_weights_does_not_matter(method):
     table = small("quadratic")
     fits = [
-        worlds.quick(pb.GrowthModel(worlds.read(x, weights="w"), "quadratic"), method)
+        worlds.quick(worlds.named(worlds.read(x, weights="w"), "quadratic"), method)
         for x in (table, table.assign(w=table["w"] * 2.0**-900))
     ]
     pd.testing.assert_frame_equal(*(fit.summary() for fit in fits))
@@ -88,7 +88,7 @@ def test_the_scale_of_weights_does_not_matter(method):
 def test_copies_within_a_cluster_leave_its_standard_errors(curve, tolerance):
     table = small(curve, 140)
     once, four = (
-        worlds.quick(pb.GrowthModel(worlds.read(x, cluster="school"), curve)).summary()
+        worlds.quick(worlds.named(worlds.read(x, cluster="school"), curve)).summary()
         for x in (table, repeated(table, 4))
     )
     np.testing.assert_allclose(four["sd"], once["sd"], rtol=tolerance)
@@ -122,7 +122,7 @@ def sandwich_by_hand(table, estimates):
 def test_clustered_errors_of_the_schools_equal_a_dense_sandwich(weighted):
     table = pd.read_csv(worlds.SHARED / "data/schools.csv")
     table["w"] = 1 + 3 * table["black"] * weighted
-    model = pb.GrowthModel(pb.read_data(table, "math", "year", "childid", cluster="schoolid", weights="w"), "linear")
+    model = worlds.named(pb.read_data(table, "math", "year", "childid", cluster="schoolid", weights="w"), "linear")
     ml, mode = (worlds.quick(model, how).summary().filter(regex="_mean|_cov", axis=0) for how in ("ml", "map"))
     expected = sandwich_by_hand(table, ml["estimate"].to_numpy())
     np.testing.assert_allclose(ml["sd"], expected, rtol=0.005)
@@ -143,7 +143,7 @@ def test_corrected_draws_agree_with_the_sandwich_of_ml(method):
 
 
 def test_ignoring_the_weights_misses_the_knot():
-    assert worlds.quick(pb.GrowthModel(worlds.read(TABLE), "exact_knot")).summary().at[KNOT, "lower"] > 3.6
+    assert worlds.quick(worlds.named(worlds.read(TABLE), "exact_knot")).summary().at[KNOT, "lower"] > 3.6
 
 
 def test_draws_for_predictions_are_corrected_too():
@@ -155,12 +155,12 @@ def test_what_the_data_say_nothing_about_stays_uncertain():
     table = worlds.frame(["linear"] * 2, 100).assign(school=lambda x: x["id"] // 2)
     table = table.assign(A=table["A"].mask(table.index % 2 == 0), B=table["B"].mask(table.index % 2 == 1))
     for method in ("ml", "map"):
-        summary = worlds.quick(pb.GrowthModel(worlds.read(table, cluster="school"), "linear"), method).summary()
+        summary = worlds.quick(worlds.named(worlds.read(table, cluster="school"), "linear"), method).summary()
         assert summary.at["residual_corr[A, B]", "sd"] > 0.4
 
 
 def test_the_pymc_model_weighs_each_person():
-    model = pb.GrowthModel(worlds.read(small("random_knot"), weights="w"))
+    model = worlds.named(worlds.read(small("random_knot"), weights="w"))
     spec, frame = model._spec, Coordinates(model._spec, model.priors.standardised())
     x = np.random.default_rng(0).normal(0, 0.3, frame.size) + 2 * np.isin(range(frame.size), np.r_[frame.sds])
     (value, gradient), (prior, in_prior) = log_posterior(spec, model.priors)(x), log_prior(spec, model.priors)(x)
@@ -170,7 +170,7 @@ def test_the_pymc_model_weighs_each_person():
 
 
 def test_another_samplers_draws_are_corrected():
-    model = pb.GrowthModel(worlds.read(repeated(small("quadratic"), 4), cluster="school"), "quadratic")
+    model = worlds.named(worlds.read(repeated(small("quadratic"), 4), cluster="school"), "quadratic")
     ours, frame = worlds.sample(model, chains=2, draws=200), Coordinates(model._spec, model.priors.standardised())
     drawn = ours._record.correction.uncorrected
     sd = np.linalg.norm(drawn.chol, axis=-1)
@@ -185,7 +185,7 @@ def test_another_samplers_draws_are_corrected():
 
 
 def test_nuts_integrates_weighted_knots_that_the_grid_cannot_take():
-    model = pb.GrowthModel(worlds.read(small("exact_knot"), weights="w"), "exact_knot", common=["slope1", "slope2"])
+    model = worlds.named(worlds.read(small("exact_knot"), weights="w"), "exact_knot", common=["slope1", "slope2"])
     assert not model._spec.on_grid
     sampled, mode = worlds.sample(model, chains=2, draws=60, tune=30), worlds.quick(model, "map").summary()
     assert sampled._record.quadrature.error < 0.5
@@ -196,14 +196,14 @@ def test_clusters_go_with_a_ceiling():
     data = worlds.read(
         repeated(small("linear").assign(A=lambda x: x["A"].clip(upper=135)), 3), cluster="school", ceiling=135
     )
-    fit = worlds.sample(pb.GrowthModel(data, "linear"), chains=2, draws=100, tune=60)
+    fit = worlds.sample(worlds.named(data, "linear"), chains=2, draws=100, tune=60)
     assert data.censored.any() and 2 < fit.summary()["design_effect"].median() < 4
 
 
 def test_copies_do_not_make_a_relaxed_model_look_better():
     table = small("fixed_knot", 140)
     once, four = (
-        worlds.quick(pb.GrowthModel(worlds.read(x, cluster="school"), "fixed_knot"), "map")
+        worlds.quick(worlds.named(worlds.read(x, cluster="school"), "fixed_knot"), "map")
         for x in (table, repeated(table, 4))
     )
     for fit in (once, four):
@@ -213,14 +213,12 @@ def test_copies_do_not_make_a_relaxed_model_look_better():
 
 def test_comparisons_are_corrected_or_refused():
     table = small("linear")
-    fits = [
-        worlds.quick(pb.GrowthModel(worlds.read(x, cluster="school"), "linear")) for x in (table, repeated(table, 4))
-    ]
+    fits = [worlds.quick(worlds.named(worlds.read(x, cluster="school"), "linear")) for x in (table, repeated(table, 4))]
     assert fits[1].aic == pytest.approx(4 * fits[0].aic, abs=0.2) and fits[0].bic is None
     assert list(pb.compare({"a": fits[0]}))[:3] == ["minus2ll", "aic", "design_effect"]
     for other in ({}, {"weights": "w", "cluster": "school"}, {"cluster": "id"}):
         with pytest.raises(pb.InputError, match="different weights or clusters"):
-            pb.compare({"a": fits[0], "b": worlds.quick(pb.GrowthModel(worlds.read(table, **other), "linear"))})
+            pb.compare({"a": fits[0], "b": worlds.quick(worlds.named(worlds.read(table, **other), "linear"))})
     with pytest.raises(pb.InputError, match=r"LOO .* cannot compare fits with weights and clusters"):
         pb.compare({"a": fitted("nuts")})
     with pytest.raises(pb.InputError, match="LOO"):
@@ -238,9 +236,7 @@ def test_comparisons_are_corrected_or_refused():
     ],
 )
 def test_few_clusters_are_warned_of(change, said):
-    fit = worlds.quick(
-        pb.GrowthModel(worlds.read(change(small("linear", 105)), weights="w", cluster="school"), "linear")
-    )
+    fit = worlds.quick(worlds.named(worlds.read(change(small("linear", 105)), weights="w", cluster="school"), "linear"))
     found = [finding.text for finding in fit.diagnose() if (finding.topic, finding.level) == ("design", "warning")]
     assert len(found) == len(said) and all(words in text for words, text in zip(said, found, strict=True))
 
@@ -248,10 +244,10 @@ def test_few_clusters_are_warned_of(change, said):
 def test_what_cannot_work_is_refused():
     table = small("exact_knot")
     with pytest.raises(pb.InputError, match="Weights cannot go with a floor or a ceiling"):
-        pb.GrowthModel(worlds.read(table.assign(A=table["A"].clip(upper=135)), weights="w", ceiling=135))
+        worlds.named(worlds.read(table.assign(A=table["A"].clip(upper=135)), weights="w", ceiling=135))
     with pytest.raises(pb.InputError, match="With weights and exact knots there is no pymc_model"):
-        _ = pb.GrowthModel(worlds.read(table, weights="w"), "exact_knot").pymc_model
-    model = pb.GrowthModel(worlds.read(table, cluster="school"))
+        _ = worlds.named(worlds.read(table, weights="w"), "exact_knot").pymc_model
+    model = worlds.named(worlds.read(table, cluster="school"))
     with model.pymc_model:
         pm.Potential("mine", -model.pymc_variable("A.knot"))
     with pytest.raises(pb.InputError, match=r"\(mine\) cannot go with weights or clusters"):
@@ -268,7 +264,7 @@ def test_saving(method, tmp_path):
 
 def test_the_smooth_of_the_data_is_weighted():
     table = small("linear").assign(w=lambda x: np.where(x["true.A.intercept"] > 100, 20, 1))
-    (ax,) = pb.plots.curves(worlds.quick(pb.GrowthModel(worlds.read(table, weights="w"), "linear"))).axes
+    (ax,) = pb.plots.curves(worlds.quick(worlds.named(worlds.read(table, weights="w"), "linear"))).axes
     x, y = lines(ax, pb.plots.canvas.INK)[0].get_data()
     assert np.interp(4.5, x, y) == pytest.approx(np.average(table["A"], weights=table["w"]), abs=0.7)
     assert np.interp(4.5, x, y) > table["A"].mean() + 2

@@ -34,7 +34,7 @@ ROWS = ["time_effect[A, u]", "time_effect[A, ged]", "time_effect[B, u]", "factor
 @cache
 def fitted(method):
     data = worlds.read(TABLE, time_varying=["u", "ged"])
-    model = pb.GrowthModel(data, CONDITION.curves, effects={"ged": "A"}, varying="ged")
+    model = worlds.named(data, CONDITION.curves, effects={"ged": "A"}, varying="ged")
     return worlds.sample(model, chains=2, draws=200, checks=True) if method == "nuts" else worlds.quick(model, method)
 
 
@@ -48,7 +48,7 @@ def test_every_method_recovers_the_truth(method):
 
 def test_the_checks_watch_the_effects():
     verdicts = fitted("nuts").robustness().xs("time_effect[A, ged]", level="parameter")["verdict"]
-    assert verdicts.tolist() == ["", "holds", "holds", "holds"]
+    assert verdicts.tolist() == ["", *["holds"] * 4]
 
 
 def test_people_have_their_own_jump():
@@ -83,7 +83,7 @@ def test_a_split_covariate_takes_paths_on_its_own_scale():
     level = np.random.default_rng(2).normal(10, 2, 151)[table["id"]]
     table = table.assign(x=table["x"] + level, A=table["A"] - 3 * level)
     fit = worlds.quick(
-        pb.GrowthModel(worlds.read(table, time_varying="x", split="x"), "linear", effects={"x_mean": "intercept"})
+        worlds.named(worlds.read(table, time_varying="x", split="x"), "linear", effects={"x_mean": "intercept"})
     )
     estimates, average = fit.summary()["estimate"], table.loc[table["id"] == 3, "x"].mean()
     assert estimates[["time_effect[A, x]", "effect[A.intercept, x_mean]"]].tolist() == pytest.approx([1, -3], abs=0.4)
@@ -98,7 +98,7 @@ def test_a_split_covariate_takes_paths_on_its_own_scale():
 
 
 def test_predictive_draws_have_the_covariates_effects():
-    model = pb.GrowthModel(fitted("ml").data.select("B"), "linear", priors={"time_effect[B,u]": pb.Normal(-900, 0.1)})
+    model = worlds.named(fitted("ml").data.select("B"), "linear", priors={"time_effect[B,u]": pb.Normal(-900, 0.1)})
     u, drawn = (
         model.data.time_design[..., 0].ravel(),
         pm.draw(model.pymc_model["y"], random_seed=1, mode="FAST_COMPILE"),
@@ -148,22 +148,22 @@ def test_a_study_measures_the_effects(tmp_path):
 @pytest.mark.parametrize(
     ("ask", "message"),
     [
-        (lambda data: pb.GrowthModel(data, varying="x"), "varying names 'x'.*Choose from u, ged, A.u"),
-        (lambda data: pb.GrowthModel(data, varying="B.u", effects={"u": "A"}), "varying names 'B.u'"),
-        (lambda data: pb.GrowthModel(worlds.read(TABLE), varying="u"), "Name that covariate in time_varying"),
-        (lambda data: pb.GrowthModel(data, effects={"u": "A.knot"}), "shifts outcomes, and not 'A.knot'"),
+        (lambda data: worlds.named(data, varying="x"), "varying names 'x'.*Choose from u, ged, A.u"),
+        (lambda data: worlds.named(data, varying="B.u", effects={"u": "A"}), "varying names 'B.u'"),
+        (lambda data: worlds.named(worlds.read(TABLE), varying="u"), "Name that covariate in time_varying"),
+        (lambda data: worlds.named(data, effects={"u": "A.knot"}), "shifts outcomes, and not 'A.knot'"),
         (
-            lambda data: pb.GrowthModel(worlds.read(TABLE.assign(knot=TABLE["u"]), time_varying="knot")),
+            lambda data: worlds.named(worlds.read(TABLE.assign(knot=TABLE["u"]), time_varying="knot")),
             "name of a growth factor",
         ),
         (
-            lambda data: pb.GrowthModel(
+            lambda data: worlds.named(
                 worlds.read(TABLE.assign(B=TABLE["B"].mask(TABLE["ged"] == 1)), time_varying="ged")
             ),
             r"same at every visit of B.*--effects ged=A",
         ),
         (
-            lambda data: pb.GrowthModel(data, "linear").log_likelihood(*worlds.population(["linear"] * 2)),
+            lambda data: worlds.named(data, "linear").log_likelihood(*worlds.population(["linear"] * 2)),
             "time_effect must have",
         ),
         (lambda data: fitted("ml").predict([1, 2, 3], time_varying={"u": [1, 2]}), "each of the 3 times, not 2"),

@@ -1,0 +1,305 @@
+"""The default's choice of knots and residuals, made by MAP fits before any other. See docs/which-model.md."""
+
+import time
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayes_pblsgm.curves import joined_name
+from bayes_pblsgm.curves.parameters import Variation
+from bayes_pblsgm.data.messages import listed
+from bayes_pblsgm.data.panel import GrowthData
+from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.model.class_priors import ClassPriors
+from bayes_pblsgm.model.part_priors import with_label
+from bayes_pblsgm.model.request import Model, Request, specs_of
+from bayes_pblsgm.model.serial import AR1, CHANGING, INDEPENDENT, KINDS
+from bayes_pblsgm.model.spec import Spec
+from bayes_pblsgm.progress import Report, progress
+from bayes_pblsgm.results.choice import Choice, Step
+from bayes_pblsgm.results.display import model_name, number
+from bayes_pblsgm.results.record import Value
+from bayes_pblsgm.results.relaxations import MOST_KNOTS, Quantity, watched, with_residuals
+from bayes_pblsgm.results.residual_search import Candidate, Part, supported_residuals
+from bayes_pblsgm.results.variants import PlainVariant, Variant, changed_model
+from bayes_pblsgm.results.verdicts import FAR, NEAR, WIDER
+from bayes_pblsgm.running import fitting
+
+_MOST_FITS = 10  # Published, exact, three of residuals, two of the curve's shape, two to drop kinds, and linearised.
+_KIND_WORDS = {
+    (AR1,): "autocorrelated residuals",
+    (CHANGING,): "residuals whose SD changes with time",
+    KINDS: "autocorrelated residuals whose SD changes with time",
+}
+
+
+class Selector:
+    """Makes one choice for the `requests` of all known groups, when it is first needed."""
+
+    def __init__(self, requests: Mapping[str, Request]) -> None:
+        self._requests = requests
+        self._choice: Choice | None = None
+
+    def choose(self, progressbar: bool = False) -> Choice | None:
+        """None if the user has named both the curves and the residuals."""
+        lead = next(iter(self._requests.values()))
+        if not self._choice and (lead.open_outcomes or lead.open_residuals):
+            with fitting(), progress("Choosing the model", _MOST_FITS, shown=progressbar) as report:
+                self._choice = _Search(self._requests, report).run()
+        return self._choice
+
+
+class _Gap(NamedTuple):
+    """A headline quantity on which linearised and exact knots disagree, by `size` times what counts as agreement."""
+
+    size: float
+    outcomes: tuple[str, ...]
+    words: str
+
+
+class _Search:
+    """One choice, from the published model on.
+
+    Attributes
+    ----------
+    open
+        The outcomes whose knots are to be chosen. There are none if `no_exact` gives a reason against exact ones.
+    richest, apart
+        The first group's model with those knots exact, and whether MAP must take its outcomes one at a time.
+    tried, known
+        The candidates by name, in the order of their fits, and their variants.
+    """
+
+    def __init__(self, requests: Mapping[str, Request], report: Report) -> None:
+        self.requests, self.lead, self.report = requests, next(iter(requests.values())), report
+        self.started, self.tried, self.known = time.perf_counter(), dict[str, Candidate](), dict[Any, Any]()
+        self.no_exact = self._refusal(self.lead.open_outcomes, self.lead.kinds)
+        self.open = [] if self.no_exact else self.lead.open_outcomes
+        self.richest = specs_of(self.lead.build(self.open, self.lead.kinds))
+        self.apart = any(len(spec.exact) > MOST_KNOTS for spec in self.richest)
+        self.completed = dict[Part, GrowthData]()  # Empty at first, so that `_models` gives the data as observed.
+        self.completed |= {part: _completed(model) for part, model in self._models(self.open).items()}
+
+    def _refusal(self, exact: Collection[str], kinds: Sequence[str]) -> str | None:
+        """Why some group cannot have this model."""
+        try:
+            for request in self.requests.values():
+                request.build(exact, kinds)
+        except InputError as error:
+            return str(error)
+        return None
+
+    def _models(self, exact: Collection[str]) -> dict[Part, Model]:
+        """The request in parts that MAP can fit."""
+        outcomes, models = self.lead.data.outcomes, {}
+        for label, request in self.requests.items():
+            whole = request.build(exact, request.kinds)
+            for own in [(name,) for name in outcomes] if self.apart else [outcomes]:
+                reduce = partial(_for_map, outcomes=own, data=self.completed.get((label, own)))
+                models[label, own] = changed_model(whole, reduce)
+        return models
+
+    def _published(self) -> Candidate:
+        parts = dict[Part, Variant]()
+        for part, model in self._models(()).items():
+            plain = changed_model(model, lambda spec: with_residuals(spec.without_exact_knots(), ()))
+            whole = self.requests[part[0]].data
+            if isinstance(plain, ClassPriors):
+                from bayes_pblsgm.results.class_refitting import ClassVariant
+
+                parts[part] = of_classes = ClassVariant(plain, whole, self.known)
+                of_classes.starts = self.lead.starts
+            else:
+                parts[part] = PlainVariant(plain, whole, self.known)
+        return Candidate(parts, self._note)
+
+    def _with_knots(self, start: Candidate, exact: Collection[str]) -> Candidate:
+        """With the request's own knots, and independent residuals."""
+        models = {
+            part: changed_model(x, lambda spec: with_residuals(spec, ())) for part, x in self._models(exact).items()
+        }
+        return Candidate({part: start.parts[part].nearby(model) for part, model in models.items()}, self._note)
+
+    def _with_named_residuals(self, start: Candidate) -> Candidate:
+        models = self._models(self.open)
+        return Candidate({part: start.parts[part].nearby(model) for part, model in models.items()}, self._note)
+
+    def _note(self, candidate: Candidate) -> None:
+        self.tried.setdefault(_name(candidate), candidate)
+        self.report(len(self.tried))
+
+    def run(self) -> Choice:
+        lead, published = self.lead, self._published()
+        exact = self._with_knots(published, self.open)
+        base = self._with_named_residuals(exact)
+        failure = published.error or exact.error or base.error
+        further = [kind for kind in KINDS if lead.open_residuals and kind not in lead.kinds]
+        further = [kind for kind in further if not self._refusal(self.open, [*lead.kinds, kind])]
+        best, stand_ins = (base, ()) if failure else supported_residuals(base, further)
+
+        gaps, chosen, exact_outcomes = list[_Gap](), best, list(self.open)
+        if self.open and not failure:
+            linearised = self._linearised(published, best, ())
+            gaps = sorted(_gaps(linearised, best), reverse=True)
+            exact_outcomes = [name for name in self.open if any(name in gap.outcomes for gap in gaps)]
+            chosen = self._linearised(published, best, exact_outcomes)
+        elif self.open and not published.error:
+            chosen, exact_outcomes = self._linearised(published, best, ()), []
+
+        reasons = [self._about_knots(gaps, exact_outcomes, failure)] if lead.open_outcomes else []
+        reasons += [self._about_residuals(base, best, stand_ins)] if lead.open_residuals else []
+        specs = specs_of(lead.build(exact_outcomes, best.kinds))
+        return Choice(
+            steps=self._steps(published, chosen, stand_ins),
+            reason=f"The default {', and '.join(reasons)}.",
+            basis=self._basis(),
+            options=_options(specs, best.kinds),
+            exact=tuple(exact_outcomes),
+            kinds=best.kinds,
+            open_knots=bool(lead.open_outcomes),
+            knots_compared=not failure and all(spec.knots == spec.exact for spec in self.richest),
+            residuals_compared=lead.open_residuals and not failure,
+            seconds=time.perf_counter() - self.started,
+            variants=self.known,
+        )
+
+    def _linearised(self, published: Candidate, best: Candidate, exact: Collection[str]) -> Candidate:
+        """With the residuals of the `best`, and its exact knots only in these outcomes and where they are named."""
+        models, parts = self._models(exact), {}
+        for part, start in self._with_knots(published, exact).parts.items():
+            parts[part] = start.nearby(changed_model(models[part], lambda spec: with_residuals(spec, best.kinds)))
+        return Candidate(parts, self._note)
+
+    def _about_knots(self, gaps: Sequence[_Gap], exact: Sequence[str], failure: str | None) -> str:
+        if self.no_exact or (failure and not exact):
+            return (
+                f"kept linearised knots, as exact ones cannot be fitted ({(self.no_exact or str(failure)).rstrip('.')})"
+            )
+        if failure:
+            return f"chose exact knots untried, as its quick fits failed ({failure.rstrip('.')})"
+        if not gaps:
+            return "kept the published model's linearised knots, as exact ones give much the same answers"
+        where = f" for {listed(list(map(self.lead.data.label, exact)))}" if len(exact) < len(self.open) else ""
+        return f"chose exact knots{where}, as linearising them {gaps[0].words}"
+
+    def _about_residuals(self, base: Candidate, best: Candidate, stand_ins: Sequence[str]) -> str:
+        if best.kinds != base.kinds:
+            return f"chose {_KIND_WORDS[best.kinds]}, as they lower AIC by {base.aic - best.aic:.1f}"
+        kept = f"kept {_KIND_WORDS.get(base.kinds, 'independent residuals of one size')}"
+        if any(candidate.error for candidate in self.tried.values()):
+            return f"{kept}, as no others that could be fitted lower AIC"
+        if stand_ins or any(candidate.misses_data for candidate in self.tried.values()):
+            return f"{kept}, as others only stand in for the shape of the curve"
+        return f"{kept}, as no others lower AIC"
+
+    def _basis(self) -> str:
+        ways = {
+            "for each outcome alone": self.apart and len(self.lead.data.outcomes) > 1,
+            "with the middle one of three knots linearised": any(_has_too_many(x) for x in self.richest),
+            "at the modes for data whose censored values were drawn from the model": any(
+                request.data.censored.any() for request in self.requests.values()
+            ),
+        }
+        used = [words for words, applies in ways.items() if applies]
+        return f"MAP cannot fit the whole model, so the choice was made {listed(used)}." if used else ""
+
+    def _steps(self, published: Candidate, chosen: Candidate, stand_ins: Sequence[str]) -> tuple[Step, ...]:
+        first, last = _name(published), _name(chosen)
+        tried = {name: x for name, x in self.tried.items() if name == first or name != last} | {last: chosen}
+        curves = {_name(x.with_kinds(())) for x in (published, chosen, self._with_knots(published, self.open))}
+
+        def step(name: str, candidate: Candidate) -> Step:
+            variants, remark = candidate.parts.values(), ""
+            count = sum(variant.n_parameters for variant in variants)
+            if candidate.error:
+                return Step(name, count, None, None, name == last, f"failed: {candidate.error}", {})
+            if name == first:
+                remark = "the published model"
+            elif candidate.misses_data:
+                remark = "its curves miss the data"
+            elif _name(candidate.with_kinds(())) not in curves:
+                remark = "only tests the residuals"
+            elif {*stand_ins} & {*candidate.kinds}:
+                remark = "its residuals stand in for the curve"
+            deviance, aic = (sum(getattr(variant, x) for variant in variants) for x in ("minus2ll", "aic"))
+            estimates = {row: value.estimate for row, (_, value) in _headlines(candidate.parts).items()}
+            return Step(name, count, deviance, aic, name == last, remark, estimates)
+
+        return tuple(step(name, candidate) for name, candidate in tried.items())
+
+
+def _completed(model: Model) -> GrowthData:
+    """Its data, with any censored values drawn at an approximate mode of the model, or of its first class alone."""
+    priors = model.classes[0] if isinstance(model, ClassPriors) else model
+    if not priors.spec.censored:
+        return priors.spec.data
+    from bayes_pblsgm.inference.beyond import with_drawn_values
+    from bayes_pblsgm.inference.peaks import Peak
+
+    peak = Peak.search(priors.spec, priors)
+    peak.surface.adapt(peak.modes[0].x)
+    return with_drawn_values(peak.surface, peak.modes[0].x).data
+
+
+def _has_too_many(spec: Spec) -> bool:
+    return any(sum(knot.k == k for knot in spec.exact) > MOST_KNOTS for k in range(len(spec.curves)))
+
+
+def _for_map(spec: Spec, outcomes: Sequence[str], data: GrowthData | None) -> Spec:
+    """The model of these outcomes, in any other `data`, with a ramp for gradients, and at most two exact knots."""
+    spec = spec.select(outcomes).smoothed()
+    spec = replace(spec, data=data or spec.data)
+    if _has_too_many(spec):
+        return spec.with_curves([spec.curves[0].with_knots(Variation.LINEARISED, only=spec.exact[1].name)])
+    return spec
+
+
+def _name(candidate: Candidate) -> str:
+    """From the first group's parts, which have an outcome each, or all."""
+    first = next(iter(candidate.parts))[0]
+    return model_name([variant.specs for (label, _), variant in candidate.parts.items() if label == first])
+
+
+def _headlines(parts: Mapping[Part, Variant]) -> dict[str, tuple[Quantity, Value]]:
+    """By their rows of the summary, which have the labels of any group and class."""
+    found = {}
+    for (group, _), variant in parts.items():
+        for c, own in enumerate(variant.described, 1):
+            label, quantities = str(c) if len(variant.specs) > 1 else "", watched(own.record)
+            where = "".join(f" in {noun} {x}" for noun, x in (("class", label), ("group", group)) if x)
+            for row, value in own.values.items():
+                quantity = quantities[row]._replace(words=quantities[row].words + where)
+                found[with_label(with_label(row, label), group)] = quantity, value
+    return found
+
+
+def _gaps(linearised: Candidate, exact: Candidate) -> Iterator[_Gap]:
+    """The quantities on which they disagree, with sizes above 1.
+
+    Where few visits fall among the knots, linearising has little bias, and only a gap beyond chance counts. Elsewhere
+    an estimate must be within `NEAR` of the exact fit's SDs, and a mean knot's interval must be nearly as wide.
+    """
+    for part, variant in exact.parts.items():
+        if linearised.error or linearised.misses_data:
+            yield _Gap(np.inf, part[1], "leaves a model that MAP cannot fit")
+            continue
+        theirs, mild = _headlines({part: linearised.parts[part]}), all(x.misplaces_few for x in variant.described)
+        for row, (quantity, right) in _headlines({part: variant}).items():
+            rough = theirs[row][1]
+            allowed = FAR * max(right.sd, rough.sd) if mild else NEAR * right.sd
+            if (size := abs(rough.estimate - right.estimate) / allowed) > 1:
+                values = (number(x.estimate, 3 * right.sd) for x in (right, rough))
+                yield _Gap(size, part[1], "moves the {} from {} to {}".format(quantity.words, *values))
+            elif not mild and row.startswith("factor_mean[") and (size := right.sd / (WIDER * rough.sd)) > 1:
+                shrunk = f"{1 - rough.sd / right.sd:.0%}"
+                yield _Gap(size, part[1], f"makes the interval of the {quantity.words} {shrunk} too narrow")
+
+
+def _options(specs: Sequence[Spec], kinds: Sequence[str]) -> dict[str, list[str]]:
+    by_class, residuals = [joined_name(spec.curves) for spec in specs], {"residuals": list(kinds) or [INDEPENDENT]}
+    if len(set(by_class)) > 1:
+        return {"classes": by_class} | residuals
+    return {"curves": by_class[0].split("+")} | ({"classes": [str(len(specs))]} if len(specs) > 1 else {}) | residuals
