@@ -279,14 +279,14 @@ def _headlines(parts: Mapping[Part, Variant]) -> dict[str, tuple[Quantity, Value
 def _gaps(linearised: Candidate, exact: Candidate) -> Iterator[_Gap]:
     """The quantities on which they disagree, with sizes above 1.
 
-    Where few visits fall among the knots, linearising has little bias, and only a gap beyond chance counts. Elsewhere
+    Where the knots lie between waves, linearising has little bias, and only a gap beyond chance counts. Elsewhere
     an estimate must be within `NEAR` of the exact fit's SDs, and a mean knot's interval must be nearly as wide.
     """
     for part, variant in exact.parts.items():
         if linearised.error or linearised.misses_data:
             yield _Gap(np.inf, part[1], "leaves a model that MAP cannot fit")
             continue
-        theirs, mild = _headlines({part: linearised.parts[part]}), all(x.misplaces_few for x in variant.described)
+        theirs, mild = _headlines({part: linearised.parts[part]}), all(x.suits_linearising for x in variant.described)
         for row, (quantity, right) in _headlines({part: variant}).items():
             rough = theirs[row][1]
             allowed = FAR * max(right.sd, rough.sd) if mild else NEAR * right.sd

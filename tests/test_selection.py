@@ -14,6 +14,7 @@ from bayes_pblsgm.api import choice_of
 from bayes_pblsgm.cli import main
 from bayes_pblsgm.inference.peaks import Peak
 from bayes_pblsgm.results.relaxations import FEWER_PEOPLE
+from bayes_pblsgm.results.visits import lies_between_waves
 from tests import worlds
 
 EXACT = ["exact_knot"]
@@ -55,6 +56,14 @@ def test_it_mostly_finds_the_true_model(knot_sd, truth, expected):
     found = [chosen(frame(knot_sd, seed=seed, **truth)) for seed in range(5)]
     assert found.count(expected) >= 3
     assert all({*expected.split(", ")[1:]} <= {*name.split(", ")} for name in found)
+
+
+@pytest.mark.parametrize(
+    ("knot", "jitter", "expected"), [(3.5, 0.25, True), (3.5, 0.5, False), (4, 0, False), (20, 0, False)]
+)
+def test_only_a_knot_in_a_gap_between_waves_gets_the_wider_tolerance(knot, jitter, expected):
+    spec = worlds.named(worlds.read(frame(jitter=jitter)))._spec
+    assert lies_between_waves(spec, 0, knot) == expected
 
 
 def test_the_first_answer_is_right_and_raises_no_alarm(fit):

@@ -28,8 +28,8 @@ def of_one_model(record: Record) -> list[str]:
 
 def slope_priors(priors: Mapping[str, Prior]) -> Iterator[str]:
     if degrees := sorted({f"{prior.df:g}" for prior in priors.values() if isinstance(prior, Chi)}):
-        names = listed([in_words(name) for name, prior in priors.items() if isinstance(prior, Chi)])
-        yield f"Instead, the {names} had chi priors with {' or '.join(degrees)} degrees of freedom."
+        names = listed([f"the {in_words(name)}" for name, prior in priors.items() if isinstance(prior, Chi)])
+        yield f"As an exception, {names} had chi priors with {' or '.join(degrees)} degrees of freedom."
 
 
 def software(record: Record) -> str:

@@ -13,6 +13,7 @@ from bayes_pblsgm.model.groups import reference_words
 from bayes_pblsgm.model.mixture import SHARE
 from bayes_pblsgm.model.spec import Spec
 from bayes_pblsgm.results.group_means import at_average
+from bayes_pblsgm.results.knot_checks import varies_clearly
 from bayes_pblsgm.results.knot_places import changes_clearly
 from bayes_pblsgm.results.record import Record
 from bayes_pblsgm.results.summary import derive
@@ -22,7 +23,7 @@ def main_findings(record: Record, summary: pd.DataFrame) -> list[str]:
     """A paragraph for each outcome, and one for each pair of knots. Their means are those of all people."""
     spec, average = record.spec, at_average(record, summary)
     paragraphs = [_share(summary)] * bool(record.in_class) + [
-        chain(_outcome(spec, average, k), _reference(spec, summary, k)) for k in range(len(spec.curves))
+        chain(_outcome(record, average, k), _reference(spec, summary, k)) for k in range(len(spec.curves))
     ]
     paragraphs += [_pair(record, summary, a, b) for a, b in combinations(spec.knots, 2)]
     return [" ".join(sentences) for sentences in map(list, paragraphs) if sentences]
@@ -32,7 +33,8 @@ def _share(summary: pd.DataFrame) -> Iterator[str]:
     yield f"This class holds {with_interval(100 * summary.loc[SHARE], opening='95% interval ')} percent of people."
 
 
-def _outcome(spec: Spec, summary: pd.DataFrame, k: int) -> Iterator[str]:
+def _outcome(record: Record, summary: pd.DataFrame, k: int) -> Iterator[str]:
+    spec = record.spec
     curve, name, knots = spec.curves[k], spec.data.label(spec.data.outcomes[k]), spec.knots_of(k)
     if not curve.turns:
         yield f"{name} has the curve {curve.name}, without a knot."
@@ -42,7 +44,7 @@ def _outcome(spec: Spec, summary: pd.DataFrame, k: int) -> Iterator[str]:
             yield f"That turn is gradual, and reaches {with_interval(summary.loc[turn.width.mean_row])} to either side."
     yield curve.describe_means({item.name: with_interval(summary.loc[item.mean_row]) for item in spec.means_of(k)})
     for knot in knots:
-        yield from _differences(spec, summary, knot)
+        yield from _differences(record, summary, knot)
     for effect in (item for item in spec.time_effects if item.k == k):
         yield from _time_effect(spec, summary, effect)
     for phase in (phase for phase in spec.phases if phase.start.k == k):
@@ -85,11 +87,13 @@ def _turn(spec: Spec, summary: pd.DataFrame, turn: TurningPoint) -> str:
     return f"{name} shows no clear change of pace, so its {knot.name}, at {time} = {where}, means little."
 
 
-def _differences(spec: Spec, summary: pd.DataFrame, knot: Factor) -> Iterator[str]:
-    data = spec.data
+def _differences(record: Record, summary: pd.DataFrame, knot: Factor) -> Iterator[str]:
+    spec, data = record.spec, record.spec.data
     if knot.varies:
         has = ("have" if knot.turn == knot.outcome else "has") + (" a residual" if spec.has_effects else " an")
         yield f"People's own {knot.plural} {has} SD of {with_interval(summary.loc[knot.sd_row])}."
+        if not varies_clearly(record, summary, knot):
+            yield "That SD may be zero."
     for term in compress(data.terms, spec.affected[knot.index]):
         effect = summary.loc[f"effect[{knot.label}, {term}]"]
         direction = "a later" if effect["estimate"] > 0 else "an earlier"

@@ -27,6 +27,7 @@ from bayes_pblsgm.results.offset import check_offset
 from bayes_pblsgm.results.record import Record, Value
 from bayes_pblsgm.results.relaxations import headline_quantities, watched
 from bayes_pblsgm.results.summary import summarise
+from bayes_pblsgm.results.visits import lies_between_waves
 from bayes_pblsgm.threads import single_threaded_blas
 
 if TYPE_CHECKING:
@@ -82,11 +83,14 @@ class Described:
         return {row: Value(*map(float, values)) for row, *values in rows.itertuples()}
 
     @cached_property
-    def misplaces_few(self) -> bool:
-        """Whether its exact knots' SDs may be so small that linearising puts few visits on the wrong line."""
+    def suits_linearising(self) -> bool:
+        """Whether its exact knots lie between waves, and may vary so little that few visits fall among them."""
         spec, table = self.record.spec, at_average(self.record, self._summary)
-        ends = ((x.k, table.at[x.mean_row, "estimate"], table.at[x.sd_row, "lower"]) for x in spec.exact)
-        return all(misplaced_visits(spec, *own) < MISPLACED_VISITS for own in ends)
+        knots = ((x.k, table.at[x.mean_row, "estimate"], table.at[x.sd_row, "lower"]) for x in spec.exact)
+        return all(
+            lies_between_waves(spec, k, mean) and misplaced_visits(spec, k, mean, sd) < MISPLACED_VISITS
+            for k, mean, sd in knots
+        )
 
     @cached_property
     def misses_data(self) -> bool:

@@ -12,6 +12,7 @@ _SAME_WAVE = 0.1  # Times this close, in SDs of the times, count as one.
 _REACH = 0.3  # A shared visit pushes the estimate off itself by up to about this.
 _SLACK = 0.06  # The most that a standard error adds to the reach, so that a knot midway stays out of it.
 _COARSE = 0.25  # Beside a standard error this large, the push is small.
+_CLOSE = 0.15  # Evenly scattered visits give twice this share of people one that is so close.
 _WINDOWS = np.array([0.5, 0.3, 0.12, 0.03])
 _CROWDED = 1.2 * np.sqrt(_WINDOWS)  # A fifth of the people at one time do harm, but a loose cluster needs nearly all.
 
@@ -31,6 +32,19 @@ def count_waves(spec: Spec, k: int, enough: int | None = None) -> int:
     return clusters
 
 
+def _gaps_around(offsets: np.ndarray) -> np.ndarray:
+    """(person,) times between the visits around a knot, from their `offsets`. Infinite if one side has none."""
+    return np.where(offsets > 0, offsets, np.inf).min(axis=1) - np.where(offsets <= 0, offsets, -np.inf).max(axis=1)
+
+
+def lies_between_waves(spec: Spec, k: int, time: float) -> bool:
+    """Whether outcome k has under half as many visits near this time as evenly scattered ones would give."""
+    offsets = spec.data.times[:, :, k] - time
+    followed = np.isfinite(gaps := _gaps_around(offsets))
+    near = np.nanmin(np.abs(offsets[followed]), axis=1, initial=np.inf) < _CLOSE * gaps[followed]
+    return bool(near.sum() < _CLOSE * followed.sum())
+
+
 def shared_visit(spec: Spec, coefficients: np.ndarray, knot: Factor, error: float) -> SharedVisit | None:
     """The visit, if any, that many people have at nearly the same short distance from their expected knot.
 
@@ -40,7 +54,7 @@ def shared_visit(spec: Spec, coefficients: np.ndarray, knot: Factor, error: floa
     """
     times = spec.data.times[:, :, knot.k]
     offsets = times - knot.in_user_units(coefficients[0] + spec.design() @ coefficients[1:])[:, None]
-    gaps = np.where(offsets > 0, offsets, np.inf).min(axis=1) - np.where(offsets <= 0, offsets, -np.inf).max(axis=1)
+    gaps = _gaps_around(offsets)
     followed = np.isfinite(gaps)
     if not followed.any() or error > _COARSE * (gap := np.median(gaps[followed])):
         return None

@@ -12,7 +12,7 @@ NAMES = {"R": ("Reading", BLUE), "M": ("Mathematics", ORANGE)}
 
 def main() -> None:
     data = pb.read_data(pb.example_path(), outcomes=list(NAMES), time="T", id="ID", time_origin=60)
-    fit = pb.GrowthModel(data, "exact_knot").sample(random_seed=1, checks=False, progressbar=False)
+    fit = pb.GrowthModel(data).sample(random_seed=1, checks=False, progressbar=False)
     ages, summary = data.times + data.time_origin, fit.summary()
     knots = [summary.at[f"factor_mean[{outcome}.knot]", "estimate"] + data.time_origin for outcome in NAMES]
     figure, (growth, spread) = panels(2, size=(4.6, 3.0))

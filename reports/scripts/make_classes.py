@@ -47,7 +47,16 @@ def run(
     out, count = options.out / f"classes-{list(SHARING).index(shared)}", options.replications
     sharing = SHARING[shared] if "/" in curve else []
     out = out if sharing else options.out / "classes-0"
-    pb.study.run(item, out, replications=count, curves=curve, methods=method, shared=sharing, workers=options.workers)
+    pb.study.run(
+        item,
+        out,
+        replications=count,
+        curves=curve,
+        methods=method,
+        shared=sharing,
+        residuals="independent",
+        workers=options.workers,
+    )
     (cell,) = (cell for *key, cell in read_cells(out) if key == [item, curve, method])
     return [cell[replication] for replication in range(count)]
 
@@ -140,7 +149,9 @@ def skewed() -> str:
             topics.append(
                 {
                     x.topic
-                    for x in findings_of(pb.GrowthModel(data, "exact_knot", classes=2).fit_ml())
+                    for x in findings_of(
+                        pb.GrowthModel(data, "exact_knot", classes=2, residuals="independent").fit_ml()
+                    )
                     if x.level == "warning"
                 }
             )
@@ -157,7 +168,7 @@ def beside_nlpsem() -> str:
     children = pd.read_csv(ECLS)
     children = children.assign(**children.filter(regex=r"^T\d").sub(children["T1"], axis=0))
     data, rows = pb.read_data(children, "M", "T", "ID"), {}
-    by_sex = pb.GrowthModel(pb.read_data(children, "M", "T", "ID", covariates=["SEX"]), by="SEX")
+    by_sex = pb.GrowthModel(pb.read_data(children, "M", "T", "ID", covariates=["SEX"]), "random_knot", by="SEX")
     models = {f"fixed_knot, {count}": pb.GrowthModel(data, "fixed_knot", classes=count) for count in (1, 2, 3)}
     for (name, model), theirs in zip((models | {"random_knot, by sex": by_sex}).items(), NLPSEM, strict=True):
         own = [model.fit_ml(random_seed=seed) for seed in range(5)]
@@ -173,7 +184,9 @@ def beside_nlpsem() -> str:
             "at MAP": f"{model.find_map().minus2ll:.3f}",
         }
     knots = " and ".join(f"{x:.2f}" for x in by_sex.fit_ml().summary()["estimate"].filter(regex=r"factor_mean.*knot"))
-    held = pb.GrowthModel(by_sex.data, by="SEX", priors={"factor_mean[1, M.knot]": pb.Uniform(31.7, 31.9)}).fit_ml()
+    held = pb.GrowthModel(
+        by_sex.data, "random_knot", by="SEX", priors={"factor_mean[1, M.knot]": pb.Uniform(31.7, 31.9)}
+    ).fit_ml()
     return f"""## ECLS-K mathematics beside nlpsem
 
 Real data: 500 children of NCES's ECLS-K:2011, from Jin Liu's package nlpsem 0.4, with time since each child's first

@@ -29,7 +29,7 @@ def replicate(seed: int) -> pd.DataFrame:
         *population, n_people=design.n_people, jitter=design.jitter, covariates=people, effect=effect, random_seed=rng
     )
     data = pb.read_data(frame, ["Y", "Z"], "time", "id", covariates=["x", "group"], categorical=["group"])
-    table = pb.GrowthModel(data).find_map().summary().filter(like="effect[", axis=0)
+    table = pb.GrowthModel(data, "random_knot").find_map().summary().filter(like="effect[", axis=0)
     truth = pd.Series({name: size for name, (_, _, size) in EFFECTS.items()}).reindex(table.index, fill_value=0.0)
     covered = truth.between(table["lower"], table["upper"])
     return pd.DataFrame({"truth": truth, "bias": table["estimate"] - truth, "coverage": covered})

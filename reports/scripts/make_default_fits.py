@@ -1,4 +1,4 @@
-"""Default fits of two exact knots, on data sets that had no part in choosing the priors.
+"""Fits of two exact knots with the default priors, on data sets that had no part in choosing the priors.
 
 ``python reports/scripts/make_default_fits.py`` writes reports/default_fits.md. Run it again to resume.
 It takes hours, so ``--people`` and ``--correlations`` remake some sections and keep the others.
@@ -56,15 +56,15 @@ def main() -> None:
     options = parser.parse_args()
     count, out = options.replications, options.out / "held-out"
     conditions = {key: like_ecls(*key, with_slopes=True) for key in product(options.people, options.correlations)}
-    fits = {"curves": "exact_knot", "methods": "nuts", "random_seed": SEED}
+    fits = {"curves": "exact_knot", "residuals": "independent", "methods": "nuts", "random_seed": SEED}
     pb.study.run(list(conditions.values()), out, replications=count, workers=options.workers, **fits)
     cells = {condition.name: cell for condition, _, _, cell in read_cells(out)}
     sections = read_sections(options.report)
     for key, condition in conditions.items():
         sections[key] = section(condition, {i: cells[condition.name][i] for i in range(count)})
-    options.report.write_text(f"""# Default fits of two exact knots
+    options.report.write_text(f"""# Two exact knots
 
-Made by `python reports/scripts/make_default_fits.py`, with the default priors and sampler.
+Made by `python reports/scripts/make_default_fits.py`, with independent residuals, and the default priors and sampler.
 None of these data sets served to [choose the priors](priors.md).
 The knots have an SD of {KNOT_SD} months, at times like ECLS-K's. They go with their own slopes and intercepts.
 

@@ -66,7 +66,9 @@ def try_priors(design: int, correlation: int, replication: int) -> Rows:
     condition = with_knot_correlation(DESIGNS[design], CORRELATIONS[correlation])
     data = draw_data(condition, design, correlation, replication)
     spread, (a, b) = np.nanstd(data.times), (f"{outcome}.knot" for outcome in data.outcomes)
-    fit = pb.GrowthModel(data, priors=flat_priors(data, SCALES[0])).sample(random_seed=replication, **SAMPLING)
+    fit = pb.GrowthModel(data, "random_knot", priors=flat_priors(data, SCALES[0])).sample(
+        random_seed=replication, **SAMPLING
+    )
     draws = fit._record.rows
     squares = (draws[f"factor_cov[{a}, {a}]"] + draws[f"factor_cov[{b}, {b}]"]).ravel() / spread**2
     unshared = 1 - draws[f"factor_corr[{a}, {b}]"].ravel() ** 2
@@ -80,7 +82,9 @@ def try_widths(design: int, replication: int) -> Rows:
     condition = with_knot_correlation(DESIGNS[design], 0.3)
     data = draw_data(condition, design, len(CORRELATIONS), replication)
     for width in WIDTHS:
-        model = pb.GrowthModel(data, priors=flat_priors(data, 0.25), knot_smoothing=width * np.nanstd(data.times))
+        model = pb.GrowthModel(
+            data, "random_knot", priors=flat_priors(data, 0.25), knot_smoothing=width * np.nanstd(data.times)
+        )
         fit = model.sample(random_seed=replication, **SAMPLING)
         steps = fit._record.statistics["n_steps"]
         cost = float(steps.sum() / fit.summary()["ess_bulk"].min())

@@ -84,6 +84,13 @@ def knots(fits: dict[str, pb.Fit]) -> str:
     return f"{pb.format_table(pb.side_by_side(fits).filter(regex=KNOT_ROWS, axis=0))}\n{remarks(fits)}"
 
 
+def by_default(data: pb.GrowthData) -> str:
+    fit = pb.GrowthModel(data).sample(**SAMPLING)
+    notes = "".join(f"- {finding.text}\n" for finding in fit._findings if finding.level == "note")
+    steps = fit.selection().filter(regex=f"aic|chosen|{KNOT_ROWS}")
+    return f"{fit._record.choice}\n\n{knots({'posterior': fit})}{notes}\nIts steps, by MAP:\n\n{pb.format_table(steps)}"
+
+
 def survival(data: pb.GrowthData, independent: dict[str, pb.Fit]) -> str:
     """`independent` has the posteriors of both curves, with their checks."""
     freed = {x: pb.GrowthModel(data, x, residuals=["ar1", "changing"]).sample(**SAMPLING) for x in independent}
@@ -119,7 +126,7 @@ By leave-one-child-out cross-validation:
 The residuals with exact knots, by gap and by age less 60, in months:
 
 {pb.format_table(after.filter(regex="^residual_(autocorr|sd_at|corr)", axis=0).iloc[:, :4])}
-The default fit's own `robustness()`, which relaxes one assumption after another:
+The published model's own `robustness()`, which relaxes one assumption after another:
 
 {pb.format_table(steps[["estimate", "sd", "shift", "gain", "gain_se", "verdict"]])}"""
 
@@ -132,12 +139,17 @@ def main(path: Path) -> None:
 
     every_curve, knot_models = {curve: curve for curve in CURVES}, {"reduced": "fixed_knot", "full": "random_knot"}
     alone = "".join(f"\n### {name}\n\n{pool(read(name), every_curve, ALONE[name])}" for name in ALONE)
-    full = three_ways(pb.GrowthModel(read("RM")))
-    both = {"random_knot": full["posterior"], "exact_knot": pb.GrowthModel(read("RM"), "exact_knot").sample(**SAMPLING)}
+    full = three_ways(pb.GrowthModel(read("RM"), "random_knot"))
+    both = {
+        "random_knot": full["posterior"],
+        "exact_knot": pb.GrowthModel(read("RM"), "exact_knot", residuals="independent").sample(**SAMPLING),
+    }
     by_grade = pb.read_data(path, ["R", "M"], id="ID", wave_times=GRADE_MONTHS)
     mixed = ["random_knot", "fixed_knot"]
     with_covariates = read("RM", covariates=["SEX", "INCOME"], categorical=["SEX"])
-    adjusted = {curve: pb.GrowthModel(with_covariates, curve).sample(**SAMPLING) for curve in both}
+    adjusted = {
+        curve: pb.GrowthModel(with_covariates, curve, residuals="independent").sample(**SAMPLING) for curve in both
+    }
 
     (REPORTS / "ecls_k.md").write_text(f"""# The article's application, on ECLS-K:2011
 
@@ -149,6 +161,9 @@ as `RMS_dat` in Jin Liu's R package nlpsem. Time is age in months, less 60.
 400 children from the same study, so estimates should be near theirs and not equal, and -2 log L compares only
 within a column. Their knots are given here less 60. `sd` is a posterior SD or a standard error.
 
+## The default, for reading with mathematics
+
+{by_default(read("RM"))}
 ## Each outcome alone, by ML
 {alone}
 ## Reading with mathematics
@@ -166,7 +181,7 @@ Time is months since the first wave ({", ".join(map(str, GRADE_MONTHS))}) for ev
 between waves 5 and 6 and between waves 6 and 7, with SDs of 4.165 and 4.817.
 
 {pool(by_grade, knot_models, BY_GRADE)}
-{knots(three_ways(pb.GrowthModel(by_grade)))}
+{knots(three_ways(pb.GrowthModel(by_grade, "random_knot")))}
 ### Sex and income
 
 Posteriors with SEX (1 is the reference) and INCOME (its category's number) on every growth factor.

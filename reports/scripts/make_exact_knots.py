@@ -30,7 +30,7 @@ def measure(design: str, knot_sd: float, curves: list[str]) -> dict[str, object]
     data = pb.read_data(pb.simulate({"Y": mean}, psi, [[noise]], times, random_seed=rng), ["Y"], "time", "id")
     row: dict[str, object] = {"design": design, "true SD": knot_sd}
     for curve in curves:
-        fit = pb.GrowthModel(data, curve).find_map()
+        fit = pb.GrowthModel(data, curve, residuals="independent").find_map()
         knot, spread = (fit.summary().loc[f"factor_{name}[Y.knot]"] for name in ("mean", "sd"))
         row |= {curve: spread["estimate"], f"{curve} error": 1.96 * spread["sd"]}
         if curve == "random_knot":

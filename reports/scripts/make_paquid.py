@@ -15,8 +15,10 @@ def main(path: Path) -> None:
     warnings.simplefilter("ignore", pb.FitWarning)  # The report lists them.
     ignored, declared = (pb.read_data(path, "MMSE", "age", "ID", time_origin=65, ceiling=x) for x in (None, 30))
     exact = {
-        "ceiling ignored": pb.GrowthModel(ignored, "exact_knot").sample(checks=False, **SAMPLING),
-        "ceiling declared": pb.GrowthModel(declared, "exact_knot").sample(**SAMPLING),
+        "ceiling ignored": pb.GrowthModel(ignored, "exact_knot", residuals="independent").sample(
+            checks=False, **SAMPLING
+        ),
+        "ceiling declared": pb.GrowthModel(declared, "exact_knot", residuals="independent").sample(**SAMPLING),
     }
     simpler = {x: pb.GrowthModel(declared, x).sample(**SAMPLING) for x in ("linear", "fixed_knot", "random_knot")}
     (REPORTS / "paquid.md").write_text(f"""# A test with a ceiling: the MMSE in Paquid

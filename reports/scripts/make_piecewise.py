@@ -43,7 +43,9 @@ def parallel() -> pb.study.Condition:
 
 def run(options: argparse.Namespace, item: pb.study.Condition, curve: str, method: str, count: int) -> list[dict]:
     out = options.out / "piecewise"
-    pb.study.run(item, out, replications=count, curves=curve, methods=method, workers=options.workers)
+    pb.study.run(
+        item, out, replications=count, curves=curve, methods=method, residuals="independent", workers=options.workers
+    )
     (cell,) = (cell for *key, cell in read_cells(out) if key == [item, curve, method])
     return [cell[replication] for replication in range(count)]
 

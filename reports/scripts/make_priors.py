@@ -105,7 +105,9 @@ def replicate(folder: Path, task: tuple[int, pb.study.Condition, str]) -> list[d
         rng, seed = seeds(SEED, condition.name, replication)
         data, found = read_simulated(condition.simulate(rng), condition.outcomes, condition.time_origin), []
         for frame, name in FRAMES.items():
-            model = pb.GrowthModel(data, curve, priors={name: pb.LKJ(SAMPLED_ETA), "knot_corr": pb.LKJ(1)})
+            model = pb.GrowthModel(
+                data, curve, residuals="independent", priors={name: pb.LKJ(SAMPLED_ETA), "knot_corr": pb.LKJ(1)}
+            )
             record = record_of(model.sample(random_seed=seed, **SAMPLING))
             found += [x for own in CANDIDATES if own.frame == frame for x in judged(record, own, condition.truth)]
         path.write_text(json.dumps(found))

@@ -36,7 +36,9 @@ def doubts_intervals(fit: pb.Fit) -> bool:
 
 def beside_nuts(folder: Path, case: tuple[str, str]) -> dict[str, object]:
     (file, outcomes, time, person, origin), curve = PUBLIC[case[0]], case[1]
-    model = pb.GrowthModel(pb.read_data(folder / file, outcomes, time, person, time_origin=origin), curve)
+    model = pb.GrowthModel(
+        pb.read_data(folder / file, outcomes, time, person, time_origin=origin), curve, residuals="independent"
+    )
     quick = model.find_map()
     row = {"data": case[0], "curve": curve, "MAP doubts its intervals": "yes" if doubts_intervals(quick) else "no"}
     if case == SLOW:
@@ -49,7 +51,11 @@ def beside_nuts(folder: Path, case: tuple[str, str]) -> dict[str, object]:
 def replicate(case: tuple[str, str, int]) -> dict[str, object]:
     (condition,), curve, seed = pb.study.conditions(case[0]), *case[1:]
     data = pb.read_data(condition.simulate(seed), condition.outcomes, "time", "id", time_origin=condition.time_origin)
-    return {"condition": case[0], "curve": curve, "n_doubted": doubts_intervals(pb.GrowthModel(data, curve).find_map())}
+    return {
+        "condition": case[0],
+        "curve": curve,
+        "n_doubted": doubts_intervals(pb.GrowthModel(data, curve, residuals="independent").find_map()),
+    }
 
 
 def main(folder: Path) -> None:

@@ -18,6 +18,7 @@ CAUSES = {
     "autocorrelation": "autocorrelated residuals",
     "changing SD": "a changing residual SD",
     "gradual turn": "gradual turns",
+    "first visit": "a shift at the first visit",
     "people": "influential people left out",
 }
 SDS, CORRELATION = ["factor_sd[R.knot]", "factor_sd[M.knot]"], "factor_corr[R.knot, M.knot]"
@@ -41,7 +42,7 @@ CAPPED = replace(
 
 
 class Runs:
-    """Each kind of fit has its own folder. Default fits share theirs with make_robustness.py."""
+    """Each kind of fit has its own folder. Those of the published model share theirs with make_robustness.py."""
 
     def __init__(self, options: argparse.Namespace) -> None:
         self.options = options
@@ -74,8 +75,8 @@ def named(results: list[dict]) -> dict[str, float]:
 
 
 def doubted(results: list[dict], words: str) -> dict[str, float]:
-    """How often a warning has these words, which each has for one outcome."""
-    counts = np.array([sum(words in text for text in result["said"]) for result in results])
+    """How often a warning or a note has these words, which each has for one outcome."""
+    counts = np.array([sum(words in text for text in result["said"] + result["notes"]) for result in results])
     converged = np.mean([result["converged"] for result in results])
     return {"says so, of outcomes": counts.mean() / 2, "of both": np.mean(counts == 2), "converged": converged}
 
@@ -103,7 +104,7 @@ def main() -> None:
         "The article's ten-wave conditions": run("robustness", pb.study.conditions("n*-w10-*"), checks=True),
         "ECLS-K's ages, knot SDs of 8, 500 people": run("robustness", [WIDE], checks=True),
     }
-    no_spread, no_knot = "its SD may be near zero", "may be zero, and then there is no knot"
+    no_spread, no_knot = "the SD of their knots may be zero", "may be zero, and then there is no knot"
     cured = {
         "Autocorrelated, with ar1": (run("ar1", [AUTOCORRELATED], residuals="ar1"), no_spread),
         "Changing SD, with changing": (run("changing", [RISING_AND_FALLING], residuals="changing"), no_spread),
@@ -112,16 +113,18 @@ def main() -> None:
     }
     options.report.write_text(f"""# Real spread in the knots, and artefacts
 
-Made by `python reports/scripts/make_residuals.py --replications {options.replications}`. Every fit is by NUTS with the
-default settings. Unless a row says otherwise, 300 people have reading (R) and mathematics (M) at ECLS-K's nine ages, in
-months. A share near 0.9 of 50 fits has a Monte Carlo error of 0.04.
+Made by `python reports/scripts/make_residuals.py --replications {options.replications}`. Every fit is by NUTS,
+and of `random_knot` unless it names a curve. Unless a row says otherwise, 300 people have reading (R) and
+mathematics (M) at ECLS-K's nine ages, in months.
+A share near 0.9 has a Monte Carlo error of {0.3 / np.sqrt(options.replications):.2f}.
 
-## Does a default fit name the cause?
+## Does the published model name the cause?
 
 In the first two rows everybody has the same knot. Residuals are correlated 0.5 at six months, or their SD goes from 4
 to 8 to 5. In the third, growth is straight, and about a ninth of the values are at a ceiling. The SDs are averages of
-the estimates, whose truth is 0. The other columns are the shares of fits whose [warnings](../docs/robustness.md) name
-autocorrelation, a changing SD, a gradual turn, a few people, the scale, or any of those.
+the estimates, whose truth is 0. The other columns are the shares of fits in which
+[the checks](../docs/robustness.md) find that
+autocorrelation, a changing SD, a gradual turn, the first visit, a few people or the scale moves an answer.
 
 {table({name: estimates(results) | named(results) for name, results in misled.items()})}
 ## Does the right option remove the false spread?
@@ -132,14 +135,13 @@ a knot, its place and spread are only the prior's, and the chains seldom converg
 {table({name: estimates(found) | doubted(found, words) for name, (found, words) in cured.items()})}
 ## Are sound residuals left in peace?
 
-The same shares, for default fits of data with independent residuals of one size.
+The same shares, for its fits of data with independent residuals of one size.
 
 {table({name: {"fits": len(results)} | named(results) for name, results in clean.items()})}
 ## Is a real spread recovered under such residuals?
 
-Intervals are 95%.
+[The default model's report](default_model.md#two-outcomes-by-nuts) has this for autocorrelation. Intervals are 95%.
 
-{real_spread(run, REAL_AR1, "ar1")}
 {real_spread(run, REAL_CHANGING, "changing")}""")
 
 

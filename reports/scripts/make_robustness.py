@@ -1,4 +1,4 @@
-"""How often default fits warn that exact knots change their answers. Writes reports/robustness.md.
+"""How often linearised and common knots warn that exact knots change their answers. Writes reports/robustness.md.
 
 ``python reports/scripts/make_robustness.py``. Run it again to resume, or with more replications to extend it.
 """

@@ -78,7 +78,7 @@ def cases() -> Iterator[Case]:
 
 
 def measure(data: pb.GrowthData, truth: dict[str, float], curve: str, method: str) -> dict[str, float]:
-    model = pb.GrowthModel(data, curve)
+    model = pb.GrowthModel(data, curve, residuals="independent")
     fit = model.fit_ml() if method == "ml" else model.find_map()
     table, topics = fit.summary(), {finding.topic for finding in fit._findings if finding.level == "warning"}
     means, sds = ([f"factor_{kind}[{name}.knot]" for name in data.outcomes] for kind in ("mean", "sd"))

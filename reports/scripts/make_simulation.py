@@ -44,7 +44,15 @@ STUDIES = {
 def remake(name: str, runs: Path, out: Path, workers: int | None) -> None:
     count, fits = STUDIES[name]
     for curve, method in fits:
-        table = pb.study.run(name, runs / name, replications=count, curves=curve, methods=method, workers=workers)
+        table = pb.study.run(
+            name,
+            runs / name,
+            replications=count,
+            curves=curve,
+            methods=method,
+            residuals="independent",
+            workers=workers,
+        )
     write_metrics(table, f"`make_simulation.py {name}`, with the default settings", out / f"{name}.csv")
 
 

@@ -23,7 +23,14 @@ METHODS = {"ml": "ML", "map": "MAP", "nuts": "NUTS"}
 def run(options: argparse.Namespace, item: pb.study.Condition, method: str, *, design: bool = True) -> list[dict]:
     out, count = options.out / ("surveys" if design else "surveys-ignored"), options.replications
     pb.study.run(
-        item, out, replications=count, curves="exact_knot", methods=method, design=design, workers=options.workers
+        item,
+        out,
+        replications=count,
+        curves="exact_knot",
+        residuals="independent",
+        methods=method,
+        design=design,
+        workers=options.workers,
     )
     (cell,) = (cell for found, _, how, cell in read_cells(out) if (found, how) == (item, method))
     return [cell[replication] for replication in range(count)]
