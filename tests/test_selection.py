@@ -3,6 +3,7 @@
 import json
 import pickle
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -128,13 +129,23 @@ def test_the_checks_go_on_from_the_choices_fits(model, monkeypatch):
     own = worlds.quick(model, "map")
     monkeypatch.delattr(Peak, "search")
     monkeypatch.delattr(Peak, "nearby")
-    table = own.robustness()
-    assert set(table.index.unique("model")) - {FEWER_PEOPLE} == {
+    table = own.robustness().drop(FEWER_PEOPLE, level="model", errors="ignore")  # The choice has no such fit.
+    assert set(table.index.unique("model")) == {
         "as fitted",
         "gradual turns",
         "a shift at the first visit",
     }
     assert "failed" not in set(table["verdict"])
+
+
+def test_the_checks_do_not_send_the_user_from_knots_that_the_default_kept():
+    own = worlds.quick(pb.GrowthModel(worlds.read(frame(0.25))), "map")
+    own.robustness()
+    first, *others = own._record.refits
+    far = {row: x._replace(estimate=x.estimate + 3 * first.before[row].sd) for row, x in first.before.items()}
+    refits = (first._replace(relaxed=far, gain=50, gain_se=10), *others)
+    assert own.curves == {"A": "random_knot"} and pb.Fit(replace(own._record, refits=refits)).warnings == []
+    assert "exact_knot" in pb.Fit(replace(own._record, refits=refits, choice=None)).warnings[0]
 
 
 def test_the_report_is_ready_for_a_paper(fit, tmp_path):

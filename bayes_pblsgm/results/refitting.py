@@ -33,7 +33,7 @@ def relaxations_to_try(record: Record, specs: Sequence[Spec]) -> list[Relaxation
 
 def run_refits(record: Record) -> Iterator[Refit]:
     """One for each part of the outcomes and each relaxation that applies. One that fails holds its error."""
-    known = dict(record.choice.variants) if record.choice else {}
+    known = record.choice.variants if record.choice else {}
     for spec in _parts(record.spec):
         start = PlainVariant.of(carried_over(record.priors, spec), record.spec.data, known)
         chain = Chain(start, relaxations_to_try(record, [spec]))

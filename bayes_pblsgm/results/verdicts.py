@@ -8,7 +8,7 @@ import pandas as pd
 from bayes_pblsgm.results.knot_checks import SPREAD_FLOOR
 from bayes_pblsgm.results.knot_places import changes_clearly
 from bayes_pblsgm.results.record import Record, Refit, Value
-from bayes_pblsgm.results.relaxations import Quantity, watched
+from bayes_pblsgm.results.relaxations import OF_KNOTS, Quantity, watched
 
 AS_FITTED = "as fitted"
 MOVES, MAY_MOVE, HOLDS, DOUBTFUL, FAILED = "moves", "may move", "holds", "doubtful", "failed"
@@ -119,7 +119,9 @@ def _judged(record: Record, summary: pd.DataFrame, row: str, move: Move) -> Move
     # A knot that neither model clearly has can land anywhere.
     knots = [factor for factor in move.quantity.factors if factor in record.spec.knots]
     no_knot = "slope change" in refit.doubts and not all(changes_clearly(record.spec, summary, x) for x in knots)
-    if no_knot and not refit.left_out:
+    if record.choice and record.choice.knots_compared and refit.relaxation in [x.name for x in OF_KNOTS]:
+        verdict = HOLDS  # The default has judged these same two fits. The refit is only for the others to build on.
+    elif no_knot and not refit.left_out:
         verdict = DOUBTFUL
     elif refit.preferred and ((abs(shift) > FAR and outside) or adds_up or _loses_spread(record, row, move, shift)):
         verdict = MOVES
