@@ -144,6 +144,18 @@ def test_a_signal_while_writing_costs_only_the_report(command, send, tmp_path, m
 
 
 @posix
+@pytest.mark.parametrize(("name", "status"), [("SIGTERM", 143), ("SIGINT", 130)])
+def test_a_signal_waits_until_every_file_is_in_place(command, send, tmp_path, monkeypatch, name, status):
+    replace, signalled = os.replace, send(name, os.replace)
+
+    def move(source, target):
+        (signalled if Path(target) == tmp_path / "fit.nc" else replace)(source, target)
+
+    monkeypatch.setattr(os, "replace", move)
+    assert command() == (status, FILES)
+
+
+@posix
 def test_sigterm_stops_the_refits_of_every_group(command, send, monkeypatch):
     groups, started = pb.load(FIXTURES / "format2_groups.nc"), []
     monkeypatch.setattr(pb.GrowthModel, "_sample", lambda *_: groups)

@@ -4,6 +4,7 @@ import shutil
 import stat
 import sys
 import tempfile
+from contextlib import nullcontext
 from itertools import count
 from pathlib import Path
 
@@ -75,46 +76,30 @@ def test_an_open_file_costs_neither_the_old_results_nor_the_new(output, name, mo
     assert f"Access is denied ({name})" in str(raised.value) and str(kept) in str(raised.value)
 
 
-@pytest.mark.parametrize("last_move", range(2 * len(NAMES)))
-def test_ctrl_c_after_any_move_restores_the_old_results_and_keeps_the_new(output, last_move, monkeypatch, capsys):
-    replace, moves = os.replace, count()
+@pytest.mark.parametrize("function", ["unlink", "replace"])
+@pytest.mark.parametrize("last_step", range(len(NAMES)))
+def test_an_interrupt_at_any_step_mixes_no_fits_and_loses_no_new_file(output, function, last_step, monkeypatch, capsys):
+    step, steps = getattr(os, function), count()
 
-    def interrupted(source, destination):
-        replace(source, destination)
-        if next(moves) == last_move:
+    def interrupted(*arguments):
+        if next(steps) == last_step:
             raise KeyboardInterrupt
+        step(*arguments)
 
-    monkeypatch.setattr(os, "replace", interrupted)
+    monkeypatch.setattr(os, function, interrupted)
     with pytest.raises(KeyboardInterrupt), output.staging() as staged:
         write(staged, NEW)
     (kept,) = subfolders(output.folder)
-    assert (contents(output.folder), contents(kept)) == (OLD, NEW)
+    left = contents(output.folder)
+    assert len(set(left.values())) <= 1 and left | contents(kept) == NEW
+    assert left == OLD or "fit.json" not in left
     assert str(kept) in capsys.readouterr().err
-
-
-def test_nothing_is_deleted_when_the_swap_cannot_be_undone(output, monkeypatch, capsys):
-    moves = count()
-    with pytest.raises(PermissionError) as raised, output.staging() as staged:
-        write(staged, NEW)
-        refuse(monkeypatch, ["replace"], lambda path: path.parent == output.folder and next(moves) > len(NAMES))
-    earlier, kept = subfolders(output.folder)
-    assert contents(earlier) == OLD and contents(output.folder) | contents(kept) == NEW
-    assert str(earlier) in capsys.readouterr().err and str(kept) in str(raised.value)
-
-
-def test_old_results_that_cannot_be_deleted_are_pointed_out(output, monkeypatch, capsys):
-    refuse(monkeypatch, ["unlink"], lambda path: path.name == "fit.nc")
-    with output.staging() as staged:
-        write(staged, NEW)
-    (earlier,) = subfolders(output.folder)
-    assert (contents(output.folder), contents(earlier)) == (NEW, {"fit.nc": "old"})
-    assert str(earlier) in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("error", [OSError(errno.ENOSPC, "No space left on device"), KeyboardInterrupt(), ValueError()])
 def test_a_saved_fit_outlives_the_failure_of_a_later_file(output, error, capsys):
     with pytest.raises(type(error)) as raised, output.staging() as staged:
-        write(staged, {"fit.nc": "new", "fit.json": "cut sh"})
+        write(staged, {"fit.nc": "new"})
         raise error
     (kept,) = subfolders(output.folder)
     assert (contents(output.folder), contents(kept)) == (OLD, {"fit.nc": "new"})
@@ -187,6 +172,25 @@ def test_replaced_files_keep_their_permissions(output):
         assert stat.S_IMODE(staged.stat().st_mode) == 0o700
         write(staged, NEW)
     assert {name: stat.S_IMODE((output.folder / name).stat().st_mode) for name in NAMES} == modes
+
+
+@pytest.mark.parametrize("closed", [False, True])
+def test_no_folder_gets_the_mode_that_shuts_colleagues_out_on_windows(tmp_path, closed, monkeypatch):
+    """There, mode 0o700 sets an owner-only ACL, which files keep when they are moved. `mkdtemp` uses that mode."""
+    mkdir, modes = os.mkdir, []
+
+    def noted(path, mode=0o777):
+        mkdir(path, mode)
+        modes.append(mode)
+
+    monkeypatch.setattr(os, "mkdir", noted)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    output = Output(tmp_path / "out", "unused", NAMES, overwrite=True)
+    write(output.folder, OLD)
+    refuse(monkeypatch, ["mkdir"], lambda path: closed and path.parent == output.folder)
+    with pytest.raises(PermissionError) if closed else nullcontext(), output.staging() as staged:
+        write(staged, NEW)
+    assert set(modes) == {0o777} and contents(staged if closed else output.folder) == NEW
 
 
 def test_the_command_expands_a_tilde_and_says_where_a_fit_was_kept(full_frame, tmp_path, monkeypatch, capsys):

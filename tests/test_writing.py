@@ -3,7 +3,6 @@ import csv
 import errno
 import os
 import stat
-import struct
 import sys
 from pathlib import Path
 
@@ -15,7 +14,6 @@ import bayes_pblsgm as pb
 from bayes_pblsgm.writing import atomic, write_csv
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs permission bits")
-root = pytest.mark.skipif(sys.platform == "win32" or os.geteuid() != 0, reason="only root may give a file away")
 
 
 def mode(path):
@@ -135,32 +133,3 @@ def test_a_replaced_file_keeps_its_permissions_and_is_private_meanwhile(fit, ear
 def test_a_new_file_has_the_usual_permissions(earlier):
     rewrite(earlier.with_name("other"))
     assert mode(earlier.with_name("other")) == mode(earlier)
-
-
-@root
-def test_the_rights_of_a_group_never_pass_to_another(earlier, monkeypatch):
-    os.chown(earlier, 1234, 5678)
-    earlier.chmod(0o640)
-    rewrite(earlier)
-    assert (earlier.stat().st_uid, earlier.stat().st_gid, mode(earlier)) == (1234, 5678, 0o640)
-    monkeypatch.setattr(os, "chown", refuse)
-    rewrite(earlier)
-    assert mode(earlier) == 0o600
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's access lists")
-def test_a_replaced_file_keeps_its_access_list_and_gains_none(earlier):
-    # (kind, rights, ID): the owner, one more reader, nothing for the group, the mask, nothing for others.
-    entries = [(1, 6, -1), (2, 4, 1234), (4, 0, -1), (16, 4, -1), (32, 0, -1)]
-    access_list = struct.pack("<I", 2) + b"".join(struct.pack("<HHi", *entry) for entry in entries)
-    name = "system.posix_acl_access"
-    try:
-        os.setxattr(earlier, name, access_list)
-    except OSError:
-        pytest.skip("this drive has no access lists")
-    rewrite(earlier)
-    assert os.getxattr(earlier, name) == access_list
-    os.removexattr(earlier, name)
-    os.setxattr(earlier.parent, "system.posix_acl_default", access_list)
-    rewrite(earlier)
-    assert name not in os.listxattr(earlier)

@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bayes_pblsgm.cli import signals
-from bayes_pblsgm.cli.output import Output, refuge
+from bayes_pblsgm.cli.output import Output, temporary_folder
 from bayes_pblsgm.errors import FitWarning, InputError
-from bayes_pblsgm.writing import user_path, write_csv
+from bayes_pblsgm.writing import atomic, user_path, write_csv
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -119,7 +119,8 @@ def _write(options: argparse.Namespace, fit: "Fit", folder: Path, seconds: float
     with optional("fit.json lacks the fit's facts", problems):
         facts = json.loads(json.dumps(_describe(fit)))
     facts |= {"warnings": [*facts.get("warnings", ()), *problems], "seconds": seconds}
-    (folder / "fit.json").write_text(json.dumps(facts, indent=2) + "\n")
+    with atomic(folder / "fit.json", overwrite=False) as temporary:
+        temporary.write_text(json.dumps(facts, indent=2) + "\n")
 
 
 def _differences(fit: "Fit") -> "pd.DataFrame | None":
@@ -143,7 +144,7 @@ def _save(fit: "Fit", folder: Path) -> None:
     try:
         fit.save(folder / "fit.nc")
     except (OSError, RuntimeError) as error:  # HDF5 reports a full disk as either.
-        fit.save(elsewhere := refuge() / "fit.nc")
+        fit.save(elsewhere := temporary_folder() / "fit.nc")
         print(f"The fit is safe in {elsewhere}. Move it, and open it with bayes_pblsgm.load.", file=sys.stderr)
         raise OSError(f"fit.nc could not be saved there ({error})") from error
 

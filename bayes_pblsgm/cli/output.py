@@ -1,7 +1,7 @@
 """The folder that a command writes into."""
 
-import os
 import secrets
+import shutil
 import stat
 import sys
 import tempfile
@@ -11,139 +11,86 @@ from itertools import count
 from pathlib import Path
 
 from bayes_pblsgm.errors import InputError
-from bayes_pblsgm.writing import copy_permissions, move_if_possible, user_path
+from bayes_pblsgm.writing import user_path
 
 
 class Output:
-    """Checked when it is made, so that no fit is lost to a folder that cannot take it.
-
-    `names` are the files that the command owns there. The last of them marks a finished run.
-    """
+    """A results folder, checked before the fit. The command owns the files `names`; the last marks a finished run."""
 
     def __init__(self, folder: Path | None, default: str, names: Sequence[str], overwrite: bool) -> None:
         numbered = (Path(default if i == 1 else f"{default}-{i}") for i in count(1))
         self.folder = user_path(folder or next(path for path in numbered if overwrite or not path.exists()))
         self.names, self._overwrite = names, overwrite
         try:
-            if taken := self._taken():
-                folders = any(path.is_dir() for path in taken)  # Which --overwrite does not replace.
-                advice = "Choose another --out" if folders else "Choose another --out, or add --overwrite"
-                raise InputError(f"{self.folder} already has {', '.join(path.name for path in taken)}. {advice}.")
-            trial = _private_folder(self.folder, ".unfinished-")
-            try:
-                (trial / names[-1]).touch()
-            finally:
-                _remove(trial)
+            if taken := [path for path in self._existing() if path.is_dir() or not overwrite]:
+                advice = "" if any(path.is_dir() for path in taken) else ", or add --overwrite"
+                found = ", ".join(path.name for path in taken)
+                raise InputError(f"{self.folder} already has {found}. Choose another --out{advice}.")
+            self.folder.mkdir(parents=True, exist_ok=True)
+            (trial := self.folder / f".{secrets.token_hex(4)}").touch()
+            trial.unlink()
         except OSError as error:
             raise InputError(f"Cannot write into {self.folder}: {error.strerror}. Choose another --out.") from error
 
-    def _taken(self) -> list[Path]:
-        paths = (self.folder / name for name in self.names)
-        return [path for path in paths if path.is_dir() or (path.exists() and not self._overwrite)]
+    def _existing(self) -> list[Path]:
+        return [path for name in self.names if (path := self.folder / name).exists(follow_symlinks=False)]
 
     @contextmanager
     def staging(self) -> Iterator[Path]:
-        """Yield a folder to write into, with `atomic` for all but the last file.
-
-        Its files replace the earlier ones all together or not at all. After a failure or Ctrl-C the whole
-        ones are kept in a folder of their own, and the user is told where.
-        """
+        """Yield a new folder, whose files then replace the earlier results. After a failure they stay in it."""
         try:
-            staged = _private_folder(self.folder, ".unfinished-")
-        except OSError:  # The drive went away during the fit, or filled up.
-            staged = refuge()
-        whole = False
+            staged, refusal = _new_folder(self.folder, "new-", private=bool(self._existing())), None
+        except OSError as error:  # The drive filled up or went away during the fit.
+            staged, refusal = temporary_folder(), error
         try:
             yield staged
-            whole = True
-            if self._taken():  # Another run finished here meanwhile. Keep both.
-                self.folder = move_if_possible(staged, _unused(staged.parent, "also-"))
-                return
-            earlier = self._swap(staged)
+            if refusal:
+                raise refusal
+            if any(path.is_dir() or not self._overwrite for path in self._existing()):  # Made during the fit.
+                self.folder = staged
+            else:
+                self._replace_with(staged)
         except BaseException as error:
-            whereabouts = self._keep(staged, whole)
-            if isinstance(error, OSError):
-                raise type(error)(f"Cannot write into {self.folder}: {self._cause(error)}. {whereabouts}") from error
-            print(whereabouts, file=sys.stderr)
-            raise
-        _remove(staged)
-        _remove(earlier)
-        if earlier.exists():
-            print(f"Warning: some earlier results could not be deleted. They are in {earlier}.", file=sys.stderr)
-
-    def _swap(self, staged: Path) -> Path:
-        """Move the earlier files aside, into the folder that is returned, and the new ones into their place."""
-        earlier = _private_folder(self.folder, "earlier-")
-        old = [name for name in reversed(self.names) if os.path.lexists(self.folder / name)]
-        new = [name for name in self.names if (staged / name).exists()]
-        moves = [(self.folder / name, earlier / name) for name in old]
-        moves += [(staged / name, self.folder / name) for name in new]
-        try:
-            for name in new:
-                copy_permissions(self.folder / name, staged / name)
-            for source, destination in moves:
-                source.replace(destination)
-        except BaseException:
-            self._undo(moves, earlier)
-            raise
-        return earlier
-
-    def _undo(self, moves: list[tuple[Path, Path]], earlier: Path) -> None:
-        """The disk says which moves were made, as Ctrl-C could come between a move and any note of it."""
-        try:
-            for source, destination in reversed(moves):
-                if not os.path.lexists(source):
-                    destination.replace(source)
-        except BaseException:  # Going on would mix the files of two fits.
-            print(
-                f"Warning: not every file could be moved back. Earlier results are in {earlier}, "
-                f"and {self.folder} has the rest of either them or the new ones.",
-                file=sys.stderr,
-            )
-            raise
-        _remove(earlier)
-
-    def _cause(self, error: OSError) -> str:
-        reason, name = error.strerror or str(error).rstrip("."), Path(str(error.filename)).name
-        return f"{reason} ({name})" if name in self.names else reason
-
-    def _keep(self, staged: Path, whole: bool) -> str:
-        """Bring into view what was written, and say where it is."""
-        if not whole:
-            with suppress(OSError):  # It may be cut short, and would mark a finished run.
-                (staged / self.names[-1]).unlink()
-        written = ", ".join(name for name in self.names if os.path.exists(staged / name))
-        if not written:
-            with suppress(OSError):
+            kept = ", ".join(name for name in self.names if (staged / name).exists())
+            where = f"The new results ({kept}) are kept in {staged}." if kept else "No new file was kept."
+            if not isinstance(error, OSError):
+                print(where, file=sys.stderr)
+                raise
+            cause = error.strerror or str(error).rstrip(".")
+            if (staged / self.names[-1]).exists():
+                where += " To replace the earlier ones, close any program that has them open, and move these there."
+            name = f" ({Path(error.filename).name})" if error.filename else ""
+            raise type(error)(f"Cannot write into {self.folder}: {cause}{name}. {where}") from error
+        finally:
+            with suppress(OSError):  # Only an empty folder is removed.
                 staged.rmdir()
-            return "No new file was kept."
-        kept = move_if_possible(staged, _unused(staged.parent, "new-"))
-        advice = " To replace the earlier ones, close any program that has them open, and move these there."
-        return f"The new results ({written}) are kept in {kept}.{advice if whole else ''}"
 
-
-def refuge() -> Path:
-    """A new private folder among the system's temporary files, for results that their own folder cannot take."""
-    return _private_folder(Path(tempfile.gettempdir()), "pblsgm-")
-
-
-def _unused(parent: Path, prefix: str) -> Path:
-    return parent / f"{prefix}{secrets.token_hex(4)}"
-
-
-def _private_folder(parent: Path, prefix: str) -> Path:
-    """On Windows, `tempfile` would take a `PermissionError` for a name in use, and try two billion others."""
-    folder = _unused(parent, prefix)
-    folder.mkdir(0o700, parents=True)
-    return folder
-
-
-def _remove(folder: Path) -> None:
-    """Delete a folder of plain files, as far as that is allowed."""
-    for path in folder.glob("*"):
-        with suppress(OSError):
-            if sys.platform == "win32":  # Which deletes no read-only file.
+    def _replace_with(self, staged: Path) -> None:
+        """Delete every earlier file before any new one moves in, so that two fits' files never mix."""
+        for path in self._existing():
+            # A file that is open in Excel, say, cannot be renamed, and so stops this before anything is deleted.
+            path.rename(path.with_stem(f"{path.stem}-earlier-{secrets.token_hex(4)}")).rename(path)
+            with suppress(OSError):  # There may be no such new file, and some drives have no permissions.
+                shutil.copymode(path, staged / path.name)
+        for path in reversed(self._existing()):
+            if sys.platform == "win32":  # Windows does not delete a read-only file.
                 path.chmod(stat.S_IWRITE)
             path.unlink()
-    with suppress(OSError):
-        folder.rmdir()
+        for name in self.names:
+            if (staged / name).exists():
+                (staged / name).replace(self.folder / name)
+
+
+def temporary_folder() -> Path:
+    """Make a private folder among the system's temporary files."""
+    return _new_folder(Path(tempfile.gettempdir()), "pblsgm-", private=True)
+
+
+def _new_folder(parent: Path, prefix: str, *, private: bool) -> Path:
+    # On Windows, mkdir(0o700) and mkdtemp set an owner-only ACL, which files keep when they move out. chmod does not.
+    folder = parent / f"{prefix}{secrets.token_hex(4)}"
+    folder.mkdir(parents=True)
+    if private:
+        with suppress(OSError):
+            folder.chmod(folder.stat().st_mode & ~0o077)
+    return folder
