@@ -1,15 +1,14 @@
-"""Summaries of points that owe nothing to the model. Each bins first, so that its cost is linear."""
+"""Nonparametric summaries for plots: a local linear smoother, a kernel density, and bins of time."""
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
 
 _BINS = 200
 
 
 def smooth(x: np.ndarray, y: np.ndarray, counted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A local linear regression of `y` on `x` with Gaussian weights, as the points of a line.
+    """Local linear regression of `y` on `x` with a Gaussian kernel, as the (x, y) of a line.
 
-    Each point is `counted` so many times.
+    `counted` has the points' frequency weights. The points are binned first, so that the cost is linear.
     """
     counts, edges = np.histogram(x, _BINS, weights=counted)
     filled = counts > 0
@@ -30,23 +29,29 @@ def smooth(x: np.ndarray, y: np.ndarray, counted: np.ndarray) -> tuple[np.ndarra
 
 
 def density(draws: np.ndarray, possible: tuple[float, float] = (-np.inf, np.inf)) -> tuple[np.ndarray, np.ndarray]:
-    """A kernel density with a peak of 1, within the `possible` values and any bound that the draws crowd against."""
+    """ArviZ's kernel density of `draws`, as (x, height) with a maximum of 1.
+
+    It is reflected at the `possible` limits and at any end where the draws pile up, as under a uniform prior.
+    """
+    from arviz_stats import kde
+
     draws = draws[np.isfinite(draws)]
     if not draws.size:
         return np.empty(0), np.empty(0)
-    low, first, third, high = np.quantile(draws, [0.001, 0.25, 0.75, 0.999])
+    low, first, third, high = np.quantile(draws, [0.001, 0.25, 0.75, 0.999])  # Outliers would stretch the axis.
     if high - low <= 1e-10 * abs(high):
         return np.array([low, low]), np.array([0.0, 1.0])
-    bandwidth = (third - first) * draws.size**-0.2
-    crowded = [(np.abs(draws - end) < bandwidth / 2).sum() > max(10, 0.02 * draws.size) for end in (low, high)]
-    below, above = np.where(crowded, 0, 2.5 * bandwidth)
-    counts, edges = np.histogram(draws, _BINS, (max(low - below, possible[0]), min(high + above, possible[1])))
-    heights = gaussian_filter1d(counts.astype(float), max(bandwidth / (edges[1] - edges[0]), 1), mode="reflect")
-    return (edges[1:] + edges[:-1]) / 2, heights / heights.max()
+    # Silverman's rule gives zero if most draws are tied, and leaves a flat prior bumpy unless it is widened.
+    bandwidth = float(kde(draws, bw="silverman" if first < third else "scott", bw_fct=1.3)[2])
+    piled = [(np.abs(draws - end) < bandwidth / 2).sum() > max(10, 0.02 * draws.size) for end in (low, high)]
+    below, above = np.where(piled, 0, 2.5 * bandwidth)
+    limits = max(low - below, possible[0]), min(high + above, possible[1])
+    x, heights, _ = kde(draws[(limits[0] <= draws) & (draws <= limits[1])], bw=bandwidth, custom_lims=limits)
+    return x, heights / heights.max()
 
 
 def time_bins(times: np.ndarray, most: int = 10) -> list[np.ndarray]:
-    """The positions at each distinct time if there are few, and otherwise in `most` spans of equal count."""
+    """Indices of `times` by bin: one bin a distinct time if there are few, and otherwise `most` quantile bins."""
     distinct = np.unique(times)
     starts = distinct if len(distinct) <= 2 * most else np.quantile(times, np.arange(most) / most)
     bins = np.searchsorted(starts, times, side="right")

@@ -56,6 +56,14 @@ def test_densities_are_flat_up_to_a_bound_and_fade_without_one():
     assert_allclose(height, np.exp(-0.5 * x**2), atol=0.04)  # The kernel widens the SD by 3%.
 
 
+def test_a_density_survives_ties_and_outliers():
+    bell = norm.ppf((np.arange(4000) + 0.5) / 4000)
+    x, height = density(np.append(bell, [1e9, np.inf, np.nan]))
+    assert_allclose(height, np.exp(-0.5 * x**2), atol=0.04)
+    x, height = density(np.append(bell, np.zeros(20_000)))
+    assert np.isfinite(height).all() and abs(x[height.argmax()]) < 0.05
+
+
 def test_a_density_ends_where_a_correlation_or_an_sd_must():
     figure = pb.plots.prior_posterior(fits.sampled(), ["factor_corr[R.knot, M.knot]", "factor_sd[R.knot]"])
     correlation, sd = (np.concatenate([line.get_xdata() for line in ax.lines]) for ax in figure.axes)
