@@ -48,10 +48,9 @@ def check_cluster(workers: int | None, scheduler: str | None) -> None:
 def complete(
     store: Store, jobs: Mapping[Key, Job], workers: int | None, scheduler: str | None, progressbar: bool
 ) -> None:
-    """Run those of `jobs` that have no result yet, in their order, and then those that were only blamed."""
-    finished, blamed = store.finished(), store.blamed()
+    """Run those of `jobs` that have no result yet, in their order."""
+    finished = store.finished()
     pending = {key: job for key, job in jobs.items() if key not in finished}
-    pending |= {key: job for key, job in jobs.items() if key in blamed}  # Last, as one may end this process too.
     if not pending:
         return
     results: Iterator[tuple[Key, Result]]

@@ -1,7 +1,7 @@
 """Plan a study, run what its folder lacks, and write its metrics."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict
 from functools import partial
 from typing import Any
@@ -26,7 +26,6 @@ from bayes_pblsgm.study.store import Key, open_store
 from bayes_pblsgm.writing import user_path, write_csv
 
 _METHODS = ("nuts", "map", "ml")
-_PRIORS = "the edition of the default priors"
 
 
 def run(
@@ -119,40 +118,25 @@ def run(
         )
     check_cluster(workers, scheduler)
 
-    settings = shared_settings("metrics", random_seed)
-    settings |= {f"condition {condition.name}": _stated(condition) for condition in chosen}
-    if checks:  # Under a name that every folder has, so that one begun without them is refused.
-        settings["kind"] = "metrics with checks"
     options: dict[str, Any] = {
         "residuals": residuals,
         "sd_flexibility": sd_flexibility,
-        "common": (held := common_names(common)),
+        "common": common_names(common),
+        "varying": as_names("varying", varying),
+        "first_visit": first_visit,
+        "shared": shared_blocks(shared),
+        "starts": starts,
     }
-    settings["kind"] += f", common {' and '.join(sorted(held))}" * bool(held)
-    options["varying"] = varied = as_names("varying", varying)
-    settings["kind"] += f", varying {' and '.join(sorted(varied))}" * bool(varied)
-    if first_visit:
-        options["first_visit"] = first_visit
-        settings["kind"] += f", first visit {first_visit}"
-    options |= {"shared": (alike := shared_blocks(shared)), "starts": starts}
-    settings["kind"] += f", shared {' and '.join(alike)}" * bool(alike) + f", {starts} starts" * bool(starts)
-    settings["kind"] += ", by class" * by_class
-    if kinds := sorted(as_names("residuals", residuals)):
-        settings["kind"] += f", residuals {' and '.join(kinds)}" + f" {sd_flexibility}" * bool(sd_flexibility)
-    settings["kind"] += ", no censoring" * (not censoring) + ", no design" * (not design)
+    switches = {"checks": checks, "censoring": censoring, "design": design, "by_class": by_class}
+    settings = shared_settings("metrics", random_seed)
+    settings["model"] = {name: _as_text(value) for name, value in (options | switches).items()}
+    settings |= {f"condition {condition.name}": asdict(condition) for condition in chosen}
+    if methods != ["ml"]:
+        settings["the edition of the default priors"] = EDITION
     if "nuts" in methods:
         for curve, scheme in sorted(planned_schemes(chosen, curves, random_seed, options, censoring, design)):
             settings |= sampler_entry(curve, scheme, sampling)
-    fitter = partial(
-        replicate,
-        seed=random_seed,
-        sampling=sampling,
-        checks=checks,
-        options=options,
-        censoring=censoring,
-        design=design,
-        by_class=by_class,
-    )
+    fitter = partial(replicate, seed=random_seed, sampling=sampling, options=options, **switches)
     fitters = {item.name: partial(fitter, condition=item) for item in chosen}
     # Replications vary slowest, so that a run stopped early is balanced.
     jobs = {
@@ -163,12 +147,6 @@ def run(
         for method in methods
     }
     with open_store(out, create=True) as store:
-        if methods != ["ml"]:
-            # The first release kept no note of its priors.
-            begun = any(method != "ml" for *_, method in store.cells())
-            if begun and _PRIORS not in store.settings():
-                store.require({_PRIORS: 1})
-            settings[_PRIORS] = EDITION
         store.require(settings)
         complete(store, jobs, workers, scheduler, progressbar)
     table = metrics(out)
@@ -176,9 +154,11 @@ def run(
     return table
 
 
-def _stated(condition: Condition) -> dict[str, Any]:
-    """Without the fields that it does not use, so that a folder from before they existed goes on."""
-    return {name: value for name, value in asdict(condition).items() if value is not None}
+def _as_text(option: object) -> str:
+    """A model option as a folder records it. The order of names does not matter."""
+    if not isinstance(option, str) and isinstance(option, Iterable):
+        option = " and ".join(sorted(option))
+    return str(option or False)
 
 
 def as_list(noun: str, names: str | Sequence[str]) -> list[str]:
@@ -192,5 +172,5 @@ def given(**options: int | None) -> dict[str, int]:
 
 
 def shared_settings(kind: str, seed: int) -> dict[str, Any]:
-    """What every run in a folder must agree on, whatever it fits."""
-    return {"kind": kind, "version": __version__, "seed": int(seed)}
+    """The settings that all runs in one folder must share."""
+    return {"version": __version__, "kind": kind, "seed": int(seed)}

@@ -20,8 +20,6 @@ CREATE TABLE IF NOT EXISTS fits (
     PRIMARY KEY (condition, curve, method, replication)
 );
 """
-# Release 0.1.0 stored this for every fit that was queued on a dying worker, whether it had started or not.
-_BLAMED = b'{"error": "KilledWorker: every worker that tried this fit died."}'
 
 type Result = dict[str, Any]
 
@@ -40,13 +38,12 @@ class Store:
 
     def __init__(self, connection: sqlite3.Connection, folder: Path) -> None:
         self._connection, self.folder = connection, folder
-        connection.create_function("is_blamed", 1, _is_blamed)
 
     def settings(self) -> dict[str, Any]:
         return {name: json.loads(value) for name, value in self._connection.execute("SELECT * FROM settings")}
 
     def require(self, settings: Mapping[str, Any]) -> None:
-        """Record the settings that are new here, unless any other differs from its record."""
+        """Record the new `settings`. If one differs from its recorded value, raise `InputError` and record none."""
         with self._connection:
             texts = {name: json.dumps(value) for name, value in settings.items()}
             self._connection.executemany("INSERT OR IGNORE INTO settings VALUES (?, ?)", texts.items())
@@ -62,16 +59,9 @@ class Store:
         rows = self._connection.execute("SELECT condition, curve, method, replication FROM fits")
         return {Key(*row) for row in rows}
 
-    def blamed(self) -> set[Key]:
-        """The finished fits whose failure may have been another's fault. `add` replaces their results."""
-        query = "SELECT condition, curve, method, replication FROM fits WHERE is_blamed(result)"
-        return {Key(*row) for row in self._connection.execute(query)}
-
     def add(self, key: Key, result: Result) -> None:
         packed = zlib.compress(json.dumps(result).encode())
-        same_fit = "(condition, curve, method, replication) = (?, ?, ?, ?)"
         with self._connection:  # Another run in this folder may have saved the same fit meanwhile.
-            self._connection.execute(f"DELETE FROM fits WHERE {same_fit} AND is_blamed(result)", key)
             self._connection.execute("INSERT OR IGNORE INTO fits VALUES (?, ?, ?, ?, ?)", (*key, packed))
 
     def cells(self) -> list[tuple[str, str, str]]:
@@ -103,10 +93,6 @@ def open_store(folder: str | os.PathLike[str], *, create: bool = False) -> Itera
             yield Store(connection, path.parent)
     except sqlite3.DatabaseError as error:
         raise InputError(f"Cannot use {path} as a study's results: {error}.") from error
-
-
-def _is_blamed(packed: bytes) -> bool:
-    return zlib.decompressobj().decompress(packed, len(_BLAMED)) == _BLAMED
 
 
 def _difference(name: str, old: Any, new: Any) -> str:

@@ -1,10 +1,13 @@
 import errno
 import json
 import os
+import shutil
 import subprocess
 import sys
 from dataclasses import asdict, replace
+from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -59,17 +62,51 @@ def test_an_interrupted_run_resumes_to_the_same_results(small, monkeypatch, tmp_
     pd.testing.assert_frame_equal(resumed.drop(columns="seconds"), whole.drop(columns="seconds"), check_exact=True)
 
 
-def test_resuming_runs_the_fits_that_were_blamed_for_a_lost_worker(small, calls, tmp_path):
-    blamed = {"error": "KilledWorker: every worker that tried this fit died."}
+def test_a_failed_fit_is_not_tried_again(small, calls, tmp_path):
     with open_store(tmp_path, create=True) as store:
-        for number, result in {0: blamed, 1: {"error": "ValueError: its own fault"}, 3: blamed}.items():
-            store.add(Key("small", "random_knot", "ml", number), result)
+        store.add(Key("small", "random_knot", "ml", 1), {"error": "ValueError: its own fault"})
     table = study.run(small, tmp_path, replications=3, **SERIAL)
-    assert [key.replication for key in calls] == [2, 0]
-    assert table[["replications", "n_failed"]].to_numpy().tolist() == [[4, 2]]
-    table = study.run(small, tmp_path, replications=4, **SERIAL)
-    assert [key.replication for key in calls] == [2, 0, 3]
+    assert [key.replication for key in calls] == [0, 2]
     assert table[["n_failed", "error"]].to_numpy().tolist() == [[1, "ValueError: its own fault"]]
+
+
+@pytest.mark.parametrize("name", ["study1", "study2"])
+def test_a_study_of_an_earlier_release_opens_whole_but_does_not_resume(small, calls, name, tmp_path):
+    """The first and the second release wrote these folders, each with its own metrics.csv."""
+    folder = shutil.copytree(Path(__file__).parents[1] / "fixtures" / name, tmp_path / name)
+    stored = (folder / "study.sqlite").read_bytes()
+    expected = pd.read_csv(folder / "metrics.csv").fillna({"error": ""})
+    assert set(expected["n_failed"]) == {0, 3}
+    pd.testing.assert_frame_equal(study.metrics(folder), expected, rtol=1e-12, atol=0)
+    with pytest.raises(InputError, match=r"version was 0\.1\.0.*use another folder"):
+        study.run(small, folder, replications=4, **SERIAL)
+    assert not calls and (folder / "study.sqlite").read_bytes() == stored
+
+
+@pytest.mark.parametrize(
+    "option",
+    [
+        {"residuals": "ar1"},
+        {"common": "slope1"},
+        {"first_visit": True},
+        {"shared": "factor_cov"},
+        {"starts": np.int64(5)},
+        {"checks": True},
+        {"censoring": False},
+        {"design": False},
+    ],
+)
+def test_a_folder_holds_one_choice_of_model_options(small, calls, option, tmp_path):
+    study.run(small, tmp_path, replications=1, classes=2, **SERIAL)
+    with pytest.raises(InputError, match=f"model, {next(iter(option))} was"):
+        study.run(small, tmp_path, replications=2, classes=2, **option, **SERIAL)
+    assert len(calls) == 1
+
+
+def test_the_same_options_in_another_order_resume(small, calls, tmp_path):
+    study.run(small, tmp_path, replications=1, residuals=["ar1", "changing"], common="slope1", **SERIAL)
+    study.run(small, tmp_path, replications=2, residuals=("changing", "ar1"), common=["slope1"], **SERIAL)
+    assert [key.replication for key in calls] == [0, 1]
 
 
 def test_other_settings_are_refused_and_leave_no_trace(small, calls, monkeypatch, tmp_path):
@@ -90,13 +127,14 @@ def test_other_settings_are_refused_and_leave_no_trace(small, calls, monkeypatch
 
 
 @pytest.mark.parametrize("method", ["nuts", "map"])
-def test_fits_under_the_first_releases_priors_are_not_mixed_with_todays(small, calls, method, tmp_path):
-    with open_store(tmp_path, create=True) as store:
-        store.add(Key("small", "random_knot", method, 0), {"error": "ValueError: its own fault"})
+def test_fits_under_other_default_priors_are_not_mixed_with_todays(small, calls, method, monkeypatch, tmp_path):
+    with monkeypatch.context() as patch:
+        patch.setattr(runner, "EDITION", 1)
+        study.run(small, tmp_path, replications=1, methods=method, **SERIAL)
     with pytest.raises(InputError, match="default priors was 1"):
         study.run(small, tmp_path, replications=2, methods=method, **SERIAL)
     study.run(small, tmp_path, replications=1, methods="ml", **SERIAL)
-    assert [key.method for key in calls] == ["ml"]
+    assert [key.method for key in calls] == [method, "ml"]
 
 
 def test_naming_the_default_draws_is_another_setting(small, calls, tmp_path):
