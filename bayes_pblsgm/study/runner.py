@@ -17,7 +17,6 @@ from bayes_pblsgm.model.effects import FirstVisitChoice, VaryingChoice, first_vi
 from bayes_pblsgm.model.priors import EDITION
 from bayes_pblsgm.model.serial import ResidualChoice, check_residuals
 from bayes_pblsgm.study import designs
-from bayes_pblsgm.study.condition import Condition
 from bayes_pblsgm.study.execution import check_cluster, complete, require_whole
 from bayes_pblsgm.study.performance import metrics
 from bayes_pblsgm.study.replication import replicate
@@ -127,8 +126,8 @@ def run(
         "shared": shared_blocks(shared),
         "starts": starts,
     }
-    switches = {"checks": checks, "censoring": censoring, "design": design, "by_class": by_class}
-    settings = shared_settings("metrics", random_seed)
+    switches: dict[str, Any] = {"censoring": censoring, "design": design, "by_class": by_class}
+    settings = shared_settings("metrics with checks" if checks else "metrics", random_seed)
     settings["model"] = {name: _as_text(value) for name, value in (options | switches).items()}
     settings |= {f"condition {condition.name}": asdict(condition) for condition in chosen}
     if methods != ["ml"]:
@@ -136,7 +135,7 @@ def run(
     if "nuts" in methods:
         for curve, scheme in sorted(planned_schemes(chosen, curves, random_seed, options, censoring, design)):
             settings |= sampler_entry(curve, scheme, sampling)
-    fitter = partial(replicate, seed=random_seed, sampling=sampling, options=options, **switches)
+    fitter = partial(replicate, seed=random_seed, sampling=sampling, checks=checks, options=options, **switches)
     fitters = {item.name: partial(fitter, condition=item) for item in chosen}
     # Replications vary slowest, so that a run stopped early is balanced.
     jobs = {

@@ -91,7 +91,6 @@ def test_a_study_of_an_earlier_release_opens_whole_but_does_not_resume(small, ca
         {"first_visit": True},
         {"shared": "factor_cov"},
         {"starts": np.int64(5)},
-        {"checks": True},
         {"censoring": False},
         {"design": False},
     ],
