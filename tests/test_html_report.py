@@ -1,4 +1,5 @@
 import base64
+from dataclasses import replace
 from functools import cache
 from html.parser import HTMLParser
 
@@ -135,6 +136,28 @@ def test_findings_put_knots_on_the_files_scale_and_in_order():
     assert_shows(stated, fit.summary().loc["factor_mean[R.knot]"] + 60)
     stated = both.removeprefix("The mean knot of R comes before that of M, by ").split(")")[0]
     assert_shows(stated, fit.knot_order().loc["M.knot - R.knot"])
+
+
+@pytest.mark.parametrize(
+    ("term", "interval", "expected"),
+    [
+        ("male", (-1, 1), "The knot does not clearly differ by male (1 against 0): the effect is"),
+        ("male", (1, 3), "The knot is later with male=1: the effect is"),
+        ("income", (-1, 1), "The knot does not clearly differ by income (per unit)"),
+        ("income", (-3, -1), "The knot is earlier with a one-unit increase in income"),
+        (f"{fits.GROUP}={fits.LEVELS[2]}", (-1, 1), f"by {fits.GROUP} ({fits.LEVELS[2]} against {fits.LEVELS[0]})"),
+    ],
+)
+def test_findings_name_the_contrast_of_a_covariate(term, interval, expected):
+    record, summary = fits.hostile()._record, fits.hostile().summary()
+    if term == "male":
+        group, income = record.spec.data.covariates
+        male = replace(income, name="male", values=1.0 * (income.values > 50_000))
+        record = replace(record, spec=replace(record.spec, data=replace(record.spec.data, covariates=(group, male))))
+        summary = summary.rename(index=lambda row: row.replace("income", "male"))
+    row = f"effect[{fits.OUTCOME}.knot, {term}]"
+    summary.loc[row, ["estimate", "sd", "lower", "upper"]] = sum(interval) / 2, 0.5, *interval
+    assert expected in main_findings(record, summary)[0]
 
 
 def test_findings_claim_nothing_from_an_interval_that_holds_zero():

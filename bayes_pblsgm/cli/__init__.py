@@ -49,7 +49,7 @@ def _status_of(options: argparse.Namespace) -> int:
     except KeyboardInterrupt:
         status = 128 + signal.SIGINT
     except Exception as error:
-        if not isinstance(error.__cause__, KeyboardInterrupt):  # As compiled code passes on an interrupt.
+        if not isinstance(error.__cause__, KeyboardInterrupt):  # Compiled code wraps an interrupt in another error.
             raise
         status = 128 + signal.SIGINT
     if signals.received:
@@ -60,9 +60,9 @@ def _status_of(options: argparse.Namespace) -> int:
 
 
 def run() -> None:
-    """The console script, which owns its process and so may spare it work that a library could not."""
+    """The console script. It owns its process, so it may set the garbage collector and BLAS threads."""
     gc.set_threshold(1_000_000)  # Collecting garbage through the imports and at exit would cost seconds.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Fits use no more, and idle ones spin when they start.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Fits use one thread, and idle threads spin at start-up.
     status = main()
     gc.freeze()
     sys.exit(status)

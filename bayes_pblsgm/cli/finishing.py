@@ -1,4 +1,4 @@
-"""What the command does with a finished fit: its refits, its files and its findings. No failure may lose it."""
+"""Run a finished fit's robustness refits, write its files and print its findings. No failure may lose the fit."""
 
 import argparse
 import json
@@ -22,11 +22,11 @@ if TYPE_CHECKING:
     from bayes_pblsgm.results.answers import Answers
 
 FIT_FILES = ("estimates.csv", "selection.csv", "robustness.csv", "fit.nc", "report.html", "fit.json")
-_OF_PARTS = {"by": "differences.csv", "classes": "membership.csv"}  # By the option, which fit.json names too.
+_OF_PARTS = {"by": "differences.csv", "classes": "membership.csv"}  # Keyed as the options and fit.json are.
 
 
 def own_files(options: argparse.Namespace) -> list[str]:
-    """A file of groups or classes is ours only if this fit writes it, or the one that it replaces did."""
+    """The files that this run may replace. Tables of groups or classes count only if it or the earlier fit has them."""
     try:
         earlier = dict(json.loads((user_path(options.out or options.folder) / FIT_FILES[-1]).read_text()))
     except (OSError, ValueError, TypeError):
@@ -61,7 +61,7 @@ def optional(failure: str, problems: list[str]) -> Iterator[None]:
 
 
 def _with_refits(options: argparse.Namespace, fit: "Fit", problems: list[str]) -> "Fit":
-    """With the refits that `sample` would run. They run here so that the fit is in hand, whatever stops them."""
+    """Add the robustness refits to `fit`. They run here, not in `sample`, so that an interrupt cannot lose the fit."""
     from bayes_pblsgm.fit import GroupFit
     from bayes_pblsgm.model.known_groups import grouping
     from bayes_pblsgm.results.answers import run_checks
@@ -79,7 +79,7 @@ def _with_refits(options: argparse.Namespace, fit: "Fit", problems: list[str]) -
 
 @contextmanager
 def _interruptible() -> Iterator[None]:
-    """A slow step, which a signal ends, or prevents if it came earlier. SIGKILL often follows SIGTERM in seconds."""
+    """Let a signal end a slow step, and skip the step if one came earlier: SIGKILL often soon follows SIGTERM."""
     with signals.held(False):
         if signals.received:
             raise KeyboardInterrupt
@@ -114,7 +114,7 @@ def _write(options: argparse.Namespace, fit: "Fit", folder: Path, seconds: float
             fit.report(folder / "report.html")
     if errors:
         raise errors[0]
-    # Without the rest, these still tell a later --overwrite which files are this fit's.
+    # Even if `_describe` fails, these keys tell a later --overwrite which files are this fit's.
     facts: dict[str, Any] = {key: value for key in _OF_PARTS if (value := getattr(options, key, None))}
     with optional("fit.json lacks the fit's facts", problems):
         facts = json.loads(json.dumps(_describe(fit)))
@@ -150,7 +150,7 @@ def _save(fit: "Fit", folder: Path) -> None:
 
 
 def print_findings(fit: "Fit") -> None:
-    """The answers come first. All parameters follow in a log, but would push the answers off a screen."""
+    """Print the findings. All parameters follow only if output is redirected, since they would fill a screen."""
     from bayes_pblsgm.results.display import rounded
 
     with optional("The findings could not be printed", []):

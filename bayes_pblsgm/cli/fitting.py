@@ -161,11 +161,11 @@ def _sampling(options: argparse.Namespace) -> dict[str, Any]:
 def _read(options: argparse.Namespace) -> "GrowthData":
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # Every fit repeats them.
-        return data_from_options(options, [options.by] * (options.by is not None), options.membership or ())
+        return data_from_options(options, [] if options.by is None else [options.by], options.membership or ())
 
 
 def parse_prior(text: str) -> tuple[str, Prior]:
-    """``R.knot=Normal(35, 5, lower=20)`` as a name and a prior."""
+    """Parse text such as ``R.knot=Normal(35, 5, lower=20)`` into a parameter's name and its prior."""
     match = re.fullmatch(r"\s*(.+?)\s*=\s*(\w+)\(([^()]*)\)\s*", text)
     advice = (
         f"Cannot read the prior {text!r}. Write it like 'R.knot=Uniform(20, 50)', with one of {', '.join(FAMILIES)}."

@@ -12,7 +12,7 @@ _held = False
 
 
 def _handle(number: int, frame: object) -> None:
-    # Only Ctrl-C insists by coming twice. Shells and schedulers often send the others twice at once.
+    # A second Ctrl-C overrides the hold. Other signals do not, since shells and schedulers often send them twice.
     insists = number == signal.SIGINT and number in received
     received.append(number)
     if insists or not _held:
@@ -21,7 +21,7 @@ def _handle(number: int, frame: object) -> None:
 
 @contextmanager
 def handled() -> Iterator[None]:
-    """Note the signals in `received`. One that is ignored, as under ``nohup``, stays ignored."""
+    """Install handlers that record signals in `received`. An ignored signal, as under ``nohup``, stays ignored."""
     received.clear()
     with ExitStack() as stack:
         for number in _STOPS if threading.current_thread() is threading.main_thread() else ():
@@ -32,7 +32,7 @@ def handled() -> Iterator[None]:
 
 @contextmanager
 def held(hold: bool = True) -> Iterator[None]:
-    """Only note signals meanwhile. ``held(False)`` lets them interrupt a slow step inside such a block."""
+    """Record signals in this block without raising. A nested ``held(False)`` lets them interrupt again."""
     global _held
     before, _held = _held, hold
     try:
@@ -42,5 +42,5 @@ def held(hold: bool = True) -> Iterator[None]:
 
 
 def forget_ctrl_c() -> None:
-    """After a step that it ends without ending the command."""
+    """Drop Ctrl-C from `received`, after it has stopped one step but should not stop the command."""
     received[:] = [number for number in received if number != signal.SIGINT]

@@ -6,7 +6,7 @@ from typing import Any, TextIO
 
 
 class TolerantStream:
-    """`stream`, which drops what it cannot write, and keeps the `error`."""
+    """A wrapper of `stream` that drops text which cannot be written, and records the `error`."""
 
     def __init__(self, stream: TextIO) -> None:
         self._stream = stream

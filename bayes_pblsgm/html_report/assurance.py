@@ -17,7 +17,7 @@ def of_choice(fit: Answers) -> Iterator[str]:
         "models, of which the first was the article's."
     )
     if choice.open_knots:
-        yield "Knots stay linearised if their means, SDs and correlations agree with those of exact knots."
+        yield "It keeps linearised knots if their means, SDs and correlations agree with those of exact knots."
     if choice.residuals_compared:
         yield (
             "Autocorrelation and a changing residual SD are added if they lower AIC, unless a gradual turn or a shift "
@@ -47,7 +47,7 @@ def of_checks(fit: Answers) -> Iterator[str]:
     in_pairs = ", for one or two outcomes at a time" if refits[0].outcomes != fit.data.outcomes else ""
     yield f"To check robustness, we compared the posterior mode with that of the model {names}{in_pairs}."
     if any(refit.after for refit in refits):
-        yield "Each of those models built on the ones before it that the data preferred."
+        yield "Each of those models also kept any earlier change that had improved the fit."
     found = [text for leaf in leaves for text in _moves(leaf.fit, f" ({leaf.title})" if leaf.title else "")]
     yield from found
     yield f"{'Otherwise, none' if found else 'None'} of them changed a headline estimate materially."

@@ -39,17 +39,16 @@ def of_sampler(fit: Answers) -> list[Picture]:
 def of_fit(fit: Answers) -> list[Picture]:
     outcomes, lead = ", ".join(map(fit.data.label, fit.data.outcomes)), lead_of(fit)
     categorical = any(covariate.levels for covariate in fit.data.covariates)
-    gap = "is a shape that the model misses" + ", or that the reference group differs from the rest" * categorical
-    gap += ", or what the time-varying covariates add" * bool(fit.data.time_varying)
-    gap += ", or the shift at the first visit" * bool(lead.spec.first_visit)
-    gap += ", except near a floor or ceiling, which the curve passes through" * lead.spec.censored
-    about_curves = f"The dashed smooth owes nothing to the model, so a gap between it and the curve {gap}."
+    gap = "a shape that the model misses"
+    gap += ", or a difference between the reference group and the rest" if categorical else ""
+    gap += ", or the effects of time-varying covariates" if fit.data.time_varying else ""
+    gap += ", or the shift at the first visit" if lead.spec.first_visit else ""
+    about_curves = f"The dashed line smooths the data without the model. A gap between it and the curve shows {gap}."
+    if lead.spec.censored:
+        about_curves += " Expect a gap near a floor or ceiling, which limits the data but not the curve."
     if leaves_of(fit)[0].label:
-        about_curves = (
-            "The thin lines are some people's values"
-            + ", coloured by their likeliest class" * bool(lead.in_class)
-            + "."
-        )
+        colours = ", coloured by their likeliest class" if lead.in_class else ""
+        about_curves = f"The thin lines are some people's values{colours}."
     pictures = [
         _picture(
             plots.curves(fit),
@@ -61,7 +60,7 @@ def of_fit(fit: Answers) -> list[Picture]:
         _picture(
             plots.people(fit),
             "The values and curves of a few people, chosen at random",
-            "Each curve draws on that person's values and on the population.",
+            "Each curve is estimated from that person's values, and shrunk towards the population's.",
         ),
         _picture(
             plots.predictive(fit),
@@ -75,7 +74,7 @@ def of_fit(fit: Answers) -> list[Picture]:
         ),
     ]
     if lead.spec.serial.nodes:
-        caption = "Marks far outside the band, in a pattern, call for a larger sd_flexibility."
+        caption = "If the points depart systematically from the band, raise sd_flexibility."
         pictures.append(_picture(plots.residual_sd(fit), f"The residual SD of {outcomes} over time", caption))
     if fit.method != "ml" and not why_no_prior_draws(lead):
         caption = "A posterior nearly as wide as its prior has learnt little from the data."
@@ -86,7 +85,7 @@ def of_fit(fit: Answers) -> list[Picture]:
 def _of_correlations(fit: Answers) -> list[Picture]:
     if all(len(record_of(leaf.fit).spec.factors) < 2 for leaf in leaves_of(fit)):
         return []
-    caption = "Blue pairs are high in the same people, and red pairs go in opposite directions."
+    caption = "Blue marks a positive correlation between people's growth factors, and red a negative one."
     return [_picture(plots.correlations(fit), "Correlations of the growth factors", caption)]
 
 
@@ -98,10 +97,10 @@ def _of_knots(fit: Answers) -> list[Picture]:
     names = list(dict.fromkeys(knot.outcome for knot in shown))
     if not names:
         return []
-    of_mean, of_people = ("Shading or dots are", "Lines are") if leaves[0].label else ("Blue is", "Orange is")
-    caption = f"{of_mean} the uncertainty about the average person."
+    of_mean, of_people = ("Shading or dots show", "Lines show") if leaves[0].label else ("Blue shows", "Orange shows")
+    caption = f"{of_mean} the uncertainty about the mean knots."
     if set(spec.varying_knots) & set(shown):
-        caption += f" {of_people} how people differ."
+        caption += f" {of_people} how people's own knots vary."
     if beyond:
         caption += f" These are the first {len(shown)} of {len(spec.knots)} knots; plots.knots draws any."
     return [
@@ -112,7 +111,7 @@ def _of_knots(fit: Answers) -> list[Picture]:
 
 
 def of_effects(fit: Answers) -> Picture:
-    caption = "Each holds the other covariates constant, and is in the units of what it shifts."
+    caption = "Each effect holds the other covariates constant, and is in the units of what it shifts."
     return _picture(plots.effects(fit), "Forest plot of the covariates' effects", caption)
 
 

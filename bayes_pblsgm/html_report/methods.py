@@ -37,7 +37,7 @@ def software(record: Record) -> str:
 
 
 def describe_frames(spec: Spec) -> str:
-    """What each outcome's priors stand on."""
+    """Sentences that name each outcome's reparameterised growth factors, on which its priors are placed."""
     outcomes: dict[str, list[str]] = {}
     for name, curve in zip(spec.data.outcomes, spec.curves, strict=True):
         outcomes.setdefault(curve.reparam_description, []).append(spec.data.label(name))
@@ -45,9 +45,9 @@ def describe_frames(spec: Spec) -> str:
 
 
 def opening(data: GrowthData, n_parameters: int) -> Iterator[str]:
-    parallel = len(data.outcomes) > 1
+    model = "parallel growth model" if len(data.outcomes) > 1 else "growth model"
     yield (
-        f"We fitted a {'parallel ' * parallel}growth model with {n_parameters} parameters to "
+        f"We fitted a {model} with {n_parameters} parameters to "
         f"{data.n_observations:,} values from {data.n_people:,} people, each at their own measurement times "
         "(Liu and Perera, Psychological Methods 27(5), doi:10.1037/met0000309)."
     )
@@ -66,7 +66,7 @@ def assumptions(spec: Spec, everybody: GrowthData) -> Iterator[str]:
     data = spec.data
     yield "The growth factors were jointly normal."
     if any(phase.varies for phase in spec.phases):
-        yield "Each knot carried its own change of slope, also where a person's knots crossed."
+        yield "Each knot kept its own change of slope, even if a person's knots were out of order."
     yield from _residuals(spec)
     yield from _limits(everybody)
     yield "Any missing values were taken to be missing at random."
@@ -89,7 +89,7 @@ def assumptions(spec: Spec, everybody: GrowthData) -> Iterator[str]:
 
 def _residuals(spec: Spec) -> Iterator[str]:
     data, serial = spec.data, spec.serial
-    together = ", and correlated between outcomes at the same occasion" * (len(spec.curves) > 1)
+    together = ", and correlated between outcomes at the same occasion" if len(spec.curves) > 1 else ""
     if serial.gap:
         yield (
             f"Residuals were normal{together}. Each outcome's followed a first-order autoregression in continuous "
@@ -111,7 +111,7 @@ def _limits(data: GrowthData) -> Iterator[str]:
             if number := int((data.censored[:, :, k] == side).sum()):
                 yield (
                     f"We treated {count(number, 'value')} of {data.label(name)} at its {kind} of {limit:.12g} as "
-                    f"censored, and sampled what lay beyond it."
+                    "censored, and sampled the unobserved values."
                 )
 
 
@@ -119,7 +119,7 @@ def ramp(record: Record) -> Iterator[str]:
     spec = record.spec
     widths = zip(spec.data.outcomes, spec.widths * spec.scaling.time_scale, strict=True)
     ramps = listed([f"{width:.3g} for {spec.data.label(name)}" for name, width in widths if width])
-    cubic = "a cubic ramp" + f" (half width, in units of time, {ramps})" * bool(ramps)
+    cubic = f"a cubic ramp (half width, in units of time, {ramps})" if ramps else "a cubic ramp"
     if not spec.linearised:
         return
     if record.method == "ml" and not spec.exact:
@@ -134,7 +134,7 @@ def ramp(record: Record) -> Iterator[str]:
 def _priors(record: Record) -> Iterator[str]:
     spec, priors = record.spec, record.priors
     yield (
-        f"Priors were normal on the reparameterised means{' and the effects' * bool(spec.affected.any())}, "
+        f"Priors were normal on the reparameterised means{' and the effects' if spec.affected.any() else ''}, "
         "and normal, truncated at zero, on the standard deviations."
     )
     yield from slope_priors(priors)
@@ -172,7 +172,7 @@ def estimation(record: Record) -> Iterator[str]:
     if run := record.settings:
         thinning = f"one in every {run.thin} iterations" if run.thin > 1 else "without thinning"
         yield (
-            f"We sampled the posterior with the No-U-Turn sampler: {run.chains} chain{'s' * (run.chains > 1)} of "
+            f"We sampled the posterior with the No-U-Turn sampler: {count(run.chains, 'chain')} of "
             f"{run.tune:,} warm-up iterations and {run.draws:,} kept draws ({thinning}), with target acceptance "
             f"{run.target_accept:g}, maximum tree depth {run.max_treedepth} and seed {run.seed}. "
             f"Divergent draws: {record.divergences}. "
@@ -182,7 +182,7 @@ def estimation(record: Record) -> Iterator[str]:
     if record.sampled:
         chains, draws = record.draws.chol.shape[:2]
         yield (
-            f"We sampled the posterior with {record.sampler}: {chains} chain{'s' * (chains > 1)} of {draws:,} kept "
+            f"We sampled the posterior with {record.sampler}: {count(chains, 'chain')} of {draws:,} kept "
             "draws. We report posterior means and equal-tailed 95% intervals."
         )
         return
@@ -192,9 +192,9 @@ def estimation(record: Record) -> Iterator[str]:
             f"{record.draws.chol.shape[1]:,} draws of the Laplace approximation."
         )
     else:
+        likelihood = "pseudo-likelihood" if record.spec.data.weighted else "likelihood"
         yield (
-            f"We report full-information maximum {'pseudo-' * record.spec.data.weighted}likelihood estimates, "
-            "with the growth factors' covariance matrix "
+            f"We report full-information maximum {likelihood} estimates, with the growth factors' covariance matrix "
             "kept positive semi-definite, and 95% Wald intervals by the delta method."
         )
         for knot in record.spec.knots:
@@ -218,6 +218,6 @@ def design(record: Record, data: GrowthData) -> Iterator[str]:
         yield f"Standard errors came from {sandwich}, and intervals and tests from {student}."
     else:
         yield (
-            f"Since those draws ignore the design, we stretched them linearly, in unconstrained coordinates, to agree "
+            f"Since those draws ignore the design, we rescaled them linearly, in unconstrained coordinates, to agree "
             f"with {sandwich}, and widened them as for {student}."
         )

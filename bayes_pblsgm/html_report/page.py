@@ -50,7 +50,7 @@ def render_report(fit: Answers) -> str:
 
 
 def _of_part(leaf: Leaf, most_figures: int) -> dict[str, Any]:
-    """What is said of each group or class, or else of the one model."""
+    """The template's values for one group or class, or for the whole fit if it has none."""
     fit, record, summary = leaf.fit, record_of(leaf.fit), leaf.fit.summary()
     covariates = [item for item in fit.data.covariates if record.spec.shifts_with(item)]
     groups = []

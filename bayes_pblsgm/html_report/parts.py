@@ -17,7 +17,7 @@ _SHARED = {FACTORS: "the growth factors' covariance matrix", RESIDUALS: "the res
 
 
 def class_sections(fit: Answers) -> Iterator[dict[str, Any]]:
-    """One for the fit, or for each of its groups."""
+    """The template's values for the section on latent classes: one set for the fit, or one for each known group."""
     for title, own in groups_of(fit).items():
         if record := classes_of(own):
             summary, table, labels = own.summary(), own.classification(), record.mixture.labels
@@ -45,7 +45,7 @@ def class_sections(fit: Answers) -> Iterator[dict[str, Any]]:
 
 
 def differences(fit: Answers) -> dict[str, tables.Table | None] | None:
-    """The `main` ones, and `every` one. None without parts, or where they cannot be compared."""
+    """Tables of the ``main`` and of ``every`` difference between groups or classes. None if there is no comparison."""
     try:
         found = {"every": fit.differences(), "main": main_differences(fit)}
     except InputError:
@@ -75,7 +75,7 @@ def _of_parts(fit: Answers) -> list[str]:
         chosen = listed([f"{name} ~ {prior}" for name, prior in fit.priors.items() if name in fit.priors.chosen])
         sentences.append(
             "Priors were normal on the reparameterised means, normal and truncated at zero on the standard deviations, "
-            f"and LKJ on the correlations{', with a Dirichlet prior on the shares' * bool(classes)}. "
+            f"and LKJ on the correlations{', with a Dirichlet prior on the shares' if classes else ''}. "
             + (f"We chose {chosen}; any others" if chosen else "All")
             + " were the package's defaults, which are scaled to the data."
         )
@@ -103,7 +103,7 @@ def _of_classes(record: ClassRecord) -> Iterator[str]:
 def _of_search(record: ClassRecord) -> Iterator[str]:
     search = record.membership.search
     yield (
-        f"Classes were summed out of the likelihood. We climbed from {search.starts} random starts, of which "
+        f"Classes were summed out of the likelihood. We optimised from {search.starts} random starts, of which "
         f"{search.found} found the best optimum, and set aside any in which a class had collapsed onto a few people."
     )
     if RELABELLED in record.parts[0].statistics:

@@ -1,12 +1,13 @@
 """The main findings, in sentences."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import chain, combinations, compress
 
 import numpy as np
 import pandas as pd
 
 from bayes_pblsgm.data.messages import listed
+from bayes_pblsgm.data.panel import Covariate, TimeVarying
 from bayes_pblsgm.html_report.tables import with_interval
 from bayes_pblsgm.model.factors import Factor, TurningPoint
 from bayes_pblsgm.model.groups import reference_words
@@ -20,11 +21,10 @@ from bayes_pblsgm.results.summary import derive
 
 
 def main_findings(record: Record, summary: pd.DataFrame) -> list[str]:
-    """A paragraph for each outcome, and one for each pair of knots. Their means are those of all people."""
+    """A paragraph for each outcome and each pair of knots. Means are over all people, not the reference group."""
     spec, average = record.spec, at_average(record, summary)
-    paragraphs = [_share(summary)] * bool(record.in_class) + [
-        chain(_outcome(record, average, k), _reference(spec, summary, k)) for k in range(len(spec.curves))
-    ]
+    paragraphs = [_share(summary)] if record.in_class else []
+    paragraphs += [chain(_outcome(record, average, k), _reference(spec, summary, k)) for k in range(len(spec.curves))]
     paragraphs += [_pair(record, summary, a, b) for a, b in combinations(spec.knots, 2)]
     return [" ".join(sentences) for sentences in map(list, paragraphs) if sentences]
 
@@ -41,7 +41,7 @@ def _outcome(record: Record, summary: pd.DataFrame, k: int) -> Iterator[str]:
     for turn in spec.turns_of(k):
         yield _turn(spec, summary, turn)
         if turn.width:
-            yield f"That turn is gradual, and reaches {with_interval(summary.loc[turn.width.mean_row])} to either side."
+            yield f"That turn is gradual, with a half width of {with_interval(summary.loc[turn.width.mean_row])}."
     yield curve.describe_means({item.name: with_interval(summary.loc[item.mean_row]) for item in spec.means_of(k)})
     for knot in knots:
         yield from _differences(record, summary, knot)
@@ -58,20 +58,33 @@ def _reference(spec: Spec, summary: pd.DataFrame, k: int) -> Iterator[str]:
             f"{x.name} is at {with_interval(summary.loc[x.mean_row], spec.data.time_origin)}" for x in spec.knots_of(k)
         ]
         whose = f", whose mean {listed(knots)}" if knots else ""
-        yield f"Those means are over all people. The tables' are for the reference group, {group}{whose}."
+        yield f"Those means are over all people. Those in the tables are for the reference group, {group}{whose}."
 
 
 def _time_effect(spec: Spec, summary: pd.DataFrame, effect: Factor) -> Iterator[str]:
-    row, is_number = summary.loc[effect.mean_row], any(effect.name == item.name for item in spec.data.time_varying)
+    row, outcome = summary.loc[effect.mean_row], spec.data.label(effect.outcome)
     if effect.at_first_visit:
-        yield f"At a person's first visit, {spec.data.label(effect.outcome)} is shifted by {with_interval(row)}."
+        yield f"At a person's first visit, {outcome} is shifted by {with_interval(row)}."
         return
-    direction = "a higher" if row["estimate"] > 0 else "a lower"
-    link = f"goes with {direction}" if _excludes_zero(row) else "has no clear link with"
-    subject = f"one unit more of {effect.name}" if is_number else effect.name
-    yield f"At a visit, {subject} {link} {spec.data.label(effect.outcome)}: its effect is {with_interval(row)}."
+    subject, contrast = _describe_term(spec.data.time_varying, effect.name)
+    if _excludes_zero(row):
+        claim = f"{subject} goes with a {'higher' if row['estimate'] > 0 else 'lower'} {outcome}"
+    else:
+        claim = f"{outcome} does not clearly differ by {contrast}"
+    yield f"At a visit, {claim}: the effect is {with_interval(row)}."
     if effect.varies:
         yield f"People's own effects have an SD of {with_interval(summary.loc[effect.sd_row])}."
+
+
+def _describe_term(covariates: Sequence[Covariate | TimeVarying], term: str) -> tuple[str, str]:
+    """A covariate's `term` as a sentence's subject and as a contrast: ``male=1`` and ``male (1 against 0)``."""
+    item = next(item for item in covariates if term in item.terms)
+    if item.levels:
+        return term, f"{item.name} ({item.levels[item.terms.index(term) + 1]} against {item.levels[0]})"
+    values = np.unique(item.values[np.isfinite(item.values)])
+    if len(values) == 2 and values[1] - values[0] == 1:
+        return f"{term}={values[1]:g}", f"{term} ({values[1]:g} against {values[0]:g})"
+    return f"a one-unit increase in {term}", f"{term} (per unit)"
 
 
 def _turn(spec: Spec, summary: pd.DataFrame, turn: TurningPoint) -> str:
@@ -82,9 +95,9 @@ def _turn(spec: Spec, summary: pd.DataFrame, turn: TurningPoint) -> str:
         return f"At the known knot, {time} = {known:.12g}, the slope of {name} changes by {by}."
     where = with_interval(summary.loc[knot.mean_row], data.time_origin, "95% interval ")
     if _excludes_zero(change) or changes_clearly(spec, summary, knot):
-        again = " again" * (turn != spec.turns_of(turn.k)[0])
-        return f"{name} changes pace{again} at {time} = {where}{' on average' * knot.varies}."
-    return f"{name} shows no clear change of pace, so its {knot.name}, at {time} = {where}, means little."
+        again = "" if turn == spec.turns_of(turn.k)[0] else " again"
+        return f"{name} changes pace{again} at {time} = {where}{' on average' if knot.varies else ''}."
+    return f"{name} shows no clear change of pace, so its {knot.name}, at {time} = {where}, should not be interpreted."
 
 
 def _differences(record: Record, summary: pd.DataFrame, knot: Factor) -> Iterator[str]:
@@ -96,10 +109,12 @@ def _differences(record: Record, summary: pd.DataFrame, knot: Factor) -> Iterato
             yield "That SD may be zero."
     for term in compress(data.terms, spec.affected[knot.index]):
         effect = summary.loc[f"effect[{knot.label}, {term}]"]
-        direction = "a later" if effect["estimate"] > 0 else "an earlier"
-        link = f"goes with {direction}" if _excludes_zero(effect) else "has no clear link with the"
-        subject = f"One unit more of {term}" if any(term == item.name for item in data.covariates) else term
-        yield f"{subject} {link} {knot.name}: its effect is {with_interval(effect)}."
+        subject, contrast = _describe_term(data.covariates, term)
+        if _excludes_zero(effect):
+            claim = f"is {'later' if effect['estimate'] > 0 else 'earlier'} with {subject}"
+        else:
+            claim = f"does not clearly differ by {contrast}"
+        yield f"The {knot.name} {claim}: the effect is {with_interval(effect)}."
 
 
 def _order(record: Record, a: Factor, b: Factor) -> str:
@@ -111,7 +126,7 @@ def _order(record: Record, a: Factor, b: Factor) -> str:
 
     gap = derive(record, difference, 0.95).loc["gap"]
     if not _excludes_zero(gap):
-        return f"Neither mean knot clearly comes first: that of {second} less that of {first} is {with_interval(gap)}."
+        return f"Neither mean knot clearly comes first: that of {second} minus that of {first} is {with_interval(gap)}."
     if gap["estimate"] > 0:
         return f"The mean knot of {first} comes before that of {second}, by {with_interval(gap)}."
     flipped = pd.Series({"estimate": -gap["estimate"], "sd": gap["sd"], "lower": -gap["upper"], "upper": -gap["lower"]})
@@ -120,17 +135,17 @@ def _order(record: Record, a: Factor, b: Factor) -> str:
 
 def _pair(record: Record, summary: pd.DataFrame, a: Factor, b: Factor) -> Iterator[str]:
     spec, first, second = record.spec, a.title(record.spec.data), b.title(record.spec.data)
-    if a.k != b.k:  # An outcome's own are in order by design.
+    if a.k != b.k:  # One outcome's mean knots are constrained to be in order.
         yield _order(record, a, b)
     if a.varies and b.varies:
         correlation = summary.loc[f"factor_corr[{a.label}, {b.label}]"]
-        stated = f"the {'residual ' * spec.has_effects}correlation is {with_interval(correlation)}"
+        stated = f"the {'residual ' if spec.has_effects else ''}correlation is {with_interval(correlation)}"
         if _excludes_zero(correlation):
             timing = "late" if correlation["estimate"] > 0 else "early"
             yield f"People who turn late in {first} tend to turn {timing} in {second}: {stated}."
         else:
-            named = f", {first} and {second}," * (a.k == b.k)
-            yield f"Whether people's two knots{named} go together is unclear: {stated}."
+            named = f", {first} and {second}," if a.k == b.k else ""
+            yield f"Whether people's two knots{named} are correlated is unclear: {stated}."
 
 
 def _excludes_zero(row: pd.Series) -> bool:

@@ -30,7 +30,7 @@ class Table(NamedTuple):
 
 
 def with_interval(row: pd.Series, shift: float = 0.0, opening: str = "") -> str:
-    """Such as ``34.4 (33.1 to 35.8)``, from a row of a summary."""
+    """Format a summary's row, plus `shift`, as an estimate and its interval: ``34.4 (33.1 to 35.8)``."""
     estimate, lower, upper = (number(row[name] + shift, row["sd"]) for name in ("estimate", "lower", "upper"))
     if not (estimate and lower and upper):
         return f"{estimate} (no interval)" if estimate else "undefined"
@@ -44,7 +44,7 @@ def of_frame(frame: pd.DataFrame, heading: str) -> Table:
 
 
 def means_and_variances(spec: Spec, summary: pd.DataFrame) -> Table:
-    """As in the article: a row for each outcome's growth factor, and then for its residual."""
+    """The article's table of means and variances: a row for each outcome's growth factors, then its residual."""
     rows = []
     for k, outcome in enumerate(spec.data.outcomes):
         for x in spec.means_of(k):
@@ -79,7 +79,7 @@ def selection(table: pd.DataFrame) -> Table:
 
 
 def covariances(spec: Spec, summary: pd.DataFrame) -> Table:
-    """Between each pair of outcomes, for the growth factors that both have and for their residuals."""
+    """Covariances and correlations between outcomes: of the growth factors that both have, and of their residuals."""
     rows = []
     for (k, a), (_, b) in combinations(enumerate(spec.data.outcomes), 2):
         for pair in (f"{a}.{name}, {b}.{name}" for name in spec.curves[k].names):

@@ -40,7 +40,7 @@ class Plot(Figure):
 
 
 class _Section(SubFigure):
-    """Stands in for a figure of so many `inches`."""
+    """A subfigure that records the size, in `inches`, which a plot asks of it."""
 
     inches: tuple[float, float]
 
@@ -55,7 +55,7 @@ class _Section(SubFigure):
 
 
 class Stack:
-    """One figure with up to so many `rows`, each of which a plot takes for a figure of its own."""
+    """A figure of at most `rows` stacked subfigures, each holding one complete plot."""
 
     def __init__(self, rows: int) -> None:
         self._figure, self._sections = _new_plot(), list[_Section]()
@@ -63,7 +63,7 @@ class Stack:
 
     @contextmanager
     def section(self, title: str) -> Iterator[None]:
-        """Within this, `panels` draws into the next row."""
+        """In this block, `panels` draws into the next row instead of a new figure."""
 
         def new() -> _Section:
             self._sections.append(section := _Section(self._figure, self._grid[len(self._sections)]))
@@ -94,7 +94,7 @@ def _new_plot(inches: tuple[float, float] | None = None) -> Plot:
 def panels(
     count: int, *, columns: int | None = None, size: tuple[float, float] = (4.2, 3.3)
 ) -> tuple[Plot, list[Axes]]:
-    """`count` axes, row by row, each about `size` inches."""
+    """Make a figure with `count` axes, in rows, each about `size` inches."""
     columns = columns or (count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4)
     rows = -(-count // columns)
     inches = max(columns * size[0], _LEAST_WIDTH), rows * size[1] + 0.4
@@ -123,7 +123,7 @@ def label(ax: Axes, *, x: str = "", y: str = "", title: str = "", width: int = 3
 
 
 def legend(figure: Figure, entries: Mapping[str, Any], title: str = "") -> None:
-    """Above the panels. Names are passed outright, since matplotlib skips an artist's that starts with "_"."""
+    """Put a legend above the panels. Labels are passed explicitly, or matplotlib would skip those with a leading _."""
     names = [plain(name, 60) for name in entries]
     longest = max(len(line) for name in names for line in name.split("\n"))
     fitting = max(1, int(figure.get_figwidth() / (0.6 + 0.068 * longest)))

@@ -1,4 +1,4 @@
-"""How the sampler moved. ArviZ draws these, on our own axes."""
+"""Trace and rank plots of the chains, drawn by ArviZ on our own axes."""
 
 import warnings
 from collections.abc import Callable
@@ -21,7 +21,7 @@ from bayes_pblsgm.results.record import Record
 
 @for_each_part
 def trace(fit: Answers, parameters: Names = None) -> Figure:
-    """Each chain's draws of `parameters`, rows of the summary, in order. By default, those of the knots."""
+    """Trace plots of `parameters`, which are rows of the summary. By default, the knots' parameters."""
     from arviz_plots import plot_trace
 
     record = _sampled(fit)
@@ -34,7 +34,7 @@ def trace(fit: Answers, parameters: Names = None) -> Figure:
 
 @for_each_part
 def ranks(fit: Answers, parameters: Names = None) -> Figure:
-    """How far each chain's ranks among all draws are from uniform, with ArviZ's test of that.
+    """Rank plots: the ECDF of each chain's ranks minus the uniform CDF, with ArviZ's test of uniformity.
 
     The draws are thinned to about their effective number, since the test takes them to be independent.
     """
@@ -49,13 +49,13 @@ def ranks(fit: Answers, parameters: Names = None) -> Figure:
     with warnings.catch_warnings():
         # ArviZ 1.3 calls xarray by old names, which a user can do nothing about.
         warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
-        figure, entries = _draw(plot, record, parameters, visuals, x="Fractional rank", y="ECDF less uniform")
-    legend(figure, entries, "Where the test rejects uniform ranks, black marks show the draws to blame")
+        figure, entries = _draw(plot, record, parameters, visuals, x="Fractional rank", y="ECDF minus uniform CDF")
+    legend(figure, entries, "Where the test rejects uniform ranks, black marks show which ranks depart")
     return figure
 
 
 def _thinning(draws: np.ndarray) -> int:
-    """The step that leaves (row, chain, draw) nearly independent.
+    """The thinning interval that makes `draws`, of shape (row, chain, draw), nearly independent.
 
     Chains that disagree have hardly any effective draws, so enough are kept for the test to show that.
     """
@@ -73,7 +73,7 @@ def _sampled(fit: Answers) -> Record:
 def _draw(
     plot: Callable[..., Any], record: Record, parameters: Names, visuals: dict[str, Any], x: str, y: str = ""
 ) -> tuple[Figure, dict[str, Line2D]]:
-    """Give ArviZ only these rows, since `Fit.idata` would compute every person's log likelihood."""
+    """Run an ArviZ `plot` on the chosen rows alone, since `Fit.idata` would compute everybody's log likelihood."""
     import xarray as xr
     from arviz_plots import PlotCollection
 

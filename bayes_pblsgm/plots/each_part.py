@@ -16,7 +16,7 @@ from bayes_pblsgm.results.answers import Answers, Leaf, leaves_of, rows_of
 
 
 def for_each_part[F: Callable[..., Figure]](plot: F) -> F:
-    """Parts that have nothing to draw are left out. Of any `parameters`, each gets its own."""
+    """Make `plot` draw each group or class, with its own rows of `parameters`. One with nothing to draw is skipped."""
 
     @wraps(plot)
     def stacked(fit: Answers, *arguments: Any, **options: Any) -> Figure:
@@ -42,6 +42,6 @@ def for_each_part[F: Callable[..., Figure]](plot: F) -> F:
 
 
 def _own_rows(leaf: Leaf, rows: list[str]) -> list[str]:
-    """Those with its label, and those with none that it has."""
+    """The `rows` that apply to one group or class, with its label removed. An unlabelled row applies to all."""
     known = rows_of(leaf.fit)
     return [own for row in rows if (own := without_label(str(row), leaf.label) or row) in known]

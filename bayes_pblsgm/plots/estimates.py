@@ -51,9 +51,8 @@ def correlations(fit: Answers, *, prob: float = 0.95) -> Figure:
     ax.spines[:].set_visible(False)
     kind = "Residual correlation" if record.spec.has_effects else "Correlation"
     figure.colorbar(image, ax=ax, shrink=0.6, label=kind, ticks=[-1, -0.5, 0, 0.5, 1])
-    figure.suptitle(
-        f"{kind}s of the growth factors" + f"\nBold: the {percent(prob)} interval excludes 0" * numbered, size=10
-    )
+    key = f"\nBold: the {percent(prob)} interval excludes 0" if numbered else ""
+    figure.suptitle(f"{kind}s of the growth factors{key}", size=10)
     return figure
 
 
@@ -68,7 +67,9 @@ def effects(fit: Answers, *, prob: float = 0.95) -> Figure:
         raise InputError("This fit has no effects on its curves. Name covariates in read_data(..., covariates=[...]).")
     table, columns = summarise(record, prob)[["estimate", "lower", "upper"]], max(len(row[1]) for row in rows)
     terms = [{term: _step(item) for item in covariates for term in item.terms} for covariates, _ in rows]
-    names = [[plain(term + f" (per {step:g})" * (step != 1), 28) for term, step in own.items()] for own in terms]
+    names = [
+        [plain(term if step == 1 else f"{term} (per {step:g})", 28) for term, step in own.items()] for own in terms
+    ]
     height = 1 + 0.27 * max(len(own) * (name.count("\n") + 1) for own in names for name in own)
     figure, axes = panels(len(rows) * columns, columns=columns, size=(2.6 if columns > 1 else 4.5, height))
     entries: dict[str, Any] = {}
@@ -87,12 +88,12 @@ def effects(fit: Answers, *, prob: float = 0.95) -> Figure:
             ax.set_yticks(range(len(steps)), names[row] if ax is own[0] else [""] * len(steps))
             ax.set_ylim(len(steps) - 0.4, -0.6)
             label(ax, x=f"Effect on {title}", width=26)
-    legend(figure, entries, "Per unit of a number unless stated; a level is against the reference level")
+    legend(figure, entries, "Effects are per unit unless stated, or against a category's reference level")
     return figure
 
 
 def _forest_rows(spec: Spec) -> Iterator[tuple[Sequence[Covariate | TimeVarying], list[tuple[str, str]]]]:
-    """For each row of panels: its covariates, and each panel's title with how its rows of the summary start."""
+    """For each row of panels: its covariates, and each panel's title with the prefix of its summary rows."""
     data = spec.data
     for k in range(len(spec.curves)):
         if shifted := [item for item in spec.means_of(k) if spec.affected[item.index].any()]:
@@ -102,13 +103,13 @@ def _forest_rows(spec: Spec) -> Iterator[tuple[Sequence[Covariate | TimeVarying]
 
 
 def _step(covariate: Covariate | TimeVarying) -> float:
-    """The power of ten nearest to two SDs. For one dollar, an effect of income would vanish beside that of sex."""
+    """The unit in which an effect is drawn: the power of ten nearest two SDs, so that effects are comparable."""
     return 1.0 if covariate.levels else 10.0 ** round(np.log10(2 * np.nanstd(covariate.values)))
 
 
 @for_each_part
 def prior_posterior(fit: Answers, parameters: Names = None) -> Figure:
-    """Each of `parameters`, rows of the summary, before and after the data. By default, those of the knots."""
+    """Prior and posterior densities of `parameters`, which are rows of the summary. By default, the knots' ones."""
     record = record_of(fit)
     if record.method == "ml":
         raise InputError("Maximum likelihood has no priors. Use a fit from sample() or find_map().")

@@ -27,10 +27,10 @@ _MOST_PEOPLE = 36
 
 
 def _held(*sources: GrowthData) -> str:
-    """Where the curves have the covariates."""
-    parts = ["at the covariates' averages and reference levels"] * any(data.covariates for data in sources)
+    """A legend's note of the covariate values at which the curves are drawn, or "" without covariates."""
+    parts = ["at the covariates' averages and reference levels"] if any(data.covariates for data in sources) else []
     parts += dict.fromkeys(f"with {at_baselines(data)}" for data in sources if data.time_varying)
-    return f"Curves are {', and '.join(parts)}" * bool(parts)
+    return f"Curves are {', and '.join(parts)}" if parts else ""
 
 
 def curves(fit: Answers, *, trajectories: int = 100, prob: float = 0.95) -> Figure:
@@ -86,8 +86,8 @@ def _curves_of_parts(fit: Answers, leaves: list[Leaf], trajectories: int, prob: 
     shifted = any(spec.has_effects or spec.time_effects for spec in specs)
     if any(spec.knots for spec in specs):
         entries["Mean knot"] = Line2D([], [], color=INK, marker="o", markersize=4.5, lw=1.5)
-    held = _held(leaves[0].fit.data) * shifted
-    legend(figure, entries, f"Mean curves, with {percent(prob)} intervals" + f". {held}" * bool(held))
+    held = _held(leaves[0].fit.data) if shifted else ""
+    legend(figure, entries, f"Mean curves, with {percent(prob)} intervals" + (f". {held}" if held else ""))
     return figure
 
 
@@ -191,13 +191,14 @@ def people(fit: Answers, people: People | None = None, *, prob: float = 0.95) ->
         ax.tick_params(labelleft=not column, labelbottom=last)
         ax.locator_params(nbins=4)
         title = "" if k else f"ID {shown.ids[person]}"
-        label(ax, x=data.time_label * last, y="" if column else data.label(data.outcomes[k]), title=title, width=20)
-    legend(figure, entries, f"Curves are with {at_baselines(data)}" * bool(data.time_varying))
+        outcome = "" if column else data.label(data.outcomes[k])
+        label(ax, x=data.time_label if last else "", y=outcome, title=title, width=20)
+    legend(figure, entries, f"Curves are with {at_baselines(data)}" if data.time_varying else "")
     return figure
 
 
 def _grid(fit: Answers, corners: Iterable[float] = ()) -> np.ndarray:
-    """Times over the whole study, with each outcome's first and last, and the corners, which must not be cut."""
+    """Times to draw at, on the file's scale: an even grid, each outcome's first and last time, and the knots."""
     data = fit.data
     turns = (turn for leaf in leaves_of(fit) for turn in record_of(leaf.fit).spec.turns)
     corners = [*corners, *(x.known + data.time_origin for x in turns if x.known is not None)]
@@ -206,7 +207,7 @@ def _grid(fit: Answers, corners: Iterable[float] = ()) -> np.ndarray:
 
 
 def _within(predicted: pd.DataFrame, data: GrowthData, k: int) -> pd.DataFrame:
-    """An outcome's rows, over the times when it was measured."""
+    """The rows of `predicted` for outcome `k`, within the range of times at which it was measured."""
     times, _ = observations(data, k)
     return predicted[(predicted["outcome"] == data.outcomes[k]) & predicted["time"].between(times.min(), times.max())]
 
@@ -225,7 +226,7 @@ def _draw_smooth(ax: Axes, data: GrowthData, k: int) -> Line2D:
 
 
 def _draw_limits(ax: Axes, data: GrowthData, k: int) -> dict[str, Line2D]:
-    """Those that any value reaches."""
+    """Draw outcome `k`'s floor and ceiling, if any value is censored there, and return their legend entries."""
     limits = zip(("Floor", "Ceiling"), (-1, 1), data.limits[:, k], strict=True)
     reached = {name: limit for name, side, limit in limits if (data.censored[:, :, k] == side).any()}
     return {name: ax.axhline(limit, color=INK, linestyle=":", lw=1) for name, limit in reached.items()}
@@ -240,7 +241,7 @@ def _draw_trajectories(ax: Axes, data: GrowthData, k: int, colour: str = GREY, a
 
 
 def _draw_turns(ax: Axes, fit: Answers, k: int) -> dict[str, Line2D]:
-    """Known knots, and along the foot how long each gradual turn takes."""
+    """Draw outcome `k`'s known knots, and the span of each gradual turn along the time axis."""
     entries, estimates, limits = {}, fit.summary()["estimate"], ax.get_xlim()
     for turn in record_of(fit).spec.turns_of(k):
         time = (estimates[turn.knot.mean_row] if turn.knot else turn.known or 0) + fit.data.time_origin
@@ -254,7 +255,7 @@ def _draw_turns(ax: Axes, fit: Answers, k: int) -> dict[str, Line2D]:
 
 
 def _draw_along_foot(ax: Axes, knots: Iterable[np.ndarray], row: int) -> None:
-    """Mean knots with their intervals. Each series has its own `row`, so that no interval hides another."""
+    """Draw mean knots and their intervals along the time axis. Each series has its own `row`, to avoid overlap."""
     foot, height = {"transform": ax.get_xaxis_transform(), "color": series_style(row)["color"]}, 0.04 * (row + 1)
     for estimate, *ends in knots:
         ax.plot(ends, [height, height], lw=1.5, scalex=False, **foot)

@@ -33,7 +33,7 @@ _OUTER: tuple[str, str, dict[str, Any]] = (
 def predictive(fit: Answers, *, prior: bool = False, prob: float = 0.95) -> Figure:
     """The data's median and 10th and 90th percentiles over time, against those of simulated data sets.
 
-    They are new people at the sample's own times and covariates, from the fit or, with `prior`, from its priors.
+    Those have new people at the sample's times and covariates, drawn from the fit or, with `prior`, from its priors.
     """
     record, rng, ends = lead_of(fit), np.random.default_rng(0), tails(prob)
     if prior and record.method == "ml":
@@ -62,14 +62,14 @@ def predictive(fit: Answers, *, prior: bool = False, prob: float = 0.95) -> Figu
 
 
 def _percentile(values: np.ndarray, members: np.ndarray, percentile: int, weights: np.ndarray | None) -> np.ndarray:
-    """Of these `members` of the last axis."""
+    """A percentile of `values` over the indices `members` of their last axis, weighted if `weights` are given."""
     if weights is None:
         return np.percentile(values[..., members], percentile, axis=-1)
     return np.percentile(values[..., members], percentile, axis=-1, method="inverted_cdf", weights=weights[members])
 
 
 def residuals(fit: Answers) -> Figure:
-    """Each value less the person's own curve: over time, and against the quantiles of a normal distribution.
+    """Residuals from each person's own curve, over time and in a normal Q-Q plot.
 
     With autocorrelation or a changing SD they are standardised, as in `Fit.residuals`.
     """
@@ -134,7 +134,7 @@ def residual_sd(fit: Answers, *, prob: float = 0.95) -> Figure:
 
 
 def _affordable(fit: Answers) -> GrowthData:
-    """Each exact knot multiplies the cost of drawing a person's factors, most of all with censored values."""
+    """A subsample of people for residual plots. It is smaller where exact knots and censoring make draws slow."""
     spec = max((record_of(leaf.fit).spec for leaf in leaves_of(fit)), key=lambda spec: len(spec.exact))
     return some_people(fit.data, _MOST_PEOPLE if len(spec.exact) < 3 - spec.censored else _MOST_PEOPLE // 5)
 

@@ -20,20 +20,20 @@ _MOST_PARAMETERS = 12
 
 
 def some_people(data: GrowthData, most: int) -> GrowthData:
-    """Everybody, or the same random `most` of them at every call."""
+    """A random sample of at most `most` people, which is the same at every call."""
     if data.n_people <= most:
         return data
     return data.take(np.sort(np.random.default_rng(0).choice(data.n_people, most, replace=False)))
 
 
 def observations(data: GrowthData, k: int) -> tuple[np.ndarray, np.ndarray]:
-    """An outcome's times, on the scale of the file, and values."""
+    """Outcome `k`'s observed times, on the file's scale, and its values, as two flat arrays."""
     seen = data.observed[:, :, k]
     return data.times[:, :, k][seen] + data.time_origin, data.values[:, :, k][seen]
 
 
 def observation_weights(data: GrowthData, k: int) -> np.ndarray:
-    """For each of `observations`."""
+    """The sampling weight of each value that `observations` returns."""
     return data.weights[data.observed[:, :, k].nonzero()[0]]
 
 
@@ -58,7 +58,7 @@ def key_parameters(spec: Spec) -> list[str]:
 
 def chosen_parameters(record: Record, parameters: Names) -> list[str]:
     if parameters is None:
-        return [SHARE] * bool(record.in_class) + key_parameters(record.spec)
+        return ([SHARE] if record.in_class else []) + key_parameters(record.spec)
     rows = list(dict.fromkeys([parameters] if isinstance(parameters, str) else parameters))
     if not rows:
         raise InputError("Name at least one row of fit.summary(), or leave parameters out.")

@@ -58,18 +58,18 @@ def knots(fit: Answers, outcomes: str | Sequence[str] | None = None, *, prob: fl
             drawn |= _draw_pair(ax, own, estimates, pair, prob, colours)
         marks |= {name: _in_grey(handle) for name, handle in drawn.items()} if title else drawn
         entries |= {title: Patch(color=colours[0])} if title else {}
-    for ax in axes * bool(pairs):
+    for ax in axes if pairs else ():
         # Equal limits let the two spreads be compared by eye.
         limits = min(ax.get_xlim()[0], ax.get_ylim()[0]), max(ax.get_xlim()[1], ax.get_ylim()[1])
         (marks["Both turn at the same time"],) = ax.plot(limits, limits, ":", color=GREY, lw=1.2)
         ax.set(xlim=limits, ylim=limits)
-    held = "At the covariates' averages and reference levels; any spread is residual"
+    held = "At the covariates' averages and reference levels; the spread is what they leave unexplained"
     legend(figure, entries | marks, held if record.spec.has_effects else "")
     return figure
 
 
 def _in_grey(handle: Any) -> Any:
-    """For a legend, where a mark stands for those of every colour."""
+    """A grey copy of a legend's `handle`, which stands for that mark in every group or class."""
     if isinstance(handle, tuple):
         return Patch(color=GREY, alpha=0.5)
     return Line2D([], [], color=INK, marker=handle.get_marker(), lw=handle.get_linewidth(), alpha=handle.get_alpha())
@@ -82,7 +82,7 @@ def _axis_title(data: GrowthData, knot: Factor) -> str:
 def _draw_single(
     ax: Axes, record: Record, estimates: dict[str, float], knot: Factor, colours: tuple[str, ...]
 ) -> dict[str, Any]:
-    """`colours` are those of the mean, and of people's own."""
+    """Draw the densities of one mean knot and of people's own knots, in those two `colours`."""
     data, row, (of_mean, of_people) = record.spec.data, knot.mean_row, colours
     x, height = density(record.rows[row] + data.time_origin)
     area = ax.fill_between(x, height, color=of_mean, alpha=0.3, lw=0)
@@ -122,7 +122,7 @@ def _draw_pair(
     }
     if any(cell in draws for cell in cells):
         (entries[f"Own knots of {percent(prob)} of people"],) = ax.plot(*outline(estimates), color=of_people, lw=2)
-        if record.method != "ml":  # Near a boundary, its normal approximation overstates every variance.
+        if record.method != "ml":  # Near a boundary, ML's normal approximation overstates every variance.
             for i in np.unique(np.linspace(0, len(draws[means[0]]) - 1, 20).astype(int)):
                 ax.plot(
                     *outline({row: values[i] for row, values in draws.items()}), color=of_people, lw=0.6, alpha=0.25
@@ -133,7 +133,7 @@ def _draw_pair(
 
 
 def _ellipse(centre: np.ndarray, covariance: np.ndarray, prob: float) -> np.ndarray:
-    """(2, point) outline around `prob` of a normal distribution, whose covariance may be singular."""
+    """The (2, point) ellipse that holds `prob` of a bivariate normal, whose covariance may be singular."""
     variances, directions = np.linalg.eigh(covariance)
     dimensions = max(np.count_nonzero(np.diag(covariance)), 1)
     radii, angles = np.sqrt(variances.clip(0) * chdtri(dimensions, 1 - prob)), np.linspace(0, 2 * np.pi, 121)
@@ -142,9 +142,9 @@ def _ellipse(centre: np.ndarray, covariance: np.ndarray, prob: float) -> np.ndar
 
 @for_each_part
 def profile(fit: Answers, outcome: str, times: ArrayLike | None = None, *, prob: float = 0.95) -> Figure:
-    """`Fit.profile` of an ML fit: −2 log L above its least, with the mean knot held at `times` on the file's scale.
+    """The profile likelihood of a mean knot in an ML fit, as −2 log L above its minimum.
 
-    The model is fitted again at each of them.
+    The model is fitted again with the knot held at each of `times`, which are on the file's scale.
     """
     record = record_of(fit)
     data = record.spec.data
@@ -161,13 +161,12 @@ def profile(fit: Answers, outcome: str, times: ArrayLike | None = None, *, prob:
         lines = {"With the ramp": ("minus2ll_smooth", "o-", BLUE), "The article's formula": ("minus2ll", "s--", ORANGE)}
     for name, (column, style, colour) in lines.items():
         (entries[name],) = ax.plot(x, table[column] - table[column].min(), style, color=colour, lw=1.4, markersize=3.5)
-    entries[f"Limit of a {percent(prob)} interval{' under the design' * bool(data.sampling)}"] = ax.axhline(
-        limit, color=INK, linestyle=":", lw=1
-    )
+    design = " under the design" if data.sampling else ""
+    entries[f"Limit of a {percent(prob)} interval{design}"] = ax.axhline(limit, color=INK, linestyle=":", lw=1)
     label(
         ax,
         x=f"Mean {knot.name} of {data.label(knot.outcome)} ({data.time_label})",
-        y="−2 log L above its least",
+        y="−2 log L above its minimum",
         width=60,
     )
     legend(figure, entries)

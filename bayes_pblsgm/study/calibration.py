@@ -127,7 +127,7 @@ def verdict(table: pd.DataFrame) -> str:
 
 
 def plot_ranks(results: dict[str, dict[int, Result]], folder: Path) -> list[Path]:
-    """Write ranks-CURVE.png: ArviZ's ECDF difference for the means, the SDs and what links the outcomes."""
+    """Write ranks-CURVE.png: ArviZ's ECDF difference for the means, the SDs and cross-outcome correlations."""
     import matplotlib.pyplot as plt
     import xarray as xr
     from arviz_plots import plot_ecdf_pit

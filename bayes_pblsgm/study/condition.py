@@ -1,4 +1,4 @@
-"""A population and a way of measuring it."""
+"""A simulation condition: a population and its measurement design."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -121,7 +121,7 @@ class Condition:
 
     @property
     def by_class(self) -> list["Condition"]:
-        """Each class as a population of its own, and none without classes."""
+        """One condition for each latent class, or an empty list if there are no classes."""
         if self.classes is None and self.class_share is None:
             return []
         choices = stated_classes(self.classes, self.class_share, self.curves, DEFAULT_CURVE)
@@ -225,7 +225,7 @@ class Condition:
 
     @property
     def serial_rows(self) -> dict[str, tuple[str, str, float, float]]:
-        """For each value of serial residuals that it states: the variable, the outcome, the time and the value."""
+        """The stated residual autocorrelations and SDs, by summary row, as (variable, outcome, gap or time, value)."""
         stated = ((name, x, own) for name in _SERIAL for x, own in (getattr(self, name) or {}).items())
         return {f"{name}[{label(x, time)}]": (name, x, time, own[time]) for name, x, own in stated for time in own}
 
@@ -267,7 +267,7 @@ class Condition:
 
 
 def read_conditions(path: Path) -> list[Condition]:
-    """From a JSON file with one object, or a list of them, whose keys are `Condition`'s parameters."""
+    """Read a JSON file with one object, or a list of them, whose keys are `Condition`'s parameters."""
     try:
         content = json.loads(path.read_text(encoding="utf-8-sig"))
     except (OSError, ValueError) as error:

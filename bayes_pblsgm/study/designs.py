@@ -33,7 +33,7 @@ _CORRELATIONS = {"-0.3": -0.3, "0": 0.0, "+0.3": 0.3}
 
 
 def _article() -> Iterator[Condition]:
-    """The correlation between the constructs holds for every factor of Y with every factor of Z."""
+    """Liu and Perera's 108 conditions. One correlation holds between every factor of Y and every factor of Z."""
     sd, within = np.tile([5, 1, 1, 0.3], 2), np.where(np.eye(4), 1, 0.3)
     for n, (waves, placing), scenario, rho, noise in product((200, 500), _KNOTS, _SCENARIOS, _CORRELATIONS, (1, 2)):
         between = np.full((4, 4), _CORRELATIONS[rho])
@@ -71,13 +71,13 @@ def _ecls(n_people: int, knot_sd: int) -> Condition:
 
 
 def _realistic() -> Iterator[Condition]:
-    """Under dropout, weaker readers leave sooner, and about a third of all have left by the last wave."""
+    """Conditions modelled on ECLS-K. Under dropout, weaker readers leave sooner, and about a third leave in all."""
     for whole in (_ecls(500, 8), _ecls(200, 4)):
         yield whole
         yield replace(whole, name=whole.name.replace("ecls", "dropout"), dropout=0.045, dropout_by={"R": -0.5})
     plain = _ecls(300, 6)
     yield replace(plain, name="autocorrelated", residual_autocorr={name: {6: 0.5} for name in "RM"})
-    # Its nodes span the visits. It would level off beyond them, which a fit's spline cannot follow.
+    # The SD's nodes span the visits, since it is constant beyond them, which a fitted spline cannot follow.
     yield replace(plain, name="changing-sd", residual_sd_at={name: {0: 4, 40: 8, 80: 5} for name in "RM"})
 
 

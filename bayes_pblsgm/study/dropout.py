@@ -1,4 +1,4 @@
-"""People who leave a simulated study for good."""
+"""Monotone dropout from a simulated study."""
 
 from collections.abc import Mapping, Sequence
 from numbers import Real
@@ -28,7 +28,7 @@ def checked_dropout(chance: object, by: object, outcomes: Sequence[str]) -> dict
 def with_dropout(
     frame: pd.DataFrame, times: np.ndarray, chance: float, by: Mapping[str, float], rng: np.random.Generator
 ) -> pd.DataFrame:
-    """Without the visits after each person leaves. `frame` has everybody at the waves' (occasion,) `times`, in turn.
+    """Drop the visits after each person leaves. `frame` has a row for each of the (occasion,) `times`, by person.
 
     Leaving depends only on values that are kept, so the others are missing at random.
     """

@@ -123,9 +123,9 @@ def _ignore_ctrl_c() -> None:
 
 
 def _on_dask(client: Any, jobs: Mapping[Key, Job]) -> Generator[tuple[Key, Result], None, None]:
-    """Dask gives a lost worker's tasks to another, and gives up on a task after several such losses.
+    """Run `jobs` on Dask, and yield each result as it ends.
 
-    It counts them against the tasks that were only queued there too, so each suspect gets a run of its own.
+    Dask fails a task after several of its workers die, even if it was only queued there. So such tasks run again alone.
     """
     from distributed import KilledWorker
 

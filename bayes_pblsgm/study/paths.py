@@ -1,4 +1,4 @@
-"""Each way in which NUTS samples a model, as a small design whose priors take nothing from the outcomes' values."""
+"""Small designs for simulation-based calibration, one for each kind of model. No prior depends on the outcomes."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -22,7 +22,7 @@ _LEVEL_AND_BEND = {"Y": (50, -1.5), "Z": (-10, 1.5), "W": (20, -1.5)}
 
 @dataclass(frozen=True)
 class SamplingPath:
-    """`curves` has one for each latent class, and `limits` go to `read_data`. A share of the values is `missing`."""
+    """One design: a curve for each latent class, `limits` for `read_data`, and the share of values `missing`."""
 
     curves: tuple[str, ...]
     outcomes: tuple[str, ...] = ("Y", "Z")
@@ -33,7 +33,7 @@ class SamplingPath:
     missing: float = 0.0
 
     def blank(self, rng: np.random.Generator) -> pd.DataFrame:
-        """Its visits, with noise for values. A prior needs a model, and may depend on when people were measured."""
+        """Draw visit times, with noise as placeholder values: priors need a model, and may depend on the times."""
         times = np.arange(self.waves) + rng.uniform(-JITTER, JITTER, (self.n_people, self.waves))
         frame = pd.DataFrame({"id": np.repeat(np.arange(self.n_people) + 1, self.waves), "time": times.ravel()})
         for outcome in self.outcomes:
@@ -46,7 +46,7 @@ class SamplingPath:
         return GrowthModel(data, classes=list(self.curves), priors=self._priors(data), **options)
 
     def _priors(self, data: GrowthData) -> dict[str, Prior]:
-        """Those of correlations, shares and serial residuals stay at their defaults, which need no scale."""
+        """Fixed priors on the means and SDs. Correlations, shares and serial residuals keep scale-free defaults."""
         fixed = {name: prior for outcome in self.outcomes for name, prior in _scaled_priors(outcome).items()}
         return {
             with_label(name, str(c) if len(self.curves) > 1 else ""): fixed[name]
@@ -77,7 +77,7 @@ PATHS = {
     "exact_knot": SamplingPath(("exact_knot",)),
     "two_knots": SamplingPath(("linear-linear-linear:exact",), ("Y",), waves=12),
     "sampled_knots": SamplingPath(("exact_knot",), ("Y", "Z", "W")),
-    # People with a gap take the filter, and the others do not.
+    # Missing values send some people through the Kalman filter, so that both likelihoods are covered.
     "serial": SamplingPath(("fixed_knot",), residuals=("ar1", "changing"), missing=0.05),
     "censored": SamplingPath(("fixed_knot",), limits=_CEILING | {"floor": {"Z": -15}}),
     "censored_exact": SamplingPath(("exact_knot",), ("Y",), limits=_CEILING),

@@ -37,7 +37,7 @@ class Population(NamedTuple):
 
     @property
     def rows(self) -> dict[str, float]:
-        """Serial rows are numbered, since their gaps and times differ between data sets."""
+        """The values by summary row. Serial rows are numbered, since their gaps and times differ between data sets."""
         rows = {row: float(x) for row, x in by_row(self.spec, self.values).items() if row.startswith(KEPT)}
         for name, by_outcome in self._serial.items():
             for outcome, own in by_outcome.items():
@@ -46,7 +46,7 @@ class Population(NamedTuple):
 
     @property
     def arguments(self) -> dict[str, Any]:
-        """As `simulate` and `log_likelihood` take them."""
+        """This class's values as keyword arguments of `simulate` and `log_likelihood`."""
         outcomes = self.spec.data.outcomes
         mean = dict(zip(outcomes, self.values["factor_mean"].reshape(len(outcomes), -1).tolist(), strict=True))
         return {"mean": mean} | {name: self.values[name] for name in ("factor_cov", "residual_cov")} | self._serial
@@ -68,7 +68,7 @@ def _of_one(spec: Spec, draws: Parameters) -> list[Draw]:
 
 
 def _of_classes(mixture: Mixture, draws: Sequence[Parameters], odds: np.ndarray) -> list[Draw]:
-    """The truth's labels are arbitrary where the classes have one curve, so those go in the order of their knots."""
+    """Each draw's classes. Those with the same curve are exchangeable, so they are sorted by their mean knots."""
     shares = np.transpose(list(mixture.share_rows(odds).values()))
     found: list[Draw] = []
     for *parts, own_shares in zip(*map(_of_one, mixture.classes, draws), shares, strict=True):
@@ -92,7 +92,7 @@ def _posterior(fit: Fit) -> list[Draw]:
 
 
 def arguments_of(draw: Draw) -> dict[str, Any]:
-    """As `simulate` and `log_likelihood` take them."""
+    """All classes' values as keyword arguments of `simulate` and `log_likelihood`."""
     if len(draw) == 1:
         return draw[0].arguments
     stated = [part.arguments for part in draw]
@@ -108,7 +108,7 @@ def rows_of(draw: Draw) -> dict[str, float]:
 
 
 def draw_data(path: SamplingPath, truth: Draw, blank: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
-    """The `blank` frame's values, from the model that `path` fits."""
+    """Fill `blank` with values simulated at `truth` from the model that `path` fits."""
     t, stated = blank["time"].to_numpy(), arguments_of(truth)
     curves: dict[str, Any] = {"classes": list(path.curves)} if len(truth) > 1 else {"curves": path.curves[0]}
     frame = simulate(times=t.reshape(-1, path.waves), **stated, **curves, **path.limits, random_seed=rng)
@@ -118,7 +118,7 @@ def draw_data(path: SamplingPath, truth: Draw, blank: pd.DataFrame, rng: np.rand
 
 
 def _linearise(frame: pd.DataFrame, mean: Mapping[str, Sequence[float]]) -> None:
-    """Written out in the original frame, so that an error in the likelihood's tangent or anchor cannot cancel."""
+    """Replace exact trajectories by linearised ones, coded apart from the likelihood so that errors cannot cancel."""
     t, bilinear = frame["time"].to_numpy(), CURVES["random_knot"]
     for outcome, (_, slope1, slope2, mean_knot) in mean.items():
         own = frame[[f"true.{outcome}.{name}" for name in bilinear.names]]
@@ -129,7 +129,7 @@ def _linearise(frame: pd.DataFrame, mean: Mapping[str, Sequence[float]]) -> None
 
 
 def rank_truth(key: Key, seed: int, sampling: Mapping[str, int]) -> Result:
-    """``ranks`` counts the `RANKED_DRAWS` below the truth. ``pit`` spreads each rank evenly over its part of (0, 1)."""
+    """Run one replication. ``ranks`` counts the `RANKED_DRAWS` below the truth; ``pit`` randomises them on (0, 1)."""
     rng, sampler_seed = seeds(seed, f"{key.condition} {key.curve}", key.replication)
     path = PATHS[key.curve]
     blank = path.blank(rng)

@@ -71,13 +71,13 @@ def replicate(
     design: bool = True,
     by_class: bool = False,
 ) -> Result:
-    """``rows`` maps each parameter to its `COLUMNS`, beside what `describe_fit` gives.
+    """Simulate and fit one data set. Return what `describe_fit` does, and ``rows``: each parameter's `COLUMNS`.
 
     `checks` adds each relaxed model's ``verdicts``, and a design its ``design_effects``. `options` go to `GrowthModel`.
     """
     rng, sampler_seed = seeds(seed, condition.name, key.replication)
     frame = condition.simulate(rng)
-    data = read_condition(frame, condition, censoring, design, covariates=[TRUE_CLASS] * by_class)
+    data = read_condition(frame, condition, censoring, design, covariates=[TRUE_CLASS] if by_class else [])
     model = GrowthModel(data, classes=key.curve.split("/"), by=TRUE_CLASS if by_class else None, **options or {})
     fit = fit_by(model, key.method, cores=1, progressbar=False, random_seed=sampler_seed, **sampling)
     if checks:  # Not through `sample`, which would take the Ctrl-C that is meant for the study.
@@ -103,7 +103,7 @@ def replicate(
 
 
 def _true_order(fit: Fit, frame: pd.DataFrame) -> np.ndarray:
-    """For each true class, the fit's class that has most of its people, if there are as many of each."""
+    """Index of the fitted class that best matches each true class, or the fit's own order if their numbers differ."""
     record, order = classes_of(fit), np.arange(len(leaves_of(fit)))
     if not record or TRUE_CLASS not in frame or frame[TRUE_CLASS].max() != len(order):
         return order
@@ -112,7 +112,7 @@ def _true_order(fit: Fit, frame: pd.DataFrame) -> np.ndarray:
 
 
 def _serial_rows(record: Record, condition: Condition) -> dict[str, list[float]]:
-    """At the condition's own gaps and times, since a fit's depend on its data set. Intervals come from the draws."""
+    """Residual autocorrelations and SDs at the condition's gaps and times, since a fit's own vary with its data."""
     spec, rows = record.spec, {}
 
     def value(draws: Parameters, name: str, k: int, time: float) -> np.ndarray:
@@ -131,9 +131,9 @@ def _serial_rows(record: Record, condition: Condition) -> dict[str, list[float]]
 
 
 def describe_fit(fit: Fit, table: pd.DataFrame) -> Result:
-    """How a fit with the summary `table` went. ``warnings`` lists its warnings' topics, and ``said`` their texts.
+    """Diagnostics of a fit whose summary is `table`. ``warnings`` has its warnings' topics, and ``said`` their texts.
 
-    A quick fit has its ``bic``. For NUTS, ``samplers`` has the settings that the fit, or each known group, ended with.
+    MAP and ML add ``bic``. For NUTS, ``samplers`` has the settings that the fit, or each known group, ended with.
     ``notes`` has its notes' texts, and ``chosen`` names any model that the default chose.
     """
     records = [record_of(leaf.fit) for leaf in leaves_of(fit)]
@@ -178,6 +178,6 @@ def is_improper(estimates: Mapping[str, float]) -> bool:
 
 
 def _halves(pair: str) -> list[str]:
-    """Both sides of each comma, since an outcome's own name may hold one."""
+    """The text before and after each comma in `pair`. All are tried, since an outcome's name may hold a comma."""
     parts = pair.split(", ")
     return [", ".join(side) for i in range(1, len(parts)) for side in (parts[:i], parts[i:])]

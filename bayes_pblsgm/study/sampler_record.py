@@ -16,7 +16,7 @@ from bayes_pblsgm.study.replication import read_condition, seeds
 
 
 def scheme_of_model(model: GrowthModel) -> Scheme:
-    """Of a model without known groups."""
+    """The sampling scheme of `model`, which must have no known groups."""
     if isinstance(priors := model.priors, ClassPriors):
         return scheme_of(priors.mixture.classes)
     assert isinstance(priors, Priors)
@@ -31,7 +31,7 @@ def planned_schemes(
     censoring: bool,
     design: bool,
 ) -> set[tuple[str, Scheme]]:
-    """Each curve with the ways in which it is sampled in the conditions' first replications."""
+    """The (curve, sampling scheme) pairs that arise in the conditions' first replications."""
     found = set()
     plain: dict[str, Any] = {**options, "residuals": (), "sd_flexibility": None}  # They do not bear on the scheme.
     for condition in conditions:
@@ -44,7 +44,7 @@ def planned_schemes(
 
 
 def sampler_entry(curve: str, scheme: Scheme, sampling: Mapping[str, int]) -> dict[str, Any]:
-    """Defaults are spelt out, so that a change in them is noticed. Each scheme of a curve has a name of its own."""
+    """The folder's setting for one curve and scheme. It includes the defaults, so that a change in them is noticed."""
     sampler = asdict(scheme.settings(seed=0, **{"chains": 4, **sampling}))
     del sampler["seed"]
     # Without `draws` the chains go on until they converge, so naming the default number is another setting.

@@ -34,7 +34,7 @@ class Key(NamedTuple):
 
 
 class Store:
-    """Settings are JSON, and results compressed JSON, which keeps every float exactly."""
+    """A study's settings, as JSON, and its fits' results, as compressed JSON. Floats are kept exactly."""
 
     def __init__(self, connection: sqlite3.Connection, folder: Path) -> None:
         self._connection, self.folder = connection, folder
