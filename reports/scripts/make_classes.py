@@ -1,6 +1,7 @@
-"""How well latent classes are counted and recovered, and what they should share. Writes reports/classes.md.
+"""How well latent classes are counted and recovered, and what they should share.
 
-``python reports/scripts/make_classes.py``. Run it again to resume.
+``python reports/scripts/make_classes.py`` writes a section of reports/extensions.md, and with ECLS-K at hand one of
+reports/real_data.md. Run it again to resume.
 """
 
 import argparse
@@ -11,6 +12,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from make_piecewise import ROOT, recovered, study_parser
+from report_writer import write_section
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.results.answers import findings_of, leaves_of, record_of
@@ -86,7 +88,7 @@ def two_classes(options: argparse.Namespace) -> str:
     rows = ["class_share[1]", *(f"factor_{x}[{c}, Y.knot]" for x in ("mean", "sd") for c in (1, 2))]
     found = {(x.upper(), row): recovered(TWO, results, row) for x, results in fits.items() for row in rows}
     entropy = np.mean([x["entropy"] for x in fits["ml"]])
-    return f"""## One class or two
+    return f"""### One class or two
 
 One class turns at 4.5. Of two, 60% turn at 3 and the others at 6.5, with an intercept 8 higher and slopes 1 and 1.5
 lower. Their entropy averages {entropy:.2f}. Knots have an SD of 0.5. ML fits `exact_knot` with one to three classes.
@@ -107,7 +109,7 @@ def never_turning(options: argparse.Namespace) -> str:
         for row in ("class_share[2]", "factor_mean[1, Y.knot]", "factor_sd[1, Y.knot]")
     }
     mean, sd = (np.mean([x["rows"][f"factor_{name}[Y.knot]"][0] for x in alone]) for name in ("mean", "sd"))
-    return f"""## A third never turn
+    return f"""### A third never turn
 
 450 people. All start on the same mean line, and two thirds then slow from 5 to 2. `--classes exact_knot linear` is
 sampled with its default settings: {how_it_went(results)}.
@@ -126,7 +128,7 @@ def sharing(options: argparse.Namespace) -> str:
             found = {"share": share["mean"], "its SE": share["empirical SE"], "its coverage": share["coverage"]}
             found |= {"late knot": knot["mean"], "knot's SE": knot["empirical SE"], "knot's coverage": knot["coverage"]}
             rows[item.name, shared] = counted(options, item, "fixed_knot", shared) | found
-    return f"""## What should classes share?
+    return f"""### What should classes share?
 
 Two classes differ in their common knot, 3.5 for 60% and 5.5 for the others. In `alike` that is all. In `unlike` the
 second class's growth factors also have twice the SDs, and its residuals about twice the variance. ML fits `fixed_knot`.
@@ -157,7 +159,7 @@ def skewed() -> str:
             )
         fooled = [own for own in topics if "one class" not in own]
         rows[name] = {"BIC prefers two": len(fooled), "of those, warned of skew": sum("skew" in own for own in fooled)}
-    return f"""## Skew that passes for classes
+    return f"""### Skew that passes for classes
 
 One class, made skewed, in {SKEWED} data sets of each kind. Two classes are fitted by ML.
 
@@ -187,12 +189,14 @@ def beside_nlpsem() -> str:
     held = pb.GrowthModel(
         by_sex.data, "random_knot", by="SEX", priors={"factor_mean[1, M.knot]": pb.Uniform(31.7, 31.9)}
     ).fit_ml()
-    return f"""## ECLS-K mathematics beside nlpsem
+    return f"""## Classes and groups, beside nlpsem
 
-Real data: 500 children of NCES's ECLS-K:2011, from Jin Liu's package nlpsem 0.4, with time since each child's first
-visit. The values are −2 log L by ML, ours the worst of five seeds. The eigenvalue is the least of any class's or
-group's correlations of the growth factors. Zero is a singular Ψ, of which the fit warns. Each of nlpsem's two mixtures
-has a Ψ with a negative one. MAP's prior keeps every Ψ positive definite.
+Made by `python reports/scripts/make_classes.py`, from the same children's mathematics scores. Time is counted from each
+child's first visit. The table gives −2 log L by ML, from nlpsem 0.4 and from the worst of our five seeds.
+
+The least eigenvalue is that of the growth factors' correlation matrix, over all classes or groups. Zero means a
+singular Ψ, and the fit warns of it. Each of nlpsem's two mixtures has a Ψ with a negative eigenvalue. MAP's prior keeps
+every Ψ positive definite.
 
 {table(rows, "curve and classes")}
 By sex, the mean knots are {knots}. nlpsem's, with a slightly smoothed step, are 31.79 and 34.54. With the first
@@ -201,19 +205,21 @@ held between 31.7 and 31.9, our −2 log L is {held.minus2ll:.1f}, which shows h
 
 
 def main() -> None:
-    options = study_parser(__doc__, "classes.md").parse_args()
+    options = study_parser(__doc__, "extensions.md").parse_args()
     warnings.simplefilter("ignore", pb.FitWarning)
     sections = [never_turning(options), two_classes(options), sharing(options), skewed()]
-    sections += [beside_nlpsem()] if ECLS.exists() else []
     count, error = options.replications, 100 * np.sqrt(0.95 * 0.05 / options.replications)
-    options.report.write_text(f"""# Latent classes
+    text = f"""## Latent classes
 
 Made by `python reports/scripts/make_classes.py`, from {count} data sets for each truth. A coverage of 95% then has a
-Monte Carlo error of {error:.0f} points. Unless said otherwise there are 300 people at 10 waves, about one unit of time
+Monte Carlo error of {error:.0f} points. Unless stated, there are 300 people at 10 waves, about one unit of time
 apart. Intercepts have an SD of 5, slopes and residuals of 1, and growth factors are correlated 0.2. A fit's classes are
 matched to the true ones by their members.
 
-{chr(10).join(sections)}""")
+{chr(10).join(sections)}"""
+    write_section(options.report, "classes", text)
+    if ECLS.exists():
+        write_section(options.report.with_name("real_data.md"), "classes", beside_nlpsem())
 
 
 if __name__ == "__main__":

@@ -1,10 +1,13 @@
-"""Whether effects are recovered: ``python reports/scripts/make_covariates.py``. Writes reports/covariates.md."""
+"""Whether effects are recovered.
+
+``python reports/scripts/make_covariates.py`` writes a section of reports/extensions.md.
+"""
 
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from report_writer import REPORTS, write_section
 
 import bayes_pblsgm as pb
 
@@ -38,14 +41,15 @@ def replicate(seed: int) -> pd.DataFrame:
 def main() -> None:
     warnings.simplefilter("ignore", pb.FitWarning)
     table = pd.concat(map(replicate, range(REPLICATIONS))).groupby("parameter", sort=False).mean().round(3)
-    (Path(__file__).parents[1] / "covariates.md").write_text(f"""# Recovery of effects
+    text = f"""## Covariates
 
-Made by `python reports/scripts/make_covariates.py`: {REPLICATIONS} data sets from the exact model in
-the article's condition `{DESIGN}`, with a standard normal `x` and a two-level `group`,
-each fitted with `random_knot` by MAP.
+Made by `python reports/scripts/make_covariates.py`. There are {REPLICATIONS} data sets from the exact model, in
+the article's condition `{DESIGN}`, with a standard normal `x` and a two-level `group`.
+Each is fitted with `random_knot` by MAP.
 A coverage of 0.95 has a Monte Carlo error of {np.sqrt(0.95 * 0.05 / REPLICATIONS):.3f}.
 
-{pb.format_table(table)}""")
+{pb.format_table(table)}"""
+    write_section(REPORTS / "extensions.md", "covariates", text)
 
 
 if __name__ == "__main__":

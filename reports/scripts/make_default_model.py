@@ -1,6 +1,6 @@
 """How often a fit with no model option is right.
 
-``python reports/scripts/make_default_model.py`` writes reports/default_model.md. Run it again to resume.
+``python reports/scripts/make_default_model.py`` writes a section of reports/default_model.md. Run it again to resume.
 """
 
 import argparse
@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 from make_piecewise import study_parser
+from report_writer import write_section
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.study.performance import cell_metrics, read_cells
@@ -103,7 +104,7 @@ def one_outcome(options: argparse.Namespace) -> str:
         measured(clean, cells[clean.name])["rmse"].set_axis(list(ROWS)) for cells in (fits["default"], true)
     )
     rmse = {"default": dict(ours), "true model": dict(theirs), "ratio": dict(ours / theirs)}
-    return f"""## One outcome, by MAP
+    return f"""### One outcome, by MAP
 
 Each row has {count} data sets of 300 people at ECLS-K's nine ages. The mean knot is 35 months, and its SD is 5 unless
 the row says otherwise. A correlation is that of residuals six months apart, and an SD is theirs at the first and last
@@ -120,7 +121,7 @@ The RMSE on clean data, beside that of `exact_knot` with independent residuals, 
 
 def two_outcomes(options: argparse.Namespace) -> str:
     cells = run(options, "nuts", list(TWO_OUTCOMES.values()), options.sampled, curves="auto", methods="nuts")
-    text = f"""## Two outcomes, by NUTS
+    text = f"""### Two outcomes, by NUTS
 
 Each table has {options.sampled} data sets of 300 people, whose knots have an SD of 6 and a correlation of 0.4. A
 coverage has a Monte Carlo error of {np.sqrt(0.95 * 0.05 / options.sampled):.2f}.
@@ -154,7 +155,7 @@ def articles_design(options: argparse.Namespace) -> str:
             "linearised knots": np.mean([name.startswith("random_knot") for name in names]),
             "with independent residuals too": np.mean([name == "random_knot" for name in names]),
         }
-    return f"""## The article's design
+    return f"""### The article's design
 
 The shares of data sets in which the default keeps the published model, over all {len(cells)} conditions.
 
@@ -168,13 +169,14 @@ def main() -> None:
     parser.add_argument("--per-condition", type=int, default=2, help="data sets in each of the article's conditions")
     options = parser.parse_args()
     sections = "\n".join(section(options) for section in (one_outcome, articles_design, two_outcomes))
-    options.report.write_text(f"""# The default model
+    text = f"""## How often is the default right?
 
 Made by `python reports/scripts/make_default_model.py`. The default
 [chooses the knots and the residuals](../docs/which-model.md#what-the-default-chooses) anew in each data set.
 None of these data sets served to set its rules or its priors.
 
-{sections}""")
+{sections}"""
+    write_section(options.report, "default_model", text)
 
 
 if __name__ == "__main__":

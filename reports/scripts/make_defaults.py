@@ -1,6 +1,6 @@
 """The evidence for the default priors and `knot_smoothing`: ``python reports/scripts/make_defaults.py``.
 
-Writes reports/defaults.md. Each data set is fitted once under the widest prior, and its draws are
+Writes a section of reports/priors.md. Each data set is fitted once under the widest prior, and its draws are
 reweighted to the others, so that all priors are judged on the same draws. A stopped run resumes.
 """
 
@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from report_writer import REPORTS, write_section
 
 import bayes_pblsgm as pb
 
@@ -119,32 +120,36 @@ def main(folder: Path) -> None:
     by_width["gradients per", "effective draw"] = (
         widths.groupby(["design", "width"])["cost"].median().round().astype(int)
     )
-    tables = {
-        "`scale` of the half-normal prior on a knot's SD, with `eta` 2": score(
-            priors[priors["eta"] == 2], ["design", "scale"], ["variance", "covariance"]
-        ),
-        **{
-            f"`eta` of the LKJ prior `knot_corr` by {key}, with `scale` 0.5": score(
-                priors[priors["scale"] == 0.5], [key, "eta"], ["covariance", "correlation"]
-            )
-            for key in ("true r", "design")
-        },
-        "`knot_smoothing`, with `scale` 0.25, `eta` 1 and a true correlation of 0.3": by_width,
-    }
-    text = f"""# Evidence for the defaults
+    by_scale = score(priors[priors["eta"] == 2], ["design", "scale"], ["variance", "covariance"])
+    by_eta = score(priors[priors["scale"] == 0.5], ["true r", "eta"], ["covariance", "correlation"])
+    text = f"""## Linearised knots: their SD, correlation and smoothing
 
-Made by `python reports/scripts/make_defaults.py`. [docs/priors.md](../docs/priors.md) gives the choices that follow.
+Made by `python reports/scripts/make_defaults.py`. `random_knot` is fitted by NUTS to data from the exact model, in
+{len(DESIGNS)} [designs](../docs/simulation.md#built-in-conditions). Each has true knot correlations of
+{", ".join(map(str, CORRELATIONS))}, with {REPLICATIONS} data sets of each that no other report uses.
+In the `r0` and `ecls` designs only the two outcomes' knots are correlated, and in `r+0.3` all their factors are.
+Ψ's priors are in the reparameterised frame, with `factor_corr` at `LKJ(2)`.
 
-`random_knot` by NUTS on data from the exact model: {len(DESIGNS)} [designs](../docs/simulation.md),
-true knot correlations of {", ".join(map(str, CORRELATIONS))}, and {REPLICATIONS} data sets of each,
-none of them in reports/simulation. Ψ's priors are in the reparameterised frame, with `factor_corr` at `LKJ(2)`.
-In the `r0` and `ecls` designs only the knots of the two outcomes are correlated; in `r+0.3`, all their factors.
-A coverage near 0.95 has a Monte Carlo error of 0.02 in the tables of priors, and up to 0.05 in the last.
-Scales and widths are in SDs of the times. Errors are in true knot SDs (mean), true knot variances
-(variance, covariance), or absolute (correlation). `eta` 1 is flat; 4 is what LKJ(1) on all eight factors implies.
-"""
-    text += "".join(f"\n## {title}\n\n{pb.format_table(table)}" for title, table in tables.items())
-    (Path(__file__).parents[1] / "defaults.md").write_text(text)
+Scales and widths are in SDs of the times. Errors of a mean knot are in true knot SDs, those of a variance or covariance
+in true knot variances, and those of a correlation are absolute. A coverage near 0.95 has a Monte Carlo error of 0.02 in
+the first two tables, and up to 0.05 in the last.
+
+### The prior on a knot's SD
+
+`scale` is that of the half-normal prior. `knot_corr` is `LKJ(2)`.
+
+{pb.format_table(by_scale)}
+### The prior on the knots' correlation
+
+`knot_corr` is `LKJ(eta)`, and `scale` is 0.5. An `eta` of 1 is flat, and 4 is what LKJ(1) on all eight factors implies.
+
+{pb.format_table(by_eta)}
+### The smoothing of the knot loading
+
+`width` is `knot_smoothing`. Here `scale` is 0.25, `eta` is 1, and the true correlation is 0.3.
+
+{pb.format_table(by_width)}"""
+    write_section(REPORTS / "priors.md", "defaults", text)
 
 
 if __name__ == "__main__":

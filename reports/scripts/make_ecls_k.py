@@ -1,4 +1,7 @@
-"""The article's application: ``python reports/scripts/make_ecls_k.py [ECLS_K.csv]``. Writes reports/ecls_k.md."""
+"""The article's application.
+
+``python reports/scripts/make_ecls_k.py [ECLS_K.csv]`` writes a section of reports/real_data.md.
+"""
 
 import sys
 import warnings
@@ -6,14 +9,15 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from report_writer import REPORTS, write_section
 
 import bayes_pblsgm as pb
 
-REPORTS = Path(__file__).resolve().parents[1]
 SAMPLING = {"random_seed": 1, "progressbar": False}
 GRADE_MONTHS = [0, 6, 12, 18, 24, 30, 42, 54, 66]
 CURVES = ["linear", "quadratic", "jenss_bayley", "fixed_knot", "random_knot"]
 GRADUAL = "linear~linear:exact"
+QUOTED = {"robustness", "width", "data"}  # Warnings whose figures a reader needs. Others are only named.
 
 # Liu and Perera's published figures: -2 log L of each model, and (estimate, SE) of each parameter.
 ALONE = {
@@ -63,12 +67,15 @@ def pool(data: pb.GrowthData, models: dict[str, object], theirs: list[float]) ->
 
 def remarks(fits: dict[str, pb.Fit]) -> str:
     """Each fit's warnings, and the sampler's convergence."""
-    return "".join(
-        f"- {name}: {finding.text}\n"
-        for name, fit in fits.items()
-        for finding in fit._findings
-        if finding.level == "warning" or (finding.topic == "convergence" and fit.method == "nuts")
-    )
+    lines = []
+    for name, fit in fits.items():
+        warned = [x for x in fit._findings if x.level == "warning" and x.topic != "convergence"]
+        lines += [f"- {name}: {x.text}\n" for x in warned if x.topic in QUOTED]
+        if topics := sorted({x.topic for x in warned} - QUOTED):
+            lines.append(f"- {name}: Warnings on these topics: {', '.join(topics)}.\n")
+        convergence = [x for x in fit._findings if x.topic == "convergence"]
+        lines += [f"- {name}: {x.text}\n" for x in convergence if x.level == "warning" or fit.method == "nuts"]
+    return "".join(lines)
 
 
 def three_ways(model: pb.GrowthModel) -> dict[str, pb.Fit]:
@@ -109,7 +116,6 @@ def survival(data: pb.GrowthData, independent: dict[str, pb.Fit]) -> str:
 
     sds = [f"factor_sd[{name}.knot]" for name in "RM"]
     kept = after.loc[sds, "estimate"] / before.loc[sds, "estimate"]
-    steps = independent["random_knot"].robustness()
     return f"""With exact knots, freeing the residuals to be autocorrelated and to change in size with age keeps
 {kept.iloc[0]:.0%} of the SD of reading's knots, and {kept.iloc[1]:.0%} of mathematics'. With 95% intervals:
 
@@ -125,10 +131,7 @@ By leave-one-child-out cross-validation:
 {pb.format_table(pb.compare(fits))}
 The residuals with exact knots, by gap and by age less 60, in months:
 
-{pb.format_table(after.filter(regex="^residual_(autocorr|sd_at|corr)", axis=0).iloc[:, :4])}
-The published model's own `robustness()`, which relaxes one assumption after another:
-
-{pb.format_table(steps[["estimate", "sd", "shift", "gain", "gain_se", "verdict"]])}"""
+{pb.format_table(after.filter(regex="^residual_(autocorr|sd_at|corr)", axis=0).iloc[:, :4])}"""
 
 
 def main(path: Path) -> None:
@@ -138,7 +141,7 @@ def main(path: Path) -> None:
         return pb.read_data(path, list(outcomes), "T", "ID", time_origin=60, **options)
 
     every_curve, knot_models = {curve: curve for curve in CURVES}, {"reduced": "fixed_knot", "full": "random_knot"}
-    alone = "".join(f"\n### {name}\n\n{pool(read(name), every_curve, ALONE[name])}" for name in ALONE)
+    alone = "".join(f"\n**{name}**\n\n{pool(read(name), every_curve, ALONE[name])}" for name in ALONE)
     full = three_ways(pb.GrowthModel(read("RM"), "random_knot"))
     both = {
         "random_knot": full["posterior"],
@@ -150,52 +153,58 @@ def main(path: Path) -> None:
     adjusted = {
         curve: pb.GrowthModel(with_covariates, curve, residuals="independent").sample(**SAMPLING) for curve in both
     }
+    on_knots = pb.side_by_side(adjusted).filter(regex=rf"^(effect|explained)\[.\.knot|{KNOT_ROWS}", axis=0)
 
-    (REPORTS / "ecls_k.md").write_text(f"""# The article's application, on ECLS-K:2011
+    text = f"""## The article's analysis of ECLS-K
 
-Made by `python reports/scripts/make_ecls_k.py`. Reading (R), mathematics (M) and science (S) scores of
-{read("R").n_people} children in the Early Childhood Longitudinal Study (NCES),
+Made by `python reports/scripts/make_ecls_k.py`. The data are the reading (R), mathematics (M) and science (S) scores of
+{read("R").n_people} children in NCES's Early Childhood Longitudinal Study, ECLS-K:2011,
 as `RMS_dat` in Jin Liu's R package nlpsem. Time is age in months, less 60.
 
-"article" is Liu and Perera, *Psychological Methods* 27(5), doi:10.1037/met0000309. **Their subsample differs**: it is
-400 children from the same study, so estimates should be near theirs and not equal, and -2 log L compares only
-within a column. Their knots are given here less 60. `sd` is a posterior SD or a standard error.
+Columns marked "article" are from Liu and Perera, *Psychological Methods* 27(5), doi:10.1037/met0000309, with 60 taken
+from their knots. **Their sample differs**: it is 400 children from the same study. So estimates should be near theirs
+but not equal, and −2 log L compares only within a column. SD is a posterior SD or a standard error.
 
-## The default, for reading with mathematics
-
-{by_default(read("RM"))}
-## Each outcome alone, by ML
+### Each outcome alone, by ML
 {alone}
-## Reading with mathematics
+### Reading with mathematics
 
 {pool(read("RM"), {curve: curve for curve in CURVES[:3]} | knot_models, R_AND_M)}
 The full model:
 
 {beside_article(full, FULL)}
-### How much of the spread survives
-
-{survival(read("RM"), both)}
-### Sensitivity: a common time grid
+### The same on a common time grid
 
 Time is months since the first wave ({", ".join(map(str, GRADE_MONTHS))}) for every child. The article finds the knots
 between waves 5 and 6 and between waves 6 and 7, with SDs of 4.165 and 4.817.
 
 {pool(by_grade, knot_models, BY_GRADE)}
 {knots(three_ways(pb.GrowthModel(by_grade, "random_knot")))}
-### Sex and income
-
-Posteriors with SEX (1 is the reference) and INCOME (its category's number) on every growth factor.
-Variances are residual.
-
-{pb.format_table(pb.side_by_side(adjusted).filter(regex=rf"^effect|^explained|{KNOT_ROWS}", axis=0))}
-{remarks(adjusted)}
-## Mathematics with science
+### Mathematics with science
 
 {pool(read("MS"), {"reduced": "fixed_knot", "mixed": mixed, "full": "random_knot"}, M_AND_S)}
-The mixed model, with a random knot for mathematics and a fixed one for science. The article notes that its science
-intercept is half a year later than ours.
+The mixed model has a random knot for mathematics and a fixed one for science. The article's science intercept is half a
+year later than ours.
 
-{beside_article(three_ways(pb.GrowthModel(read("MS"), mixed)), MIXED)}""")
+{beside_article(three_ways(pb.GrowthModel(read("MS"), mixed)), MIXED)}
+## ECLS-K with exact knots
+
+These fits are of reading with mathematics, and are made by the same script.
+
+### What the default finds
+
+{by_default(read("RM"))}
+### How much of the spread survives
+
+{survival(read("RM"), both)}
+### Sex and income
+
+SEX (1 is the reference) and INCOME (its category's number) shift every growth factor. The table has the posterior's
+rows on the knots. Variances are what the covariates leave unexplained.
+
+{pb.format_table(on_knots)}
+{remarks(adjusted)}"""
+    write_section(REPORTS / "real_data.md", "ecls_k", text)
 
 
 if __name__ == "__main__":

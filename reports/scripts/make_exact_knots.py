@@ -1,6 +1,6 @@
 """How far linearising shrinks a knot's SD: ``python reports/scripts/make_exact_knots.py``.
 
-Writes reports/linearisation.md and docs/images/knot_sd.png.
+Writes a section of reports/default_model.md, and docs/images/knot_sd.png.
 """
 
 import warnings
@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from report_writer import REPORTS, write_section
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.example import make as example
@@ -65,17 +66,19 @@ def main() -> None:
     table = pd.DataFrame(rows)
     draw(table.query("design == 'ECLS-K'"))
     shown = table.drop(columns=[f"{curve} error" for curve in COLOURS])
-    (ROOT / "reports" / "linearisation.md").write_text(f"""# What linearising costs
+    text = f"""## What linearising costs
 
 Made by `python reports/scripts/make_exact_knots.py`. Each row is one data set of {N_PEOPLE:,} people and one
 outcome from the exact model, fitted by MAP. "ECLS-K" has that study's ages and reading's residual variance,
 and "precise" a residual variance of 1. "article" has ten waves a unit apart, with the knot midway between two.
 
-`ratio` is `random_knot`'s estimate of the SD over the truth. `fit.diagnose()` recommends `exact_knot` from
-{MISPLACED_VISITS} misplaced visits: those expected between a person's own knot and the mean knot.
-They are counted at the estimate here, and there at the upper limit of the SD.
+The columns `random_knot` and `exact_knot` are their estimates of the knots' SD, and `ratio` is the first over the
+truth. A misplaced visit is one that falls between a person's own knot and the mean knot. The table gives their expected
+number for a person, at the estimated SD. `fit.diagnose()` recommends `exact_knot` from {MISPLACED_VISITS} of them,
+counted at the upper limit of the SD.
 
-{pb.format_table(shown)}""")
+{pb.format_table(shown)}"""
+    write_section(REPORTS / "default_model.md", "exact_knots", text)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""How often the comparison picks the true number of knots. Writes reports/knot_counts.md.
+"""How often the comparison picks the true number of knots. Writes a section of reports/extensions.md.
 
 ``python reports/scripts/make_knot_counts.py``. Run it again to resume.
 """
@@ -8,6 +8,7 @@ import argparse
 import numpy as np
 import pandas as pd
 from make_piecewise import TWO, condition, run, study_parser
+from report_writer import write_section
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.pool import BY_KNOTS
@@ -29,10 +30,10 @@ def choices(options: argparse.Namespace, truth: int) -> dict[str, float]:
 
 
 def main() -> None:
-    options = study_parser(__doc__, "knot_counts.md").parse_args()
+    options = study_parser(__doc__, "extensions.md").parse_args()
     rows = {str(truth): choices(options, truth) for truth in range(len(TRUTHS))}
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("true knots")
-    options.report.write_text(f"""# How many knots?
+    text = f"""## How many knots?
 
 Made by `python reports/scripts/make_knot_counts.py`. The models of `pblsgm compare --knots 0 1 2 3` are fitted by ML to
 {options.replications} data sets for each truth, and the lowest BIC is chosen. The lead is that of the true model
@@ -41,7 +42,8 @@ over the best other.
 The design is well powered: 300 people at 14 waves, a residual SD of 1, and slopes that change by 3 or 4 at a knot.
 Knots have an SD of 0.7 waves.
 
-{pb.format_table(table)}""")
+{pb.format_table(table)}"""
+    write_section(options.report, "knot_counts", text)
 
 
 if __name__ == "__main__":

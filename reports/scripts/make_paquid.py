@@ -1,10 +1,14 @@
-"""A test with a ceiling: ``python reports/scripts/make_paquid.py [PAQUID.csv]``. Writes reports/paquid.md."""
+"""A test with a ceiling.
+
+``python reports/scripts/make_paquid.py [PAQUID.csv]`` writes a section of reports/real_data.md.
+"""
 
 import sys
 import warnings
 from pathlib import Path
 
-from make_ecls_k import REPORTS, SAMPLING, remarks
+from make_ecls_k import SAMPLING, remarks
+from report_writer import REPORTS, write_section
 
 import bayes_pblsgm as pb
 
@@ -21,25 +25,26 @@ def main(path: Path) -> None:
         "ceiling declared": pb.GrowthModel(declared, "exact_knot", residuals="independent").sample(**SAMPLING),
     }
     simpler = {x: pb.GrowthModel(declared, x).sample(**SAMPLING) for x in ("linear", "fixed_knot", "random_knot")}
-    (REPORTS / "paquid.md").write_text(f"""# A test with a ceiling: the MMSE in Paquid
+    text = f"""## A test with a ceiling: Paquid
 
-Made by `python reports/scripts/make_paquid.py`. The Mini-Mental State Examination in the Paquid cohort, as `paquid` in
-the R package lcmm. Time is age in years, less 65. Posteriors are by NUTS with the default settings.
+Made by `python reports/scripts/make_paquid.py`. The data are the Mini-Mental State Examination in the Paquid cohort, as
+`paquid` in the R package lcmm. Time is age in years, less 65. Posteriors are by NUTS with the default settings.
 
 ```
 {declared}
 ```
 
-## Exact knots, with and without the ceiling
+### Exact knots, with and without the ceiling
 
 {pb.format_table(pb.side_by_side(exact).filter(regex=ROWS, axis=0))}
 {remarks(exact)}
-## Which curve, with the ceiling
+### Which curve, with the ceiling
 
 By leave-one-person-out cross-validation:
 
 {pb.format_table(pb.compare(simpler | {"exact_knot": exact["ceiling declared"]}))}
-{remarks(simpler)}""")
+{remarks(simpler)}"""
+    write_section(REPORTS / "real_data.md", "paquid", text)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""How well piecewise curves are recovered. Writes reports/piecewise.md.
+"""How well piecewise curves are recovered. Writes a section of reports/extensions.md.
 
 ``python reports/scripts/make_piecewise.py``. Run it again to resume.
 """
@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from report_writer import write_section
 from scipy.linalg import block_diag
 
 import bayes_pblsgm as pb
@@ -84,7 +85,7 @@ def study_parser(description: str, report: str) -> argparse.ArgumentParser:
 
 
 def main() -> None:
-    parser = study_parser(__doc__, "piecewise.md")
+    parser = study_parser(__doc__, "extensions.md")
     parser.add_argument("--parallel", type=int, default=6, help="data sets with four exact knots")
     options = parser.parse_args()
     sections = [
@@ -93,20 +94,19 @@ def main() -> None:
     ]
     both = parallel()
     results = run(options, both, both.curves[0], "nuts", options.parallel)
-    options.report.write_text(f"""# Piecewise curves
+    text = f"""## Piecewise curves
 
 Made by `python reports/scripts/make_piecewise.py`, which states the populations. Each data set has 300 people, a visit
-about every unit of time, and a residual SD of 1. Slopes change by 3 or 4 at a knot. A share near 0.95 of 50 has a Monte
-Carlo error of 0.03.
+about every unit of time, and a residual SD of 1. Slopes change by 3 or 4 at a knot. Fits are by NUTS with the default
+settings. Over 50 data sets, a coverage near 0.95 has a Monte Carlo error of 0.03.
 
-## Are the knots recovered?
-
-By NUTS with the default settings. Intervals are 95%.
+### One outcome
 
 {"\n".join(sections)}
-## Two exact knots in each of two outcomes
+### Two exact knots in each of two outcomes
 
-{recovery(both, results, ["factor_corr[Y.knot1, Z.knot1]", "factor_corr[Y.knot2, Z.knot2]", *about_turns(both)])}""")
+{recovery(both, results, ["factor_corr[Y.knot1, Z.knot1]", "factor_corr[Y.knot2, Z.knot2]", *about_turns(both)])}"""
+    write_section(options.report, "piecewise", text)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The evidence for the default prior on Ψ. Writes reports/priors.md.
+"""The evidence for the default prior on Ψ. Writes a section of reports/priors.md.
 
 ``python reports/scripts/make_priors.py``. Each data set is sampled once in each frame, and its draws are reweighted to
 the other priors of that frame. Run it again to resume.
@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from make_piecewise import study_parser
+from report_writer import write_section
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.example import make as example
@@ -53,7 +54,8 @@ class Candidate(NamedTuple):
 
 
 CANDIDATES = [
-    *(Candidate(frame, eta, knot_eta) for frame in FRAMES for eta in (2, 1.5, 1) for knot_eta in (2, 1)),
+    *(Candidate("reparameterised", eta, eta) for eta in (2, 1)),
+    *(Candidate("slopes", eta, knot_eta) for eta in (2, 1) for knot_eta in (2, 1)),
     *(Candidate("slopes", 1, knot_eta) for knot_eta in (0.75, 0.5)),
     *(Candidate("slopes", 1, 1, further) for further in ("off zero", "freer")),
 ]
@@ -151,30 +153,30 @@ def main() -> None:
     with ProcessPoolExecutor(options.workers) as pool:
         rows = pd.DataFrame([row for found in pool.map(partial(replicate, folder), tasks) for row in found])
     by_size = rows[rows["curve"] == "exact_knot"].groupby("people")
-    sections = "".join(f"\n## Exact knots, {n} people\n\n{table(own)}" for n, own in by_size)
+    sections = "".join(f"\n### Exact knots, {n} people\n\n{table(own)}" for n, own in by_size)
     n_sets = count * len(exact) // len(SIZES)
-    options.report.write_text(f"""# Evidence for the prior on Ψ
+    text = f"""## The prior on Ψ
 
-Made by `python reports/scripts/make_priors.py`. [docs/priors.md](../docs/priors.md#why-these-defaults) gives the
-choices that follow. These data sets served to choose, so they are no test of the choice.
-
-A prior is named by its [frame](../docs/priors.md#the-frame-of-ψ), LKJ's parameter for the factors, and that for the
-knots. "Off zero" multiplies the prior by each knot's SD. "Freer" divides it by 1 − r² for each knot's correlations with
-its own slopes. One chain of {SAMPLING["draws"]} draws in each frame is reweighted to all its priors.
+Made by `python reports/scripts/make_priors.py`. A prior is named by its [frame](../docs/priors.md#the-frame-of-ψ),
+LKJ's parameter for the growth factors, and that for the knots. So the defaults are "slopes, 1, 0.75" for exact knots
+and "slopes, 2, 2" for linearised ones. "Off zero" multiplies the prior by each knot's SD. "Freer" divides it by 1 − r²
+for each knot's correlations with its own slopes. One chain of {SAMPLING["draws"]} draws in each frame is reweighted to
+all the priors of that frame.
 
 `mean`, `SD`, `r` and `cov` are the knots', over both outcomes. Errors of SDs are relative. The mean's bias is in SDs of
 its estimates, and its RMSE in units of time.
 
 The exact knots have an SD of {KNOT_SD} months, at times like ECLS-K's. Each table pools {n_sets} data sets. They have
-knot correlations of {", ".join(map(str, CORRELATIONS))}, and knots that do or do not go with their own slopes and
-intercepts. A coverage has a Monte Carlo error of about {np.sqrt(0.95 * 0.05 / n_sets):.2f}, and the mean's bias of at
-most {n_sets**-0.5:.2f}. All priors see the same data, so their differences are far more precise.
+knot correlations of {", ".join(map(str, CORRELATIONS))}, and knots that are or are not correlated with their own slopes
+and intercepts. A coverage has a Monte Carlo error of about {np.sqrt(0.95 * 0.05 / n_sets):.2f}, and the mean's bias of
+at most {n_sets**-0.5:.2f}. All priors see the same data, so their differences are far more precise.
 {sections}
-## Linearised knots in the article's design
+### Linearised knots in the article's design
 
 {2 * count} data sets of each of {", ".join(f"`{name}`" for name in ARTICLE)}.
 
-{table(rows[rows["curve"] == "random_knot"])}""")
+{table(rows[rows["curve"] == "random_knot"])}"""
+    write_section(options.report, "priors", text)
 
 
 if __name__ == "__main__":

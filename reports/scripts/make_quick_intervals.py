@@ -1,6 +1,6 @@
 """MAP's intervals beside NUTS's: ``python reports/scripts/make_quick_intervals.py FOLDER``.
 
-FOLDER has bodyfat.csv, ecls_k.csv and paquid.csv. Writes reports/quick_intervals.md.
+FOLDER has bodyfat.csv, ecls_k.csv and paquid.csv. Writes a section of reports/simulation/README.md.
 """
 
 import sys
@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 
 import pandas as pd
+from report_writer import REPORTS, write_section
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.model.rows import headline_rows
@@ -64,26 +65,27 @@ def main(folder: Path) -> None:
         fits = pool.map(replicate, [(*case, seed) for case in SIMULATED for seed in range(REPLICATIONS)])
         table, doubted = pd.DataFrame(public), pd.DataFrame(fits)
     counts = doubted.groupby(["condition", "curve"], sort=False).sum()
-    (Path(__file__).parents[1] / "quick_intervals.md").write_text(f"""# MAP's intervals
+    text = f"""## MAP's intervals
 
-Made by `python reports/scripts/make_quick_intervals.py FOLDER`. [The method](../docs/model.md#methods) says how a
-quick fit checks its own intervals.
+Made by `python reports/scripts/make_quick_intervals.py FOLDER`. MAP's intervals rest on a normal approximation, which
+each fit [checks](../../docs/reference/checks.md#intervals-of-map-and-ml).
 
-## Beside NUTS
+### Beside NUTS
 
-`least` and `most` are over the headline rows, of MAP's SD divided by NUTS's. Paquid's IST with exact knots is not
-sampled, since its chains take many minutes and do not converge.
+`least` and `most` give the range of MAP's SD over NUTS's, among the rows that a fit prints. Paquid's IST with exact
+knots is not sampled, since its chains take many minutes and do not converge.
 
 {pb.format_table(table)}
 The data are those of the MIT Growth and Development Study (Naumova, Must and Laird 2001), of ECLS-K:2011 as in the R
 package nlpsem, and of the Paquid cohort as in the R package lcmm.
 
-## False alarms
+### False alarms
 
-Of {REPLICATIONS} simulated data sets in each [condition](../docs/simulation.md), how many MAP fits say that their
-intervals cannot be trusted. In all, that is {counts["n_doubted"].sum()} of {len(doubted)}.
+Each [condition](../../docs/simulation.md#built-in-conditions) has {REPLICATIONS} simulated data sets. The table counts
+the MAP fits that say their intervals cannot be trusted. In all, that is {counts["n_doubted"].sum()} of {len(doubted)}.
 
-{pb.format_table(counts)}""")
+{pb.format_table(counts)}"""
+    write_section(REPORTS / "simulation" / "README.md", "quick_intervals", text)
 
 
 if __name__ == "__main__":

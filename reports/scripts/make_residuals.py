@@ -1,6 +1,6 @@
 """Whether fits tell real spread in the knots from artefacts of the residuals and the scale.
 
-``python reports/scripts/make_residuals.py`` writes reports/residuals.md. Run it again to resume.
+``python reports/scripts/make_residuals.py`` writes a section of reports/default_model.md. Run it again to resume.
 """
 
 import argparse
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from make_piecewise import about_turns, recovery, study_parser
 from make_robustness import spread
+from report_writer import write_section
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.study.performance import read_cells
@@ -92,7 +93,7 @@ def table(rows: dict[str, dict[str, float]]) -> str:
 
 
 def main() -> None:
-    options = study_parser(__doc__, "residuals.md").parse_args()
+    options = study_parser(__doc__, "default_model.md").parse_args()
     run = Runs(options)
     misled = {
         "Autocorrelated": run("robustness", [AUTOCORRELATED], checks=True),
@@ -100,7 +101,7 @@ def main() -> None:
         "Ceiling": run("ceiling-ignored", [CAPPED], checks=True, censoring=False),
     }
     clean = {
-        "Common knots, as below": run("robustness", [COMMON], checks=True),
+        "Common knots": run("robustness", [COMMON], checks=True),
         "The article's ten-wave conditions": run("robustness", pb.study.conditions("n*-w10-*"), checks=True),
         "ECLS-K's ages, knot SDs of 8, 500 people": run("robustness", [WIDE], checks=True),
     }
@@ -109,40 +110,41 @@ def main() -> None:
         "Autocorrelated, with ar1": (run("ar1", [AUTOCORRELATED], residuals="ar1"), no_spread),
         "Changing SD, with changing": (run("changing", [RISING_AND_FALLING], residuals="changing"), no_spread),
         "Ceiling, declared": (run("ceiling", [CAPPED]), no_knot),
-        "Clean residuals, no option": (clean["Common knots, as below"], no_spread),
+        "Clean residuals, no option": (clean["Common knots"], no_spread),
     }
-    options.report.write_text(f"""# Real spread in the knots, and artefacts
+    text = f"""## Residuals that fake a spread in the knots
 
 Made by `python reports/scripts/make_residuals.py --replications {options.replications}`. Every fit is by NUTS,
 and of `random_knot` unless it names a curve. Unless a row says otherwise, 300 people have reading (R) and
 mathematics (M) at ECLS-K's nine ages, in months.
 A share near 0.9 has a Monte Carlo error of {0.3 / np.sqrt(options.replications):.2f}.
 
-## Does the published model name the cause?
+### Does the published model name the cause?
 
 In the first two rows everybody has the same knot. Residuals are correlated 0.5 at six months, or their SD goes from 4
 to 8 to 5. In the third, growth is straight, and about a ninth of the values are at a ceiling. The SDs are averages of
-the estimates, whose truth is 0. The other columns are the shares of fits in which
-[the checks](../docs/robustness.md) find that
-autocorrelation, a changing SD, a gradual turn, the first visit, a few people or the scale moves an answer.
+the estimates, whose truth is 0. The other columns give the share of fits in which
+[the checks](../docs/diagnostics.md#robustness) blame each cause. "People" means a few influential ones, and "scale" a
+warning on the data, such as a ceiling.
 
 {table({name: estimates(results) | named(results) for name, results in misled.items()})}
-## Does the right option remove the false spread?
+### Does the right option remove the false spread?
 
 The fit should say of each outcome that its knots' SD may be zero, or for the ceiling that there may be no knot. Without
 a knot, its place and spread are only the prior's, and the chains seldom converge.
 
 {table({name: estimates(found) | doubted(found, words) for name, (found, words) in cured.items()})}
-## Are sound residuals left in peace?
+### Are there false alarms?
 
-The same shares, for its fits of data with independent residuals of one size.
+The same shares, for data with independent residuals of one size.
 
 {table({name: {"fits": len(results)} | named(results) for name, results in clean.items()})}
-## Is a real spread recovered under such residuals?
+### Is a real spread recovered under such residuals?
 
-[The default model's report](default_model.md#two-outcomes-by-nuts) has this for autocorrelation. Intervals are 95%.
+This is for a changing SD. Autocorrelation is [measured above](#two-outcomes-by-nuts).
 
-{real_spread(run, REAL_CHANGING, "changing")}""")
+{real_spread(run, REAL_CHANGING, "changing")}"""
+    write_section(options.report, "residuals", text)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
-"""How often linearised and common knots warn that exact knots change their answers. Writes reports/robustness.md.
+"""How often linearised and common knots warn that exact knots change their answers.
 
-``python reports/scripts/make_robustness.py``. Run it again to resume, or with more replications to extend it.
+``python reports/scripts/make_robustness.py`` writes a section of reports/default_model.md. Run it again to resume, or
+with more replications to extend it.
 """
 
 import argparse
@@ -9,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from report_writer import write_section
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.study.performance import read_cells
@@ -70,7 +72,7 @@ def main() -> None:
     parser.add_argument("--others", type=int, default=20, help="replications of each other design")
     parser.add_argument("--workers", type=int, help="as for pblsgm study")
     parser.add_argument("--out", type=Path, default=ROOT / "runs/robustness", help="where the fits are kept")
-    parser.add_argument("--report", type=Path, default=ROOT / "reports/robustness.md")
+    parser.add_argument("--report", type=Path, default=ROOT / "reports/default_model.md")
     options, rows = parser.parse_args(), {}
     for label, (conditions, curve) in designs().items():
         if count := options.replications if len(conditions) > 1 else options.others:
@@ -82,10 +84,10 @@ def main() -> None:
             rows[label] = {"curve": curve} | rates([(condition, x) for condition, cell in cells for x in cell.values()])
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("design")
     command = f"--replications {options.replications} --others {options.others}"
-    options.report.write_text(f"""# How often the robustness check warns
+    text = f"""## When sampled fits ask for exact knots
 
 Made by `python reports/scripts/make_robustness.py {command}`. Each data set has two outcomes
-from the exact model, and is fitted by NUTS with the default settings and [checks](../docs/robustness.md).
+from the exact model, and is fitted by NUTS with the default settings and [checks](../docs/diagnostics.md#robustness).
 
 - `warning`, `note only`, `doubtful or failed`: the share of fits with that result of the refit with exact knots.
 - `asks for exact knots`: the share with its warning, or with one on a shared visit or on precision.
@@ -95,7 +97,8 @@ from the exact model, and is fitted by NUTS with the default settings and [check
 Linearising serves well in the article's design, and `fixed_knot` is right for common knots, so warnings should be
 rare there. In the other designs the fitted curve misleads, and the fit should ask for exact knots.
 
-{pb.format_table(table)}""")
+{pb.format_table(table)}"""
+    write_section(options.report, "robustness", text)
 
 
 if __name__ == "__main__":

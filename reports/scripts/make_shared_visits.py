@@ -1,18 +1,18 @@
-"""How often quick fits warn from cheap signs: ``python reports/scripts/make_shared_visits.py``.
+"""How often MAP and ML ask for exact knots: ``python reports/scripts/make_shared_visits.py``.
 
-Writes reports/shared_visits.md, in about three minutes.
+Writes a section of reports/default_model.md, in about three minutes.
 """
 
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from report_writer import REPORTS, write_section
 
 import bayes_pblsgm as pb
 
-ROOT, SEED = Path(__file__).resolve().parents[2], 2027
+SEED = 2027
 BOTH = [("random_knot", "ml"), ("fixed_knot", "ml")]
 MAP, EXACT = ("random_knot", "map"), ("exact_knot", "ml")
 DESIGNS: dict[str, dict[str, float]] = {
@@ -104,7 +104,7 @@ def main() -> None:
     rates = groups[["misses", "shared visit", "linearisation", "silent"]].mean().map("{:.0%}".format)
     ratio = groups["SD ratio"].median().map("{:.2f}".format).replace("nan", "")
     table = pd.concat([groups.size().rename("fits"), rates, ratio], axis=1).reset_index()
-    (ROOT / "reports" / "shared_visits.md").write_text(f"""# When quick fits ask for exact knots
+    text = f"""## When MAP and ML ask for exact knots
 
 Made by `python reports/scripts/make_shared_visits.py`. All data come from the exact model. Unless its name says
 otherwise, a design has 200 people seen at times 0 to 8, slopes of 5 and 2, a residual SD of 1, and knots with mean 4
@@ -112,15 +112,17 @@ and SD 0.5. Scattered visits move by up to half a gap. The "article" rows have o
 They and the "ECLS-K" rows have two outcomes.
 
 - `misses`: the 95% intervals that miss the true mean knot.
-- `shared visit`, `linearisation`: the fits with [that warning](../docs/diagnostics.md), for either outcome.
+- `shared visit`, `linearisation`: the fits with
+  [that warning](../docs/reference/checks.md#signs-that-exact-knots-are-needed), for either outcome.
 - `silent`: the intervals that miss in a fit with no warning that names `exact_knot`.
 - `SD ratio`: the median of the knots' estimated SD over the true one.
 
-A rate from 50 fits has a standard error of up to 7 points. The shared visit is a sign in the design, so it is also
-raised where knots do not differ at all, which only `exact_knot` can tell there. Widely spread knots are missed
-too often with scattered visits as well, and there `fixed_knot` has no sign to warn from.
+A rate from 50 fits has a standard error of up to 7 points. The warning on a shared visit depends on the design, so it
+also comes where knots do not differ at all. Only `exact_knot` can tell those cases apart. With scattered visits,
+intervals for widely spread knots miss too often as well, and there `fixed_knot` gives no warning.
 
-{pb.format_table(table)}""")
+{pb.format_table(table)}"""
+    write_section(REPORTS / "default_model.md", "shared_visits", text)
 
 
 if __name__ == "__main__":

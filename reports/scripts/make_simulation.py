@@ -1,7 +1,7 @@
 """The article's simulation study, and conditions with visits at the knot. Writes reports/simulation/.
 
 ``python reports/scripts/make_simulation.py STUDY ...`` runs or resumes those studies, and replaces their files of
-metrics. The page is then written from all such files, so each study can be remade alone.
+metrics. Their section of README.md is then written from all such files, so each study can be remade alone.
 """
 
 from pathlib import Path
@@ -9,20 +9,12 @@ from typing import NamedTuple
 
 import pandas as pd
 from make_piecewise import report_parser
-from simulation_report.sections import (
-    article_section,
-    counts_section,
-    ecls_section,
-    ml_section,
-    prior_section,
-    worse_section,
-)
+from report_writer import REPORTS, write_section
+from simulation_report.sections import article_section, counts_section, ecls_section, ml_section, worse_section
 from simulation_report.tables import beside_article, markdown, pair, read_metrics, read_source, write_metrics
-from simulation_report.targets import exact_targets, ml_target, nuts_targets, prior_target
+from simulation_report.targets import exact_targets, ml_target, nuts_targets
 
 import bayes_pblsgm as pb
-
-REPORTS = Path(__file__).resolve().parents[1]
 
 
 class Study(NamedTuple):
@@ -57,34 +49,32 @@ def remake(name: str, runs: Path, out: Path, workers: int | None) -> None:
 
 
 def write_page(out: Path) -> list[dict[str, str]]:
-    """Write the page and its figures from the metrics in `out`, and return its table of targets."""
+    """Write this script's section of the page, and its figures, from the metrics in `out`. Return the targets."""
     files = [path for name in STUDIES if (path := out / f"{name}.csv").exists()]
     table = pd.concat(map(read_metrics, files), ignore_index=True)
     published = pd.read_csv(REPORTS / "article_simulation.csv", comment="#")
     with_article = beside_article(table[table["study"] == "article"], published)
     nuts, ml = (table[(table["study"] == "corners") & (table["method"] == method)] for method in ("nuts", "ml"))
-    first_prior = out / "corners_first_prior.csv"
-    with_ml, with_prior = pair(nuts, ml), pair(nuts, read_metrics(first_prior))
-    found = ml_target(with_article), *nuts_targets(nuts, with_ml), prior_target(with_prior), *exact_targets(table)
+    with_ml = pair(nuts, ml)
+    found = ml_target(with_article), *nuts_targets(nuts, with_ml), *exact_targets(table)
     targets = [{"Target": goal, "Measured": text, "Met": "yes" if met else "no"} for goal, text, met in found]
-    sources = [{"Metrics": f"[{path.stem}]({path.name})", "From": read_source(path)} for path in (*files, first_prior)]
+    sources = [{"Metrics": f"[{path.stem}]({path.name})", "From": read_source(path)} for path in files]
     sections = {
         "Targets": markdown(targets),
-        "Where we are worse": worse_section(with_article, with_ml, with_prior, table),
+        "Where we are worse": worse_section(with_article, with_ml, table),
         "Replications and convergence": counts_section(table, published),
         "ML beside the article": article_section(with_article, out),
         "NUTS beside ML": ml_section(with_ml, out),
-        "NUTS beside the first release's prior": prior_section(with_prior),
         "Exact and linearised knots": ecls_section(table[table["waves"].isna()], out),
     }
     opening = (
-        "# Simulation study\n\nThe design and the published figures are Liu and Perera's (2021, "
-        "doi:10.1037/met0000309). `python reports/scripts/make_simulation.py` writes this page from the files below, "
-        "which have each condition's figures with their Monte Carlo errors. [The manual](../../docs/simulation.md) "
-        f"defines the conditions and the metrics.\n\n{markdown(sources)}\n"
+        "## The simulation study\n\nThe design and the published figures are Liu and Perera's (2021, "
+        "doi:10.1037/met0000309). `python reports/scripts/make_simulation.py` writes this section from the files "
+        "below, which have each condition's figures with their Monte Carlo errors. "
+        f"[The manual](../../docs/simulation.md) defines the conditions and the metrics.\n\n{markdown(sources)}\n"
     )
-    body = "".join(f"\n## {title}\n\n{text}\n" for title, text in sections.items())
-    (out / "README.md").write_text(opening + body, encoding="utf-8")
+    body = "".join(f"\n### {title}\n\n{text}\n" for title, text in sections.items())
+    write_section(out / "README.md", "simulation", opening + body)
     return targets
 
 

@@ -1,4 +1,4 @@
-"""Coverage under sampling weights and clusters. Writes reports/surveys.md.
+"""Coverage under sampling weights and clusters. Writes a section of reports/extensions.md.
 
 ``python reports/scripts/make_surveys.py``. Run it again to resume.
 """
@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 from make_piecewise import condition, study_parser
+from report_writer import write_section
 from scipy.special import ndtri
 
 import bayes_pblsgm as pb
@@ -50,7 +51,7 @@ def table(rows: dict[object, dict[str, float]], name: str) -> str:
 
 
 def main() -> None:
-    parser = study_parser(__doc__, "surveys.md")
+    parser = study_parser(__doc__, "extensions.md")
     parser.set_defaults(replications=200)
     options = parser.parse_args()
     corrected = {name: run(options, SURVEY, method) for method, name in METHODS.items()}
@@ -71,28 +72,29 @@ def main() -> None:
     }
     converged, warned = (sum(bool(x[name]) for x in corrected["NUTS"]) for name in ("converged", "warnings"))
     effect = np.median([x["design_effects"][MEAN] for x in corrected["ML"]])
-    options.report.write_text(f"""# Weights and clusters
+    text = f"""## Weights and clusters
 
 Made by `python reports/scripts/make_surveys.py`, which states the population. Each of {options.replications} data sets
 has 600 people in 60 clusters, at 10 waves, and is fitted with `exact_knot`. A fifth of the knots' variance lies between
-clusters, and one SD of a knot adds 1 to the log odds of being sampled. Intervals are 95%, and a coverage near that has
+clusters, and one SD of a knot adds 1 to the log odds of being sampled. A coverage near 0.95 has
 a Monte Carlo error of {np.sqrt(0.95 * 0.05 / options.replications):.3f}.
 
 Of the corrected NUTS fits, {converged} converged and {warned} warned.
 The mean knot's design effect has a median of {effect:.1f}. "Weighted only" is a normal interval with the
 corrected SD divided by the root of the design effect. For NUTS, that keeps a widening of about 2%.
 
-## The mean knot, which is {SURVEY.truth[MEAN]:g}
+### The mean knot, which is {SURVEY.truth[MEAN]:g}
 
 {table(by_row[MEAN], "fit")}
-## The knots' SD, which is {SURVEY.truth[SD]:g}
+### The knots' SD, which is {SURVEY.truth[SD]:g}
 
 {table(by_row[SD], "fit")}
-## With fewer clusters
+### With fewer clusters
 
 The same number of people, by corrected ML.
 
-{table(by_count, "clusters")}""")
+{table(by_count, "clusters")}"""
+    write_section(options.report, "surveys", text)
 
 
 if __name__ == "__main__":

@@ -40,7 +40,6 @@ def corners(method, ten, six):
 def test_targets_follow_the_metrics(folder):
     small, large = [0.1, -0.1] * 2, [0.2, -0.2] * 2
     invent(folder / "corners.csv", corners("nuts", [*large[:3], None], small) | corners("ml", small, large))
-    invent(folder / "corners_first_prior.csv", corners("nuts", small, large))
     invent(folder / "ecls.csv", {("ecls-n500-sd8", "exact_knot", "nuts"): [0.04, 0.06] * 10})
     targets = make_simulation.write_page(folder)
 
@@ -50,13 +49,11 @@ def test_targets_follow_the_metrics(folder):
 
     assert outcome("same data sets, 10 waves") == ("ratios 2.00; below 1 in 0 of 3", "no")
     assert outcome("same data sets, 6 waves") == ("ratios 0.50; below 1 in 3 of 3", "yes")
-    assert outcome("first release") == ("RMSE ratios 0.50 to 2.00; worse in 26 of 104 figures", "no")
     assert outcome("converge") == ("87.5% of 8", "no")
     assert outcome("knot SDs") == ("+0.050 ± 0.002, +0.050 ± 0.002 for R and M, over 20", "yes")
     assert outcome("mean knots")[0].startswith("+1.730") and outcome("mean knots")[1] == "no"
     page = (folder / "README.md").read_text(encoding="utf-8")
-    for other in ("ML", "the first release's prior"):
-        assert f"**NUTS against {other}, 10 waves, rmse:**" in page and f"**NUTS against {other}, 6" not in page
+    assert "**NUTS against ML, 10 waves, rmse:**" in page and "**NUTS against ML, 6" not in page
     assert "Failed with `lost`" in page
 
 

@@ -78,14 +78,6 @@ def ml_section(paired: pd.DataFrame, out: Path) -> str:
     )
 
 
-def prior_section(paired: pd.DataFrame) -> str:
-    slopes = [f"factor_cov[Y.{name}, Y.{name}]" for name in ("slope1", "slope2")]
-    return (
-        "The default prior / [the first release's](../../docs/priors.md#the-frame-of-ψ), on those same data sets.\n\n"
-        + _paired_table(paired, [*KNOTS, *slopes])
-    )
-
-
 def ecls_section(table: pd.DataFrame, out: Path) -> str:
     table = table[table["parameter"].str.match(r"factor_(mean|sd|corr).*knot")]
     rows: dict[tuple[str, str], dict[str, object]] = {}
@@ -103,7 +95,7 @@ def ecls_section(table: pd.DataFrame, out: Path) -> str:
     )
 
 
-def worse_section(both: pd.DataFrame, with_ml: pd.DataFrame, with_prior: pd.DataFrame, table: pd.DataFrame) -> str:
+def worse_section(both: pd.DataFrame, with_ml: pd.DataFrame, table: pd.DataFrame) -> str:
     found: dict[str, list[str]] = {}
     rmse = {(x.waves, x.curve, x.parameter): x.median for x in both.itertuples() if x.kind == "rmse"}
     for x in both.itertuples():
@@ -112,10 +104,8 @@ def worse_section(both: pd.DataFrame, with_ml: pd.DataFrame, with_prior: pd.Data
         if abs(x.ours - ideal) - abs(x.median - ideal) > max(2 * x.noise, 0.02 if ideal else 0.1 * scale):
             heading = f"ML against the article, {x.waves} waves, {MODELS[x.curve]} model, {x.metric.replace('_', ' ')}"
             found.setdefault(heading, []).append(f"{short(x.parameter)} {x.ours:.3g} against {x.median:.3g}")
-    others = {"ML": losses(with_ml, 0.1, 0.02), "the first release's prior": losses(with_prior)}
-    for other, lost in others.items():
-        for heading, figures in lost:
-            found.setdefault(f"NUTS against {other}, {heading}", []).append(figures)
+    for heading, figures in losses(with_ml, 0.1, 0.02):
+        found.setdefault(f"NUTS against ML, {heading}", []).append(figures)
     for x in table[table["waves"].notna()].drop_duplicates(["study", *CELL]).itertuples():
         if (share := 1 - (x.n_failed + x.n_not_converged) / x.replications) < (0.95 if x.curve == "random_knot" else 1):
             heading = f"Convergence below the article's lowest, {x.curve}, {x.method}"
@@ -123,6 +113,5 @@ def worse_section(both: pd.DataFrame, with_ml: pd.DataFrame, with_prior: pd.Data
     lines = [f"- **{heading}:** {'; '.join(items)}." for heading, items in found.items()]
     return (
         "Listed is each gap beyond two Monte Carlo errors that also exceeds 10% of the other figure (for bias, of the "
-        "RMSE). Coverage is worse when it is 0.02 further from 0.95, on either side. Against the first "
-        "release's prior, two Monte Carlo errors are enough.\n\n"
+        "RMSE). Coverage is worse when it is 0.02 further from 0.95, on either side.\n\n"
     ) + ("\n".join(lines) or "There is none in these runs.")

@@ -66,7 +66,7 @@ def pair(nuts: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
     return both.assign(ratio=both["rmse"] / both["rmse_other"])
 
 
-def losses(paired: pd.DataFrame, rmse_share: float = 0, coverage_gap: float = 0) -> Iterator[tuple[str, str]]:
+def losses(paired: pd.DataFrame, rmse_share: float, coverage_gap: float) -> Iterator[tuple[str, str]]:
     """Where NUTS is worse on average, by two Monte Carlo errors and by these margins: a heading, and the figures."""
     for (waves, parameter), part in paired.groupby(["waves", "parameter"]):
         for name, ideal in {"rmse": 0, "coverage": 0.95}.items():

@@ -6,7 +6,7 @@ import pandas as pd
 from scipy.stats import binomtest
 
 from bayes_pblsgm.study.performance import CELL, COUNTS
-from simulation_report.tables import KNOT_COV, MODELS, WAVES, Target, losses, short, span
+from simulation_report.tables import KNOT_COV, MODELS, WAVES, Target, short, span
 
 
 def ml_target(both: pd.DataFrame) -> Target:
@@ -52,13 +52,6 @@ def nuts_targets(nuts: pd.DataFrame, paired: pd.DataFrame) -> Iterator[Target]:
         ratio = paired.query("waves == @waves and parameter in @KNOT_COV")["ratio"]
         text = f"ratios {span(ratio, '.2f')}; below 1 in {(ratio < 1).sum()} of {len(ratio)}"
         yield goal, text, (ratio < 1).all()
-
-
-def prior_target(paired: pd.DataFrame) -> Target:
-    goal = "NUTS: RMSE and coverage no worse than under the first release's prior, beyond two Monte Carlo errors"
-    averages = paired.groupby(["waves", "parameter"])[["rmse", "rmse_other"]].mean()
-    ratio, lost = averages["rmse"] / averages["rmse_other"], list(losses(paired))
-    return goal, f"RMSE ratios {span(ratio, '.2f')}; worse in {len(lost)} of {2 * len(ratio)} figures", not lost
 
 
 def exact_targets(table: pd.DataFrame) -> Iterator[Target]:
