@@ -2,59 +2,60 @@
 
 import pickle
 import secrets
+import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property, partial
+from importlib.metadata import version
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bayes_pblsgm.class_model import ClassModel
+from bayes_pblsgm import __version__
 from bayes_pblsgm.curves import AUTO, CommonChoice, CurveChoice
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import FitWarning, InputError
-from bayes_pblsgm.fit import Fit, GroupFit
-from bayes_pblsgm.inference.additions import Additions, find_additions, require_no_additions
-from bayes_pblsgm.inference.estimate import person_log_likelihood
-from bayes_pblsgm.inference.settings import Settings, scheme_of
-from bayes_pblsgm.model.class_choices import (
+from bayes_pblsgm.inference.result import Result, evaluate
+from bayes_pblsgm.inference.settings import Starts, scheme_of
+from bayes_pblsgm.model.model import Model
+from bayes_pblsgm.model.options.class_choices import (
     ClassChoice,
     Names,
     check_class_options,
     class_curves,
     predictors_of,
 )
-from bayes_pblsgm.model.class_priors import ClassPriors
-from bayes_pblsgm.model.distributions import Prior
-from bayes_pblsgm.model.effects import EffectChoice, FirstVisitChoice, VaryingChoice
-from bayes_pblsgm.model.known_groups import grouping, per_group, require_variety, split_people
-from bayes_pblsgm.model.part_priors import PartPriors, own_priors
-from bayes_pblsgm.model.priors import Priors
-from bayes_pblsgm.model.request import Model, Request, count_parameters, specs_of
-from bayes_pblsgm.model.serial import KINDS, ResidualChoice
-from bayes_pblsgm.model.serial_values import ByTime
-from bayes_pblsgm.model.spec import Spec
-from bayes_pblsgm.model.stated import stated_parameters
-from bayes_pblsgm.model.values import TimeEffects
-from bayes_pblsgm.results.answers import run_checks
-from bayes_pblsgm.results.choice import Choice
+from bayes_pblsgm.model.options.effects import EffectChoice, FirstVisitChoice, VaryingChoice
+from bayes_pblsgm.model.options.known_groups import grouping, per_group, require_variety, split_people
+from bayes_pblsgm.model.options.request import Request
+from bayes_pblsgm.model.options.serial import KINDS, ResidualChoice
+from bayes_pblsgm.model.priors.defaults import Priors
+from bayes_pblsgm.model.priors.distributions import Prior
+from bayes_pblsgm.model.priors.part_priors import PartPriors, own_priors
+from bayes_pblsgm.model.stated.serial_values import ByTime
+from bayes_pblsgm.model.stated.stated_mixture import stated_mixture
+from bayes_pblsgm.model.stated.values import TimeEffects
 from bayes_pblsgm.results.display import describe_classes
-from bayes_pblsgm.results.record import Record
-from bayes_pblsgm.rounds import Running, run_chains
-from bayes_pblsgm.running import facts, fitting
+from bayes_pblsgm.results.fit import Fit
+from bayes_pblsgm.results.fitted import Fitted
+from bayes_pblsgm.results.refits.refitting import run_checks
+from bayes_pblsgm.rounds import Running, run_rounds
 from bayes_pblsgm.selection import Selector
-from bayes_pblsgm.threads import available_cores, single_threaded_blas
+from bayes_pblsgm.threads import available_cores, searching, single_threaded_blas
 
 if TYPE_CHECKING:
     import pymc as pm
     import xarray as xr
     from pytensor.tensor import TensorVariable
 
-    from bayes_pblsgm.model.guards import GuardedModel
+    from bayes_pblsgm.inference.mcmc.target import Target
+    from bayes_pblsgm.model.graph.user_model import Potentials, UserModel
+
+type _Finish = Callable[[list[Result]], list[Fitted]]
+type _Method = Callable[[list[Model], list[Starts], "Potentials | None", _Finish], list[Fitted]]
 
 
 class GrowthModel:
@@ -68,7 +69,7 @@ class GrowthModel:
         One name for all outcomes, one for each, or a mapping by outcome. "auto" is two straight pieces with a knot that
         differs between people: linearised where that agrees with exact knots, and otherwise exact. Or name
         "random_knot", which is the article's model, "exact_knot", "fixed_knot", "linear", or another of those in
-        docs/model.md; or pieces and their knots, such as "flat-linear:exact", as in docs/piecewise.md.
+        docs/curves.md; or pieces and their knots, such as "flat-linear:exact".
     priors
         By name and in the user's units, such as ``{"R.knot": Uniform(20, 50)}``. Print `priors` for the names.
     knot_smoothing
@@ -133,55 +134,39 @@ class GrowthModel:
     ) -> None:
         if not isinstance(data, GrowthData):
             raise InputError(f"GrowthModel takes what read_data returns, not a {type(data).__name__}.")
-        self._data, self._by, choices = data, by, class_curves(classes, curves, AUTO)
-        self._groups: dict[str, GrowthModel] = {}
-        of_classes: dict[str, Any] = {"shared": shared, "membership": membership, "starts": starts}
-        check_class_options(classes, **of_classes)
-        options: dict[str, Any] = {"knot_smoothing": knot_smoothing, "common": common}
-        options |= {"sd_flexibility": sd_flexibility, "varying": varying, "first_visit": first_visit}
-        if by is not None:
-            groups = split_people(data, by)
-            for label, people in groups.items():
-                with self._in_group(label):
+        self._data, self._by, self._starts, choices = data, by, starts, class_curves(classes, curves, AUTO)
+        check_class_options(classes, shared, membership, starts)
+        options: dict[str, Any] = {"knot_smoothing": knot_smoothing, "common": common, "varying": varying}
+        options |= {"sd_flexibility": sd_flexibility, "first_visit": first_visit}
+        groups = {"": data} if by is None else split_people(data, by)
+        self._requests, self._plainest = dict[str, Request](), dict[str, Model]()
+        for label, people in groups.items():
+            with self._in_group(label):
+                if by is not None:
                     require_variety(people)
-                    own = own_priors(priors or {}, label, list(groups))
-                    further = {"effects": effects, "residuals": residuals, "classes": classes, **of_classes, **options}
-                    self._groups[label] = GrowthModel(people, curves, priors=own, **further)
-            self._selector = Selector({label: model._request for label, model in self._groups.items()})
-            for model in self._groups.values():  # Groups can be compared only under one model.
-                model._selector = self._selector
-            return
-        options["effects"] = {name: [] for name in predictors_of(data, membership)} | dict(effects or {})
-        self._request: Request = Request(data, choices, residuals, dict(priors or {}), **of_classes, options=options)
-        self._selector = Selector({"": self._request})
-        self._plainest = self._request.build((), self._request.kinds)  # Refuses bad options at once.
+                own = own_priors(priors or {}, label, list(groups)) if by else dict(priors or {})
+                shifts: dict[str, Any] = {name: [] for name in predictors_of(people, membership)} | dict(effects or {})
+                request = Request(
+                    people, choices, residuals, own, shared, membership, starts, options | {"effects": shifts}
+                )
+                # Building it refuses bad options at once.
+                self._requests[label], self._plainest[label] = request, request.build((), request.kinds)
+        self._selector = Selector(self._requests)  # Groups can be compared only under one model.
 
     @cached_property
-    def _model(self) -> Model:
-        choice = self._selector.choose()
-        return self._request.build(choice.exact, choice.kinds) if choice else self._plainest
-
-    @property
-    def _classes(self) -> ClassModel | None:
-        if not isinstance(self._plainest, ClassPriors):
-            return None
-        assert isinstance(self._model, ClassPriors)
-        return ClassModel(self._model, self._request.starts, self._selector.choose())
-
-    @property
-    def _priors(self) -> Priors:
-        assert isinstance(self._model, Priors)
-        return self._model
-
-    @property
-    def _spec(self) -> Spec:
-        return self._priors.spec
+    def _models(self) -> dict[str, Model]:
+        """Each known group's by its label. Without groups, the one label is empty."""
+        if not (choice := self._selector.choose()):
+            return self._plainest
+        return {label: request.build(choice.exact, choice.kinds) for label, request in self._requests.items()}
 
     @contextmanager
     def _in_group(self, label: str) -> Iterator[None]:
         try:
             yield
         except InputError as error:
+            if not label:
+                raise
             raise InputError(f"In the group {self._by} = {label}: {error}") from error
 
     @property
@@ -191,40 +176,33 @@ class GrowthModel:
     @property
     def priors(self) -> Priors | PartPriors:
         """Every prior by name, in the user's units."""
-        if self._groups:
-            return PartPriors({label: model.priors for label, model in self._groups.items()})
-        return self._model
+        by_group = {label: model.priors for label, model in self._models.items()}
+        return PartPriors(by_group) if self._by else by_group[""]
 
     @property
     def n_parameters(self) -> int:
-        if self._groups:
-            return sum(model.n_parameters for model in self._groups.values())
-        return count_parameters(self._model)
+        return sum(model.mixture.n_parameters for model in self._models.values())
 
     @property
-    def _specs(self) -> Sequence[Spec]:
-        """Those of its classes, or its own. With groups, the first group's."""
-        if self._groups:
-            return next(iter(self._groups.values()))._specs
-        return specs_of(self._model)
+    def pymc_model(self) -> "pm.Model":
+        """The model that `sample`, `find_map` and `fit_ml` evaluate: standardised, and reparameterised.
+
+        With exact knots or latent classes, it first finds the mode: for the grid, and for samplers to start from.
+        """
+        return self._user_model.graph
 
     @cached_property
-    def pymc_model(self) -> "GuardedModel":
-        """The model that `sample` and `find_map` compile, in standardised units and the reparameterised frame."""
-        from bayes_pblsgm.model.factory import build_pymc_model
+    def _targets(self) -> list["Target"]:
+        from bayes_pblsgm.inference.mcmc.target import Target
 
-        if self._groups or isinstance(self._plainest, ClassPriors):
-            raise InputError(
-                "With groups or classes there is no pymc_model. Groups share nothing, so build one for each group's "
-                "own data. Classes need sample()'s search and relabelling; give them priors with priors=."
-            )
-        if self._spec.exact and self.data.weighted:
-            raise InputError(
-                "With weights and exact knots there is no pymc_model. It would sample people's knots, and a weight "
-                "on such a draw is no weight on the person's likelihood. Use sample(), which integrates them out, "
-                "or name a curve that linearises them, such as 'random_knot'."
-            )
-        return build_pymc_model(self._spec, self._priors)
+        return [Target(model, Starts(seed, self._starts)) for seed, model in enumerate(self._models.values())]
+
+    @cached_property
+    def _user_model(self) -> "UserModel":
+        from bayes_pblsgm.inference.mcmc.target import build_user_model
+
+        with searching():
+            return build_user_model(dict(zip(self._models, self._targets, strict=True)))
 
     def pymc_variable(self, name: str) -> "TensorVariable":
         """The mean, effect or SD that has this name in `priors`, as an expression of `pymc_model` in your units.
@@ -237,9 +215,7 @@ class GrowthModel:
         >>> with model.pymc_model:
         ...     term = pm.Potential("gap", pm.logp(pm.Normal.dist(6, 2), gap))
         """
-        from bayes_pblsgm.model.factory import variable_in_user_units
-
-        return variable_in_user_units(self.pymc_model, self._priors, name)
+        return self._user_model.expression(name)
 
     def from_draws(self, idata: "xr.DataTree") -> Fit:
         """A whole fit from any sampler's draws of `pymc_model`. It keeps the variables that you added.
@@ -248,11 +224,15 @@ class GrowthModel:
         --------
         >>> fit = model.from_draws(pm.sample(model=model.pymc_model))  # doctest: +SKIP
         """
-        from bayes_pblsgm.inference.other_samplers import take_draws
+        from bayes_pblsgm.inference.mcmc.other_samplers import take_draws
 
-        with fitting() as started:
-            taken = take_draws(idata, self._unchanged_model(), self._priors)
-        return _warned(self._fit("draws", started, rivals=[], **taken._asdict()))
+        self._user_model.require_fittable()
+        started = time.perf_counter()
+        with searching():
+            groups = self._fitted(
+                "draws", started, list(self._models), take_draws(idata, self._user_model, self._targets)
+            )
+        return _warned(Fit(self.data, dict(zip(self._models, groups, strict=True)), self._by))
 
     def sample(
         self,
@@ -270,7 +250,7 @@ class GrowthModel:
         """Draw from the posterior with NUTS. A seed reproduces the draws, whatever the number of cores.
 
         Without `draws`, the chains run for up to four rounds, until they have converged. Other options
-        left at None take the defaults in docs/api.md, which differ for "exact_knot".
+        left at None take the defaults in docs/reference/api.md, which differ for "exact_knot".
         With `checks`, the refits of `Fit.robustness` follow. Ctrl-C during those stops them and keeps the fit.
 
         Examples
@@ -278,44 +258,23 @@ class GrowthModel:
         >>> model.sample(random_seed=1, checks=False, progressbar=False).converged
         True
         """
-        seed = secrets.randbelow(2**31) if random_seed is None else random_seed
+        from bayes_pblsgm.inference.mcmc.sampler import Sampler
+
+        seed = _checked_seed(secrets.randbelow(2**31) if random_seed is None else random_seed)
         given = {"draws": draws, "tune": tune, "target_accept": target_accept, "max_treedepth": max_treedepth}
         if cores is not None and cores < 1:
             raise InputError(f"cores must be at least 1, not {cores}.")
         running = Running(cores or available_cores(), progressbar, draws is None, target_accept is None)
-        seed = _checked_seed(seed)
+
+        def nuts(models: list[Model], starts: list[Starts], potentials: "Potentials | None", finish: _Finish) -> Any:
+            settings = scheme_of([x.mixture for x in models]).settings(seed=starts[0].seed, chains=chains, **given)
+            return run_rounds(Sampler(models, starts, potentials, settings.chains), finish, settings, running)
+
         self._selector.choose(progressbar)
-        fit = self._sample(seed, given | {"chains": chains}, running)
-        if checks:
-            run_checks(fit, progressbar)
+        fit = self._fit("nuts", nuts, seed)
+        for fitted in fit._groups.values() if checks else ():
+            run_checks(fitted, progressbar)
         return _warned(fit)
-
-    def _sample(self, seed: int, given: dict[str, Any], running: Running) -> Fit:
-        if self._groups:
-            return self._by_group(lambda model, own: model._sample(own, given, running), seed)
-        model, specs = self._users_model(), self._specs
-        settings = scheme_of(specs, model).settings(seed=seed, **given)
-        self._require_smoothing()
-        if self._classes:
-            return self._classes.sample(settings, running)
-        with fitting() as started:
-            from bayes_pblsgm.inference.nuts import Sampler, Samples
-
-            sampler = Sampler(self._spec, self._priors, model, settings.chains, settings.seed)
-
-            def fit_of(settings: Settings, samples: Samples, stopped_early: bool) -> Fit:
-                parameters, correction = sampler.parameters(samples)
-                found = {
-                    "settings": replace(settings, draws=samples.x.shape[1]),
-                    "draws": parameters,
-                    "correction": correction,
-                    "additions": find_additions(model, self._priors, sampler.surface.coordinates.variables(samples.x)),
-                    "quadrature": sampler.quadrature(samples),
-                    "stopped_early": stopped_early,
-                }
-                return self._fit("nuts", started, rivals=sampler.rivals, statistics=samples.statistics, **found)
-
-            return run_chains(sampler, fit_of, settings, running)
 
     def find_map(self, *, random_seed: int = 0) -> Fit:
         """The posterior mode, in the unconstrained coordinates that NUTS uses, with Laplace intervals.
@@ -327,42 +286,64 @@ class GrowthModel:
         >>> round(model.find_map().summary()["estimate"].to_dict()["factor_mean[R.knot]"])
         34
         """
-        self._require_smoothing()
-        return _warned(self._quick("map", _checked_seed(random_seed)))
+        from bayes_pblsgm.inference.laplace import find_map
+
+        def by_map(models: list[Model], starts: list[Starts], potentials: "Potentials | None", finish: _Finish) -> Any:
+            return finish(find_map(models, starts, potentials))
+
+        return _warned(self._fit("map", by_map, _checked_seed(random_seed)))
 
     def fit_ml(self, *, random_seed: int = 0) -> Fit:
         """Maximum likelihood, with a positive semi-definite Ψ and Wald intervals. It keeps to any bounds on knots.
 
         The seed is as in `find_map`.
         """
-        return _warned(self._quick("ml", _checked_seed(random_seed)))
+        from bayes_pblsgm.inference.ml import fit_ml
 
-    def _quick(self, method: str, seed: int) -> Fit:
-        if self._groups:
-            return self._by_group(lambda model, own: model._quick(method, own), seed)
-        if self._classes:
-            return self._classes.quick(method, seed)
-        with fitting() as started:
-            if method == "map":
-                from bayes_pblsgm.inference.posterior import find_map
+        def ml(models: list[Model], starts: list[Starts], _: object, finish: _Finish) -> list[Fitted]:
+            return finish(list(map(fit_ml, models, starts)))
 
-                found = find_map(self._spec, self._priors, self._users_model(), seed)
-            else:
-                from bayes_pblsgm.inference.ml import fit_ml
+        return _warned(self._fit("ml", ml, _checked_seed(random_seed)))
 
-                found = fit_ml(self._spec, self._priors, seed)
-        if method == "ml" and "pymc_model" in vars(self) and self.pymc_model.potentials:
-            names = tuple(term.name for term in self.pymc_model.potentials)  # Recorded, to say that they are unused.
-            found = found._replace(additions=Additions(names, np.zeros(found.draws.chol.shape[:2]), None))
-        return self._fit(method, started, **found._asdict())
+    def _potentials(self) -> "Potentials | None":
+        """Those that the user has added to `pymc_model`, if they have asked for it at all."""
+        if "_user_model" not in vars(self):
+            return None
+        self._user_model.require_fittable()
+        return self._user_model.potentials()
 
-    def _by_group(self, fit: Callable[["GrowthModel", int], Fit], seed: int) -> Fit:
-        """Each has a seed of its own, or their draws would move together, and understate their differences."""
-        parts = {}
-        for own, (label, model) in enumerate(self._groups.items(), seed):
-            with self._in_group(label):
-                parts[label] = fit(model, own)
-        return GroupFit(self.data, str(self._by), parts)
+    def _fit(self, name: str, method: _Method, seed: int) -> Fit:
+        """Known groups are independent, and so are fitted one by one, unless Potentials may tie them together.
+
+        Each has a seed of its own, or their draws would move together, and understate their differences.
+        """
+        models, groups = self._models, list[Fitted]()
+        if name != "ml" and any(
+            x.linearised and not x.ramp.all() for own in models.values() for x in own.mixture.classes
+        ):
+            raise InputError(
+                "With knot_smoothing=0 the likelihood jumps, and neither NUTS nor MAP can follow it. "
+                "Use a positive width, or fit_ml(), which reports the unsmoothed likelihood."
+            )
+        potentials = None if name == "ml" else self._potentials()
+        starts = {label: Starts(own, self._starts) for own, label in enumerate(models, seed)}
+        for labels in [list(models)] if potentials else [[label] for label in models]:
+            finish = partial(self._fitted, name, time.perf_counter(), labels)
+            with self._in_group(labels[0] if len(labels) == 1 else ""), searching():
+                groups += method([models[x] for x in labels], [starts[x] for x in labels], potentials, finish)
+        return Fit(self.data, dict(zip(models, groups, strict=True)), self._by)
+
+    def _fitted(self, method: str, started: float, labels: list[str], results: list[Result]) -> list[Fitted]:
+        """These groups' `results`, with the facts of the run and whatever the user added to `pymc_model`."""
+        from bayes_pblsgm.inference.mcmc.other_samplers import with_additions
+
+        if method != "draws" and (user := vars(self).get("_user_model")):
+            results = with_additions(user, results, used=method != "ml")
+        facts = {"method": method, "seconds": time.perf_counter() - started, "choice": self._selector.choose()}
+        return [
+            Fitted.of(self._models[x], own, versions=_versions(), **facts)
+            for x, own in zip(labels, results, strict=True)
+        ]
 
     def log_likelihood(
         self,
@@ -401,71 +382,44 @@ class GrowthModel:
             "first_visit_effect": first_visit_effect,
         }
         values |= {"time_effect": time_effect, "residual_autocorr": residual_autocorr, "residual_sd_at": residual_sd_at}
-        if self._groups:
-            result, groups = np.empty(self.data.n_people), grouping(self.data, self._by)
-            by_group = per_group(groups, **values, class_share=class_share, odds_ratio=odds_ratio)
-            for i, model in enumerate(self._groups.values()):
-                result[groups.values == i] = model.log_likelihood(**by_group[i])
-            return result
-        request, given = self._request, (residual_autocorr, residual_sd_at)
-        choice = self._selector.choose() if request.open_outcomes else None
-        kinds = [kind for kind, own in zip(KINDS, given, strict=True) if own or kind in request.kinds]
-        stated = request.build(choice.exact if choice else (), kinds if request.open_residuals else request.kinds)
-        with single_threaded_blas():
-            if isinstance(stated, ClassPriors):
-                return ClassModel(stated, None, None).log_likelihood(class_share, odds_ratio, **values)
-            if class_share is not None or odds_ratio is not None:
-                raise InputError("class_share and odds_ratio are for a model with two or more classes.")
-            return person_log_likelihood(*stated_parameters(stated.spec, **values))
-
-    def _unchanged_model(self) -> "pm.Model":
-        if changed := self.pymc_model.changed_data():
-            raise InputError(
-                f"The data {changed} of pymc_model were changed, so a fit would not match this model's data and "
-                "priors. Build a new GrowthModel from those that you want."
-            )
-        require_no_additions(self._spec, self.pymc_model)
-        return self.pymc_model
-
-    def _users_model(self) -> "pm.Model | None":
-        """`pymc_model` if the user has asked for it, and so may have added to it."""
-        return self._unchanged_model() if "pymc_model" in vars(self) else None
+        values |= {"class_share": class_share, "odds_ratio": odds_ratio}
+        result, groups = np.empty(self.data.n_people), grouping(self.data, self._by) if self._by else None
+        for i, own in enumerate(per_group(groups, **values) if groups else [values]):
+            request, given = list(self._requests.values())[i], (own["residual_autocorr"], own["residual_sd_at"])
+            choice = self._selector.choose() if request.open_outcomes else None
+            kinds = [kind for kind, stated in zip(KINDS, given, strict=True) if stated or kind in request.kinds]
+            model = request.build(choice.exact if choice else (), kinds if request.open_residuals else request.kinds)
+            with single_threaded_blas():
+                densities = evaluate(*stated_mixture(model.mixture, **own))[0]
+            result[groups.values == i if groups else ...] = densities + model.mixture.classes[0].log_jacobian
+        return result
 
     def __getstate__(self) -> dict[str, Any]:
         """PyMC's models need cloudpickle. This one may hold the user's additions, so it is not simply built again."""
-        state = dict(vars(self))
-        if "pymc_model" in state:
+        state = {name: value for name, value in vars(self).items() if name != "_targets"}
+        if "_user_model" in state:
             import cloudpickle
 
-            state["pymc_model"] = cloudpickle.dumps(state["pymc_model"])
+            state["_user_model"] = cloudpickle.dumps(state["_user_model"])
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        if "pymc_model" in state:
-            self.pymc_model = pickle.loads(state["pymc_model"])
-
-    def _require_smoothing(self) -> None:
-        if any(spec.linearised and not spec.ramp.all() for spec in self._specs):
-            raise InputError(
-                "With knot_smoothing=0 the likelihood jumps, and neither NUTS nor MAP can follow it. "
-                "Use a positive width, or fit_ml(), which reports the unsmoothed likelihood."
-            )
-
-    def _fit(self, method: str, started: float, **found: Any) -> Fit:
-        return Fit(
-            Record(spec=self._spec, priors=self._priors, **facts(method, started, self._selector.choose()), **found)
-        )
+        if "_user_model" in state:
+            self._user_model = pickle.loads(state["_user_model"])
 
     def __repr__(self) -> str:
-        model = describe_classes(self._specs) + f"; by {self._by}" * bool(self._groups)
+        model = describe_classes(next(iter(self._models.values())).mixture.classes) + (
+            f"; by {self._by}" if self._by else ""
+        )
         lines = [f"Growth model: {model}; {self.n_parameters} parameters.", self._selector.choose(), self.data]
         return "\n".join(map(str, filter(None, lines))) + f"\n\nPriors\n{self.priors}"
 
 
-def choice_of(model: GrowthModel, progressbar: bool = False) -> Choice | None:
-    """How the default chooses this model, or None if it is named in full."""
-    return model._selector.choose(progressbar)
+@cache
+def _versions() -> dict[str, str]:
+    libraries = ("pymc", "pytensor", "nutpie", "arviz", "numba", "numpy")
+    return {"bayes-pblsgm": __version__} | {name: version(name) for name in libraries}
 
 
 def _checked_seed(seed: object) -> int:

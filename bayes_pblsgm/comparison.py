@@ -12,11 +12,9 @@ from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.data.published import read_estimates
 from bayes_pblsgm.data.sampling import Sampling
 from bayes_pblsgm.errors import FitWarning, InputError
-from bayes_pblsgm.fit import Fit
 from bayes_pblsgm.model.mixture import SHARE
-from bayes_pblsgm.model.serial import INDEPENDENT, kinds_of
-from bayes_pblsgm.results.answers import information_of, lead_of
-from bayes_pblsgm.results.class_answers import classes_of
+from bayes_pblsgm.model.options.serial import INDEPENDENT, kinds_of
+from bayes_pblsgm.results.fit import Fit
 
 
 def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
@@ -41,19 +39,19 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
             "These fits do not censor the same values. A censored value has a probability and any other a density, "
             "so their likelihoods cannot be compared. pb.side_by_side compares their estimates."
         )
-    sampled = {lead_of(fit).sampled for fit in fits.values()}
+    sampled = {fit._lead.sampled for fit in fits.values()}
     require_comparable(_common_sampling(fits), any(sampled))
     if len(sampled) > 1:
         raise InputError("Sampled fits compare by LOO and quick fits by AIC and BIC, so they cannot share a table.")
     table = _by_loo(fits) if sampled.pop() else _by_information(fits)
-    if records := {name: record for name, fit in fits.items() if (record := classes_of(fit))}:
-        table["entropy"] = pd.Series({name: record.entropy for name, record in records.items()})
+    if records := {name: x for name, fit in fits.items() if (x := fit._lead_group.membership.search) and not fit.by}:
+        table["entropy"] = pd.Series({name: fits[name].entropy for name in records})
         shares = {name: fits[name].summary()["estimate"].filter(regex=rf"^{SHARE}\[").min() for name in records}
         table["smallest_share"] = pd.Series(shares)
-        table["n_starts"] = pd.Series({name: x.membership.search.starts for name, x in records.items()})
-        table["n_found"] = pd.Series({name: x.membership.search.found for name, x in records.items()})
-    kinds = {name: " and ".join(kinds_of(lead_of(fit).spec.serial)) or INDEPENDENT for name, fit in fits.items()}
-    if len(set(kinds.values())) > 1 and any((x := lead_of(fit).choice) and x.kinds for fit in fits.values()):
+        table["n_starts"] = pd.Series({name: x.starts for name, x in records.items()})
+        table["n_found"] = pd.Series({name: x.found for name, x in records.items()})
+    kinds = {name: " and ".join(kinds_of(fit._lead.spec.serial)) or INDEPENDENT for name, fit in fits.items()}
+    if len(set(kinds.values())) > 1 and any(fit._lead.choice and fit._lead.choice.kinds for fit in fits.values()):
         table["residuals"] = pd.Series(kinds)
         warnings.warn(
             "The default chose residuals for some of these fits that the others lack, so the table does not compare "
@@ -94,7 +92,7 @@ def _by_information(fits: Mapping[str, Fit]) -> pd.DataFrame:
     pairs = [(a, a) for a in outcomes] + list(combinations(outcomes, 2))
     rows = {}
     for name, fit in fits.items():
-        estimates, criteria = fit.summary()["estimate"], information_of(fit)
+        estimates, criteria = fit.summary()["estimate"], fit._information
         penalty = (criteria["aic"] - criteria["minus2ll"]) / (2 * fit.n_parameters)
         rows[name] = criteria | ({"design_effect": penalty} if fit.data.sampling else {})
         rows[name]["n_parameters"] = fit.n_parameters

@@ -5,14 +5,19 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
+import pandas as pd
+
 from bayes_pblsgm.errors import guarded
-from bayes_pblsgm.fit import Fit
+from bayes_pblsgm.inference.result import Result
 from bayes_pblsgm.inference.settings import Settings
-from bayes_pblsgm.results.answers import findings_of, lead_of, leaves_of, record_of
-from bayes_pblsgm.results.convergence import is_hopeless, sampling_remedy
+from bayes_pblsgm.results.checks.convergence import is_hopeless, sampling_remedy
+from bayes_pblsgm.results.checks.diagnosis import findings_of
+from bayes_pblsgm.results.checks.findings import Diagnosis
+from bayes_pblsgm.results.fitted import Fitted
+from bayes_pblsgm.results.summary import labelled_summary
 
 if TYPE_CHECKING:
-    from bayes_pblsgm.inference.nuts import Chains, Samples
+    from bayes_pblsgm.inference.mcmc.sampler import Sampler
 
 _MOST_ROUNDS = 4
 _CAREFUL = 0.95  # The target acceptance rate after divergences.
@@ -27,26 +32,26 @@ class Running(NamedTuple):
     may_slow_down: bool
 
 
-def run_chains(
-    sampler: "Chains", fit_of: Callable[[Settings, "Samples", bool], Fit], settings: Settings, running: Running
-) -> Fit:
-    """`fit_of` is told whether sampling stopped after a trial.
+def run_rounds(
+    sampler: "Sampler", fitted: Callable[[list[Result]], list[Fitted]], settings: Settings, running: Running
+) -> list[Fitted]:
+    """Each of the sampler's groups, as `fitted` makes them from its results.
 
     Only counts decide, never the clock, so that a seed gives the same fit on a busy machine.
     """
     run = partial(sampler.run, cores=running.cores, progressbar=running.progressbar)
     if not running.rounds:
-        return fit_of(settings, run(settings), False)
+        return fitted(sampler.results(run(settings), settings))
     if sampler.costly:
         short = replace(settings, draws=10, tune=10, max_treedepth=4)
-        trial = fit_of(short, run(short), True)
-        if any(is_hopeless(record_of(leaf.fit)) for leaf in leaves_of(trial)):
+        trial = fitted([result.noting(stopped_early=True) for result in sampler.results(run(short), short)])
+        if any(is_hopeless(record) for group in trial for record in group.records):
             return trial
     earlier = None
     for _ in range(_MOST_ROUNDS):
         samples = earlier.joined(run(settings)) if earlier else run(settings)
-        fit = fit_of(settings, samples, False)
-        remedy = guarded(partial(_remedy, fit), lambda _: None)
+        groups = fitted(sampler.results(samples, settings))
+        remedy = guarded(partial(_remedy, groups), lambda _: None)
         if remedy == "more draws":
             earlier = samples
         elif remedy == "a new grid":
@@ -56,8 +61,9 @@ def run_chains(
             earlier, settings = None, replace(settings, target_accept=_CAREFUL)
         else:
             break
-    return fit
+    return groups
 
 
-def _remedy(fit: Fit) -> str | None:
-    return sampling_remedy(lead_of(fit), fit.summary(), findings_of(fit))
+def _remedy(groups: list[Fitted]) -> str | None:
+    table = pd.concat(labelled_summary(group.by_label) for group in groups)
+    return sampling_remedy(groups[0].lead, table, Diagnosis(x for group in groups for x in findings_of(group)))

@@ -1,4 +1,4 @@
-"""The default's choice of knots and residuals, made by MAP fits before any other. See docs/which-model.md."""
+"""The default's choice of knots and residuals, made by MAP fits before any other. See docs/reference/methods.md."""
 
 import time
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -13,20 +13,20 @@ from bayes_pblsgm.curves.parameters import Variation
 from bayes_pblsgm.data.messages import listed
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import InputError
-from bayes_pblsgm.model.class_priors import ClassPriors
-from bayes_pblsgm.model.part_priors import with_label
-from bayes_pblsgm.model.request import Model, Request, specs_of
-from bayes_pblsgm.model.serial import AR1, CHANGING, INDEPENDENT, KINDS
+from bayes_pblsgm.model.model import Model
+from bayes_pblsgm.model.options.request import Request
+from bayes_pblsgm.model.options.serial import AR1, CHANGING, INDEPENDENT, KINDS
+from bayes_pblsgm.model.priors.part_priors import with_label
 from bayes_pblsgm.model.spec import Spec
 from bayes_pblsgm.progress import Report, progress
-from bayes_pblsgm.results.choice import Choice, Step
 from bayes_pblsgm.results.display import model_name, number
 from bayes_pblsgm.results.record import Value
-from bayes_pblsgm.results.relaxations import MOST_KNOTS, Quantity, watched, with_residuals
-from bayes_pblsgm.results.residual_search import Candidate, Part, supported_residuals
-from bayes_pblsgm.results.variants import PlainVariant, Variant, changed_model
-from bayes_pblsgm.results.verdicts import FAR, NEAR, WIDER
-from bayes_pblsgm.running import fitting
+from bayes_pblsgm.results.refits.choice import Choice, Step
+from bayes_pblsgm.results.refits.relaxations import MOST_KNOTS, Quantity, watched, with_residuals
+from bayes_pblsgm.results.refits.residual_search import Candidate, Part, supported_residuals
+from bayes_pblsgm.results.refits.variants import Variant, changed_model
+from bayes_pblsgm.results.refits.verdicts import FAR, NEAR, WIDER
+from bayes_pblsgm.threads import searching
 
 _MOST_FITS = 10  # Published, exact, three of residuals, two of the curve's shape, two to drop kinds, and linearised.
 _KIND_WORDS = {
@@ -47,7 +47,7 @@ class Selector:
         """None if the user has named both the curves and the residuals."""
         lead = next(iter(self._requests.values()))
         if not self._choice and (lead.open_outcomes or lead.open_residuals):
-            with fitting(), progress("Choosing the model", _MOST_FITS, shown=progressbar) as report:
+            with searching(), progress("Choosing the model", _MOST_FITS, shown=progressbar) as report:
                 self._choice = _Search(self._requests, report).run()
         return self._choice
 
@@ -78,7 +78,7 @@ class _Search:
         self.started, self.tried, self.known = time.perf_counter(), dict[str, Candidate](), dict[Any, Any]()
         self.no_exact = self._refusal(self.lead.open_outcomes, self.lead.kinds)
         self.open = [] if self.no_exact else self.lead.open_outcomes
-        self.richest = specs_of(self.lead.build(self.open, self.lead.kinds))
+        self.richest = self.lead.build(self.open, self.lead.kinds).mixture.classes
         self.apart = any(len(spec.exact) > MOST_KNOTS for spec in self.richest)
         self.completed = dict[Part, GrowthData]()  # Empty at first, so that `_models` gives the data as observed.
         self.completed |= {part: _completed(model) for part, model in self._models(self.open).items()}
@@ -103,17 +103,12 @@ class _Search:
         return models
 
     def _published(self) -> Candidate:
-        parts = dict[Part, Variant]()
+        from bayes_pblsgm.inference.search.warm_start import ModeFit
+
+        parts, search = {}, partial(ModeFit.from_scratch, starts=self.lead.starts)
         for part, model in self._models(()).items():
             plain = changed_model(model, lambda spec: with_residuals(spec.without_exact_knots(), ()))
-            whole = self.requests[part[0]].data
-            if isinstance(plain, ClassPriors):
-                from bayes_pblsgm.results.class_refitting import ClassVariant
-
-                parts[part] = of_classes = ClassVariant(plain, whole, self.known)
-                of_classes.starts = self.lead.starts
-            else:
-                parts[part] = PlainVariant(plain, whole, self.known)
+            parts[part] = Variant.of(plain, self.requests[part[0]].data, self.known, search)
         return Candidate(parts, self._note)
 
     def _with_knots(self, start: Candidate, exact: Collection[str]) -> Candidate:
@@ -151,7 +146,7 @@ class _Search:
 
         reasons = [self._about_knots(gaps, exact_outcomes, failure)] if lead.open_outcomes else []
         reasons += [self._about_residuals(base, best, stand_ins)] if lead.open_residuals else []
-        specs = specs_of(lead.build(exact_outcomes, best.kinds))
+        specs = lead.build(exact_outcomes, best.kinds).mixture.classes
         return Choice(
             steps=self._steps(published, chosen, stand_ins),
             reason=f"The default {', and '.join(reasons)}.",
@@ -233,15 +228,13 @@ class _Search:
 
 def _completed(model: Model) -> GrowthData:
     """Its data, with any censored values drawn at an approximate mode of the model, or of its first class alone."""
-    priors = model.classes[0] if isinstance(model, ClassPriors) else model
-    if not priors.spec.censored:
-        return priors.spec.data
-    from bayes_pblsgm.inference.beyond import with_drawn_values
-    from bayes_pblsgm.inference.peaks import Peak
+    from bayes_pblsgm.inference.mcmc.completion import completed_data
+    from bayes_pblsgm.inference.search.warm_start import ModeFit
 
-    peak = Peak.search(priors.spec, priors)
-    peak.surface.adapt(peak.modes[0].x)
-    return with_drawn_values(peak.surface, peak.modes[0].x).data
+    if not model.mixture.censored:
+        return model.mixture.data
+    found = ModeFit.from_scratch(Model.single(model.classes[0]))
+    return completed_data(found.objective, found.modes[0].x)
 
 
 def _has_too_many(spec: Spec) -> bool:

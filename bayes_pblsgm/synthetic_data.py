@@ -9,17 +9,17 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayes_pblsgm.curves import CurveChoice, resolve_curves
-from bayes_pblsgm.data.arguments import scale_limits
+from bayes_pblsgm.data.validate.arguments import scale_limits
 from bayes_pblsgm.errors import InputError
-from bayes_pblsgm.likelihood.serial.structure import SAME_TIME, draw_residuals
-from bayes_pblsgm.model.class_choices import ClassChoice, stated_classes
-from bayes_pblsgm.model.class_values import per_class, stated_odds
-from bayes_pblsgm.model.effects import VaryingChoice, first_visits, stated_shifts
+from bayes_pblsgm.kernel.serial.structure import SAME_TIME, draw_residuals
 from bayes_pblsgm.model.frames import lower_root
 from bayes_pblsgm.model.mixture import log_odds
-from bayes_pblsgm.model.sampled_people import ByFactor, make_survey
-from bayes_pblsgm.model.serial_values import ByTime, stated_serial
-from bayes_pblsgm.model.values import TimeEffects, checked_values, labelled_parameters, with_time_means
+from bayes_pblsgm.model.options.class_choices import ClassChoice, stated_classes
+from bayes_pblsgm.model.options.effects import VaryingChoice, first_visits, stated_shifts
+from bayes_pblsgm.model.stated.class_values import per_class, stated_odds
+from bayes_pblsgm.model.stated.sampled_people import ByFactor, make_survey
+from bayes_pblsgm.model.stated.serial_values import ByTime, stated_serial
+from bayes_pblsgm.model.stated.values import TimeEffects, checked_values, labelled_parameters, with_time_means
 
 DEFAULT_CURVE = "exact_knot"
 TRUE_CLASS = "true.class"

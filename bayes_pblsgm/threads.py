@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 
@@ -39,4 +40,11 @@ def _controller() -> ThreadpoolController:
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
     with _controller().limit(limits=1, user_api="blas"):
+        yield
+
+
+@contextmanager
+def searching() -> Iterator[None]:
+    """What every fit runs in. A search tries wild points, whose overflows only reject them."""
+    with single_threaded_blas(), np.errstate(all="ignore"):
         yield

@@ -9,7 +9,7 @@ import bayes_pblsgm as pb
 
 def plain_model(model: pb.GrowthModel) -> pm.Model:
     """With the priors, the ramp and the standard units of `model`, which has two random knots."""
-    spec, standard = model._spec, model.priors.standardised()
+    spec, standard = model._spec, model.priors.standard
     times, values = spec.scaling.times(model.data.times), spec.scaling.values(model.data.values)
     n_people, n_waves, _ = times.shape
     eta, knot_eta, residual_eta = model.priors.etas

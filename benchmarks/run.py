@@ -21,19 +21,19 @@ import arviz as az
 import numpy as np
 import nutpie
 import pandas as pd
+from bayes_pblsgm.inference.class_surfaces import MixturePosterior
+from bayes_pblsgm.inference.compiled import log_posterior
+from bayes_pblsgm.model.class_priors import ClassPriors
 from plain_pymc import plain_model, plain_point
 from scipy.linalg import block_diag
 from threadpoolctl import threadpool_limits
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.example import make as example
-from bayes_pblsgm.inference.class_search import search_classes
-from bayes_pblsgm.inference.class_surfaces import MixturePosterior
-from bayes_pblsgm.inference.compiled import log_posterior
 from bayes_pblsgm.inference.posterior import posterior_modes
+from bayes_pblsgm.inference.search.class_search import search_classes
 from bayes_pblsgm.inference.starts import serial_start
-from bayes_pblsgm.likelihood.exact import COARSE
-from bayes_pblsgm.model.class_priors import ClassPriors
+from bayes_pblsgm.kernel.integrals.exact import COARSE
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 ECLS = SHARED / "data" / "ecls_k.csv"

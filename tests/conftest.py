@@ -11,8 +11,9 @@ import pytest
 from hypothesis import settings
 
 from bayes_pblsgm import errors, rounds
-from bayes_pblsgm.inference import intervals, nuts, quadrature
-from bayes_pblsgm.results import findings
+from bayes_pblsgm.inference import intervals
+from bayes_pblsgm.inference.mcmc import quadrature, sampler
+from bayes_pblsgm.results.checks import findings
 from tests import worlds
 
 gc.set_threshold(200_000)  # At the default, walking the libraries' objects takes a twelfth of the time.
@@ -20,7 +21,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 # Users get a warning for a check that fails. Here it would hide a fault, so only `forgiving` tests have that.
-GUARDED = findings, intervals, nuts, quadrature, rounds
+GUARDED = findings, intervals, quadrature, rounds, sampler
 for module in GUARDED:
     module.guarded = lambda function, instead: function()
 

@@ -160,7 +160,7 @@ def test_ctrl_c_leaves_no_result(arguments, tmp_path, full_fits):
     script = """
 import os, signal, sys
 from bayes_pblsgm.cli import main
-from bayes_pblsgm.inference.nuts import _Chain
+from bayes_pblsgm.inference.mcmc.nuts import _Chain
 signal.signal(signal.SIGINT, signal.default_int_handler)
 keep, calls = _Chain._keep, iter(range(10**9))
 def keep_then_interrupt(self, u):

@@ -10,10 +10,10 @@ from dataclasses import replace
 from pathlib import Path
 
 import pytest
+from bayes_pblsgm.results.answers import Answers
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.cli import finishing, main
-from bayes_pblsgm.results.answers import Answers
 
 FIXTURES = Path(__file__).parent / "fixtures"
 TABLES = {"estimates.csv", "selection.csv", "robustness.csv"}
@@ -37,7 +37,7 @@ def fit(loaded):
 def command(fit, tmp_path, monkeypatch):
     """Runs with a saved fit in place of sampling, no refits and an empty report. Gives the status and the files."""
     monkeypatch.setattr(pb.GrowthModel, "_sample", lambda *_: fit)
-    monkeypatch.setattr("bayes_pblsgm.results.refitting.run_refits", lambda record: ())
+    monkeypatch.setattr("bayes_pblsgm.results.refits.refitting.run_refits", lambda record: ())
     monkeypatch.setattr(pb.Fit, "report", lambda fit, path: path.touch())
 
     def run():
@@ -129,7 +129,7 @@ def test_a_closed_terminal_costs_no_file(command, monkeypatch):
 @posix
 @pytest.mark.parametrize(("name", "status"), [("SIGTERM", 143), ("SIGHUP", 129), ("SIGINT", 0)])
 def test_a_signal_during_the_refits_keeps_the_fit(command, fit, send, tmp_path, monkeypatch, name, status):
-    monkeypatch.setattr("bayes_pblsgm.results.refitting.run_refits", send(name))
+    monkeypatch.setattr("bayes_pblsgm.results.refits.refitting.run_refits", send(name))
     assert command() == (status, FILES - {"report.html"} if status else FILES)
     assert pb.load(tmp_path / "fit.nc").summary().equals(fit.summary())
 
@@ -160,7 +160,7 @@ def test_sigterm_stops_the_refits_of_every_group(command, send, monkeypatch):
     groups, started = pb.load(FIXTURES / "format2_groups.nc"), []
     monkeypatch.setattr(pb.GrowthModel, "_sample", lambda *_: groups)
     step = send("SIGTERM")
-    monkeypatch.setattr("bayes_pblsgm.results.refitting.run_refits", lambda x: started.append(x) or step())
+    monkeypatch.setattr("bayes_pblsgm.results.refits.refitting.run_refits", lambda x: started.append(x) or step())
     status, files = command()
     assert status == 143 and "fit.nc" in files and len(started) == 1
 

@@ -8,14 +8,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from bayes_pblsgm.inference.peaks import Peak
 
 import bayes_pblsgm as pb
 from bayes_pblsgm import selection
 from bayes_pblsgm.api import choice_of
 from bayes_pblsgm.cli import main
-from bayes_pblsgm.inference.peaks import Peak
-from bayes_pblsgm.results.relaxations import FEWER_PEOPLE
-from bayes_pblsgm.results.visits import lies_between_waves
+from bayes_pblsgm.results.checks.visits import lies_between_waves
+from bayes_pblsgm.results.refits.relaxations import FEWER_PEOPLE
 from tests import worlds
 
 EXACT = ["exact_knot"]
@@ -84,7 +84,7 @@ def test_every_method_and_the_priors_share_one_choice(model, fit, monkeypatch):
 
 
 def test_the_choice_is_deterministic(model, fit):
-    assert choice_of(pb.GrowthModel(model.data)).steps == choice_of(model).steps
+    assert choice_of(pb.GrowthModel(model.data)).steps == model._selector.choose().steps
 
 
 def test_the_stated_options_repeat_the_fit(model, tmp_path, capsys):
@@ -278,7 +278,7 @@ def test_a_ceiling_is_not_taken_for_changing_residuals():
     table = frame(**AR1)
     top = table["A"].quantile(0.8)
     model = pb.GrowthModel(worlds.read(table.assign(A=table["A"].clip(upper=top)), ceiling={"A": top}))
-    choice = choice_of(model)
+    choice = model._selector.choose()
     assert choice.steps[-1].model == "exact_knot, ar1" and "censored values" in choice.basis
     assert choice.steps[-1].estimates[SD] == pytest.approx(1, abs=0.25)
 

@@ -18,8 +18,7 @@ from bayes_pblsgm.writing import atomic, user_path, write_csv
 if TYPE_CHECKING:
     import pandas as pd
 
-    from bayes_pblsgm.fit import Fit
-    from bayes_pblsgm.results.answers import Answers
+    from bayes_pblsgm.results.fit import Fit
 
 FIT_FILES = ("estimates.csv", "selection.csv", "robustness.csv", "fit.nc", "report.html", "fit.json")
 _OF_PARTS = {"by": "differences.csv", "classes": "membership.csv"}  # Keyed as the options and fit.json are.
@@ -35,16 +34,16 @@ def own_files(options: argparse.Namespace) -> list[str]:
     return [*FIT_FILES[:3], *further, *FIT_FILES[3:]]
 
 
-def finish(options: argparse.Namespace, fit: "Fit", output: Output, started: float) -> tuple["Fit", str]:
-    """Run the robustness refits and write the files. Return the fit with its refits, and the files' names."""
+def finish(options: argparse.Namespace, fit: "Fit", output: Output, started: float) -> str:
+    """Run the robustness refits and write the files. Return the files' names."""
     problems: list[str] = []
     with signals.held():
-        fit = _with_refits(options, fit, problems)
+        _add_refits(options, fit, problems)
         seconds = round(time.perf_counter() - started, 3)
         try:
             with output.staging() as folder:
                 _write(options, fit, folder, seconds, problems)
-                return fit, ", ".join(name for name in output.names if (folder / name).exists())
+                return ", ".join(name for name in output.names if (folder / name).exists())
         except OSError:  # The findings are still worth reading.
             print_findings(fit)
             raise
@@ -60,21 +59,17 @@ def optional(failure: str, problems: list[str]) -> Iterator[None]:
         print(f"Warning: {problems[-1]}", file=sys.stderr)
 
 
-def _with_refits(options: argparse.Namespace, fit: "Fit", problems: list[str]) -> "Fit":
+def _add_refits(options: argparse.Namespace, fit: "Fit", problems: list[str]) -> None:
     """Add the robustness refits to `fit`. They run here, not in `sample`, so that an interrupt cannot lose the fit."""
-    from bayes_pblsgm.fit import GroupFit
-    from bayes_pblsgm.model.known_groups import grouping
-    from bayes_pblsgm.results.answers import run_checks
+    from bayes_pblsgm.results.refits.refitting import run_checks
 
     if options.method != "nuts" or options.no_checks:
-        return fit
-    groups = {label: fit.part(label) for label in grouping(fit.data, fit.by).levels} if fit.by else {}
+        return
     with warnings.catch_warnings(action="ignore", category=FitWarning):  # The fit repeats them.
-        for part in groups.values() or [fit]:  # One by one, since an interrupt ends only the current group's refits.
+        for fitted in fit._groups.values():  # One by one, since an interrupt ends only the current group's refits.
             with optional("The robustness refits could not be finished", problems), _interruptible():
-                run_checks(part, True)
+                run_checks(fitted, True)
     signals.forget_ctrl_c()
-    return GroupFit(fit.data, fit.by, groups) if fit.by else fit
 
 
 @contextmanager
@@ -88,7 +83,7 @@ def _interruptible() -> Iterator[None]:
 
 def _write(options: argparse.Namespace, fit: "Fit", folder: Path, seconds: float, problems: list[str]) -> None:
     """Write every file that can be made. Then raise any `OSError` that must keep them from replacing earlier ones."""
-    from bayes_pblsgm.results.answers import robustness_of
+    from bayes_pblsgm.results.refits.verdicts import labelled_robustness
 
     errors = []
     try:
@@ -98,7 +93,7 @@ def _write(options: argparse.Namespace, fit: "Fit", folder: Path, seconds: float
     tables: dict[str, Callable[[], pd.DataFrame | None]] = {
         "estimates.csv": fit.summary,
         "selection.csv": fit.selection,
-        "robustness.csv": lambda: robustness_of(fit),
+        "robustness.csv": lambda: None if fit._lead.refits is None else labelled_robustness(fit._records),
         _OF_PARTS["classes"]: lambda: _memberships(fit),
         _OF_PARTS["by"]: lambda: _differences(fit),
     }
@@ -131,10 +126,7 @@ def _differences(fit: "Fit") -> "pd.DataFrame | None":
 
 
 def _memberships(fit: "Fit") -> "pd.DataFrame | None":
-    from bayes_pblsgm.results.class_answers import classes_of
-    from bayes_pblsgm.results.group_answers import groups_of
-
-    if not any(map(classes_of, groups_of(fit).values())):
+    if not fit._lead.in_class:
         return None
     table = fit.membership()
     return table.add_prefix("p_class_").assign(likeliest=table.idxmax(axis=1))
@@ -160,11 +152,10 @@ def print_findings(fit: "Fit") -> None:
             print("\nAll parameters", rounded(fit.summary()).rename_axis(None).to_string(), sep="\n")
 
 
-def _describe(fit: "Answers") -> dict[str, Any]:
-    from bayes_pblsgm.model.serial import kinds_of
-    from bayes_pblsgm.results.answers import information_of, lead_of
+def _describe(fit: "Fit") -> dict[str, Any]:
+    from bayes_pblsgm.model.options.serial import kinds_of
 
-    record = lead_of(fit)
+    record = fit._lead
     description = {
         "method": fit.method,
         "curves": fit.curves,
@@ -194,26 +185,23 @@ def _describe(fit: "Answers") -> dict[str, Any]:
         }
     if record.settings:
         description |= vars(record.settings) | {"divergences": record.divergences}
-    return description | information_of(fit) | _describe_parts(fit)
+    return description | fit._information | _describe_parts(fit)
 
 
-def _describe_parts(fit: "Answers") -> dict[str, Any]:
-    from bayes_pblsgm.model.known_groups import grouping
-    from bayes_pblsgm.results.class_answers import classes_of
-
+def _describe_parts(fit: "Fit") -> dict[str, Any]:
     if fit.by:
-        own = {label: _describe(fit.part(label)) for label in grouping(fit.data, fit.by).levels}
+        own = {label: _describe(part) for label, part in fit._parts.items()}
         first = next(iter(own.values()))
         facts = {"by": fit.by, "groups": own} | {name: first[name] for name in ("classes",) if name in first}
         return facts | ({"divergences": sum(x["divergences"] for x in own.values())} if "divergences" in first else {})
-    if not (record := classes_of(fit)):
+    search, mixture = fit._lead_group.membership.search, fit._lead_group.mixture
+    if not search:
         return {}
-    search, mixture = record.membership.search, record.mixture
     return {
         "classes": [fit.part(label).curves for label in mixture.labels],
         "shared": mixture.shared,
         "membership": mixture.predictors,
-        "entropy": record.entropy,
+        "entropy": fit.entropy,
         "starts": search.starts,
         "found": search.found,
     }

@@ -13,13 +13,13 @@ from bayes_pblsgm.cli.finishing import FIT_FILES, finish, optional, own_files, p
 from bayes_pblsgm.cli.output import Output
 from bayes_pblsgm.errors import FitWarning, InputError
 from bayes_pblsgm.example import example_path
-from bayes_pblsgm.model.distributions import FAMILIES, Prior
+from bayes_pblsgm.model.priors.distributions import FAMILIES, Prior
 from bayes_pblsgm.writing import write_csv
 
 if TYPE_CHECKING:
     from bayes_pblsgm.api import GrowthModel
     from bayes_pblsgm.data.panel import GrowthData
-    from bayes_pblsgm.fit import Fit
+    from bayes_pblsgm.results.fit import Fit
 
 _SAMPLING = {
     "draws": (int, "draws to keep from each chain"),
@@ -202,7 +202,8 @@ def _demo(options: argparse.Namespace) -> None:
     data = read_data(example_path(), ["R", "M"], "T", "ID", time_origin=60, labels=labels)
     output = Output(options.out, options.folder, FIT_FILES, options.overwrite)
     started = time.perf_counter()
-    fit, written = finish(options, _fitted(options, GrowthModel(data)), output, started)
+    fit = _fitted(options, GrowthModel(data))
+    written = finish(options, fit, output, started)
     with optional("The findings could not be printed", []):
         print("", fit, "\nBeside the truth that these data were simulated from:\n", beside_truth(fit), sep="\n")
     print(f"\nWrote {written} in {output.folder}")
@@ -216,21 +217,22 @@ def _fit(options: argparse.Namespace) -> None:
     choices = {"knot_smoothing": options.knot_smoothing, **model_options(options)}
     model = GrowthModel(data, options.curves, priors=priors, effects=effects, **choices)
     output = Output(options.out, options.folder, own_files(options), options.overwrite)
-    fit, written = finish(options, _fitted(options, model), output, started)
+    fit = _fitted(options, model)
+    written = finish(options, fit, output, started)
     print_findings(fit)
     print(f"\nWrote {written} in {output.folder}")
 
 
 def _fitted(options: argparse.Namespace, model: "GrowthModel") -> "Fit":
-    from bayes_pblsgm.pool import fit_by
+    from bayes_pblsgm.curve_comparison import fit_by
 
     return fit_by(model, options.method, **_sampling(options))
 
 
 def _compare(options: argparse.Namespace) -> None:
-    from bayes_pblsgm.pool import compare_curves
+    from bayes_pblsgm.curve_comparison import compare_curves
+    from bayes_pblsgm.results.checks.findings import Finding
     from bayes_pblsgm.results.display import rounded
-    from bayes_pblsgm.results.findings import Finding
 
     data = _read(options)
     output = Output(options.out, options.folder, ["comparison.csv"], options.overwrite)

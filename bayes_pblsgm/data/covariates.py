@@ -8,14 +8,14 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from bayes_pblsgm.data.checks import find_collinear, is_constant
+from bayes_pblsgm.data.columns.numerals import looks_numeric, without_percent
+from bayes_pblsgm.data.files.table import Table, label
+from bayes_pblsgm.data.layout.people import as_number, find_lookalikes, sort_labels
 from bayes_pblsgm.data.limits import MAX_LEVELS
 from bayes_pblsgm.data.messages import Remarks, count, listing, option
 from bayes_pblsgm.data.names import require_column
-from bayes_pblsgm.data.numerals import looks_numeric, without_percent
 from bayes_pblsgm.data.panel import Covariate
-from bayes_pblsgm.data.people import as_number, find_lookalikes, sort_labels
-from bayes_pblsgm.data.table import Table, label
+from bayes_pblsgm.data.validate.checks import find_collinear, is_constant
 from bayes_pblsgm.errors import InputError
 
 _VARIES = (

@@ -4,13 +4,13 @@ import re
 from collections.abc import Mapping, Sequence
 from itertools import takewhile
 
-from bayes_pblsgm.data.arguments import by_variable
-from bayes_pblsgm.data.clock import Clock
-from bayes_pblsgm.data.layouts import Measurements
+from bayes_pblsgm.data.columns.clock import Clock
+from bayes_pblsgm.data.files.table import Table
+from bayes_pblsgm.data.layout.layouts import Measurements
+from bayes_pblsgm.data.layout.wave_names import UNIT
 from bayes_pblsgm.data.messages import listing, option
 from bayes_pblsgm.data.names import UNDECODED, tidy
-from bayes_pblsgm.data.table import Table
-from bayes_pblsgm.data.wave_names import UNIT
+from bayes_pblsgm.data.validate.arguments import by_variable
 from bayes_pblsgm.errors import InputError
 
 _LONGEST_LABEL = 50

@@ -5,8 +5,8 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
+from bayes_pblsgm.data.layout.wave_names import by_marker, by_pattern, by_prefix
 from bayes_pblsgm.data.messages import listing, option
-from bayes_pblsgm.data.wave_names import by_marker, by_pattern, by_prefix
 from bayes_pblsgm.errors import InputError
 
 UNDECODED = "\ufffd"

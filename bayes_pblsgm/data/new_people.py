@@ -7,19 +7,19 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayes_pblsgm.data.arguments import as_list, by_variable
-from bayes_pblsgm.data.censoring import settle_at_limits
-from bayes_pblsgm.data.checks import doubt_times
+from bayes_pblsgm.data.columns.time_varying import Source, by_visit, with_sources
 from bayes_pblsgm.data.covariates import find_level, one_per_person
-from bayes_pblsgm.data.formats import load_table
-from bayes_pblsgm.data.layouts import Measurements
+from bayes_pblsgm.data.files.formats import load_table
+from bayes_pblsgm.data.files.table import Table
+from bayes_pblsgm.data.layout.layouts import Measurements
+from bayes_pblsgm.data.layout.occasions import arrange
+from bayes_pblsgm.data.layout.people import identify_people
 from bayes_pblsgm.data.messages import Remarks, count, listing, option
 from bayes_pblsgm.data.names import find_column, require_column
-from bayes_pblsgm.data.occasions import arrange
 from bayes_pblsgm.data.panel import Covariate, GrowthData, TimeVarying
-from bayes_pblsgm.data.people import identify_people
-from bayes_pblsgm.data.table import Table
-from bayes_pblsgm.data.time_varying import Source, by_visit, with_sources
+from bayes_pblsgm.data.validate.arguments import as_list, by_variable
+from bayes_pblsgm.data.validate.censoring import settle_at_limits
+from bayes_pblsgm.data.validate.checks import doubt_times
 from bayes_pblsgm.errors import FitWarning, InputError
 
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bayes_pblsgm.data.formats import load_table
+from bayes_pblsgm.data.files.formats import load_table
 from bayes_pblsgm.data.messages import Remarks, listing
 from bayes_pblsgm.data.names import find_column, require_column
 from bayes_pblsgm.errors import InputError

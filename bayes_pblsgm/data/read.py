@@ -9,25 +9,25 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
-from bayes_pblsgm.data import arguments
-from bayes_pblsgm.data.censoring import check_uncensored, settle_at_limits
-from bayes_pblsgm.data.checks import check_outcomes, doubt_times
-from bayes_pblsgm.data.clock import Clock
+from bayes_pblsgm.data.columns.clock import Clock
+from bayes_pblsgm.data.columns.sampling_columns import find_weighted, read_sampling
+from bayes_pblsgm.data.columns.time_varying import find_wave_columns, read_source, settle_time_varying, with_sources
 from bayes_pblsgm.data.covariates import find_complete, read_covariate, settle_covariates
-from bayes_pblsgm.data.doubtful_scales import doubt_scales
-from bayes_pblsgm.data.doubtful_values import doubt_values
-from bayes_pblsgm.data.formats import load_table
-from bayes_pblsgm.data.label_rows import skip_label_rows
+from bayes_pblsgm.data.files.formats import load_table
+from bayes_pblsgm.data.files.label_rows import skip_label_rows
 from bayes_pblsgm.data.labels import given_labels, outcome_labels, time_label
-from bayes_pblsgm.data.layouts import doubt_unread_waves, find_wide, read_long, read_stacked, read_wide
+from bayes_pblsgm.data.layout.layouts import doubt_unread_waves, find_wide, read_long, read_stacked, read_wide
+from bayes_pblsgm.data.layout.occasions import arrange, keep_timed, without_own_codes
+from bayes_pblsgm.data.layout.people import identify_people
+from bayes_pblsgm.data.layout.shared_ids import doubt_shared_ids
 from bayes_pblsgm.data.messages import Remarks, count, listing, option
 from bayes_pblsgm.data.names import find_column, require_column
-from bayes_pblsgm.data.occasions import arrange, keep_timed, without_own_codes
 from bayes_pblsgm.data.panel import GrowthData
-from bayes_pblsgm.data.people import identify_people
-from bayes_pblsgm.data.sampling_columns import find_weighted, read_sampling
-from bayes_pblsgm.data.shared_ids import doubt_shared_ids
-from bayes_pblsgm.data.time_varying import find_wave_columns, read_source, settle_time_varying, with_sources
+from bayes_pblsgm.data.validate import arguments
+from bayes_pblsgm.data.validate.censoring import check_uncensored, settle_at_limits
+from bayes_pblsgm.data.validate.checks import check_outcomes, doubt_times
+from bayes_pblsgm.data.validate.doubtful_scales import doubt_scales
+from bayes_pblsgm.data.validate.doubtful_values import doubt_values
 from bayes_pblsgm.errors import FitWarning, InputError
 
 
@@ -89,11 +89,11 @@ def read_data(
     covariates : names
         Person-level columns. Text, booleans and factors are categorical.
     time_varying : names
-        Covariates with a value at each visit: columns or prefixes, as for `outcomes`. See docs/time-varying.md.
+        Covariates with a value at each visit: columns or prefixes, as for `outcomes`. See docs/covariates.md.
     split : names
         Those of `time_varying` to split into a person's average, a covariate such as ``stress_mean``, and the rest.
     weights, cluster : name
-        The columns of people's sampling weights, and of their schools or sites. See docs/surveys.md.
+        The columns of people's sampling weights, and of their schools or sites. See docs/data.md.
     categorical : names, or a mapping from name to reference level
         Covariates that are groups even if coded as numbers. The reference is by default the first level.
     missing : numbers or text

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_pblsgm.example.make import MEAN, factor_cov
-from bayes_pblsgm.fit import Fit
+from bayes_pblsgm.results.fit import Fit
 
 _LABELS = [
     *(f"{outcome}: {quantity}" for quantity in ("mean knot", "SD of knots") for outcome in ("Reading", "Mathematics")),

@@ -3,14 +3,14 @@
 from collections.abc import Iterator
 
 from bayes_pblsgm.data.messages import listed
-from bayes_pblsgm.results.answers import Answers, lead_of, leaves_of, record_of
 from bayes_pblsgm.results.display import number
+from bayes_pblsgm.results.fit import Fit
 from bayes_pblsgm.results.group_means import with_average_knots
-from bayes_pblsgm.results.verdicts import DOUBTFUL, FAILED, MAY_MOVE, MOVES, moves_of, tried
+from bayes_pblsgm.results.refits.verdicts import DOUBTFUL, FAILED, MAY_MOVE, MOVES, moves_of, tried
 
 
-def of_choice(fit: Answers) -> Iterator[str]:
-    if not (choice := lead_of(fit).choice):
+def of_choice(fit: Fit) -> Iterator[str]:
+    if not (choice := fit._lead.choice):
         return
     yield (
         f"The package's default chose the model before it was fitted, from the posterior modes of {len(choice.steps)} "
@@ -27,8 +27,8 @@ def of_choice(fit: Answers) -> Iterator[str]:
     yield "The intervals are conditional on the chosen model."
 
 
-def of_chains(fit: Answers) -> Iterator[str]:
-    if lead_of(fit).sampled:
+def of_chains(fit: Fit) -> Iterator[str]:
+    if fit._lead.sampled:
         table = fit.summary()
         yield (
             f"Over all parameters, R-hat was at most {table['r_hat'].max():.3f}, and the effective sample size (ESS) "
@@ -38,9 +38,9 @@ def of_chains(fit: Answers) -> Iterator[str]:
         yield "The fit did not converge."
 
 
-def of_checks(fit: Answers) -> Iterator[str]:
-    leaves = leaves_of(fit)
-    refits = [refit for leaf in leaves for refit in record_of(leaf.fit).refits or () if refit.relaxed]
+def of_checks(fit: Fit) -> Iterator[str]:
+    leaves = fit._leaves
+    refits = [refit for leaf in leaves for refit in leaf.fit._record.refits or () if refit.relaxed]
     if not refits:
         return
     names = listed([f"with {name}" for name in dict.fromkeys(refit.relaxation for refit in refits)])
@@ -53,8 +53,8 @@ def of_checks(fit: Answers) -> Iterator[str]:
     yield f"{'Otherwise, none' if found else 'None'} of them changed a headline estimate materially."
 
 
-def _moves(fit: Answers, where: str) -> Iterator[str]:
-    record = record_of(fit)
+def _moves(fit: Fit, where: str) -> Iterator[str]:
+    record = fit._record
     summary = with_average_knots(record, fit.summary())
     for name in tried(record):
         moves = moves_of(record, summary, name).values()

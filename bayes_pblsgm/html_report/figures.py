@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from bayes_pblsgm import plots
 from bayes_pblsgm.plots.canvas import Plot
-from bayes_pblsgm.results.answers import Answers, lead_of, leaves_of, record_of
+from bayes_pblsgm.results.fit import Fit
 from bayes_pblsgm.results.prior import why_no_prior_draws
 
 _DPI, _CSS_DPI = 130, 96
@@ -29,15 +29,15 @@ def _picture(figure: Figure, alt: str, caption: str) -> Picture:
     return Picture(png, round(_CSS_DPI * figure.get_figwidth()), alt, caption)
 
 
-def of_sampler(fit: Answers) -> list[Picture]:
-    if not lead_of(fit).sampled:
+def of_sampler(fit: Fit) -> list[Picture]:
+    if not fit._lead.sampled:
         return []
     caption = "Chains that have converged cover the same band, without drifting or sticking."
     return [_picture(plots.trace(fit), "Each chain's draws of the main parameters", caption)]
 
 
-def of_fit(fit: Answers) -> list[Picture]:
-    outcomes, lead = ", ".join(map(fit.data.label, fit.data.outcomes)), lead_of(fit)
+def of_fit(fit: Fit) -> list[Picture]:
+    outcomes, lead = ", ".join(map(fit.data.label, fit.data.outcomes)), fit._lead
     categorical = any(covariate.levels for covariate in fit.data.covariates)
     gap = "a shape that the model misses"
     gap += ", or a difference between the reference group and the rest" if categorical else ""
@@ -46,7 +46,7 @@ def of_fit(fit: Answers) -> list[Picture]:
     about_curves = f"The dashed line smooths the data without the model. A gap between it and the curve shows {gap}."
     if lead.spec.censored:
         about_curves += " Expect a gap near a floor or ceiling, which limits the data but not the curve."
-    if leaves_of(fit)[0].label:
+    if fit._leaves[0].label:
         colours = ", coloured by their likeliest class" if lead.in_class else ""
         about_curves = f"The thin lines are some people's values{colours}."
     pictures = [
@@ -82,16 +82,16 @@ def of_fit(fit: Answers) -> list[Picture]:
     return pictures
 
 
-def _of_correlations(fit: Answers) -> list[Picture]:
-    if all(len(record_of(leaf.fit).spec.factors) < 2 for leaf in leaves_of(fit)):
+def _of_correlations(fit: Fit) -> list[Picture]:
+    if all(len(leaf.fit._record.spec.factors) < 2 for leaf in fit._leaves):
         return []
     caption = "Blue marks a positive correlation between people's growth factors, and red a negative one."
     return [_picture(plots.correlations(fit), "Correlations of the growth factors", caption)]
 
 
-def _of_knots(fit: Answers) -> list[Picture]:
-    leaves = leaves_of(fit)
-    spec = max((record_of(leaf.fit).spec for leaf in leaves), key=lambda spec: len(spec.knots))
+def _of_knots(fit: Fit) -> list[Picture]:
+    leaves = fit._leaves
+    spec = max((leaf.fit._record.spec for leaf in leaves), key=lambda spec: len(spec.knots))
     beyond = {knot.outcome for knot in spec.knots[_MOST_KNOTS:]}
     shown = [knot for knot in spec.knots if knot.outcome not in beyond]
     names = list(dict.fromkeys(knot.outcome for knot in shown))
@@ -110,11 +110,11 @@ def _of_knots(fit: Answers) -> list[Picture]:
     ]
 
 
-def of_effects(fit: Answers) -> Picture:
+def of_effects(fit: Fit) -> Picture:
     caption = "Each effect holds the other covariates constant, and is in the units of what it shifts."
     return _picture(plots.effects(fit), "Forest plot of the covariates' effects", caption)
 
 
-def of_groups(fit: Answers, covariate: str, at: Sequence[object]) -> Picture:
+def of_groups(fit: Fit, covariate: str, at: Sequence[object]) -> Picture:
     caption = "Any other covariates are at their averages and reference levels."
     return _picture(plots.groups(fit, covariate, at), f"Mean curves by {covariate}", caption)

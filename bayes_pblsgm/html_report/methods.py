@@ -5,8 +5,8 @@ from itertools import compress
 
 from bayes_pblsgm.data.messages import count, listed
 from bayes_pblsgm.data.panel import GrowthData
-from bayes_pblsgm.model.distributions import Chi, Prior
-from bayes_pblsgm.model.region import least_gap
+from bayes_pblsgm.model.priors.distributions import Chi, Prior
+from bayes_pblsgm.model.priors.region import least_gap
 from bayes_pblsgm.model.spec import Spec
 from bayes_pblsgm.results.paper_tables import in_words
 from bayes_pblsgm.results.record import Record

@@ -9,16 +9,16 @@ from bayes_pblsgm.html_report.methods import describe_frames
 from bayes_pblsgm.html_report.sentences import main_findings
 from bayes_pblsgm.plots.canvas import PALETTE
 from bayes_pblsgm.results import display
-from bayes_pblsgm.results.answers import Answers, Leaf, lead_of, leaves_of, overview_of, record_of, robustness_of
+from bayes_pblsgm.results.fit import Fit, Leaf
 from bayes_pblsgm.results.questions import default_values
-from bayes_pblsgm.results.verdicts import MOVES
+from bayes_pblsgm.results.refits.verdicts import MOVES, labelled_robustness
 
 _MOST_GROUP_FIGURES = 4  # Bounds the report's time and size. Every covariate still has its tables.
 
 
-def render_report(fit: Answers) -> str:
+def render_report(fit: Fit) -> str:
     """The findings, figures, selection, diagnostics, estimates, priors, data and methods, with nothing to fetch."""
-    leaves = leaves_of(fit)
+    leaves = fit._leaves
     own = [_of_part(leaf, max(_MOST_GROUP_FIGURES // len(leaves), 1)) for leaf in leaves]
     environment = Environment(
         loader=PackageLoader("bayes_pblsgm.html_report", "."),
@@ -33,9 +33,9 @@ def render_report(fit: Answers) -> str:
         classes=list(parts.class_sections(fit)),
         differences=parts.differences(fit),
         outcomes=[fit.data.label(name) for name in fit.data.outcomes],
-        frames=" ".join(dict.fromkeys(describe_frames(record_of(leaf.fit).spec) for leaf in leaves)),
-        overview=overview_of(fit),
-        choice=(choice := lead_of(fit).choice),
+        frames=" ".join(dict.fromkeys(describe_frames(leaf.fit._record.spec) for leaf in leaves)),
+        overview=fit._overview,
+        choice=(choice := fit._lead.choice),
         selection=tables.selection(fit.selection()) if choice else None,
         diagnosis=fit.diagnose(),
         sampler_pictures=figures.of_sampler(fit),
@@ -51,7 +51,7 @@ def render_report(fit: Answers) -> str:
 
 def _of_part(leaf: Leaf, most_figures: int) -> dict[str, Any]:
     """The template's values for one group or class, or for the whole fit if it has none."""
-    fit, record, summary = leaf.fit, record_of(leaf.fit), leaf.fit.summary()
+    fit, record, summary = leaf.fit, leaf.fit._record, leaf.fit.summary()
     covariates = [item for item in fit.data.covariates if record.spec.shifts_with(item)]
     groups = []
     for i, covariate in enumerate(covariates):
@@ -65,7 +65,7 @@ def _of_part(leaf: Leaf, most_figures: int) -> dict[str, Any]:
                 "tables": tables.groups(fit, covariate.name, at),
             }
         )
-    refitted = robustness_of(fit) if any(refit.relaxed for refit in record.refits or ()) else None
+    refitted = labelled_robustness({"": record}) if any(refit.relaxed for refit in record.refits or ()) else None
     return {
         "title": leaf.title,
         "sentences": main_findings(record, summary),

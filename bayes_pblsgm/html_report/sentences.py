@@ -10,12 +10,12 @@ from bayes_pblsgm.data.messages import listed
 from bayes_pblsgm.data.panel import Covariate, TimeVarying
 from bayes_pblsgm.html_report.tables import with_interval
 from bayes_pblsgm.model.factors import Factor, TurningPoint
-from bayes_pblsgm.model.groups import reference_words
 from bayes_pblsgm.model.mixture import SHARE
+from bayes_pblsgm.model.priors.covariate_groups import reference_words
 from bayes_pblsgm.model.spec import Spec
+from bayes_pblsgm.results.checks.knot_checks import varies_clearly
+from bayes_pblsgm.results.checks.knot_places import changes_clearly
 from bayes_pblsgm.results.group_means import at_average
-from bayes_pblsgm.results.knot_checks import varies_clearly
-from bayes_pblsgm.results.knot_places import changes_clearly
 from bayes_pblsgm.results.record import Record
 from bayes_pblsgm.results.summary import derive
 

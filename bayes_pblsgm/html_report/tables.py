@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 
 from bayes_pblsgm.data.panel import GrowthData
-from bayes_pblsgm.model.part_priors import PartPriors
-from bayes_pblsgm.model.priors import Priors
+from bayes_pblsgm.model.priors.defaults import Priors
+from bayes_pblsgm.model.priors.part_priors import PartPriors
 from bayes_pblsgm.model.spec import Spec
-from bayes_pblsgm.results.answers import Answers, record_of
 from bayes_pblsgm.results.display import number, rounded
+from bayes_pblsgm.results.fit import Fit
 from bayes_pblsgm.results.paper_tables import HEADINGS, evenly_rounded, in_words
 from bayes_pblsgm.results.record import Record
-from bayes_pblsgm.results.relaxations import watched
-from bayes_pblsgm.results.verdicts import AS_FITTED, DOUBTFUL, MOVES
+from bayes_pblsgm.results.refits.relaxations import watched
+from bayes_pblsgm.results.refits.verdicts import AS_FITTED, DOUBTFUL, MOVES
 
 _HEADINGS = HEADINGS | {"lower": "2.5%", "upper": "97.5%"}
 
@@ -100,9 +100,9 @@ def explained(spec: Spec, summary: pd.DataFrame) -> Table:
     return Table(["Growth factor", "Variance explained, %"], rows)
 
 
-def groups(fit: Answers, covariate: str, at: Sequence[object]) -> list[Table]:
+def groups(fit: Fit, covariate: str, at: Sequence[object]) -> list[Table]:
     """For each outcome, its mean growth factors `at` values of a covariate, and their differences."""
-    spec, found, result = record_of(fit).spec, fit.groups(covariate, at), []
+    spec, found, result = fit._record.spec, fit.groups(covariate, at), []
     for k in range(len(spec.curves)):
         names = [x.label for x in spec.means_of(k) if not x.is_time_effect or spec.affected[x.index].any()]
         rows = [

@@ -4,16 +4,23 @@ Importance sampling would judge all the parameters at once, and with dozens of t
 every interval is sound. A profile asks about one quantity at a time, and costs a few gradients where it is normal.
 """
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
+from typing import Protocol
 
 import numpy as np
 from scipy.linalg import null_space
 
 from bayes_pblsgm.errors import guarded
-from bayes_pblsgm.inference.optimise import Objective, Surface, climb
+from bayes_pblsgm.inference.objective import Objective
+from bayes_pblsgm.inference.optimise import (
+    optimise,
+)
 from bayes_pblsgm.model.frames import to_original
+from bayes_pblsgm.model.priors.part_priors import with_label, without_label
 from bayes_pblsgm.model.rows import by_row
+from bayes_pblsgm.model.spec import Spec
 
+type Rows = Callable[[Spec], Collection[str]]
 type Quantities = Callable[[np.ndarray], dict[str, np.ndarray]]
 
 # Distances are in SDs of the approximation, and a depth is the root of twice the fall in log density. For a normal
@@ -23,13 +30,32 @@ _NORMAL, _DEEP = 0.1, 3.0
 _N_DRAWS, _N_POINTS = 1500, 400
 
 
-def row_values(surface: Surface, rows: Collection[str], x: np.ndarray) -> dict[str, np.ndarray]:
-    """Those of these `rows` of the summary that the model has, at (point, coordinate) values `x`."""
-    found = by_row(surface.spec, to_original(surface.spec, surface.parameters(x)))
-    return {row: values for row, values in found.items() if row in rows}
+class Profiled(Protocol):
+    """What a profile needs of an `Objective`."""
+
+    @property
+    def least_curvature(self) -> float: ...
+    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]: ...
+    def map[T, R](self, function: Callable[[T], R], items: Sequence[T]) -> list[R]: ...
 
 
-def sd_ratios(objective: Objective, mode: np.ndarray, root: np.ndarray, quantities: Quantities) -> dict[str, float]:
+def checked_quantities(objective: Objective, checked: Rows, x: np.ndarray) -> dict[str, np.ndarray]:
+    """The `checked` rows of the summary, and any classes' shares and odds ratios, at (point, coordinate) values `x`."""
+    mixture, parameters = objective.mixture, objective.parameters(x)
+    # An odds ratio's interval stands on its log.
+    values = {row: np.log(own) for row, own in mixture.share_rows(parameters.odds).items()}
+    for label, spec, own in zip(mixture.labels, mixture.classes, parameters.classes, strict=True):
+        rows = checked(spec)
+        values |= {with_label(row, label): y for row, y in by_row(spec, to_original(spec, own)).items() if row in rows}
+    return values
+
+
+def of_class(by_label: dict[str, float], label: str) -> dict[str, float]:
+    """One class's rows, without its `label`."""
+    return {own: value for row, value in by_label.items() if (own := without_label(row, label))}
+
+
+def sd_ratios(objective: Profiled, mode: np.ndarray, root: np.ndarray, quantities: Quantities) -> dict[str, float]:
     """For each quantity, its SD under the profiled density over that under the normal with this covariance `root`.
 
     `quantities` takes (point, coordinate) values. The `objective` must be adapted to the `mode`. If the profiles
@@ -40,7 +66,7 @@ def sd_ratios(objective: Objective, mode: np.ndarray, root: np.ndarray, quantiti
     )
 
 
-def _sd_ratios(objective: Objective, mode: np.ndarray, root: np.ndarray, quantities: Quantities) -> dict[str, float]:
+def _sd_ratios(objective: Profiled, mode: np.ndarray, root: np.ndarray, quantities: Quantities) -> dict[str, float]:
     count = max(_N_DRAWS // 2, 2 * len(mode))
     half = np.sqrt(count) * np.linalg.qr(np.random.default_rng(0).standard_normal((count, len(mode))))[0]
     scores, top = np.vstack([half, -half]), objective(mode)[0]  # Their first two moments are exact.
@@ -71,12 +97,12 @@ def _sd_ratios(objective: Objective, mode: np.ndarray, root: np.ndarray, quantit
     return ratios
 
 
-def _profile(objective: Objective, mode: np.ndarray, top: float, step: np.ndarray, across: np.ndarray) -> np.ndarray:
+def _profile(objective: Profiled, mode: np.ndarray, top: float, step: np.ndarray, across: np.ndarray) -> np.ndarray:
     """Rows of a distance in `step`s, the depth there, and the highest point that moves `across` reach from there."""
     path = {0.0: (0.0, mode)}
 
     def visit(distance: float, start: np.ndarray) -> float:
-        found = climb(objective, start, across, 0.1, steps=12)
+        found = optimise(objective, start, across, 0.1, steps=12)
         depth = float(np.sqrt(2 * np.clip(top - found.value, 0, 50)))
         path[distance] = depth, found.x
         return depth

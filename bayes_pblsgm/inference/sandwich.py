@@ -1,40 +1,22 @@
-"""Uncertainty under sampling weights and clusters. docs/surveys.md has the method.
+"""Uncertainty under sampling weights and clusters. docs/reference/methods.md has the method.
 
 With H the likelihood's curvature, P the prior's and J the covariance of the weighted scores over samples, the fit's own
 covariance is V = (H + P)⁻¹, and that under the design is V (J + P) V.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from bayes_pblsgm.data.panel import GrowthData
-from bayes_pblsgm.inference.optimise import Objective, Surface, covariance_root
+from bayes_pblsgm.inference.objective import Objective
+from bayes_pblsgm.inference.optimise import covariance_root
+from bayes_pblsgm.inference.result import ClassResult, Correction, Membership, Result, Search
 from bayes_pblsgm.model.frames import to_original
-from bayes_pblsgm.model.spec import Parameters
 
 _STEP = 0.25  # In SDs, which spans the kinks in a knot and the ripples of a grid.
 _PRIOR_STEP = 1e-4
-
-
-class Correction(NamedTuple):
-    """What the design did to a fit.
-
-    Attributes
-    ----------
-    uncorrected : (chain, draw, ...)
-        The draws as they were, by which chains are judged.
-    design_effects
-        Each variance over its uncorrected one, shaped as `frames.to_original` returns values.
-    mean_design_effect
-        Over all directions in the parameters.
-    """
-
-    uncorrected: Parameters
-    design_effects: dict[str, np.ndarray]
-    mean_design_effect: float
 
 
 class Sandwich(NamedTuple):
@@ -48,16 +30,16 @@ class Sandwich(NamedTuple):
         return centre + widening(data) * (draws - centre) @ self.stretch.T
 
 
-def score_spread(surface: Objective, x: np.ndarray, root: np.ndarray) -> np.ndarray:
+def score_spread(objective: Objective, x: np.ndarray, root: np.ndarray) -> np.ndarray:
     """A (coordinate, cluster) root of J, from differences of people's log likelihoods along the columns of `root`."""
-    assert surface.data.sampling
-    moves = root.T * np.minimum(_STEP, surface.widest_step / np.linalg.norm(root, axis=0))[:, None]
+    assert objective.data.sampling
+    moves = root.T * np.minimum(_STEP, objective.widest_step / np.linalg.norm(root, axis=0))[:, None]
 
     def difference(move: np.ndarray) -> np.ndarray:
-        ahead, behind = (surface.likelihood.by_person(*surface.unpack(x + sign * move)) for sign in (1, -1))
+        ahead, behind = (objective.by_person(x + sign * move) for sign in (1, -1))
         return (ahead - behind) / 2
 
-    return np.linalg.solve(moves, surface.data.sampling.spread(np.array(surface.map(difference, list(moves)))))
+    return np.linalg.solve(moves, objective.data.sampling.spread(np.array(objective.map(difference, list(moves)))))
 
 
 def make_sandwich(spread: np.ndarray, root: np.ndarray, information: np.ndarray) -> Sandwich:
@@ -72,14 +54,12 @@ def make_sandwich(spread: np.ndarray, root: np.ndarray, information: np.ndarray)
     return Sandwich(root @ whitened @ np.linalg.inv(root), float((scores**2).sum() / shares.sum()))
 
 
-def posterior_sandwich(
-    surface: Objective, prior: Callable[[np.ndarray], tuple[float, np.ndarray]], mode: np.ndarray, precision: np.ndarray
-) -> Sandwich:
-    """For a `surface` that includes this log `prior`."""
-    root, moves = covariance_root(precision), _PRIOR_STEP * np.eye(surface.size)
-    of_prior = np.array([prior(mode - move)[1] - prior(mode + move)[1] for move in moves])
+def posterior_sandwich(objective: Objective, mode: np.ndarray, precision: np.ndarray) -> Sandwich:
+    """For a log posterior that has this `precision` at its `mode`."""
+    root, moves = covariance_root(precision), _PRIOR_STEP * np.eye(objective.size)
+    of_prior = np.array([objective.penalty(mode - move)[1] - objective.penalty(mode + move)[1] for move in moves])
     information = precision - (of_prior + of_prior.T) / (4 * _PRIOR_STEP)
-    return make_sandwich(score_spread(surface, mode, root), root, information)
+    return make_sandwich(score_spread(objective, mode, root), root, information)
 
 
 def widening(data: GrowthData) -> float:
@@ -94,10 +74,28 @@ def design_effects(data: GrowthData, old: dict[str, np.ndarray], new: dict[str, 
     return {name: new[name].var(axis=(0, 1)) / old[name].var(axis=(0, 1)) / widening(data) ** 2 for name in old}
 
 
-def corrected(
-    surface: Surface, sandwich: Sandwich, draws: np.ndarray, stretched: np.ndarray, kept: int | None = None
-) -> tuple[Parameters, Correction]:
-    """From (chain, draw, coordinate) `draws`, of which so many are `kept` as they were, or all."""
-    before, after = surface.parameters(draws[:, :kept]), surface.parameters(stretched)
-    old, new = to_original(surface.spec, before), to_original(surface.spec, after.take(np.s_[:, :kept]))
-    return after, Correction(before, design_effects(surface.data, old, new), sandwich.mean_design_effect)
+def result_of(
+    objective: Objective,
+    x: np.ndarray,
+    probabilities: np.ndarray,
+    search: Search | None,
+    sandwich: Sandwich | None,
+    centre: np.ndarray,
+    kept: int | None = None,
+) -> Result:
+    """From (chain, draw, coordinate) draws `x`, which any `sandwich` stretches around their `centre`.
+
+    So many of the uncorrected draws are then `kept`, or all.
+    """
+    data, mixture = objective.data, objective.mixture
+    after = objective.parameters(sandwich.stretched(data, x, centre) if sandwich else x)
+    membership = Membership(after.odds, None, probabilities, search)
+    if not sandwich:
+        return Result(list(map(ClassResult, after.classes)), membership, x, {})
+    before, paired, classes = objective.parameters(x[:, :kept]), after.take(np.s_[:, :kept]), []
+    for spec, draws, old, new in zip(mixture.classes, after.classes, before.classes, paired.classes, strict=True):
+        effects = design_effects(data, to_original(spec, old), to_original(spec, new))
+        classes.append(ClassResult(draws, Correction(old, effects, sandwich.mean_design_effect)))
+    effects = design_effects(data, mixture.share_rows(before.odds), mixture.share_rows(paired.odds))
+    plain = {row: float(value) for row, value in effects.items()}
+    return Result(classes, membership._replace(uncorrected=before.odds, design_effects=plain), x, {})

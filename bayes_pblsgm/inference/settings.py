@@ -3,16 +3,19 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from bayes_pblsgm.errors import InputError
-from bayes_pblsgm.inference.additions import samples_scores
-from bayes_pblsgm.model.spec import Spec
-
-if TYPE_CHECKING:
-    import pymc as pm
+from bayes_pblsgm.model.mixture import Mixture
 
 type Knots = Literal["not exact", "integrated", "sampled"]
+
+
+class Starts(NamedTuple):
+    """The `seed` of a fit, and how many random starts search for latent classes. With None the search decides."""
+
+    seed: int = 0
+    n_starts: int | None = None
 
 
 @dataclass(frozen=True)
@@ -64,8 +67,8 @@ class Scheme(NamedTuple):
         return make_settings(self.knots, censored=self.censored, classes=self.classes, **given)
 
 
-def scheme_of(specs: Sequence[Spec], model: "pm.Model | None" = None) -> Scheme:
-    """How NUTS samples one model, or these latent classes. `model` is the PyMC model, if the user has added to it."""
-    classes = len(specs) > 1
-    knots: Knots = "sampled" if not classes and samples_scores(specs[0], model) else "integrated"
-    return Scheme(knots if any(spec.exact for spec in specs) else "not exact", specs[0].censored, classes)
+def scheme_of(groups: Sequence[Mixture]) -> Scheme:
+    """For known groups that are sampled together, or for one model."""
+    sampled, exact = any(own.samples_knots for own in groups), any(own.n_exact for own in groups)
+    knots: Knots = "sampled" if sampled else "integrated" if exact else "not exact"
+    return Scheme(knots, any(own.censored for own in groups), groups[0].has_classes)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayes_pblsgm.curves.pooled_fit import Sample, Start
-from bayes_pblsgm.likelihood.serial.layout import GAP, REPEATS
+from bayes_pblsgm.kernel.serial.layout import GAP, REPEATS
 from bayes_pblsgm.model.factors import indices
 from bayes_pblsgm.model.spec import Parameters, Spec
 

@@ -1,75 +1,62 @@
 """The uncertainty of maximum likelihood estimates: standard errors by the delta method, and draws to match."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from bayes_pblsgm.inference.estimate import Estimate, QuickFit
-from bayes_pblsgm.inference.optimise import Mode, Objective, Surface, covariance_root
-from bayes_pblsgm.inference.sandwich import Correction, make_sandwich, score_spread
+from bayes_pblsgm.inference.intervals import checked_quantities, of_class, sd_ratios
+from bayes_pblsgm.inference.objective import Objective
+from bayes_pblsgm.inference.optimise import covariance_root
+from bayes_pblsgm.inference.result import ClassResult, Correction, Estimate, Membership, Result, minus2ll
+from bayes_pblsgm.inference.sandwich import make_sandwich, score_spread
+from bayes_pblsgm.inference.search.optimum import Optimum
 from bayes_pblsgm.model.frames import to_original, triangulate
 from bayes_pblsgm.model.rows import headline_rows
 from bayes_pblsgm.model.spec import Parameters, Spec
 
+_STEP = 1e-6
 _N_DRAWS = 1000  # For predictions and plots. The summary's intervals need none.
 _OF_VARIANCES = "factor_sd", "factor_cov", "factor_corr", "duration_sd", "residual_"
 # Curvatures. At a singular Ψ some directions have none, and move no estimate. The least only keeps those finite.
 _LEAST, INFORMATIVE = 1e-3, 1.0
 
 
-class Wald(NamedTuple):
-    """Around the `best` point, from the curvature at a smooth `centre`.
+type _Variables = dict[str, np.ndarray]
 
-    With weights or clusters there are two `roots` and `draws`, of which the first ignores those.
 
-    Attributes
-    ----------
-    roots : (coordinate, direction) arrays
-        Of the estimates' covariance.
-    draws : (1, draw, coordinate) arrays
+class _Covariance(NamedTuple):
+    """(coordinate, direction) `roots` of the estimates' covariance, and (1, draw, coordinate) `draws` to match.
+
+    With weights or clusters there are two of each, of which the first ignores those.
     """
 
-    centre: Mode
-    best: np.ndarray
-    curved: bool
     roots: list[np.ndarray]
     draws: list[np.ndarray]
     mean_design_effect: float | None = None
 
-    def of(self, places: np.ndarray) -> "Wald":
-        """For some of the coordinates."""
-        centre, roots = self.centre._replace(x=self.centre.x[places]), [root[places] for root in self.roots]
-        return self._replace(
-            centre=centre, best=self.best[places], roots=roots, draws=[x[..., places] for x in self.draws]
-        )
 
-    def errors(
-        self, function: Callable[[np.ndarray], dict[str, np.ndarray]]
-    ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-        """The standard errors of a `function` of (..., coordinate) points, and their design effects."""
-        step, found = 1e-6, []
-        for root in self.roots:
-            above, below = (function(self.centre.x + sign * step * root.T) for sign in (1, -1))
-            found.append({name: np.linalg.norm(above[name] - below[name], axis=0) / (2 * step) for name in above})
-        return found[-1], {name: (own / found[0][name]) ** 2 for name, own in found[-1].items()}
-
-
-def make_wald(surface: Objective, centre: Mode, best: np.ndarray, precision: np.ndarray, seed: int) -> Wald:
+def _covariance(
+    objective: Objective, centre: np.ndarray, best: np.ndarray, precision: np.ndarray, seed: int
+) -> _Covariance:
     root = covariance_root(precision, _LEAST)
     draws = best + np.random.default_rng(seed).standard_normal((1, _N_DRAWS, len(best))) @ root
+    if not objective.data.sampling:
+        return _Covariance([root], [draws])
     values, vectors = np.linalg.eigh(precision)
-    plain = Wald(centre, best, bool(values[0] > 0), [root], [draws])
-    if not surface.data.sampling:
-        return plain
-    spread = score_spread(surface, centre.x, narrow := covariance_root(precision, INFORMATIVE))
+    spread = score_spread(objective, centre, narrow := covariance_root(precision, INFORMATIVE))
     information = vectors * np.where(values < INFORMATIVE, 0, values) @ vectors.T  # Less is rounding.
-    sandwich = make_sandwich(spread, root, information)
-    return plain._replace(
-        roots=[root, sandwich.stretch @ root],
-        draws=[draws, sandwich.stretched(surface.data, draws, best)],
-        mean_design_effect=make_sandwich(spread, narrow, information).mean_design_effect,
-    )
+    sandwich, informative = make_sandwich(spread, root, information), make_sandwich(spread, narrow, information)
+    roots, both = [root, sandwich.stretch @ root], [draws, sandwich.stretched(objective.data, draws, best)]
+    return _Covariance(roots, both, informative.mean_design_effect)
+
+
+def _delta_method[T](function: Callable[[T], _Variables], steps: list[tuple[T, T]]) -> tuple[_Variables, _Variables]:
+    """The standard errors of a `function`, and their design effects, from a step either way along each root."""
+    pairs = ((function(ahead), function(behind)) for ahead, behind in steps)
+    found = [{name: np.linalg.norm(a[name] - b[name], axis=0) / (2 * _STEP) for name in a} for a, b in pairs]
+    return found[-1], {name: (own / found[0][name]) ** 2 for name, own in found[-1].items()}
 
 
 def wald_rows(spec: Spec) -> list[str]:
@@ -77,26 +64,39 @@ def wald_rows(spec: Spec) -> list[str]:
     return [row for row in headline_rows(spec) if not row.startswith(_OF_VARIANCES)]
 
 
-def wald_fit(surface: Surface, spec: Spec, wald: Wald, deviance: float, ratios: dict[str, float]) -> QuickFit:
-    """Without rivals and the check of the grid. `spec` is the surface's, for the people whom it is to describe."""
-    errors, effects = wald.errors(lambda x: to_original(spec, surface.parameters(x)))
-    point, draws = surface.parameters(wald.best), [_proper_draws(surface, wald.best, x) for x in wald.draws]
-    estimate = Estimate(point, deviance, wald.centre.converged, wald.curved, surface.bounds, errors, ratios)
-    correction = None if wald.mean_design_effect is None else Correction(draws[0], effects, wald.mean_design_effect)
-    return QuickFit(estimate, draws[-1], [], None, correction=correction)
+def wald_result[T: Objective](optimum: Optimum[T], best: np.ndarray, precision: np.ndarray, seed: int) -> Result:
+    """The estimate `best`, with the uncertainty at the smoothed likelihood's mode, which has this `precision`."""
+    objective, (centre, *_), search = optimum
+    mixture, point = objective.mixture, objective.parameters(best)
+    (deviance, probabilities), curved = minus2ll(mixture, point), bool(np.linalg.eigvalsh(precision)[0] > 0)
+    roots, x, design_effect = _covariance(objective, centre.x, best, precision, seed)
+    ratios = sd_ratios(objective, centre.x, roots[0], partial(checked_quantities, objective, wald_rows))
+    steps = [[objective.parameters(centre.x + step * root.T) for step in (_STEP, -_STEP)] for root in roots]
+    draws, classes = list(map(objective.parameters, x)), []
+    for c, (label, spec) in enumerate(zip(mixture.labels, mixture.of_members(probabilities), strict=True)):
+        errors, effects = _delta_method(partial(to_original, spec), [(a.classes[c], b.classes[c]) for a, b in steps])
+        proper = [_proper_draws(spec, point.classes[c].chol, own.classes[c]) for own in draws]
+        bounds, own_ratios = objective.components[c].bounds, of_class(ratios, label)
+        estimate = Estimate(point.classes[c], deviance, centre.converged, curved, bounds, errors, own_ratios)
+        correction = None if design_effect is None else Correction(proper[0], effects, design_effect)
+        classes.append(ClassResult(proper[-1], correction, estimate))
+    of_shares = _delta_method(mixture.share_rows, [(a.odds, b.odds) for a, b in steps])
+    share_errors, share_effects = ({row: float(value) for row, value in own.items()} for own in of_shares)
+    membership = Membership(draws[-1].odds, point.odds, probabilities, search, share_errors)
+    if design_effect is not None:
+        membership = membership._replace(uncorrected=draws[0].odds, design_effects=share_effects)
+    return Result(classes, membership, x[0], {"rivals": optimum.rivals})
 
 
-def _proper_draws(surface: Surface, x: np.ndarray, around: np.ndarray) -> Parameters:
+def _proper_draws(spec: Spec, chol: np.ndarray, draws: Parameters) -> Parameters:
     """Normal draws of the means, Ψ and Θ, each covariance matrix then moved to the nearest proper one.
 
-    Drawing the Cholesky factor itself, as the points `around` x do, would inflate the variances, most of all on the
+    Drawing the Cholesky factor `chol` itself, as the given `draws` do, would inflate the variances, most of all on the
     boundary.
     """
-    draws = surface.parameters(around)
-    drawn, chol = draws.chol, surface.unpack(x)[1]
-    change = (drawn - chol) @ chol.T
-    covariance, result = chol @ chol.T + change + np.swapaxes(change, -1, -2), np.zeros(drawn.shape)
-    n_factors = len(surface.spec.factors)
+    change = (draws.chol - chol) @ chol.T
+    covariance, result = chol @ chol.T + change + np.swapaxes(change, -1, -2), np.zeros(draws.chol.shape)
+    n_factors = len(spec.factors)
     for block, least in ((slice(n_factors), 0.0), (slice(n_factors, None), 1e-10)):
         values, vectors = np.linalg.eigh(covariance[..., block, block])
         result[..., block, block] = triangulate(vectors * np.sqrt(values.clip(least))[..., None, :])

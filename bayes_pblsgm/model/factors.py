@@ -9,7 +9,7 @@ import numpy as np
 from bayes_pblsgm.curves.base import Curve
 from bayes_pblsgm.curves.parameters import Parameter
 from bayes_pblsgm.data.panel import GrowthData
-from bayes_pblsgm.likelihood.program import factor_order
+from bayes_pblsgm.kernel.trace.program import factor_order
 
 BY_OUTCOME = "time_centre", "time_scale", "value_centre", "value_scale"  # Those fields of `Scaling`.
 

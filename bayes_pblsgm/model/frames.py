@@ -7,7 +7,7 @@ import numpy as np
 
 from bayes_pblsgm.curves.base import weighted_sum
 from bayes_pblsgm.model.factors import Factor, indices
-from bayes_pblsgm.model.serial import in_user_terms
+from bayes_pblsgm.model.options.serial import in_user_terms
 from bayes_pblsgm.model.spec import Parameters, Spec
 
 

@@ -1,15 +1,19 @@
-"""Latent classes: a `Spec` for each, what they share, and who is likely to be in which."""
+"""The specification of a model: a `Spec` for each latent class, what they share, and who is likely to be in which."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import softmax
 
 from bayes_pblsgm.data.panel import GrowthData
-from bayes_pblsgm.model.serial import free_parameters
-from bayes_pblsgm.model.spec import Spec
+from bayes_pblsgm.kernel.base import Likelihood
+from bayes_pblsgm.kernel.integrals.class_sum import MixtureLikelihood, split_classes
+from bayes_pblsgm.kernel.integrals.exact import STANDARD
+from bayes_pblsgm.model.options.serial import free_parameters
+from bayes_pblsgm.model.spec import Parameters, Spec, evenly_spaced
 
 MOST_CLASSES = 6
 FACTORS, RESIDUALS = SHARABLE = "factor_cov", "residual_cov"
@@ -18,9 +22,38 @@ _FEWEST_PEOPLE = 5
 _MOST_CELLS = 1 << 22  # Bounds memory.
 
 
+class MixtureParameters(NamedTuple):
+    """Each class's parameters, and the `Mixture`'s odds, with the same leading axes."""
+
+    classes: list[Parameters]
+    odds: np.ndarray
+
+    def take(self, index: Any) -> "MixtureParameters":
+        return MixtureParameters([own.take(index) for own in self.classes], self.odds[index])
+
+    def flatten(self) -> "MixtureParameters":
+        """With one leading axis."""
+        return MixtureParameters([own.flatten() for own in self.classes], self.odds.reshape(-1, *self.odds.shape[-2:]))
+
+    def thin(self, count: int) -> "MixtureParameters":
+        """At most `count` evenly spaced draws, on one leading axis."""
+        flat = self.flatten()
+        return flat.take(evenly_spaced(len(flat.odds), count))
+
+    def joined(self) -> tuple[np.ndarray, np.ndarray]:
+        """The location parameters and the block diagonal Cholesky factor, as `Mixture.likelihood` takes them."""
+        leading, sizes = self.odds.shape[:-2], [(0, own.chol.shape[-1]) for own in self.classes]
+        odds = self.odds[..., 1:, :].reshape(*leading, -1)
+        location = np.concatenate([*(own.location for own in self.classes), odds], axis=-1)
+        chol = np.zeros((*leading, *[sum(side for _, side in sizes)] * 2))
+        for (_, block), own in zip(split_classes(location, chol, sizes), self.classes, strict=True):
+            block[:] = own.chol
+        return location, chol
+
+
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """A model with latent classes, without its priors.
+    """A model without its priors. One without latent classes is a mixture of a single class.
 
     Its *odds* are (..., class, 1 + term): each class's log odds against the first, and the effects on those of the
     standardised `terms`.
@@ -44,8 +77,35 @@ class Mixture:
         return self.classes[0].data
 
     @property
+    def has_classes(self) -> bool:
+        return len(self.classes) > 1
+
+    @property
     def labels(self) -> list[str]:
-        return [str(number) for number in range(1, len(self.classes) + 1)]
+        """Those of the classes in a summary's rows. A single class has an empty one."""
+        return [str(number) for number in range(1, len(self.classes) + 1)] if self.has_classes else [""]
+
+    @property
+    def n_exact(self) -> int:
+        """The most exact knots in any class."""
+        return max(len(spec.exact) for spec in self.classes)
+
+    @property
+    def on_grid(self) -> bool:
+        """Whether it has exact knots, and the fast quadrature can integrate out those of every class."""
+        return bool(self.n_exact) and all(spec.on_grid for spec in self.classes if spec.exact)
+
+    @property
+    def censored(self) -> bool:
+        return self.classes[0].censored
+
+    @property
+    def samples_knots(self) -> bool:
+        """Whether people's exact knots are variables of the PyMC model, which they are where the grid cannot take them.
+
+        Weights and classes forbid that, since they apply to a person's likelihood with the knots integrated out.
+        """
+        return bool(self.n_exact) and not (self.on_grid or self.has_classes or self.data.weighted)
 
     @cached_property
     def terms(self) -> list[str]:
@@ -77,6 +137,42 @@ class Mixture:
         """The other classes that have it."""
         return [i for i in range(len(self.classes)) if i != c and self.owner(i, block) == self.owner(c, block)]
 
+    def shared_places(self, blocks: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Where each class's entries stand in one vector for all classes, which holds what they share once.
+
+        `blocks` say for each class's entries which of `SHARABLE` they belong to, or have "".
+        """
+        places, size = list[np.ndarray](), 0
+        for c, own in enumerate(blocks):
+            is_first = np.array([self.owner(c, block) == c for block in own], bool)
+            places.append(size + np.cumsum(is_first) - 1)
+            size += int(is_first.sum())
+            for block in self.shared:
+                places[c][own == block] = places[self.owner(c, block)][blocks[self.owner(c, block)] == block]
+        return places
+
+    @property
+    def odds_shape(self) -> tuple[int, int]:
+        """Of the free odds, which are those after the first class's."""
+        return len(self.classes) - 1, 1 + len(self.terms)
+
+    def likelihood(
+        self, bases: Sequence[np.ndarray] | None = None, *, data: GrowthData | None = None, nodes: int | None = STANDARD
+    ) -> Likelihood:
+        """As `Spec.likelihood`, with a basis for each class, and the classes summed out."""
+        pairs = list(zip(self.classes, bases or [np.eye(spec.location_size) for spec in self.classes], strict=True))
+        classes = [spec.likelihood(basis, data=data, nodes=nodes) for spec, basis in pairs]
+        sizes = [(basis.shape[1], spec.side) for spec, basis in pairs]
+        return MixtureLikelihood(classes, sizes, self.design(data)) if self.has_classes else classes[0]
+
+    def parameters(self, bases: Sequence[np.ndarray], location: np.ndarray, chol: np.ndarray) -> MixtureParameters:
+        """From what `likelihood` takes for these `bases`, with any leading axes."""
+        sizes = [(basis.shape[1], spec.side) for spec, basis in zip(self.classes, bases, strict=True)]
+        parts = zip(self.classes, bases, split_classes(location, chol, sizes), strict=True)
+        odds = np.zeros((*location.shape[:-1], len(self.classes), 1 + len(self.terms)))
+        odds[..., 1:, :] = location[..., sum(size for size, _ in sizes) :].reshape(odds[..., 1:, :].shape)
+        return MixtureParameters([spec.parameters(x @ basis.T, root.copy()) for spec, basis, (x, root) in parts], odds)
+
     @property
     def n_parameters(self) -> int:
         count = (len(self.classes) - 1) * (1 + len(self.terms))
@@ -99,6 +195,8 @@ class Mixture:
 
     def of_members(self, probabilities: np.ndarray) -> list[Spec]:
         """Each class's model of the people who are likeliest to be in it, by their (class, person) `probabilities`."""
+        if not self.has_classes:
+            return list(self.classes)
         data, specs = self.data.held_still(), []
         for c, (spec, own) in enumerate(zip(self.classes, probabilities, strict=True)):
             members = probabilities.argmax(axis=0) == c
@@ -109,6 +207,8 @@ class Mixture:
 
     def share_rows(self, odds: np.ndarray) -> dict[str, np.ndarray]:
         """The summary's rows for each class's share of people like the sample's, and for its odds ratios."""
+        if not self.has_classes:
+            return {}
         shares, ratios = average_shares(odds, self.design(), self.data.weights), np.exp(odds[..., 1:] / self.term_scale)
         rows = {f"{SHARE}[{label}]": shares[..., c] for c, label in enumerate(self.labels)}
         for c, label in list(enumerate(self.labels))[1:]:

@@ -7,7 +7,7 @@ from itertools import combinations, compress, product
 import numpy as np
 
 from bayes_pblsgm.errors import InputError
-from bayes_pblsgm.model.serial import label, lags, sd_times
+from bayes_pblsgm.model.options.serial import label, lags, sd_times
 from bayes_pblsgm.model.spec import Spec
 
 DIMS = {

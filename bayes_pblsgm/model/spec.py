@@ -12,21 +12,26 @@ from bayes_pblsgm.curves import find_curve
 from bayes_pblsgm.curves.base import Curve
 from bayes_pblsgm.curves.parameters import Variation
 from bayes_pblsgm.data.panel import Covariate, GrowthData
-from bayes_pblsgm.likelihood.blocks import People
-from bayes_pblsgm.likelihood.censored import CensoredLikelihood
-from bayes_pblsgm.likelihood.class_sum import Likelihood
-from bayes_pblsgm.likelihood.exact import STANDARD
-from bayes_pblsgm.likelihood.gaussian import GaussianLikelihood
-from bayes_pblsgm.likelihood.grid.bends import find_bends
-from bayes_pblsgm.likelihood.grid.marginal import GridLikelihood
-from bayes_pblsgm.likelihood.program import Program, make_program
-from bayes_pblsgm.likelihood.serial.structure import Serial
-from bayes_pblsgm.likelihood.sobol import SobolLikelihood
-from bayes_pblsgm.model.effects import first_visits, with_first_visits
+from bayes_pblsgm.kernel.base import Likelihood
+from bayes_pblsgm.kernel.gaussian.likelihood import GaussianLikelihood
+from bayes_pblsgm.kernel.grid.bends import find_bends
+from bayes_pblsgm.kernel.grid.marginal import GridLikelihood
+from bayes_pblsgm.kernel.integrals.censored import CensoredLikelihood
+from bayes_pblsgm.kernel.integrals.exact import STANDARD
+from bayes_pblsgm.kernel.integrals.sobol import SobolLikelihood
+from bayes_pblsgm.kernel.serial.structure import Serial
+from bayes_pblsgm.kernel.simd.blocks import People
+from bayes_pblsgm.kernel.trace.program import Program, make_program
 from bayes_pblsgm.model.factors import Factor, Phase, Scaling, TurningPoint, list_factors, list_turns
-from bayes_pblsgm.model.serial import free_parameters, require_chain
+from bayes_pblsgm.model.options.effects import first_visits, with_first_visits
+from bayes_pblsgm.model.options.serial import free_parameters, require_chain
 
 DEFAULT_SMOOTHING = 0.05  # In standard deviations of the times.
+
+
+def evenly_spaced(length: int, count: int) -> np.ndarray:
+    """At most `count` positions among `length`."""
+    return np.linspace(0, length - 1, min(count, length)).astype(int)
 
 
 class Parameters(NamedTuple):
@@ -57,7 +62,7 @@ class Parameters(NamedTuple):
     def thin(self, count: int) -> "Parameters":
         """At most `count` evenly spaced draws, on one leading axis."""
         flat = self.flatten()
-        return flat.take(np.linspace(0, len(flat.chol) - 1, min(count, len(flat.chol))).astype(int))
+        return flat.take(evenly_spaced(len(flat.chol), count))
 
     @property
     def location(self) -> np.ndarray:
@@ -134,11 +139,6 @@ class Spec:
     def phases(self) -> list[Phase]:
         by_outcome = (enumerate(pairwise(self.turns_of(k)), 2) for k in range(len(self.curves)))
         return [Phase(number, a, b) for pairs in by_outcome for number, (a, b) in pairs if a.knot or b.knot]
-
-    @property
-    def ordered(self) -> bool:
-        """Whether any outcome has several estimated knots."""
-        return len({knot.k for knot in self.knots}) < len(self.knots)
 
     @property
     def has_effects(self) -> bool:
@@ -234,6 +234,11 @@ class Spec:
     def location_size(self) -> int:
         return self.n_coefficients + len(self.curves) * self.serial.width
 
+    @property
+    def side(self) -> int:
+        """Of the Cholesky factor."""
+        return len(self.factors) + len(self.curves)
+
     def parameters(self, location: np.ndarray, chol: np.ndarray) -> Parameters:
         """The inverse of `Parameters.location`."""
         (coefficients, serial), leading = np.split(location, [self.n_coefficients], axis=-1), location.shape[:-1]
@@ -280,9 +285,7 @@ class Spec:
             require_chain(self.serial, data)
         data = data or self.data
         scaled = self.scaling.times(data.times), self.scaling.values(data.values)
-        return People(
-            *scaled, self.design(data), *self.serial.lay_out(data.times), self.time_design(data), data.weights
-        )
+        return People(*scaled, self.design(data), *self.serial.lay_out(data.times), self.time_design(data))
 
     def likelihood(
         self, basis: np.ndarray | None = None, *, data: GrowthData | None = None, nodes: int | None = STANDARD

@@ -13,14 +13,14 @@ from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.plots.canvas import INK, PALETTE, label, legend, panels
 from bayes_pblsgm.plots.each_part import for_each_part
 from bayes_pblsgm.plots.shown import Names, chosen_parameters, on_file_scale
-from bayes_pblsgm.results.answers import Answers, record_of
-from bayes_pblsgm.results.chain_statistics import ess_bulk, ess_tail
-from bayes_pblsgm.results.convergence import MIN_ESS
+from bayes_pblsgm.results.checks.convergence import MIN_ESS
+from bayes_pblsgm.results.fit import Fit
 from bayes_pblsgm.results.record import Record
+from bayes_pblsgm.results.summary import mixing
 
 
 @for_each_part
-def trace(fit: Answers, parameters: Names = None) -> Figure:
+def trace(fit: Fit, parameters: Names = None) -> Figure:
     """Trace plots of `parameters`, which are rows of the summary. By default, the knots' parameters."""
     from arviz_plots import plot_trace
 
@@ -33,7 +33,7 @@ def trace(fit: Answers, parameters: Names = None) -> Figure:
 
 
 @for_each_part
-def ranks(fit: Answers, parameters: Names = None) -> Figure:
+def ranks(fit: Fit, parameters: Names = None) -> Figure:
     """Rank plots: the ECDF of each chain's ranks minus the uniform CDF, with ArviZ's test of uniformity.
 
     The draws are thinned to about their effective number, since the test takes them to be independent.
@@ -59,12 +59,13 @@ def _thinning(draws: np.ndarray) -> int:
 
     Chains that disagree have hardly any effective draws, so enough are kept for the test to show that.
     """
-    effective = np.fmin.reduce([*ess_bulk(draws), *ess_tail(draws)])
+    found = mixing(draws)
+    effective = np.fmin.reduce([*found["ess_bulk"], *found["ess_tail"]])
     return int(np.ceil(draws[0].size / np.fmax(effective, MIN_ESS)))
 
 
-def _sampled(fit: Answers) -> Record:
-    record = record_of(fit)
+def _sampled(fit: Fit) -> Record:
+    record = fit._record
     if not record.sampled:
         raise InputError("MAP and ML have no chains to draw. Use a fit from sample().")
     return record

@@ -17,7 +17,7 @@ from bayes_pblsgm.plots.canvas import BLUE, GREY, INK, label, legend, panels, pe
 from bayes_pblsgm.plots.each_part import for_each_part
 from bayes_pblsgm.plots.shown import Names, chosen_parameters, factor_title, key_parameters, on_file_scale
 from bayes_pblsgm.plots.smoothing import density
-from bayes_pblsgm.results.answers import Answers, record_of
+from bayes_pblsgm.results.fit import Fit
 from bayes_pblsgm.results.prior import prior_draws
 from bayes_pblsgm.results.summary import possible_range, summarise
 
@@ -25,9 +25,9 @@ _MOST_NUMBERED = 16  # With more factors, a cell is too small for its number.
 
 
 @for_each_part
-def correlations(fit: Answers, *, prob: float = 0.95) -> Figure:
+def correlations(fit: Fit, *, prob: float = 0.95) -> Figure:
     """The correlations of the growth factors. A number is bold where its interval excludes zero."""
-    record = record_of(fit)
+    record = fit._record
     table, names = summarise(record, prob), coordinates(record.spec)["factor"]
     if len(names) < 2:
         raise InputError(f"Only {names[0]} varies between people in this fit, so it has no correlations.")
@@ -57,12 +57,12 @@ def correlations(fit: Answers, *, prob: float = 0.95) -> Figure:
 
 
 @for_each_part
-def effects(fit: Answers, *, prob: float = 0.95) -> Figure:
+def effects(fit: Fit, *, prob: float = 0.95) -> Figure:
     """A forest plot of the covariates' effects, with a panel for each growth factor, since their units differ.
 
     Time-varying covariates have a panel for each outcome.
     """
-    record = record_of(fit)
+    record = fit._record
     if not (rows := list(_forest_rows(record.spec))):
         raise InputError("This fit has no effects on its curves. Name covariates in read_data(..., covariates=[...]).")
     table, columns = summarise(record, prob)[["estimate", "lower", "upper"]], max(len(row[1]) for row in rows)
@@ -108,16 +108,17 @@ def _step(covariate: Covariate | TimeVarying) -> float:
 
 
 @for_each_part
-def prior_posterior(fit: Answers, parameters: Names = None) -> Figure:
+def prior_posterior(fit: Fit, parameters: Names = None) -> Figure:
     """Prior and posterior densities of `parameters`, which are rows of the summary. By default, the knots' ones."""
-    record = record_of(fit)
+    record = fit._record
     if record.method == "ml":
         raise InputError("Maximum likelihood has no priors. Use a fit from sample() or find_map().")
     spec, rows = (
         record.spec,
         key_parameters(record.spec) if parameters is None else chosen_parameters(record, parameters),
     )
-    prior = by_row(spec, to_original(spec, prior_draws(record, 4000, np.random.default_rng(0))))
+    (drawn,), _ = prior_draws(fit._lead_group, 4000, np.random.default_rng(0))
+    prior = by_row(spec, to_original(spec, drawn))
     if theirs := [row for row in rows if row not in prior]:
         raise InputError(f"A fit has no prior draws of your own variables or a class's share, such as {theirs[0]!r}.")
     figure, axes = panels(len(rows), size=(3.2, 2.1))

@@ -17,11 +17,11 @@ from bayes_pblsgm.plots.canvas import BLUE, GREY, INK, ORANGE, PALETTE, label, l
 from bayes_pblsgm.plots.each_part import for_each_part
 from bayes_pblsgm.plots.shown import mean_knots, observation_weights, observations, some_people
 from bayes_pblsgm.plots.smoothing import smooth
-from bayes_pblsgm.results.answers import Answers, Leaf, data_of, lead_of, leaves_of, record_of, residuals_of
-from bayes_pblsgm.results.asked import People, select_people
+from bayes_pblsgm.results import people_tables
 from bayes_pblsgm.results.display import at_baselines
-from bayes_pblsgm.results.group_answers import groups_of
+from bayes_pblsgm.results.fit import Fit, Leaf, require_fit
 from bayes_pblsgm.results.questions import default_values, find_covariate
+from bayes_pblsgm.results.selected_people import People, select_people
 
 _MOST_PEOPLE = 36
 
@@ -33,17 +33,17 @@ def _held(*sources: GrowthData) -> str:
     return f"Curves are {', and '.join(parts)}" if parts else ""
 
 
-def curves(fit: Answers, *, trajectories: int = 100, prob: float = 0.95) -> Figure:
+def curves(fit: Fit, *, trajectories: int = 100, prob: float = 0.95) -> Figure:
     """Each outcome's mean curve and mean knot, over a smooth of all the data and some people's `trajectories`.
 
     With groups or classes each has its own curve and knots, and people have the colour of their likeliest class.
     """
-    leaves = leaves_of(fit)
+    leaves = require_fit(fit)._leaves
     if not isinstance(trajectories, int | np.integer) or trajectories < 0:
         raise InputError(f"trajectories is how many people to draw, so it cannot be {trajectories!r}.")
     if leaves[0].label:
         return _curves_of_parts(fit, leaves, trajectories, prob)
-    knots, data = mean_knots(record_of(fit), prob), fit.data
+    knots, data = mean_knots(fit._record, prob), fit.data
     predicted = fit.predict(_grid(fit, [knot[0] for knot in knots.values()]), prob=prob)
     figure, axes = panels(len(data.outcomes))
     entries: dict[str, Any] = {}
@@ -54,7 +54,7 @@ def curves(fit: Answers, *, trajectories: int = 100, prob: float = 0.95) -> Figu
         if trajectories:
             count = f"{shown.n_people:,} of {data.n_people:,}" if shown is not data else f"All {data.n_people:,}"
             entries[f"{count} people"] = _draw_trajectories(ax, shown, k)
-        for knot in record_of(fit).spec.knots_of(k):
+        for knot in fit._record.spec.knots_of(k):
             entries[f"Mean knot, {percent(prob)} interval"] = _draw_knot(ax, *knots[knot])
         entries |= _draw_turns(ax, fit, k)
         entries |= _draw_limits(ax, data, k)
@@ -63,11 +63,11 @@ def curves(fit: Answers, *, trajectories: int = 100, prob: float = 0.95) -> Figu
     return figure
 
 
-def _curves_of_parts(fit: Answers, leaves: list[Leaf], trajectories: int, prob: float) -> Figure:
+def _curves_of_parts(fit: Fit, leaves: list[Leaf], trajectories: int, prob: float) -> Figure:
     data, entries = fit.data, dict[str, Any]()
     figure, axes = panels(len(data.outcomes), size=(4.6, 3.8))
     for i, (_, title, part) in enumerate(leaves):
-        knots, style = mean_knots(record_of(part), prob), series_style(i)
+        knots, style = mean_knots(part._record, prob), series_style(i)
         predicted = part.predict(_grid(part, [knot[0] for knot in knots.values()]), prob=prob)
         share = part.summary()["estimate"].get(SHARE)
         shown = some_people(part.data, -(-trajectories * part.data.n_people // data.n_people))
@@ -82,7 +82,7 @@ def _curves_of_parts(fit: Answers, leaves: list[Leaf], trajectories: int, prob: 
         low, high = ax.get_ylim()
         ax.set_ylim(low - 0.04 * len(leaves) * (high - low), high)  # Room for the knots.
         label(ax, x=data.time_label, y=data.label(name))
-    specs = [record_of(leaf.fit).spec for leaf in leaves]
+    specs = [leaf.fit._record.spec for leaf in leaves]
     shifted = any(spec.has_effects or spec.time_effects for spec in specs)
     if any(spec.knots for spec in specs):
         entries["Mean knot"] = Line2D([], [], color=INK, marker="o", markersize=4.5, lw=1.5)
@@ -91,18 +91,18 @@ def _curves_of_parts(fit: Answers, leaves: list[Leaf], trajectories: int, prob: 
     return figure
 
 
-def models(fits: Mapping[str, Answers]) -> Figure:
+def models(fits: Mapping[str, Fit]) -> Figure:
     """The mean curves of named fits, overlaid on a smooth of the data, with a panel for each outcome of any fit."""
-    if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Answers) for fit in fits.values()):
+    if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise InputError("models takes named fits, such as {'full': fit, 'reduced': other}.")
     sources: dict[str, GrowthData] = {}
     for fit in fits.values():
         sources |= {name: fit.data for name in fit.data.outcomes if name not in sources}
     figure, axes = panels(len(sources))
     by_outcome, entries = dict(zip(sources, axes, strict=True)), {}
-    shown = {f"{model}: {x}" if x else model: own for model, fit in fits.items() for x, own in groups_of(fit).items()}
+    shown = {f"{model}: {x}" if x else model: own for model, fit in fits.items() for x, own in fit._by_title.items()}
     for i, (model, fit) in enumerate(shown.items()):
-        knots = [knot[0] for leaf in leaves_of(fit) for knot in mean_knots(record_of(leaf.fit), 0.95).values()]
+        knots = [knot[0] for leaf in fit._leaves for knot in mean_knots(leaf.fit._record, 0.95).values()]
         predicted = fit.predict(_grid(fit, knots))
         for k, name in enumerate(fit.data.outcomes):
             curve = _within(predicted, fit.data, k)
@@ -117,7 +117,7 @@ def models(fits: Mapping[str, Answers]) -> Figure:
 
 @for_each_part
 def groups(
-    fit: Answers,
+    fit: Fit,
     covariate: str,
     at: Sequence[object] | None = None,
     *,
@@ -125,7 +125,7 @@ def groups(
     prob: float = 0.95,
 ) -> Figure:
     """The mean curves and mean knots `at` values of a covariate. The arguments are those of `Fit.groups`."""
-    record, data = record_of(fit), fit.data
+    record, data = require_fit(fit)._record, fit.data
     item = find_covariate(data, covariate)
     if record.in_class and not record.spec.shifts_with(item):
         raise InputError(
@@ -137,7 +137,7 @@ def groups(
     table = fit.groups(covariate, at, others=others, prob=prob)[["estimate", "lower", "upper"]] + data.time_origin
     figure, axes = panels(len(data.outcomes))
     entries: dict[str, Any] = {}
-    spec = record_of(fit).spec
+    spec = fit._record.spec
     for i, value in enumerate(at):
         knots = {knot: table.loc[(str(value), knot.label)].to_numpy() for knot in spec.knots}
         grid, style = _grid(fit, [knot[0] for knot in knots.values()]), series_style(i)
@@ -152,19 +152,21 @@ def groups(
     return figure
 
 
-def people(fit: Answers, people: People | None = None, *, prob: float = 0.95) -> Figure:
+def people(fit: Fit, people: People | None = None, *, prob: float = 0.95) -> Figure:
     """A small panel for each person and outcome: their values and their own curve, beside the mean curve.
 
     `people` are IDs, or a long frame of new people's visits. By default, six people chosen at random.
     """
-    data = data_of(fit)
+    data = require_fit(fit).data
     chosen = list(some_people(data, 6).ids) if people is None else people
     shown = select_people(data, chosen)
     if shown.n_people > _MOST_PEOPLE:
         raise InputError(f"{shown.n_people} people are too many for one figure. Choose at most {_MOST_PEOPLE}.")
     grid = _grid(fit)
     own, mean = fit.predict(grid, people=chosen, prob=prob), fit.predict(grid)
-    at_visits = residuals_of(fit, shown) if data.time_varying or lead_of(fit).spec.first_visit else None
+    at_visits = (
+        fit._of_people(shown, people_tables.residuals) if data.time_varying or fit._lead.spec.first_visit else None
+    )
     n_outcomes, columns = len(data.outcomes), min(shown.n_people, 6)
     rows = n_outcomes * -(-shown.n_people // columns)
     figure, axes = panels(rows * columns, columns=columns, size=(1.75, 1.9))
@@ -197,10 +199,10 @@ def people(fit: Answers, people: People | None = None, *, prob: float = 0.95) ->
     return figure
 
 
-def _grid(fit: Answers, corners: Iterable[float] = ()) -> np.ndarray:
+def _grid(fit: Fit, corners: Iterable[float] = ()) -> np.ndarray:
     """Times to draw at, on the file's scale: an even grid, each outcome's first and last time, and the knots."""
     data = fit.data
-    turns = (turn for leaf in leaves_of(fit) for turn in record_of(leaf.fit).spec.turns)
+    turns = (turn for leaf in fit._leaves for turn in leaf.fit._record.spec.turns)
     corners = [*corners, *(x.known + data.time_origin for x in turns if x.known is not None)]
     ends = np.array([np.nanmin(data.times, axis=(0, 1)), np.nanmax(data.times, axis=(0, 1))]) + data.time_origin
     return np.unique([*np.linspace(ends.min(), ends.max(), 100), *ends.ravel(), *corners])
@@ -240,10 +242,10 @@ def _draw_trajectories(ax: Axes, data: GrowthData, k: int, colour: str = GREY, a
     return Line2D([], [], color=GREY, lw=0.7)
 
 
-def _draw_turns(ax: Axes, fit: Answers, k: int) -> dict[str, Line2D]:
+def _draw_turns(ax: Axes, fit: Fit, k: int) -> dict[str, Line2D]:
     """Draw outcome `k`'s known knots, and the span of each gradual turn along the time axis."""
     entries, estimates, limits = {}, fit.summary()["estimate"], ax.get_xlim()
-    for turn in record_of(fit).spec.turns_of(k):
+    for turn in fit._record.spec.turns_of(k):
         time = (estimates[turn.knot.mean_row] if turn.knot else turn.known or 0) + fit.data.time_origin
         if not turn.knot:
             entries["Known knot"] = ax.axvline(time, color=ORANGE, linestyle="--", lw=1)

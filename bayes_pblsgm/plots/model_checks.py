@@ -9,12 +9,15 @@ from scipy.special import ndtri
 
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.model.simulation import new_people
 from bayes_pblsgm.plots.canvas import BLUE, INK, ORANGE, label, legend, panels, percent
 from bayes_pblsgm.plots.each_part import for_each_part
 from bayes_pblsgm.plots.shown import observation_weights, observations, some_people
 from bayes_pblsgm.plots.smoothing import smooth, time_bins
-from bayes_pblsgm.results.answers import Answers, lead_of, leaves_of, new_people, record_of, residuals_of
+from bayes_pblsgm.results import people_tables
+from bayes_pblsgm.results.fit import Fit, require_fit
 from bayes_pblsgm.results.individuals import draw_people, own_curves, residual_sds
+from bayes_pblsgm.results.prior import prior_draws
 from bayes_pblsgm.results.summary import tails
 from bayes_pblsgm.threads import single_threaded_blas
 
@@ -30,16 +33,16 @@ _OUTER: tuple[str, str, dict[str, Any]] = (
 )
 
 
-def predictive(fit: Answers, *, prior: bool = False, prob: float = 0.95) -> Figure:
+def predictive(fit: Fit, *, prior: bool = False, prob: float = 0.95) -> Figure:
     """The data's median and 10th and 90th percentiles over time, against those of simulated data sets.
 
     Those have new people at the sample's times and covariates, drawn from the fit or, with `prior`, from its priors.
     """
-    record, rng, ends = lead_of(fit), np.random.default_rng(0), tails(prob)
+    record, rng, ends = require_fit(fit)._lead, np.random.default_rng(0), tails(prob)
     if prior and record.method == "ml":
         raise InputError("Maximum likelihood has no priors. Use a fit from sample() or find_map().")
     data = some_people(fit.data, _MOST_PEOPLE)
-    simulated = new_people(fit, data, _DRAWS, prior, rng)
+    simulated = _simulated(fit, data, prior, rng)
     figure, axes = panels(len(data.outcomes))
     entries: dict[str, Any] = {}
     for k, ax in enumerate(axes):
@@ -68,12 +71,12 @@ def _percentile(values: np.ndarray, members: np.ndarray, percentile: int, weight
     return np.percentile(values[..., members], percentile, axis=-1, method="inverted_cdf", weights=weights[members])
 
 
-def residuals(fit: Answers) -> Figure:
+def residuals(fit: Fit) -> Figure:
     """Residuals from each person's own curve, over time and in a normal Q-Q plot.
 
     With autocorrelation or a changing SD they are standardised, as in `Fit.residuals`.
     """
-    table = residuals_of(fit, data := _affordable(fit))
+    table = require_fit(fit)._of_people(data := _affordable(fit), people_tables.residuals)
     column = "standardised" if "standardised" in table else "residual"
     name = "Standardised residual" if "standardised" in table else "Residual"
     figure, axes = panels(2 * len(data.outcomes), columns=2, size=(4.2, 2.4))
@@ -99,9 +102,9 @@ def residuals(fit: Answers) -> Figure:
 
 
 @for_each_part
-def residual_sd(fit: Answers, *, prob: float = 0.95) -> Figure:
+def residual_sd(fit: Fit, *, prob: float = 0.95) -> Figure:
     """Each outcome's residual SD over time, against the spread of the values around people's own curves."""
-    record, data, ends = record_of(fit), _affordable(fit), tails(prob)
+    record, data, ends = fit._record, _affordable(fit), tails(prob)
     spec, draws = record.spec, record.draws.flatten()
     with single_threaded_blas():
         batches = draw_people(spec, draws.thin(_DRAWS), data, seed=0)
@@ -133,11 +136,22 @@ def residual_sd(fit: Answers, *, prob: float = 0.95) -> Figure:
     return figure
 
 
-def _affordable(fit: Answers) -> GrowthData:
+def _simulated(fit: Fit, data: GrowthData, prior: bool, rng: np.random.Generator) -> np.ndarray:
+    """(draw, person, occasion, outcome) values of new people like those in `data`, from the fit or its `prior`."""
+    parts = []
+    for group, members in fit._members(data):
+        fitted = fit._groups[group]
+        draws = prior_draws(fitted, _DRAWS, rng) if prior else fitted.draws.thin(_DRAWS)
+        parts.append(new_people(fitted.mixture, draws, members, rng))
+    order = np.argsort(np.concatenate(list(fit._places(data).values())))
+    return np.concatenate([own[: min(map(len, parts))] for own in parts], axis=1)[:, order]
+
+
+def _affordable(fit: Fit) -> GrowthData:
     """A subsample of people for residual plots. It is smaller where exact knots and censoring make draws slow."""
-    spec = max((record_of(leaf.fit).spec for leaf in leaves_of(fit)), key=lambda spec: len(spec.exact))
+    spec = max((leaf.fit._record.spec for leaf in fit._leaves), key=lambda spec: len(spec.exact))
     return some_people(fit.data, _MOST_PEOPLE if len(spec.exact) < 3 - spec.censored else _MOST_PEOPLE // 5)
 
 
-def _among(shown: GrowthData, fit: Answers) -> str:
+def _among(shown: GrowthData, fit: Fit) -> str:
     return "" if shown is fit.data else f", for {shown.n_people:,} of {fit.data.n_people:,} people"

@@ -19,25 +19,25 @@ from bayes_pblsgm.model.factors import Factor
 from bayes_pblsgm.plots.canvas import BLUE, GREY, INK, ORANGE, PALETTE, label, legend, panels, percent
 from bayes_pblsgm.plots.each_part import for_each_part
 from bayes_pblsgm.plots.smoothing import density
-from bayes_pblsgm.results.answers import Answers, lead_of, leaves_of, record_of
-from bayes_pblsgm.results.asked import checked_times
+from bayes_pblsgm.results.fit import Fit, require_fit
 from bayes_pblsgm.results.questions import find_knot
 from bayes_pblsgm.results.record import Record
+from bayes_pblsgm.results.selected_people import checked_times
 from bayes_pblsgm.results.summary import summarise, tails
 
 _SOURCES = {"nuts": "posterior", "draws": "posterior", "map": "Laplace approximation", "ml": "normal approximation"}
 
 
-def knots(fit: Answers, outcomes: str | Sequence[str] | None = None, *, prob: float = 0.95) -> Figure:
+def knots(fit: Fit, outcomes: str | Sequence[str] | None = None, *, prob: float = 0.95) -> Figure:
     """The uncertainty of the mean knots, against the spread of people's own knots.
 
     Each pair of the `outcomes`' knots has a panel, with draws of the two mean knots and the ellipse that holds `prob`
     of people. For a single knot, both are densities. Groups and classes have a colour each.
     """
-    leaves = [(i, leaf) for i, leaf in enumerate(leaves_of(fit)) if record_of(leaf.fit).spec.knots]
-    if len({tuple(knot.label for knot in record_of(leaf.fit).spec.knots) for _, leaf in leaves}) > 1:
+    leaves = [(i, leaf) for i, leaf in enumerate(require_fit(fit)._leaves) if leaf.fit._record.spec.knots]
+    if len({tuple(knot.label for knot in leaf.fit._record.spec.knots) for _, leaf in leaves}) > 1:
         return for_each_part(knots)(fit, outcomes, prob=prob)
-    record = record_of(leaves[0][1].fit) if leaves else lead_of(fit)
+    record = leaves[0][1].fit._record if leaves else fit._lead
     available = list(dict.fromkeys(knot.outcome for knot in record.spec.knots))
     if not available:
         raise InputError(
@@ -51,7 +51,7 @@ def knots(fit: Answers, outcomes: str | Sequence[str] | None = None, *, prob: fl
     figure, axes = panels(len(pairs) or 1, size=(3.6, 3.5) if len(pairs) > 1 else (6, 5.4 if pairs else 3.3))
     entries, marks = dict[str, Any](), dict[str, Any]()
     for i, (_, title, part) in leaves:
-        own, colours = record_of(part), (PALETTE[i % len(PALETTE)],) * 2 if title else (BLUE, ORANGE)
+        own, colours = part._record, (PALETTE[i % len(PALETTE)],) * 2 if title else (BLUE, ORANGE)
         estimates = summarise(own, prob)["estimate"].to_dict()
         drawn = {} if pairs else _draw_single(axes[0], own, estimates, chosen[0], colours)
         for ax, pair in zip(axes, pairs, strict=False):
@@ -141,12 +141,12 @@ def _ellipse(centre: np.ndarray, covariance: np.ndarray, prob: float) -> np.ndar
 
 
 @for_each_part
-def profile(fit: Answers, outcome: str, times: ArrayLike | None = None, *, prob: float = 0.95) -> Figure:
+def profile(fit: Fit, outcome: str, times: ArrayLike | None = None, *, prob: float = 0.95) -> Figure:
     """The profile likelihood of a mean knot in an ML fit, as −2 log L above its minimum.
 
     The model is fitted again with the knot held at each of `times`, which are on the file's scale.
     """
-    record = record_of(fit)
+    record = require_fit(fit)._record
     data = record.spec.data
     limit = chdtri(1, 2 * tails(prob)[0])
     table = fit.profile(outcome, None if times is None else np.unique(checked_times(times)) - data.time_origin)

@@ -9,19 +9,21 @@ import numpy as np
 import pandas as pd
 
 from bayes_pblsgm.curves import joined_name
-from bayes_pblsgm.data.messages import distinct, listed
+from bayes_pblsgm.data.messages import count, distinct, listed
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.model.factors import Factor
-from bayes_pblsgm.model.groups import reference_words
-from bayes_pblsgm.model.mixture import SHARE
-from bayes_pblsgm.model.serial import kinds_of, label, lags, sd_times
+from bayes_pblsgm.model.mixture import FACTORS, RESIDUALS, SHARE
+from bayes_pblsgm.model.options.serial import kinds_of, label, lags, sd_times
+from bayes_pblsgm.model.priors.covariate_groups import reference_words
 from bayes_pblsgm.model.spec import Spec
-from bayes_pblsgm.results.choice import Choice
-from bayes_pblsgm.results.findings import Diagnosis
+from bayes_pblsgm.results.checks.findings import Diagnosis
+from bayes_pblsgm.results.fitted import Fitted
 from bayes_pblsgm.results.group_means import average_rows, with_average_knots
 from bayes_pblsgm.results.record import Record
+from bayes_pblsgm.results.refits.choice import Choice
 
 METHODS = {"nuts": "NUTS", "map": "MAP", "ml": "maximum likelihood"}
+_SHARED_WORDS = {FACTORS: "the growth factors' covariances", RESIDUALS: "the residuals' parameters"}
 INTERVAL = ["estimate", "sd", "lower", "upper"]
 
 
@@ -47,6 +49,26 @@ def describe_classes(specs: Sequence[Spec]) -> str:
     own = list(map(describe_curves, specs))
     curves = f"each {own[0]}" if len(set(own)) == 1 else " / ".join(own)
     return f"{len(own)} latent classes, {curves}" if len(own) > 1 else own[0]
+
+
+def describe_search(fitted: Fitted) -> list[str]:
+    """A line on its latent classes, if it has any."""
+    if not (search := fitted.membership.search):
+        return []
+    shared = listed([_SHARED_WORDS[block] for block in fitted.mixture.shared]) or "no parameter"
+    tally = f"{search.found} of {search.starts} starts found the best optimum"
+    return [f"The classes share {shared}. Entropy {fitted.entropy:.2f}. {tally}."]
+
+
+def describe_groups(by: str, groups: Mapping[str, Fitted]) -> list[str]:
+    sizes = listed([f"{label} ({count(own.mixture.data.n_people, 'person')})" for label, own in groups.items()])
+    lines, first = [f"The groups of {by} are {sizes}."], next(iter(groups.values())).mixture
+    if first.data.covariates:
+        lines.append("The covariates' averages are those of all the groups together.")
+    if first.has_classes:
+        lines += [f"{by} = {label}: {describe_search(own)[0]}" for label, own in groups.items()]
+        lines.append("Each group has its own classes, so compare those with one number only if they are alike.")
+    return lines
 
 
 def overview(records: Sequence[Record], model: str, data: GrowthData, information: Mapping[str, float]) -> list[str]:

@@ -5,7 +5,7 @@ import pandas as pd
 
 from bayes_pblsgm.model.factors import Factor
 from bayes_pblsgm.model.frames import original_means
-from bayes_pblsgm.model.groups import Group, reference_words
+from bayes_pblsgm.model.priors.covariate_groups import Group, reference_words
 from bayes_pblsgm.model.rows import by_row
 from bayes_pblsgm.model.spec import Spec
 from bayes_pblsgm.results.record import Record

@@ -1,24 +1,27 @@
-"""A fit as the DataTree that ArviZ takes."""
+"""A fit as the DataTree that ArviZ takes. Known groups and latent classes are dimensions in it."""
 
 import warnings
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
 
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import FitWarning, InputError
-from bayes_pblsgm.likelihood.exact import POINTWISE
 from bayes_pblsgm.model.frames import to_original, to_reparameterised
+from bayes_pblsgm.model.mixture import ODDS_RATIO, SHARE, Mixture, MixtureParameters, average_shares
 from bayes_pblsgm.model.rows import DIMS, coordinates
-from bayes_pblsgm.model.spec import Parameters, Spec
-from bayes_pblsgm.results.individuals import new_people
+from bayes_pblsgm.model.simulation import new_people
+from bayes_pblsgm.model.spec import Spec, evenly_spaced
+from bayes_pblsgm.results.fitted import Fitted
+from bayes_pblsgm.results.people_tables import at_each_draw
 from bayes_pblsgm.results.prior import log_prior, prior_draws
 from bayes_pblsgm.results.record import Record
-from bayes_pblsgm.threads import single_threaded_blas, thread_map
+from bayes_pblsgm.threads import single_threaded_blas
 
 SAMPLE, CELLS = ("chain", "draw"), ("person", "occasion", "outcome")
+CLASS, GROUP = "latent_class", "group"
 ON_REQUEST = ("prior", "prior_predictive", "posterior_predictive")
-APPROXIMATE = "Draws from the normal approximation at the mode."
 _DRAWS, _MOST_BYTES = 200, 1e9
 
 
@@ -33,30 +36,52 @@ def _labelled(variables: dict[str, tuple[tuple[str, ...], np.ndarray]], labels: 
     return result.assign_coords(numbered | {dim: labels[dim] for dim in labels if dim in result.dims})
 
 
-def parameter_group(spec: Spec, draws: Parameters, original: dict[str, np.ndarray]) -> xr.Dataset:
-    values = original | to_reparameterised(spec, draws)
-    return dataset(spec, {name: (SAMPLE + dims, values[name]) for name, dims in DIMS.items() if name in values})
+def _by_draw(spec: Spec, values: Mapping[str, np.ndarray]) -> xr.Dataset:
+    return dataset(spec, {name: (SAMPLE, own) for name, own in values.items()})
 
 
-def pointwise_log_likelihood(record: Record) -> np.ndarray:
-    """(chain, draw, person) in the user's units, with all of a person's growth factors integrated out."""
-    spec, draws, guide = record.spec, record.draws.flatten(), record.draws.thin(8)
-    likelihood = spec.likelihood(nodes=POINTWISE)
-    result = np.empty((len(draws.chol), spec.data.n_people))
+def _side_by_side(
+    parts: Sequence[xr.Dataset], dim: str, labels: Sequence[object], once: Collection[str] = ()
+) -> xr.Dataset:
+    """With the shortest part's number of draws, and NaN for what one lacks. The variables `once` are alike in all."""
+    if len(parts) == 1:
+        return parts[0]
+    every = {
+        str(x): list(dict.fromkeys(y for part in parts if x in part.dims for y in part[x].values.tolist()))
+        for part in parts
+        for x in part.dims
+    }
+    every["draw"] = min((part["draw"].values.tolist() for part in parts), key=len)
+    aligned = [part.drop_vars(once, errors="ignore").reindex({x: every[str(x)] for x in part.dims}) for part in parts]
+    joined = xr.concat(aligned, xr.DataArray(list(labels), dims=dim), data_vars="all", coords="minimal", join="exact")
+    return joined.transpose(*SAMPLE, dim, ...).assign({name: parts[0][name] for name in once if name in parts[0]})
 
-    def fill(rows: np.ndarray) -> None:
-        for i in rows:
-            result[i] = likelihood.by_person(draws.location[i], draws.chol[i]) + spec.log_jacobian
 
-    with single_threaded_blas():
-        likelihood.adapt(guide.location, guide.chol)
-        thread_map(fill, np.array_split(np.arange(len(result)), 100))
-    return result.reshape(*record.draws.chol.shape[:2], -1)
+def _parameter_group(mixture: Mixture, specs: Sequence[Spec], draws: MixtureParameters) -> xr.Dataset:
+    """`specs` are the classes' own, for the people whom each is to describe."""
+    parts = []
+    for spec, own in zip(specs, draws.classes, strict=True):
+        values = to_original(spec, own) | to_reparameterised(spec, own)
+        parts.append(
+            dataset(spec, {name: (SAMPLE + dims, values[name]) for name, dims in DIMS.items() if name in values})
+        )
+    joined = _side_by_side(parts, CLASS, range(1, len(parts) + 1))
+    if mixture.has_classes:
+        joined[SHARE] = (*SAMPLE, CLASS), average_shares(draws.odds, mixture.design(), mixture.data.weights)
+    if mixture.terms:
+        with np.errstate(over="ignore"):
+            joined[ODDS_RATIO] = (*SAMPLE, CLASS, "predictor"), np.exp(draws.odds[..., 1:] / mixture.term_scale)
+        joined["predictor"] = mixture.terms
+    return joined
 
 
-def log_prior_group(record: Record) -> xr.Dataset:
-    densities = log_prior(record)
-    return dataset(record.spec, {name: (SAMPLE, values) for name, values in densities.items()})
+def _log_prior_group(fitted: Fitted) -> xr.Dataset:
+    """By class, unless that would count what classes share more than once."""
+    whole = _by_draw(fitted.lead.spec, log_prior(fitted))
+    if fitted.mixture.shared or not fitted.mixture.has_classes:
+        return whole
+    parts = [_by_draw(record.spec, log_prior(Fitted.alone(record))) for record in fitted.records]
+    return _side_by_side(parts, CLASS, range(1, len(parts) + 1), ["added"]).assign(membership=whole["membership"])
 
 
 def data_groups(data: GrowthData) -> dict[str, xr.Dataset]:
@@ -79,20 +104,48 @@ def data_groups(data: GrowthData) -> dict[str, xr.Dataset]:
     return groups
 
 
-def to_datatree(record: Record) -> xr.DataTree:
-    spec, data = record.spec, record.spec.data
-    groups = {"posterior": parameter_group(spec, record.draws, record.original), **data_groups(data)}
-    if record.added:
-        groups["posterior"] = groups["posterior"].merge(record.added, join="exact", compat="no_conflicts")
-    if record.statistics:
-        groups["sample_stats"] = dataset(spec, {name: (SAMPLE, x) for name, x in record.statistics.items()})
-    if record.sampled:
-        if not data.sampling:  # Under a design, ArviZ would make a wrong LOO of it.
-            groups["log_likelihood"] = dataset(spec, {"y": ((*SAMPLE, "person"), pointwise_log_likelihood(record))})
-        groups["log_prior"] = log_prior_group(record)
-    else:
-        groups["posterior"].attrs["note"] = APPROXIMATE
-    return xr.DataTree.from_dict(groups)
+def statistics_group(record: Record) -> dict[str, xr.Dataset]:
+    return {"sample_stats": _by_draw(record.spec, record.statistics)} if record.statistics else {}
+
+
+def _groups_of(fitted: Fitted) -> dict[str, xr.Dataset]:
+    """ArviZ's groups for one known group, but for those of the data."""
+    mixture, lead, spec = fitted.mixture, fitted.lead, fitted.mixture.classes[0]
+    groups = {
+        "posterior": _parameter_group(mixture, [record.spec for record in fitted.records], fitted.draws),
+        **statistics_group(lead),
+    }
+    if lead.added:
+        groups["posterior"] = groups["posterior"].merge(lead.added, join="exact", compat="no_conflicts")
+    if not lead.sampled:
+        groups["posterior"].attrs["note"] = "Draws from the normal approximation at the mode."
+        return groups
+    if not mixture.data.sampling:  # Under a design, ArviZ would make a wrong LOO of it.
+        with single_threaded_blas():
+            densities = at_each_draw(mixture, fitted.draws.flatten(), joint=True)
+        densities += spec.log_jacobian
+        by_chain = densities.reshape(*fitted.membership.odds.shape[:2], -1)
+        groups["log_likelihood"] = dataset(spec, {"y": ((*SAMPLE, "person"), by_chain)})
+    return groups | {"log_prior": _log_prior_group(fitted)}
+
+
+def join_groups(data: GrowthData, parts: Mapping[str, xr.Dataset], once: Collection[str] = ()) -> xr.Dataset:
+    """Known groups' values by person come in the order of `data`, and all else gets a dimension for the groups."""
+    own = list(parts.values())
+    if len(own) == 1 or "person" not in own[0].dims:
+        return _side_by_side(own, GROUP, list(parts), once)
+    draws = min((part["draw"] for part in own), key=len)
+    cut = [part.isel(draw=slice(len(draws))).assign_coords(draw=draws) for part in own]
+    return xr.concat(cut, "person", data_vars="all", coords="minimal", join="exact").sel(person=list(data.ids))
+
+
+def to_datatree(data: GrowthData, groups: Mapping[str, Fitted]) -> xr.DataTree:
+    """For the fits of all known groups by label, or of the only one."""
+    parts, added = {label: _groups_of(own) for label, own in groups.items()}, next(iter(groups.values())).lead.added
+    once = ["added", *map(str, added.data_vars if added else ())]
+    names = [name for name in next(iter(parts.values())) if all(name in own for own in parts.values())]
+    joined = {name: join_groups(data, {label: own[name] for label, own in parts.items()}, once) for name in names}
+    return xr.DataTree.from_dict({"posterior": joined["posterior"], **data_groups(data), **joined})
 
 
 def _default_count(record: Record, data: GrowthData, group: str) -> int:
@@ -106,30 +159,23 @@ def _default_count(record: Record, data: GrowthData, group: str) -> int:
         f"posterior_predictive has {_DRAWS} draws, since all would take {size / 1e9:.1f} GB. "
         f"az.loo_pit needs them all: pass draws={every}.",
         FitWarning,
-        stacklevel=6,
+        stacklevel=4,
     )
     return _DRAWS
 
 
-def requested_draws(record: Record, data: GrowthData, group: str, count: int | None) -> np.ndarray:
-    """The numbers of the draws, within a chain, for so many in all of one of `ON_REQUEST`."""
+def requested_group(fitted: Fitted, group: str, count: int | None, seed: int) -> xr.Dataset:
+    """One of `ON_REQUEST`, with `count` draws. Predictive data are new people at the sample's own times."""
     if group not in ON_REQUEST:
         raise InputError(f"Unknown group {group!r}. Choose from {', '.join(ON_REQUEST)}.")
-    count, (chains, length) = count or _default_count(record, data, group), record.draws.chol.shape[:2]
-    if group != "posterior_predictive":
-        return np.arange(count)
-    return np.linspace(0, length - 1, min(-(-count // chains), length)).astype(int)
-
-
-def requested_group(record: Record, group: str, count: int | None, seed: int) -> xr.Dataset:
-    """One of `ON_REQUEST`, with `count` draws. Predictive data are new people at the sample's own times."""
-    spec, rng, kept = record.spec, np.random.default_rng(seed), requested_draws(record, record.spec.data, group, count)
+    mixture, rng, (chains, length) = fitted.mixture, np.random.default_rng(seed), fitted.membership.odds.shape[:2]
+    count = count or _default_count(fitted.lead, mixture.data, group)
     if group == "posterior_predictive":
-        draws = record.draws.take(np.s_[:, kept])
+        draws = fitted.draws.take(np.s_[:, (kept := evenly_spaced(length, -(-count // chains)))])
     else:
-        draws = prior_draws(record, len(kept), rng).take(None)
+        draws, kept = prior_draws(fitted, count, rng).take(None), np.arange(count)
     if group == "prior":
-        return parameter_group(spec, draws, to_original(spec, draws))
-    values = new_people(spec, draws.flatten(), spec.data, rng)
-    values = values.reshape(*draws.chol.shape[:2], *values.shape[1:])
-    return dataset(spec, {"y": (SAMPLE + CELLS, values)}).assign_coords(draw=kept)
+        return _parameter_group(mixture, mixture.classes, draws)
+    values = new_people(mixture, draws.flatten(), mixture.data, rng)
+    values = values.reshape(*draws.odds.shape[:2], *values.shape[1:])
+    return dataset(mixture.classes[0], {"y": (SAMPLE + CELLS, values)}).assign_coords(draw=kept)

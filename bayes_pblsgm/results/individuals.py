@@ -1,4 +1,4 @@
-"""People's own growth factors and curves, and the population's curve. All carry parameter uncertainty."""
+"""Within one class: draws of people's own growth factors and curves, and of the population's curve."""
 
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
@@ -9,15 +9,15 @@ from scipy.special import ndtri
 
 from bayes_pblsgm.data.new_people import covariate_row, path_design
 from bayes_pblsgm.data.panel import GrowthData
-from bayes_pblsgm.likelihood.censored import CensoredLikelihood
-from bayes_pblsgm.likelihood.class_sum import Likelihood
-from bayes_pblsgm.likelihood.exact import STANDARD
-from bayes_pblsgm.likelihood.generate import new_deviations, trajectories
-from bayes_pblsgm.likelihood.serial.forecast import forecast
-from bayes_pblsgm.likelihood.serial.structure import draw_residuals
-from bayes_pblsgm.likelihood.sobol import sobol_points
+from bayes_pblsgm.kernel.base import Likelihood
+from bayes_pblsgm.kernel.generate import trajectories
+from bayes_pblsgm.kernel.integrals.censored import CensoredLikelihood
+from bayes_pblsgm.kernel.integrals.exact import STANDARD
+from bayes_pblsgm.kernel.integrals.sobol import sobol_points
+from bayes_pblsgm.kernel.serial.forecast import forecast
 from bayes_pblsgm.model.factors import indices
 from bayes_pblsgm.model.frames import people_to_original
+from bayes_pblsgm.model.simulation import as_recorded, in_user_units, new_observations, new_residuals
 from bayes_pblsgm.model.spec import Parameters, Spec
 from bayes_pblsgm.results.summary import describe
 from bayes_pblsgm.threads import thread_map
@@ -71,45 +71,17 @@ def own_factors(spec: Spec, batch: Batch) -> np.ndarray:
     return np.concatenate([own, own[..., indices(spec.knots)] + batch.data.time_origin], axis=-1)
 
 
-def factor_table(spec: Spec, draws: Parameters, data: GrowthData, prob: float, seed: int) -> pd.DataFrame:
-    """A row for each person and growth factor."""
-    names, tables = factor_names(spec), []
-    order = np.argsort([data.outcomes.index(outcome) for outcome, _ in names], kind="stable")
-    for batch in draw_people(spec, draws, data, seed):
-        own, rows = own_factors(spec, batch)[..., order], [(i, *names[j]) for i in batch.data.ids for j in order]
-        keys = pd.DataFrame(rows, columns=["id", "outcome", "factor"])
-        tables.append(keys.assign(**describe(own.reshape(len(own), -1), prob)))
-    return pd.concat(tables, ignore_index=True)
-
-
-def in_user_units(spec: Spec, values: np.ndarray) -> np.ndarray:
-    """For standardised `values` whose last axis is the outcome."""
-    return values * spec.scaling.value_scale + spec.scaling.value_centre
-
-
-def as_recorded(spec: Spec, values: np.ndarray) -> np.ndarray:
-    """`in_user_units`, and cut off at any floor and ceiling."""
-    return in_user_units(spec, values).clip(*spec.data.limits)
-
-
 def residual_sds(spec: Spec, draws: Parameters, times: np.ndarray) -> np.ndarray:
     """(draw, person, occasion, outcome) in standard units, at `times` on the scale ``time - time_origin``."""
     overall = np.linalg.norm(draws.chol[:, len(spec.factors) :], axis=-1)
     return overall[:, None, None] * spec.serial.scales(draws.serial, times)
 
 
-def _new_residuals(
-    spec: Spec, draws: Parameters, times: np.ndarray, n_people: int, rng: np.random.Generator
-) -> np.ndarray:
-    layout = spec.serial.lay_out(np.broadcast_to(times, (n_people, times.shape[1], len(spec.curves))))
-    return draw_residuals(draws.chol, draws.serial, *layout, rng)
-
-
 def _own_residuals(spec: Spec, batch: Batch, times: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """At (1, time, 1) `times`. With autocorrelation they follow from each person's own, each time on its own."""
     data, draws = batch.data, batch.draws
     if not spec.serial.gap:
-        return _new_residuals(spec, draws, times, data.n_people, rng)
+        return new_residuals(spec, draws, times, data.n_people, rng)
     known = (batch.values - own_curves(spec, batch)) / residual_sds(spec, draws, data.times)
     parts = []
     for some in (slice(start, start + _DRAWS_AT_ONCE) for start in range(0, len(known), _DRAWS_AT_ONCE)):
@@ -126,31 +98,6 @@ def own_curves(spec: Spec, batch: Batch, where: tuple[np.ndarray, np.ndarray] | 
     times, time_design = where or (batch.data.times, spec.time_design(batch.data))
     design, t = spec.design(batch.data), spec.scaling.times(times)
     return trajectories(spec.program(), batch.draws.coefficients, design, batch.deviations, t, time_design)
-
-
-def new_observations(
-    spec: Spec,
-    draws: Parameters,
-    design: np.ndarray,
-    times: np.ndarray,
-    rng: np.random.Generator,
-    time_design: np.ndarray | None = None,
-) -> np.ndarray:
-    """(draw, person, occasion, outcome) standardised values of new people at a standardised `design`.
-
-    Without a `time_design`, any time-varying covariates are at their baselines.
-    """
-    time_design = np.zeros((1, 1, spec.n_time_terms)) if time_design is None else time_design
-    deviations = new_deviations(draws.chol, rng.standard_normal((len(draws.chol), len(design), len(spec.factors))))
-    curves = trajectories(
-        spec.program(), draws.coefficients, design, deviations, spec.scaling.times(times), time_design
-    )
-    return curves + _new_residuals(spec, draws, times, len(design), rng)
-
-
-def new_people(spec: Spec, draws: Parameters, data: GrowthData, rng: np.random.Generator) -> np.ndarray:
-    """`new_observations` at the times and covariates of `data`, as they would be recorded."""
-    return as_recorded(spec, new_observations(spec, draws, spec.design(data), data.times, rng, spec.time_design(data)))
 
 
 def mean_curves(

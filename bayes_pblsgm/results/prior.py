@@ -1,11 +1,10 @@
 """A fit's prior: draws from it, and its density at the fit's own draws."""
 
 import numpy as np
-from scipy.special import xlogy
 
 from bayes_pblsgm.errors import InputError
-from bayes_pblsgm.model.prior_draws import draw_prior
-from bayes_pblsgm.model.spec import Parameters
+from bayes_pblsgm.model.mixture import MixtureParameters
+from bayes_pblsgm.results.fitted import Fitted
 from bayes_pblsgm.results.record import Record
 
 
@@ -20,31 +19,22 @@ def why_no_prior_draws(record: Record) -> str | None:
     )
 
 
-def prior_draws(record: Record, count: int, rng: np.random.Generator) -> Parameters:
+def prior_draws(fitted: Fitted, count: int, rng: np.random.Generator) -> MixtureParameters:
     """(draw, ...) parameters, which honour what the user added to the PyMC model."""
-    if reason := why_no_prior_draws(record):
+    from bayes_pblsgm.model.graph.variables import draw_prior
+
+    if reason := why_no_prior_draws(fitted.lead):
         raise InputError(reason)
-    if stored := record.additions and record.additions.prior_draws:
-        return stored.take(np.resize(rng.permutation(len(stored.chol)), count))
-    return draw_prior(record.spec, record.priors, count, rng)
+    if not (stored := [x.additions.prior_draws for x in fitted.records if x.additions and x.additions.prior_draws]):
+        return draw_prior(fitted.model, count, rng)
+    # They are in a random order already, which keeps those of groups that a Potential ties together in step.
+    size, odds = len(stored[0].chol), fitted.membership.prior_odds
+    return MixtureParameters(stored, np.zeros((size, 1, 1)) if odds is None else odds).take(np.arange(count) % size)
 
 
-def log_prior(record: Record) -> dict[str, np.ndarray]:
-    """Log densities, up to constants, of the means and effects, of the SDs, the correlations and any additions."""
-    spec, priors, draws = record.spec, record.priors, record.draws
-    standard, n_factors = priors.standardised(), len(spec.factors)
-    location = draws.location @ np.linalg.pinv(standard.basis).T
-    mu, sigma = np.hstack([standard.mean, standard.knot[:2]])
-    sd = np.linalg.norm(priors.frame @ draws.chol, axis=-1)
-    unit = draws.chol / sd[..., None]  # The frame moves no knot, and only scales a determinant.
-    log_diagonal = 2 * np.log(np.abs(np.diagonal(unit, axis1=-2, axis2=-1)))
-    knots = unit[..., [knot.row for knot in spec.varying_knots], :]
-    of_knots = np.linalg.slogdet(knots @ np.swapaxes(knots, -1, -2))[1]
-    eta, knot_eta, residual_eta = priors.etas
-    return {
-        "means": -0.5 * (((location - mu) / sigma) ** 2).sum(axis=-1),
-        "sds": (xlogy(standard.sd[2], sd) - 0.5 * ((sd - standard.sd[0]) / standard.sd[1]) ** 2).sum(axis=-1),
-        "correlations": (eta - 1) * (log_diagonal[..., :n_factors].sum(axis=-1) - of_knots)
-        + (knot_eta - 1) * of_knots
-        + (residual_eta - 1) * log_diagonal[..., n_factors:].sum(axis=-1),
-    } | ({"added": record.additions.log_prior} if record.additions else {})
+def log_prior(fitted: Fitted) -> dict[str, np.ndarray]:
+    """(chain, draw) `log_prior_terms`, and that of any additions."""
+    from bayes_pblsgm.model.graph.variables import log_prior_terms
+
+    additions = fitted.lead.additions
+    return log_prior_terms(fitted.model, fitted.draws) | ({"added": additions.log_prior} if additions else {})

@@ -5,17 +5,22 @@ from itertools import combinations
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from numpy.typing import ArrayLike
+from scipy.special import ndtr, softmax
 
 from bayes_pblsgm.data.messages import distinct
 from bayes_pblsgm.data.new_people import covariate_row
 from bayes_pblsgm.data.panel import Covariate, GrowthData
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.model.factors import Factor
+from bayes_pblsgm.model.mixture import SHARE, log_odds
 from bayes_pblsgm.model.rows import coordinates
 from bayes_pblsgm.model.spec import Spec
+from bayes_pblsgm.results.fitted import Fitted
 from bayes_pblsgm.results.record import Record
-from bayes_pblsgm.results.summary import derive
+from bayes_pblsgm.results.selected_people import checked_times
+from bayes_pblsgm.results.summary import derive, describe, summary_of
+from bayes_pblsgm.threads import searching
 
 type Variables = dict[str, np.ndarray]
 type Labelled = Iterator[tuple[str, np.ndarray]]
@@ -97,6 +102,39 @@ def groups(
 
     index = pd.MultiIndex.from_product([names, labels], names=[covariate, "factor"])
     return derive(record, quantities, prob).set_axis(index)
+
+
+def class_shares(
+    fitted: Fitted, covariate: str, at: Sequence[object], others: Mapping[str, object], prob: float
+) -> pd.DataFrame:
+    """As `groups`, for each latent class's share of the people."""
+    mixture, membership, (names, contrasts) = fitted.mixture, fitted.membership, contrasts_at(at)
+    design = mixture.design_at(np.array([covariate_row(mixture.data, {**others, covariate: value}) for value in at]))
+
+    def shares(odds: np.ndarray) -> np.ndarray:
+        return (softmax(log_odds(odds, design), axis=-2) @ contrasts.T).reshape(len(odds), -1)
+
+    draws, numbers = shares(np.concatenate(membership.odds)), range(1, len(mixture.classes) + 1)
+    index = pd.MultiIndex.from_product([numbers, names, [SHARE]], names=["class", covariate, "factor"])
+    table = pd.DataFrame(describe(draws, prob), index).assign(p_positive=(draws > 0).mean(axis=0))
+    return table if membership.point is None else table.assign(estimate=shares(membership.point[None])[0])
+
+
+def profile(record: Record, outcome: str, knots: ArrayLike | None) -> pd.DataFrame:
+    """See `Fit.profile`."""
+    from bayes_pblsgm.inference.ml import profile_knot
+
+    spec, knot = record.spec, find_knot(record.spec, outcome)
+    if not knot and (own := spec.knots_of(outcome_index(spec, outcome))):
+        raise InputError(f"Name a knot of {outcome}: {' or '.join(item.label for item in own)}.")
+    if not (knot and record.estimate and record.method == "ml"):
+        raise InputError("A profile needs an outcome with a knot, and a fit from fit_ml().")
+    if knots is None:
+        estimate, sd = summary_of(record).loc[knot.mean_row, ["estimate", "sd"]]
+        low, high = knot.in_user_units(record.estimate.bounds[:, spec.knots.index(knot)])
+        knots = np.unique(np.clip(estimate + sd * np.linspace(-6, 6, 25), low, high))
+    with searching():
+        return profile_knot(spec, record.priors, record.estimate.point, knot, checked_times(knots))
 
 
 def find_covariate(data: GrowthData, name: str) -> Covariate:

@@ -8,19 +8,16 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from bayes_pblsgm.errors import InputError
-from bayes_pblsgm.inference.additions import Additions
-from bayes_pblsgm.inference.estimate import Estimate
-from bayes_pblsgm.inference.modes import Rival
-from bayes_pblsgm.inference.quadrature import Quadrature
-from bayes_pblsgm.inference.sandwich import Correction
+from bayes_pblsgm.inference.result import Additions, Correction, Estimate, Quadrature, Rival
 from bayes_pblsgm.inference.settings import Settings
 from bayes_pblsgm.model.frames import to_original
-from bayes_pblsgm.model.priors import Priors
+from bayes_pblsgm.model.priors.defaults import Priors
 from bayes_pblsgm.model.rows import DIMS, by_row, coordinates
 from bayes_pblsgm.model.spec import Parameters, Spec
-from bayes_pblsgm.results.choice import Choice
+from bayes_pblsgm.results.refits.choice import Choice
 
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray as xr
 
 _LATER_DIMS = ("lag", "sd_time", "phase", "time_term")
@@ -102,9 +99,11 @@ class InClass(NamedTuple):
     design_effects: dict[str, np.ndarray]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Record:
-    """A fit by `method` "nuts", "map" or "ml", or from another sampler's "draws".
+    """One class of one group in a fit, or the whole of a plain fit.
+
+    Its `method` is "nuts", "map" or "ml", or "draws" for those of another sampler.
 
     Attributes
     ----------
@@ -136,9 +135,9 @@ class Record:
     spec: Spec
     priors: Priors
     draws: Parameters
-    rivals: list[Rival]
     seconds: float
     versions: dict[str, str]
+    rivals: list[Rival] = field(default_factory=list)
     estimate: Estimate | None = None
     settings: Settings | None = None
     statistics: dict[str, np.ndarray] = field(default_factory=dict)
@@ -151,10 +150,11 @@ class Record:
     correction: Correction | None = None
     in_class: InClass | None = None
     choice: Choice | None = None
+    summaries: dict[float, "pd.DataFrame"] = field(default_factory=dict, init=False, repr=False)  # Once computed.
 
     def __post_init__(self) -> None:
         if self.added:
-            # Programs that are older than a feature may have given their own variables its names.
+            # A name is free in a fit that lacks the feature which uses it.
             labels = {dim: own for dim, own in coordinates(self.spec).items() if own or dim not in _LATER_DIMS}
             names = {name for name, dims in DIMS.items() if {*dims} <= {*labels}}
             names -= set() if self.spec.first_visit else {"first_visit_effect"}
@@ -180,7 +180,7 @@ class Record:
         """The user's (2,) bounds on mean knots that a quick fit kept to, by row. Format 1's ML ignored some."""
         if not self.estimate or not self.priors.chosen:
             return {}
-        region = self.priors.standardised().region.last(len(self.spec.knots))
+        region = self.priors.standard.region.last(len(self.spec.knots))
         searched = zip(self.spec.knots, self.estimate.bounds.T, region.bounds.T, strict=True)
         return {
             knot.mean_row: knot.in_user_units(used)
@@ -196,9 +196,14 @@ class Record:
     @cached_property
     def rows(self) -> dict[str, np.ndarray]:
         """(chain, draw) values of each row of the summary. The user's own variables have one if they are scalars."""
+        return self._by_row(self.original, "draws") | self.added_rows
+
+    @cached_property
+    def added_rows(self) -> dict[str, np.ndarray]:
+        """Those of the user's own variables, which are the same in all of a fit's groups and classes."""
         added = self.added.data_vars.items() if self.added else ()
         theirs = {str(name): item.values.astype(float) for name, item in added if item.dims == ("chain", "draw")}
-        return self._by_row(self.original, "draws") | {name: x for name, x in theirs.items() if np.ptp(x) > 0}
+        return {name: values for name, values in theirs.items() if np.ptp(values) > 0}
 
     def _by_row(self, values: dict[str, np.ndarray], of_class: str) -> dict[str, np.ndarray]:
         return (getattr(self.in_class, of_class) if self.in_class else {}) | by_row(self.spec, values)
@@ -232,18 +237,3 @@ class Record:
         """ML's standard errors."""
         errors = self.estimate and self.estimate.standard_errors
         return self._by_row(errors, "errors") if errors else {}
-
-    @property
-    def information(self) -> dict[str, float]:
-        return {} if self.in_class else information(self, self.spec.n_parameters, self.spec.data.n_people)
-
-
-def information(record: Record, n_parameters: int, n_people: int) -> dict[str, float]:
-    """A quick fit's −2 log L, AIC and BIC, where n counts people. A design corrects AIC, and has no BIC."""
-    if not record.estimate:
-        return {}
-    deviance = record.estimate.minus2ll
-    if record.correction:
-        return {"minus2ll": deviance, "aic": deviance + 2 * n_parameters * record.correction.mean_design_effect}
-    bic = deviance + n_parameters * float(np.log(n_people))
-    return {"minus2ll": deviance, "aic": deviance + 2 * n_parameters, "bic": bic}

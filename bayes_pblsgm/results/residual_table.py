@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_pblsgm.data.panel import GrowthData
-from bayes_pblsgm.likelihood.serial.forecast import surprises
+from bayes_pblsgm.kernel.serial.forecast import surprises
+from bayes_pblsgm.model.simulation import in_user_units
 from bayes_pblsgm.model.spec import Parameters, Spec
-from bayes_pblsgm.results.individuals import draw_people, in_user_units, own_curves, residual_sds
+from bayes_pblsgm.results.individuals import draw_people, own_curves, residual_sds
 
 
 def residual_table(

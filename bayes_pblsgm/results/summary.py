@@ -1,6 +1,6 @@
 """Tables of estimates."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 
 import numpy as np
@@ -10,7 +10,7 @@ from scipy.special import expit, logit, ndtr, ndtri, stdtr, stdtrit
 from bayes_pblsgm.data.messages import distinct
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.model.mixture import SHARE
-from bayes_pblsgm.results.chain_statistics import ess_bulk, ess_tail, r_hat
+from bayes_pblsgm.model.priors.part_priors import with_label
 from bayes_pblsgm.results.record import Record
 
 _RANGES = {"factor_sd": (0, np.inf), "factor_corr": (-1, 1), "residual_corr": (-1, 1), "explained": (0, 1)}
@@ -83,12 +83,44 @@ def possible_range(label: str) -> tuple[float, float]:
 
 
 @np.errstate(all="ignore")
-def mixing(record: Record) -> pd.DataFrame:
-    """Effective sample sizes and R-hat for each row, as ArviZ's. With one chain, R-hat compares its halves."""
-    draws = np.stack(list(record.uncorrected_rows.values()))
+def mixing(draws: np.ndarray) -> dict[str, np.ndarray]:
+    """ArviZ's effective sample sizes and R-hat of (row, chain, draw) values. A lone chain is split in halves."""
+    from arviz_stats.base import array_stats
+
     split = draws if draws.shape[1] > 1 else draws[:, :, : draws.shape[2] // 2 * 2].reshape(len(draws), 2, -1)
-    columns = {"ess_bulk": ess_bulk(draws), "ess_tail": ess_tail(draws), "r_hat": r_hat(split)}
-    return pd.DataFrame(columns, index=pd.Index(record.rows, name="parameter"))
+    bulk, tail = array_stats.ess(draws, method="bulk"), array_stats.ess(draws, method="tail", prob=(0.05, 0.95))
+    return {"ess_bulk": bulk, "ess_tail": tail, "r_hat": array_stats.rhat(split)}
+
+
+def summary_of(record: Record, prob: float = 0.95) -> pd.DataFrame:
+    """`summarise`, with a sampled fit's `mixing`. The record keeps the table, so leave it as it is."""
+    if prob not in record.summaries:
+        table = summarise(record, prob)
+        if earlier := list(record.summaries.values()):
+            table = table.join(earlier[0].drop(columns=table.columns))
+        elif record.sampled:
+            table = table.assign(**mixing(np.stack(list(record.uncorrected_rows.values()))))
+        record.summaries[prob] = table
+    return record.summaries[prob]
+
+
+def labelled_summary(records: Mapping[str, Record], prob: float = 0.95) -> pd.DataFrame:
+    """Their summaries in one, with each one's label in its rows. The user's own variables come last, and once."""
+    lead = next(iter(records.values()))
+    tables = [
+        summary_of(record, prob).drop(list(lead.added_rows)).rename(partial(with_label, label=label))
+        for label, record in records.items()
+    ]
+    return pd.concat([*tables, summary_of(lead, prob).loc[list(lead.added_rows)]])
+
+
+def labelled_draws(records: Mapping[str, Record]) -> dict[str, np.ndarray]:
+    """(chain, draw) values of each row of their `labelled_summary`."""
+    return {
+        row if row in record.added_rows else with_label(row, label): values
+        for label, record in records.items()
+        for row, values in record.rows.items()
+    }
 
 
 def derive(

@@ -14,17 +14,17 @@ from numpy.typing import ArrayLike
 
 from bayes_pblsgm.curves import CurveChoice, resolve_curves
 from bayes_pblsgm.curves.base import Curve
-from bayes_pblsgm.data.arguments import as_names, scale_limits
+from bayes_pblsgm.data.validate.arguments import as_names, scale_limits
 from bayes_pblsgm.errors import InputError
-from bayes_pblsgm.model.class_choices import ClassChoice, stated_classes
-from bayes_pblsgm.model.class_values import checked_shares, per_class
-from bayes_pblsgm.model.effects import VaryingChoice, stated_shifts
 from bayes_pblsgm.model.mixture import SHARE
-from bayes_pblsgm.model.part_priors import with_label
-from bayes_pblsgm.model.sampled_people import ByFactor, make_survey
-from bayes_pblsgm.model.serial import label
-from bayes_pblsgm.model.serial_values import ByTime, checked_by_time, stated_serial
-from bayes_pblsgm.model.values import (
+from bayes_pblsgm.model.options.class_choices import ClassChoice, stated_classes
+from bayes_pblsgm.model.options.effects import VaryingChoice, stated_shifts
+from bayes_pblsgm.model.options.serial import label
+from bayes_pblsgm.model.priors.part_priors import with_label
+from bayes_pblsgm.model.stated.class_values import checked_shares, per_class
+from bayes_pblsgm.model.stated.sampled_people import ByFactor, make_survey
+from bayes_pblsgm.model.stated.serial_values import ByTime, checked_by_time, stated_serial
+from bayes_pblsgm.model.stated.values import (
     TimeEffects,
     checked_first_visit,
     checked_time_effects,

@@ -9,10 +9,10 @@ import pandas as pd
 
 from bayes_pblsgm.api import GrowthModel
 from bayes_pblsgm.data.panel import GrowthData
-from bayes_pblsgm.model.distributions import HalfNormal, Normal, Prior, Uniform
-from bayes_pblsgm.model.part_priors import with_label
-from bayes_pblsgm.model.priors import Priors
-from bayes_pblsgm.model.specify import make_spec
+from bayes_pblsgm.model.options.specify import make_spec
+from bayes_pblsgm.model.priors.defaults import Priors
+from bayes_pblsgm.model.priors.distributions import HalfNormal, Normal, Prior, Uniform
+from bayes_pblsgm.model.priors.part_priors import with_label
 from bayes_pblsgm.study.replication import read_simulated
 
 # The jitter fills the gaps between waves, so that some visits fall on the ramp.

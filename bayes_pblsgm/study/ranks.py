@@ -6,20 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayes_pblsgm.api import GrowthModel
+from bayes_pblsgm.curve_comparison import fit_by
 from bayes_pblsgm.curves import CURVES
-from bayes_pblsgm.fit import Fit
-from bayes_pblsgm.model.class_priors import ClassPriors
 from bayes_pblsgm.model.frames import to_original
-from bayes_pblsgm.model.mixture import SHARE, Mixture
-from bayes_pblsgm.model.part_priors import PartPriors, with_label
-from bayes_pblsgm.model.prior_draws import draw_class_prior, draw_prior
-from bayes_pblsgm.model.priors import Priors
+from bayes_pblsgm.model.mixture import SHARE, Mixture, MixtureParameters, average_shares
+from bayes_pblsgm.model.options.serial import lags, sd_times
+from bayes_pblsgm.model.priors.part_priors import with_label
 from bayes_pblsgm.model.rows import by_row
-from bayes_pblsgm.model.serial import lags, sd_times
-from bayes_pblsgm.model.spec import Parameters, Spec
-from bayes_pblsgm.pool import fit_by
-from bayes_pblsgm.results.answers import record_of
-from bayes_pblsgm.results.class_answers import classes_of
+from bayes_pblsgm.model.spec import Spec
+from bayes_pblsgm.results.fit import Fit
 from bayes_pblsgm.study.paths import PATHS, SMOOTHING, SamplingPath
 from bayes_pblsgm.study.replication import KEPT, describe_fit, seeds
 from bayes_pblsgm.study.store import Key, Result
@@ -63,32 +59,25 @@ class Population(NamedTuple):
 type Draw = Sequence[Population]
 
 
-def _of_one(spec: Spec, draws: Parameters) -> list[Draw]:
-    return [[Population(spec, to_original(spec, draws.take(i)))] for i in range(len(draws.chol))]
-
-
-def _of_classes(mixture: Mixture, draws: Sequence[Parameters], odds: np.ndarray) -> list[Draw]:
+def _by_draw(mixture: Mixture, draws: MixtureParameters) -> list[Draw]:
     """Each draw's classes. Those with the same curve are exchangeable, so they are sorted by their mean knots."""
-    shares = np.transpose(list(mixture.share_rows(odds).values()))
-    found: list[Draw] = []
-    for *parts, own_shares in zip(*map(_of_one, mixture.classes, draws), shares, strict=True):
-        classes = [part._replace(share=share) for (part,), share in zip(parts, own_shares, strict=True)]
-        alike = len({part.spec.curves for part in classes}) == 1
+    shares, found = average_shares(draws.odds, mixture.design(), mixture.data.weights), list[Draw]()
+    alike = len({spec.curves for spec in mixture.classes}) == 1
+    for i, own_shares in enumerate(shares):
+        parts = zip(mixture.classes, draws.take(i).classes, own_shares, strict=True)
+        classes = [Population(spec, to_original(spec, own), share) for spec, own, share in parts]
         found.append(sorted(classes, key=lambda part: part.values["factor_mean"][-1]) if alike else classes)
     return found
 
 
-def draw_truth(priors: Priors | PartPriors, rng: np.random.Generator) -> Draw:
-    if isinstance(priors, ClassPriors):
-        return _of_classes(priors.mixture, *draw_class_prior(priors, 1, rng))[0]
-    assert isinstance(priors, Priors)
-    return _of_one(priors.spec, draw_prior(priors.spec, priors, 1, rng))[0]
+def draw_truth(model: GrowthModel, rng: np.random.Generator) -> Draw:
+    from bayes_pblsgm.model.graph.variables import draw_prior
+
+    return _by_draw(model._models[""].mixture, draw_prior(model._models[""], 1, rng))[0]
 
 
 def _posterior(fit: Fit) -> list[Draw]:
-    if classes := classes_of(fit):
-        return _of_classes(classes.mixture, *classes.thin(RANKED_DRAWS))
-    return _of_one(record_of(fit).spec, record_of(fit).draws.thin(RANKED_DRAWS))
+    return _by_draw(fit._lead_group.mixture, fit._lead_group.draws.thin(RANKED_DRAWS))
 
 
 def arguments_of(draw: Draw) -> dict[str, Any]:
@@ -133,7 +122,7 @@ def rank_truth(key: Key, seed: int, sampling: Mapping[str, int]) -> Result:
     rng, sampler_seed = seeds(seed, f"{key.condition} {key.curve}", key.replication)
     path = PATHS[key.curve]
     blank = path.blank(rng)
-    truth = draw_truth(path.model(blank, censored=False).priors, rng)
+    truth = draw_truth(path.model(blank, censored=False), rng)
     frame = draw_data(path, truth, blank, rng)
     fit = fit_by(path.model(frame), "nuts", cores=1, progressbar=False, random_seed=sampler_seed, **sampling)
 

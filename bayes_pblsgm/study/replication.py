@@ -9,22 +9,19 @@ import numpy as np
 import pandas as pd
 
 from bayes_pblsgm.api import GrowthModel
+from bayes_pblsgm.curve_comparison import fit_by
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.data.read import read_data
 from bayes_pblsgm.errors import FitWarning
-from bayes_pblsgm.fit import Fit
-from bayes_pblsgm.inference.relabel import match
+from bayes_pblsgm.inference.search.relabel import match
 from bayes_pblsgm.model.mixture import SHARE
-from bayes_pblsgm.model.part_priors import with_label
+from bayes_pblsgm.model.priors.part_priors import with_label
 from bayes_pblsgm.model.spec import Parameters
-from bayes_pblsgm.pool import fit_by
-from bayes_pblsgm.results.answers import findings_of, lead_of, leaves_of, record_of
-from bayes_pblsgm.results.class_answers import classes_of
-from bayes_pblsgm.results.group_answers import groups_of
+from bayes_pblsgm.results.fit import Fit
 from bayes_pblsgm.results.individuals import residual_sds
 from bayes_pblsgm.results.record import Record
+from bayes_pblsgm.results.refits.verdicts import AS_FITTED
 from bayes_pblsgm.results.summary import describe
-from bayes_pblsgm.results.verdicts import AS_FITTED
 from bayes_pblsgm.study.condition import Condition
 from bayes_pblsgm.study.store import Key, Result
 from bayes_pblsgm.synthetic_data import TRUE_CLASS
@@ -85,7 +82,7 @@ def replicate(
             warnings.simplefilter("ignore", FitWarning)
             verdicts = fit.robustness()["verdict"]
     result: Result = describe_fit(fit, fit.summary()) | {"rows": {}}
-    leaves = leaves_of(fit)
+    leaves = fit._leaves
     populations = (
         condition.by_class if leaves[0].label and len(leaves) == len(condition.by_class) else [condition] * len(leaves)
     )
@@ -93,7 +90,7 @@ def replicate(
         part, table = leaves[c].fit, leaves[c].fit.summary()
         kept = table[table.index.str.startswith(KEPT)]
         rows = dict(zip(kept.index, kept[COLUMNS].to_numpy().tolist(), strict=True))
-        rows |= {} if population.class_share else _serial_rows(record_of(part), population)
+        rows |= {} if population.class_share else _serial_rows(part._record, population)
         result["rows"] |= {with_label(row, leaf.label): values for row, values in rows.items()}
         for row, effect in kept.get("design_effect", {}).items():
             result.setdefault("design_effects", {})[with_label(row, leaf.label)] = effect
@@ -104,11 +101,11 @@ def replicate(
 
 def _true_order(fit: Fit, frame: pd.DataFrame) -> np.ndarray:
     """Index of the fitted class that best matches each true class, or the fit's own order if their numbers differ."""
-    record, order = classes_of(fit), np.arange(len(leaves_of(fit)))
-    if not record or TRUE_CLASS not in frame or frame[TRUE_CLASS].max() != len(order):
+    fitted, order = fit._lead_group, np.arange(len(fit._leaves))
+    if fit.entropy is None or TRUE_CLASS not in frame or frame[TRUE_CLASS].max() != len(order):
         return order
     truth = frame.groupby(frame["id"].astype(str))[TRUE_CLASS].first()[list(fit.data.ids)].to_numpy()
-    return match(1.0 * (truth == order[:, None] + 1), record.membership.probabilities, record.priors.kinds)
+    return match(1.0 * (truth == order[:, None] + 1), fitted.membership.probabilities, fitted.model.kinds)
 
 
 def _serial_rows(record: Record, condition: Condition) -> dict[str, list[float]]:
@@ -136,26 +133,26 @@ def describe_fit(fit: Fit, table: pd.DataFrame) -> Result:
     MAP and ML add ``bic``. For NUTS, ``samplers`` has the settings that the fit, or each known group, ended with.
     ``notes`` has its notes' texts, and ``chosen`` names any model that the default chose.
     """
-    records = [record_of(leaf.fit) for leaf in leaves_of(fit)]
+    records = [leaf.fit._record for leaf in fit._leaves]
     facts: Result = {
         "seconds": sum({record.seconds for record in records}),
         "converged": fit.converged,
-        "boundary": any(finding.topic == "boundary" for finding in findings_of(fit)),
-        "improper": any(is_improper(leaf.fit.summary()["estimate"].to_dict()) for leaf in leaves_of(fit)),
-        "warnings": sorted({finding.topic for finding in findings_of(fit) if finding.level == "warning"}),
+        "boundary": any(finding.topic == "boundary" for finding in fit._findings),
+        "improper": any(is_improper(leaf.fit.summary()["estimate"].to_dict()) for leaf in fit._leaves),
+        "warnings": sorted({finding.topic for finding in fit._findings if finding.level == "warning"}),
         "said": fit.warnings,
-        "notes": [finding.text for finding in findings_of(fit) if finding.level == "note"],
+        "notes": [finding.text for finding in fit._findings if finding.level == "note"],
     } | ({} if fit.entropy is None else {"entropy": fit.entropy})
-    if choice := lead_of(fit).choice:
+    if choice := fit._lead.choice:
         facts["chosen"] = next(step.model for step in choice.steps if step.chosen)
         facts["seconds"] = choice.seconds + sum({record.seconds for record in records})
     if fit.method != "nuts":
         return facts | {"bic": fit.bic}
     return facts | {
-        "samplers": [vars(lead_of(group).settings) for group in groups_of(fit).values()],
+        "samplers": [vars(group._lead.settings) for group in fit._by_title.values()],
         "r_hat": float(table["r_hat"].to_numpy().max()),
         "ess": float(table[["ess_bulk", "ess_tail"]].to_numpy().min()),
-        "divergences": sum(record.divergences for record in records) if fit.by else lead_of(fit).divergences,
+        "divergences": sum(record.divergences for record in records) if fit.by else fit._lead.divergences,
     }
 
 

@@ -10,12 +10,18 @@ import pandas as pd
 
 from bayes_pblsgm import __version__
 from bayes_pblsgm.curves import CommonChoice, common_names, settled_curves, with_common_factors
-from bayes_pblsgm.data.arguments import as_names
+from bayes_pblsgm.data.validate.arguments import as_names
 from bayes_pblsgm.errors import InputError
-from bayes_pblsgm.model.class_choices import ClassChoice, Names, check_class_options, class_curves, shared_blocks
-from bayes_pblsgm.model.effects import FirstVisitChoice, VaryingChoice, first_visit_outcomes, varying_effects
-from bayes_pblsgm.model.priors import EDITION
-from bayes_pblsgm.model.serial import ResidualChoice, check_residuals
+from bayes_pblsgm.model.options.class_choices import (
+    ClassChoice,
+    Names,
+    check_class_options,
+    class_curves,
+    shared_blocks,
+)
+from bayes_pblsgm.model.options.effects import FirstVisitChoice, VaryingChoice, first_visit_outcomes, varying_effects
+from bayes_pblsgm.model.options.serial import ResidualChoice, check_residuals
+from bayes_pblsgm.model.priors.defaults import EDITION
 from bayes_pblsgm.study import designs
 from bayes_pblsgm.study.execution import check_cluster, complete, require_whole
 from bayes_pblsgm.study.performance import metrics

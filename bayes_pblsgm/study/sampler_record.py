@@ -9,18 +9,13 @@ from bayes_pblsgm.api import GrowthModel
 from bayes_pblsgm.curves import AUTO, EXACT, PUBLISHED
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.inference.settings import Scheme, scheme_of
-from bayes_pblsgm.model.class_priors import ClassPriors
-from bayes_pblsgm.model.priors import Priors
 from bayes_pblsgm.study.condition import Condition
 from bayes_pblsgm.study.replication import read_condition, seeds
 
 
 def scheme_of_model(model: GrowthModel) -> Scheme:
     """The sampling scheme of `model`, which must have no known groups."""
-    if isinstance(priors := model.priors, ClassPriors):
-        return scheme_of(priors.mixture.classes)
-    assert isinstance(priors, Priors)
-    return scheme_of([priors.spec])
+    return scheme_of([model._models[""].mixture])
 
 
 def planned_schemes(

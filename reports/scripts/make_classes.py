@@ -15,8 +15,7 @@ from make_piecewise import ROOT, recovered, study_parser
 from report_writer import write_section
 
 import bayes_pblsgm as pb
-from bayes_pblsgm.results.answers import findings_of, leaves_of, record_of
-from bayes_pblsgm.results.class_answers import classes_of
+from bayes_pblsgm.results.fit import Fit, Leaf, require_fit
 from bayes_pblsgm.study.designs import evenly_correlated
 from bayes_pblsgm.study.performance import read_cells
 
@@ -175,7 +174,7 @@ def beside_nlpsem() -> str:
     for (name, model), theirs in zip((models | {"random_knot, by sex": by_sex}).items(), NLPSEM, strict=True):
         own = [model.fit_ml(random_seed=seed) for seed in range(5)]
         best, worst = min(x.minus2ll for x in own), max(x.minus2ll for x in own)
-        parts = [record_of(leaf.fit) for x in own for leaf in leaves_of(x)]
+        parts = [leaf.fit._record for x in own for leaf in x._leaves]
         searches = [record.membership.search for record in map(classes_of, own) if record]
         rows[name] = {
             "nlpsem": f"{theirs:.3f}",

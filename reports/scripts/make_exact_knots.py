@@ -13,7 +13,7 @@ from report_writer import REPORTS, write_section
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.example import make as example
-from bayes_pblsgm.results.knot_checks import MISPLACED_VISITS, misplaced_visits
+from bayes_pblsgm.results.checks.knot_checks import MISPLACED_VISITS, misplaced_visits
 
 ROOT, N_PEOPLE = Path(__file__).resolve().parents[2], 5000
 COLOURS = {"random_knot": "#D55E00", "exact_knot": "#0072B2"}

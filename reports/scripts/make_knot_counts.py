@@ -11,7 +11,7 @@ from make_piecewise import TWO, condition, run, study_parser
 from report_writer import write_section
 
 import bayes_pblsgm as pb
-from bayes_pblsgm.pool import BY_KNOTS
+from bayes_pblsgm.curve_comparison import BY_KNOTS
 
 TRUTHS = [
     condition("no-knot", "linear", [100, 3], [5, 1], 14),

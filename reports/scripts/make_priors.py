@@ -20,7 +20,7 @@ from report_writer import write_section
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.example import make as example
-from bayes_pblsgm.results.answers import record_of
+from bayes_pblsgm.results.fit import Fit, Leaf, require_fit
 from bayes_pblsgm.results.record import Record
 from bayes_pblsgm.study.replication import read_simulated, seeds
 

@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 import bayes_pblsgm as pb
 from tests import worlds
 from tests.curves.test_every_curve import CASES, dense_log_density, parameters, setting
-from tests.likelihood.test_kernel import prepare, seeds
+from tests.kernel.test_kernel import prepare, seeds
 
 NOT_EXACT = [name for name in CASES if "exact" not in name]
 TWO_EXACT = [["linear-linear-linear:exact"], ["flat-linear:exact", "linear~linear:exact"]]

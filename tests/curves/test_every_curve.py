@@ -16,7 +16,7 @@ from bayes_pblsgm.curves.parameters import SLOPE, Variation
 from bayes_pblsgm.model.frames import to_original
 from tests import dense, worlds
 from tests.curves.formulas import pieces
-from tests.likelihood.test_kernel import prepare, seeds
+from tests.kernel.test_kernel import prepare, seeds
 
 
 class Case(NamedTuple):

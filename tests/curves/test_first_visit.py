@@ -13,7 +13,7 @@ from bayes_pblsgm.cli import main
 from tests import worlds
 from tests.curves.test_combinations import NOT_EXACT, SERIAL
 from tests.curves.test_every_curve import CASES, dense_log_density, setting
-from tests.likelihood.test_kernel import seeds
+from tests.kernel.test_kernel import seeds
 
 EXACT, ROW, KNOT = ["exact_knot"], "first_visit_effect[A]", "factor_mean[A.knot]"
 

@@ -12,11 +12,11 @@ from scipy.linalg import block_diag
 import bayes_pblsgm as pb
 from bayes_pblsgm.data.panel import TimeVarying
 from bayes_pblsgm.data.sampling import Sampling
-from bayes_pblsgm.model.values import with_time_means
+from bayes_pblsgm.model.stated.values import with_time_means
 from tests import worlds
 from tests.curves.test_combinations import NOT_EXACT, SERIAL
 from tests.curves.test_every_curve import CASES, dense_log_density, parameters, setting
-from tests.likelihood.test_kernel import prepare, seeds
+from tests.kernel.test_kernel import prepare, seeds
 
 EFFECTS = {"A.u": 0.7, "A.g=on": -1.5, "B.g=on": 2.0}
 TIME_EFFECT = {"A": {"u": 0.7, "g=on": -1.5}, "B": {"g=on": 2.0}}

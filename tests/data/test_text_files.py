@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bayes_pblsgm.data.numerals import parse_numbers
+from bayes_pblsgm.data.columns.numerals import parse_numbers
 from bayes_pblsgm.data.read import read_data
 from bayes_pblsgm.errors import FitWarning, InputError
 

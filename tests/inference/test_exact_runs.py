@@ -3,13 +3,13 @@
 import numpy as np
 import pymc as pm
 import pytest
+from bayes_pblsgm.model.coordinates import SCORES
 
 import bayes_pblsgm as pb
-from bayes_pblsgm.inference import quadrature
+from bayes_pblsgm.inference.mcmc import quadrature
 from bayes_pblsgm.inference.optimise import covariance_root, curvature
 from bayes_pblsgm.inference.posterior import posterior_modes
-from bayes_pblsgm.model.coordinates import SCORES
-from bayes_pblsgm.results.exact_checks import mostly_unseen
+from bayes_pblsgm.results.checks.exact_checks import mostly_unseen
 from tests import worlds
 
 
@@ -99,7 +99,7 @@ def test_unseen_knots_are_counted_and_noted(late_frame):
 
 def test_a_costly_run_with_unseen_knots_stops_after_a_trial(late_frame, exact_fit, monkeypatch, tmp_path):
     monkeypatch.setattr(quadrature.MarginalDensity, "costly", True)
-    monkeypatch.setattr("bayes_pblsgm.results.convergence._USUAL_STEPS", 0)
+    monkeypatch.setattr("bayes_pblsgm.results.checks.convergence._USUAL_STEPS", 0)
     model = worlds.named(worlds.read(late_frame), "exact_knot")
     worlds.sample(model).save(tmp_path / "fit.nc")
     fit = pb.load(tmp_path / "fit.nc")
@@ -122,7 +122,7 @@ def test_the_profile_of_an_exact_knot_is_lowest_at_its_estimate(exact_fit):
 
 @worlds.needs_shared
 def test_terminal_decline_agrees_with_nlive():
-    """nlive 0.7 gives its means where ageDeath90 is 0. Its slope1 differs: see docs/from-other-software.md."""
+    """nlive 0.7 gives its means where ageDeath90 is 0. Its slope1 differs: see docs/reference/methods.md."""
     with worlds.quietly():
         data = pb.read_data(
             worlds.SHARED / "data/terminal_decline.csv", ["cognition"], "time", "ID", covariates=["ageDeath90"]

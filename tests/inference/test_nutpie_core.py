@@ -6,13 +6,13 @@ import sys
 import numpy as np
 import nutpie
 import pytest
-from nutpie.compiled_pyfunc import from_pyfunc
-
 from bayes_pblsgm.inference.compiled import log_posterior
 from bayes_pblsgm.inference.nutpie_core import Run
+from bayes_pblsgm.inference.whitening import Whitening
+from nutpie.compiled_pyfunc import from_pyfunc
+
 from bayes_pblsgm.inference.posterior import PosteriorSurface
 from bayes_pblsgm.inference.settings import Settings
-from bayes_pblsgm.inference.whitening import Whitening
 from tests import worlds
 
 

@@ -7,12 +7,12 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pymc as pm
 import pytest
+from bayes_pblsgm.inference.compiled import log_posterior, log_prior
+from bayes_pblsgm.inference.machine_code import MachineCode
 from scipy import special
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.inference import compiled, graph
-from bayes_pblsgm.inference.compiled import log_posterior, log_prior
-from bayes_pblsgm.inference.machine_code import MachineCode
 from tests import worlds
 from tests.model.test_pymc_model import PYTHON
 

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
+from bayes_pblsgm.model.prior_draws import draw_prior
 from hypothesis import given
 
 from bayes_pblsgm.model.frames import to_original, to_reparameterised
-from bayes_pblsgm.model.prior_draws import draw_prior
 from tests import dense, worlds
-from tests.likelihood.test_kernel import GAUSSIAN, curve_lists, prepare, ranks, seeds
+from tests.kernel.test_kernel import GAUSSIAN, curve_lists, prepare, ranks, seeds
 
 
 @given(curve_lists([*GAUSSIAN, "exact_knot"]), seeds, ranks)

@@ -5,6 +5,8 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 import pytest
+from bayes_pblsgm.model.coordinates import Coordinates
+from bayes_pblsgm.model.prior_draws import draw_prior, draw_variables
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from pytensor.compile import Mode
@@ -12,9 +14,7 @@ from pytensor.compile import Mode
 import bayes_pblsgm as pb
 from bayes_pblsgm.html_report import render_report
 from bayes_pblsgm.inference.posterior import PosteriorSurface
-from bayes_pblsgm.model.coordinates import Coordinates
 from bayes_pblsgm.model.frames import to_original
-from bayes_pblsgm.model.prior_draws import draw_prior, draw_variables
 from tests import worlds
 
 
@@ -172,9 +172,7 @@ def test_the_gradient_holds_where_groups_are_held_back():
 def test_pymc_has_the_effects_that_the_summary_has():
     model = bounded_model()
     values = {name: x[0] for name, x in draw_variables(model.priors, 1, np.random.default_rng(0)).items()}
-    effect = to_original(model._spec, Coordinates(model._spec, model.priors.standardised()).from_variables(values))[
-        "effect"
-    ]
+    effect = to_original(model._spec, Coordinates(model._spec, model.priors.standard).from_variables(values))["effect"]
     stated = {model.pymc_model[name]: values[name] for name in ("mean", "knot")}
     for term, expected in zip(model.data.terms, effect[-1], strict=True):
         found = model.pymc_variable(f"effect[B.knot, {term}]").eval(stated, mode=Mode("py", None))

@@ -2,14 +2,14 @@ from itertools import product
 
 import numpy as np
 import pytest
+from bayes_pblsgm.model.prior_draws import draw_prior
 from scipy import stats
 
 import bayes_pblsgm as pb
-from bayes_pblsgm.likelihood.rotations import cholesky, cholesky_pullback
+from bayes_pblsgm.kernel.constraints.rotations import cholesky, cholesky_pullback
 from bayes_pblsgm.model.frames import to_original, to_reparameterised
-from bayes_pblsgm.model.prior_draws import draw_prior
+from bayes_pblsgm.model.priors.vine import make_vine
 from bayes_pblsgm.model.rows import by_row
-from bayes_pblsgm.model.vine import make_vine
 from tests import worlds
 
 SHAPES = [(0, 4, 0), (0, 6, 2), (2, 6, 0), (1, 5, 1), (2, 3, 2)]
@@ -53,8 +53,8 @@ def test_the_vines_gradient(counts):
     sparse[1:4, 1:4] = [[1, 0, 1], [1, -1, 0], [0, -1, 2]]
     for mixing, at in product((np.eye(0), sparse, rng.normal(size=(size, size))), (shares, 0 * shares + 0.5)):
         change = cholesky(sd + a, at + b, plan, mixing) - cholesky(sd - a, at - b, plan, mixing)
-        in_sd, in_shares = cholesky_pullback(sd, at, plan, mixing, weights)
-        assert in_sd @ a + in_shares @ b == pytest.approx((weights * change).sum() / 2, rel=1e-6)
+        grad_sd, grad_shares = cholesky_pullback(sd, at, plan, mixing, weights)
+        assert grad_sd @ a + grad_shares @ b == pytest.approx((weights * change).sum() / 2, rel=1e-6)
         root = (mixing if len(mixing) else np.eye(size)) @ cholesky(sd, at, plan, np.eye(0))
         np.testing.assert_allclose(cholesky(sd, at, plan, mixing), np.linalg.cholesky(root @ root.T), atol=1e-8)
 

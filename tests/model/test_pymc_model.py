@@ -5,10 +5,10 @@ import pymc as pm
 import pytensor
 import pytest
 import xarray as xr
-
-import bayes_pblsgm as pb
 from bayes_pblsgm.inference.compiled import log_posterior
 from bayes_pblsgm.model.coordinates import Coordinates
+
+import bayes_pblsgm as pb
 from bayes_pblsgm.model.frames import to_original
 from tests import dense, worlds
 
@@ -19,7 +19,7 @@ CURVES = ["random_knot", "quadratic"]
 @pytest.fixture(scope="module")
 def setting():
     model = worlds.named(worlds.ragged(CURVES, 8, covariates=True)[0], CURVES, knot_smoothing=0.3)
-    frame = Coordinates(model._spec, model.priors.standardised())
+    frame = Coordinates(model._spec, model.priors.standard)
     x = np.random.default_rng(0).normal(0, 0.4, frame.size)
     x[frame.sds] += 6
     parts = (x[part] for part in (frame.means, frame.knots, frame.sds, frame.pairs))

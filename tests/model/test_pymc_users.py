@@ -6,10 +6,10 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
+from bayes_pblsgm.model.prior_draws import draw_variables
 from scipy import stats
 
 import bayes_pblsgm as pb
-from bayes_pblsgm.model.prior_draws import draw_variables
 from tests import worlds
 from tests.model.test_pymc_model import PYTHON
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pymc as pm
 import pytest
+from bayes_pblsgm.model.prior_draws import draw_variables
 from scipy import stats
 
 import bayes_pblsgm as pb
-from bayes_pblsgm.model.prior_draws import draw_variables
 from bayes_pblsgm.results.prior import log_prior
 from tests import worlds
 

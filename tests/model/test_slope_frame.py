@@ -4,16 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from bayes_pblsgm.model.coordinates import Coordinates
+from bayes_pblsgm.model.prior_draws import draw_prior, draw_variables
 from pytensor.compile import Mode
 from scipy import stats
 
 import bayes_pblsgm as pb
-from bayes_pblsgm.model.coordinates import Coordinates
 from bayes_pblsgm.model.frames import to_original, to_reparameterised
-from bayes_pblsgm.model.prior_draws import draw_prior, draw_variables
 from bayes_pblsgm.model.rows import by_row
 from bayes_pblsgm.results.prior import log_prior
-from bayes_pblsgm.results.refitting import carried_over
+from bayes_pblsgm.results.refits.refitting import carried_over
 from tests import worlds
 
 
@@ -59,7 +59,7 @@ def test_priors_on_the_slopes_are_on_the_summarys_rows(data, curve, common):
 def test_other_curves_have_one_frame_under_both_names(data, curve):
     priors = worlds.named(data, curve, priors={"growth_corr": pb.LKJ(7)}).priors
     assert priors["factor_corr"] == pb.LKJ(7) and "growth_corr" not in priors
-    assert not priors.standardised().mixing.size
+    assert not priors.standard.mixing.size
 
 
 @pytest.mark.parametrize("given", [{"factor_corr": pb.LKJ(3)}, {"factor_sd[B.half_difference]": pb.HalfNormal(0.01)}])
@@ -97,7 +97,7 @@ def test_a_given_prior_that_equals_the_default_is_not_dropped(data):
 def test_pymc_has_the_sds_of_both_frames(data):
     model = worlds.named(data)
     values = {name: x[0] for name, x in draw_variables(model.priors, 1, np.random.default_rng(0)).items()}
-    parameters = Coordinates(model._spec, model.priors.standardised()).from_variables(values)
+    parameters = Coordinates(model._spec, model.priors.standard).from_variables(values)
     expected = {
         "B.half_difference": to_reparameterised(model._spec, parameters)["reparam_cov"][6, 6] ** 0.5,
         "B.slope2": to_original(model._spec, parameters)["factor_sd"][6],

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import bayes_pblsgm as pb
-from bayes_pblsgm.pool import fit_by
+from bayes_pblsgm.curve_comparison import fit_by
 from tests import worlds
 
 # Each would be mathematics to matplotlib, hidden from a legend, or markup to a browser.

@@ -70,7 +70,7 @@ def test_loo_names_a_person_who_sways_the_fit():
 def test_loo_pit_takes_the_default_predictive_draws():
     table = worlds.frame(["linear"], 60, times=range(5))
     fit = worlds.sample(worlds.named(worlds.read(table.drop(index=[3, 11])), "linear"))
-    tree = fit.add_groups("posterior_predictive").copy()  # As docs/arviz.md has it.
+    tree = fit.add_groups("posterior_predictive").copy()  # As docs/reference/api.md has it.
     tree["log_likelihood/y"] = tree["log_likelihood/y"].broadcast_like(tree["posterior_predictive/y"])
     pit = az.loo_pit(tree)["y"].where(tree["observed_data/y"].notnull()).to_numpy()
     assert np.array_equal(~np.isnan(pit), fit.data.observed)

@@ -8,15 +8,15 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
+from bayes_pblsgm.model.prior_draws import draw_variables
 from scipy.special import expit
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.html_report.parts import describe_methods
-from bayes_pblsgm.inference.nuts import Sampler
+from bayes_pblsgm.inference.mcmc.nuts import Sampler
 from bayes_pblsgm.inference.posterior import PosteriorSurface
 from bayes_pblsgm.inference.settings import make_settings
-from bayes_pblsgm.model.prior_draws import draw_variables
-from bayes_pblsgm.model.priors import Priors
+from bayes_pblsgm.model.priors.defaults import Priors
 from tests import dense, worlds
 from tests.results.test_serial_residuals import BOTH, PYTHON, check_saving
 

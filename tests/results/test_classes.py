@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from bayes_pblsgm.results.class_answers import classes_of
 from scipy.special import softmax
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.cli import main
-from bayes_pblsgm.inference import nuts
-from bayes_pblsgm.inference.relabel import is_ambiguous, match
-from bayes_pblsgm.results.class_answers import classes_of
+from bayes_pblsgm.inference.mcmc import nuts
+from bayes_pblsgm.inference.search.relabel import is_ambiguous, match
 from bayes_pblsgm.study.performance import read_cells
 from bayes_pblsgm.study.replication import read_simulated, seeds
 from tests import dense, worlds

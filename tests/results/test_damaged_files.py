@@ -7,9 +7,9 @@ import h5py
 import numpy as np
 import pytest
 import xarray as xr
+from bayes_pblsgm.results.answers import Answers
 
 import bayes_pblsgm as pb
-from bayes_pblsgm.results.answers import Answers
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 

@@ -3,8 +3,9 @@
 import pytest
 
 import bayes_pblsgm as pb
-from bayes_pblsgm.inference import quadrature
-from bayes_pblsgm.results import answers, class_answers, convergence
+from bayes_pblsgm.inference.mcmc import quadrature
+from bayes_pblsgm.results import answers, class_answers
+from bayes_pblsgm.results.checks import convergence
 from tests import worlds
 
 SHORT = {"tune": 50, "chains": 2}

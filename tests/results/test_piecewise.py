@@ -13,7 +13,7 @@ import pytest
 import bayes_pblsgm as pb
 from bayes_pblsgm.cli import main
 from bayes_pblsgm.curves import find_curve
-from bayes_pblsgm.results.convergence import check_sampler
+from bayes_pblsgm.results.checks.convergence import check_sampler
 from bayes_pblsgm.results.record import Refit, Value
 from tests import worlds
 from tests.curves.test_every_curve import KNOWN, population

@@ -8,15 +8,16 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
+from bayes_pblsgm.inference.peaks import Peak
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.cli import main
-from bayes_pblsgm.inference.peaks import Peak
-from bayes_pblsgm.results import answers, refitting
-from bayes_pblsgm.results.findings import Finding
-from bayes_pblsgm.results.influence import shifts
+from bayes_pblsgm.results import answers
+from bayes_pblsgm.results.checks.findings import Finding
+from bayes_pblsgm.results.checks.influence import shifts
 from bayes_pblsgm.results.record import Refit, Value
-from bayes_pblsgm.results.relaxations import FEWER_PEOPLE, RELAXATIONS, headline_quantities
+from bayes_pblsgm.results.refits import refitting
+from bayes_pblsgm.results.refits.relaxations import FEWER_PEOPLE, RELAXATIONS, headline_quantities
 from tests import worlds
 
 MEAN, SD = "factor_mean[A.knot]", "factor_sd[A.knot]"
@@ -356,7 +357,7 @@ def test_the_command_checks_after_nuts_only(exact_frame, tmp_path):
 
 
 def test_comparisons_and_studies_check_only_if_asked(exact_frame, tmp_path):
-    from bayes_pblsgm.pool import fit_by
+    from bayes_pblsgm.curve_comparison import fit_by
     from bayes_pblsgm.study.performance import read_cells
 
     sampling = {"draws": 50, "tune": 50, "chains": 1, "progressbar": False}

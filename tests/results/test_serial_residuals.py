@@ -13,8 +13,8 @@ import pytest
 import bayes_pblsgm as pb
 from bayes_pblsgm.cli import main
 from bayes_pblsgm.html_report.parts import describe_methods
-from bayes_pblsgm.likelihood.serial.forecast import forecast, surprises
-from bayes_pblsgm.model.serial_values import stated_serial
+from bayes_pblsgm.kernel.serial.forecast import forecast, surprises
+from bayes_pblsgm.model.stated.serial_values import stated_serial
 from tests import dense, worlds
 
 BOTH, CURVES = ["ar1", "changing"], ["fixed_knot", "linear"]

@@ -9,12 +9,12 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
+from bayes_pblsgm.inference.compiled import log_posterior, log_prior
+from bayes_pblsgm.model.coordinates import Coordinates
 from scipy.stats import t as student
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.cli import main
-from bayes_pblsgm.inference.compiled import log_posterior, log_prior
-from bayes_pblsgm.model.coordinates import Coordinates
 from tests import worlds
 from tests.plots.drawn import lines
 from tests.results.test_serial_residuals import check_saving
@@ -161,7 +161,7 @@ def test_what_the_data_say_nothing_about_stays_uncertain():
 
 def test_the_pymc_model_weighs_each_person():
     model = worlds.named(worlds.read(small("random_knot"), weights="w"))
-    spec, frame = model._spec, Coordinates(model._spec, model.priors.standardised())
+    spec, frame = model._spec, Coordinates(model._spec, model.priors.standard)
     x = np.random.default_rng(0).normal(0, 0.3, frame.size) + 2 * np.isin(range(frame.size), np.r_[frame.sds])
     (value, gradient), (prior, in_prior) = log_posterior(spec, model.priors)(x), log_prior(spec, model.priors)(x)
     likelihood = spec.likelihood(frame.priors.basis)
@@ -171,7 +171,7 @@ def test_the_pymc_model_weighs_each_person():
 
 def test_another_samplers_draws_are_corrected():
     model = worlds.named(worlds.read(repeated(small("quadratic"), 4), cluster="school"), "quadratic")
-    ours, frame = worlds.sample(model, chains=2, draws=200), Coordinates(model._spec, model.priors.standardised())
+    ours, frame = worlds.sample(model, chains=2, draws=200), Coordinates(model._spec, model.priors.standard)
     drawn = ours._record.correction.uncorrected
     sd = np.linalg.norm(drawn.chol, axis=-1)
     unit = drawn.chol / sd[..., None]

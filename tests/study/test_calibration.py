@@ -3,12 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from bayes_pblsgm.model.prior_draws import draw_prior
 from scipy.special import ndtr
 
 from bayes_pblsgm import InputError, study
 from bayes_pblsgm.cli import main
 from bayes_pblsgm.model.frames import from_original, to_original
-from bayes_pblsgm.model.prior_draws import draw_prior
 from bayes_pblsgm.results.individuals import in_user_units, new_observations
 from bayes_pblsgm.study import calibration, ranks
 from bayes_pblsgm.study.paths import PATHS

@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from bayes_pblsgm.results.answers import Answers
 
 from bayes_pblsgm import InputError, study
 from bayes_pblsgm.cli import main
-from bayes_pblsgm.results.answers import Answers
 from bayes_pblsgm.study import calibration, ranks, replication, runner
 from bayes_pblsgm.study.store import Key, open_store
 

@@ -22,7 +22,7 @@ def used(monkeypatch):
         found.append({name: value for name, value in asdict(settings).items() if name != "seed"})
         raise ValueError("no draws are needed")
 
-    monkeypatch.setattr("bayes_pblsgm.inference.nuts.Sampler", lambda *_: None)
+    monkeypatch.setattr("bayes_pblsgm.inference.mcmc.nuts.Sampler", lambda *_: None)
     monkeypatch.setattr("bayes_pblsgm.api.run_chains", note)
     return found
 

@@ -1,0 +1,1 @@
+"""Read a column's cells as numbers, dates, durations, covariates or weights."""

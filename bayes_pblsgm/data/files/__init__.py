@@ -1,0 +1,1 @@
+"""Open a file as a table of raw cells."""

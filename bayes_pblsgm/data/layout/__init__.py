@@ -1,0 +1,1 @@
+"""From a wide, long or stacked table to people and occasions."""

@@ -1,0 +1,1 @@
+"""Refuse data that cannot be fitted, and question data that looks mistaken."""

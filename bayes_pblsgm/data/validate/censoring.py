@@ -1,0 +1,91 @@
+"""Declared floors and ceilings: which values are at them, and data that contradicts them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_pblsgm.data.files.table import Table
+from bayes_pblsgm.data.files.variables import as_typed
+from bayes_pblsgm.data.messages import count, option
+from bayes_pblsgm.data.panel import GrowthData
+from bayes_pblsgm.data.validate.checks import is_constant
+from bayes_pblsgm.data.validate.outliers import MOST_CODES
+from bayes_pblsgm.errors import InputError
+
+_FEWEST_UNCENSORED = 10
+
+
+def rounding_noise(limit: float, numbers: np.ndarray) -> float:
+    """How far from `limit` a value can be and still mean it, on a scale that has these (value,) numbers."""
+    # Single precision keeps seven digits. Zero has none, and its noise comes from the numbers that cancelled.
+    size = abs(limit) or np.median(np.abs(numbers))
+    # Far from zero, the seventh digit can be a real difference between scores.
+    return float(np.clip(5e-7 * size, 1e-14 * np.ptp(numbers), 1e-4 * np.ptp(numbers)))
+
+
+def settle_at_limits(data: GrowthData, table: Table | None = None, like: GrowthData | None = None) -> GrowthData:
+    """With the values that are at a limit but for rounding set to exactly the limit. Refuses any beyond one.
+
+    `table` is given where codes for missing can be declared. New people are too few to show their scale, so
+    they take it from `like`.
+    """
+    if not data.floor and not data.ceiling:
+        return data
+    values, reference = data.values.copy(), like or data
+    for kind, limits, outward in (("floor", data.floor, -1), ("ceiling", data.ceiling, 1)):
+        for name, limit in limits.items():
+            outcome = data.outcomes.index(name)
+            own, scale = values[:, :, outcome], reference.values[:, :, outcome]
+            if np.isnan(own).all():
+                continue
+            own[np.abs(own - limit) <= rounding_noise(limit, scale[~np.isnan(scale)])] = limit
+            beyond = outward * (own - limit) > 0
+            if beyond.any():
+                raise InputError(_describe_beyond(data, outcome, beyond, kind, limit, table))
+    return replace(data, values=values)
+
+
+def _describe_beyond(
+    data: GrowthData, outcome: int, beyond: np.ndarray, kind: str, limit: float, table: Table | None
+) -> str:
+    """`beyond` is a (person, occasion) mask."""
+    name, numbers = data.outcomes[outcome], data.values[:, :, outcome][beyond]
+    person, occasion = np.argwhere(beyond)[0]
+    side, furthest = ("below", numbers.min()) if kind == "floor" else ("above", numbers.max())
+    text = (
+        f"{name!r} is {as_typed(numbers[0])} for person {data.ids[person]} at time "
+        f"{data.times[person, occasion, outcome] + data.time_origin:g}, {side} its {kind} of {as_typed(limit)}."
+    )
+    if len(numbers) > 1:
+        text += f" In all, {len(numbers):,} values are {side} it, as far as {as_typed(furthest)}."
+    if table is None:
+        return f"{text} The model was fitted with that {kind}: correct the value, or empty it if it means missing."
+    codes = [f"{name}={as_typed(code)}" for code in np.unique(numbers)[: MOST_CODES + 1]]
+    declare = table.declare_missing(codes) if len(codes) <= MOST_CODES else option("missing")
+    return (
+        f"{text} If the scale goes further, correct {option(kind)}. Otherwise correct the data, or declare "
+        f"a code for missing with {declare}."
+    )
+
+
+def leaves_too_little(uncensored: np.ndarray, n_censored: int) -> bool:
+    """Whether censoring leaves too few (value,) numbers, or too few different ones, to show a curve."""
+    return n_censored > 0 and (len(uncensored) < min(_FEWEST_UNCENSORED, n_censored) or is_constant(uncensored))
+
+
+def check_uncensored(data: GrowthData) -> None:
+    """Refuse an outcome that is nearly always at a limit."""
+    for outcome, name in enumerate(data.outcomes):
+        kinds = [kind for kind, limits in (("floor", data.floor), ("ceiling", data.ceiling)) if name in limits]
+        if not kinds:
+            continue
+        values = data.values[:, :, outcome]
+        numbers = values[~np.isnan(values)]
+        rest = numbers[~np.isin(numbers, data.limits[:, outcome])]
+        if leaves_too_little(rest, len(numbers) - len(rest)):
+            alike = f", all {as_typed(rest[0])}" if len(rest) > 1 and is_constant(rest) else ""
+            raise InputError(
+                f"The outcome {name!r} has {count(len(rest), 'uncensored value')}{alike}, and "
+                f"{len(numbers) - len(rest):,} at its {' or '.join(kinds)}: too little to show a curve. "
+                f"Check {' and '.join(map(option, kinds))}, or leave the outcome out."
+            )

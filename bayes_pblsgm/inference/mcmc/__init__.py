@@ -1,0 +1,1 @@
+"""Sample the posterior with NUTS, or take in the draws of another sampler."""

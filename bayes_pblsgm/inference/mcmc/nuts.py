@@ -1,0 +1,99 @@
+"""Run chains of nutpie's NUTS on any density."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import nutpie
+from nutpie.compiled_pyfunc import from_pyfunc
+
+from bayes_pblsgm.inference.mcmc.preconditioner import Preconditioner
+from bayes_pblsgm.inference.objective import Density
+from bayes_pblsgm.inference.settings import Settings
+from bayes_pblsgm.progress import progress
+
+# Our name, nutpie's name, and how the iterations behind one kept draw combine.
+_STATISTICS: dict[str, tuple[str, Callable[..., np.ndarray] | None]] = {
+    "lp": ("logp", None),
+    "energy": ("energy", None),
+    "step_size": ("step_size", None),
+    "acceptance_rate": ("mean_tree_accept", np.mean),
+    "tree_depth": ("depth", np.max),
+    "n_steps": ("n_steps", np.sum),
+    "diverging": ("diverging", np.any),
+    "reached_max_treedepth": ("maxdepth_reached", np.any),
+}
+
+
+class Samples(NamedTuple):
+    """(chain, draw, ...) unconstrained coordinates of the population, and the sampler's statistics."""
+
+    x: np.ndarray
+    statistics: dict[str, np.ndarray]
+
+    def joined(self, later: "Samples") -> "Samples":
+        statistics = {name: np.hstack([values, later.statistics[name]]) for name, values in self.statistics.items()}
+        return Samples(np.hstack([self.x, later.x]), statistics)
+
+
+class Chain:
+    """One chain in the coordinates of a `preconditioner`. Each has a sampler of its own, since each may have a mode."""
+
+    def __init__(self, preconditioner: Preconditioner, last: np.ndarray | None = None) -> None:
+        self.preconditioner, self._last = preconditioner, last
+
+    def _keep(self, u: np.ndarray) -> dict[str, np.ndarray]:
+        self._last = u.copy()
+        return {"u": self._last[: len(self.preconditioner.mode)].copy()}
+
+    def _start(self, attempt: int) -> np.ndarray:
+        return self.preconditioner.start(np.random.default_rng(attempt)) if self._last is None else self._last
+
+    def launch(self, density: Density, settings: Settings, seed: int, report: Callable[[Any], None] | None) -> Any:
+        """Warm up and sample in the background, from where the chain last stopped."""
+        own, kept = self.preconditioner, ([np.dtype(float)], [self.preconditioner.mode.shape], ["u"])
+        model = from_pyfunc(
+            own.size, lambda: own.apply(density), lambda *_: self._keep, *kept, make_initial_point_fn=self._start
+        )
+        lengths = {"draws": settings.draws * settings.thin, "tune": settings.tune, "chains": 1, "cores": 1}
+        steps = {"target_accept": settings.target_accept, "maxdepth": settings.max_treedepth}
+        quiet = {"blocking": False, "progress_bar": False, "save_warmup": False, "progress_callback": report}
+        return nutpie.sample(model, seed=seed, **lengths, **steps, **quiet)
+
+
+def run_chains(
+    chains: Sequence[Chain], densities: Sequence[Density], settings: Settings, seeds: list[int], cores: int, shown: bool
+) -> Samples:
+    """Run `cores` chains at a time, each on its own density. nutpie's own waiting would answer Ctrl-C with a part."""
+    done, waiting, running, traces = [0] * len(chains), list(range(len(chains))), dict[int, Any](), dict[int, Any]()
+    with progress("Sampling", (settings.tune + settings.draws * settings.thin) * len(chains), shown=shown) as report:
+
+        def launch(i: int) -> Any:
+            def count(status: Any) -> None:
+                done[i] = status[0].finished_draws
+                report(sum(done))
+
+            return chains[i].launch(densities[i], settings, seeds[i], count if shown else None)
+
+        try:
+            while len(traces) < len(chains):
+                while waiting and len(running) < cores:
+                    i = waiting.pop(0)
+                    running[i] = launch(i)
+                for i in list(running):
+                    with suppress(TimeoutError):
+                        traces[i] = running[i].wait(timeout=0.01)
+                        del running[i]
+        finally:
+            for sampler in running.values():
+                with suppress(ValueError):  # It has ended already.
+                    sampler.cancel()
+
+    def kept(group: str, name: str, combine: Callable[..., np.ndarray] | None = None) -> np.ndarray:
+        values = np.concatenate([traces[i][group][name] for i in range(len(chains))])
+        windows = values.reshape(len(chains), settings.draws, settings.thin, *values.shape[2:])
+        return combine(windows, axis=2) if combine else windows[:, :, -1]
+
+    x = [chain.preconditioner.population(u) for chain, u in zip(chains, kept("posterior", "u"), strict=True)]
+    return Samples(np.array(x), {name: kept("sample_stats", *theirs) for name, theirs in _STATISTICS.items()})

@@ -1,0 +1,99 @@
+"""Sample the PyMC model's posterior with NUTS, from chains dispersed around its modes."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_pblsgm.errors import guarded
+from bayes_pblsgm.inference.joint import JointPosterior, spans, summed
+from bayes_pblsgm.inference.mcmc.nuts import Chain, Samples, run_chains
+from bayes_pblsgm.inference.mcmc.preconditioner import Preconditioner
+from bayes_pblsgm.inference.mcmc.quadrature import UNCHECKED, FixedGrid
+from bayes_pblsgm.inference.mcmc.target import Target
+from bayes_pblsgm.inference.objective import Density
+from bayes_pblsgm.inference.posterior import BoundPosterior, plus
+from bayes_pblsgm.inference.result import PLAUSIBLE, Quadrature, Result
+from bayes_pblsgm.inference.settings import Settings, Starts
+from bayes_pblsgm.model.graph.user_model import Potentials
+from bayes_pblsgm.model.model import Model
+
+type _Grids = list[FixedGrid | None]  # One for each group.
+
+
+class Sampler:
+    """Chains that can be run, and run further, for one model or for known groups that the `potentials` tie together.
+
+    They take turns to start at the plausible modes. Each mode has its own preconditioner, and its own grid.
+    """
+
+    def __init__(
+        self, models: Sequence[Model], starts: Sequence[Starts], potentials: Potentials | None, n_chains: int
+    ) -> None:
+        alone = potentials if len(models) == 1 else None
+        self._targets = [Target(model, own, alone) for model, own in zip(models, starts, strict=True)]
+        optima, self._potentials = [target.optimum for target in self._targets], potentials
+        self._rivals, self._rng = [own.rivals for own in optima], np.random.default_rng(starts[0].seed)
+        self._places = spans([own.objective.size for own in optima])
+        if potentials and not alone:
+            joint = JointPosterior([own.objective for own in optima], potentials)
+            mode, precision = joint.maximise([own.modes[0].x for own in optima])
+            prepared = [self._prepare(mode.x, precision)]
+        else:
+            modes = [mode.x for mode in optima[0].modes if optima[0].modes[0].value - mode.value < PLAUSIBLE]
+            prepared = [self._prepare(x, self._targets[0].precision(x)) for x in modes[:n_chains]]
+        turns = [prepared[i % len(prepared)] for i in range(n_chains)]
+        self._chains, self._grids = [Chain(preconditioner) for preconditioner, _ in turns], [own for _, own in turns]
+
+    def _prepare(self, mode: np.ndarray, precision: np.ndarray) -> tuple[Preconditioner, _Grids]:
+        pairs = list(zip(self._targets, self._places, strict=True))
+        preconditioner = Preconditioner([(target.optimum.objective, own) for target, own in pairs], mode, precision)
+        return preconditioner, [target.grid_around(mode[own], preconditioner.root[:, own]) for target, own in pairs]
+
+    @property
+    def costly(self) -> bool:
+        """Whether a full run would take many minutes because of the nodes that people need."""
+        return any(grid and grid.costly for grids in self._grids for grid in grids)
+
+    def density(self, chain: int, target_accept: float) -> Density:
+        """The one that a chain samples: over every group's coordinates, and then every group's latents."""
+        parts, ramps = [], self._chains[0].preconditioner.gradient_ramps(target_accept)
+        for target, grid, own in zip(self._targets, self._grids[chain], ramps, strict=True):
+            if grid:
+                grid.allow(target_accept)
+            parts.append(BoundPosterior(target.optimum.objective.variables, target.people(grid, own)))
+        sizes = [part.size - len(own) for part, own in zip(parts, self._places, strict=True)]
+        places = list(map(np.append, self._places, spans(sizes, sum(map(len, self._places)))))
+        return plus(summed(parts, places), self._potentials)
+
+    def run(self, settings: Settings, cores: int, progressbar: bool) -> Samples:
+        densities = [self.density(i, settings.target_accept) for i in range(len(self._chains))]
+        seeds = self._rng.integers(2**32, size=len(self._chains)).tolist()
+        return run_chains(self._chains, densities, settings, seeds, cores, progressbar)
+
+    def follow(self, samples: Samples) -> None:
+        """Lay the grid and the coordinates again, where the chains have gone. They go on from their last draws."""
+        points, grids = np.concatenate(samples.x), list[FixedGrid | None]()
+        for target, own in zip(self._targets, self._places, strict=True):
+            x = np.concatenate(target.relabelled(samples.x[..., own], may_swap=not self._potentials)[0])
+            grids.append(FixedGrid(target.completed(x.mean(axis=0)), x) if target.has_grid else None)
+        self._grids = [grids] * len(self._chains)
+        if self._chains[0].preconditioner.size == points.shape[1]:  # The draws lack any latents.
+            fitted = self._chains[0].preconditioner.fitted_to(points)
+            self._chains = [Chain(fitted, np.linalg.solve(fitted.root, x[-1] - fitted.mode)) for x in samples.x]
+
+    def results(self, samples: Samples, settings: Settings) -> list[Result]:
+        """One for each group."""
+        results, settings = [], replace(settings, draws=samples.x.shape[1])
+        for g, (target, own) in enumerate(zip(self._targets, self._places, strict=True)):
+            x, of_labels = target.relabelled(samples.x[..., own], may_swap=not self._potentials)
+            run = {"settings": settings, "statistics": samples.statistics | of_labels, "rivals": self._rivals[g]}
+            results.append(target.result(x).noting(quadrature=self._check_grids(g, x), **run))
+        return results
+
+    def _check_grids(self, g: int, x: np.ndarray) -> Quadrature | None:
+        """The check of a group's least accurate grid, each on the draws `x` of its own chains."""
+        grids = [own[g] for own in self._grids]
+        own_draws = {grid: x[[other is grid for other in grids]] for grid in grids if grid}
+        checks = (grid.check(np.concatenate(draws)) for grid, draws in own_draws.items())
+        return guarded(lambda: max(checks, key=lambda check: check.error, default=None), lambda _: UNCHECKED)

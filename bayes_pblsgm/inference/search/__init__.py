@@ -1,0 +1,1 @@
+"""Find the best mode among several, over knots and latent classes."""

@@ -1,0 +1,1 @@
+"""The marginal likelihood and its gradient, compiled with numba. It knows nothing of PyTensor."""

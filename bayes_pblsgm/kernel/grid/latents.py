@@ -1,0 +1,61 @@
+"""Turn Ψ's Cholesky factor so that few latents move the bends' coefficients, and take the gradient back."""
+
+import math
+
+import numpy as np
+
+from bayes_pblsgm.kernel.grid.storage import OUTER, W1, Z1
+from bayes_pblsgm.kernel.jit import helper
+from bayes_pblsgm.kernel.simd.lanes import no_unrolling
+
+_LEAST = 1e-9  # An SD that changes no density, and that the gradient can still be divided by.
+
+
+@helper
+def turn(chol: np.ndarray, n_factors: int, b_rows: np.ndarray) -> np.ndarray:
+    """A (factor + 1 + factor, latent) root of Ψ, a row of zeros, and the rotation that made it from `chol`."""
+    no_unrolling()
+    n_knots = len(b_rows)
+    inner = n_factors - 2 * n_knots
+    turned = np.zeros((2 * n_factors + 1, inner + OUTER))
+    for q in range(n_factors):
+        latent = inner + Z1 + q if q < n_knots else inner + W1 + q - n_knots if q < 2 * n_knots else q - 2 * n_knots
+        turned[n_factors + 1 + q, latent] = 1.0
+        for p in range(q, n_factors):
+            turned[p, latent] = chol[p, q]
+    for k in range(n_knots):
+        row, own = b_rows[k], inner + W1 + k
+        for other in range(inner + OUTER):
+            if (other < inner or other > own) and turned[row, other] != 0:
+                radius = math.hypot(turned[row, own], turned[row, other])
+                cosine, sine = turned[row, own] / radius, turned[row, other] / radius
+                for p in range(len(turned)):
+                    a, b = turned[p, own], turned[p, other]
+                    turned[p, own], turned[p, other] = cosine * a + sine * b, cosine * b - sine * a
+                turned[row, other] = 0.0
+        if abs(turned[row, own]) < _LEAST:
+            turned[row, own] = _LEAST
+    return turned
+
+
+@helper
+def turn_back(turned: np.ndarray, b_rows: np.ndarray, grad_root: np.ndarray, grad_chol: np.ndarray) -> None:
+    """Fill in Ψ's part of `grad_chol`. `grad_root` lacks the b's gradients where `turn` made zeros.
+
+    They follow from the others, since turning the latents leaves the density as it is.
+    """
+    no_unrolling()
+    n_factors, n_latents = grad_root.shape
+    inner = n_latents - OUTER
+    for k in range(len(b_rows) - 1, -1, -1):
+        row, own = b_rows[k], inner + W1 + k
+        for other in range(n_latents):
+            if other < inner or other > own:
+                torque = 0.0
+                for p in range(n_factors):
+                    torque += grad_root[p, other] * turned[p, own] - grad_root[p, own] * turned[p, other]
+                grad_root[row, other] -= torque / turned[row, own]
+    for p in range(n_factors):
+        for q in range(p + 1):
+            for latent in range(n_latents):
+                grad_chol[p, q] += grad_root[p, latent] * turned[n_factors + 1 + q, latent]

@@ -1,0 +1,112 @@
+"""The grid's scratch memory, and the names of its parts.
+
+A person's factors are ``root @ latent`` for standard normal latents. The *inner* ones move no bend, and are integrated
+out once for the person. The *outer* ones are a constant 1; the knots' scores z; and two latents w, which complete the
+bends' coefficients b and are integrated out at each node.
+
+A *direction* is what one unit of an outer latent or of a bend does, once the inner latents have followed it: first the
+change in Wd, where d is the curve less the data and W the residuals' precision, then that in each inner latent.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_pblsgm.kernel.jit import helper
+from bayes_pblsgm.kernel.simd.lanes import LANE_BYTES, LaneMatrix, LaneVector, matrix_at, rows_after
+from bayes_pblsgm.kernel.simd.workspace import Sizes
+
+ONE, Z1, Z2, W1, W2, OUTER = range(6)
+# A node of one axis has three sets of numbers, each with one for every outer latent and then one for its own bend:
+# its bend's products with their directions; the same for its slope; and the moments of its b with them.
+OWN, SLOPES, MOMENTS = OUTER, 6, 12
+# Then its score and weight, and on the second axis its share of w's precision.
+SCORE, WEIGHT, M11, M12, INVERSE_M22, _FACTS = range(18, 24)
+# A node of the grid has its mass; the product of its two bends; the second bend's product with d; and for w the mean,
+# the variance of the first, and minus the regression of the second on it. `BOTH`, the expectation of b1 b2, takes the
+# place of the pull once the gradient has used that.
+MASS, CROSS, PULL, MEAN_W1, MEAN_W2, VARIANCE, REGRESSION, _STORED = range(8)
+BOTH = PULL
+
+
+class Layout(NamedTuple):
+    """The sizes for one block. A direction has `cells` for the values, and then the `inner` latents."""
+
+    outcomes: int
+    slots: int
+    steady: bool
+    kind: int
+    cells: int
+    inner: int
+
+
+class Storage(NamedTuple):
+    """Arrays of lanes. Nodes of the second axis follow those of the first."""
+
+    # (latent, cell + inner). The inner latents' own are orthonormal.
+    directions: LaneMatrix
+    # (latent, cell + inner): the expectation of the whole direction times each latent.
+    expected: LaneMatrix
+    # (outer, outer): the directions' products, and the latents' moments in one row of the grid and in all.
+    products: LaneMatrix
+    moments: LaneMatrix
+    all_moments: LaneMatrix
+    # (axis, outer): each b in terms of the latents, and the gradients in those and in the knot's own.
+    b: LaneMatrix
+    grad_b: LaneMatrix
+    grad_knots: LaneMatrix
+    # (axis,): the gradient in the width.
+    grad_widths: LaneVector
+    # (node of an axis, ...)
+    bends: LaneMatrix
+    slopes: LaneMatrix
+    width_slopes: LaneMatrix
+    bend_directions: LaneMatrix
+    partners: LaneMatrix
+    facts: LaneMatrix
+    # (node of the grid, ...)
+    nodes: LaneMatrix
+    # (register, slot) for `Bends`
+    registers: LaneMatrix
+    # (factor + 1, latent): the gradient in the root, summed over blocks.
+    grad_root: LaneMatrix
+    scratch: LaneVector
+    multiples: LaneVector
+
+
+@helper
+def allocate(n: Sizes, inner: int, registers: int, most: int, columns: int) -> tuple[np.ndarray, Storage]:
+    """A buffer, and storage that borrows it, for a grid of `most` rows and so many `columns`."""
+    latents, length, by_axis = inner + OUTER, n.outcomes * n.slots + inner, most + columns
+    pitch = n.slots | 1  # As in `workspace.carve`.
+    rows = (2 * latents + most + by_axis, 3 * OUTER + 7, 3 * by_axis + registers, by_axis, most * columns, n.factors, 2)
+    widths = (length, OUTER, pitch, _FACTS, _STORED, latents, max(length + OUTER, by_axis))
+    ends = np.zeros(len(rows) + 1, np.int64)
+    for i in range(len(rows)):
+        ends[i + 1] = ends[i] + LANE_BYTES * rows[i] * widths[i]
+    buffer = np.empty((ends[-1] + LANE_BYTES) // 8)
+    start = (np.int64(buffer.ctypes.data).item() + LANE_BYTES - 1) // LANE_BYTES * LANE_BYTES
+    long, small = matrix_at(start, length), matrix_at(start + ends[1], OUTER)
+    by_slot, spare = matrix_at(start + ends[2], pitch), matrix_at(start + ends[6], widths[6])
+    return buffer, Storage(
+        directions=long,
+        expected=rows_after(long, latents),
+        products=small,
+        moments=rows_after(small, OUTER),
+        all_moments=rows_after(small, 2 * OUTER),
+        b=rows_after(small, 3 * OUTER),
+        grad_b=rows_after(small, 3 * OUTER + 2),
+        grad_knots=rows_after(small, 3 * OUTER + 4),
+        grad_widths=small[3 * OUTER + 6],
+        bends=by_slot,
+        slopes=rows_after(by_slot, by_axis),
+        width_slopes=rows_after(by_slot, 2 * by_axis),
+        bend_directions=rows_after(long, 2 * latents),
+        partners=rows_after(long, 2 * latents + by_axis),
+        facts=matrix_at(start + ends[3], _FACTS),
+        nodes=matrix_at(start + ends[4], _STORED),
+        registers=rows_after(by_slot, 3 * by_axis),
+        grad_root=matrix_at(start + ends[5], latents),
+        scratch=spare[0],
+        multiples=spare[1],
+    )

@@ -1,0 +1,120 @@
+"""Lay people out in blocks of `WIDTH`, as the kernel reads them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_pblsgm.kernel.serial.layout import DIRECT, FILTERED, GAP, INDEPENDENT, NO_GAP, REPEATS
+from bayes_pblsgm.kernel.simd.lanes import WIDTH
+
+
+class People(NamedTuple):
+    """The data in standard units, as the likelihood takes them.
+
+    Attributes
+    ----------
+    times, values : (person, occasion, outcome)
+        NaN where unobserved.
+    design : (person, term)
+    order : (person, occasion) int
+        Each person's occasions: their visits first, and for autocorrelation in order of time.
+    timing : (person, visit, outcome, serial parameter)
+        In that order. See `serial.layout`. With independent residuals of one size, its last axis is empty.
+    time_design : (person, occasion, time term)
+    """
+
+    times: np.ndarray
+    values: np.ndarray
+    design: np.ndarray
+    order: np.ndarray
+    timing: np.ndarray
+    time_design: np.ndarray
+
+    def take(self, people: slice | np.ndarray) -> "People":
+        return People(*(array[people] for array in self))
+
+    def split(self, most: int) -> list["People"]:
+        return [self.take(slice(start, start + most)) for start in range(0, len(self.times), most)]
+
+
+class Blocks(NamedTuple):
+    """Who was measured when, with their covariates.
+
+    A slot is one occasion of one block. People are sorted by their number of occasions, so that a
+    block has only as many slots as its own longest record.
+
+    Attributes
+    ----------
+    person : (block, WIDTH) int
+        Spare lanes repeat the last person, with nothing observed.
+    first_slot : (block + 1,) int
+    design : (block, term, WIDTH)
+    times : (slot, outcome + time term, WIDTH)
+        And after them the time-varying covariates.
+    occasion : (slot, WIDTH) int
+        Row of the values when they are reshaped to (person * occasion, outcome).
+    pattern : (slot, WIDTH) int
+        Row of `masks`.
+    steady : (block,) int
+        1 where each of its people has the same pattern in all its slots, as in complete data.
+    masks : (pattern, outcome) int
+        Which outcomes an occasion has.
+    timing : (slot, outcome * serial parameter, WIDTH)
+    kind : (block,) int
+        See `serial.layout`.
+    """
+
+    person: np.ndarray
+    first_slot: np.ndarray
+    design: np.ndarray
+    times: np.ndarray
+    occasion: np.ndarray
+    pattern: np.ndarray
+    steady: np.ndarray
+    masks: np.ndarray
+    timing: np.ndarray
+    kind: np.ndarray
+
+
+def _kinds(people: People) -> np.ndarray:
+    """(person,) the cheapest way to their residuals' density."""
+    if not people.timing.shape[-1]:
+        return np.full(len(people.times), INDEPENDENT)
+    unseen = np.isnan(np.take_along_axis(people.times, people.order[..., None], axis=1))
+    carried_on = unseen[:, :-1] & (people.timing[:, 1:, :, GAP] != NO_GAP)
+    return np.where(carried_on.any(axis=(1, 2)) | people.timing[..., REPEATS].any(axis=(1, 2)), FILTERED, DIRECT)
+
+
+def make_blocks(people: People, effort: np.ndarray | None = None) -> Blocks:
+    """People who need the same (person,) `effort` are kept together."""
+    times, design, kinds = people.times, people.design, _kinds(people)
+    n_people, n_occasions, n_outcomes = times.shape
+    codes = ~np.isnan(times) @ (1 << np.arange(n_outcomes))
+    visits = (codes > 0).sum(axis=1)
+    order = np.lexsort([-visits, kinds] if effort is None else [-visits, kinds, -effort])
+    position = np.arange(-(-n_people // WIDTH) * WIDTH).reshape(-1, WIDTH)
+    person = order[np.minimum(position, n_people - 1)]
+
+    slots_in_block = visits[person].max(axis=1)
+    block, visit = np.nonzero(np.arange(n_occasions) < slots_in_block[:, None])
+    occasion = person[block] * n_occasions + people.order[person[block], visit[:, None]]
+    distinct, pattern = np.unique(codes.ravel()[occasion] * (position[block] < n_people), return_inverse=True)
+    inputs = np.concatenate([times, people.time_design], axis=2)
+    slot_times = np.nan_to_num(inputs.reshape(-1, inputs.shape[2])[occasion])
+    pattern = pattern.reshape(occasion.shape)
+    timing = people.timing[person[block], visit[:, None]]
+    timing[position[block] >= n_people] = NO_GAP * (np.arange(timing.shape[-1]) == GAP)
+    by_block = np.split(pattern, np.cumsum(slots_in_block)[:-1])
+    arrays = Blocks(
+        person=person,
+        first_slot=np.concatenate([[0], np.cumsum(slots_in_block)]),
+        design=design[person].transpose(0, 2, 1),
+        times=slot_times.transpose(0, 2, 1),
+        occasion=occasion,
+        pattern=pattern,
+        steady=np.array([(own == own[:1]).all() for own in by_block], int),
+        masks=distinct[:, None] >> np.arange(n_outcomes) & 1,
+        timing=timing.reshape(len(block), WIDTH, n_outcomes * timing.shape[-1]).transpose(0, 2, 1),
+        kind=kinds[person].max(axis=1),
+    )
+    return Blocks(*(np.array(array, order="C") for array in arrays))

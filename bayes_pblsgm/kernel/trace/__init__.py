@@ -1,0 +1,1 @@
+"""Turn a curve's NumPy formula into instructions for its loadings and their gradient."""

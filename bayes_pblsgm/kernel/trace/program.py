@@ -1,0 +1,205 @@
+"""A model's curves as columns of loadings: instructions that compute them, and that carry a gradient back.
+
+The instructions are data. So one compiled kernel serves every curve, and a new curve compiles nothing.
+"""
+
+from collections.abc import Collection, Sequence
+from functools import lru_cache
+from itertools import accumulate, count, pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_pblsgm.curves.base import Curve, weighted_sum
+from bayes_pblsgm.curves.parameters import Variation
+from bayes_pblsgm.kernel.trace.assembly import Assembler
+from bayes_pblsgm.kernel.trace.tracing import Expression, Operand, Operation, Tape
+
+FACTOR, MOVES = range(2)  # Of `Program.columns`.
+STILL, FREELY, AS_A_WHOLE = range(3)  # How a column's loadings move with the parameters.
+MEAN, OUTCOME, INPUT = range(3)  # Of `Program.exact` and `Program.offsets`.
+
+
+class Program(NamedTuple):
+    """All that the likelihood knows of the curves.
+
+    A person's expected values are the sum of their columns of loadings, each times its coefficient. Most columns
+    have a Gaussian factor too, which is the person's own deviation in that coefficient.
+
+    Attributes
+    ----------
+    forward, backward : (instruction, 9) int
+        See `assembly`. `forward` takes the inputs, the population's means and a person's shifts from them, and gives
+        loadings and coefficients. `backward` takes the gradients in those, and gives the gradients in means and shifts.
+        The inputs are each outcome's times, and then the time-varying covariates.
+    constants : (constant,)
+    first_column : (outcome + 1,) int
+    columns : (column, 2) int
+        The row of its factor in Ψ's Cholesky factor, or the number of factors if it has none; and how its loadings
+        move. `AS_A_WHOLE` is by the same amount at all visits, so that only the sum of their gradients is needed.
+    exact : (exact factor, 2) int
+        For the first rows of that Cholesky factor: the mean whose shift includes that deviation, and its outcome.
+    offsets : (offset, 3) int
+        A mean, an outcome and an input. The outcome's expected values include the product of the other two.
+    """
+
+    forward: np.ndarray
+    backward: np.ndarray
+    constants: np.ndarray
+    first_column: np.ndarray
+    columns: np.ndarray
+    exact: np.ndarray
+    offsets: np.ndarray
+
+
+class RegisterStarts(NamedTuple):
+    """Where a program's inputs and outputs begin. ``grad_x`` is a gradient in x."""
+
+    times: int
+    means: int
+    shifts: int
+    loadings: int
+    coefficients: int
+    grad_means: int
+    grad_shifts: int
+    grad_loadings: int
+    grad_coefficients: int
+    constants: int
+
+
+def register_starts(n_inputs: int, n_means: int, n_columns: int) -> RegisterStarts:
+    means, size = n_inputs, 2 * (n_means + n_columns)
+    shifts, loadings, coefficients = means + n_means, means + 2 * n_means, means + 2 * n_means + n_columns
+    gradients = means + size, shifts + size, loadings + size, coefficients + size
+    return RegisterStarts(0, means, shifts, loadings, coefficients, *gradients, means + 2 * size)
+
+
+def factor_order(curves: Sequence[Curve]) -> list[int]:
+    """The means that vary between people, in the order of the rows of Ψ's Cholesky factor.
+
+    Exact ones come first, so that the rest can be conditioned on them, and linearised ones last. Between them a level
+    follows its curve's other coefficients. The order defines the coordinates in which MAP is a mode, so it must stay.
+    """
+    stage = {Variation.EXACT: 0, Variation.LINEAR: 1, Variation.LINEARISED: 2}
+    listed = [(k, item) for k, curve in enumerate(curves) for item in curve.parameters]
+    keys = {i: (stage[item.variation], k, item.is_level) for i, (k, item) in enumerate(listed) if item.varies}
+    return sorted(keys, key=keys.__getitem__)
+
+
+class _Column(NamedTuple):
+    loading: Operand
+    coefficient: Operand
+    mean: int  # The one whose deviation multiplies the loading.
+
+
+def _trace(
+    curve: Curve,
+    t: Expression,
+    time_terms: Sequence[Expression],
+    all_means: Sequence[Expression],
+    all_shifts: Sequence[Operand],
+    own: slice,
+    ramp: float,
+    bends: Collection[int],
+) -> list[_Column]:
+    """One outcome's columns: one for each coefficient but the offsets, and the tangent in each linearised shape."""
+    means, shifts = all_means[own], all_shifts[own]
+    coefficients, shapes = curve.split([mean + shift for mean, shift in zip(means, shifts, strict=True)])
+    mean_shapes = curve.split(means)[1]
+    # Effects on the level are not at the anchor, and are moved there.
+    level = coefficients[0] + weighted_sum(curve.split(shifts)[0], curve.anchor_weights(mean_shapes))
+    whole, weights = curve.anchored_loadings(t, shapes, mean_shapes), curve.anchor_weights(mean_shapes)
+    loadings = [0.0 - weights[i] if own.start + i in bends else loading for i, loading in enumerate(whole)]
+    columns = [
+        _Column(loading if item.time_term is None else time_terms[item.time_term], coefficient, i)
+        for i, item, loading, coefficient in zip(
+            count(own.start), curve.coefficients, loadings, [level, *coefficients[1:]]
+        )
+        if not item.is_offset
+    ]
+    for i, (shape, item) in enumerate(zip(shapes, curve.split(curve.parameters)[1], strict=True), len(coefficients)):
+        if item.variation is Variation.LINEARISED:
+            slopes = [t.tape.derivative(loading, shape, ramp) for loading in curve.loadings(t, shapes)]
+            columns.append(_Column(weighted_sum(coefficients, slopes), 0.0, own.start + i))
+    return columns
+
+
+@lru_cache(maxsize=256)
+def make_program(
+    curves: tuple[Curve, ...],
+    ramps: tuple[float, ...],
+    has_effects: bool,
+    gradient_ramps: tuple[float, ...] = (),
+    bends: tuple[int, ...] = (),
+    n_time_terms: int = 0,
+) -> Program:
+    """Trace the curves. The result is shared, so leave its arrays as they are.
+
+    Parameters
+    ----------
+    ramps
+        For each outcome, the half width of the smoothed step in a linearised knot's loading. With 0 it is a step.
+    has_effects
+        Whether covariates shift people's means.
+    gradient_ramps
+        As `ramps` for the steps in the gradient, which is then not the density's own: see `Whitening.gradient_ramps`.
+    bends
+        The means whose loadings the grid computes itself. Their columns keep only what the anchor takes from them.
+    """
+    tape, assembler = Tape(), Assembler()
+    listed = [(k, item) for k, curve in enumerate(curves) for item in curve.parameters]
+    is_exact = [item.variation is Variation.EXACT for _, item in listed]
+    inputs, means = tape.inputs(len(curves) + n_time_terms, timed=True), tape.inputs(len(listed))
+    shifts: list[Operand] = [tape.inputs(1)[0] if has_effects or (x and not bends) else 0.0 for x in is_exact]
+    own = _spans([len(curve.parameters) for curve in curves])
+    terms = inputs[len(curves) :]
+    traced = [_trace(x, inputs[k], terms, means, shifts, own[k], ramps[k], bends) for k, x in enumerate(curves)]
+    columns, spans = [column for outcome in traced for column in outcome], _spans([len(x) for x in traced])
+    loadings, coefficients, of_mean = zip(*columns, strict=True)
+
+    grad_loadings, grad_coefficients = tape.inputs(len(columns), timed=True), tape.inputs(len(columns))
+    gradients: dict[int, Operand] = {}
+    for span, ramp in zip(spans, gradient_ramps or [0.0] * len(curves), strict=True):
+        seeds = grad_loadings[span] + grad_coefficients[span]
+        gradients |= tape.pullback(loadings[span] + coefficients[span], seeds, [*means, *shifts], ramp)
+
+    start = register_starts(len(inputs), len(means), len(columns))
+    assembler.read(start.times, [*inputs, *means, *shifts])
+    assembler.read(start.grad_loadings, grad_loadings + grad_coefficients)
+    assembler.write(start.loadings, loadings, timed=True)
+    assembler.write(start.coefficients, coefficients, timed=False)
+    assembler.end_pass()
+    for register, source in enumerate([*means, *shifts], start.grad_means):
+        if isinstance(source, Expression):
+            assembler.write(register, [gradients.get(source.index, 0.0)], timed=False)
+    assembler.end_pass()
+    (forward, backward), constants = assembler.assemble(start.constants)
+
+    order, moving = factor_order(curves), tape.dependants([*means, *shifts])
+    rows = [order.index(mean) if mean in order else len(order) for mean in of_mean]
+    moves = [_movement(loading, moving) for loading in loadings]
+    for span in spans:  # The kernel finds that sum from the level's moments, which only a factor has.
+        if rows[span.start] == len(order):
+            moves[span] = [min(move, FREELY) for move in moves[span]]
+    offsets = [(i, k, len(curves) + (item.time_term or 0)) for i, (k, item) in enumerate(listed) if item.is_offset]
+    return Program(
+        forward=forward,
+        backward=backward,
+        constants=constants,
+        first_column=np.array([0, *(span.stop for span in spans)]),
+        columns=np.array(list(zip(rows, moves, strict=True))),
+        exact=np.array([(i, listed[i][0]) for i in order if is_exact[i]], int).reshape(-1, 2),
+        offsets=np.array(offsets, int).reshape(-1, 3),
+    )
+
+
+def _movement(loading: Operand, moving: set[int]) -> int:
+    if not isinstance(loading, Expression) or loading.index not in moving:
+        return STILL
+    parts = [item for item in loading.operands if isinstance(item, Expression) and item.index in moving]
+    is_shift = loading.operation in (Operation.ADD, Operation.SUBTRACT) and not any(item.timed for item in parts)
+    return AS_A_WHOLE if is_shift else FREELY
+
+
+def _spans(lengths: list[int]) -> list[slice]:
+    return [slice(*ends) for ends in pairwise(accumulate(lengths, initial=0))]

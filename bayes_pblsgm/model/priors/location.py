@@ -1,0 +1,103 @@
+"""The free means, effects and serial parameters, and the entries of `Parameters.location` that they stand for."""
+
+from collections.abc import Collection
+from itertools import compress
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.model.options.serial import free_parameters
+from bayes_pblsgm.model.spec import Parameters, Spec
+
+
+class Location(NamedTuple):
+    """One free parameter. Its value in the user's units is ``offset + unit * standard value``.
+
+    Attributes
+    ----------
+    direction : Parameters
+        What one standard unit of it adds.
+    breadth : float
+        How large it can plausibly be, in standard units.
+    effect
+        For an effect, the places of its mean and of its term.
+    """
+
+    name: str
+    unit: float
+    offset: float
+    direction: Parameters
+    breadth: float
+    effect: tuple[int, int] | None = None
+
+
+def _nothing(spec: Spec) -> Parameters:
+    return spec.parameters(np.zeros(spec.location_size), np.zeros((0, 0)))
+
+
+def locations(spec: Spec, overridden: Collection[str] = ()) -> list[Location]:
+    """Most means, the effects, the serial ones, then `Spec.bounded`. `overridden` names the user's priors."""
+    means = {}
+    for factor in spec.means:
+        direction = _nothing(spec)
+        direction.coefficients[factor.index, 0] = 1
+        breadth = factor.parameter.mean_scale
+        means[factor] = Location(factor.prior_name, factor.reparam_unit, factor.offset, direction, breadth)
+    bounded = [means.pop(factor) for factor in spec.bounded]
+    terms, outcomes = range(len(spec.data.terms)), range(len(spec.curves))
+    effects = [item for term in terms for k in outcomes for item in _effects(spec, k, term, overridden)]
+    serial = []
+    for name, scale, place in free_parameters(spec.serial, spec.data.outcomes):
+        serial.append(Location(name, 1.0, 0.0, _nothing(spec), scale))
+        serial[-1].direction.serial[place] = 1
+    return [*means.values(), *effects, *serial, *bounded]
+
+
+def basis(items: list[Location]) -> np.ndarray:
+    """See `kernel.log_density`."""
+    return np.column_stack([item.direction.location for item in items])
+
+
+def _effects(spec: Spec, k: int, term: int, overridden: Collection[str]) -> list[Location]:
+    """A term's effects on one outcome.
+
+    Where it shifts all linear factors they stand at the average time, so that the fit does not
+    depend on the time origin. Otherwise, or if the user's priors name them, they are the original frame's.
+    """
+    curve, own, label = spec.curves[k], spec.means_of(k), spec.data.terms[term]
+    coefficients, shapes = curve.split(own)
+    shifted = [factor for factor in own if spec.affected[factor.index, term]]
+    centre_names, centre_frame = curve.effect_frame()
+    names = {factor: f"effect[{factor.label}, {label}]" for factor in own}
+    at_centre = names | {
+        x: f"effect[{x.outcome}.{name}, {label}]" for x, name in zip(coefficients, centre_names, strict=True)
+    }
+    only_at_origin = set(names.values()) - set(at_centre.values())
+    of_growth = [factor for factor in coefficients if not factor.is_time_effect]
+    centred = set(of_growth) <= set(shifted) and not only_at_origin & set(overridden)
+
+    frame = np.eye(len(own))
+    if centred:
+        frame[: len(coefficients), : len(coefficients)] = centre_frame
+    else:
+        tied = [factor.parameter.tied_to_shapes for factor in own]
+        for factor in set(compress(own, tied)) & set(shifted):
+            others = " and ".join(other.name for other in of_growth if other is not factor)
+            raise InputError(
+                f"The effect of {label} on {factor.label} needs its effects on that curve's {others} too, "
+                f"all with their default priors, since their frame moves with the {shapes[0].name}."
+            )
+        # The other columns are the same at any shapes.
+        frame = np.where(tied, frame, curve.frame(np.full(len(own), 1e-3), spec.origin[k], anchored=False))
+
+    items = []
+    for factor, row, column in zip(own, frame, np.linalg.inv(frame).T, strict=True):
+        if factor in shifted:
+            direction = _nothing(spec)
+            direction.coefficients[spec.span(k), 1 + term] = column
+            unit = (factor.reparam_unit if centred else factor.unit) / spec.scaling.term_scale[term]
+            breadth = 1.0 if centred else float(np.abs(row).sum())
+            name = (at_centre if centred else names)[factor]
+            items.append(Location(name, unit, 0.0, direction, breadth, (factor.index, term)))
+    return items

@@ -1,0 +1,1 @@
+"""Parameter values that a user states, for `simulate` and `log_likelihood`."""

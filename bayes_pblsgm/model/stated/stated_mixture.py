@@ -1,0 +1,58 @@
+"""Parameters that a user states in the original frame, as the likelihood takes them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.model.frames import from_original
+from bayes_pblsgm.model.mixture import Mixture, MixtureParameters
+from bayes_pblsgm.model.options.serial import kinds_of, require_chain
+from bayes_pblsgm.model.spec import Parameters, Spec
+from bayes_pblsgm.model.stated.class_values import per_class, stated_odds
+from bayes_pblsgm.model.stated.serial_values import ByTime, stated_serial
+from bayes_pblsgm.model.stated.values import TimeEffects, checked_values, with_time_means
+
+
+def stated_parameters(
+    spec: Spec,
+    mean: Mapping[str, Sequence[float]],
+    factor_cov: ArrayLike,
+    residual_cov: ArrayLike,
+    effect: ArrayLike | None,
+    time_effect: TimeEffects | None,
+    first_visit_effect: Mapping[str, float] | None,
+    residual_autocorr: ByTime | None,
+    residual_sd_at: ByTime | None,
+) -> tuple[Spec, Parameters]:
+    """The arguments are those of `GrowthModel.log_likelihood`. The model gets the user's own gap and nodes."""
+    outcomes, terms = spec.data.outcomes, spec.data.terms
+    mean = with_time_means(outcomes, spec.curves, mean, time_effect, first_visit_effect)
+    effect = 0.0 * spec.affected if effect is None and not spec.has_effects else effect
+    values = checked_values(outcomes, spec.curves, mean, factor_cov, residual_cov, effect, terms)
+    stated = stated_serial(outcomes, values[2], residual_autocorr, residual_sd_at)
+    if kinds_of(stated.serial) != kinds_of(spec.serial):
+        raise InputError(
+            "Give residual_autocorr if and only if the model has residuals='ar1', and residual_sd_at if and only "
+            f"if it has 'changing'. It has {' and '.join(map(repr, kinds_of(spec.serial))) or 'neither'}."
+        )
+    spec = replace(spec.uncentred(), serial=stated.serial)
+    require_chain(spec.serial, spec.data)
+    return spec, from_original(spec, *values)._replace(serial=stated.parameters)
+
+
+def stated_mixture(
+    mixture: Mixture, class_share: object, odds_ratio: object, **values: Any
+) -> tuple[Mixture, MixtureParameters]:
+    """`stated_parameters` for each latent class, or for the only one."""
+    n_classes, data = len(mixture.classes), mixture.data
+    if not mixture.has_classes and (class_share is not None or odds_ratio is not None):
+        raise InputError("class_share and odds_ratio are for a model with two or more classes.")
+    pairs = zip(mixture.classes, per_class(n_classes, **values) if mixture.has_classes else [values], strict=True)
+    specs, points = zip(*(stated_parameters(spec, **own) for spec, own in pairs), strict=True)
+    shares, design = class_share if mixture.has_classes else 1.0, data.design[:, mixture.columns]
+    odds = stated_odds(n_classes, shares, odds_ratio, mixture.terms, design, data.weights)
+    odds[:, 1:] *= mixture.term_scale
+    return replace(mixture, classes=specs), MixtureParameters(list(points), odds)

@@ -1,0 +1,1 @@
+"""Diagnostics that need only the fit itself."""

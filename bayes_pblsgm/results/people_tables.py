@@ -1,0 +1,149 @@
+"""People's classes, factors and curves, and the population's curve, each averaged over any latent classes."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+
+from bayes_pblsgm.data.new_people import covariate_row
+from bayes_pblsgm.data.panel import GrowthData
+from bayes_pblsgm.inference.result import evaluate
+from bayes_pblsgm.kernel.integrals.exact import POINTWISE
+from bayes_pblsgm.model.mixture import Mixture, MixtureParameters, log_odds
+from bayes_pblsgm.model.simulation import choose_class
+from bayes_pblsgm.model.spec import evenly_spaced
+from bayes_pblsgm.results import individuals
+from bayes_pblsgm.results.fitted import Fitted
+from bayes_pblsgm.results.individuals import Batch
+from bayes_pblsgm.results.residual_table import residual_table
+from bayes_pblsgm.results.summary import describe
+from bayes_pblsgm.threads import thread_map
+
+_DRAWS, _FOR_RESIDUALS = 1000, 200
+_LEAST = 1e-300  # A probability that still has a log.
+
+type Paths = Mapping[str, object]
+
+
+def at_each_draw(
+    mixture: Mixture, draws: MixtureParameters, data: GrowthData | None = None, *, joint: bool
+) -> np.ndarray:
+    """(draw, person) log densities in standard units if `joint`, or else (draw, class, person) probabilities."""
+    likelihood, (locations, chols) = mixture.likelihood(data=data, nodes=POINTWISE), draws.joined()
+    likelihood.adapt(locations[guide := evenly_spaced(len(chols), 8)], chols[guide])
+    n_people = (data or mixture.data).n_people
+    result = np.empty((len(chols), n_people) if joint else (len(chols), len(mixture.classes), n_people))
+
+    def fill(rows: np.ndarray) -> None:
+        for i in rows:
+            result[i] = likelihood.memberships(locations[i], chols[i])[0 if joint else 1]
+
+    thread_map(fill, np.array_split(np.arange(len(result)), 100))
+    return result
+
+
+def probabilities(fitted: Fitted, data: GrowthData) -> np.ndarray:
+    """(class, person) for any people. Those of the people who were fitted are stored."""
+    whole = fitted.mixture.data
+    if not fitted.mixture.has_classes:
+        return np.ones((1, data.n_people))
+    if ((places := pd.Index(whole.ids).get_indexer(data.ids)) >= 0).all():
+        same = whole.take(places)
+        ours, theirs = ([x.times, x.values, x.time_design, *(y.values for y in x.covariates)] for x in (same, data))
+        if all(np.array_equal(a, b, equal_nan=True) for a, b in zip(ours, theirs, strict=True)):
+            return fitted.membership.probabilities[:, places]
+    if point := fitted.point:
+        return evaluate(fitted.mixture, point, data)[1]
+    return at_each_draw(fitted.mixture, fitted.draws.thin(_DRAWS // 2), data, joint=False).mean(axis=0)
+
+
+def membership_table(fitted: Fitted, data: GrowthData) -> pd.DataFrame:
+    found = probabilities(fitted, data)
+    return pd.DataFrame(found.T, pd.Index(data.ids, name="id"), range(1, len(found) + 1)).reset_index()
+
+
+def classification(fitted: Fitted) -> pd.DataFrame:
+    """See `Fit.classification`."""
+    chances, numbers = fitted.membership.probabilities, range(1, len(fitted.records) + 1)
+    members = chances.argmax(axis=0) == np.arange(len(chances))[:, None]
+    weights = members * fitted.mixture.data.weights
+    with np.errstate(invalid="ignore"):
+        table = pd.DataFrame(weights @ chances.T / weights.sum(axis=1, keepdims=True), numbers, numbers)
+    return table.assign(n_people=members.sum(axis=1)).rename_axis("likeliest class")
+
+
+def _draw_people(fitted: Fitted, data: GrowthData, seed: int) -> Iterator[tuple[list[Batch], np.ndarray]]:
+    """Some people as they would be in each class, and their (draw, class, person) log probabilities."""
+    mixture, draws = fitted.mixture, fitted.draws.thin(_DRAWS)
+    pairs = zip(mixture.classes, draws.classes, strict=True)
+    for batches in zip(*(individuals.draw_people(spec, own, data, seed) for spec, own in pairs), strict=True):
+        found = np.ones((len(draws.odds), 1, 1))
+        if mixture.has_classes:
+            found = at_each_draw(mixture, draws, batches[0].data, joint=False)
+        yield list(batches), np.log(np.nan_to_num(found).clip(_LEAST))
+
+
+def factor_table(fitted: Fitted, data: GrowthData, prob: float, seed: int) -> pd.DataFrame:
+    """A row for each person and growth factor. One that only some classes have is for a person in one of those."""
+    specs, rng, tables = fitted.mixture.classes, np.random.default_rng([seed, 2]), []
+    names = [individuals.factor_names(spec) for spec in specs]
+    listed = sorted(dict.fromkeys(name for own in names for name in own), key=lambda x: data.outcomes.index(x[0]))
+    having = [[c for c, own in enumerate(names) if name in own] for name in listed]
+    for batches, logits in _draw_people(fitted, data, seed):
+        own = [individuals.own_factors(spec, batch) for spec, batch in zip(specs, batches, strict=True)]
+        columns = [
+            choose_class(logits[:, classes], [own[c][..., names[c].index(name)] for c in classes], rng)
+            for name, classes in zip(listed, having, strict=True)
+        ]
+        keys = pd.DataFrame(
+            [(i, *name) for i in batches[0].data.ids for name in listed], columns=["id", "outcome", "factor"]
+        )
+        tables.append(keys.assign(**describe(np.stack(columns, axis=-1).reshape(len(logits), -1), prob)))
+    table, shares = pd.concat(tables, ignore_index=True), probabilities(fitted, data)
+    chances = np.array([shares[classes].sum(axis=0) for classes in having]).T.clip(max=1)
+    return table.assign(probability=chances.ravel()) if fitted.mixture.has_classes else table
+
+
+def people_curves(
+    fitted: Fitted, data: GrowthData, times: np.ndarray, paths: Paths, noise: bool, prob: float, seed: int
+) -> pd.DataFrame:
+    """See `Fit.predict`."""
+    specs, rng, tables = fitted.mixture.classes, np.random.default_rng([seed, 1]), []
+    for batches, logits in _draw_people(fitted, data, seed):
+        by_class = [individuals.curves_at(x, y, times, paths, noise, rng) for x, y in zip(specs, batches, strict=True)]
+        curves = choose_class(logits, by_class, rng)
+        tables.append(individuals.curve_table(specs[0], curves, times, batches[0].data.ids, noise, prob))
+    return pd.concat(tables, ignore_index=True)
+
+
+def population_curves(
+    fitted: Fitted,
+    covariates: Mapping[str, object],
+    times: np.ndarray,
+    paths: Paths,
+    noise: bool,
+    prob: float,
+    seed: int,
+) -> pd.DataFrame:
+    """See `Fit.predict`."""
+    mixture, draws, rng = fitted.mixture, fitted.draws.flatten(), np.random.default_rng(seed)
+    pairs = zip(mixture.classes, draws.classes, strict=True)
+    by_class = [individuals.population_curves(spec, own, times, covariates, paths, noise, rng) for spec, own in pairs]
+    logits = log_odds(draws.odds, mixture.design_at(covariate_row(mixture.data, covariates)[None]))
+    if noise:
+        curves = choose_class(logits, by_class, rng)
+    else:
+        curves = np.einsum("dcp,cdpto->dpto", softmax(logits, axis=1), by_class)
+    return individuals.curve_table(mixture.classes[0], curves, times, ("",), noise, prob).drop(columns="id")
+
+
+def residuals(
+    fitted: Fitted, data: GrowthData, draws: MixtureParameters | None = None, *, standardised: bool = False
+) -> pd.DataFrame:
+    """`residual_table` at some of the fit's draws, or at the given ones."""
+    pairs = zip(fitted.mixture.classes, (draws or fitted.draws.thin(_FOR_RESIDUALS)).classes, strict=True)
+    tables = [residual_table(spec, own, 0, data, standardised=standardised) for spec, own in pairs]
+    averaged = [name for name in ("fitted", "residual", "standardised") if name in tables[0]]
+    weights = probabilities(fitted, data)[:, np.nonzero(data.observed)[0], None]
+    return tables[0].assign(**dict(zip(averaged, (weights * [x[averaged] for x in tables]).sum(axis=0).T, strict=True)))

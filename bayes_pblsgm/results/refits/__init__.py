@@ -1,0 +1,1 @@
+"""MAP refits under other assumptions, which choose the default model and test its robustness."""

@@ -1,0 +1,188 @@
+"""Refit a model by MAP under each relaxed assumption, and set each refit beside the one that it builds on."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from itertools import combinations
+
+import numpy as np
+
+from bayes_pblsgm.model.mixture import Mixture
+from bayes_pblsgm.progress import progress
+from bayes_pblsgm.results.checks.findings import Finding, checked
+from bayes_pblsgm.results.checks.influence import influential_people, odd_values
+from bayes_pblsgm.results.fitted import Fitted
+from bayes_pblsgm.results.record import Refit
+from bayes_pblsgm.results.refits.relaxations import (
+    FEWER_PEOPLE,
+    MOST_KNOTS,
+    OF_KNOTS,
+    OF_RESIDUALS,
+    RELAXATIONS,
+    Relaxation,
+    unchecked_outcomes,
+)
+from bayes_pblsgm.results.refits.residual_search import Candidate, supported_residuals
+from bayes_pblsgm.results.refits.variants import Variant, attempt, changed_model
+
+
+def run_checks(fitted: Fitted, progressbar: bool) -> None:
+    """`refit`, for a caller that would lose its fit to an error or to Ctrl-C. The fit then says what is unfinished."""
+
+    def run() -> list[Finding]:
+        with suppress(KeyboardInterrupt):
+            refit(fitted, progressbar)
+        return []
+
+    fitted.unfinished, fitted.findings = checked("robustness", run), None
+
+
+def refit(fitted: Fitted, progressbar: bool = False) -> None:
+    """Give its records their refits, unless they have them all. One that fails or is interrupted holds its error."""
+    if not any(record.refits is None or any(x.error for x in record.refits) for record in fitted.records):
+        return
+    chains, done = _chains(fitted), list[list[Refit]]()
+    waiting = dict.fromkeys((name, chain.outcomes) for chain in chains for name in chain.names)
+    try:
+        with progress("Checking robustness", len(waiting), shown=progressbar) as report:
+            for refits in (refits for chain in chains for refits in chain.run()):
+                done.append(refits)
+                del waiting[refits[0].relaxation, refits[0].outcomes]
+                report(len(done))
+    except KeyboardInterrupt:
+        _keep(fitted, chains, done + [[Refit(*key, error="interrupted")] * len(fitted.records) for key in waiting])
+        raise
+    _keep(fitted, chains, done)
+
+
+def _keep(fitted: Fitted, chains: Sequence["Chain"], done: Sequence[Sequence[Refit]]) -> None:
+    """Each class keeps the refits that change its own model."""
+    specs = {chain.outcomes: chain.start.specs for chain in chains}
+    for c, record in enumerate(fitted.records):
+        own = (refits[c] for refits in done)
+        record.refits = tuple(
+            x for x in own if x.relaxation == FEWER_PEOPLE or RELAXATIONS[x.relaxation].relax(specs[x.outcomes][c])
+        )
+    fitted.unfinished, fitted.findings = (), None
+
+
+def _chains(fitted: Fitted) -> list["Chain"]:
+    """One for each part of the outcomes, with the relaxations that the default's choice has not weighed already."""
+    from bayes_pblsgm.inference.search.warm_start import ModeFit
+
+    mixture, choice, chains = fitted.mixture, fitted.lead.choice, []
+    settled = OF_RESIDUALS.values() if choice and choice.residuals_compared else ()
+    start, known = partial(ModeFit.from_scratch), choice.variants if choice else {}
+    if mixture.has_classes:  # The choice's own classes may have other labels.
+        draws = (fitted.point or fitted.draws).flatten()
+        start, known = (
+            partial(ModeFit.from_draws, fitted=fitted.model, draws=draws, search=fitted.membership.search),
+            {},
+        )
+    for outcomes in _parts(mixture):
+        model = changed_model(fitted.model, lambda spec, own=outcomes: spec.select(own).smoothed())  # type: ignore[misc]
+        tried = [x for x in RELAXATIONS.values() if x not in settled and any(map(x.relax, model.mixture.classes))]
+        chains.append(Chain(Variant.of(model, mixture.data, known, start), tried))
+    return chains
+
+
+def _parts(mixture: Mixture) -> list[tuple[str, ...]]:
+    """All the outcomes, or with too many knots each pair that has few enough, and the others alone."""
+    if mixture.censored:  # MAP cannot fit these.
+        return []
+    if all(len(spec.knots) <= MOST_KNOTS for spec in mixture.classes):
+        return [mixture.data.outcomes]
+    counts = Counter[str]()
+    for spec in mixture.classes:
+        counts |= Counter(knot.outcome for knot in spec.knots)
+    names = sorted(counts, key=mixture.data.outcomes.index)
+    pairs = [(a, b) for a, b in combinations(names, 2) if counts[a] + counts[b] <= MOST_KNOTS]
+    too_many = [name for spec in mixture.classes for name in unchecked_outcomes(spec)]
+    return [*pairs, *((name,) for name in names if name not in too_many and not any(name in pair for pair in pairs))]
+
+
+class Chain:
+    """Relaxations that build on each other. Each step gives a `Refit` for each latent class, or one.
+
+    Attributes
+    ----------
+    current, after
+        The last model that the data prefer, and the names of the relaxations that it has.
+    """
+
+    def __init__(self, start: Variant, relaxations: Sequence[Relaxation]) -> None:
+        self.start, self.current, self.after, self._relaxations = start, start, tuple[str, ...](), relaxations
+        self.outcomes, self.names = start.data.outcomes, [*(item.name for item in relaxations), FEWER_PEOPLE]
+
+    def run(self) -> Iterator[list[Refit]]:
+        yield from self._compete([item for item in self._relaxations if item in OF_KNOTS])
+        yield self._leave_out_influential()  # A few wrong values would pass for a residual SD that changes.
+        yield from self._relax_misfit()
+
+    def _relax_misfit(self) -> Iterator[list[Refit]]:
+        """First the residuals that the default would choose, so that advice on them rests on no other curve."""
+        kinds = [kind for kind, item in OF_RESIDUALS.items() if item in self._relaxations]
+        start = Candidate({("", self.current.data.outcomes): self.current})
+        supported = attempt(lambda: supported_residuals(start, kinds)[0].kinds, lambda _: ()) if kinds else ()
+        first = [OF_RESIDUALS[kind] for kind in kinds if kind in supported]
+        yield from self._compete(first)
+        yield from self._compete([item for item in self._relaxations if item not in (*OF_KNOTS, *first)])
+
+    def _compete(self, relaxations: Sequence[Relaxation]) -> Iterator[list[Refit]]:
+        """Each of these can pass for another. So the best that the data prefer goes first, and the rest build on it."""
+        waiting = list(relaxations)
+        while waiting:
+            refits = {item: self._refits(item) for item in waiting}
+            if not (preferred := [item for item in waiting if all(refit.preferred for refit in refits[item])]):
+                yield from refits.values()
+                return
+            waiting.remove(best := max(preferred, key=lambda item: refits[item][0].saving))
+            self.current, self.after = self.current.changed(best.relax), (*self.after, best.name)
+            yield refits[best]
+
+    def _refits(self, relaxation: Relaxation) -> list[Refit]:
+        start = self.current
+
+        def with_gain() -> list[Refit]:
+            relaxed = start.changed(relaxation.relax)
+            if not np.isfinite(gains := 2 * (relaxed.mode.by_person - start.mode.by_person)).all():
+                raise FloatingPointError("the likelihood is not finite")
+            (gain, gain_se), extra = start.data.total(gains), relaxed.n_parameters - start.n_parameters
+            return [
+                x._replace(gain=gain, gain_se=gain_se, extra_parameters=extra, design_effect=relaxed.design_effect)
+                for x in self._compared(relaxation.name, relaxed)
+            ]
+
+        failed = Refit(relaxation.name, start.data.outcomes, self.after)
+        return attempt(with_gain, lambda error: [failed._replace(error=error)] * len(start.specs))
+
+    def _leave_out_influential(self) -> list[Refit]:
+        """The chain goes on without those people, if they make a difference."""
+        start, nothing = self.current, Refit(FEWER_PEOPLE, self.outcomes, self.after)
+
+        def without_them() -> list[Refit]:
+            if not len(people := influential_people(start.fitted)):
+                return [nothing] * len(start.specs)
+            others = start.data.take(np.setdiff1d(np.arange(start.data.n_people), people))
+            rest, left_out = start.changed(lambda spec: replace(spec, data=others)), odd_values(start.fitted, people)
+            found = [own._replace(left_out=left_out) for own in self._compared(FEWER_PEOPLE, rest)]
+            if any(
+                abs(x.estimate - own.before[row].estimate) > x.sd for own in found for row, x in own.relaxed.items()
+            ):
+                self.current, self.after = rest, (*self.after, FEWER_PEOPLE)
+            return found
+
+        return attempt(without_them, lambda error: [nothing._replace(error=error)] * len(start.specs))
+
+    def _compared(self, name: str, relaxed: Variant) -> list[Refit]:
+        refits, start = [], self.current
+        for old, new, own in zip(start.described, relaxed.described, relaxed.doubts, strict=True):
+            values = np.array([*old.values.values(), *new.values.values()])
+            if not (np.isfinite(values).all() and values[:, 1].all()):
+                raise FloatingPointError("an estimate is not finite, or has no uncertainty")
+            # The fit's own warnings cover its model. But a start short of its mode would overstate the gain.
+            doubts = tuple(sorted(own | (old.doubts & {"convergence"})))
+            refits.append(Refit(name, start.data.outcomes, self.after, old.values, new.values, doubts=doubts))
+        return refits

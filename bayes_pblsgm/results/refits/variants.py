@@ -1,0 +1,178 @@
+"""MAP fits of models that differ little, each optimised from a neighbour's mode and kept for reuse.
+
+The default's choice and the checks of robustness both search among them.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from bayes_pblsgm.data.panel import GrowthData
+from bayes_pblsgm.errors import guarded
+from bayes_pblsgm.model.model import Change, Model
+from bayes_pblsgm.model.options.serial import kinds_of, require_chain
+from bayes_pblsgm.model.priors.defaults import Priors
+from bayes_pblsgm.model.priors.distributions import LKJ
+from bayes_pblsgm.model.spec import Spec
+from bayes_pblsgm.results.checks.convergence import check_intervals, check_optimiser
+from bayes_pblsgm.results.checks.knot_checks import MISPLACED_VISITS, check_knots, misplaced_visits
+from bayes_pblsgm.results.checks.offset import check_offset
+from bayes_pblsgm.results.checks.visits import lies_between_waves
+from bayes_pblsgm.results.fitted import Fitted
+from bayes_pblsgm.results.group_means import at_average, average_rows, with_average_knots
+from bayes_pblsgm.results.record import Record, Value
+from bayes_pblsgm.results.refits.relaxations import headline_quantities, watched
+from bayes_pblsgm.results.summary import summarise
+from bayes_pblsgm.threads import searching
+
+if TYPE_CHECKING:
+    from bayes_pblsgm.inference.search.warm_start import ModeFit
+
+_HARMLESS = {"edge", "crossing"}  # Warnings on a refit that its intervals already express.
+
+
+def attempt[T](function: Callable[[], T], instead: Callable[[str], T]) -> T:
+    """`guarded`, for a step that is `searching`."""
+    with searching():
+        return guarded(function, instead)
+
+
+def carried_over(spec: Spec, priors: Priors) -> Priors:
+    """The default priors of `spec`, but for those of `priors` that are the user's or an earlier release's."""
+    todays = dict(Priors(priors.spec, {name: priors[name] for name in priors.chosen}))
+    own = [name for name in priors if name in priors.chosen or priors[name] != todays.get(name)]
+    kept = {name: priors[name] for name in filter(Priors(spec).takes, own)}
+    if isinstance(among_knots := kept.get("knot_corr"), LKJ):  # Fewer knots need more to keep the same margins.
+        fewer = max(len(priors.spec.varying_knots) - len(spec.varying_knots), 0)
+        kept["knot_corr"] = LKJ(among_knots.eta + fewer / 2)
+    result = Priors(spec, kept)
+    result.chosen = priors.chosen & set(result)
+    return result
+
+
+def changed_model(model: Model, change: Change) -> Model:
+    """With the `change` made to its specification, or to that of each latent class."""
+    return model.changed(change, carried_over)
+
+
+class Described:
+    """A MAP fit's headline `values`, at the covariates' averages in the `whole` fit's data, and its `doubts`."""
+
+    def __init__(self, record: Record, whole: GrowthData) -> None:
+        self.record, self._whole, self._summary = record, whole, summarise(record, 0.95)
+
+    @cached_property
+    def values(self) -> dict[str, Value]:
+        table, whole, data = with_average_knots(self.record, self._summary).copy(), self._whole, self.record.spec.data
+        # Some outcomes may have fewer people, whose covariates have other averages than those of the fit's means.
+        centres = data.design[0] - whole.design[whole.ids.index(data.ids[0])]
+        spec = self.record.spec
+        for row, knot in ({knot.mean_row: knot for knot in spec.knots} | average_rows(spec)).items():
+            effects = [table["estimate"].get(f"effect[{knot.label}, {term}]", 0) for term in data.terms]
+            table.loc[row, ["estimate", "lower", "upper"]] += centres @ effects
+        rows = table.loc[[row for row in watched(self.record) if row in table.index], list(Value._fields)]
+        return {row: Value(*map(float, values)) for row, *values in rows.itertuples()}
+
+    @cached_property
+    def suits_linearising(self) -> bool:
+        """Whether its exact knots lie between waves, and may vary so little that few visits fall among them."""
+        spec, table = self.record.spec, at_average(self.record, self._summary)
+        knots = ((x.k, table.at[x.mean_row, "estimate"], table.at[x.sd_row, "lower"]) for x in spec.exact)
+        return all(
+            lies_between_waves(spec, k, mean) and misplaced_visits(spec, k, mean, sd) < MISPLACED_VISITS
+            for k, mean, sd in knots
+        )
+
+    @cached_property
+    def misses_data(self) -> bool:
+        """Whether lasting residuals stand in for its mean curve."""
+        return any(check_offset(self.record, self._summary))
+
+    @cached_property
+    def doubts(self) -> set[str]:
+        table = at_average(self.record, self._summary)
+        checks = (check_optimiser, check_intervals, check_knots, check_offset)
+        findings = [finding for check in checks for finding in check(self.record, table)]
+        return {finding.topic for finding in findings if finding.level == "warning"} - _HARMLESS
+
+
+class Variant:
+    """The MAP fit of a `model`, found when it is first needed.
+
+    Attributes
+    ----------
+    whole
+        The data of the fit that it serves, which may have more outcomes or people, and censored values.
+    known
+        It and all its relatives, by `_key`.
+    start
+        The neighbour whose mode it starts from, or else the function that finds its mode.
+    """
+
+    def __init__(
+        self, model: Model, whole: GrowthData, known: dict[Any, Any], start: "Variant | Callable[[Model], ModeFit]"
+    ) -> None:
+        self.model, self.whole, self.known, self.start = model, whole, known, start
+        self.specs, self.data, self.n_parameters = model.mixture.classes, model.mixture.data, model.mixture.n_parameters
+
+    @classmethod
+    def of(
+        cls, model: Model, whole: GrowthData, known: dict[Any, Any], start: "Variant | Callable[[Model], ModeFit]"
+    ) -> "Variant":
+        """The one that is `known`, or else a new one."""
+        return known.setdefault(_key(model), cls(model, whole, known, start))
+
+    def nearby(self, model: Model) -> "Variant":
+        return self.of(model, self.whole, self.known, self)
+
+    def changed(self, change: Change) -> "Variant":
+        return self.nearby(changed_model(self.model, change))
+
+    @cached_property
+    def mode(self) -> "ModeFit":
+        require_chain(self.specs[0].serial, self.data)
+        return self.start.mode.nearby(self.model) if isinstance(self.start, Variant) else self.start(self.model)
+
+    @cached_property
+    def minus2ll(self) -> float:
+        """As `find_map` reports it. Draws in place of censored values would count as evidence that is not there."""
+        observed = self.whole.select(*self.data.outcomes) if self.whole.censored.any() else self.data
+        return self.mode.minus2ll(self.model.mixture.each(lambda spec: replace(spec, data=observed)))
+
+    def _fitted(self, *, check_intervals: bool) -> Fitted:
+        result = self.mode.laplace(headline_quantities if check_intervals else None)
+        return Fitted.of(self.model, result, method="map", seconds=0.0, versions={})
+
+    @cached_property
+    def fitted(self) -> Fitted:
+        return self._fitted(check_intervals=False)
+
+    @cached_property
+    def described(self) -> list[Described]:
+        """One for each of `specs`."""
+        return [Described(record, self.whole) for record in self.fitted.records]
+
+    @cached_property
+    def doubts(self) -> list[set[str]]:
+        """For each of `specs`, the topics of its warnings. They take profiles of the density, which are slow."""
+        return [Described(record, self.whole).doubts for record in self._fitted(check_intervals=True).records]
+
+    @cached_property
+    def design_effect(self) -> float:
+        """How many times more an idle parameter gains under weights or clusters. Relatives share one, to be fair."""
+        if isinstance(self.start, Variant):
+            return self.start.design_effect
+        correction = self.data.sampling and self.described[0].record.correction
+        return max(correction.mean_design_effect, 1.0) if correction else 1.0
+
+    @property
+    def aic(self) -> float:
+        return self.minus2ll + 2 * self.n_parameters * self.design_effect
+
+
+def _key(model: Model) -> tuple[Any, ...]:
+    """All that relatives can differ in."""
+    specs = model.mixture.classes
+    data, curves = specs[0].data, tuple((*(x.name for x in spec.curves), *spec.first_visit) for spec in specs)
+    return data.ids, data.outcomes, curves, kinds_of(specs[0].serial)

@@ -1,0 +1,1 @@
+"""Save a fit as netCDF, and load one of any released format."""

@@ -1,0 +1,185 @@
+"""A saved fit's data and model, to and from its JSON."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict
+from itertools import starmap
+from typing import Any
+
+import numpy as np
+
+from bayes_pblsgm.curves import find_curve, resolve_curves, with_common_factors
+from bayes_pblsgm.data.panel import Covariate, GrowthData, TimeVarying
+from bayes_pblsgm.data.sampling import Sampling
+from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.kernel.serial.structure import Serial
+from bayes_pblsgm.model.factors import BY_OUTCOME, Scaling, list_factors
+from bayes_pblsgm.model.options.effects import with_first_visits, with_shifts
+from bayes_pblsgm.model.priors.defaults import Priors
+from bayes_pblsgm.model.priors.distributions import FAMILIES, Prior
+from bayes_pblsgm.model.spec import Spec, in_standard_units
+
+_DATA = ("time_origin", "time_label", "notes", "warnings", "labels")
+_LIMITS = ("floor", "ceiling")
+_MODEL = (
+    "curves",
+    "scaling",
+    "ramp",
+    "effects",
+    "priors",
+    "chosen_priors",
+    "serial",
+    "common",
+    "time_effects",
+    "varying",
+    "term_centre",
+    "first_visit",
+)
+
+
+class LaterRelease(Exception):
+    """The file has features that this release would ignore."""
+
+
+def without(fields: dict[str, Any], *names: str) -> dict[str, Any]:
+    return {name: value for name, value in fields.items() if name not in names}
+
+
+def require_known(names: Iterable[Any], known: Iterable[str]) -> None:
+    if unknown := sorted(set(names) - set(known)):
+        raise LaterRelease(", ".join(unknown))
+
+
+def by_name(names: Iterable[str], values: Iterable[Any]) -> dict[str, Any]:
+    return dict(zip(names, values, strict=True))
+
+
+def _scaled_names(data: GrowthData) -> dict[str, Iterable[str]]:
+    """For each field of `Scaling` that this data has, but `term_centre`."""
+    names = dict.fromkeys(BY_OUTCOME, data.outcomes) | {
+        "term_scale": data.terms,
+        "time_term_scale": data.time_terms,
+    }
+    return {field: own for field, own in names.items() if own or field == "term_scale"}
+
+
+def describe_data(data: GrowthData) -> dict[str, Any]:
+    facts = {name: getattr(data, name) for name in (*_DATA, *(name for name in _LIMITS if getattr(data, name)))}
+    if data.time_varying:
+        facts["time_varying"] = {item.name: without(vars(item), "name", "values") for item in data.time_varying}
+    if centres := {item.name: item.centre for item in data.covariates if item.centre is not None}:
+        facts["centres"] = centres
+    if data.sampling:
+        facts["sampling"] = {"weight_name": data.sampling.weight_name, "cluster_name": data.sampling.cluster_name}
+    return facts | {"levels": {covariate.name: covariate.levels for covariate in data.covariates}}
+
+
+def describe_priors(priors: Mapping[str, Prior]) -> dict[str, Any]:
+    return {name: [type(prior).__name__, asdict(prior)] for name, prior in priors.items()}
+
+
+def restore_priors(saved: dict[str, Any]) -> dict[str, Prior]:
+    require_known((family for family, _ in saved.values()), FAMILIES)
+    return {name: FAMILIES[family](**fields) for name, (family, fields) in saved.items()}
+
+
+def describe_model(spec: Spec, priors: Priors) -> dict[str, Any]:
+    data = spec.data
+    shifted = ([factor.label for factor in spec.means if column[factor.index]] for column in spec.affected.T)
+    model = {
+        "curves": by_name(data.outcomes, (curve.name for curve in spec.curves)),
+        "scaling": {
+            field: by_name(names, getattr(spec.scaling, field)) for field, names in _scaled_names(data).items()
+        },
+        "ramp": by_name(data.outcomes, spec.ramp),
+        "effects": by_name(data.terms, shifted),
+        "priors": describe_priors(priors),
+        "chosen_priors": sorted(priors.chosen),
+    }
+    if spec.common:  # Only where it is used, so that an earlier release opens all other fits.
+        model["common"] = spec.common
+    if data.terms and spec.scaling.term_centre is not None:  # Not under "scaling", where a release would overlook it.
+        model["term_centre"] = by_name(data.terms, spec.scaling.term_centre)
+    if data.time_varying:
+        model["time_effects"] = {
+            term: [x.outcome for x in spec.time_effects if x.name == term] for term in data.time_terms
+        }
+        model["varying"] = spec.varying
+    if spec.first_visit:
+        model["first_visit"] = spec.first_visit
+    if spec.serial.width:
+        by_outcome = without(vars(spec.serial), "gap").items()
+        model["serial"] = {"gap": spec.serial.gap} | {name: by_name(data.outcomes, x) for name, x in by_outcome if x}
+    return model
+
+
+def restore_data(saved: dict[str, Any], tree: Any) -> GrowthData:
+    require_known(saved, (*_DATA, *_LIMITS, "levels", "time_varying", "sampling", "centres"))
+    values, constants, sampling = tree["observed_data"]["y"], tree["constant_data"], None
+    if names := saved.get("sampling"):
+        require_known(names, ("weight_name", "cluster_name"))
+        sampling = Sampling(**names, given=constants["weight"].values, clusters=constants["cluster"].values)
+
+    def covariate(name: str, levels: list[str]) -> Covariate:
+        own = constants["covariates"].sel(covariate=name).values.astype(int if levels else float)
+        weights = sampling.given if sampling and not levels else None
+        return Covariate(name, own, tuple(levels), weights, saved.get("centres", {}).get(name))
+
+    def time_varying(name: str, fields: dict[str, Any]) -> TimeVarying:
+        require_known(fields, ("levels", "baseline", "average"))
+        own = constants["time_varying"].sel(time_covariate=name).values
+        return TimeVarying(name, own, tuple(fields["levels"]), fields["baseline"], fields["average"])
+
+    facts: dict[str, Any] = {
+        name: tuple(x) if isinstance(x, list) else x for name, x in saved.items() if name in (*_DATA, *_LIMITS)
+    }
+    return GrowthData(
+        outcomes=tuple(map(str, values["outcome"].values)),
+        ids=tuple(map(str, values["person"].values)),
+        times=constants["time"].values,
+        values=values.values,
+        covariates=tuple(starmap(covariate, saved["levels"].items())),
+        time_varying=tuple(starmap(time_varying, saved.get("time_varying", {}).items())),
+        sampling=sampling,
+        **facts,
+    )
+
+
+def _restore_serial(model: dict[str, Any], data: GrowthData) -> Serial:
+    saved = model.get("serial", {})
+    require_known(saved, vars(Serial()))
+    repeats, nodes, frames = (
+        [saved[name][outcome] for outcome in data.outcomes] if name in saved else []
+        for name in ("repeats", "nodes", "frames")
+    )
+    return Serial(saved.get("gap", 0.0), tuple(repeats), tuple(map(np.array, nodes)), tuple(map(np.array, frames)))
+
+
+def _is_curve(name: str) -> bool:
+    try:
+        return bool(find_curve(name))
+    except InputError:
+        return False
+
+
+def restore_model(saved: dict[str, Any], data: GrowthData) -> tuple[Spec, Priors]:
+    require_known(saved, _MODEL)
+    require_known(saved["curves"].values(), filter(_is_curve, saved["curves"].values()))
+
+    def in_order(values: dict[str, float], names: Iterable[str]) -> np.ndarray:
+        return np.array([values[name] for name in names], float)
+
+    scaling = Scaling(
+        **{field: in_order(saved["scaling"][field], names) for field, names in _scaled_names(data).items()},
+        term_centre=in_order(saved["term_centre"], data.terms) if "term_centre" in saved else None,
+    )
+    curves = with_common_factors(resolve_curves(saved["curves"], data.outcomes), data.outcomes, saved.get("common"))
+    shifted = {term: saved["time_effects"][term] for term in data.time_terms}
+    curves = with_shifts(curves, data.outcomes, shifted, saved.get("varying", ()))
+    curves = with_first_visits(curves, data.outcomes, saved.get("first_visit", ()), len(data.time_terms))
+    curves = in_standard_units(curves, scaling)
+    means = list_factors(data.outcomes, curves, scaling)
+    affected = np.array([[factor.label in saved["effects"][term] for term in data.terms] for factor in means], bool)
+    spec = Spec(data, curves, scaling, in_order(saved["ramp"], data.outcomes), affected, _restore_serial(saved, data))
+    priors = Priors(spec, restore_priors(saved["priors"]))
+    priors.chosen = frozenset(saved["chosen_priors"])
+    return spec, priors
