@@ -160,14 +160,14 @@ def test_ctrl_c_leaves_no_result(arguments, tmp_path, full_fits):
     script = """
 import os, signal, sys
 from bayes_pblsgm.cli import main
-from bayes_pblsgm.inference.mcmc.nuts import _Chain
+from bayes_pblsgm.inference.mcmc.nuts import Chain
 signal.signal(signal.SIGINT, signal.default_int_handler)
-keep, calls = _Chain._keep, iter(range(10**9))
+keep, calls = Chain._keep, iter(range(10**9))
 def keep_then_interrupt(self, u):
     if next(calls) == 1000:
         os.kill(os.getpid(), signal.SIGINT)
     return keep(self, u)
-_Chain._keep = keep_then_interrupt
+Chain._keep = keep_then_interrupt
 sys.exit(main(sys.argv[1:]))
 """
     command = [sys.executable, "-c", script, "fit", *arguments, "--draws", "1000000"]

@@ -10,10 +10,11 @@ from dataclasses import replace
 from pathlib import Path
 
 import pytest
-from bayes_pblsgm.results.answers import Answers
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.cli import finishing, main
+from bayes_pblsgm.results.refits import refitting
+from tests import internals
 
 FIXTURES = Path(__file__).parent / "fixtures"
 TABLES = {"estimates.csv", "selection.csv", "robustness.csv"}
@@ -30,14 +31,14 @@ def loaded():
 @pytest.fixture
 def fit(loaded):
     few_groups = loaded.idata.drop_nodes(["posterior", "log_likelihood", "log_prior"])  # They are slow to write.
-    return pb.Fit(replace(loaded._record, refits=None), few_groups)
+    return internals.fit_of(replace(loaded._record, refits=None), few_groups)
 
 
 @pytest.fixture
 def command(fit, tmp_path, monkeypatch):
     """Runs with a saved fit in place of sampling, no refits and an empty report. Gives the status and the files."""
-    monkeypatch.setattr(pb.GrowthModel, "_sample", lambda *_: fit)
-    monkeypatch.setattr("bayes_pblsgm.results.refits.refitting.run_refits", lambda record: ())
+    monkeypatch.setattr(pb.GrowthModel, "_fit", lambda *_: fit)
+    monkeypatch.setattr("bayes_pblsgm.results.refits.refitting._chains", lambda record: ())
     monkeypatch.setattr(pb.Fit, "report", lambda fit, path: path.touch())
 
     def run():
@@ -87,8 +88,8 @@ def said(folder):
 @pytest.mark.parametrize(
     ("owner", "step", "missing"),
     [
-        (Answers, "_refit", {"robustness.csv"}),
-        (Answers, "_robustness_table", {"robustness.csv"}),
+        (refitting, "refit", {"robustness.csv"}),
+        (pb.Fit, "robustness", {"robustness.csv"}),
         (finishing, "write_csv", TABLES),
         (finishing, "_describe", set()),
         (pb.Fit, "report", {"report.html"}),
@@ -129,7 +130,7 @@ def test_a_closed_terminal_costs_no_file(command, monkeypatch):
 @posix
 @pytest.mark.parametrize(("name", "status"), [("SIGTERM", 143), ("SIGHUP", 129), ("SIGINT", 0)])
 def test_a_signal_during_the_refits_keeps_the_fit(command, fit, send, tmp_path, monkeypatch, name, status):
-    monkeypatch.setattr("bayes_pblsgm.results.refits.refitting.run_refits", send(name))
+    monkeypatch.setattr("bayes_pblsgm.results.refits.refitting._chains", send(name))
     assert command() == (status, FILES - {"report.html"} if status else FILES)
     assert pb.load(tmp_path / "fit.nc").summary().equals(fit.summary())
 
@@ -158,17 +159,17 @@ def test_a_signal_waits_until_every_file_is_in_place(command, send, tmp_path, mo
 @posix
 def test_sigterm_stops_the_refits_of_every_group(command, send, monkeypatch):
     groups, started = pb.load(FIXTURES / "format2_groups.nc"), []
-    monkeypatch.setattr(pb.GrowthModel, "_sample", lambda *_: groups)
+    monkeypatch.setattr(pb.GrowthModel, "_fit", lambda *_: groups)
     step = send("SIGTERM")
-    monkeypatch.setattr("bayes_pblsgm.results.refits.refitting.run_refits", lambda x: started.append(x) or step())
+    monkeypatch.setattr("bayes_pblsgm.results.refits.refitting._chains", lambda x: started.append(x) or step())
     status, files = command()
     assert status == 143 and "fit.nc" in files and len(started) == 1
 
 
 @posix
 def test_sigterm_during_sampling_leaves_nothing_and_nohup_is_respected(command, fit, send, monkeypatch):
-    monkeypatch.setattr(pb.GrowthModel, "_sample", send("SIGTERM"))
+    monkeypatch.setattr(pb.GrowthModel, "_fit", send("SIGTERM"))
     assert command() == (143, set()) and signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
-    monkeypatch.setattr(pb.GrowthModel, "_sample", send("SIGHUP", lambda *_: fit))
+    monkeypatch.setattr(pb.GrowthModel, "_fit", send("SIGHUP", lambda *_: fit))
     assert command() == (0, FILES)

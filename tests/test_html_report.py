@@ -10,6 +10,7 @@ import bayes_pblsgm as pb
 from bayes_pblsgm.html_report import render_report
 from bayes_pblsgm.html_report.parts import describe_methods
 from bayes_pblsgm.html_report.sentences import main_findings
+from tests import internals
 from tests.plots import fits
 
 every_fit = pytest.mark.parametrize("make", [fits.sampled, fits.exact, fits.knotless, fits.hostile, fits.boundary])
@@ -189,7 +190,7 @@ def test_the_methods_describe_what_was_done(make, said, unsaid):
 
 
 def test_answers_that_move_are_side_by_side_in_the_findings(misled_fit):
-    fit = pb.Fit(misled_fit._record)
+    fit = internals.fit_of(misled_fit._record)
     found, table = Page(render_report(fit)), fit.robustness()
     first, second, *others = found.row("findings", "Quantity")
     assert [first, second] == ["As fitted", "With exact knots"]

@@ -9,29 +9,16 @@ import pytest
 
 import bayes_pblsgm
 from bayes_pblsgm.curves import CURVES
+from bayes_pblsgm.results.fit import Fit
 
 ROOT = Path(bayes_pblsgm.__file__).parent
 LAYERS = [
-    *("__init__", "errors", "threads", "writing", "progress", "data", "curves", "likelihood", "model", "inference"),
-    *(
-        "results",
-        "plots",
-        "html_report",
-        "fit",
-        "running",
-        "rounds",
-        "class_model",
-        "selection",
-        "api",
-        "comparison",
-        "pool",
-        "synthetic_data",
-        "example",
-        "study",
-        "cli",
-    ),
-    "__main__",
+    *("__init__", "errors", "threads", "writing", "progress", "data", "curves", "kernel", "model", "inference"),
+    *("results", "plots", "html_report", "rounds", "selection", "api", "comparison", "curve_comparison"),
+    *("synthetic_data", "example", "study", "cli", "__main__"),
 ]
+# `Fit.report` and `Fit.save` import these when they are called, since those take a whole fit.
+UPWARD = {(("results", "fit"), x) for x in [("html_report", "__init__"), ("results", "storage", "saved_parts")]}
 TREES = {path.relative_to(ROOT).with_suffix("").parts: ast.parse(path.read_bytes()) for path in ROOT.rglob("*.py")}
 
 
@@ -52,13 +39,13 @@ def imports(module):
 
 
 def test_each_layer_imports_only_from_those_below():
-    pairs = {(module, source) for module in TREES for source, _ in imports(module)}
+    pairs = {(module, source) for module in TREES for source, _ in imports(module)} - UPWARD
     assert len(pairs) > 300
     assert not [pair for pair in pairs if LAYERS.index(pair[1][0]) > LAYERS.index(pair[0][0])]
 
 
 def test_there_is_no_circle_of_imports():
-    graph = {module: {source for source, _ in imports(module)} for module in TREES}
+    graph = {module: {source for source, _ in imports(module) if (module, source) not in UPWARD} for module in TREES}
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(TREES)
 
 
@@ -68,7 +55,9 @@ def is_private(name):
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_no_module_reaches_into_anothers_private_names(layer):
+    """But for those of `Fit`, whose underscore only hides them from users."""
     of_libraries = {"_asdict", "_replace", "_fields", "_repr_html_", "_getframe", "_getvalue"}
+    of_fit = {*dir(Fit), *(x.attr for x in ast.walk(TREES["results", "fit"]) if isinstance(x, ast.Attribute))}
     for module, tree in TREES.items():
         if module[0] != layer:
             continue
@@ -76,7 +65,7 @@ def test_no_module_reaches_into_anothers_private_names(layer):
         own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
         attributes = [node for node in nodes if isinstance(node, ast.Attribute) and is_private(node.attr)]
         own |= {node.attr for node in attributes if getattr(node.value, "id", None) == "self"}
-        assert {node.attr for node in attributes} <= own | of_libraries, module
+        assert {node.attr for node in attributes} <= own | of_libraries | of_fit, module
         assert not [name for _, name in imports(module) if is_private(name)], module
 
 
@@ -86,7 +75,10 @@ def test_no_two_modules_have_the_same_name():
 
 def test_only_the_curves_know_their_kind_and_their_parameters():
     """Code that tests a curve's kind has to compare its name or import its class."""
-    allowed = {("results", "format1"), ("study", "ranks")}  # A frozen layout, and an independent generator of data.
+    allowed = {
+        ("results", "storage", "format1"),
+        ("study", "ranks"),
+    }  # A frozen layout, and an independent generator of data.
     words = set(CURVES) | {name for curve in CURVES.values() for name in curve.names}
     generic = {("curves", name) for name in ("__init__", "base", "parameters", "pooled_fit", "time_effects")}
     for module, tree in TREES.items():

@@ -8,15 +8,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from bayes_pblsgm.inference.peaks import Peak
 
 import bayes_pblsgm as pb
 from bayes_pblsgm import selection
-from bayes_pblsgm.api import choice_of
 from bayes_pblsgm.cli import main
+from bayes_pblsgm.inference.search.warm_start import ModeFit
 from bayes_pblsgm.results.checks.visits import lies_between_waves
 from bayes_pblsgm.results.refits.relaxations import FEWER_PEOPLE
-from tests import worlds
+from tests import internals, worlds
 
 EXACT = ["exact_knot"]
 AR1, CHANGING = {"residual_autocorr": {"A": {1: 0.6}}}, {"residual_sd_at": {"A": {0: 0.6, 9: 1.8}}}
@@ -28,7 +27,7 @@ def frame(knot_sd=1.0, curves=EXACT, n=300, seed=1, **options):
 
 
 def chosen(table, curves="auto", read=None, **options):
-    choice = choice_of(pb.GrowthModel(worlds.read(table, **read or {}), curves, **options))
+    choice = pb.GrowthModel(worlds.read(table, **read or {}), curves, **options)._selector.choose()
     return next(step.model for step in choice.steps if step.chosen)
 
 
@@ -63,7 +62,7 @@ def test_it_mostly_finds_the_true_model(knot_sd, truth, expected):
     ("knot", "jitter", "expected"), [(3.5, 0.25, True), (3.5, 0.5, False), (4, 0, False), (20, 0, False)]
 )
 def test_only_a_knot_in_a_gap_between_waves_gets_the_wider_tolerance(knot, jitter, expected):
-    spec = worlds.named(worlds.read(frame(jitter=jitter)))._spec
+    spec = worlds.named(worlds.read(frame(jitter=jitter))).priors.spec
     assert lies_between_waves(spec, 0, knot) == expected
 
 
@@ -84,7 +83,7 @@ def test_every_method_and_the_priors_share_one_choice(model, fit, monkeypatch):
 
 
 def test_the_choice_is_deterministic(model, fit):
-    assert choice_of(pb.GrowthModel(model.data)).steps == model._selector.choose().steps
+    assert pb.GrowthModel(model.data)._selector.choose().steps == model._selector.choose().steps
 
 
 def test_the_stated_options_repeat_the_fit(model, tmp_path, capsys):
@@ -127,8 +126,8 @@ def test_the_choice_is_saved(fit, tmp_path):
 
 def test_the_checks_go_on_from_the_choices_fits(model, monkeypatch):
     own = worlds.quick(model, "map")
-    monkeypatch.delattr(Peak, "search")
-    monkeypatch.delattr(Peak, "nearby")
+    monkeypatch.delattr(ModeFit, "from_scratch")
+    monkeypatch.delattr(ModeFit, "nearby")
     table = own.robustness().drop(FEWER_PEOPLE, level="model", errors="ignore")  # The choice has no such fit.
     assert set(table.index.unique("model")) == {
         "as fitted",
@@ -144,8 +143,8 @@ def test_the_checks_do_not_send_the_user_from_knots_that_the_default_kept():
     first, *others = own._record.refits
     far = {row: x._replace(estimate=x.estimate + 3 * first.before[row].sd) for row, x in first.before.items()}
     refits = (first._replace(relaxed=far, gain=50, gain_se=10), *others)
-    assert own.curves == {"A": "random_knot"} and pb.Fit(replace(own._record, refits=refits)).warnings == []
-    assert "exact_knot" in pb.Fit(replace(own._record, refits=refits, choice=None)).warnings[0]
+    assert own.curves == {"A": "random_knot"} and internals.fit_of(replace(own._record, refits=refits)).warnings == []
+    assert "exact_knot" in internals.fit_of(replace(own._record, refits=refits, choice=None)).warnings[0]
 
 
 def test_the_report_is_ready_for_a_paper(fit, tmp_path):
@@ -228,7 +227,7 @@ def test_residuals_do_not_stand_in_for_a_gradual_turn():
 
 
 def test_residuals_do_not_stand_in_for_a_spread_that_a_named_curve_lacks():
-    choice = choice_of(pb.GrowthModel(worlds.read(frame()), "fixed_knot", residuals="auto"))
+    choice = pb.GrowthModel(worlds.read(frame()), "fixed_knot", residuals="auto")._selector.choose()
     aic = {step.model: step.aic for step in choice.steps}
     assert aic["fixed_knot, ar1"] < aic["fixed_knot"] - 10 and choice.kinds == ()
 
@@ -291,12 +290,12 @@ def test_weights_do_not_buy_idle_residuals():
 
 
 def test_a_candidate_that_fails_is_listed_and_not_chosen(monkeypatch):
-    def nearby(self, spec, priors, original=Peak.nearby):
-        if spec.serial.gap:
+    def nearby(self, model, original=ModeFit.nearby):
+        if model.mixture.classes[0].serial.gap:
             raise FloatingPointError("no way up")
-        return original(self, spec, priors)
+        return original(self, model)
 
-    monkeypatch.setattr(Peak, "nearby", nearby)
+    monkeypatch.setattr(ModeFit, "nearby", nearby)
     steps = worlds.quick(pb.GrowthModel(worlds.read(frame(**AR1, **CHANGING))), "map").selection()
     assert steps.index[-1] == "exact_knot, changing" and "no way up" in steps.at["exact_knot, ar1", "remark"]
 

@@ -57,7 +57,7 @@ def test_each_of_the_grids_derivatives_equals_finite_differences(names, residual
     grid.adapt(point.location[None], point.chol[None])
     free = [np.ones(spec.n_coefficients), block_diag(np.tri(len(spec.factors)), np.tri(len(names)))]
     free[0].reshape(len(spec.means), -1)[[not x.parameter.takes_effects for x in spec.means], 1:] = 0
-    for i, gradient in enumerate(grid.with_gradient(*inputs)[1:]):
+    for i, gradient in enumerate(grid.with_gradient(*inputs, spec.data.weights)[1:]):
         for place in zip(*np.nonzero(free[i]), strict=True):
             move = np.zeros(inputs[i].shape)
             move[place] = 1e-6

@@ -35,8 +35,8 @@ def test_the_likelihood_is_the_dense_one_of_values_without_the_shift(first, seco
         for person in np.flatnonzero(data.observed[:, :, k].any(axis=1)):
             values[person, np.nanargmin(data.times[person, :, k]), k] += shift
     model = worlds.named(replace(data, values=values), names, residuals=sorted(kinds), first_visit=list(shifts))
-    whole = np.zeros((len(model._spec.means), effect.shape[1]))
-    whole[[not x.at_first_visit for x in model._spec.means]] = effect
+    whole = np.zeros((len(model.priors.spec.means), effect.shape[1]))
+    whole[[not x.at_first_visit for x in model.priors.spec.means]] = effect
     found = model.log_likelihood(mean, psi, theta, whole, first_visit_effect=shifts, **serial)
     expected = [
         dense_log_density(data, i, names, mean, psi, theta, effect, serial=serial) for i in range(data.n_people)

@@ -40,7 +40,7 @@ def with_shifts(names, seed, common=(), varying=()):
 
     shifted = [label for label, item in listed.items() if item.takes_effects]
     options = {"common": common, "varying": varying, "effects": {"u": "A", "x": [*shifted, "A.u", "B.g=on"]}}
-    spec = worlds.named(data, names, **options)._spec
+    spec = worlds.named(data, names, **options).priors.spec
     own, rows = [factors.index(x.label) for x in spec.factors], [[*listed, *EFFECTS].index(x.label) for x in spec.means]
     return data, options, (mean, psi[np.ix_(own, own)], theta, effect[rows]), dense, [(0, u - 2.5), (0, g), (1, g)]
 
@@ -73,7 +73,7 @@ def test_each_derivative_of_a_weighted_total_equals_finite_differences(names, re
     data, options, (mean, *values), *_ = with_shifts(names, 1, varying=["A.g=on"])
     weights = np.array([1, 3, 0.2, 2, 1, 5])
     data = replace(data, sampling=Sampling("w", "", weights, np.arange(6)))
-    mean = with_time_means("AB", worlds.named(data, names, **options)._spec.curves, mean, TIME_EFFECT, None)
+    mean = with_time_means("AB", worlds.named(data, names, **options).priors.spec.curves, mean, TIME_EFFECT, None)
     spec, point = prepare(data, names, (mean, *values), residuals=residuals, **options)
     likelihood, inputs = spec.likelihood(nodes=60 if spec.on_grid else 14), [point.location, point.chol]
     likelihood.adapt(point.location[None], point.chol[None])
@@ -81,8 +81,8 @@ def test_each_derivative_of_a_weighted_total_equals_finite_differences(names, re
     def total(i, move):
         return likelihood.by_person(*inputs[:i], inputs[i] + move, *inputs[i + 1 :]) @ weights / weights.mean()
 
-    value, *gradients = likelihood.with_gradient(*inputs)
-    assert value == pytest.approx(total(0, 0), rel=1e-12)
+    densities, *gradients = likelihood.with_gradient(*inputs, spec.data.weights)
+    assert densities @ spec.data.weights == pytest.approx(total(0, 0), rel=1e-12)
     free = [np.c_[np.ones(len(spec.means)), spec.affected].ravel(), block_diag(np.tri(len(spec.factors)), np.tri(2))]
     for i, gradient in enumerate(gradients):
         for place in zip(*np.nonzero(free[i]), strict=True):

@@ -1,16 +1,14 @@
 """How a fit with exact knots checks its grid, mends it, and gives up."""
 
 import numpy as np
-import pymc as pm
 import pytest
-from bayes_pblsgm.model.coordinates import SCORES
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.inference.mcmc import quadrature
-from bayes_pblsgm.inference.optimise import covariance_root, curvature
-from bayes_pblsgm.inference.posterior import posterior_modes
+from bayes_pblsgm.inference.optimise import covariance_root, negative_hessian
+from bayes_pblsgm.model.mixture import Mixture
 from bayes_pblsgm.results.checks.exact_checks import mostly_unseen
-from tests import worlds
+from tests import internals, worlds
 
 
 def levels(fit, topic):
@@ -24,11 +22,9 @@ def largest_gap(a, b):
     return ((a["estimate"] - b["estimate"]).abs() / error).max()
 
 
-def test_sampling_peoples_knots_gives_the_marginal_posterior(exact_fit):
-    model = worlds.named(exact_fit.data, "exact_knot")
-    with model.pymc_model:
-        pm.Potential("nothing", 0 * model.pymc_model[SCORES].sum())
-    fit = worlds.sample(model)
+def test_sampling_peoples_knots_gives_the_marginal_posterior(exact_fit, monkeypatch):
+    monkeypatch.setattr(Mixture, "samples_knots", True)
+    fit = worlds.sample(worlds.named(exact_fit.data, "exact_knot"))
     assert (fit._record.settings.thin, fit._record.quadrature) == (4, None)
     assert (exact_fit._record.settings.thin, fit.converged) == (1, True)
     assert largest_gap(fit, exact_fit) < 4
@@ -43,15 +39,14 @@ def test_a_sound_grid_is_reported_and_saved(exact_fit, method, tmp_path):
 
 
 def test_a_poor_grid_warns_and_following_the_advice_mends_it(exact_fit, monkeypatch):
-    around = quadrature.MarginalDensity.around
+    around = quadrature.FixedGrid.around
 
     def too_coarse(*arguments):
-        density = around(*arguments)
-        grid = density._surface.likelihood
-        grid.groups = [group.with_nodes(np.full(len(group.nodes), 3)) for group in grid.groups]
-        return density
+        fixed = around(*arguments)
+        fixed._grid.batches = [batch.with_nodes(np.full(len(batch.nodes), 3)) for batch in fixed._grid.batches]
+        return fixed
 
-    monkeypatch.setattr(quadrature.MarginalDensity, "around", too_coarse)
+    monkeypatch.setattr(quadrature.FixedGrid, "around", too_coarse)
     model = worlds.named(exact_fit.data, "exact_knot")
     rough = worlds.sample(model, draws=50, max_treedepth=4)
     assert any("only roughly" in text and "without draws" in text for text in rough.warnings)
@@ -71,11 +66,12 @@ def test_a_high_target_accept_is_reached_with_steps_of_a_usual_size():
 def test_the_coarse_grid_does_not_tilt_the_posterior_of_many_people():
     values = worlds.population(["exact_knot"], knot_sd=1.0)
     model = worlds.named(worlds.read(worlds.frame(["exact_knot"], 8000, values=values)), "exact_knot")
-    fine, (mode, *_) = posterior_modes(model._spec, model.priors, None, 40)
-    root = covariance_root(curvature(fine, mode.x), 0.25)
-    coarse = quadrature.MarginalDensity.around(fine, mode.x, root)
-    points = mode.x + np.random.default_rng(1).standard_normal((30, fine.size)) @ root
-    assert coarse._surface.likelihood.nodes.min() < 20
+    fine, mode = internals.best_mode(model, 40)
+    root = covariance_root(negative_hessian(fine, mode), 0.25)
+    grid = quadrature.FixedGrid.around(fine, mode, root)
+    points = mode + np.random.default_rng(1).standard_normal((30, fine.size)) @ root
+    coarse = fine.with_likelihood(grid.likelihood)
+    assert grid._grid.nodes.min() < 20
     assert np.std([coarse(x)[0] - fine(x)[0] for x in points]) < 0.35
 
 
@@ -98,7 +94,7 @@ def test_unseen_knots_are_counted_and_noted(late_frame):
 
 
 def test_a_costly_run_with_unseen_knots_stops_after_a_trial(late_frame, exact_fit, monkeypatch, tmp_path):
-    monkeypatch.setattr(quadrature.MarginalDensity, "costly", True)
+    monkeypatch.setattr(quadrature.FixedGrid, "costly", True)
     monkeypatch.setattr("bayes_pblsgm.results.checks.convergence._USUAL_STEPS", 0)
     model = worlds.named(worlds.read(late_frame), "exact_knot")
     worlds.sample(model).save(tmp_path / "fit.nc")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bayes_pblsgm as pb
-from tests import dense, worlds
+from tests import dense, internals, worlds
 
 
 def distances(fit, values):
@@ -112,18 +112,19 @@ def test_exact_sampling_agrees_with_importance_sampling_of_the_marginal(exact_fi
     """NUTS on its coarse grid, against a fine one with no sampler at all."""
     from scipy.special import softmax
 
-    from bayes_pblsgm.inference.optimise import covariance_root, curvature
-    from bayes_pblsgm.inference.posterior import posterior_modes
+    from bayes_pblsgm.inference.optimise import covariance_root, negative_hessian
     from bayes_pblsgm.model.frames import to_original
     from bayes_pblsgm.results.record import by_row
 
     model = worlds.named(exact_fit.data, "exact_knot")
-    surface, (mode, *_) = posterior_modes(model._spec, model.priors, model.pymc_model, 20)
-    noise = np.random.default_rng(0).standard_normal((4000, surface.size))
-    points = mode.x + 1.15 * noise @ covariance_root(curvature(surface, mode.x), 0.25)
-    weights = softmax([surface(x)[0] for x in points] + (noise**2).sum(axis=1) / 2)
+    objective, mode = internals.best_mode(model, 20)
+    noise = np.random.default_rng(0).standard_normal((4000, objective.size))
+    points = mode + 1.15 * noise @ covariance_root(negative_hessian(objective, mode), 0.25)
+    weights = softmax([objective(x)[0] for x in points] + (noise**2).sum(axis=1) / 2)
     table = exact_fit.summary()
-    for row, draws in by_row(model._spec, to_original(model._spec, surface.parameters(points))).items():
+    for row, draws in by_row(
+        model.priors.spec, to_original(model.priors.spec, objective.parameters(points).classes[0])
+    ).items():
         error = table.at[row, "sd"] * np.sqrt(1 / table.at[row, "ess_bulk"] + weights @ weights)
         assert abs(draws @ weights - table.at[row, "estimate"]) < 4 * error, row
 

@@ -8,7 +8,7 @@ import pytest
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.study.replication import seeds
-from tests import dense, worlds
+from tests import dense, internals, worlds
 
 KNOT, METHODS = "factor_mean[A.knot]", ["nuts", "map", "ml"]
 ONE = ["random_knot"]
@@ -217,7 +217,7 @@ def test_a_rival_is_judged_by_how_much_lower_it_is():
     fit = fit_by(two_knots(np.random.default_rng(11)), "ml", "fixed_knot")
     rival = fit._record.rivals[0]
     for deficit, words in [(3.0, "fits about as well"), (30.0, "fits worse")]:
-        text = " ".join(pb.Fit(replace(fit._record, rivals=[rival._replace(deficit=deficit)])).warnings)
+        text = " ".join(internals.fit_of(replace(fit._record, rivals=[rival._replace(deficit=deficit)])).warnings)
         assert words in text and f"its log density is {deficit} lower" in text and "Uniform" not in text
     assert "about as well" not in text
 

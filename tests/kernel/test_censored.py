@@ -111,7 +111,7 @@ def test_the_gradient_is_that_of_the_integral():
     data, values, _ = simulated(curves, 0, "dropout", [])
     spec, point = prepare(data, curves, values, residuals=KINDS[2], knot_smoothing=0.7)
     likelihood = spec.likelihood(nodes=48)
-    _, grad_location, grad_chol = likelihood.with_gradient(point.location, point.chol)
+    _, grad_location, grad_chol = likelihood.with_gradient(point.location, point.chol, spec.data.weights)
     location, chol = rng.normal(size=grad_location.shape), rng.normal(size=grad_chol.shape) * point.chol
     above, below = (
         likelihood.by_person(point.location + x * location, point.chol + x * chol).sum() for x in (1e-6, -1e-6)

@@ -1,22 +1,24 @@
 """Latent classes, summed out, against a dense computation."""
 
 import numpy as np
+import pymc as pm
 import pytest
-from bayes_pblsgm.inference.class_surfaces import MixtureMaximand, MixturePosterior, MixtureSurface
-from bayes_pblsgm.inference.compiled import log_prior
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import logsumexp, softmax
 from scipy.stats import dirichlet, multivariate_normal
 
 import bayes_pblsgm as pb
+from bayes_pblsgm.inference.log_likelihood import LogLikelihood
+from bayes_pblsgm.inference.posterior import LogPosterior
 from bayes_pblsgm.kernel.integrals.class_sum import sum_out
 from bayes_pblsgm.model.frames import to_original
 from bayes_pblsgm.model.mixture import Mixture
-from tests import worlds
+from tests import internals, worlds
 from tests.curves.test_combinations import NOT_EXACT, SERIAL
 from tests.curves.test_every_curve import CASES, dense_log_density, parameters, population
 from tests.kernel.test_kernel import seeds
+from tests.model.test_pymc_model import PYTHON
 
 BOTH = ["factor_cov", "residual_cov"]
 
@@ -96,79 +98,86 @@ MODELS = {
 def somewhere(name, kind, seed=0, n=80):
     rng = np.random.default_rng(seed)
     data = ragged(["exact_knot", "linear"], rng, n, weights="w", time_varying=["v"])
-    priors = worlds.named(data, **MODELS[name]).priors
-    surface = MixturePosterior(priors, 40) if kind == "posterior" else MixtureMaximand.bounded_by(priors, 40)
-    points = [x.start(np.full(x.basis.shape[1], 0.2), np.full(len(x.spec.factors) + 2, 0.4)) for x in surface.classes]
-    x = surface.join(points, np.zeros((len(points), 1 + len(priors.mixture.terms)))) + rng.normal(0, 0.03, surface.size)
-    surface.adapt(x)
-    return surface, x
+    model = internals.stated(worlds.named(data, **MODELS[name]))
+    objective = LogPosterior(model, 40) if kind == "posterior" else LogLikelihood.of(model, 40)
+    points = [
+        objective.alone(c).start(np.full(own.basis.shape[1], 0.2), np.full(own.spec.side, 0.4))
+        for c, own in enumerate(objective.components)
+    ]
+    x = objective.join(points, np.zeros((len(points), 1 + len(model.mixture.terms))))
+    x += rng.normal(0, 0.03, objective.size)
+    objective.adapt(x)
+    return objective, x
 
 
 @pytest.mark.parametrize("kind", ["likelihood", "posterior"])
 @pytest.mark.parametrize("name", MODELS)
 def test_the_gradient_equals_finite_differences(name, kind):
-    surface, x = somewhere(name, kind)
-    assert surface.size == surface.mixture.n_parameters and surface.probabilities(x).mean(axis=1).min() > 0.01
-    value, gradient = surface(x)
-    by_person = surface.likelihood.by_person(*surface.unpack(x))
-    assert value == pytest.approx(by_person @ surface.data.weights + surface.penalty(x)[0])
-    np.testing.assert_allclose(gradient, MixtureSurface.__call__(surface, x)[1], rtol=1e-9, atol=1e-9)
+    objective, x = somewhere(name, kind)
+    assert objective.size == objective.mixture.n_parameters and objective.probabilities(x).mean(axis=1).min() > 0.01
+    value, gradient = objective(x)
+    by_person = objective.likelihood.by_person(*objective.unpack(x))
+    assert value == pytest.approx(by_person @ objective.data.weights + objective.penalty(x)[0])
     moves = 1e-6 * np.eye(len(x))[:: 1 + 6 * (name == "sobol")]
-    slopes = [(surface(x + move)[0] - surface(x - move)[0]) / 2 for move in moves]
+    slopes = [(objective(x + move)[0] - objective(x - move)[0]) / 2 for move in moves]
     np.testing.assert_allclose(moves @ gradient, slopes, rtol=5e-3 if name == "grid" else 1e-4, atol=1e-8)
 
 
-def test_the_grid_defers_its_gradient_for_more_people_than_one_group():
+def test_the_grid_defers_its_gradient_for_more_people_than_one_batch():
     data = ragged(["exact_knot"], rng := np.random.default_rng(0), 1100, weights="w")
-    grid, location, chol = worlds.named(data, "exact_knot")._spec.likelihood(), rng.normal(0, 0.2, 8), 0.3 * np.eye(5)
+    grid, location, chol = (
+        worlds.named(data, "exact_knot").priors.spec.likelihood(),
+        rng.normal(0, 0.2, 8),
+        0.3 * np.eye(5),
+    )
     grid.adapt(location[None], chol[None])
-    (value, *expected), (densities, gradient) = grid.with_gradient(location, chol), grid.deferred(location, chol)
-    assert len(grid.groups) == 2 and densities @ data.weights == pytest.approx(value)
+    at_once, *expected = grid.with_gradient(location, chol, data.weights)
+    densities, gradient = grid.deferred(location, chol)
+    assert len(grid.batches) == 2 and densities == pytest.approx(at_once)
     for found, own in zip(gradient(data.weights), expected, strict=False):
         np.testing.assert_allclose(found, own, rtol=1e-8, atol=1e-8)
 
 
 @pytest.mark.parametrize("name", ["own", "grid"])
 def test_the_gradient_in_the_values_equals_finite_differences(name):
-    surface, x = somewhere(name, "posterior")
-    values = np.nan_to_num(surface.mixture.classes[0].scaling.values(surface.data.values))
-    move = 1e-6 * np.random.default_rng(0).normal(size=values.shape) * surface.data.observed
-    slope = (surface.with_values(x, values + move)[0] - surface.with_values(x, values - move)[0]) / 2
-    assert (surface.with_values(x, values)[2] * move).sum() == pytest.approx(slope, rel=1e-3)
+    objective, x = somewhere(name, "posterior")
+    values = np.nan_to_num(objective.mixture.classes[0].scaling.values(objective.data.values))
+    move = 1e-6 * np.random.default_rng(0).normal(size=values.shape) * objective.data.observed
+    at, above, below = (objective.likelihood.deferred(*objective.unpack(x), values + s * move) for s in (0, 1, -1))
+    slope = (above.densities - below.densities) @ objective.data.weights / 2
+    assert (at.gradient(objective.data.weights)[2] * move).sum() == pytest.approx(slope, rel=1e-3)
 
 
 def test_a_shared_covariance_is_the_same_in_the_users_frame_wherever_the_knots_are():
-    surface, x = somewhere("grid", "likelihood")
-    x[surface.places] = -0.7, 0.8
-    first, middle, last = (
-        to_original(y.spec, y.parameters(z)) for y, z in zip(surface.classes, surface.split(x), strict=True)
-    )
+    objective, x = somewhere("grid", "likelihood")
+    x[objective.knot_places] = -0.7, 0.8
+    first, middle, last = map(to_original, objective.mixture.classes, objective.parameters(x).classes)
     np.testing.assert_allclose(first["factor_cov"], last["factor_cov"], rtol=1e-12)
     assert (first["residual_cov"] == middle["residual_cov"]).all() and first["factor_mean"][4] < last["factor_mean"][4]
 
 
 def test_swapping_classes_of_one_kind_changes_nothing():
-    surface, x = somewhere("shared", "likelihood")
-    assert surface(surface.reordered(x, np.array([1, 0])))[0] == pytest.approx(surface(x)[0], rel=1e-12)
-    surface, x = somewhere("shared", "posterior")
-    assert surface(surface.reordered(x, np.array([1, 0])))[0] == pytest.approx(surface(x)[0], rel=1e-12)
+    objective, x = somewhere("shared", "likelihood")
+    assert objective(objective.reordered(x, np.array([1, 0])))[0] == pytest.approx(objective(x)[0], rel=1e-12)
+    objective, x = somewhere("shared", "posterior")
+    assert objective(objective.reordered(x, np.array([1, 0])))[0] == pytest.approx(objective(x)[0], rel=1e-12)
 
 
 def test_what_is_shared_has_its_prior_once():
-    surface, x = somewhere("shared", "posterior")
-    (own, _), move = surface.classes, np.zeros(len(x))
-    shared = np.intersect1d(*surface.own)
+    objective, x = somewhere("shared", "posterior")
+    (first, second), move = (own.places for own in objective.components), np.zeros(len(x))
+    shared = np.intersect1d(first, second)
     move[shared] = np.random.default_rng(0).normal(0, 0.3, len(shared))
-    alone = [log_prior(own.spec, own.priors)(point[surface.own[0]])[0] for point in (x + move, x)]
-    assert surface.penalty(x + move)[0] - surface.penalty(x)[0] == pytest.approx(alone[0] - alone[1])
-    assert len(shared) == Mixture(surface.mixture.classes).n_parameters - surface.size > 30
+    alone = [objective.alone(0).penalty(point[first])[0] for point in (x + move, x)]
+    assert objective.penalty(x + move)[0] - objective.penalty(x)[0] == pytest.approx(alone[0] - alone[1])
+    assert len(shared) == Mixture(objective.mixture.classes).n_parameters - objective.size > 30
 
 
 def test_the_prior_of_the_odds_is_a_dirichlet_and_normals_that_its_draws_follow():
     data, rng = ragged(["linear"], np.random.default_rng(0)), np.random.default_rng(1)
     chosen = {"class_share": pb.Dirichlet(2.5), "log_odds_ratio[x]": pb.Normal(0, 0.7)}
-    priors = worlds.named(data, "linear", classes=3, membership="x", priors=chosen).priors
-    covariance = (0.7 * priors.mixture.term_scale) ** 2 * np.array([[1, 0.5], [0.5, 1]])
+    model = worlds.named(data, "linear", classes=3, membership="x", priors=chosen, starts=2)
+    covariance = (0.7 * internals.stated(model).mixture.term_scale) ** 2 * np.array([[1, 0.5], [0.5, 1]])
 
     def expected(odds):
         shares = softmax(np.append(0, odds[:, 0]))
@@ -178,8 +187,8 @@ def test_the_prior_of_the_odds_is_a_dirichlet_and_normals_that_its_draws_follow(
             + multivariate_normal.logpdf(odds[:, 1], cov=covariance)
         )
 
-    a, b = rng.normal(size=(2, 2, 2))
-    assert priors.of_odds(a)[0] - priors.of_odds(b)[0] == pytest.approx(expected(a) - expected(b))
-    draws = priors.draw_odds(40_000, rng)
+    odds = rng.normal(size=(2, 2))
+    assert pm.logp(model.pymc_model["log_odds"], odds.ravel()).eval(mode=PYTHON) == pytest.approx(expected(odds))
+    draws = np.pad(internals.draw_variables(model, 40_000)["log_odds"].reshape(-1, 2, 2), ((0, 0), (1, 0), (0, 0)))
     np.testing.assert_allclose(np.cov(draws[:, 1:, 1].T), covariance, rtol=0.05)
     np.testing.assert_allclose(softmax(draws[..., 0], axis=1).var(axis=0), dirichlet.var([2.5] * 3), rtol=0.05)

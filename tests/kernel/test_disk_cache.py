@@ -8,17 +8,15 @@ from pathlib import Path
 
 import numba
 import numpy as np
-import pymc as pm
+import pytensor.tensor as pt
 import pytest
-from bayes_pblsgm.inference.compiled import log_prior
 
 from bayes_pblsgm.kernel import jit
-from tests import worlds
+from bayes_pblsgm.model.graph.compiled import Compiled
 
 DAMAGE = {
     "emptied": lambda content: b"",
     "cut short": lambda content: content[: len(content) // 2],
-    "another constant": lambda content: content.replace(np.float64(1.2345).tobytes(), np.float64(2).tobytes()),
 }
 
 
@@ -46,11 +44,30 @@ def fill_the_disk(*_, **__):
     raise OSError(errno.ENOSPC, "No space left on device")
 
 
-def test_an_upgrade_is_noticed_where_the_cache_folder_cannot_be_written(declare, tmp_path, monkeypatch):
-    monkeypatch.setattr(jit, "CACHE_DIRECTORY", tmp_path / "tiny.py" / "inside_a_file")
-    assert not is_cached(declare()) and is_cached(declare())
-    monkeypatch.setattr(jit, "SOURCE_KEY", "upgraded")
-    assert declare(3.0)(1.0) == 3.0
+def test_each_version_has_a_folder_of_its_own_even_where_the_usual_one_cannot_be_written(tmp_path, monkeypatch):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("PBLSGM_CACHE_DIR", str(tmp_path / "file" / "inside"))
+    monkeypatch.setattr(jit, "user_cache_path", lambda _: tmp_path / "second")
+    old, new = jit.cache_directory("old"), jit.cache_directory("new")
+    assert old != new and old.parent == new.parent == tmp_path / "second"
+
+
+@pytest.mark.skipif(os.name == "nt", reason="needs POSIX permissions")
+@pytest.mark.parametrize("planted", ["open to all", "a link", "another user's"])
+def test_code_that_somebody_else_could_have_put_there_is_not_run(tmp_path, monkeypatch, planted):
+    monkeypatch.setenv("PBLSGM_CACHE_DIR", str(tmp_path / "shared"))
+    monkeypatch.setattr(jit, "user_cache_path", lambda _: tmp_path / "home")
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    folder = jit.cache_directory("key")
+    assert folder.parent == tmp_path / "shared" and not folder.stat().st_mode & 0o77
+    if planted == "open to all":
+        folder.chmod(0o777)
+    elif planted == "a link":
+        folder.symlink_to(folder.rename(tmp_path / "elsewhere"))
+    else:
+        monkeypatch.setattr(os, "getuid", lambda: folder.stat().st_uid + 1)
+    found = jit.cache_directory("key")
+    assert found is None if planted == "another user's" else found.parent == tmp_path / "home"
 
 
 @pytest.mark.parametrize("damage", DAMAGE)
@@ -78,13 +95,10 @@ def test_other_libraries_keep_numbas_own_cache(declare):
 
 def test_pytensors_cache_may_be_damaged_too(tmp_path, monkeypatch):
     monkeypatch.setattr("pytensor.link.numba.cache.NUMBA_CACHE_PATH", tmp_path)
-    model = worlds.named(worlds.read(worlds.frame(["linear"], 20)), "linear")
 
     def density():
-        with pm.Model() as tiny:
-            pm.Data("values", 0.0)
-            pm.Potential("square", -(pm.Flat("sd", shape=3) ** 2).sum())
-        return log_prior(model._spec, model.priors, tiny)(np.arange(3.0))[0]
+        x = pt.dvector("x")
+        return Compiled([x], -(x**2).sum()).function(np.arange(3.0))[0]
 
     assert density() == -5
     files = [path for path in tmp_path.iterdir() if path.is_file()]

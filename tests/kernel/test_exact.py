@@ -66,7 +66,7 @@ def test_marginal_gradient_equals_finite_differences():
     spec, point = prepare(data, curves, values)
     likelihood, rng = spec.likelihood(nodes=96), np.random.default_rng(0)
     likelihood.adapt(point.location[None], point.chol[None])
-    _, grad_location, grad_chol = likelihood.with_gradient(point.location, point.chol)
+    _, grad_location, grad_chol = likelihood.with_gradient(point.location, point.chol, spec.data.weights)
     a, b = 5e-4 * rng.normal(size=grad_location.shape), 5e-4 * rng.normal(size=grad_chol.shape) * (point.chol != 0)
     above, below = (likelihood.by_person(point.location + s * a, point.chol + s * b).sum() for s in (1, -1))
     assert grad_location @ a + (grad_chol * b).sum() == pytest.approx((above - below) / 2, rel=2e-3)

@@ -53,7 +53,9 @@ def test_density_and_gradient_equal_those_on_a_plain_grid(curves, seed, rank, co
     likelihood = adapted(spec, point, FINE)
     np.testing.assert_allclose(likelihood.by_person(point.location, point.chol), expected, atol=1e-3, rtol=0)
     gradients = kernel.evaluate(point.location, point.chol, scores, probabilities)[1:3]
-    for found, wanted in zip(likelihood.with_gradient(point.location, point.chol)[1:], gradients, strict=True):
+    for found, wanted in zip(
+        likelihood.with_gradient(point.location, point.chol, spec.data.weights)[1:], gradients, strict=True
+    ):
         assert np.abs(found - wanted).max() < 5e-3 * np.abs(wanted).max()
 
 
@@ -62,7 +64,7 @@ def test_the_gradient_equals_finite_differences(curves, seed, covariates):
     data, values = worlds.ragged(curves, seed, covariates=covariates)
     spec, point = prepare(data, curves, values, knot_smoothing=0.7)
     likelihood, rng = adapted(spec, point, 48), np.random.default_rng(seed)
-    _, *gradients = likelihood.with_gradient(point.location, point.chol)
+    _, *gradients = likelihood.with_gradient(point.location, point.chol, spec.data.weights)
     for i, start in enumerate(inputs := [point.location, point.chol]):
         move = 1e-6 * rng.normal(size=start.shape) * (start != 0)
         above, below = (likelihood.by_person(*inputs[:i], start + s * move, *inputs[i + 1 :]).sum() for s in (1, -1))
@@ -176,7 +178,7 @@ def test_many_people_give_what_they_give_apart():
 def test_wrong_shapes_and_indices_are_refused():
     data, values = worlds.ragged(TWO, 3)
     spec, point = prepare(data, TWO, values)
-    (group,), n = spec.likelihood().groups, spec.data.n_people
+    (group,), n = spec.likelihood().batches, spec.data.n_people
     given, bends = group.given, group.bends
     arguments = [point.location, point.chol, group.guides, group.nodes, given.values, np.ones(n), np.full((n, 3), 0.5)]
     arguments += [given.basis, group.apart, bends, given.blocks, np.zeros(given.values.size), False]

@@ -18,7 +18,7 @@ def curve_lists(names=GAUSSIAN):
 
 
 def prepare(data, curves, values, **options):
-    spec = worlds.named(data, curves, **options)._spec
+    spec = worlds.named(data, curves, **options).priors.spec
     return spec, from_original(spec, *checked_values(data.outcomes, spec.curves, *values, data.terms))
 
 

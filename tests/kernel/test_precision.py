@@ -3,9 +3,8 @@
 import numpy as np
 import pytest
 
-from bayes_pblsgm.inference.posterior import PosteriorSurface
 from bayes_pblsgm.kernel.integrals.exact import COARSE
-from tests import worlds
+from tests import internals, worlds
 
 
 @pytest.mark.parametrize("curve", ["linear", "random_knot", "exact_knot"])
@@ -14,9 +13,9 @@ def test_no_wild_point_fits_far_better_than_the_truth(curve, residuals):
     data = worlds.read(worlds.frame([curve], 32))
     truth = worlds.named(data, curve).log_likelihood(*worlds.population([curve])).sum()
     model = worlds.named(data, curve, residuals=residuals)
-    surface = PosteriorSurface(model._spec, model._priors, None, COARSE)
-    points = np.random.default_rng(0).normal(size=(6000, surface.size)) * np.linspace(1, 30, 6000)[:, None]
+    objective = internals.posterior(model, COARSE)
+    points = np.random.default_rng(0).normal(size=(6000, objective.size)) * np.linspace(1, 30, 6000)[:, None]
     found = np.array(
-        [(surface.likelihood.by_person(*surface.unpack(x)) + model._spec.log_jacobian).sum() for x in points]
+        [(objective.likelihood.by_person(*objective.unpack(x)) + model.priors.spec.log_jacobian).sum() for x in points]
     )
     assert np.isfinite(found).sum() > 100 and np.nanmax(found) < truth + 50  # A step to a NaN is taken back.

@@ -48,7 +48,7 @@ def test_log_likelihood_equals_the_dense_one(curves, seed, pattern, kinds, rank)
 @pytest.mark.parametrize(("pattern", "kind"), [("ragged", FILTERED), ("dropout", DIRECT), ("repeats", FILTERED)])
 def test_the_patterns_reach_both_methods(pattern, kind):
     data = world(["linear"] * 2, 0, pattern, [])[0]
-    assert worlds.named(data, "linear", residuals="ar1")._spec.likelihood().blocks.kind.max() == kind
+    assert worlds.named(data, "linear", residuals="ar1").priors.spec.likelihood().blocks.kind.max() == kind
 
 
 def test_one_autocorrelation_for_all_outcomes_is_theta_times_phi_to_the_gap_whatever_is_missing():
@@ -121,7 +121,7 @@ def test_the_grids_gradient_equals_finite_differences(curves, seed, pattern, kin
     (spec, point), rng = random_point(curves, seed, pattern, kinds), np.random.default_rng(seed)
     grid = spec.likelihood(nodes=60)
     grid.adapt(point.location[None], point.chol[None])
-    _, grad_location, grad_chol = grid.with_gradient(point.location, point.chol)
+    _, grad_location, grad_chol = grid.with_gradient(point.location, point.chol, spec.data.weights)
     in_serial = rng.normal(size=spec.location_size) * (np.arange(spec.location_size) >= spec.n_coefficients)
     in_theta = np.zeros(point.chol.shape)
     in_theta[-len(curves) :, -len(curves) :] = 0.1 * np.tril(rng.normal(size=(len(curves),) * 2))

@@ -72,10 +72,10 @@ def test_values_and_gradients(formula, has_effects):
     likelihood = GaussianLikelihood(
         program,
         np.eye(coefficients.size),
-        People(times, values, design, *Serial().lay_out(times), times[..., :0], np.ones(5)),
+        People(times, values, design, *Serial().lay_out(times), times[..., :0]),
     )
-    value, gradient, _ = likelihood.with_gradient(coefficients.ravel(), np.diag([0.0, 0.0, 1.0]))
-    assert value == pytest.approx(norm.logpdf(values, expected(coefficients)).sum(), rel=1e-12)
+    densities, gradient, _ = likelihood.with_gradient(coefficients.ravel(), np.diag([0.0, 0.0, 1.0]), np.ones(5))
+    assert densities.sum() == pytest.approx(norm.logpdf(values, expected(coefficients)).sum(), rel=1e-12)
     moves = 1e-6 * np.eye(coefficients.size).reshape(-1, *coefficients.shape)
     above, below = ([norm.logpdf(values, expected(coefficients + s * h)).sum() for h in moves] for s in (1, -1))
     np.testing.assert_allclose(gradient, np.subtract(above, below) / 2e-6, rtol=1e-5, atol=1e-5)

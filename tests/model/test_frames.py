@@ -1,10 +1,9 @@
 import numpy as np
 import pytest
-from bayes_pblsgm.model.prior_draws import draw_prior
 from hypothesis import given
 
 from bayes_pblsgm.model.frames import to_original, to_reparameterised
-from tests import dense, worlds
+from tests import dense, internals, worlds
 from tests.kernel.test_kernel import GAUSSIAN, curve_lists, prepare, ranks, seeds
 
 
@@ -20,8 +19,8 @@ def test_the_transformations_invert_each_other(curves, seed, rank):
 @pytest.fixture(scope="module")
 def draws():
     model = worlds.named(worlds.read(worlds.frame(["random_knot"] * 2, 20), time_origin=-3))
-    parameters = draw_prior(model._spec, model.priors, 5, np.random.default_rng(0))
-    return model, to_reparameterised(model._spec, parameters), to_original(model._spec, parameters)
+    parameters = internals.draw_prior(model, 5)
+    return model, to_reparameterised(model.priors.spec, parameters), to_original(model.priors.spec, parameters)
 
 
 def test_the_articles_cell_by_cell_formulas(draws):

@@ -5,17 +5,14 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 import pytest
-from bayes_pblsgm.model.coordinates import Coordinates
-from bayes_pblsgm.model.prior_draws import draw_prior, draw_variables
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from pytensor.compile import Mode
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.html_report import render_report
-from bayes_pblsgm.inference.posterior import PosteriorSurface
 from bayes_pblsgm.model.frames import to_original
-from tests import worlds
+from tests import internals, worlds
 
 
 def people(seed, n=90, curve="random_knot", shifts=(0, 1, -0.5), slope=-1.0, noise=4.0):
@@ -108,7 +105,7 @@ def test_education_has_one_effect_on_paquids_knot():
 
 def test_every_pair_of_levels_has_the_same_prior():
     model = worlds.named(worlds.read(people(0), covariates=["three", "two"]))
-    effects = to_original(model._spec, draw_prior(model._spec, model.priors, 4000, np.random.default_rng(0)))["effect"]
+    effects = to_original(model.priors.spec, internals.draw_prior(model, 4000))["effect"]
     by_level = [0 * effects[:, 1, 0], effects[:, 1, 0], effects[:, 1, 1]]
     sds = [np.std(a - b) for a, b in combinations(by_level, 2)] + [effects[:, 1, 2].std()]
     np.testing.assert_allclose(sds, model.priors["effect[A.slope1, three=b]"].sigma, rtol=0.04)
@@ -144,7 +141,7 @@ def bounded_model():
 
 def test_the_prior_keeps_every_groups_knots_within_bounds_and_in_order():
     model = bounded_model()
-    knots = group_knots(model._spec, draw_prior(model._spec, model.priors, 1000, np.random.default_rng(0)))
+    knots = group_knots(model.priors.spec, internals.draw_prior(model, 1000))
     for i, name in enumerate(["A.knot1", "A.knot2", "B.knot"]):
         prior = model.priors[f"factor_mean[{name}]"]
         assert prior.lower - 1e-9 <= knots[..., i].min() and knots[..., i].max() <= prior.upper + 1e-9
@@ -153,26 +150,21 @@ def test_the_prior_keeps_every_groups_knots_within_bounds_and_in_order():
 
 def test_the_gradient_holds_where_groups_are_held_back():
     model = bounded_model()
-    surface, rng = PosteriorSurface(model._spec, model.priors, None, 6), np.random.default_rng(0)
+    objective, rng = internals.posterior(model), np.random.default_rng(0)
     for _ in range(5):
-        x, direction = rng.normal(0, 0.5, (2, surface.size))
-        assert not np.allclose(surface.unpack(x)[0], surface.coordinates.natural(x)[0])
-        value, gradient = surface(x)
-        ahead, behind = (surface(x + sign * 1e-7 * direction)[0] for sign in (1, -1))
+        x, direction = rng.normal(0, 0.5, (2, objective.size))
+        free = objective.variables.constrained(x)
+        assert not np.allclose(objective.unpack(x)[0], np.append(free["mean"], free["knot"]))
+        value, gradient = objective(x)
+        ahead, behind = (objective(x + sign * 1e-7 * direction)[0] for sign in (1, -1))
         assert gradient @ direction == pytest.approx((ahead - behind) / 2e-7, rel=1e-4)
-        # As exact knots and classes take it, apart from the PyMC graph.
-        (prior, in_prior), (likelihood, *found) = (
-            surface.penalty(x),
-            surface.likelihood.with_gradient(*surface.unpack(x)),
-        )
-        assert prior + likelihood == pytest.approx(value)
-        np.testing.assert_allclose(in_prior + surface.pullback(x, *found), gradient, rtol=1e-7, atol=1e-6)
+        assert objective.penalty(x)[0] + objective.by_person(x).sum() == pytest.approx(value)
 
 
 def test_pymc_has_the_effects_that_the_summary_has():
     model = bounded_model()
-    values = {name: x[0] for name, x in draw_variables(model.priors, 1, np.random.default_rng(0)).items()}
-    effect = to_original(model._spec, Coordinates(model._spec, model.priors.standard).from_variables(values))["effect"]
+    values = {name: x[0] for name, x in internals.draw_variables(model, 1).items()}
+    effect = to_original(model.priors.spec, internals.draw_prior(model, 1).take(0))["effect"]
     stated = {model.pymc_model[name]: values[name] for name in ("mean", "knot")}
     for term, expected in zip(model.data.terms, effect[-1], strict=True):
         found = model.pymc_variable(f"effect[B.knot, {term}]").eval(stated, mode=Mode("py", None))

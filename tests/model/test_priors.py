@@ -2,7 +2,6 @@ from itertools import product
 
 import numpy as np
 import pytest
-from bayes_pblsgm.model.prior_draws import draw_prior
 from scipy import stats
 
 import bayes_pblsgm as pb
@@ -10,7 +9,7 @@ from bayes_pblsgm.kernel.constraints.rotations import cholesky, cholesky_pullbac
 from bayes_pblsgm.model.frames import to_original, to_reparameterised
 from bayes_pblsgm.model.priors.vine import make_vine
 from bayes_pblsgm.model.rows import by_row
-from tests import worlds
+from tests import internals, worlds
 
 SHAPES = [(0, 4, 0), (0, 6, 2), (2, 6, 0), (1, 5, 1), (2, 3, 2)]
 
@@ -73,8 +72,8 @@ def test_priors_mean_what_they_say_in_the_users_units(data):
         "knot_corr": pb.LKJ(1),
     }
     model = worlds.named(data, priors=given)
-    draws = draw_prior(model._spec, model.priors, 4000, np.random.default_rng(0))
-    rows = by_row(model._spec, to_original(model._spec, draws))
+    draws = internals.draw_prior(model, 4000)
+    rows = by_row(model.priors.spec, to_original(model.priors.spec, draws))
     expected = {
         "factor_mean[A.knot]": stats.truncnorm(-5 / 6, 11, 40, 6),
         "factor_mean[B.knot]": stats.uniform(30, 40),
@@ -89,7 +88,7 @@ def test_priors_mean_what_they_say_in_the_users_units(data):
     }
     for row, distribution in expected.items():
         assert stats.kstest(rows[row], distribution.cdf).pvalue > 1e-3, row
-    slope = to_reparameterised(model._spec, draws)["reparam_mean"][:, 1]
+    slope = to_reparameterised(model.priors.spec, draws)["reparam_mean"][:, 1]
     assert slope.std() == pytest.approx(model.priors["factor_mean[A.mean_slope]"].sigma, rel=0.05)
     assert "factor_mean[B.knot]" in next(x for x in str(model.priors).split("\n") if "Uniform(30, 70)  (yours)" in x)
 

@@ -5,12 +5,10 @@ import pymc as pm
 import pytensor
 import pytest
 import xarray as xr
-from bayes_pblsgm.inference.compiled import log_posterior
-from bayes_pblsgm.model.coordinates import Coordinates
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.model.frames import to_original
-from tests import dense, worlds
+from tests import dense, internals, worlds
 
 PYTHON = pytensor.compile.Mode(linker="py", optimizer=None)
 CURVES = ["random_knot", "quadratic"]
@@ -19,16 +17,16 @@ CURVES = ["random_knot", "quadratic"]
 @pytest.fixture(scope="module")
 def setting():
     model = worlds.named(worlds.ragged(CURVES, 8, covariates=True)[0], CURVES, knot_smoothing=0.3)
-    frame = Coordinates(model._spec, model.priors.standard)
-    x = np.random.default_rng(0).normal(0, 0.4, frame.size)
-    x[frame.sds] += 6
-    parts = (x[part] for part in (frame.means, frame.knots, frame.sds, frame.pairs))
-    point = {variable.name: value for variable, value in zip(model.pymc_model.value_vars, parts, strict=True)}
-    values = to_original(model._spec, frame.parameters(x))
+    objective = internals.posterior(model)
+    x = np.random.default_rng(0).normal(0, 0.4, objective.size)
+    x[objective.variables.slices["sd"]] += 6
+    graph = model.pymc_model
+    point = {graph.rvs_to_values[rv].name: x[objective.variables.slices[rv.name]] for rv in graph.free_RVs}
+    values = to_original(model.priors.spec, objective.parameters(x).classes[0])
     mean = dict(zip("AB", np.split(values["factor_mean"], [4]), strict=True))
     arguments = mean, values["factor_cov"], values["residual_cov"], values["effect"]
-    expected = dense.log_likelihood(model.data, CURVES, *arguments, widths=[0.3, 0]) - model._spec.log_jacobian
-    return model, frame, x, point, expected
+    expected = dense.log_likelihood(model.data, CURVES, *arguments, widths=[0.3, 0]) - model.priors.spec.log_jacobian
+    return model, objective, x, point, expected
 
 
 def test_the_observed_variable_has_one_log_density_a_person(setting):
@@ -41,7 +39,7 @@ def test_the_observed_variable_has_one_log_density_a_person(setting):
 
 def test_the_compiled_density_is_pymcs_own(setting):
     model, _, x, point, _ = setting
-    compiled = log_posterior(model._spec, model.priors)
+    compiled = internals.posterior(model)
     value, gradient = compiled(x)
     assert value == pytest.approx(model.pymc_model.compile_logp(mode=PYTHON)(point), rel=1e-10)
     differences = [(compiled(x + h)[0] - compiled(x - h)[0]) / 2e-6 for h in 1e-6 * np.eye(len(x))]
@@ -49,9 +47,8 @@ def test_the_compiled_density_is_pymcs_own(setting):
 
 
 def test_pymc_computes_the_pointwise_likelihood(setting):
-    model, frame, x, _, expected = setting
-    location, sd, shares = frame.natural(x)
-    values = {"mean": location[frame.means], "knot": location[frame.knots], "sd": sd, "partial_corr": shares}
+    model, objective, x, _, expected = setting
+    values = {name: own for name, own in objective.variables.constrained(x).items() if own.size}
     dims = model.pymc_model.named_vars_to_dims
     posterior = xr.Dataset(
         {name: (("chain", "draw", *dims[name]), value[None, None]) for name, value in values.items()}
@@ -63,16 +60,15 @@ def test_pymc_computes_the_pointwise_likelihood(setting):
 
 
 def test_pymc_draws_data_with_the_models_moments(setting):
-    model, frame, x, _, _ = setting
-    location, sd, shares = frame.natural(x)
-    values = {"mean": location[frame.means], "knot": location[frame.knots], "sd": sd, "partial_corr": shares}
+    model, objective, x, _, _ = setting
+    values = {name: own for name, own in objective.variables.constrained(x).items() if own.size}
     draws = pm.draw(pm.do(model.pymc_model, values)["y"], 300, random_seed=1, mode=PYTHON)
     assert not draws[:, ~model.data.observed].any()
     # Under the model, -2 log p differs from its value at the mean by a chi-square with one degree a value.
-    likelihood, scores = model._spec.likelihood(frame.priors.basis), []
+    likelihood, scores = model.priors.spec.likelihood(objective.bases[0]), []
     for values in [*draws, draws.mean(axis=0)]:
         likelihood.values = values
-        scores.append(-2 * likelihood.by_person(*frame.unpack(x)).sum())
+        scores.append(-2 * likelihood.by_person(*objective.unpack(x)).sum())
     assert np.mean(scores[:-1]) - scores[-1] == pytest.approx(model.data.n_observations, rel=0.03)
 
 

@@ -6,11 +6,10 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
-from bayes_pblsgm.model.prior_draws import draw_variables
 from scipy import stats
 
 import bayes_pblsgm as pb
-from tests import worlds
+from tests import internals, worlds
 from tests.model.test_pymc_model import PYTHON
 
 KNOT = "factor_mean[A.knot]"
@@ -111,7 +110,7 @@ def test_the_users_variables_are_kept(custom):
 
 
 def test_added_priors_count_in_the_log_prior_and_in_prior_draws(custom):
-    fit = pb.Fit(custom[2]._record)
+    fit = internals.fit_of(custom[2]._record)
     knot, centre = fit.idata.posterior["factor_mean"].sel(mean="A.knot"), fit.idata.posterior["centre"]
     expected = stats.norm.logpdf(centre, 4, 0.4) + stats.norm.logpdf(knot, centre, 0.3)
     np.testing.assert_allclose(fit.idata.log_prior["added"], expected, rtol=1e-6)
@@ -164,7 +163,7 @@ def test_draws_of_another_model_or_of_other_data_are_refused(data, custom):
 
 def test_bare_draws_without_statistics_or_labels_are_enough(data):
     model = worlds.named(data, "exact_knot")
-    values = draw_variables(model.priors, 60, np.random.default_rng(0))
+    values = internals.draw_variables(model, 60)
     posterior = xr.Dataset({x: (("chain", "draw", f"{x}_dim"), y.reshape(2, 30, -1)) for x, y in values.items()})
     with worlds.quietly():
         fit = model.from_draws(xr.DataTree.from_dict({"posterior": posterior}))

@@ -3,12 +3,11 @@
 import numpy as np
 import pymc as pm
 import pytest
-from bayes_pblsgm.model.prior_draws import draw_variables
 from scipy import stats
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.results.prior import log_prior
-from tests import worlds
+from tests import internals, worlds
 
 GIVEN = {"factor_sd[A.level]": pb.Normal(4, 2), "factor_sd[A.slope1]": pb.Chi(3.5, 0.8)}
 
@@ -38,7 +37,7 @@ def test_the_density_is_scipys(model):
 
 @pytest.mark.filterwarnings("ignore:Numba will use object mode")  # For PyMC's own truncated normal.
 def test_both_ways_of_drawing_follow_it(model):
-    ours = draw_variables(model.priors, 2000, np.random.default_rng(0))["sd"]
+    ours = internals.draw_variables(model, 2000)["sd"]
     for draws in (ours, pm.draw(model.pymc_model["sd"], 2000, random_seed=0)):
         assert min(stats.kstest(x, own.cdf).pvalue for x, own in zip(draws.T, distributions(model), strict=True)) > 1e-3
 
@@ -47,7 +46,7 @@ def test_the_check_of_the_priors_has_its_density(model):
     record = worlds.quick(model, "map")._record
     sds = np.linalg.norm(model.priors.frame @ record.draws.chol[0], axis=-1)
     expected = sum(own.logpdf(x) for own, x in zip(distributions(model), sds.T, strict=True))
-    assert np.ptp(log_prior(record)["sds"][0] - expected) < 1e-8
+    assert np.ptp(log_prior(internals.fit_of(record)._lead_group)["sds"][0] - expected) < 1e-8
 
 
 @pytest.mark.parametrize(

@@ -4,8 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from bayes_pblsgm.model.coordinates import Coordinates
-from bayes_pblsgm.model.prior_draws import draw_prior, draw_variables
 from pytensor.compile import Mode
 from scipy import stats
 
@@ -13,8 +11,8 @@ import bayes_pblsgm as pb
 from bayes_pblsgm.model.frames import to_original, to_reparameterised
 from bayes_pblsgm.model.rows import by_row
 from bayes_pblsgm.results.prior import log_prior
-from bayes_pblsgm.results.refits.refitting import carried_over
-from tests import worlds
+from bayes_pblsgm.results.refits.variants import carried_over
+from tests import internals, worlds
 
 
 @pytest.fixture(scope="module")
@@ -23,7 +21,7 @@ def data(full_frame):
 
 
 def drawn(model):
-    return draw_prior(model._spec, model.priors, 3000, np.random.default_rng(0))
+    return internals.draw_prior(model, 3000)
 
 
 def follows(values, distribution):
@@ -49,9 +47,9 @@ def margin(eta, n_factors):
 def test_priors_on_the_slopes_are_on_the_summarys_rows(data, curve, common):
     given = {"factor_sd[B.slope1]": pb.HalfNormal(3), "factor_sd[B.slope2]": pb.HalfNormal(0.1)}
     model = worlds.named(data, ["linear", curve], common=[f"B.{x}" for x in common], priors=given)
-    rows = by_row(model._spec, to_original(model._spec, drawn(model)))
+    rows = by_row(model.priors.spec, to_original(model.priors.spec, drawn(model)))
     assert all(follows(rows[name], stats.halfnorm(0, prior.sigma)) for name, prior in given.items())
-    expected = margin(model.priors["growth_corr"].eta, len(model._spec.factors))
+    expected = margin(model.priors["growth_corr"].eta, len(model.priors.spec.factors))
     assert follows(rows["factor_corr[B.slope1, B.slope2]"], expected)
 
 
@@ -67,8 +65,8 @@ def test_a_reparameterised_name_puts_all_of_psi_in_that_frame(data, given):
     defaults = worlds.named(data).priors
     model = worlds.named(data, priors=given)
     assert dict(worlds.named(data, priors=dict(defaults) | given).priors) == dict(model.priors)
-    assert dict(carried_over(model.priors, model._spec)) == dict(model.priors)
-    covariance = to_reparameterised(model._spec, drawn(model))["reparam_cov"][:, 5:7, 5:7]
+    assert dict(carried_over(model.priors.spec, model.priors)) == dict(model.priors)
+    covariance = to_reparameterised(model.priors.spec, drawn(model))["reparam_cov"][:, 5:7, 5:7]
     sds = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2)).T
     for name, sd in zip(("factor_sd[B.mean_slope]", "factor_sd[B.half_difference]"), sds, strict=True):
         assert follows(sd, stats.halfnorm(0, given.get(name, defaults[name]).sigma))
@@ -96,11 +94,11 @@ def test_a_given_prior_that_equals_the_default_is_not_dropped(data):
 
 def test_pymc_has_the_sds_of_both_frames(data):
     model = worlds.named(data)
-    values = {name: x[0] for name, x in draw_variables(model.priors, 1, np.random.default_rng(0)).items()}
-    parameters = Coordinates(model._spec, model.priors.standard).from_variables(values)
+    values = {name: x[0] for name, x in internals.draw_variables(model, 1).items()}
+    parameters = internals.draw_prior(model, 1).take(0)
     expected = {
-        "B.half_difference": to_reparameterised(model._spec, parameters)["reparam_cov"][6, 6] ** 0.5,
-        "B.slope2": to_original(model._spec, parameters)["factor_sd"][6],
+        "B.half_difference": to_reparameterised(model.priors.spec, parameters)["reparam_cov"][6, 6] ** 0.5,
+        "B.slope2": to_original(model.priors.spec, parameters)["factor_sd"][6],
     }
     for label, sd in expected.items():
         given = {model.pymc_model[name]: values[name] for name in ("sd", "partial_corr")}
@@ -117,11 +115,12 @@ def test_a_fits_log_prior_is_in_the_frame_of_its_priors(full_fits):
     variances = np.diagonal(covariance, axis1=-2, axis2=-1)
     scales = [priors[f"factor_sd[{k}.{x}]"].sigma for k in "AB" for x in ("level", "slope1", "slope2", "knot")]
     noise = sum(record.rows[f"residual_cov[{k}, {k}]"] / priors[f"residual_sd[{k}]"].sigma ** 2 for k in "AB")
-    np.testing.assert_allclose(log_prior(record)["sds"], -0.5 * ((variances / np.square(scales)).sum(-1) + noise))
+    terms = log_prior(internals.fit_of(record)._lead_group)
+    assert np.ptp(terms["sds"] + 0.5 * ((variances / np.square(scales)).sum(-1) + noise)) < 1e-8
     of_all = np.linalg.slogdet(covariance)[1] - np.log(variances).sum(axis=-1)
     of_knots = np.log1p(-(record.rows["factor_corr[A.knot, B.knot]"] ** 2))
     expected = (priors["growth_corr"].eta - 1) * (of_all - of_knots) + (priors["knot_corr"].eta - 1) * of_knots
-    assert np.ptp(log_prior(record)["correlations"] - expected) < 1e-8
+    assert np.ptp(terms["correlations"] - expected) < 1e-8
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import pandas as pd
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.curve_comparison import fit_by
-from tests import worlds
+from tests import internals, worlds
 
 # Each would be mathematics to matplotlib, hidden from a legend, or markup to a browser.
 OUTCOME, TIME, GROUP = "_$a^$<b>", "$t_$<u>", "_$g^$<s>"
@@ -72,7 +72,7 @@ def boundary():
     chol = record.estimate.point.chol.copy()
     chol[record.spec.knots[0].row] = 0
     estimate = record.estimate._replace(point=record.estimate.point._replace(chol=chol))
-    return pb.Fit(replace(record, estimate=estimate))
+    return internals.fit_of(replace(record, estimate=estimate))
 
 
 def with_many_people(fit, copies):
@@ -80,4 +80,4 @@ def with_many_people(fit, copies):
     record = fit._record
     data = fit.data.take(np.tile(np.arange(fit.data.n_people), copies))
     data = replace(data, ids=tuple(map(str, range(data.n_people))))
-    return pb.Fit(replace(record, spec=replace(record.spec, data=data)))
+    return internals.fit_of(replace(record, spec=replace(record.spec, data=data)))

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import bayes_pblsgm as pb
-from tests import dense, worlds
+from tests import dense, internals, worlds
 
 # ArviZ remarks on its own use of xarray, and on constants such as a correlation's diagonal.
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning:arviz", "ignore::RuntimeWarning:arviz")
@@ -81,13 +81,13 @@ def test_loo_pit_takes_the_default_predictive_draws():
 
 def test_too_many_predictive_draws_are_thinned_with_a_warning(full_fits, monkeypatch):
     monkeypatch.setattr("bayes_pblsgm.results.idata._MOST_BYTES", 1e6)
-    fit = pb.Fit(full_fits["nuts"]._record, xr.DataTree())
+    fit = internals.fit_of(full_fits["nuts"]._record, xr.DataTree())
     with pytest.warns(pb.FitWarning, match=f"pass draws={full_fits['nuts'].idata.sample_stats['diverging'].size}"):
         assert fit.add_groups("posterior_predictive").posterior_predictive.sizes["draw"] == 50
 
 
 def test_groups_on_request(full_fits):
-    fit = pb.Fit(full_fits["nuts"]._record)
+    fit = internals.fit_of(full_fits["nuts"]._record)
     tree = fit.add_groups("prior", "prior_predictive", "posterior_predictive", draws=40)
     replicas, observed = tree.posterior_predictive["y"], tree.observed_data["y"]
     assert replicas.shape == (4, 10, *observed.shape)

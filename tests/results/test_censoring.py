@@ -8,16 +8,16 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
-from bayes_pblsgm.model.prior_draws import draw_variables
 from scipy.special import expit
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.html_report.parts import describe_methods
-from bayes_pblsgm.inference.mcmc.nuts import Sampler
-from bayes_pblsgm.inference.posterior import PosteriorSurface
-from bayes_pblsgm.inference.settings import make_settings
+from bayes_pblsgm.inference.mcmc.sampler import Sampler
+from bayes_pblsgm.inference.posterior import LogPosterior
+from bayes_pblsgm.inference.settings import Starts, make_settings
+from bayes_pblsgm.model.model import Model
 from bayes_pblsgm.model.priors.defaults import Priors
-from tests import dense, worlds
+from tests import dense, internals, worlds
 from tests.results.test_serial_residuals import BOTH, PYTHON, check_saving
 
 
@@ -45,10 +45,10 @@ def test_censoring_recovers_what_the_limits_hide():
 
 def test_the_sampled_posterior_is_that_of_the_integrated_likelihood():
     """Two unrelated routes. At a posterior's draws, its own score has a mean of 0 and a known covariance with them."""
-    spec, priors = capped_fit()._record.spec, capped_fit().priors
-    x = Sampler(spec, priors, None, 2, 0).run(make_settings("not exact", chains=2, seed=0, draws=400), 2, False).x
-    x, surface = x[:, ::2].reshape(400, -1), PosteriorSurface(spec, priors, None, 12)
-    scores = np.array([surface(point)[1] for point in x])
+    model = Model.single(capped_fit().priors)
+    x = Sampler([model], [Starts()], None, 2).run(make_settings("not exact", chains=2, seed=0, draws=400), 2, False).x
+    x, objective = x[:, ::2].reshape(400, -1), LogPosterior(model, 12)
+    scores = np.array([objective(point)[1] for point in x])
     assert np.abs(scores.mean(axis=0) / scores.std(axis=0)).max() < 0.2
     assert -((x - x.mean(axis=0)) * scores).mean() == pytest.approx(1, abs=0.1)
 
@@ -57,21 +57,21 @@ def test_the_sampled_posterior_is_that_of_the_integrated_likelihood():
 def test_on_the_grid_censored_values_have_the_density_of_the_data_that_they_complete(residuals):
     table, rng = worlds.frame(["exact_knot"], 40, ceiling=125), np.random.default_rng(0)
     model = worlds.named(worlds.read(table, ceiling=125), "exact_knot", residuals=residuals)
-    sampler = Sampler(model._spec, model.priors, None, 1, 0)
-    frame, (density,) = sampler._chains[0].frame, sampler.densities(0.8)
+    sampler = Sampler([internals.stated(model)], [Starts()], None, 1)
+    frame, density = sampler._chains[0].preconditioner, sampler.density(0, 0.8)
     n_population, censored = len(frame.mode), model.data.censored != 0
     assert frame.size == n_population + censored.sum()
 
     def completed(point):
         values = model.data.values.copy()
-        values[censored] += 0.15 * np.logaddexp(0, point[n_population:]) * model._spec.scaling.value_scale
-        spec = replace(model._spec, data=replace(model.data, values=values, ceiling={}))
-        surface = PosteriorSurface(spec, Priors(spec, model.priors), None, 30)
-        surface.adapt(point[:n_population])
-        return surface(point[:n_population])[0] + np.log(expit(point[n_population:])).sum()
+        values[censored] += 0.15 * np.logaddexp(0, point[n_population:]) * model.priors.spec.scaling.value_scale
+        spec = replace(model.priors.spec, data=replace(model.data, values=values, ceiling={}))
+        objective = LogPosterior(Model.single(Priors(spec, model.priors)), 30)
+        objective.adapt(point[:n_population])
+        return objective(point[:n_population])[0] + np.log(expit(point[n_population:])).sum()
 
-    u, whitened = 0.5 * rng.normal(size=frame.size), frame.whiten(density)
-    first, second = frame._centre, frame._centre + np.append(frame.root[0], rng.normal(size=censored.sum()))
+    u, whitened = 0.5 * rng.normal(size=frame.size), frame.apply(density)
+    first, second = frame._map.centre, frame._map.centre + np.append(frame.root[0], rng.normal(size=censored.sum()))
     assert density(second)[0] - density(first)[0] == pytest.approx(completed(second) - completed(first), abs=0.3)
     move = 1e-5 * rng.normal(size=frame.size)
     slope = (whitened(u + move)[0] - whitened(u - move)[0]) / 2
@@ -90,7 +90,7 @@ def test_an_exact_knot_under_a_ceiling_converges_on_the_truth():
 def test_sampled_knots_and_censored_values_each_get_their_own_coordinates():
     curves = ["exact_knot"] * 2
     model = worlds.named(worlds.read(worlds.frame(curves, 30, ceiling=125), ceiling=125), curves)
-    spec, mode = model._spec, worlds.quick(worlds.named(model._spec.uncensored().data, curves), "map")
+    spec, mode = model.priors.spec, worlds.quick(worlds.named(model.priors.spec.uncensored().data, curves), "map")
     point, likelihood = mode._record.estimate.point, spec.likelihood()
     likelihood.adapt(point.location[None], point.chol[None])
     places, means, _ = likelihood.latent_moments(point.location, point.chol, lambda beyond: beyond, True)
@@ -105,7 +105,7 @@ def test_sampled_knots_and_censored_values_each_get_their_own_coordinates():
 
 def test_another_samplers_draws_need_not_keep_the_censored_values():
     model = worlds.named(capped_fit().data, "fixed_knot")
-    drawn = draw_variables(model.priors, 20, np.random.default_rng(0))
+    drawn = internals.draw_variables(model, 20)
     with worlds.quietly():
         fit = model.from_draws(az.from_dict({"posterior": {name: x[None] for name, x in drawn.items()}}))
     assert fit.summary().index.equals(capped_fit().summary().index)

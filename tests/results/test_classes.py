@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from bayes_pblsgm.results.class_answers import classes_of
 from scipy.special import softmax
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.cli import main
 from bayes_pblsgm.inference.mcmc import nuts
+from bayes_pblsgm.inference.mcmc.sampler import Sampler
 from bayes_pblsgm.inference.search.relabel import is_ambiguous, match
 from bayes_pblsgm.study.performance import read_cells
 from bayes_pblsgm.study.replication import read_simulated, seeds
@@ -136,14 +136,14 @@ def test_loo_and_arviz_see_the_mixture():
 
 
 def test_draws_whose_labels_have_swapped_are_put_back(monkeypatch):
-    plain, run = worlds.sample(lines_model(), draws=100), nuts.Chains.run
+    plain, run = worlds.sample(lines_model(), draws=100), Sampler.run
 
     def swapping(self, *arguments):
         x, statistics = run(self, *arguments)
-        x[1] = [self.surface.reordered(point, np.array([1, 0])) for point in x[1]]
+        x[1] = [self._targets[0].optimum.objective.reordered(point, np.array([1, 0])) for point in x[1]]
         return nuts.Samples(x, statistics)
 
-    monkeypatch.setattr(nuts.Chains, "run", swapping)
+    monkeypatch.setattr(Sampler, "run", swapping)
     swapped = worlds.sample(lines_model(), draws=100)
     pd.testing.assert_frame_equal(swapped.summary(), plain.summary())
     assert "25% of the draws had swapped" in " ".join(str(swapped.diagnose()).split())
@@ -369,7 +369,7 @@ def test_two_classes_in_mathematics_fit_better_than_nlpsems():
     times = table.filter(regex=r"^T\d")
     data = pb.read_data(table.assign(**times.sub(table["T1"], axis=0)), "M", "T", "ID")
     fit = worlds.quick(worlds.named(data, "fixed_knot", classes=2))
-    assert fit.minus2ll < 31171.413 - 30 and classes_of(fit).membership.search.found > 3
+    assert fit.minus2ll < 31171.413 - 30 and fit._lead_group.membership.search.found > 3
     assert all(np.linalg.eigvalsh(fit.part(c)._record.point["factor_cov"])[0] > -1e-9 for c in (1, 2))
 
 

@@ -7,7 +7,6 @@ import h5py
 import numpy as np
 import pytest
 import xarray as xr
-from bayes_pblsgm.results.answers import Answers
 
 import bayes_pblsgm as pb
 
@@ -81,7 +80,7 @@ def test_a_fit_is_saved_though_arvizs_groups_cannot_be_computed(name, tmp_path, 
 
     fit = pb.load(FIXTURES / f"format2_{name}.nc")
     with monkeypatch.context() as patch, pytest.warns(pb.FitWarning, match="without ArviZ's groups.*MemoryError"):
-        patch.setattr(Answers, "idata", property(run_out_of_memory))
+        patch.setattr(pb.Fit, "idata", property(run_out_of_memory))
         fit.save(tmp_path / "fit.nc")
     loaded = pb.load(tmp_path / "fit.nc")
     assert loaded.summary().equals(fit.summary()) and str(loaded) == str(fit)

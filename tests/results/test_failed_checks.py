@@ -4,8 +4,8 @@ import pytest
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.inference.mcmc import quadrature
-from bayes_pblsgm.results import answers, class_answers
-from bayes_pblsgm.results.checks import convergence
+from bayes_pblsgm.results.checks import convergence, diagnosis
+from bayes_pblsgm.results.refits import refitting
 from tests import worlds
 
 SHORT = {"tune": 50, "chains": 2}
@@ -35,10 +35,10 @@ def test_classes_with_a_gradual_turn_are_sampled_and_advised_by_class(tmp_path):
 @pytest.mark.parametrize(
     ("module", "name", "topic"),
     [
-        (convergence, "check_sampler", "convergence"),
-        (answers, "check_knots", "knot"),
-        (answers, "refits_until_interrupted", "robustness"),
-        (convergence, "check_design", "data"),
+        (diagnosis, "check_sampler", "convergence"),
+        (diagnosis, "check_knots", "knot"),
+        (refitting, "refit", "robustness"),
+        (diagnosis, "check_design", "data"),
     ],
 )
 def test_a_sampled_fit_outlives_its_checks(forgiving, monkeypatch, tmp_path, module, name, topic):
@@ -54,14 +54,14 @@ def test_a_sampled_fit_outlives_its_checks(forgiving, monkeypatch, tmp_path, mod
 
 
 def test_classes_outlive_their_checks(forgiving, monkeypatch):
-    monkeypatch.setattr(class_answers, "check_classes", fail)
+    monkeypatch.setattr(diagnosis, "check_classes", fail)
     fit = worlds.quick(worlds.named(two_classes(), "fixed_knot", classes=2, starts=4), "map")
     assert any("check of the classes failed" in text for text in fit.warnings) and fit.entropy > 0.9
 
 
 def test_a_mode_outlives_the_checks_of_its_intervals_and_its_grid(forgiving, monkeypatch, exact_frame):
     monkeypatch.setattr("bayes_pblsgm.inference.intervals._profile", fail)
-    monkeypatch.setattr(quadrature, "_gradient_error", fail)
+    monkeypatch.setattr(quadrature, "_described", fail)
     fit = worlds.quick(worlds.named(worlds.read(exact_frame), "exact_knot"), "map")
     assert worlds.topics(fit) == {"intervals", "quadrature"} and all("could not be checked" in x for x in fit.warnings)
     assert fit.summary().at["factor_sd[A.knot]", "estimate"] == pytest.approx(1, abs=0.2)

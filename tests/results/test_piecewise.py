@@ -15,7 +15,7 @@ from bayes_pblsgm.cli import main
 from bayes_pblsgm.curves import find_curve
 from bayes_pblsgm.results.checks.convergence import check_sampler
 from bayes_pblsgm.results.record import Refit, Value
-from tests import worlds
+from tests import internals, worlds
 from tests.curves.test_every_curve import KNOWN, population
 from tests.results.test_serial_residuals import PYTHON, check_saving
 
@@ -169,7 +169,7 @@ def test_only_a_turn_whose_answers_moved_is_offered_as_gradual(moved, curves):
         before[row] = Value(*fit.summary().loc[row, list(Value._fields)])
         relaxed[row] = before[row]._replace(estimate=before[row].estimate + (name in moved))
     refit = Refit("gradual turns", ("A", "B"), (), before, relaxed, gain=50, gain_se=10, extra_parameters=2)
-    (text,) = (x.text for x in pb.Fit(replace(fit._record, refits=(refit,)))._findings if "gradual" in x.text)
+    (text,) = (x.text for x in internals.fit_of(replace(fit._record, refits=(refit,)))._findings if "gradual" in x.text)
     assert text.endswith(f"(--curves {curves}).") and "report that" not in text
 
 

@@ -8,17 +8,18 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
-from bayes_pblsgm.inference.peaks import Peak
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.cli import main
-from bayes_pblsgm.results import answers
+from bayes_pblsgm.inference.search.warm_start import ModeFit
+from bayes_pblsgm.results.checks import diagnosis
 from bayes_pblsgm.results.checks.findings import Finding
 from bayes_pblsgm.results.checks.influence import shifts
 from bayes_pblsgm.results.record import Refit, Value
 from bayes_pblsgm.results.refits import refitting
 from bayes_pblsgm.results.refits.relaxations import FEWER_PEOPLE, RELAXATIONS, headline_quantities
-from tests import worlds
+from bayes_pblsgm.results.refits.variants import carried_over
+from tests import internals, worlds
 
 MEAN, SD = "factor_mean[A.knot]", "factor_sd[A.knot]"
 _, GRADUAL, FIRST, AR1, CHANGING = RELAXATIONS
@@ -32,7 +33,7 @@ def one_outcome(knot_sd, n=200, seed=0, **options):
 
 def checked(fit):
     """A copy, since the fit keeps its refits."""
-    fit = pb.Fit(replace(fit._record, refits=None))
+    fit = internals.fit_of(replace(fit._record, refits=None))
     with worlds.quietly():
         fit.robustness()
     return fit
@@ -54,7 +55,7 @@ def stop_refits(monkeypatch, error):
     def stop(*arguments):
         raise error
 
-    monkeypatch.setattr(Peak, "search", stop)
+    monkeypatch.setattr(ModeFit, "from_scratch", stop)
 
 
 def test_widely_spread_knots_warn_with_both_values_and_advice_that_works(misled_fit, exact_fit):
@@ -82,8 +83,8 @@ def test_the_move_and_the_gain_are_from_mode_to_mode(misled_fit):
 
 
 def test_sample_checks_once_and_issues_the_warning(misled_fit, monkeypatch):
-    calls, search = [], Peak.search
-    monkeypatch.setattr(Peak, "search", lambda spec, priors: calls.append(spec) or search(spec, priors))
+    calls, search = [], ModeFit.from_scratch
+    monkeypatch.setattr(ModeFit, "from_scratch", lambda model: calls.append(model) or search(model))
     monkeypatch.setattr("bayes_pblsgm.rounds.sampling_remedy", lambda *_, left=["more draws"]: left and left.pop())
     with pytest.warns(pb.FitWarning, match="exact_knot"):
         fit = worlds.named(misled_fit.data).sample(random_seed=1, progressbar=False)
@@ -191,9 +192,9 @@ def test_three_knots_are_refitted_in_pairs_with_their_covariates_and_priors():
 
 def test_pairs_cover_eight_outcomes_and_keep_the_correlations_prior():
     model = worlds.named(worlds.read(worlds.frame(["random_knot"] * 8, 20)), priors={"knot_corr": pb.LKJ(2)})
-    parts = refitting._parts(model._spec)
-    assert {row for part in parts for row in headline_quantities(part)} == set(headline_quantities(model._spec))
-    assert refitting.carried_over(model.priors, parts[0])["knot_corr"] == pb.LKJ(5)
+    parts = [model.priors.spec.select(own) for own in refitting._parts(internals.stated(model).mixture)]
+    assert {row for part in parts for row in headline_quantities(part)} == set(headline_quantities(model.priors.spec))
+    assert carried_over(parts[0], model.priors)["knot_corr"] == pb.LKJ(5)
 
 
 def test_the_residuals_are_checked_from_exact_knots_where_those_are_preferred(misled_fit):
@@ -251,7 +252,7 @@ def test_all_warnings_give_the_same_advice(misled_fit):
     own = misled_fit.summary().at[SD, "estimate"]
     first = made_up("exact knots", (), (own, 0.06), (own + 1, 0.06))
     back = made_up(CHANGING, ("exact knots", AR1), (own + 1, 0.06), (own, 0.06))
-    texts = pb.Fit(replace(misled_fit._record, refits=(first, back))).warnings
+    texts = internals.fit_of(replace(misled_fit._record, refits=(first, back))).warnings
     advice = 'curves="exact_knot", residuals=["ar1", "changing"] (--curves exact_knot --residuals ar1 changing)'
     assert len(texts) == 2 and all(advice in text for text in texts)
 
@@ -261,7 +262,7 @@ def test_small_steps_that_add_up_are_judged_against_the_fit(misled_fit):
     names, places = ["exact knots", GRADUAL, AR1, CHANGING], own + sd * np.array([0, 0.9, 1.8, 2.7, 2.9])
     steps = [made_up(x, tuple(names[:i]), (places[i], 0.06), (places[i + 1], 0.06)) for i, x in enumerate(names)]
     steps = [x._replace(before={SD: x.before[SD]._replace(sd=sd)}) for x in steps]
-    fit = pb.Fit(replace(misled_fit._record, refits=tuple(steps)))
+    fit = internals.fit_of(replace(misled_fit._record, refits=tuple(steps)))
     table = fit.robustness().xs(SD, level="parameter").loc[names]
     assert table["verdict"].tolist() == ["holds", "may move", "moves", "moved before"]
     assert table["total_shift"].tolist() == pytest.approx([0.9, 1.8, 2.7, 2.9])
@@ -277,7 +278,9 @@ def test_small_steps_that_add_up_are_judged_against_the_fit(misled_fit):
 @pytest.mark.parametrize(("reach", "verdict"), [(0.06, "holds"), (0.3, "moves")])
 def test_a_clear_spread_that_may_now_be_zero_has_moved(misled_fit, reach, verdict):
     refit = made_up(AR1, ("exact knots",), (0.4, 0.06), (0.36, reach))
-    assert pb.Fit(replace(misled_fit._record, refits=(refit,))).robustness().at[(AR1, SD), "verdict"] == verdict
+    assert (
+        internals.fit_of(replace(misled_fit._record, refits=(refit,))).robustness().at[(AR1, SD), "verdict"] == verdict
+    )
 
 
 def with_slips(n_people, size):
@@ -325,12 +328,12 @@ def test_each_persons_influence_is_what_leaving_them_out_does():
     ],
 )
 def test_cheap_signs_stay_unless_the_refit_settles_them(misled_fit, monkeypatch, shift, widening, refit, level, kept):
-    monkeypatch.setattr(answers, "check_knots", lambda *_: [Finding(topic, "warning", "") for topic in SIGNS])
+    monkeypatch.setattr(diagnosis, "check_knots", lambda *_: [Finding(topic, "warning", "") for topic in SIGNS])
     before = {row: Value(*misled_fit.summary().loc[row].iloc[:4]) for row in (MEAN, SD)}
     mean = before[MEAN]
     relaxed = before | {MEAN: mean._replace(estimate=mean.estimate + shift * mean.sd, sd=widening * mean.sd)}
     made = Refit("exact knots", ("A",), (), before, relaxed, gain=30, gain_se=10)._replace(**refit)
-    fit = pb.Fit(replace(misled_fit._record, refits=(made,)))
+    fit = internals.fit_of(replace(misled_fit._record, refits=(made,)))
     assert [finding.level for finding in said(fit)] == [level]
     assert SIGNS & worlds.topics(fit) == kept and ("doubtful" in said(fit)[0].text) == ("doubts" in refit)
 
@@ -338,7 +341,7 @@ def test_cheap_signs_stay_unless_the_refit_settles_them(misled_fit, monkeypatch,
 def test_a_mode_far_from_the_posterior_mean_is_no_move(misled_fit):
     elsewhere = {row: Value(*misled_fit.summary().loc[row].iloc[:4].add([1, 0, 1, 1])) for row in (MEAN, SD)}
     made = Refit("exact knots", ("A",), (), elsewhere, elsewhere, gain=30, gain_se=10)
-    (finding,) = said(pb.Fit(replace(misled_fit._record, refits=(made,))))
+    (finding,) = said(internals.fit_of(replace(misled_fit._record, refits=(made,))))
     assert finding.level == "note" and "settles nothing" in finding.text
 
 

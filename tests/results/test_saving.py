@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 
 import bayes_pblsgm as pb
+from tests import internals
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -20,7 +21,7 @@ def fits(full_fits, exact_fit, covariate_fit):
 
 @pytest.mark.parametrize("name", ["nuts", "map", "ml", "exact", "covariates"])
 def test_a_fit_comes_back_whole(fits, name, tmp_path):
-    fit = pb.Fit(fits[name]._record, fits[name].idata.copy())
+    fit = internals.fit_of(fits[name]._record, fits[name].idata.copy())
     fit.add_groups("posterior_predictive", draws=4)
     fit.save(tmp_path / "fit.nc")
     loaded = pb.load(tmp_path / "fit.nc")
@@ -128,7 +129,7 @@ def test_format_1_is_saved_again_as_format_2_with_nothing_lost(method, tmp_path)
     assert new.summary().equals(old.summary()) and str(new) == str(old) and new.people(1).equals(old.people(1))
     xr.testing.assert_equal(new.idata, xr.load_datatree(path).drop_nodes("standardised"))
     # The release computed these from the four slots. Today's code must get them from the migrated parameters.
-    computed = pb.Fit(new._record).idata
+    computed = internals.fit_of(new._record).idata
     for group in {"posterior", "log_likelihood", "log_prior"} & set(computed.children):
         xr.testing.assert_allclose(computed[group].to_dataset(), new.idata[group].to_dataset(), rtol=1e-9)
 

@@ -9,13 +9,11 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
-from bayes_pblsgm.inference.compiled import log_posterior, log_prior
-from bayes_pblsgm.model.coordinates import Coordinates
 from scipy.stats import t as student
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.cli import main
-from tests import worlds
+from tests import internals, worlds
 from tests.plots.drawn import lines
 from tests.results.test_serial_residuals import check_saving
 
@@ -161,22 +159,22 @@ def test_what_the_data_say_nothing_about_stays_uncertain():
 
 def test_the_pymc_model_weighs_each_person():
     model = worlds.named(worlds.read(small("random_knot"), weights="w"))
-    spec, frame = model._spec, Coordinates(model._spec, model.priors.standard)
-    x = np.random.default_rng(0).normal(0, 0.3, frame.size) + 2 * np.isin(range(frame.size), np.r_[frame.sds])
-    (value, gradient), (prior, in_prior) = log_posterior(spec, model.priors)(x), log_prior(spec, model.priors)(x)
-    likelihood = spec.likelihood(frame.priors.basis)
-    assert value - prior == pytest.approx(likelihood.by_person(*frame.unpack(x)) @ model.data.weights)
-    np.testing.assert_allclose(gradient - in_prior, frame.pullback(x, *likelihood.with_gradient(*frame.unpack(x))[1:]))
+    objective, rng = internals.posterior(model), np.random.default_rng(0)
+    x, move = rng.normal(0, 0.3, objective.size), rng.normal(0, 1e-6, objective.size)
+    x[objective.variables.slices["sd"]] += 2
+    (value, gradient), (prior, of_prior) = objective(x), objective.penalty(x)
+    at, above, below = (objective.by_person(point) @ model.data.weights for point in (x, x + move, x - move))
+    assert value - prior == pytest.approx(at) and (gradient - of_prior) @ move == pytest.approx((above - below) / 2)
 
 
 def test_another_samplers_draws_are_corrected():
     model = worlds.named(worlds.read(repeated(small("quadratic"), 4), cluster="school"), "quadratic")
-    ours, frame = worlds.sample(model, chains=2, draws=200), Coordinates(model._spec, model.priors.standard)
+    ours = worlds.sample(model, chains=2, draws=200)
     drawn = ours._record.correction.uncorrected
     sd = np.linalg.norm(drawn.chol, axis=-1)
     unit = drawn.chol / sd[..., None]
     partial = np.stack([unit[..., 1, 0], unit[..., 2, 0], unit[..., 2, 1] / np.sqrt(1 - unit[..., 2, 0] ** 2)], -1)
-    values = {"mean": drawn.location @ frame.priors.basis, "sd": sd, "partial_corr": (partial + 1) / 2}
+    values = {"mean": drawn.location @ model.priors.standard.basis, "sd": sd, "partial_corr": (partial + 1) / 2}
     posterior = xr.Dataset({name: (("chain", "draw", f"{name}_dim"), x) for name, x in values.items()})
     with worlds.quietly():
         theirs = model.from_draws(xr.DataTree.from_dict({"posterior": posterior}))
@@ -186,7 +184,7 @@ def test_another_samplers_draws_are_corrected():
 
 def test_nuts_integrates_weighted_knots_that_the_grid_cannot_take():
     model = worlds.named(worlds.read(small("exact_knot"), weights="w"), "exact_knot", common=["slope1", "slope2"])
-    assert not model._spec.on_grid
+    assert not model.priors.spec.on_grid
     sampled, mode = worlds.sample(model, chains=2, draws=60, tune=30), worlds.quick(model, "map").summary()
     assert sampled._record.quadrature.error < 0.5
     assert ((sampled.summary()["estimate"] - mode["estimate"]).abs() < 0.6 * mode["sd"]).all()

@@ -10,7 +10,7 @@ import pytest
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.cli import main
-from tests import worlds
+from tests import internals, worlds
 from tests.plots.drawn import legend_names
 from tests.results.test_serial_residuals import check_saving
 
@@ -103,8 +103,10 @@ def test_predictive_draws_have_the_covariates_effects():
         model.data.time_design[..., 0].ravel(),
         pm.draw(model.pymc_model["y"], random_seed=1, mode="FAST_COMPILE"),
     )
-    assert np.polyfit(u, drawn.ravel() * model._spec.scaling.value_scale, 1)[0] == pytest.approx(-900, abs=10)
-    drawn = pb.Fit(fitted("map")._record).add_groups("posterior_predictive", draws=50)["posterior_predictive"]["y"]
+    assert np.polyfit(u, drawn.ravel() * model.priors.spec.scaling.value_scale, 1)[0] == pytest.approx(-900, abs=10)
+    drawn = internals.fit_of(fitted("map")._record).add_groups("posterior_predictive", draws=50)[
+        "posterior_predictive"
+    ]["y"]
     slope = np.polyfit(u, (drawn.mean(["chain", "draw"]) - 2 * fitted("map").data.times).values[..., 1].ravel(), 1)[0]
     assert slope == pytest.approx(-1, abs=0.15)
 

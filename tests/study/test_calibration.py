@@ -3,16 +3,18 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from bayes_pblsgm.model.prior_draws import draw_prior
 from scipy.special import ndtr
 
 from bayes_pblsgm import InputError, study
 from bayes_pblsgm.cli import main
 from bayes_pblsgm.model.frames import from_original, to_original
+from bayes_pblsgm.model.graph.variables import draw_prior
+from bayes_pblsgm.model.model import Model
 from bayes_pblsgm.results.individuals import in_user_units, new_observations
 from bayes_pblsgm.study import calibration, ranks
 from bayes_pblsgm.study.paths import PATHS
 from bayes_pblsgm.study.store import Key
+from tests import internals
 
 
 def from_the_prior(path, rng):
@@ -34,7 +36,7 @@ def test_data_come_from_the_model_that_is_fitted(name):
     """Every person shares one set of times, so that the two generators' means and covariances compare."""
     rng, n, path = np.random.default_rng(0), 20_000, replace(PATHS[name], missing=0)
     priors = path.model(path.blank(rng)).priors
-    spec, parameters = priors.spec, draw_prior(priors.spec, priors, 1, rng)
+    spec, parameters = priors.spec, draw_prior(Model.single(priors), 1, rng).classes[0]
     values, times = to_original(spec, parameters.take(0)), np.arange(path.waves, dtype=float)
     if name in ("random_knot", "exact_knot"):
         values["factor_mean"][[3, 7]] = 3.1, 3.85  # Each has a wave on its ramp.
@@ -59,8 +61,10 @@ def test_each_design_has_what_its_path_needs(path):
     model = path.model(frame)
     assert frame["time"].equals(blank["time"])
     assert frame.isna().any(axis=None) == bool(path.missing)
-    assert [spec.censored for spec in model._specs] == [bool(path.limits)] * len(path.curves)
-    assert [len(spec.curves[0].parameters) for spec in model._specs] == [len(x.arguments["mean"]["Y"]) for x in truth]
+    assert [spec.censored for spec in internals.stated(model).mixture.classes] == [bool(path.limits)] * len(path.curves)
+    assert [len(spec.curves[0].parameters) for spec in internals.stated(model).mixture.classes] == [
+        len(x.arguments["mean"]["Y"]) for x in truth
+    ]
 
 
 def test_classes_of_one_curve_are_in_the_order_of_their_knots():

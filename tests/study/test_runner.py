@@ -10,9 +10,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from bayes_pblsgm.results.answers import Answers
 
-from bayes_pblsgm import InputError, study
+from bayes_pblsgm import Fit, InputError, study
 from bayes_pblsgm.cli import main
 from bayes_pblsgm.study import calibration, ranks, replication, runner
 from bayes_pblsgm.study.store import Key, open_store
@@ -160,7 +159,7 @@ def test_data_depend_only_on_the_seed_the_condition_and_the_replication(small, m
 
 
 def test_nuts_stores_its_diagnostics_without_the_pointwise_likelihood(monkeypatch):
-    monkeypatch.delattr(Answers, "idata")
+    monkeypatch.delattr(Fit, "idata")
     (corner,) = study.conditions("n200-w6-same-s1-r0-e1")
     sampling = {"draws": 20, "tune": 30, "chains": 2}
     result = replication.replicate(Key(corner.name, "random_knot", "nuts", 0), corner, 0, sampling)

@@ -22,8 +22,8 @@ def used(monkeypatch):
         found.append({name: value for name, value in asdict(settings).items() if name != "seed"})
         raise ValueError("no draws are needed")
 
-    monkeypatch.setattr("bayes_pblsgm.inference.mcmc.nuts.Sampler", lambda *_: None)
-    monkeypatch.setattr("bayes_pblsgm.api.run_chains", note)
+    monkeypatch.setattr("bayes_pblsgm.inference.mcmc.sampler.Sampler", lambda *_: None)
+    monkeypatch.setattr("bayes_pblsgm.api.run_rounds", note)
     return found
 
 

@@ -82,9 +82,9 @@ def test_the_cholesky_factor_refuses_sizes_that_are_not_its_plans():
 
 @pytest.mark.parametrize(("setting", "value"), [("CPU_NAME", "another"), ("CPU_FEATURES", "+sse2")])
 def test_another_cpu_has_another_cache(monkeypatch, setting, value):
-    assert jit.CACHE_DIRECTORY.name == jit.cache_key()
+    assert jit.CACHE_DIRECTORY.name.endswith(jit.cache_key())
     monkeypatch.setattr(numba.config, setting, value)
-    assert jit.CACHE_DIRECTORY.name != jit.cache_key()
+    assert not jit.CACHE_DIRECTORY.name.endswith(jit.cache_key())
 
 
 def fit_in(environment, method):
@@ -106,14 +106,3 @@ def test_single_precision_in_pytensor_changes_nothing(tmp_path, monkeypatch):
     assert fit_in({"PYTENSOR_FLAGS": flags}, "map").returncode == 0
     usual = worlds.quick(pb.GrowthModel(pb.read_data(pb.example_path(), "R", "T", time_origin=60)), "map")
     np.testing.assert_allclose(pb.load("pblsgm-results/fit.nc").summary(), usual.summary(), rtol=1e-9)
-
-
-def test_the_caches_key_has_all_compiled_code_that_another_file_calls():
-    from bayes_pblsgm.inference import class_density
-
-    called = [x.py_func.__module__ for x in vars(class_density).values() if hasattr(x, "py_func")]
-    files = {module.removeprefix("bayes_pblsgm.").replace(".", "/") + ".py" for module in called}
-    assert {x for x in files if not x.startswith("likelihood/")} == {
-        "inference/class_density.py",
-        *jit.CALLED_ELSEWHERE,
-    }

@@ -1,0 +1,96 @@
+"""For each kind of model, PyMC's samplers and ours are given the same density, and their draws make the same fit."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+
+import bayes_pblsgm as pb
+from bayes_pblsgm.inference.mcmc import sampler
+from tests import frozen_cases, worlds
+from tests.model.test_pymc_model import PYTHON
+
+KINDS = [
+    *("linearised", "ordered knots", "groups' knots at their bounds", "serial residuals", "time effects", "weights"),
+    *("potential", "grid, one knot", "grid, everything", "grid, ordered", "grid, potential", "sobol", "scores"),
+    *("censored", "censored, grid", "classes", "classes, sharing", "classes, grid", "classes, censored"),
+]
+
+
+class Caught(Exception):
+    pass
+
+
+def sampled_density(model, monkeypatch):
+    """The one that `sample` gives to its first chain. It would smooth the gradient in sampled knots."""
+
+    def catch(chains, densities, *_):
+        raise Caught(densities[0], chains[0].preconditioner)
+
+    monkeypatch.setattr(sampler, "run_chains", catch)
+    monkeypatch.setattr(sampler.Preconditioner, "gradient_ramps", lambda self, _: [None] * len(self._knot_sds))
+    with pytest.raises(Caught) as caught:
+        model.sample(20, random_seed=0, progressbar=False)
+    return caught.value.args
+
+
+def assert_same_target(model, monkeypatch):
+    density, preconditioner = sampled_density(model, monkeypatch)
+    graph, user = model.pymc_model, model._user_model
+    variables = [graph[name] for name in (*user.population, *user.latents)]
+    assert set(variables) == set(graph.free_RVs)
+    theirs = graph.compile_fn([graph.logp(), graph.dlogp(variables)], inputs=graph.value_vars, mode=PYTHON)
+    shapes = [[len(graph.coords[dim]) for dim in graph.named_vars_to_dims[rv.name]] for rv in variables]
+    for noise in np.random.default_rng(0).normal(0, 0.02, (2, preconditioner.size)):
+        parts = np.split(x := preconditioner._map.centre + noise, np.cumsum([np.prod(own) for own in shapes])[:-1])
+        point = {graph.rvs_to_values[rv].name: y.reshape(z) for rv, y, z in zip(variables, parts, shapes, strict=True)}
+        for ours, expected in zip(density(x), theirs(point), strict=True):
+            np.testing.assert_allclose(ours, expected, rtol=1e-8, atol=1e-8)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_pymc_model_has_the_density_and_gradient_that_sample_follows(kind, monkeypatch):
+    assert_same_target(frozen_cases.build(kind), monkeypatch)
+
+
+def grouped(**options):
+    """Two groups whose slopes differ by 1, each with two classes whose intercepts differ by 40."""
+    table = worlds.frame(["linear"], 120).assign(sex=lambda x: np.where(x["id"] > 60, "f", "m"))
+    table["A"] += (table["sex"] == "f") * table["time"] + 40 * (table["id"] % 2) * bool(options)
+    return worlds.named(worlds.read(table, covariates=["sex"]), "linear", by="sex", **options)
+
+
+def tie(model, first, second):
+    with model.pymc_model:
+        gap = model.pymc_variable(first) - model.pymc_variable(second)
+        pm.Potential("alike", pm.logp(pm.Normal.dist(0, 0.01), gap))
+    return model
+
+
+TIED = {
+    "groups": ({}, "factor_mean[f, A.slope]", "factor_mean[m, A.slope]"),
+    "groups of classes": ({"classes": 2, "starts": 3}, "factor_mean[f, 1, A.slope]", "factor_mean[m, 2, A.slope]"),
+}
+
+
+@pytest.mark.parametrize("kind", TIED)
+def test_a_potential_may_tie_known_groups_and_their_classes(kind, monkeypatch):
+    options, first, second = TIED[kind]
+    model = tie(grouped(**options), first, second)
+    for fit in (worlds.quick(model, "map"), worlds.sample(model, draws=50, chains=2)):
+        assert abs(fit.summary().at[first, "estimate"] - fit.summary().at[second, "estimate"]) < 0.02
+    free = worlds.quick(grouped(**options), "map").summary()["estimate"]
+    assert free[first] - free[second] > 0.5
+    assert_same_target(model, monkeypatch)
+
+
+def test_pm_sample_and_from_draws_agree_with_sample_for_groups_of_classes(tmp_path):
+    model = grouped(classes=2, starts=3)
+    idata = pm.sample(300, tune=300, chains=2, cores=1, random_seed=1, model=model.pymc_model, progressbar=False)
+    with worlds.quietly():
+        fit = model.from_draws(idata)
+    ours, theirs = worlds.sample(model).summary(), fit.summary()
+    error = ours["sd"] * np.sqrt(1 / ours["ess_bulk"] + 1 / theirs["ess_bulk"])
+    assert theirs.index.equals(ours.index) and ((theirs["estimate"] - ours["estimate"]).abs() < 4 * error).all()
+    fit.save(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(pb.load(tmp_path / "fit.nc").summary(), theirs)
