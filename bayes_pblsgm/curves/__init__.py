@@ -10,7 +10,7 @@ from bayes_pblsgm.curves.piecewise import piecewise
 from bayes_pblsgm.curves.spelling import looks_piecewise, read_outline
 from bayes_pblsgm.errors import InputError
 
-# Each curve by its module. Users know it by its own `name`.
+# Each curve as "module:attribute". Users know it by its `name`.
 _REGISTERED = (
     "piecewise:RANDOM_KNOT",
     "piecewise:FIXED_KNOT",
@@ -24,7 +24,7 @@ CURVES: dict[str, Curve] = {
     curve.name: curve for curve in (resolve_name(f"{__name__}.{place}") for place in _REGISTERED)
 }
 
-AUTO = "auto"  # Leaves an option to the default's choice. As a curve, it becomes one of these two.
+AUTO = "auto"  # Lets the package choose an option. As a curve, it becomes one of the next two.
 PUBLISHED, EXACT = "random_knot", "exact_knot"
 
 type CurveChoice = str | Sequence[str] | Mapping[str, str]
@@ -53,7 +53,7 @@ def common_names(choice: CommonChoice) -> list[str]:
 
 
 def with_common_factors(curves: Sequence[Curve], outcomes: Sequence[str], choice: CommonChoice) -> tuple[Curve, ...]:
-    """Each name is a growth factor's label, such as ``R.slope1``, or ``slope1`` for every outcome that has one."""
+    """The curves with the chosen factors common. A name is ``R.slope1``, or ``slope1`` for any outcome with one."""
     wanted, pairs = common_names(choice), list(zip(outcomes, curves, strict=True))
     labels = {f"{outcome}.{name}": name for outcome, curve in pairs for name in curve.names}
     if unknown := [name for name in wanted if name not in (*labels, *labels.values())]:

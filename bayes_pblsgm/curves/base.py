@@ -38,7 +38,7 @@ class Curve(ABC):
     description
         For a methods paragraph, after "R followed".
     reparam_description
-        What the priors stand on, for a report.
+        The reparameterised parameters, on which the priors are stated, in words for a report.
     simpler
         The curve to try when this one is too rich for the data.
     """
@@ -51,7 +51,7 @@ class Curve(ABC):
 
     @abstractmethod
     def loadings(self, t: Values, shapes: Sequence[Values]) -> list[Values]:
-        """One for each coefficient. The kernel's code and every derivative are traced from this.
+        """The loading of each coefficient at times `t`. The kernel's code and every derivative are traced from this.
 
         It may use arithmetic, whole powers, ``<``, and NumPy's abs, minimum, maximum, exp, log and where.
         """
@@ -64,57 +64,57 @@ class Curve(ABC):
         """
 
     def anchor(self, shapes: Sequence[Values]) -> Values | None:
-        """The time at which priors want the level, given the mean shapes, if not as `loadings` has it.
+        """The time at which the level's prior is stated, given the mean shapes. None leaves it as in `loadings`.
 
-        The level's mean and variance stand there. Effects on it do not, so that they stay linear in the covariates.
+        The level's mean and variance refer to that time. Effects on it do not, so they stay linear in the covariates.
         """
         return None
 
     def unanchored(self) -> "Curve":
-        """Without an `anchor`, so that its level means the same wherever its knots are."""
+        """This curve without an `anchor`, so that its level means the same wherever its knots are."""
         return self
 
     def placed(self, origin: float, unit: float) -> "Curve":
-        """For the times ``origin + (time - time_origin) / unit``. Until then they are ``time - time_origin``."""
+        """This curve on the scale ``origin + (time - time_origin) / unit``, in place of ``time - time_origin``."""
         return self
 
     def starts(self, sample: Sample, knot_bounds: np.ndarray) -> list[Start]:
-        """Where to climb from, the most promising first. `knot_bounds` is (knot, 2). A curve with shapes needs more."""
+        """Starting values, the most promising first. `knot_bounds` is (knot, 2). A curve with shapes overrides this."""
         return [self.pooled_start(sample, [])]
 
     def effect_frame(self) -> tuple[list[str], np.ndarray]:
-        """Where effects have their default priors: a name for each coefficient, and the matrix from `loadings`'."""
+        """The coefficients on which effects have default priors: their names, and the map from those of `loadings`."""
         return [item.reparam_name for item in self.coefficients], np.eye(len(self.coefficients))
 
     @property
     def turns(self) -> tuple[Turn, ...]:
-        """In order of time. A curve that has any needs the methods from here to `with_further_turn`."""
+        """The turning points in order of time. A curve with any overrides the methods up to `with_further_turn`."""
         return ()
 
     def turn_times(self, shapes: Sequence[Values]) -> list[Values]:
         return []
 
     def slope_changes(self, means: Sequence[Values]) -> list[Values]:
-        """At each turn, from the reparameterised `means` of all parameters."""
+        """The change of slope at each turn, from the reparameterised `means` of all parameters."""
         return []
 
     def rounding(self, t: np.ndarray, means: Sequence[np.ndarray], covariance: np.ndarray) -> Values | None:
-        """What exact knots make people's average curve add to the average person's, or None if it has no formula.
+        """The population-average curve less the curve at the means, due to exact knots. None without a closed form.
 
         `covariance` is (parameter, parameter, ...), and its other axes broadcast with `t` and `means`.
         """
         return None
 
     def with_knots(self, variation: Variation, *, only: Variation | str | None = None) -> "Curve":
-        """With its estimated knots varying in another way: all, or `only` those that vary so or have that name."""
+        """This curve with a new `variation` of its estimated knots: all, or `only` those of that kind or name."""
         return self
 
     def with_turns(self, *, gradual: bool, only: str | None = None) -> "Curve":
-        """With the turns at its estimated knots gradual or sharp, or `only` the one of that name."""
+        """This curve with gradual or sharp turns: at all estimated knots, or `only` at the one of that name."""
         return self
 
     def without_turn(self, turn: str) -> str:
-        """The name of that curve."""
+        """The name of the curve that lacks this turn."""
         return self.name
 
     def with_further_turn(self, turn: str) -> str | None:
@@ -136,11 +136,11 @@ class Curve(ABC):
         return f"Its means are: {listed}."
 
     def impossible(self, outcome: str, means: Mapping[str, float]) -> str | None:
-        """Why a user's original-frame `means` are no such curve, if so."""
+        """The reason why a user's original-frame `means` are invalid for this curve, or None."""
         return None
 
     def lacks_data(self, outcome: str, times: np.ndarray) -> Iterator[str]:
-        """Why these distinct `times`, on the scale ``time - time_origin``, leave a part of it unknown, if so."""
+        """Reasons why these distinct `times`, on the scale ``time - time_origin``, do not identify the curve."""
         return iter(())
 
     def doubts(self, outcome: str, means: Mapping[str, Interval], average_time: float) -> Iterator[tuple[str, str]]:
@@ -163,7 +163,7 @@ class Curve(ABC):
         return len(self.parameters) + 1
 
     def split[T](self, values: Sequence[T]) -> tuple[list[T], list[T]]:
-        """One value for each parameter, as the coefficients and the shapes."""
+        """Split one value for each parameter into the coefficients and the shapes."""
         count = len(self.coefficients)
         return list(values[:count]), list(values[count:])
 
@@ -194,7 +194,7 @@ class Curve(ABC):
         return weighted_sum(coefficients, self.loadings(t, shapes))
 
     def pooled_start(self, sample: Sample, shapes: Sequence[float]) -> Start:
-        """Least squares on everybody's values, at these `shapes`."""
+        """Starting values from pooled least squares, with the `shapes` held fixed."""
         return pooled_fit(sample, self.anchored_loadings(sample.times, shapes, shapes), shapes)
 
 

@@ -22,7 +22,7 @@ def _is_zero(value: Values) -> bool:
 
 
 def _product(rows: Matrix, matrix: Matrix) -> Matrix:
-    """Zeros are left out, so that a loading depends only on the shapes that move it."""
+    """The matrix product, without its zero terms, so that a loading depends only on the shapes that move it."""
 
     def entry(row: Sequence[Values], column: Sequence[Values]) -> Values:
         return sum((a * b for a, b in zip(row, column, strict=True) if not (_is_zero(a) or _is_zero(b))), 0.0)
@@ -31,7 +31,7 @@ def _product(rows: Matrix, matrix: Matrix) -> Matrix:
 
 
 def _step(row: Sequence[Values], factor: int, pivot: int) -> Matrix:
-    """The change of coefficients after which this `row` of the frame has one entry, in the place of its `factor`."""
+    """One elimination step: the change of basis that leaves this `row` of the frame one entry, at `factor`."""
     matrix: Matrix = np.eye(len(row)).tolist()
     if sum(not _is_zero(entry) for entry in row) > 1:
         matrix[pivot] = [0.0 if _is_zero(entry) else -entry / row[pivot] for entry in row]
@@ -43,7 +43,7 @@ def _step(row: Sequence[Values], factor: int, pivot: int) -> Matrix:
 
 @dataclass(frozen=True, kw_only=True)
 class WithCommon(Wrapper):
-    """`whole` has all its factors vary. `pivots` pairs each common factor with the coefficient that made way for it."""
+    """The curve `whole` with common factors. `pivots` pairs each of those with the coefficient that it replaced."""
 
     origin: float
     pivots: tuple[tuple[int, int], ...]
@@ -52,7 +52,7 @@ class WithCommon(Wrapper):
         return with_common(whole, self.common, self.origin)
 
     def _basis(self, shapes: Sequence[Values]) -> Matrix:
-        """From its own coefficients to the whole curve's."""
+        """The matrix from this curve's coefficients to those of `whole`."""
         frame = self.whole.to_original(shapes, self.origin)
         basis: Matrix = np.eye(len(frame)).tolist()
         for factor, pivot in self.pivots:
@@ -88,7 +88,7 @@ class WithCommon(Wrapper):
 
 
 def with_common(whole: Curve, names: Collection[str], origin: float = 0.0) -> Curve:
-    """With the parameters of these `names` common. A common knot only makes it another curve."""
+    """The curve with the parameters of these `names` common. A common knot needs no wrapper: it is a fixed knot."""
     for item in whole.parameters:
         if item.is_knot and item.name in names:
             whole = whole.with_knots(Variation.COMMON, only=item.name)
@@ -102,7 +102,7 @@ def with_common(whole: Curve, names: Collection[str], origin: float = 0.0) -> Cu
     for factor in common:
         row, own = frame[factor], parameters[factor]
         alike = (j for j, x in enumerate(parameters[: len(row)]) if x.varies and x.time_powers == own.time_powers)
-        # The first has the simplest loading, so that each knot still moves one loading alone wherever it can.
+        # The first candidate has the simplest loading, so that each knot still moves only one wherever possible.
         pivot = next(j for j in alike if row[j])
         name = parameters[pivot].reparam_name
         parameters[pivot] = replace(parameters[pivot], reparam_name=own.reparam_name)

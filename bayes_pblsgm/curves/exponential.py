@@ -20,7 +20,7 @@ def exp_remainder(x: Values) -> Values:
 
 
 class Exponential(Curve):
-    """Its loadings should tend to those of `simpler` as the rate nears 0, so that a search can pass through."""
+    """A curve with a rate. Its loadings tend to those of `simpler` at rate 0, so that an optimiser can cross 0."""
 
     rates_tried: tuple[float, ...]  # In standard units.
 

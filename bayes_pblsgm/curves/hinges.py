@@ -1,4 +1,4 @@
-"""The corner that every turn is made of, and its average over knots that are normal."""
+"""The hinge function of a turn, sharp or gradual, and its expectation over a normal knot."""
 
 import numpy as np
 

@@ -1,12 +1,12 @@
-"""Where to start a curve's knots: a search over all of them at once, by least squares on everybody's values."""
+"""Starting values for a curve's knots, from a joint grid search by pooled least squares."""
 
 from collections.abc import Callable, Sequence
 from itertools import pairwise, product
 
 import numpy as np
 
-_PLACES = (1, 24, 18, 12)  # That each knot is tried at, by the number of knots.
-_APART = 2  # Starts differ by more than so many places in some knot.
+_PLACES = (1, 24, 18, 12)  # Grid points for each knot, by the number of knots.
+_APART = 2  # Starts differ by more than this many grid points in some knot.
 _MOST_STARTS = (1, 4, 4, 5)
 
 type Cell = tuple[int, ...]
@@ -15,8 +15,8 @@ type Cell = tuple[int, ...]
 def search_knots(error: Callable[[Sequence[float]], float], bounds: np.ndarray) -> list[list[float]]:
     """Sets of rising knots within the (knot, 2) `bounds`: the best, then the best of each other region.
 
-    A region gives each knot a third of its range. Its best is a dip of the `error` if it has one, or else its middle,
-    since the likelihood can peak where the pooled error does not.
+    A region gives each knot a third of its range. Its best is a local minimum of the `error` if it has one, or else
+    its middle, since the likelihood can have a mode where the pooled error has none.
     """
     count = _PLACES[len(bounds)]
     places = [low + (high - low) * (np.arange(count) + 0.5) / count for low, high in bounds]

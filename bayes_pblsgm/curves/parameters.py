@@ -1,4 +1,4 @@
-"""What a curve says about each of its parameters."""
+"""The description of a curve's parameters and turns."""
 
 from dataclasses import dataclass
 from enum import Enum
@@ -27,7 +27,7 @@ class Parameter:
     is_level, is_knot
         Whether it is a value of the outcome, or a time. Neither has a natural zero.
     is_width
-        Whether it is half the time that a gradual turn takes, and so positive.
+        Whether it is the half width of a gradual turn, and so positive.
     mean_scale, sd_scale
         The scales of the default normal prior on its mean and half-normal on its SD, in standard units.
     takes_effects
@@ -65,7 +65,7 @@ class Parameter:
 
     @property
     def is_offset(self) -> bool:
-        """Whether the likelihood can take it from the values beforehand, and needs no column for it."""
+        """Whether it is a common time-varying effect, which the likelihood subtracts from the values beforehand."""
         return self.is_time_effect and not self.varies
 
 
@@ -90,7 +90,7 @@ class Turn(NamedTuple):
     Attributes
     ----------
     name
-        That of its knot, which is a parameter unless it is `known`, on the scale ``time - time_origin``.
+        The name of its knot. That is a parameter, unless its time is `known`, on the scale ``time - time_origin``.
     width
         The name of its half width, if it is gradual.
     curvatures

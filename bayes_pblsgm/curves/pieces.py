@@ -35,7 +35,7 @@ def _number(outline: Outline, j: int) -> str:
 
 
 def columns_of(outline: Outline) -> tuple[Column, ...]:
-    """All but the level. Wherever the pieces allow it, a knot moves one loading alone, as the grid needs."""
+    """The coefficients but the level. Where the pieces allow it, a knot moves only one loading, as the grid needs."""
     pieces, columns = range(len(outline.degrees)), []
     flat = [i for i in pieces if not outline.degrees[i]]
     for i in (i for i in pieces if outline.degrees[i]):
@@ -78,7 +78,7 @@ def parameters_of(outline: Outline) -> tuple[Parameter, ...]:
 
 
 def describe(outline: Outline) -> str:
-    """After "R followed"."""
+    """The curve in words, to follow "R followed" in a methods paragraph."""
     if outline.name in _BILINEAR:
         return f"a bilinear spline {_BILINEAR[outline.name]}"
     turns = [
@@ -91,7 +91,7 @@ def describe(outline: Outline) -> str:
 
 
 def describe_frame(outline: Outline) -> str:
-    """What the priors stand on."""
+    """The reparameterised parameters, on which the priors are stated, in words."""
     if outline.name in _BILINEAR:
         return "the level at the knot, the mean of the two slopes, half their difference, and the knot"
     several, coefficients = len(outline.knots) > 1, [f"the level at the {'first ' * (len(outline.knots) > 1)}knot"]

@@ -26,7 +26,7 @@ _WIDTHS_TRIED = (0.15, 0.3, 0.6)  # In standard units. The knots are searched fo
 
 @dataclass(frozen=True, kw_only=True)
 class Piecewise(Curve):
-    """Its times are ``origin + (time - time_origin) / unit``, which places the known knots."""
+    """A piecewise polynomial on the scale ``origin + (time - time_origin) / unit``, which places its known knots."""
 
     outline: Outline
     origin: float = 0.0
@@ -183,7 +183,7 @@ class Piecewise(Curve):
 
 
 def piecewise(outline: Outline) -> Piecewise:
-    """Its simpler curve has common knots, then sharp turns, then one estimated knot less."""
+    """Build the curve of an outline. Its `simpler` curves have common knots, then sharp turns, then a knot less."""
     estimated = [j for j, knot in enumerate(outline.knots) if isinstance(knot, Variation)]
     simpler = (
         outline._replace(knots=tuple(Variation.COMMON if j in estimated else x for j, x in enumerate(outline.knots))),

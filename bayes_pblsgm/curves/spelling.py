@@ -39,7 +39,7 @@ class Outline(NamedTuple):
         return _RELEASED.get(spelt, spelt)
 
     def without_turn(self, j: int) -> "Outline":
-        """The two pieces that meet there become the richer of them."""
+        """The outline without turn j. The two pieces that met there become one of the higher degree."""
         degrees = (*self.degrees[:j], max(self.degrees[j : j + 2]), *self.degrees[j + 2 :])
         return Outline(degrees, self.knots[:j] + self.knots[j + 1 :], self.gradual[:j] + self.gradual[j + 1 :])
 

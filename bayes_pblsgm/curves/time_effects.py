@@ -19,7 +19,7 @@ FIRST_VISIT = "first_visit"
 
 @dataclass(frozen=True, kw_only=True)
 class WithTimeEffects(Wrapper):
-    """The `effects` follow the whole curve's coefficients."""
+    """The curve `whole` with time-varying `effects`, which follow its coefficients."""
 
     effects: tuple[Parameter, ...]
 
@@ -64,7 +64,7 @@ def time_effect(term: str, position: int, *, varies: bool) -> Parameter:
 
 
 def with_first_visit(curve: Curve, column: int | None) -> Curve:
-    """The curve with a shift whose loading is this column of the time design, or for None without one."""
+    """The curve with a first-visit shift whose loading is this `column` of the time design. None removes the shift."""
     whole, effects = (curve.whole, curve.effects) if isinstance(curve, WithTimeEffects) else (curve, ())
     kept = [item for item in effects if not item.at_first_visit]
     if column is None:

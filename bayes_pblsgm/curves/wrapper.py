@@ -1,4 +1,4 @@
-"""What the curves that are built on another have in common."""
+"""The base class of curves that wrap another curve."""
 
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
@@ -13,17 +13,17 @@ from bayes_pblsgm.curves.pooled_fit import Sample, Start
 
 @dataclass(frozen=True, kw_only=True)
 class Wrapper(Curve):
-    """It has the shapes, the turns and the words of the `whole` curve, and coefficients of its own."""
+    """A curve with the shapes, turns and descriptions of the curve `whole`, and coefficients of its own."""
 
     whole: Curve
 
     @abstractmethod
     def around(self, whole: Curve) -> Curve:
-        """The same change, made to another curve."""
+        """Wrap another curve in the same way."""
 
     @abstractmethod
     def whole_means(self, means: Sequence[Values]) -> list[Values]:
-        """Its reparameterised `means`, as those of the `whole` curve."""
+        """Convert this curve's reparameterised `means` to those of `whole`."""
 
     @property
     def turns(self) -> tuple[Turn, ...]:

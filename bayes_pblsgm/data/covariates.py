@@ -106,7 +106,7 @@ def _read_levels(table: Table, columns: Sequence[str], typical: str) -> tuple[np
 
 
 def _name_levels(numbers: np.ndarray, value_labels: Mapping[float, str], reference: object) -> list[str]:
-    """Groups that are coded as numbers go by their value labels if the reference level does."""
+    """Name the levels of a numerically coded covariate: by value labels if `reference` is one, or else by the codes."""
     codes = [label(number) for number in numbers]
     if reference is None or as_number(label(reference)) in numbers.tolist():
         return codes
@@ -229,7 +229,7 @@ def settle_covariates(
 
 
 def order_levels(covariate: Covariate, reference: object, remarks: Remarks, units: str = "people") -> Covariate:
-    """With only the levels that occur among its `units`, and the reference first."""
+    """The covariate with only the levels that occur, and the reference first. `units` names its rows in messages."""
     name = covariate.name
     present, positions = np.unique(covariate.values.astype(int), return_inverse=True)
     levels = [covariate.levels[position] for position in present]

@@ -34,7 +34,7 @@ def given_labels(labels: object, outcomes: Sequence[str], time: Sequence[str]) -
 def outcome_labels(
     table: Table, found: Measurements, outcomes: Sequence[str], given: Mapping[str, str]
 ) -> dict[str, str]:
-    """`given`, and for the rest the file's labels where they tell the outcomes apart."""
+    """Outcome -> label: those `given`, and for the rest the file's labels where they tell the outcomes apart."""
     # In stacked data the label is that of the column of all values.
     columns = zip(*found.value_columns, strict=True) if found.layout != "stacked" else [()] * len(outcomes)
     chosen = {

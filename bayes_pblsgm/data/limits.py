@@ -12,7 +12,7 @@ MAX_LEVELS = 100
 
 
 def check_file_size(size: int) -> None:
-    """`size` is in bytes, unpacked."""
+    """Refuse a file whose unpacked `size`, in bytes, is above the limit."""
     if size > MAX_FILE_BYTES:
         raise InputError(
             f"The file holds {size / 1e6:,.0f} MB, and the limit is {MAX_FILE_BYTES / 1e6:,.0f} MB. "

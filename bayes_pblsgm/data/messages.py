@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 @dataclass
 class Remarks:
-    """What reading has to tell the user: `notes` are facts, `warnings` are doubts."""
+    """Messages collected while reading data: `notes` state facts, and `warnings` flag possible mistakes."""
 
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -48,7 +48,7 @@ def listing(items: Iterable[object], most: int = 8) -> str:
 
 
 def distinct(labels: Iterable[str]) -> list[str]:
-    """With a number after any repeat. Users' own names can make two labels of a table coincide."""
+    """The labels with a number after any repeat. Users' own names can make two labels of a table coincide."""
     found: dict[str, None] = {}
     for label in labels:
         numbered = (f"{label} ({number})" for number in range(2, len(found) + 3))

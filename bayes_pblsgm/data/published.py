@@ -1,4 +1,4 @@
-"""Estimates that other software made, to set beside ours."""
+"""Read estimates from other software, to compare with a fit."""
 
 import os
 import re

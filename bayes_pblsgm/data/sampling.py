@@ -1,4 +1,4 @@
-"""How people were sampled: their weights, and the clusters that they are in."""
+"""The sampling design: people's weights and clusters."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,7 +13,7 @@ class Sampling:
     Attributes
     ----------
     weight_name, cluster_name
-        Of their columns. Either is empty where the design lacks it.
+        The names of their columns. Either is empty where the design lacks it.
     given : (person,)
         The positive weights, on any scale.
     clusters : (person,) int
@@ -27,12 +27,12 @@ class Sampling:
 
     @cached_property
     def weights(self) -> np.ndarray:
-        """(person,) with a mean of 1, so that the data count for as much against a prior as they would unweighted."""
+        """(person,) weights with a mean of 1, so that the data count for as much against a prior as unweighted data."""
         return (relative := self.given / self.given.max()) / relative.mean()
 
     @cached_property
     def members(self) -> np.ndarray:
-        """(person,) their clusters, numbered from 0."""
+        """(person,) each person's cluster, numbered from 0."""
         return np.unique(self.clusters, return_inverse=True)[1]
 
     @property
@@ -45,12 +45,12 @@ class Sampling:
 
     @property
     def effective_clusters(self) -> float:
-        """Fewer than there are, as far as some outweigh others."""
+        """Kish's effective number of clusters, from their total weights."""
         return _kish(np.bincount(self.members, self.weights))
 
     @property
     def degrees_of_freedom(self) -> float:
-        """Of a standard error."""
+        """The degrees of freedom of a design-based standard error."""
         return max(self.effective_clusters - 1, 1.0)
 
     @property
@@ -67,7 +67,7 @@ class Sampling:
         return totals * np.sqrt(self.n_clusters / max(self.n_clusters - 1, 1))
 
     def same_as(self, other: "Sampling", mine: np.ndarray, theirs: np.ndarray) -> bool:
-        """With its people in the order `mine`, and the other's in the order `theirs`."""
+        """Whether two designs match, with these people in the order `mine` and the other's in the order `theirs`."""
         pairs = np.unique([self.members[mine], other.members[theirs]], axis=1).shape[1]
         return pairs == self.n_clusters == other.n_clusters and np.allclose(self.weights[mine], other.weights[theirs])
 
@@ -78,5 +78,5 @@ class Sampling:
 
 
 def _kish(weights: np.ndarray) -> float:
-    """So many equal weights would give a mean the same variance."""
+    """Kish's effective sample size: the number of equal weights that would give a mean the same variance."""
     return float(weights.sum() ** 2 / (weights @ weights))

@@ -16,7 +16,7 @@ def trajectories(
     times: np.ndarray,
     time_design: np.ndarray,
 ) -> np.ndarray:
-    """(draw, person, occasion, outcome) curves, as the likelihood has them.
+    """People's (draw, person, occasion, outcome) expected values in standard units, from the likelihood's program.
 
     Parameters
     ----------
@@ -61,6 +61,6 @@ def _add_columns(
 
 
 def new_deviations(chol: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """Deviations as the kernel returns them, from (..., person, factor) standard normal `scores`."""
+    """(..., person, factor) deviations of growth factors, from standard normal `scores` of the same shape."""
     n_factors = scores.shape[-1]
     return scores @ np.swapaxes(chol[..., :n_factors, :n_factors], -1, -2)

@@ -27,7 +27,7 @@ class Packed(NamedTuple):
 
 
 def pack(classes: Sequence[GaussianLikelihood], design: np.ndarray, sides: np.ndarray) -> Packed:
-    """For the likelihoods of the same people, with their (person, term) predictors. Without any it is empty."""
+    """Pack the classes' likelihoods and the (person, term) predictors of membership. It is empty without classes."""
     arrays = [*classes[0].blocks, design, sides] if classes else []
     arrays += [array for own in classes for array in (own.basis, *own.program)]
     flat: dict[bool, list[np.ndarray]] = {False: [np.zeros(0, int)], True: [np.zeros(0)]}
@@ -62,7 +62,7 @@ def count_classes(packed: Packed) -> int:
 
 @helper
 def unpack_people(packed: Packed) -> tuple[Blocks, np.ndarray, np.ndarray]:
-    """Their blocks, their predictors of membership, and the sides of the classes' Cholesky factors."""
+    """The people's blocks, their predictors of membership, and the sizes of the classes' Cholesky factors."""
     table, integers, reals = packed
     at = 0 * len(table)  # Each literal row would compile the helpers again.
     blocks = Blocks(

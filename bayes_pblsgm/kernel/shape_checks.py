@@ -1,4 +1,4 @@
-"""Check every shape and index before the kernel follows it, since lanes check none."""
+"""Check every shape and index before the kernel uses it, since SIMD arrays have no bounds checks."""
 
 import numpy as np
 
@@ -49,7 +49,7 @@ def registers_used(instructions: np.ndarray) -> int:
 
 @inner
 def checked_sizes(shapes: tuple[tuple[int, ...], ...], program: Program, blocks: Blocks) -> Sizes:
-    """`shapes` are those of the kernel's location, chol, latent, values, weights, noise and basis."""
+    """The workspace's sizes, from the checked `shapes` of location, chol, latent, values, weights, noise and basis."""
     location, chol, (n_nodes, n_people, n_exact), values, weights, noise, basis = shapes
     (forward, backward, constants, first_column, columns, exact, offsets) = program
     (person, first_slot, design, times, occasion, pattern, steady, masks, timing, kind) = blocks

@@ -11,17 +11,17 @@ from bayes_pblsgm.curves.parameters import Parameter
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.kernel.trace.program import factor_order
 
-BY_OUTCOME = "time_centre", "time_scale", "value_centre", "value_scale"  # Those fields of `Scaling`.
+BY_OUTCOME = "time_centre", "time_scale", "value_centre", "value_scale"  # The fields of `Scaling` that are by outcome.
 
 
 class Scaling(NamedTuple):
-    """Centres and scales by outcome, and the scale of each term and each time-varying one.
+    """The centres and scales that standardise times and values, by outcome, and the covariates, by term.
 
     Attributes
     ----------
     term_centre
-        The average of each term, where the model's means and their priors stand. With None they stand at the reference
-        levels, and the groups are not treated alike: so it is for stated values, and for fits that were saved so.
+        The average of each term, where the means and their priors are defined. With None they are defined at the
+        reference levels, so that levels are not exchangeable, as for stated values and fits saved without a centre.
     """
 
     time_centre: np.ndarray
@@ -53,9 +53,9 @@ class Factor:
     Attributes
     ----------
     index
-        Its place among all the means.
+        Its index among all the means.
     k
-        Its outcome's place.
+        Its outcome's index.
     row
         Its row of Ψ's Cholesky factor, or -1 if it does not vary.
     turn
@@ -102,7 +102,7 @@ class Factor:
 
     @property
     def plural(self) -> str:
-        """For people's own: ``knots``, but ``knot2``."""
+        """The name for people's individual values: ``knots``, but ``knot2``."""
         return self.name + "s" * self.name.isalpha()
 
     def mean_words(self, data: GrowthData) -> str:
@@ -123,7 +123,7 @@ class Factor:
 
     @property
     def prior_name(self) -> str:
-        """Of its mean."""
+        """The name of its mean's prior."""
         return self.mean_row if self.is_time_effect else f"factor_mean[{self.reparam_label}]"
 
     @property
@@ -184,7 +184,7 @@ def _turn_label(outcome: str, curve: Curve, name: str) -> str:
 
 
 def list_turns(outcome: str, k: int, curve: Curve, means: Sequence[Factor]) -> list[TurningPoint]:
-    """`means` are this outcome's."""
+    """The turning points of outcome k, whose parameters are `means`."""
     named: dict[str | None, Factor] = {factor.name: factor for factor in means}
     return [
         TurningPoint(

@@ -1,4 +1,4 @@
-"""Between the reparameterised frame in standard units and the original frame in the user's.
+"""Transform between the reparameterised frame in standard units and the original frame in the user's units.
 
 Every function is vectorised over leading axes, so that each draw is transformed before any summary.
 """
@@ -28,7 +28,7 @@ def _offsets(spec: Spec) -> np.ndarray:
 
 
 def _factor_map(spec: Spec, jacobian: np.ndarray) -> np.ndarray:
-    """Its (..., factor, row of the Cholesky factor) part."""
+    """The (..., factor, row of the Cholesky factor) block of the `jacobian`."""
     return jacobian[..., indices(spec.factors)[:, None], indices(spec.rows)]
 
 
@@ -68,7 +68,7 @@ def _at_knots(spec: Spec, means: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _signs(spec: Spec, factors: list[Factor]) -> np.ndarray:
-    """(phase, factor) what each adds to a phase's duration."""
+    """The (phase, factor) sign with which each factor enters a phase's duration."""
     return np.array([[phase.signs.get(item, 0.0) for item in factors] for phase in spec.phases])
 
 
@@ -84,7 +84,7 @@ def _sd_and_correlation(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
 @np.errstate(all="ignore")  # A zero variance or a zero rate gives a NaN, which the checks on a fit report.
 def to_original(spec: Spec, parameters: Parameters) -> dict[str, np.ndarray]:
-    """The inverse transformation. Keys are the names of the posterior's variables."""
+    """Transform parameters to the original frame and the user's units, keyed by the posterior's variable names."""
     coefficients, chol, serial = parameters
     means, n_factors = coefficients[..., 0], len(spec.factors)
     factor_root = _factor_map(spec, _jacobian(spec, means, anchored=True)) @ chol[..., :n_factors, :n_factors]
@@ -137,7 +137,7 @@ def lower_root(covariance: np.ndarray) -> np.ndarray:
 
 
 def triangulate(root: np.ndarray) -> np.ndarray:
-    """The lower triangular matrix with a non-negative diagonal that has the same square as `root`."""
+    """The Cholesky factor of ``root @ root.T``, by QR, with a non-negative diagonal."""
     upper = np.linalg.qr(np.swapaxes(root, -1, -2), mode="r")
     return np.swapaxes(upper * np.where(np.diagonal(upper, axis1=-2, axis2=-1) < 0, -1, 1)[..., None], -1, -2)
 
@@ -145,7 +145,7 @@ def triangulate(root: np.ndarray) -> np.ndarray:
 def from_original(
     spec: Spec, mean: np.ndarray, factor_cov: np.ndarray, residual_cov: np.ndarray, effect: np.ndarray
 ) -> Parameters:
-    """The forward transformation of one set of values, shaped as `to_original` returns them. Serial ones are 0."""
+    """The inverse of `to_original`, for one set of values. The serial parameters are set to 0."""
     if spec.reference.any():
         stated = from_original(spec.uncentred(), mean, factor_cov, residual_cov, effect)
         average = original_means(spec, stated.coefficients, -spec.reference)["factor_mean"]

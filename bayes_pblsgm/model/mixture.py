@@ -1,4 +1,4 @@
-"""The specification of a model: a `Spec` for each latent class, what they share, and who is likely to be in which."""
+"""A model's specification: a `Spec` for each latent class, what they share, and the predictors of membership."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -61,9 +61,9 @@ class Mixture:
     Attributes
     ----------
     classes
-        They have the same data, standard units and kind of residuals.
+        Each class's `Spec`. They have the same data, standard units and kind of residuals.
     shared
-        Those of `SHARABLE` that are the same in the classes. Ψ can be so only among classes with the same curves.
+        The blocks of `SHARABLE` that are equal across classes. Ψ can be so only among classes with the same curves.
     predictors
         The covariates that predict membership.
     """
@@ -82,7 +82,7 @@ class Mixture:
 
     @property
     def labels(self) -> list[str]:
-        """Those of the classes in a summary's rows. A single class has an empty one."""
+        """The classes' labels in a summary's rows. A single class has an empty one."""
         return [str(number) for number in range(1, len(self.classes) + 1)] if self.has_classes else [""]
 
     @property
@@ -113,7 +113,7 @@ class Mixture:
 
     @property
     def columns(self) -> list[int]:
-        """Of `terms` among the data's."""
+        """The indices of `terms` among the data's terms."""
         return [self.data.terms.index(term) for term in self.terms]
 
     @property
@@ -129,18 +129,18 @@ class Mixture:
         return self.classes[0].scaling.design(rows)[:, self.columns]
 
     def owner(self, c: int, block: str) -> int:
-        """The first class that has the same of `SHARABLE` as class c. For any other `block`, c itself."""
+        """The first class with which class c shares `block`, or c itself if that block is not shared."""
         alike = (i for i, x in enumerate(self.classes) if block == RESIDUALS or x.curves == self.classes[c].curves)
         return next(alike) if block in self.shared else c
 
     def sharers(self, c: int, block: str) -> list[int]:
-        """The other classes that have it."""
+        """The other classes that share `block` with class c."""
         return [i for i in range(len(self.classes)) if i != c and self.owner(i, block) == self.owner(c, block)]
 
     def shared_places(self, blocks: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """Where each class's entries stand in one vector for all classes, which holds what they share once.
+        """The indices of each class's entries in one vector for all classes, which holds shared entries once.
 
-        `blocks` say for each class's entries which of `SHARABLE` they belong to, or have "".
+        `blocks` give, for each class's entries, the block of `SHARABLE` that they belong to, or "".
         """
         places, size = list[np.ndarray](), 0
         for c, own in enumerate(blocks):
@@ -153,7 +153,7 @@ class Mixture:
 
     @property
     def odds_shape(self) -> tuple[int, int]:
-        """Of the free odds, which are those after the first class's."""
+        """The shape of the free log odds, which are those of every class but the first."""
         return len(self.classes) - 1, 1 + len(self.terms)
 
     def likelihood(
@@ -166,7 +166,7 @@ class Mixture:
         return MixtureLikelihood(classes, sizes, self.design(data)) if self.has_classes else classes[0]
 
     def parameters(self, bases: Sequence[np.ndarray], location: np.ndarray, chol: np.ndarray) -> MixtureParameters:
-        """From what `likelihood` takes for these `bases`, with any leading axes."""
+        """Unpack the `location` and `chol` that `likelihood` takes for these `bases`, with any leading axes."""
         sizes = [(basis.shape[1], spec.side) for spec, basis in zip(self.classes, bases, strict=True)]
         parts = zip(self.classes, bases, split_classes(location, chol, sizes), strict=True)
         odds = np.zeros((*location.shape[:-1], len(self.classes), 1 + len(self.terms)))
@@ -185,16 +185,16 @@ class Mixture:
 
     @property
     def fewest_people(self) -> np.ndarray:
-        """(class,) with fewer, a class has collapsed. A Ψ of its own needs more people than factors."""
+        """(class,) the size below which a class has collapsed. A Ψ of its own needs more people than factors."""
         own = [0 if self.sharers(c, FACTORS) else len(spec.factors) + 1 for c, spec in enumerate(self.classes)]
         return np.maximum(own, _FEWEST_PEOPLE)
 
     def each(self, change: Callable[[Spec], Spec | None]) -> "Mixture":
-        """With the `change` made to every class for which it gives a model."""
+        """The mixture with `change` applied to every class. Where that returns None, the class is kept."""
         return replace(self, classes=tuple(change(spec) or spec for spec in self.classes))
 
     def of_members(self, probabilities: np.ndarray) -> list[Spec]:
-        """Each class's model of the people who are likeliest to be in it, by their (class, person) `probabilities`."""
+        """Each class's `Spec` for its members, by modal assignment from the (class, person) `probabilities`."""
         if not self.has_classes:
             return list(self.classes)
         data, specs = self.data.held_still(), []
@@ -217,7 +217,7 @@ class Mixture:
 
 
 def with_shared_frames(mixture: Mixture) -> Mixture:
-    """Each level stands at its class's own knot. Where Ψ is shared it cannot, or intercepts would vary differently."""
+    """Unanchor classes that share Ψ. With each level at its class's knot, their intercept variances would differ."""
     classes = (
         replace(spec, curves=tuple(curve.unanchored() for curve in spec.curves))
         if mixture.sharers(c, FACTORS)
@@ -228,12 +228,12 @@ def with_shared_frames(mixture: Mixture) -> Mixture:
 
 
 def log_odds(odds: np.ndarray, design: np.ndarray) -> np.ndarray:
-    """(..., class, person), for a (person, term) `design`."""
+    """(..., class, person) log odds of membership, for a (person, term) `design`."""
     return odds[..., :1] + odds[..., 1:] @ design.T
 
 
 def average_shares(odds: np.ndarray, design: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """(..., class) over these people."""
+    """(..., class) membership probabilities, averaged with `weights` over the people of a (person, term) `design`."""
     rows, kinds = np.unique(design, axis=0, return_inverse=True)
     counts, flat = np.bincount(kinds.ravel(), weights) / weights.sum(), odds.reshape(-1, *odds.shape[-2:])
     parts = np.array_split(flat, 1 + min(flat[..., 0].size * len(rows) // _MOST_CELLS, len(flat) - 1))

@@ -13,7 +13,7 @@ from bayes_pblsgm.model.priors.distributions import Dirichlet, Normal, Prior
 from bayes_pblsgm.model.priors.part_priors import PartPriors, own_priors
 from bayes_pblsgm.model.spec import Spec
 
-_CONCENTRATION = 4.0  # As if each class had so many people more, which keeps it from emptying.
+_CONCENTRATION = 4.0  # The Dirichlet prior's pseudo-count for each class, which keeps it from emptying.
 _ODDS_SCALE = 1.5  # Of a log odds ratio, for an SD of a number or for a level.
 
 # The PyMC model's free variables, in order: the population's, and people's own knots and censored values.
@@ -24,7 +24,7 @@ type Change = Callable[[Spec], Spec | None]  # None leaves a class as it is.
 
 
 class Model:
-    """All that the factory needs for one group of people.
+    """The specification and priors of the whole sample or of one known group: all that the PyMC graph needs.
 
     Attributes
     ----------
@@ -51,7 +51,7 @@ class Model:
         return PartPriors(dict(zip(self.mixture.labels, self.classes, strict=True)), self.joint, self.chosen)
 
     def changed(self, change: Change, carry: Callable[[Spec, Priors], Priors] = Priors) -> "Model":
-        """With the `change` made to each class. `carry` gives a class's new `Spec` the priors of its old one."""
+        """The model with `change` applied to each class. `carry` gives a new `Spec` the priors of the old one."""
         mixture = self.mixture.each(change)
         pairs = zip(mixture.classes, self.classes, strict=True)
         model = Model(mixture, [old if spec is old.spec else carry(spec, old) for spec, old in pairs], self.joint)
@@ -70,7 +70,7 @@ class Model:
 
     @cached_property
     def places(self) -> dict[str, list[np.ndarray]]:
-        """By variable, where each class's entries stand in it. Classes that share a parameter have the same place."""
+        """Variable -> the indices of each class's entries in it. Classes that share a parameter have the same index."""
         blocks: dict[str, list[np.ndarray]] = {name: [] for name in (MEAN, KNOT, SD, PARTIAL_CORR)}
         for priors in self.classes:
             spec, standard = priors.spec, priors.standard
@@ -82,7 +82,7 @@ class Model:
 
     @cached_property
     def sizes(self) -> dict[str, int]:
-        """Of the `POPULATION` variables."""
+        """The length of each `POPULATION` variable."""
         sizes = {name: len(np.unique(np.concatenate(places))) for name, places in self.places.items()}
         return sizes | {LOG_ODDS: int(np.prod(self.mixture.odds_shape))}
 
@@ -115,7 +115,7 @@ def _checked(name: str, prior: Prior) -> Prior:
 
 
 def make_model(mixture: Mixture, given: Mapping[str, Prior]) -> Model:
-    """With the `given` priors. A name without a class's number is for every class that has such a parameter."""
+    """The model with the `given` priors. A name without a class's number applies to every class that has it."""
     if not mixture.has_classes:
         return Model.single(Priors(mixture.classes[0], given))
     joint = {name: prior for name, prior in given.items() if name in _defaults(mixture)}

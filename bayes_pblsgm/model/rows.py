@@ -95,13 +95,13 @@ def _rows(spec: Spec, variables: Collection[str]) -> Iterator[tuple[str, str, tu
 
 
 def knot_rows(spec: Spec) -> tuple[list[str], list[str]]:
-    """The summary's rows for the mean knots; and for the knots' SDs and correlations."""
+    """The labels of the summary's rows for the mean knots, and of those for the knots' SDs and correlations."""
     pairs = (f"factor_corr[{a.label}, {b.label}]" for a, b in combinations(spec.varying_knots, 2))
     return [knot.mean_row for knot in spec.knots], [*(knot.sd_row for knot in spec.varying_knots), *pairs]
 
 
 def headline_rows(spec: Spec) -> list[str]:
-    """Those that a fit prints first: its knots and turns, or without a knot its means, and any serial parameters."""
+    """The rows that a fit prints first: knots and turns, or without a knot the means, and any serial parameters."""
     (means, spreads), labels = knot_rows(spec), coordinates(spec)
     rows = [*means, *spreads, *(f"factor_cov[{a.label}, {b.label}]" for a, b in combinations(spec.varying_knots, 2))]
     rows += [x.mean_row for x in spec.means if x.is_time_effect or x.parameter.is_width or not spec.knots_of(x.k)]

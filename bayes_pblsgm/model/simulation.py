@@ -12,7 +12,7 @@ from bayes_pblsgm.model.spec import Parameters, Spec
 
 
 def in_user_units(spec: Spec, values: np.ndarray) -> np.ndarray:
-    """For standardised `values` whose last axis is the outcome."""
+    """Convert standardised `values`, whose last axis is the outcome, to the user's units."""
     return values * spec.scaling.value_scale + spec.scaling.value_centre
 
 
@@ -24,7 +24,7 @@ def as_recorded(spec: Spec, values: np.ndarray) -> np.ndarray:
 def new_residuals(
     spec: Spec, draws: Parameters, times: np.ndarray, n_people: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """(draw, person, occasion, outcome) in standard units, at `times` on the scale ``time - time_origin``."""
+    """Draw (draw, person, occasion, outcome) residuals in standard units, at `times` less the time origin."""
     layout = spec.serial.lay_out(np.broadcast_to(times, (n_people, times.shape[1], len(spec.curves))))
     return draw_residuals(draws.chol, draws.serial, *layout, rng)
 

@@ -45,7 +45,7 @@ class Parameters(NamedTuple):
     chol : (..., factor + outcome, factor + outcome)
         The lower Cholesky factors of Ψ and Θ, on the diagonal. `Spec.rows` says which row is which.
     serial : (..., outcome, parameter)
-        See `serial.layout`. With independent residuals of one size, its last axis is empty.
+        See `kernel.serial.layout`. With independent residuals of constant SD, its last axis is empty.
     """
 
     coefficients: np.ndarray
@@ -73,7 +73,7 @@ class Parameters(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Spec:
-    """A model without its priors.
+    """The model of one latent class, or of the only one, without its priors.
 
     Attributes
     ----------
@@ -97,7 +97,7 @@ class Spec:
 
     @cached_property
     def factors(self) -> list[Factor]:
-        """Those of `means` that vary between people."""
+        """The `means` that vary between people."""
         return [factor for factor in self.means if factor.varies]
 
     @cached_property
@@ -107,12 +107,12 @@ class Spec:
 
     @cached_property
     def knots(self) -> list[Factor]:
-        """The estimated ones. `turns` has the known ones too."""
+        """The estimated knots. `turns` has the known ones too."""
         return [factor for factor in self.means if factor.parameter.is_knot]
 
     @cached_property
     def time_effects(self) -> list[Factor]:
-        """Those of `means` that are effects of time-varying covariates, or shifts at the first visit."""
+        """The `means` that are effects of time-varying covariates, or shifts at the first visit."""
         return [factor for factor in self.means if factor.is_time_effect]
 
     @cached_property
@@ -122,7 +122,7 @@ class Spec:
 
     @property
     def n_time_terms(self) -> int:
-        """The columns of `time_design`."""
+        """The number of columns of `time_design`."""
         return len(self.data.time_terms) + (len(self.curves) if self.first_visit else 0)
 
     @cached_property
@@ -197,7 +197,7 @@ class Spec:
         return next(turn for turn in self.turns if turn.label == knot.turn)
 
     def span(self, k: int) -> slice:
-        """Where an outcome's means are."""
+        """The slice of `means` that belongs to outcome k."""
         own = self.means_of(k)
         return slice(own[0].index, own[-1].index + 1)
 
@@ -227,7 +227,7 @@ class Spec:
 
     @property
     def n_coefficients(self) -> int:
-        """Of the entries of `Parameters.location`. The serial parameters follow them."""
+        """The number of means and effects in `Parameters.location`. The serial parameters follow them."""
         return len(self.means) * (1 + len(self.data.terms))
 
     @property
@@ -236,7 +236,7 @@ class Spec:
 
     @property
     def side(self) -> int:
-        """Of the Cholesky factor."""
+        """The number of rows of the joint Cholesky factor of Ψ and Θ."""
         return len(self.factors) + len(self.curves)
 
     def parameters(self, location: np.ndarray, chol: np.ndarray) -> Parameters:
@@ -259,7 +259,7 @@ class Spec:
 
     @property
     def average_terms(self) -> np.ndarray:
-        """(term,) where the average person is in the data's own design."""
+        """(term,) the average person's row of the data's own design."""
         centre = self.scaling.term_centre
         return np.average(self.data.design, 0, self.data.weights) if centre is None else centre
 
@@ -290,8 +290,9 @@ class Spec:
     def likelihood(
         self, basis: np.ndarray | None = None, *, data: GrowthData | None = None, nodes: int | None = STANDARD
     ) -> Likelihood:
-        """The likelihood in standard units. With no `nodes`, it is conditional on any exact knots, and takes censored
-        values as they stand.
+        """The likelihood in standard units.
+
+        Without `nodes`, it is conditional on any exact knots, and treats censored values as observed.
         """
         basis, people = np.eye(self.location_size) if basis is None else basis, self.people(data)
         if nodes and (sides := (data or self.data).censored).any():
@@ -310,37 +311,37 @@ class Spec:
 
     @cached_property
     def log_jacobian(self) -> np.ndarray:
-        """(person,) what takes a log density in standard units to the user's. A probability needs nothing."""
+        """(person,) log Jacobian from standard units to the user's. Censored values add nothing to it."""
         return -(self.data.observed & (self.data.censored == 0)).sum(axis=1) @ np.log(self.scaling.value_scale)
 
     def smoothed(self) -> "Spec":
-        """With the default ramp wherever it has none, which gradients need."""
+        """This model with the default knot smoothing wherever it has none, which gradients need."""
         return self if self.ramp.all() else replace(self, ramp=np.where(self.ramp > 0, self.ramp, DEFAULT_SMOOTHING))
 
     def unsmoothed(self) -> "Spec":
-        """With the article's own formula for a linearised knot."""
+        """This model without knot smoothing: the article's own formula for a linearised knot."""
         return replace(self, ramp=np.zeros_like(self.ramp))
 
     def uncentred(self) -> "Spec":
-        """With its means at the reference levels, as users state them."""
+        """This model with its means at the reference levels, as users state them."""
         return replace(self, scaling=self.scaling._replace(term_centre=None))
 
     def uncensored(self) -> "Spec":
         return replace(self, data=replace(self.data, floor={}, ceiling={}))
 
     def without_exact_knots(self) -> "Spec":
-        """With each of them linearised."""
+        """This model with every exact knot linearised."""
         curves = (curve.with_knots(Variation.LINEARISED, only=Variation.EXACT) for curve in self.curves)
         return replace(self, curves=tuple(curves))
 
     def with_curves(self, curves: Sequence[Curve]) -> "Spec":
-        """Covariates shift the means that they did, and no new one."""
+        """This model with other `curves`. Covariates shift the means that they did, and no new one."""
         known = {factor.label: row for factor, row in zip(self.means, self.affected, strict=True)}
         means, unaffected = list_factors(self.data.outcomes, curves, self.scaling), np.zeros(len(self.data.terms), bool)
         return replace(self, curves=tuple(curves), affected=np.array([known.get(x.label, unaffected) for x in means]))
 
     def with_first_visit(self, outcomes: Collection[str]) -> "Spec":
-        """With a shift at the first visit of these outcomes alone."""
+        """This model with a shift at the first visit of these outcomes alone."""
         return self.with_curves(with_first_visits(self.curves, self.data.outcomes, outcomes, len(self.data.time_terms)))
 
     def select(self, outcomes: Sequence[str]) -> "Spec":

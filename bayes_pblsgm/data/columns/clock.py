@@ -129,7 +129,7 @@ def _on_every_row(start: np.ndarray, table: Table, column: str, remarks: Remarks
 
 
 def _refuse_visit_labels(table: Table, columns: Sequence[str]) -> None:
-    """Their times cannot be guessed, and declaring them missing, as for a stray word, would not help."""
+    """Refuse times that are labels of visits. Their times cannot be guessed, and declaring them missing is no help."""
     text = table.text(columns[0]).dropna()
     distinct = text.drop_duplicates()
     if not 1 < len(distinct) <= min(_MOST_VISIT_LABELS, len(text) - 1) or distinct.str.match(WRITTEN_DATE).any():

@@ -91,7 +91,7 @@ def read_dates(table: Table, columns: Sequence[str], date_format: str | None, *,
 def _read_written(
     table: Table, positions: dict[str, np.ndarray], written: dict[str, pd.Series], date_format: str | None
 ) -> dict[str, np.ndarray]:
-    """`written` has each column's distinct cells. A column that fits two formats takes the one that others prove."""
+    """Parse each column's distinct `written` dates. An ambiguous column takes the format that the others prove."""
     candidates = {}
     for column, text in written.items():
         readings = _readings(text, date_format)
@@ -115,7 +115,7 @@ def _read_written(
 
 
 def _format_fix(text: pd.Series) -> str:
-    """Only formats that fit every date are spelled out."""
+    """Advice on dates that cannot be read. It names only formats that fit every date."""
     text = text[np.isnat(_convert(text, _ISO))]
     if text.str.fullmatch(r"\d{5}(\.\d+)?").all():
         return "If these are a spreadsheet's numbers of days, format the cells as dates and save the file again."

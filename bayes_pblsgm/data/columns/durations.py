@@ -35,7 +35,7 @@ def read_in_one_unit(
 
 
 def _with_numbers_for_durations(table: Table, columns: Sequence[str]) -> Table:
-    """pandas, Parquet and Excel record no unit, so it is days if any column reaches two, and otherwise hours."""
+    """Convert durations to numbers. The source gives no unit, so use days if any column reaches two, or else hours."""
     seconds = {column: found for column in columns if (found := _seconds(table.frame[column])) is not None}
     if not seconds:
         return table

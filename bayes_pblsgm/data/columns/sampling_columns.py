@@ -27,7 +27,7 @@ def read_sampling(
     ids: Sequence[str],
     remarks: Remarks,
 ) -> Sampling:
-    """For `people`, whose `ids` these are. Weights may still be zero."""
+    """Read the weights and clusters of `people`, who have these `ids`. Weights may still be zero."""
 
     def complete(role: str, column: str, cells: np.ndarray) -> np.ndarray:
         values = one_per_person(table, column, cells, person, people, role, _VARIES[role])

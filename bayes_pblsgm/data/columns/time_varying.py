@@ -27,7 +27,7 @@ class Source(NamedTuple):
 
 
 def find_wave_columns(table: Table, name: str, stated: Stated | None, like: Waves) -> Waves:
-    """In wide data, whose first outcome is `like`."""
+    """Find a time-varying covariate's columns in wide data. `like` has the first outcome's."""
     if not (waves := find_waves(table.columns, name, stated)):
         advice = f"If its waves have other names, give them with {option('wave_columns')}."
         if find_column(table.columns, name):
@@ -48,7 +48,7 @@ def read_source(
     references: Mapping[str, object],
     remarks: Remarks,
 ) -> Source:
-    """`waves` are its columns in wide data."""
+    """Read one time-varying covariate. `waves` are its columns in wide data."""
     if waves:
         columns = [waves.columns.get(wave, "") for wave in found.waves]
     else:
@@ -65,7 +65,7 @@ def read_source(
 def with_sources(
     found: Measurements, sources: Sequence[Source], table: Table, drop: bool | None, remarks: Remarks
 ) -> Measurements:
-    """With their cells, and without the values that lack one. `drop` is None where the user cannot ask for that."""
+    """Attach time-varying covariates, and refuse or `drop` values that lack one. None means dropping is no option."""
     if not sources:
         return found
     cells, seen = np.stack([source.cells for source in sources], axis=-1), ~np.isnan(found.values)
@@ -89,7 +89,7 @@ def with_sources(
 
 
 def by_visit(cells: np.ndarray, name: str, data: GrowthData) -> np.ndarray:
-    """(person, occasion, outcome) `cells` as one for each visit. Only stacked data can have two that differ."""
+    """Reduce (person, occasion, outcome) `cells` to (person, occasion). Only stacked data can have two that differ."""
     cells = np.where(data.observed, cells, np.nan)
     least, most = np.fmin.reduce(cells, axis=2), np.fmax.reduce(cells, axis=2)
     for person, occasion in np.argwhere(least < most)[:1]:
@@ -108,7 +108,7 @@ def settle_time_varying(
     references: Mapping[str, object],
     remarks: Remarks,
 ) -> GrowthData:
-    """`data` with them, and people's averages of those to `split`. `cells` is (person, occasion, outcome, name)."""
+    """Add time-varying covariates, and person means of any to `split`. `cells` is (person, occasion, outcome, name)."""
     visits, settled, averages = data.observed.any(axis=2), [], []
     for i, (name, _, _, levels) in enumerate(sources):
         values, weights = by_visit(cells[..., i], name, data), data.weights[visits.nonzero()[0]]
@@ -153,7 +153,7 @@ def _own_averages(name: str, values: np.ndarray, levels: Sequence[str], data: Gr
 
 
 def _require_independent(data: GrowthData) -> None:
-    """Of each other, of time and of the other covariates, at each outcome's visits."""
+    """Refuse time-varying covariates collinear with each other, time or other covariates, at any outcome's visits."""
     owners = ["time", *(repr(x.name) for x in (*data.covariates, *data.time_varying) for _ in x.terms)]
     design, time_design = data.design, data.time_design
     for k in range(len(data.outcomes)):

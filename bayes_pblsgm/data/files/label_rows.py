@@ -15,7 +15,7 @@ _MOST_LABEL_ROWS = 3
 
 
 def skip_label_rows(table: Table, remarks: Remarks) -> Table:
-    """The table without them. The first gives the variables their labels."""
+    """The table without its rows of labels. The first such row gives the variables their labels."""
     head = table.frame.head(_MOST_LABEL_ROWS).to_numpy().tolist()
     # Qualtrics ends its rows with one that cannot be mistaken.
     marked = (row for row, cells in enumerate(head, 1) if any(str(cell).startswith('{"ImportId"') for cell in cells))

@@ -32,12 +32,12 @@ _SAS_DATETIME = (
     r"DATETIME|DATEAMPM|MDYAMPM|DT(DATE|MONYY|WKDATX|YEAR|YYQC)|NLDATM\w*|[A-Z]{3}DFDT|(B|E|IS)8601(D[NTXZ]|LX)"
 )
 _SAS_CLOCK = r"TIME|TIMEAMPM|TOD|HHMM|HOUR|MMSS|NLTIM(E|AP)|(B|E|IS)8601(T[MXZ]|LZ)"
-# A clock format can hide a date. Ten years after the epoch, it is taken to.
+# A clock format can hide a date. Values more than ten years after the epoch are taken as dates.
 _LONGEST_DURATION = 10 * 365 * 86400
 
 
 def read_statistical(pyreadstat: ModuleType, path: Path, encoding: str | None) -> Described:
-    """User-missing and extended missing values arrive as NaN, and dates as their numbers."""
+    """Read the file. User-missing and extended missing values become NaN, and dates stay numbers."""
     suffix = path.suffix.lower()
     if suffix == ".xpt":
         _check_one_member(path)
@@ -64,14 +64,14 @@ def read_statistical(pyreadstat: ModuleType, path: Path, encoding: str | None) -
 
 
 def _check_one_member(path: Path) -> None:
-    """pyreadstat would read the headers of a second data set as rows of the first."""
+    """Refuse a transport file with several data sets. pyreadstat would read the second's headers as rows."""
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
         if content.find(b"HEADER RECORD*******MEMB") != content.rfind(b"HEADER RECORD*******MEMB"):
             raise InputError(f"{path.name} holds several data sets. Export the one to be fitted on its own.")
 
 
 def _bits(suffix: str, metadata: Any, name: str) -> int:
-    """pyreadstat widens every number to double precision, which hides what was lost in storing it."""
+    """A column's stored precision in bits. pyreadstat widens every number to double precision, which hides it."""
     if metadata.readstat_variable_types[name] == "float":
         return 24
     width = metadata.variable_storage_width[name]

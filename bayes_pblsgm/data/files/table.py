@@ -56,7 +56,7 @@ class Table:
     typed : bool
         Whether the format tells numbers from text, as SPSS does and CSV does not.
     separator : str
-        Of a text file; otherwise empty.
+        The separator of a text file; otherwise empty.
     missing : tuple of str
         The user's missing-value codes.
     own_missing : mapping
@@ -123,7 +123,7 @@ class Table:
         return replace(self, frame=frame)
 
     def with_own_codes(self, name: str) -> "Table":
-        """In which the codes that are missing for this variable alone are missing everywhere."""
+        """A copy that treats the missing-value codes of the variable `name` as missing in every column."""
         return replace(self, missing=(*self.missing, *self.own_missing[name])) if name in self.own_missing else self
 
     def empty_rows(self, rows: np.ndarray) -> np.ndarray:

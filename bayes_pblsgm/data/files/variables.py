@@ -53,9 +53,9 @@ class Variable:
     bits : int
         The precision in which its numbers were stored: 24 for Stata's float.
     unit : str or None
-        Of a duration: a key of `SECONDS_IN`.
+        The unit of a duration: a key of `SECONDS_IN`.
     calendar : Calendar or None
-        Of dates that are stored as numbers.
+        The calendar of dates that are stored as numbers.
     """
 
     label: str = ""

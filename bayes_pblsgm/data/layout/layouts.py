@@ -32,7 +32,7 @@ class Measurements:
     time_unit : str or None
         Known for dates and durations.
     waves : list of int
-        Of wide data, each one's number or its position in a list.
+        In wide data, each wave's number or its position in a list.
     time_varying : (row, wave, covariate) array or None
     """
 
@@ -88,7 +88,7 @@ def find_wide(
 
 
 def check_alike(variables: list[Waves]) -> None:
-    """A list is paired by position and the rest by number, so pairing one with the other would be a guess."""
+    """Refuse a mix of listed and numbered waves. Lists pair by position and the rest by number, so it is ambiguous."""
     numbered = [waves for waves in variables if waves.found_by != "list"]
     if 0 < len(numbered) < len(variables):
         raise InputError(
@@ -108,7 +108,7 @@ def read_wide(
     others: Collection[str],
     drop_missing_times: bool,
 ) -> Measurements:
-    """One row a person. `time` is empty when `wave_times` is given. `others` are the columns with other uses."""
+    """Read wide data, one row a person. `time` is empty with `wave_times`. `others` are columns with other uses."""
     taken = {*others, *(column for waves in (*outcomes, *time) for column in waves.columns.values())}
     pairing = Pairing(outcomes, time, wave_times, [column for column in table.columns if column not in taken])
     order = pairing.order
@@ -141,7 +141,7 @@ def read_wide(
 
 
 def doubt_unread_waves(table: Table, outcomes: Sequence[str], remarks: Remarks) -> None:
-    """For long data with one row a person, where R beside R.1 and R.2 is probably the first of several waves."""
+    """Warn if long data with one row a person has R beside R.1 and R.2, which are probably further waves."""
     for name in outcomes:
         if later := list(filter(by_prefix(tidy(name)).fullmatch, table.columns)):
             remarks.warnings.append(
@@ -152,7 +152,7 @@ def doubt_unread_waves(table: Table, outcomes: Sequence[str], remarks: Remarks) 
 def read_long(
     table: Table, outcomes: Sequence[str], time: Sequence[str], clock: Clock, remarks: Remarks
 ) -> Measurements:
-    """One row a visit. `time` has a column for each outcome."""
+    """Read long data, one row a visit. `time` has a column for each outcome."""
     columns = [require_column(table.columns, name, "an outcome") for name in outcomes]
     time_columns = [require_column(table.columns, name, "time") for name in time]
     _check_distinct(columns, time_columns)
@@ -169,7 +169,7 @@ def read_stacked(
     clock: Clock,
     remarks: Remarks,
 ) -> Measurements:
-    """One row a value. `stacked` names the column of outcome names and the column of values."""
+    """Read stacked data, one row a value. `stacked` names the column of outcome names and the column of values."""
     name_column, value_column = (require_column(table.columns, name, option("stacked")) for name in stacked)
     positions, names = table.labels(name_column)
     chosen = np.zeros((len(positions), len(outcomes)), dtype=bool)

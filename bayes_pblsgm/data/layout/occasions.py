@@ -16,7 +16,7 @@ from bayes_pblsgm.errors import InputError
 class Panel:
     """(person, occasion, outcome) times and values, and the (person,) positions of its people's IDs.
 
-    `time_varying` is (person, occasion, outcome, covariate): what stood beside each value.
+    `time_varying` is (person, occasion, outcome, covariate): the time-varying covariates at each value.
     """
 
     people: np.ndarray
@@ -26,7 +26,7 @@ class Panel:
 
 
 def without_own_codes(found: Measurements, table: Table, outcomes: list[str], time: list[str]) -> Measurements:
-    """With NaN for the codes that were declared missing for one outcome or time alone."""
+    """The measurements with NaN for the codes that were declared missing for one outcome or time alone."""
     if not table.own_missing:
         return found
     values, times = found.values.copy(), found.times.copy()

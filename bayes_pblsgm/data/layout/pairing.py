@@ -1,4 +1,4 @@
-"""Which column of wide data goes with which time, and the doubts about that."""
+"""Pair the outcome columns of wide data with their times, and warn about doubtful pairs."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -110,7 +110,7 @@ class Pairing:
         )
 
     def _doubt_order(self, times: np.ndarray, remarks: Remarks) -> None:
-        """With time columns the order of waves does not matter. With `wave_times` it is everything."""
+        """Warn if the waves may be out of order. That matters only with `wave_times`, which are matched by position."""
         if self._listed:
             return
         if self.order != self._numbers:
@@ -145,7 +145,7 @@ class Pairing:
         return option("wave_columns", lists)
 
     def _check_numbering(self, empty: Collection[str], drop_missing_times: bool, remarks: Remarks) -> None:
-        """A wave without a time, beside a time without a wave, means that the two are numbered differently."""
+        """Refuse a wave without a time beside a time without a wave, since the two are then numbered differently."""
         for waves, time in zip(self.outcomes, self.times, strict=True):
             untimed = [name for wave, name in waves.columns.items() if wave not in time.columns and name not in empty]
             spare = [*self._spare(time), *(stray.column for stray in self._likely[time.name])]

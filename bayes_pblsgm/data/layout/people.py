@@ -1,4 +1,4 @@
-"""Who is on each row."""
+"""Identify the person on each row."""
 
 import re
 import unicodedata

@@ -32,7 +32,7 @@ class Stray:
 
 
 def find_strays(unused: Sequence[str], waves: Waves) -> list[Stray]:
-    """Among the `unused` columns. Another variable's waves, such as R1_se and R2_se, are not strays."""
+    """Find stray waves among the `unused` columns. Another variable's waves, such as R1_se and R2_se, do not count."""
     tags = {column: tag for column in unused if (tag := _tag(column, waves)) is not None}
     of_another, parallel = set(), set()
     for pattern, family in find_families(list(tags) if waves.pattern else []).items():

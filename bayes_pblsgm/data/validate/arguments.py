@@ -1,4 +1,4 @@
-"""Check the arguments of `read_data`, and give each one form."""
+"""Check the arguments of `read_data`, and convert each to one standard form."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence, Set
@@ -16,7 +16,7 @@ from bayes_pblsgm.errors import InputError
 
 
 def as_list(value: Any) -> list[Any]:
-    """None as no items, and a lone name or number as one."""
+    """`value` as a list: empty for None, and of one item for a lone name or number."""
     if value is None:
         return []
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]

@@ -16,7 +16,7 @@ _FEWEST_UNCENSORED = 10
 
 
 def rounding_noise(limit: float, numbers: np.ndarray) -> float:
-    """How far from `limit` a value can be and still mean it, on a scale that has these (value,) numbers."""
+    """The tolerance within which a value counts as at `limit`, on a scale that has these (value,) numbers."""
     # Single precision keeps seven digits. Zero has none, and its noise comes from the numbers that cancelled.
     size = abs(limit) or np.median(np.abs(numbers))
     # Far from zero, the seventh digit can be a real difference between scores.
@@ -24,7 +24,7 @@ def rounding_noise(limit: float, numbers: np.ndarray) -> float:
 
 
 def settle_at_limits(data: GrowthData, table: Table | None = None, like: GrowthData | None = None) -> GrowthData:
-    """With the values that are at a limit but for rounding set to exactly the limit. Refuses any beyond one.
+    """Snap values that are within rounding of a limit to that limit, and refuse any beyond it.
 
     `table` is given where codes for missing can be declared. New people are too few to show their scale, so
     they take it from `like`.
@@ -48,7 +48,7 @@ def settle_at_limits(data: GrowthData, table: Table | None = None, like: GrowthD
 def _describe_beyond(
     data: GrowthData, outcome: int, beyond: np.ndarray, kind: str, limit: float, table: Table | None
 ) -> str:
-    """`beyond` is a (person, occasion) mask."""
+    """The error message for values beyond a limit, which the (person, occasion) mask `beyond` marks."""
     name, numbers = data.outcomes[outcome], data.values[:, :, outcome][beyond]
     person, occasion = np.argwhere(beyond)[0]
     side, furthest = ("below", numbers.min()) if kind == "floor" else ("above", numbers.max())

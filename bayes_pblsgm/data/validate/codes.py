@@ -36,7 +36,7 @@ class Sample:
 
 
 def find_suspects(sample: Sample) -> np.ndarray:
-    """The distinct numbers that are doubtful."""
+    """The distinct numbers that may be codes for missing, or outliers."""
     if not sample.numbers.size:
         return np.empty(0)
     suspects = _labelled_codes(sample)
@@ -94,7 +94,7 @@ def _low(sample: Sample, numbers: np.ndarray, owners: np.ndarray) -> np.ndarray:
 
 
 def _unless_by_design(sample: Sample, apart: np.ndarray) -> np.ndarray:
-    """A late follow-up stands apart from the other times, and the values at it from the other values."""
+    """The outliers `apart` that the design does not explain. A late follow-up has outlying times and values."""
     if not apart.size or sample.role == "covariate":
         return apart
     beyond = np.isin(sample.numbers, apart)

@@ -1,4 +1,4 @@
-"""Doubts about an outcome's scale: values that pile up at an undeclared end, and too few steps."""
+"""Warnings about an outcome's scale: an undeclared floor or ceiling, and too few distinct values."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -66,7 +66,7 @@ def tells_of_limit(warning: str) -> bool:
 
 
 def _find_pile(sample: Sample, kind: str, steps: np.ndarray, counts: np.ndarray) -> _Pile | None:
-    """`steps` are the (step,) distinct numbers from this end inwards, and `counts` how often each is there."""
+    """Find a pile of values at one end. `steps` are the distinct numbers from that end in, with their `counts`."""
     noise = rounding_noise(steps[0], sample.numbers)
     n_ends = int((np.abs(steps - steps[0]) <= noise).sum())
     at = np.abs(sample.numbers - steps[0]) <= noise

@@ -1,4 +1,4 @@
-"""Doubts about single values: codes for missing that nobody declared, and slips of the decimal point."""
+"""Warnings about single values: undeclared codes for missing, and misplaced decimal points."""
 
 import re
 from collections.abc import Sequence
@@ -93,7 +93,7 @@ def _samples(
 
 
 def _are_values_elsewhere(codes: list[float], samples: list[Sample], suspects: list[np.ndarray]) -> bool:
-    """Whether declaring the codes for every column would also take an honest 88 from another variable."""
+    """Whether declaring the codes for every column would also remove a valid value, such as 88, from another."""
     of_time = [code for sample, apart in zip(samples, suspects, strict=True) if sample.role == "time" for code in apart]
     for sample, apart in zip(samples, suspects, strict=True):
         honest = ~np.isin(sample.numbers, apart)
@@ -111,7 +111,7 @@ def _slips(sample: Sample, kept: np.ndarray) -> np.ndarray:
 
 
 def _like_codes(sample: Sample, apart: np.ndarray) -> list[float]:
-    """Those that have a label, are made of nines and eights, or are among a few that are there more than once."""
+    """The outliers that look like codes: labelled, made of nines and eights, or repeated among only a few."""
     numbers, counts = np.unique(sample.numbers[np.isin(sample.numbers, apart)], return_counts=True)
     return [
         number

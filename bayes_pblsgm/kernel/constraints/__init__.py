@@ -1,1 +1,1 @@
-"""From free parameters to a valid Cholesky factor and bounded knots, with gradients."""
+"""Transformations from free parameters to a valid Cholesky factor and bounded knots, with gradients."""

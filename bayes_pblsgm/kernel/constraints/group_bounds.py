@@ -1,6 +1,6 @@
-"""Keep every group's knots within their bounds, by scaling down the covariates' effects on them.
+"""Keep the knots within bounds at every level of the discrete covariates, by scaling down their effects.
 
-The average person's knots are within the bounds already. Each linear constraint on a group's knot compares a *shift*,
+The average person's knots are within the bounds already. Each linear constraint on a level's knot compares a *shift*,
 which the effects make, with the *room* that the average leaves. While no shift takes more than `FREE` of its room,
 nothing changes. Beyond that, an outcome's effects shrink together, so that the largest share nears 1 but never passes.
 
@@ -19,7 +19,7 @@ FREE = 0.9
 
 @helper
 def _tightest(location: np.ndarray, limits: np.ndarray) -> tuple[int, float, float]:
-    """Of one outcome's constraints: which has the largest share of its room taken, that share, and that room."""
+    """One outcome's tightest constraint: its index, its shift as a share of its room, and that room."""
     if limits.shape[2] != len(location) + 1:
         raise ValueError("The groups' bounds are for another number of means.")
     found, largest, its_room = 0, 0.0, 1.0
@@ -46,7 +46,7 @@ def _shrinkage(share: float) -> tuple[float, float]:
 
 @entry
 def bound_groups(location: np.ndarray, limits: np.ndarray, movers: np.ndarray) -> np.ndarray:
-    """The (parameter,) `location`, with its effects on knots scaled down where a group would pass a bound."""
+    """The (parameter,) `location`, with its effects on knots scaled down where a level would pass a bound."""
     result = location.copy()
     for k in range(len(limits)):
         factor = _shrinkage(_tightest(location, limits[k])[1])[0]

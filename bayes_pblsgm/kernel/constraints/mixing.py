@@ -1,7 +1,7 @@
 """The Cholesky factor of linear combinations of variables, from that of the variables.
 
 `mixing` is (combination, variable), and empty where there is nothing to do. Its product with the factor has entries
-above the diagonal, which plane rotations of the columns remove.
+above the diagonal, which Givens rotations of the columns remove.
 """
 
 import math
@@ -22,7 +22,7 @@ def _turn(matrix: np.ndarray, i: int, j: int, cosine: float, sine: float) -> Non
 
 @helper
 def mixed(chol: np.ndarray, mixing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The new factor, and the (i, j, 2) cosines and sines that turned it. Where none was needed, both are 0."""
+    """The Cholesky factor of ``mixing @ chol``'s covariance, and the rotations' (i, j, 2) cosines and sines, or 0."""
     no_unrolling()
     side, reach = len(mixing), 0
     result, turns = np.zeros((side, side)), np.zeros((side, side, 2))
@@ -48,7 +48,7 @@ def mixed(chol: np.ndarray, mixing: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
 @helper
 def unmixed_gradient(chol: np.ndarray, mixing: np.ndarray, grad_result: np.ndarray) -> np.ndarray:
-    """The gradient in the lower triangle of `chol`, from that in the lower triangle of `mixed`'s."""
+    """The gradient in the lower triangle of `chol`, from the gradient in the factor that `mixed` returns."""
     no_unrolling()
     (result, turns), side = mixed(chol, mixing), len(mixing)
     gradient, grad_chol = grad_result.copy(), np.zeros((side, side))

@@ -1,7 +1,7 @@
 """Build a Cholesky factor from standard deviations and partial correlations.
 
-Each partial correlation is the sine of one plane rotation of the identity. A row of `plan` is
-``(first row, stop row, from column, to column)``: which rows turn, and in which plane.
+Each partial correlation is the sine of one Givens rotation of the identity. A row of `plan` is
+``(first row, stop row, from column, to column)``: which rows rotate, and in which plane.
 `partials` are the partial correlations mapped to (0, 1), where their Beta priors live. The factor is then `mixed`.
 """
 
@@ -26,7 +26,7 @@ def _rotate(matrix: np.ndarray, plan: np.ndarray, step: int, partial: float, dir
 
 @helper
 def _cholesky(sd: np.ndarray, partials: np.ndarray, plan: np.ndarray, mixing: np.ndarray) -> np.ndarray:
-    """Before the `mixing`, whose size it checks."""
+    """The Cholesky factor before `mixing` is applied. Checks the shapes of all arguments."""
     wrong = plan.shape != (len(partials), 4) or (len(mixing) > 0 and mixing.shape != (len(sd), len(sd)))
     for step in range(0 if wrong else len(plan)):
         first, stop, source, target = plan[step, 0], plan[step, 1], plan[step, 2], plan[step, 3]

@@ -29,7 +29,7 @@ from bayes_pblsgm.kernel.trace.program import FACTOR, MEAN, Program
 
 
 class _Population(NamedTuple):
-    """What is the same for everybody. Factors `first` to ``stop - 1`` are integrated out; earlier ones are exact."""
+    """Parameters shared by everybody. Factors `first` to ``stop - 1`` are integrated out; earlier ones are exact."""
 
     effects: np.ndarray
     chol: np.ndarray
@@ -44,7 +44,7 @@ class _Population(NamedTuple):
 
 @inner
 def _condition(work: Workspace, program: Program, chol: np.ndarray, first: int, stop: int) -> None:
-    """Find everybody's expected deviations given their exact ones, which join the shifts."""
+    """Find the factors' conditional means given the exact knots, and add the knots' deviations to the shifts."""
     for p in range(stop):
         value = fill(0.0)
         for q in range(min(first, p + 1)):
@@ -70,7 +70,7 @@ def _subtract_columns(work: Workspace, program: Program, source: LaneMatrix, wei
 def _deviance(
     work: Workspace, n: Sizes, program: Program, shared: _Population, n_slots: int, steady: bool, kind: int
 ) -> Lanes:
-    """−2 log p, but for the residuals' constant."""
+    """Each person's −2 log density, without the residuals' constant ``log|2πR|``."""
     interpreter.run(program.forward, work.registers, n_slots)
     for column in range(n.columns):
         work.scratch[column] = work.coefficients[column][0] + work.factors[program.columns[column, FACTOR]]
@@ -96,7 +96,7 @@ def _differentiate(
     kind: int,
     weight: Lanes,
 ) -> None:
-    """Go back through `_deviance` and `_condition`. Leaves each factor's score, and adds to the sums for Ψ and Θ."""
+    """Backpropagate through `_deviance` and `_condition`. Leaves the factors' scores, and adds to Ψ's and Θ's sums."""
     first, stop = shared.first, shared.stop
     for p in range(first, stop):
         work.v[p] = fill(0.0)
@@ -186,7 +186,7 @@ def log_density(
     by_value: bool,
     apart: bool,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Evaluate every person at each node, a node being one value of their exact factors. Units are standard.
+    """Each person's log density in standard units at each node, a node being one value of their exact factors.
 
     Parameters
     ----------
@@ -206,7 +206,7 @@ def log_density(
     by_value
         Whether to find `grad_values`, which is otherwise empty.
     apart
-        Whether the gradient goes into a `ledger`, in place of `grad_location` and `grad_chol`.
+        Whether to return per-person gradients, in place of `grad_location` and `grad_chol`.
 
     Returns
     -------
@@ -216,7 +216,8 @@ def log_density(
     deviations : (node, person, factor)
         Of each person's factors from what their covariates predict.
     grad_values : (person, occasion, outcome)
-    ledger
+    person_grads : (block, entry, WIDTH)
+        Empty unless `apart`. See `person_gradients`.
     """
     shapes = location.shape, chol.shape, latent.shape, values.shape, weights.shape, noise.shape, basis.shape
     n = checked_sizes(shapes, program, blocks)

@@ -1,4 +1,4 @@
-"""The kernel for NumPy callers."""
+"""The Gaussian marginal likelihood, as a NumPy interface to the compiled kernel."""
 
 from copy import copy
 
@@ -15,9 +15,9 @@ NO_WEIGHTS, NO_NOISE = np.zeros((0, 0)), np.zeros((0, 0, 0))
 
 
 class GaussianLikelihood(Likelihood):
-    """The likelihood when all factors are Gaussian in the outcomes, as they are given any exact knots.
+    """The marginal likelihood with Gaussian growth factors integrated out, conditional on any exact knots.
 
-    `basis`, `location` and `chol` are as in `kernel.log_density`.
+    `basis`, `location` and `chol` are as in `density.log_density`.
     """
 
     def __init__(self, program: Program, basis: np.ndarray, people: People) -> None:
@@ -27,7 +27,7 @@ class GaussianLikelihood(Likelihood):
         self._no_latent, self._ones = np.zeros((1, len(self.values), 0)), np.ones((1, len(self.values)))
 
     def with_values(self, values: np.ndarray) -> "GaussianLikelihood":
-        """The same people and visits, with other (person, occasion, outcome) values."""
+        """A copy with the same people and visits, and other (person, occasion, outcome) values."""
         other = copy(self)
         other.values = np.array(values, float, order="C")
         return other

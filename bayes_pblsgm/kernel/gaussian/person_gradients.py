@@ -1,10 +1,10 @@
-"""People's own parts of a gradient, kept apart so that they can be weighted afterwards.
+"""Per-person gradients, stored so that they can be weighted afterwards.
 
-A person's weight in a latent class is known only once every class has given their density. Without a ledger, each
-class would need one pass for the densities and another for the gradient.
+A person's weight in a latent class is known only once every class has given their density. Without stored
+gradients, each class would need one pass for the densities and another for the gradient.
 
-A ledger is (block, entry, WIDTH). Its entries are the workspace's sums: `grad_effects`, then the lower triangles of
-`grad_chol` and `grad_residual`. The grid adds its own after those.
+`person_grads` is (block, entry, WIDTH). Its entries are the workspace's sums: `grad_effects`, then the lower
+triangles of `grad_chol` and `grad_residual`. The grid adds its own after those.
 """
 
 import numpy as np
@@ -19,13 +19,13 @@ from bayes_pblsgm.kernel.simd.workspace import Workspace
 
 @inner
 def count_entries(n_rows: int, n_factors: int, n_outcomes: int) -> int:
-    """`n_rows` are the basis's."""
+    """The length of one person's gradient, for a basis with `n_rows` rows."""
     return n_rows + (n_factors * (n_factors + 1) + n_outcomes * (n_outcomes + 1)) // 2
 
 
 @inner
 def move(source: LaneVector, target: LaneVector, count: int) -> LaneVector:
-    """Leaves zeros behind, and returns the rest of the `target`."""
+    """Move `count` entries from `source` to `target`, zero them in `source`, and return the rest of `target`."""
     for i in range(count):
         target[i], source[i] = source[i], fill(0.0)
     return after(target, count)
@@ -33,7 +33,7 @@ def move(source: LaneVector, target: LaneVector, count: int) -> LaneVector:
 
 @inner
 def enter(work: Workspace, ledger: np.ndarray, block: int, n_rows: int, n_factors: int, n_outcomes: int) -> LaneVector:
-    """Move a block's sums into the ledger, and return where further entries go."""
+    """Move a block's gradients into `person_grads`, and return where further entries go."""
     page = move(work.grad_effects[0], matrix_at(ledger.ctypes.data, ledger.shape[1])[block], n_rows)
     for p in range(n_factors):
         page = move(work.grad_chol[p], page, p + 1)
@@ -46,7 +46,7 @@ def enter(work: Workspace, ledger: np.ndarray, block: int, n_rows: int, n_factor
 def settle(
     ledger: np.ndarray, person: np.ndarray, weights: np.ndarray, basis: np.ndarray, chol: np.ndarray, n_factors: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """As `transfer.collect_gradient`, under (person,) `weights`. Then any further entries, and the lanes' weight."""
+    """Sum with (person,) `weights`: the gradients in location and `chol`, any further entries, and the total weight."""
     (n_blocks, size, width), n_outcomes = ledger.shape, len(chol) - n_factors
     used = count_entries(len(basis), n_factors, n_outcomes)
     wrong = person.shape != (n_blocks, WIDTH) or width != WIDTH or size < used or min(n_factors, n_outcomes) < 0
@@ -86,7 +86,7 @@ def settle(
 def weighted_gradient(
     ledger: np.ndarray, person: np.ndarray, weights: np.ndarray, basis: np.ndarray, chol: np.ndarray, n_factors: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """From the kernel's ledger for a model without exact knots. `person` is as in `Blocks`."""
+    """The gradients in location and `chol` from per-person ones, without exact knots. `person` is as in `Blocks`."""
     grad_location, grad_chol, _, all_weight = settle(ledger, person, weights, basis, chol, n_factors)
     first = 0 * n_factors  # A literal would compile the helpers again.
     inverted, inverse, _, _ = population.invert_factors(chol, first, n_factors)

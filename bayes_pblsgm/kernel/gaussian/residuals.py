@@ -1,6 +1,6 @@
 """The residual structure: one covariance Θ between the outcomes of an occasion, and any `serial` part over time.
 
-Only this file and `serial` know what a person's residual covariance R = W⁻¹ is. It turns loadings Z and residuals r
+Only this file and `kernel.serial` know a person's residual covariance R = W⁻¹. It turns loadings Z and residuals r
 into the moments that `woodbury` takes, and the factors' distribution back into gradients in Z and in Θ. In the
 workspace, a matrix for each occasion has its entry (k, other) in the row ``k * n_outcomes + other``.
 
@@ -57,7 +57,7 @@ def prepare(chol: np.ndarray, start: int, masks: np.ndarray) -> tuple[np.ndarray
 
 @inner
 def load(work: Workspace, n: Sizes, blocks: Blocks, block: int, precisions: np.ndarray, constants: np.ndarray) -> Lanes:
-    """Copy a block's share of what `prepare` gave into the workspace, and return each person's ``log|2πR|``."""
+    """Load a block's residual precisions, as `prepare` gave them, and return each person's ``log|2πR|``."""
     n_outcomes, first = precisions.shape[1], blocks.first_slot[block]
     n_slots, constant = blocks.first_slot[block + 1] - first, fill(0.0)
     for j in range(min(1, n_slots) if blocks.steady[block] else n_slots):
@@ -79,9 +79,9 @@ def load(work: Workspace, n: Sizes, blocks: Blocks, block: int, precisions: np.n
 
 @inner
 def beyond_precision(squares: Lanes) -> Lanes:
-    """What to add to a deviance that starts from this rᵀWr: 0, or infinity if it is too large to subtract from.
+    """A penalty on the deviance: 0, or infinity if `squares` (rᵀWr) is so large that cancellation would ruin it.
 
-    The rounding that would be left can have either sign, and so pass for a perfect fit.
+    The rounding error can have either sign, and so pass for a perfect fit.
     """
     return if_less(squares, _MOST_SQUARES, 0.0, math.inf)
 
@@ -200,7 +200,7 @@ def _add_gradient(work: Workspace, program: Program, n_slots: int, steady: bool,
 
 @spliced
 def differentiate(work: Workspace, program: Program, n_slots: int, steady: bool, kind: int, weight: Lanes) -> None:
-    """From e = r - Zu in ``work.residuals``: the gradients in the columns and in R, and We in ``work.weighted``.
+    """From e = r - Zu in ``work.residuals``, find the gradients in the columns and in R, and We in ``work.weighted``.
 
     `finish` must follow, once for the block.
     """
@@ -224,7 +224,7 @@ def finish(work: Workspace, n: Sizes, blocks: Blocks, block: int, weight: Lanes)
 def weigh(
     work: Workspace, n_outcomes: int, n_slots: int, steady: bool, kind: int, k: int, x: LaneVector, result: LaneVector
 ) -> None:
-    """Add Wx to the flat (outcome * slot) `result`, for an x that is zero but in outcome k."""
+    """Add Wx to the flat (outcome * slot) `result`, for an x that is zero except in outcome k."""
     if kind == FILTERED:
         filtered.weigh(work.serial, n_outcomes, n_slots, k, x, result)
     elif kind == DIRECT:
@@ -238,7 +238,7 @@ def weigh(
 
 @inner
 def add_products(work: Workspace, n_outcomes: int, n_slots: int, kind: int, a: LaneVector, b: LaneVector) -> None:
-    """Twice the gradient in R is ``E[(We)(We)ᵀ] - W``. Add what ``abᵀ + baᵀ`` in the first term does to Θ's."""
+    """Update Θ's gradient for a term ``abᵀ + baᵀ`` of ``E[(We)(We)ᵀ]``. Twice the gradient in R is that less W."""
     if kind == INDEPENDENT:
         products.add_to_theta(work.grad_residual, n_outcomes, n_slots, a, b)
     else:
@@ -247,7 +247,7 @@ def add_products(work: Workspace, n_outcomes: int, n_slots: int, kind: int, a: L
 
 @inner
 def subtract_precision(work: Workspace, n_outcomes: int, n_slots: int, steady: bool, kind: int, weight: Lanes) -> None:
-    """The second term, but for what `finish` adds: see `add_products`."""
+    """Update Θ's gradient for the term -W (see `add_products`). `finish` does this for a filtered block."""
     for k in range(0 if kind == FILTERED else n_outcomes):
         for other in range(k + 1):
             for j in range(n_slots):
@@ -256,7 +256,7 @@ def subtract_precision(work: Workspace, n_outcomes: int, n_slots: int, steady: b
 
 @inner
 def collect_gradient(work: Workspace, chol: np.ndarray, start: int, grad_chol: np.ndarray) -> None:
-    """Sum the lanes of the gradient in Θ, and add that in its Cholesky factor to ``grad_chol[start:, start:]``."""
+    """Sum Θ's gradient over people, and add the gradient in its Cholesky factor to ``grad_chol[start:, start:]``."""
     n_outcomes = len(chol) - start
     for k in range(n_outcomes):
         for other in range(n_outcomes):

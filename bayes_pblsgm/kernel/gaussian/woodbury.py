@@ -1,10 +1,10 @@
-"""The dense algebra of one block of people, in the space of their growth factors.
+"""Woodbury's identity for one block of people, in the space of their growth factors.
 
 With loadings Z, residuals r, residual precision W and Ψ = LLᵀ::
 
     A = ZᵀWZ    b = ZᵀWr    M = I + LᵀAL    v = M⁻¹Lᵀb    u = Lv    C = LM⁻¹Lᵀ
 
-u and C are the mean and covariance of a person's factor deviations. This form holds for a singular
+u and C are the posterior mean and covariance of a person's factor deviations. This form holds for a singular
 Ψ. Where Ψ is well conditioned, ``M = Ψ⁻¹ + A`` gives ``C = M⁻¹`` and ``u = v`` for a third of the work;
 ``inverted`` selects that form. Only factors ``first`` to ``stop - 1`` take part: earlier ones are given.
 """
@@ -90,7 +90,7 @@ def solve(work: Workspace, chol: np.ndarray, first: int, stop: int, inverted: bo
 
 @inner
 def set_covariance(work: Workspace, chol: np.ndarray, first: int, stop: int, inverted: bool) -> None:
-    """Find C. Unless `inverted`, that leaves M⁻¹ in ``work.m``."""
+    """Find the posterior covariance C. Unless `inverted`, this also leaves M⁻¹ in ``work.m``."""
     unit, inverse, l_inverse = work.unit, work.c if inverted else work.m, work.l_inverse
     for q in range(stop - 1, first - 1, -1):
         diagonal = work.inverse_pivot[q]

@@ -1,1 +1,1 @@
-"""One or two exact knots, integrated out on a grid. docs/lanes.md has the method."""
+"""Adaptive quadrature over one or two exact knots. docs/lanes.md has the method."""

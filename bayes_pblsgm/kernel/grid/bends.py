@@ -1,6 +1,6 @@
-"""The one loading that each exact knot moves, which is all that a node of the grid has to compute.
+"""The bend of an exact knot: the one loading that depends on it, and so all that a quadrature node recomputes.
 
-Equally spaced nodes integrate a smooth function very accurately, but a kink costs h²B₂(d) times the change of slope,
+The trapezoid rule is very accurate for a smooth function, but a kink costs h²B₂(d) times the change of slope,
 where h is the spacing, dh the distance to a node, and B₂ Bernoulli's polynomial. So within h of a kink ``|x|`` is
 replaced by a cubic, whose changes at the two nearest nodes cancel that error. Being smooth, it also gives a density
 without kinks in the parameters. A gradual turn is an average of kinks, so it gets the average of that correction.
@@ -16,13 +16,13 @@ from bayes_pblsgm.curves.parameters import Variation
 from bayes_pblsgm.kernel.trace.assembly import Assembler
 from bayes_pblsgm.kernel.trace.tracing import Expression, Operand, Operation, Tape, is_made_from
 
-# Registers. The density is 1 / spacing. The slopes are the loading's, in the knot and in the width.
+# Registers. DENSITY is 1 / SPACING. The slopes are the loading's derivatives in the knot and in the width.
 TIME, KNOT, SPACING, DENSITY, HALF_WIDTH, LOADING, SLOPE, WIDTH_SLOPE, CONSTANTS = range(9)
 NO_WIDTH = -1
 
 
 class Bends(NamedTuple):
-    """Each axis's instructions for its loading, and for that loading's slopes.
+    """For each axis of the grid, the instructions that compute its knot's loading and that loading's derivatives.
 
     With one knot the second axis has a loading of zero.
 
@@ -68,7 +68,7 @@ class _RoundingTape(Tape):
 
 
 def _trace(curve: Curve, shape: int) -> tuple[tuple[np.ndarray, np.ndarray], int, int | None] | None:
-    """The code, the coefficient and any width of the loading that this shape moves, if the grid can take it."""
+    """Trace the loading that depends on this shape: its code, coefficient and any width. None if unfit for the grid."""
     tape, (coefficients, shapes) = _RoundingTape(), curve.split(curve.parameters)
     values = [tape.knot if i == shape else tape.inputs(1)[0] for i in range(len(shapes))]
     moved = [(i, x) for i, x in enumerate(curve.loadings(tape.time, values)) if tape.moves(x, tape.knot)]
@@ -84,7 +84,7 @@ def _trace(curve: Curve, shape: int) -> tuple[tuple[np.ndarray, np.ndarray], int
 
 @lru_cache(maxsize=64)
 def find_bends(curves: tuple[Curve, ...]) -> Bends | None:
-    """None unless the grid can integrate these curves. The result is shared, so leave its arrays as they are."""
+    """The curves' bends, or None if the grid cannot integrate them. The result is cached: do not change its arrays."""
     axes, means, columns, widths, first_mean, first_column = [], [], [], [], 0, 0
     for curve in curves:
         coefficients, shapes = curve.split(curve.parameters)

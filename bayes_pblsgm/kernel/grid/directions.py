@@ -1,4 +1,4 @@
-"""All that the grid does with vectors over a person's values. `storage` says what a direction is."""
+"""The grid's linear algebra on vectors over a person's values. `storage` defines a direction."""
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from bayes_pblsgm.kernel.trace.program import FACTOR, Program
 def _follow(
     store: Storage, n: Layout, x: LaneVector, start: int, length: int, followers: int, result: LaneVector
 ) -> None:
-    """Turn Wx into the direction of x, which has only `length` cells from `start`, with so many inner latents."""
+    """Turn Wx into x's direction by projecting out `followers` inner latents. x has `length` cells from `start`."""
     for latent in range(followers):
         store.multiples[latent] = 0.0 - dot(x, after(store.directions[latent], start), length)
     add_combination(result, store.multiples, store.directions, followers, n.cells + n.inner)
@@ -23,7 +23,7 @@ def _follow(
 
 @inner
 def prepare(work: Workspace, store: Storage, n: Layout, program: Program, root: np.ndarray) -> Lanes:
-    """Find the latents' directions by Gram-Schmidt, and the outer ones' products.
+    """Find the latents' directions by Gram-Schmidt, and the inner products of the outer ones.
 
     Returns the inner log determinant, plus `residuals.beyond_precision`.
     """
@@ -59,7 +59,7 @@ def prepare(work: Workspace, store: Storage, n: Layout, program: Program, root: 
 
 @inner
 def set_products(store: Storage, n: Layout, node: int, k: int, x: LaneVector, result: LaneVector) -> None:
-    """Those of an x in outcome k with the outer directions, and with that of the node's own bend."""
+    """The inner products of x, in outcome k, with the outer directions and with the direction of the node's bend."""
     start, first = k * n.slots, n.inner
     one, z1, z2 = (
         after(store.directions[first], start),
@@ -69,7 +69,7 @@ def set_products(store: Storage, n: Layout, node: int, k: int, x: LaneVector, re
     w1, w2 = after(store.directions[first + W1], start), after(store.directions[first + W2], start)
     own, zero = after(store.bend_directions[node], start), fill(0.0)
     a, b, c, d, e, f = zero, zero, zero, zero, zero, zero
-    for j in range(n.slots):  # Side by side, since one sum would wait for each addition.
+    for j in range(n.slots):  # Six sums at once, since a single sum would wait for each addition.
         a, b, c = a + x[j] * one[j], b + x[j] * z1[j], c + x[j] * z2[j]
         d, e, f = d + x[j] * w1[j], e + x[j] * w2[j], f + x[j] * own[j]
     result[ONE], result[Z1], result[Z2], result[W1], result[W2], result[OWN] = a, b, c, d, e, f
@@ -85,7 +85,7 @@ def follow_bend(work: Workspace, store: Storage, n: Layout, node: int, k: int) -
 
 @inner
 def add_pair(work: Workspace, store: Storage, n: Layout, a: LaneVector, b: LaneVector) -> None:
-    """The gradient needs the second moments of a random direction. Add ``abᵀ + baᵀ`` to them."""
+    """Add ``abᵀ + baᵀ`` to the posterior second moments of the directions, which the gradient needs."""
     residuals.add_products(work, n.outcomes, n.slots, n.kind, a, b)
     for latent in range(n.inner):
         target, grad_a, grad_b = store.expected[latent], a[n.cells + latent], b[n.cells + latent]
@@ -106,7 +106,7 @@ def start_sums(store: Storage, n: Layout) -> None:
 
 @inner
 def finish_sums(work: Workspace, store: Storage, n: Layout, weight: Lanes) -> None:
-    """Add the outer directions' pairs, and the inner latents' own uncertainty."""
+    """Complete the second moments with the outer directions' products and the inner latents' posterior variance."""
     length, partner, outer_directions = n.cells + n.inner, store.scratch, rows_after(store.directions, n.inner)
     for latent in range(n.inner + OUTER):
         direction, expected = store.directions[latent], store.expected[latent]
@@ -125,7 +125,7 @@ def finish_sums(work: Workspace, store: Storage, n: Layout, weight: Lanes) -> No
 
 @inner
 def differentiate_columns(work: Workspace, store: Storage, n: Layout, program: Program, root: np.ndarray) -> None:
-    """From `expected`, the gradients in the loadings, in their coefficients and in the root."""
+    """From `Storage.expected`, find the gradients in the loadings, in their coefficients and in Ψ's root."""
     for k in range(n.outcomes):
         for column in range(program.first_column[k], program.first_column[k + 1]):
             row, grad_loadings = program.columns[column, FACTOR], work.grad_loadings[column]
@@ -144,7 +144,7 @@ def differentiate_columns(work: Workspace, store: Storage, n: Layout, program: P
 
 @inner
 def set_weighted(work: Workspace, store: Storage, n: Layout) -> None:
-    """Leave the expectation of We, times the person's weight, where the kernel has it."""
+    """Store the posterior mean of We, times the person's weight, in ``work.weighted``."""
     for k in range(n.outcomes):
         for j in range(n.slots):
             work.weighted[k][j] = 0.0 - store.expected[n.inner + ONE][k * n.slots + j]

@@ -1,8 +1,8 @@
-"""Where each person's nodes go: around a normal approximation to their knots' scores, which corrects itself.
+"""Adaptive placement of quadrature nodes, around a normal approximation (a guide) to each person's knots.
 
-Nodes are scores, and so still serve as a knot's SD nears zero. The second axis is ``z2 - shear * z1``. With the shear
-that makes it the second knot itself, all rows of the grid share their second axis. That cannot follow a thin ridge, so
-people whose two knots go very closely together get a second axis for each row.
+Nodes are standardised knots (scores), and so still serve as a knot's SD nears zero. The second axis is
+``z2 - shear * z1``. With the shear that makes it the second knot itself, all rows of the grid share their second axis.
+That cannot follow a thin ridge, so people whose two knots are highly correlated get a second axis for each row.
 """
 
 import math
@@ -15,11 +15,11 @@ from bayes_pblsgm.kernel.jit import inner
 from bayes_pblsgm.kernel.simd.elementary import exp
 from bayes_pblsgm.kernel.simd.lanes import WIDTH, Lanes, absolute, fill, gather, if_less, lane, sqrt
 
-_KEPT = 0.05  # Of the old variance, so that a guide cannot collapse onto one node.
+_KEPT = 0.05  # Share of the old variance, so that a guide cannot collapse onto one node.
 
 
 class Guide(NamedTuple):
-    """The scores are about ``mean + root @ u``, for standard normal u and a lower triangular root."""
+    """A normal approximation to the scores' posterior: ``mean + root @ u``, with u standard normal."""
 
     mean1: Lanes
     mean2: Lanes
@@ -29,7 +29,7 @@ class Guide(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """A grid, which is summed in `patches` of `rows` that share their `columns`."""
+    """The shape of a grid, which is summed in `patches` of `rows` that share their `columns`."""
 
     patches: int
     rows: int
@@ -38,7 +38,7 @@ class Plan(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """Over nodes, each times its mass: 1, the scores less the guide's means, and their products.
+    """Mass-weighted sums over nodes: of 1, of the scores less the guide's means, and of their products.
 
     The masses are relative to a node with the `least` deviance.
     """
@@ -65,7 +65,7 @@ def most_nodes(count: int) -> int:
 
 @inner
 def make_plan(guide: Guide, chol: np.ndarray, n_knots: int, count: int) -> Plan:
-    """At least `count` nodes on each axis, and more the closer anybody's two knots go together."""
+    """A grid with at least `count` nodes on each axis, and more if anybody's two knots are highly correlated."""
     if n_knots == 1:
         return Plan(1, count, 1, 0.0)
     shear = -chol[1, 0] / chol[1, 1] if chol[1, 0] != 0 else 0.0
@@ -82,7 +82,7 @@ def make_plan(guide: Guide, chol: np.ndarray, n_knots: int, count: int) -> Plan:
 
 
 def _shape(count: int) -> tuple[float, float]:
-    """A rule's scale and bend. They gave the least error on real and simulated data, from 7 to 48 nodes."""
+    """The scale and range of the sinh transformation. They gave the least error on trial data, from 7 to 48 nodes."""
     reach, bend = 2.2 * count**0.37, 1.2 * count**0.19
     return reach / math.sinh(bend), bend
 
@@ -95,20 +95,20 @@ def _normal_mass(count: int) -> float:
 
 
 _compiled_shape = inner(_shape)
-# What few nodes miss of a normal density. Everybody shares that error, so it would add up wherever the count changes.
+# Each rule's integral of a normal density, to divide by. Everybody shares its error, which would add up over people.
 _MASSES = np.array([1.0, *map(_normal_mass, range(1, STANDARD)), 1.0])
 
 
 @inner
 def make_rule(count: int) -> tuple[int, float, float, float]:
-    """For `place`."""
+    """The constants of the `count`-node sinh rule, for `place`."""
     scale, bend = _compiled_shape(count)
     return count, 0.5 * scale, bend, scale * bend / (count * _MASSES[min(count, STANDARD)])
 
 
 @inner
 def place(rule: tuple[int, float, float, float], i: int, offset: Lanes) -> tuple[Lanes, Lanes]:
-    """A node and the spacing there, in SDs. They are equal steps in a sinh, which reaches far into skewed tails."""
+    """Node i and the spacing there, in SDs. The sinh of equal steps reaches far into skewed tails."""
     count, scale, bend, spacing = rule
     up = exp((offset + float(i)) * (2 * bend / count) - bend)
     down = 1.0 / up
@@ -117,7 +117,7 @@ def place(rule: tuple[int, float, float, float], i: int, offset: Lanes) -> tuple
 
 @inner
 def measure(guide: Guide, sums: Sums, n_knots: int) -> tuple[Guide, Lanes]:
-    """The guide that the sums suggest, and how far the old one is from it: too far above 1."""
+    """A new guide from the posterior moments in `sums`, and its distance from the old one. Above 1 is too far."""
     share = 1.0 / sums.mass
     shift1, shift2 = sums.first * share, sums.second * share
     variance1 = sums.first_squared * share - shift1 * shift1

@@ -35,7 +35,7 @@ def _set_coefficients(
 def _differentiate(
     work: Workspace, store: Storage, n: Layout, program: Program, axes: Axes, root: np.ndarray, weight: Lanes
 ) -> None:
-    """Carry the patches' sums back to the means, the shifts, the root and Θ."""
+    """Backpropagate the patches' sums to the means, the shifts, Ψ's root and Θ."""
     directions.finish_sums(work, store, n, weight)
     directions.differentiate_columns(work, store, n, program, root)
     for axis in range(axes.n_knots):
@@ -54,7 +54,7 @@ def _differentiate(
 
 @helper
 def _checked_axes(program: Program, bends: Bends, n: Sizes) -> tuple[Axes, np.ndarray, int]:
-    """The axes, the rows of their b's, and how many registers the bends need."""
+    """Check the bends, and return the axes, their coefficients' rows in Ψ, and the number of registers needed."""
     n_knots, registers = len(program.exact), CONSTANTS
     wrong = not 1 <= n_knots <= 2 or len(bends.column) != n_knots or len(bends.width) != n_knots
     for axis in range(2):
@@ -91,14 +91,14 @@ def integrate(
     grad_values: np.ndarray,
     apart: bool,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """As `kernel.log_density`, with the exact knots integrated out.
+    """As `density.log_density`, with the exact knots integrated out by adaptive quadrature.
 
     Parameters
     ----------
     guide_rows : (person, 5)
         The fields of each person's `Guide`. Good ones save passes, and the result hardly depends on them.
     counts : (person,) int
-        The fewest nodes for each of their knots. A block gets its first person's, and with 0 it is skipped.
+        The fewest nodes for each knot. A block takes its first person's count, and is skipped if that is 0.
     weights : (person,), or empty to skip the gradient
     uniforms : (person, 3), or empty to skip `scores`
         They shift the grid by part of a step, and choose a node.
@@ -110,10 +110,11 @@ def integrate(
     log_density : (person,)
     grad_location, grad_chol
     guide_rows : (person, 5)
-        For these parameters.
+        Updated for these parameters.
     scores : (person, 2)
-        A draw of each person's, given their data.
-    ledger
+        A posterior draw of each person's standardised knots.
+    person_grads
+        If `apart`, the per-person gradients, for `weighted_gradient`.
     """
     n_people = len(guide_rows)
     latent = 1, n_people, len(program.exact)
@@ -200,7 +201,7 @@ def integrate(
 def weighted_gradient(
     kept: np.ndarray, person: np.ndarray, weights: np.ndarray, basis: np.ndarray, chol: np.ndarray, rows: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """From the ledger of `integrate`. `rows` are the number of factors, and then the rows of the bends' own."""
+    """Weight and sum `integrate`'s per-person gradients. `rows` are the number of factors, then the bends' rows."""
     n_factors, b_rows = rows[0], rows[1:].copy()
     grad_location, grad_chol, grad_root, _ = ledger.settle(kept, person, weights, basis, chol, n_factors)
     if not 1 <= len(b_rows) <= min(2, n_factors // 2) or b_rows.min() < 0 or b_rows.max() >= n_factors:

@@ -1,4 +1,4 @@
-"""Turn Ψ's Cholesky factor so that few latents move the bends' coefficients, and take the gradient back."""
+"""Givens rotations of Ψ's Cholesky factor, so that few latents move the bends' coefficients, and their gradient."""
 
 import math
 
@@ -13,7 +13,7 @@ _LEAST = 1e-9  # An SD that changes no density, and that the gradient can still 
 
 @helper
 def turn(chol: np.ndarray, n_factors: int, b_rows: np.ndarray) -> np.ndarray:
-    """A (factor + 1 + factor, latent) root of Ψ, a row of zeros, and the rotation that made it from `chol`."""
+    """Stacked as (factor + 1 + factor, latent): the rotated root of Ψ, a row of zeros, and the rotation from `chol`."""
     no_unrolling()
     n_knots = len(b_rows)
     inner = n_factors - 2 * n_knots
@@ -40,9 +40,9 @@ def turn(chol: np.ndarray, n_factors: int, b_rows: np.ndarray) -> np.ndarray:
 
 @helper
 def turn_back(turned: np.ndarray, b_rows: np.ndarray, grad_root: np.ndarray, grad_chol: np.ndarray) -> None:
-    """Fill in Ψ's part of `grad_chol`. `grad_root` lacks the b's gradients where `turn` made zeros.
+    """Fill in Ψ's part of `grad_chol`, from the gradient in the rotated root.
 
-    They follow from the others, since turning the latents leaves the density as it is.
+    `grad_root` lacks the entries that the rotation zeroed. They follow from the density's invariance to rotation.
     """
     no_unrolling()
     n_factors, n_latents = grad_root.shape

@@ -1,4 +1,4 @@
-"""The grid for NumPy callers, with as many nodes for each person as their own data need."""
+"""The grid's NumPy interface, which adapts the number of nodes to each person."""
 
 from copy import copy
 from typing import NamedTuple
@@ -17,14 +17,14 @@ from bayes_pblsgm.threads import thread_map
 _NOTHING, _NO_UNIFORMS = np.zeros(0), np.zeros((0, 3))
 _PRIOR = (0.0, 0.0, 1.0, 0.0, 1.0)  # As a guide.
 _BATCH = 1024  # People. Fewer are not worth a thread of their own.
-_TO_GUIDE = 24  # Nodes on an axis, enough to notice a second peak.
+_TO_GUIDE = 24  # Nodes on an axis, enough to notice a second mode.
 _STEP, _MOST_STEPS, _MOST_NODES = 1.5, 5, 220
 _FINER = 4  # On the finest grid, times the nodes that a person needs for an estimate.
-_TOLERANCE = 0.4  # Over the square of the fewest nodes: about three times an ordinary person's error with those.
+_TOLERANCE = 0.4  # Divided by the squared count of nodes, it is about three times a typical person's error.
 
 
 class _Batch(NamedTuple):
-    """Some people, with the (person, 5) guides that their passes start from, and their (person,) counts of nodes."""
+    """A batch of people, with the (person, 5) guides that their passes start from and their (person,) node counts."""
 
     given: GaussianLikelihood
     apart: Program
@@ -80,13 +80,13 @@ class _Batch(NamedTuple):
         return guides[:, :n], (root @ root.transpose(0, 2, 1))[:, :n, :n]
 
     def draw_scores(self, location: np.ndarray, chol: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """A grid that is shifted at random is unbiased, so a node chosen by its mass is all but an exact draw."""
+        """Draw (person, knot) scores. A randomly shifted grid is unbiased, so sampling its nodes is nearly exact."""
         return self.integrate(location, chol, uniforms=rng.random((len(self.nodes), 3)))[4][:, : len(self.apart.exact)]
 
     def adapted(self, locations: np.ndarray, chols: np.ndarray, count: int, stakes: np.ndarray) -> "_Batch":
-        """With each person's guide, and at least `count` nodes.
+        """A copy with a guide and at least `count` nodes for each person.
 
-        It starts afresh, so that a peak which the old guides had lost is found.
+        It starts from the prior, so that a mode which the old guides had lost is found.
         """
         prior = np.tile(_PRIOR, (len(self.nodes), 1))
         scan = self._replace(guides=prior).with_nodes(np.full(len(prior), max(count, _TO_GUIDE)))
@@ -94,12 +94,12 @@ class _Batch(NamedTuple):
         guided = self._replace(guides=np.where(np.isfinite(found).all(axis=1, keepdims=True), found, prior))
         if count < FINE:
             return guided.with_nodes(guided.enough_nodes(locations, chols, count, stakes))
-        # Steps up from so many would cost ten times the integral itself.
+        # Refining from so many nodes would cost ten times the integral itself.
         enough = guided.enough_nodes(locations, chols, STANDARD, stakes)
         return guided.with_nodes((_FINER * enough).clip(count, _MOST_NODES))
 
     def enough_nodes(self, locations: np.ndarray, chols: np.ndarray, count: int, stakes: np.ndarray) -> np.ndarray:
-        """(person,) the fewest from `count` that agree with the next two steps up."""
+        """(person,) the fewest nodes, from `count` up, whose integral agrees with those of the next two finer grids."""
         ladder = np.unique(np.rint(count * _STEP ** np.arange(_MOST_STEPS + 2)).clip(max=_MOST_NODES).astype(int))
         unsure = np.ones(len(self.nodes), bool)
         nodes, values = unsure * ladder[min(_MOST_STEPS, len(ladder) - 1)], []
@@ -115,7 +115,7 @@ class _Batch(NamedTuple):
 
 
 class GridLikelihood(ExactLikelihood[_Batch]):
-    """`apart` is the `program` without the `bends`."""
+    """The likelihood with one or two exact knots integrated on a grid. `apart` is `program` without the `bends`."""
 
     def __init__(
         self,
@@ -134,16 +134,16 @@ class GridLikelihood(ExactLikelihood[_Batch]):
 
     @property
     def nodes(self) -> np.ndarray:
-        """(person,) the fewest that each has for a knot."""
+        """(person,) the fewest nodes that each person has for a knot."""
         return np.concatenate([batch.nodes for batch in self.batches])
 
     def adapt(self, locations: np.ndarray, chols: np.ndarray, stakes: np.ndarray | None = None) -> None:
-        """(person,) `stakes` are what an error in each one's density counts for, if not in full."""
+        """Adapt to (draw, ...) parameters. (person,) `stakes` weight each person's quadrature error, by default 1."""
         counted = np.ones(len(self.nodes)) if stakes is None else stakes
         self.batches = thread_map(lambda x: x[0].adapted(locations, chols, self.count, counted[x[1]]), self.located())
 
     def finer(self) -> "GridLikelihood":
-        """With so many more nodes that the difference is this one's error."""
+        """A copy with enough further nodes that the difference estimates this grid's error."""
         other = copy(self)
         other.batches = [x._replace(nodes=np.maximum(2 * x.nodes + 1, _TO_GUIDE)) for x in self.batches]
         return other

@@ -1,4 +1,4 @@
-"""One block's passes over its grid: until every guide is near what it finds, then for gradients and draws."""
+"""Adaptive quadrature for one block: passes repeat until the guides settle, then one finds gradients and draws."""
 
 import math
 from typing import NamedTuple
@@ -33,7 +33,7 @@ _ROOT_2PI = math.sqrt(2 * math.pi)
 
 
 class Axes(NamedTuple):
-    """For each axis: its outcome, its knot's mean, its bend's column and its width's mean. One knot stands for both."""
+    """Per axis, the index of its outcome, knot, bend's column and width. With one knot, both axes are the same."""
 
     n_knots: int
     outcomes: tuple[int, int]
@@ -106,10 +106,10 @@ def run(
     wanted: tuple[bool, bool],
     given: tuple[Lanes, Lanes, Lanes, Lanes],
 ) -> tuple[Lanes, Guide, Lanes, Lanes]:
-    """The log of the integral, a better guide, and drawn scores. The gradient's sums are left in `store`.
+    """Return the log integral, an updated guide, and a draw of both scores. The gradient's sums are left in `store`.
 
-    `wanted` is whether to find the gradient, and to draw. `given` are the `present` people's weights, the offsets of
-    their axes, and what chooses their nodes.
+    `wanted` says whether to find the gradient, and whether to draw. `given` holds the `present` people's weights,
+    the offsets of their two axes, and the uniform that selects a node.
     """
     (with_gradient, with_draw), (weight, offset1, offset2, chooser), zero = wanted, given, fill(0.0)
     sums, better, left, z1, z2, settled = Sums(zero, zero, zero, zero, zero, zero, zero), guide, zero, zero, zero, False

@@ -1,6 +1,7 @@
-"""The work at each node of a patch of the grid: w integrated out, and then the moments that the gradient needs.
+"""The integrand at each node of a patch of the grid, and the posterior moments that the gradient needs.
 
-Given the scores, d is normal in w. So a node costs one product of its two bends, and a 2 x 2 solve.
+Given the scores, d is normal in w, which is integrated out: a node costs one product of its bends and a 2 x 2 solve.
+`storage` defines the letters.
 """
 
 from bayes_pblsgm.kernel.grid import directions
@@ -105,7 +106,7 @@ def add_masses(store: Storage, plan: Plan, guide: Guide, least: Lanes, so_far: S
 
 @inner
 def pick(store: Storage, plan: Plan, left: Lanes, z1: Lanes, z2: Lanes) -> tuple[Lanes, Lanes, Lanes]:
-    """Go on through the nodes until their masses have used up what is `left`, and give that node's scores."""
+    """Sample a node by inverse CDF, subtracting masses from `left`. Returns what is left, and the node's scores."""
     for i in range(plan.rows):
         first = store.facts[i][SCORE]
         for j in range(plan.columns):
@@ -193,7 +194,7 @@ def _sum_row(store: Storage, n: Layout, plan: Plan, second_outcome: int, i: int,
 
 @inner
 def _differentiate_row(store: Storage, n: Layout, first_outcome: int, i: int) -> None:
-    """From what `_sum_row` left, the first b's moments, and the gradients in that b and in its knot."""
+    """From the sums of `_sum_row`, find the first coefficient's moments, and the gradients in it and in its knot."""
     f1, moments = store.facts[i], after(store.facts[i], MOMENTS)
     for a in range(OUTER):
         moments[a] = dot(store.moments[a], store.b[0], OUTER)
@@ -209,7 +210,7 @@ def _differentiate_row(store: Storage, n: Layout, first_outcome: int, i: int) ->
 def add_gradient(
     work: Workspace, store: Storage, n: Layout, plan: Plan, outcomes: tuple[int, int], scale: Lanes
 ) -> None:
-    """Add a patch's share of the expected gradient given the latents, which by Fisher's identity is the gradient."""
+    """Add a patch's part of the gradient: by Fisher's identity, the posterior mean of the conditional gradient."""
     length, n_nodes = n.cells + n.inner, plan.rows + plan.columns
     for node in range(n_nodes):
         k = outcomes[0] if node < plan.rows else outcomes[1]
@@ -232,7 +233,7 @@ def add_gradient(
 
 @inner
 def add_width_gradient(store: Storage, n: Layout, plan: Plan, axis: int, k: int) -> None:
-    """From the moments that `add_gradient` left, as it found the gradient in the knot. The axis is in outcome k."""
+    """Add the gradient in a gradual turn's width, in outcome k, from the moments that `add_gradient` left."""
     for i in range(plan.columns if axis else plan.rows):
         node = axis * plan.rows + i
         slope = store.width_slopes[node]

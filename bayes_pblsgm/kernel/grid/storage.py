@@ -4,8 +4,8 @@ A person's factors are ``root @ latent`` for standard normal latents. The *inner
 out once for the person. The *outer* ones are a constant 1; the knots' scores z; and two latents w, which complete the
 bends' coefficients b and are integrated out at each node.
 
-A *direction* is what one unit of an outer latent or of a bend does, once the inner latents have followed it: first the
-change in Wd, where d is the curve less the data and W the residuals' precision, then that in each inner latent.
+The *direction* of an outer latent or a bend is the effect of one unit of it, with the inner latents at their
+conditional means: the change in Wd (d is the curve less the data, W the residual precision), then in each of those.
 """
 
 from typing import NamedTuple
@@ -76,7 +76,7 @@ class Storage(NamedTuple):
 
 @helper
 def allocate(n: Sizes, inner: int, registers: int, most: int, columns: int) -> tuple[np.ndarray, Storage]:
-    """A buffer, and storage that borrows it, for a grid of `most` rows and so many `columns`."""
+    """Allocate a buffer, and storage that borrows it, for a grid of at most `most` rows and `columns` columns."""
     latents, length, by_axis = inner + OUTER, n.outcomes * n.slots + inner, most + columns
     pitch = n.slots | 1  # As in `workspace.carve`.
     rows = (2 * latents + most + by_axis, 3 * OUTER + 7, 3 * by_axis + registers, by_axis, most * columns, n.factors, 2)

@@ -1,6 +1,6 @@
-"""The likelihood of people with censored values, which are integrated out beyond their limits at Sobol points.
+"""The likelihood with censored values integrated out beyond their limits, by quasi-Monte Carlo (GHK).
 
-It serves to find modes, for LOO and for people's own factors. NUTS samples those values instead, and so is exact.
+It serves for modes, LOO and people's growth factors. NUTS samples the censored values instead, and so is exact.
 """
 
 from collections.abc import Callable
@@ -24,7 +24,7 @@ type Transform = Callable[[np.ndarray], np.ndarray]
 
 
 class _Batch(SobolBatch):
-    """Given any exact knots, a person's log density is quadratic in their values, so its gradients give all of it."""
+    """People with censored values. Given the knots, the log density is quadratic in those, so gradients fix it."""
 
     def __init__(self, program: Program, basis: np.ndarray, people: People, sides: np.ndarray, count: int) -> None:
         super().__init__(GaussianLikelihood(program, basis, people), count)
@@ -56,7 +56,7 @@ class _Batch(SobolBatch):
             terms, beyond = integrate_orthants(found[5].take(self._read) * self._signs, self._counts, uniforms)
             return terms + found[0][0, self._unchanged], beyond
 
-        # Folding them makes the integrand periodic, which such points integrate better.
+        # The baker's transformation makes the integrand periodic, which Sobol points integrate better.
         folded = np.abs(2 * ((uniforms[:, self.rank] + self._shifts) % 1) - 1).clip(1e-12, 1 - 1e-12)
         folded = np.ascontiguousarray(folded)
         if not self.n_knots or len(scores) == 1:
@@ -70,7 +70,7 @@ class _Batch(SobolBatch):
         return filled
 
     def deferred(self, location: np.ndarray, chol: np.ndarray, values: np.ndarray | None = None) -> Deferred:
-        """The gradient is that of the true density, within the points' error, and not of their sum."""
+        """The gradient estimates that of the true density. It is not the exact gradient of the Sobol sum."""
         assert values is None
         points = self.integrate(location, chol, self.count)
 
@@ -93,7 +93,7 @@ class _Batch(SobolBatch):
     def latent_moments(
         self, location: np.ndarray, chol: np.ndarray, transform: Transform, width: int, with_scores: bool
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Of each person's `width` latents: any scores, then their transformed values, then zeros."""
+        """Posterior means and covariances of `width` latents a person: any scores, transformed values, then zeros."""
         if with_scores:
             points = self.integrate(location, chol, STANDARD)
         else:
@@ -151,7 +151,7 @@ class CensoredLikelihood(Likelihood):
     def draw_with_values(
         self, location: np.ndarray, chol: np.ndarray, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        """As `draw_deviations`, and the (person, occasion, outcome) values with a draw for each censored one."""
+        """Posterior draws of the factor deviations, and of the censored cells among the people's values."""
         parts = [batch.draw(location, chol, rng) for batch in self._batches]
         parts += [(rest.draw_deviations(location, chol, rng), self._values[self._others]) for rest in self._rest]
         deviations, values = (np.concatenate(arrays)[self._back] for arrays in zip(*parts, strict=True))
@@ -163,10 +163,10 @@ class CensoredLikelihood(Likelihood):
     def latent_moments(
         self, location: np.ndarray, chol: np.ndarray, transform: Transform, with_scores: bool
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each person's latents are their scores, if `with_scores`, and their transformed distances beyond the limits.
+        """Posterior moments of each person's knot scores, if `with_scores`, and transformed distances beyond limits.
 
-        Returns their (person, latent) places among everybody's scores and then all the censored cells, or -1 for
-        none; their means; and their covariances. Without scores, those are given the person's expected knots.
+        Returns their (person, latent) indices among all scores and then all censored cells, or -1 for none; their
+        means; and their covariances. Without scores, the moments are conditional on the person's expected knots.
         """
         n_people, n_scores, counts = len(self._sides), self._n_knots * with_scores, (self._sides != 0).sum(axis=(1, 2))
         places, scores = np.full((n_people, width := n_scores + counts.max()), -1), slice(n_scores)

@@ -30,7 +30,7 @@ _NEGLIGIBLE = -600.0  # A log probability. Products of smaller ones would be sub
 
 @inner
 def _normalise(logs: LaneVector, count: int, stride: int) -> Lanes:
-    """Turn so many `logs`, a `stride` apart, into shares of their sum, and return its log."""
+    """Softmax in place of `count` `logs` that lie `stride` apart. Returns their log-sum-exp."""
     top, mass = logs[0], fill(0.0)
     for c in range(1, count):
         top = if_less(top, logs[c * stride], logs[c * stride], top)
@@ -47,7 +47,7 @@ def _normalise(logs: LaneVector, count: int, stride: int) -> Lanes:
 def sum_out(
     densities: np.ndarray, odds: np.ndarray, design: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """People's log densities; their (class, person) probabilities times their `weights`; and the gradient in `odds`.
+    """Return people's log densities, their (class, person) probabilities times `weights`, and the gradient in `odds`.
 
     `densities` are (class, person). `odds` are (class - 1, 1 + term), against the first class, and `design` is
     (person, term). All are C-contiguous. The probabilities have spare people after the last, to fill a block.
@@ -143,7 +143,7 @@ class MixtureLikelihood(Likelihood):
         return Deferred(self._sum_out(by_class, location, self._ones)[0], gradient)
 
     def adapt(self, locations: np.ndarray, chols: np.ndarray) -> None:
-        """A class's error in a person's density counts only as far as they belong to it, so others need few nodes."""
+        """Adapt each class's quadrature. People need few nodes in a class that they are unlikely to belong to."""
         stakes = np.ones((len(self.classes), len(self.design)))
         if any(isinstance(likelihood, GridLikelihood) for likelihood in self.classes):
             stakes = np.nan_to_num(np.sqrt(self.memberships(locations.mean(axis=0), chols.mean(axis=0))[1]), nan=1.0)
@@ -159,7 +159,7 @@ class MixtureLikelihood(Likelihood):
 
     @property
     def nodes(self) -> np.ndarray:
-        """(person,) the most that each has for a knot in any class."""
+        """(person,) the most nodes that each person has for a knot in any class."""
         return np.max([grid.nodes for grid in self.grids], axis=0)
 
     def _with(self, grids: Sequence[Likelihood]) -> "MixtureLikelihood":

@@ -17,7 +17,7 @@ COARSE, POINTWISE, STANDARD, FINE = 6, 12, 14, 96
 
 
 class Batch(Protocol):
-    """Some people, who are integrated at once. `given` is their likelihood given their knots."""
+    """A batch of people who are integrated at once. `given` is their likelihood conditional on their knots."""
 
     @property
     def given(self) -> GaussianLikelihood: ...
@@ -35,13 +35,13 @@ class ExactLikelihood[B: Batch](Likelihood):
     count: int
 
     def with_count(self, count: int) -> Self:
-        """A copy that has at least so many nodes a knot, once it is adapted."""
+        """A copy that has at least `count` nodes a knot, once it is adapted."""
         other = copy(self)
         other.count = count
         return other
 
     def located(self) -> list[tuple[B, slice]]:
-        """Each batch, and where its people are."""
+        """Each batch, with the slice of people that it holds."""
         ends = accumulate((len(batch.given.values) for batch in self.batches), initial=0)
         return [(batch, slice(*own)) for batch, own in zip(self.batches, pairwise(ends), strict=True)]
 

@@ -1,4 +1,4 @@
-"""Integrate a normal density over values that are all positive, one after another (Geweke, Hajivassiliou and Keane)."""
+"""Normal orthant probabilities by the GHK simulator (Geweke, Hajivassiliou and Keane)."""
 
 import math
 
@@ -23,7 +23,7 @@ def _upper_quantile(tail: float) -> float:
 
 @helper
 def _above(bound: float, uniform: float) -> tuple[float, float]:
-    """The log probability that a standard normal exceeds `bound`, and the one among those at that quantile."""
+    """For a standard normal above `bound`: the log probability, and the value whose upper tail share is `uniform`."""
     if bound > _FAR:
         return -0.5 * bound**2 - math.log((bound + 1 / bound) * _ROOT_2PI), bound - math.log(uniform) / bound
     mass = 0.5 * math.erfc(bound / _ROOT_2)
@@ -51,7 +51,7 @@ def _factorise(gradients: np.ndarray, order: np.ndarray, root: np.ndarray, centr
 
 @helper
 def _least_likely_first(root: np.ndarray, centre: np.ndarray, order: np.ndarray) -> None:
-    """Sort the cells by their own chance of being positive, which keeps the points' weights even. Spoils `root`."""
+    """Order cells by their marginal chance of being positive, which evens the points' weights. Overwrites `root`."""
     m = len(order)
     scores = np.empty(m)
     for i in range(m):

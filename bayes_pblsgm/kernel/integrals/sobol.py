@@ -1,4 +1,4 @@
-"""Exact knots that the grid cannot take, such as three, integrated by running the kernel at Sobol points."""
+"""Quasi-Monte Carlo integration at Sobol points, for exact knots that the grid cannot take, such as three."""
 
 import math
 from copy import copy
@@ -30,35 +30,35 @@ class Points(NamedTuple):
     beyond: np.ndarray
 
     def moments(self, latents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each person's mean and covariance of (point, person, latent) `latents`."""
+        """Each person's posterior mean and covariance of the (point, person, latent) `latents`."""
         weighted = (latents * self.probabilities[:, :, None]).transpose(1, 2, 0)
         mean = weighted.sum(axis=2)
         return mean, weighted @ latents.transpose(1, 0, 2) - mean[:, :, None] * mean[:, None, :]
 
     def choose(self, rng: np.random.Generator) -> np.ndarray:
-        """(person,) a point for each, by importance resampling."""
+        """(person,) the index of one point for each person, by importance resampling."""
         return (self.probabilities.cumsum(axis=0)[:-1] < rng.random(len(self.densities))).sum(axis=0)
 
 
 @lru_cache(maxsize=16)
 def sobol_points(dimensions: int, size: int) -> np.ndarray:
-    """At least `size` points. They are shared, so leave them as they are."""
+    """At least `size` Sobol points, as (point, dimension). The result is cached: do not change it."""
     from scipy.stats import qmc
 
     return qmc.Sobol(dimensions, rng=np.random.default_rng(0)).random_base2((size - 1).bit_length())
 
 
 class SobolBatch(Likelihood):
-    """Some people, each with a normal approximation to their knots' scores that guides their ``count**2`` points."""
+    """A batch of people. Each has about ``count**2`` importance points, placed by a normal approximation."""
 
-    _extra = 0  # Dimensions for what a subclass integrates besides.
+    _extra = 0  # Further dimensions that a subclass integrates.
 
     def __init__(self, given: GaussianLikelihood, count: int) -> None:
         self.given, self.count, self.n_knots = given, count, len(given.program.exact)
         self._centre = np.zeros((len(given.values), self.n_knots))
         self._root = np.tile(np.eye(self.n_knots), (len(given.values), 1, 1))
-        # Points are sparse in three dimensions. If everybody had the same, their errors would add up, and a climb
-        # would follow those. So each person's are turned at random.
+        # Points are sparse in three dimensions. If everybody had the same, their errors would add up, and the
+        # optimiser would follow them. So each person's points are rotated at random.
         self._turns = np.eye(self.n_knots)
         if self.n_knots > 2:
             self._turns = np.linalg.qr(np.random.default_rng(0).standard_normal(self._root.shape))[0]
@@ -76,12 +76,12 @@ class SobolBatch(Likelihood):
     def integrate(
         self, location: np.ndarray, chol: np.ndarray, count: int, rng: np.random.Generator | None = None
     ) -> Points:
-        """With `rng`, the points are shifted at random."""
+        """Integrate over each person's knots by importance sampling. With `rng`, the points are shifted at random."""
         points = sobol_points(self.n_knots + self._extra, self.size(count))
         points = (points + rng.random(points.shape[1])) % 1 if rng else points
         v, others = np.split(points.clip(1e-12, 1 - 1e-12), [self.n_knots], axis=1)
         steps, log_weights = _SCALE * np.log(v / (1 - v)), np.log(_SCALE / (v * (1 - v))).sum(axis=1)
-        if self.n_knots > 2:  # What they miss of a normal density is the same however they are turned.
+        if self.n_knots > 2:  # Normalise by the points' integral of a normal density, which no rotation changes.
             log_weights -= np.log(np.exp(log_weights - 0.5 * (steps**2 + math.log(2 * math.pi)).sum(axis=1)).mean())
         scores = self._centre + np.einsum("pij,nj->npi", self._root @ self._turns, steps, optimize=True)
         terms, beyond = self._given_scores(location, chol, scores, others)
@@ -140,7 +140,7 @@ class SobolLikelihood(ExactLikelihood[SobolBatch]):
 
     @property
     def nodes(self) -> np.ndarray:
-        """(person,) as many as a grid of their points would have for a knot."""
+        """(person,) the nodes for each knot of a grid with as many points."""
         each = len(sobol_points(1, self.batches[0].size(self.count))) ** (1 / self.batches[0].n_knots)
         return np.full(sum(len(batch.given.values) for batch in self.batches), round(each))
 
@@ -155,7 +155,7 @@ class SobolLikelihood(ExactLikelihood[SobolBatch]):
         self._each(lambda batch: batch.adapt(locations, chols))
 
     def finer(self) -> "SobolLikelihood":
-        """With so many more points that the difference is this one's error."""
+        """A copy with enough further points that the difference estimates this one's error."""
         other = copy(self)
         other.count = 3 * max(self.count, _FEWEST)
         other.batches = self._with_count(other.count)

@@ -1,4 +1,4 @@
-"""From the parameters to each cell's carry, shock, nugget and scale, and the gradient back."""
+"""Each value's AR(1) coefficient, innovation SD, nugget and scale (see `layout`), and the gradient through them."""
 
 import math
 
@@ -35,7 +35,7 @@ _LEAST_SHOCK = 1e-16  # Squared. Repeats have none, and their logs must stay fin
 
 @apart
 def load_population(rows: LaneMatrix, n: Sizes, parameters: np.ndarray, chol: np.ndarray) -> None:
-    """The flat `parameters` become the log of the carry, the nugget's share of the variance, and coefficients."""
+    """Load Θ, and the flat `parameters` as log AR coefficients, nuggets' shares of variance and spline coefficients."""
     start = len(chol) - n.outcomes
     for k in range(n.outcomes):
         own = k * n.serial
@@ -53,14 +53,14 @@ def load_population(rows: LaneMatrix, n: Sizes, parameters: np.ndarray, chol: np
 
 @inner
 def _timing(blocks: Blocks, block: int, n: Sizes) -> LaneMatrix:
-    """(slot, outcome * parameter)"""
+    """A block's `Blocks.timing`, as (slot, outcome * parameter) lanes."""
     length = n.outcomes * n.serial
     return matrix_at(blocks.timing.ctypes.data + blocks.first_slot[block] * blocks.timing.strides[0], length)
 
 
 @apart
 def _load(rows: LaneMatrix, timing: LaneMatrix, n: Sizes, n_slots: int, kind: int) -> Lanes:
-    """Returns the log determinant that the scales add, and the shocks too unless the block is filtered."""
+    """Fill in a block's cells. Returns the scales' log determinant, plus the innovations' unless it is filtered."""
     added = fill(0.0)
     for k in range(n.outcomes):
         values, product, earlier = after(rows[PARAMETERS], k * n.serial), fill(1.0), fill(0.0)
@@ -95,7 +95,7 @@ def _load(rows: LaneMatrix, timing: LaneMatrix, n: Sizes, n_slots: int, kind: in
 
 @inner
 def load(work: Workspace, n: Sizes, blocks: Blocks, block: int, independent: Lanes) -> Lanes:
-    """After `residuals.load`, which gave ``log|2πR|`` for `independent` residuals. Returns that for these."""
+    """Load a block's cells, and return ``log|2πR|``, given its value for `independent` residuals."""
     n_slots, kind = blocks.first_slot[block + 1] - blocks.first_slot[block], blocks.kind[block]
     added = _load(work.serial, _timing(blocks, block, n), n, n_slots, kind)
     if kind != FILTERED:
@@ -107,7 +107,7 @@ def load(work: Workspace, n: Sizes, blocks: Blocks, block: int, independent: Lan
 def _collect(
     rows: LaneMatrix, timing: LaneMatrix, n: Sizes, n_slots: int, kind: int, weight: Lanes, result: LaneVector
 ) -> None:
-    """Scaling a cell is the same as scaling its carry, shock and nugget, and dividing the next carry."""
+    """Chain rule from the cells to the parameters. A scale multiplies its cell's terms and divides the next carry."""
     for k in range(n.outcomes):
         values, target = after(rows[PARAMETERS], k * n.serial), after(result, k * n.serial)
         grad_log_carry, grad_shocks, grad_nuggets, later = fill(0.0), fill(0.0), fill(0.0), fill(0.0)
@@ -130,7 +130,7 @@ def _collect(
 
 @inner
 def add_gradient(work: Workspace, n: Sizes, blocks: Blocks, block: int, weight: Lanes) -> None:
-    """Add the determinant's part to a block's gradients in its cells, and carry them to the parameters."""
+    """Add the log determinant's gradient in a block's cells, and backpropagate the total to the serial parameters."""
     n_slots, kind = blocks.first_slot[block + 1] - blocks.first_slot[block], blocks.kind[block]
     if kind == FILTERED:
         filtered.subtract_precision(work.serial, work.grad_residual, n.outcomes, n_slots, weight)

@@ -1,4 +1,4 @@
-"""Where every state is seen, subtracting the carried part leaves independent residuals, which `residuals` takes."""
+"""Whitening of AR(1) residuals whose states are all observed. It leaves independent innovations for `residuals`."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from bayes_pblsgm.kernel.simd.workspace import Workspace, first_column_row
 
 @inner
 def _new_part(rows: LaneMatrix, start: int, n_slots: int, x: LaneVector, result: LaneVector) -> None:
-    """For the outcome whose cells begin at `start`. `result` may be `x`."""
+    """The standardised innovations of x, in the outcome whose cells begin at `start`. `result` may be `x`."""
     own, earlier, before = after(rows[OWN], start), after(rows[EARLIER], start), fill(0.0)
     for j in range(n_slots):
         value = x[j]
@@ -21,7 +21,7 @@ def _new_part(rows: LaneMatrix, start: int, n_slots: int, x: LaneVector, result:
 def whiten(
     rows: LaneMatrix, loadings: LaneMatrix, residuals: LaneMatrix, first_column: np.ndarray, n_slots: int
 ) -> None:
-    """Replace the loadings and residuals by their new parts, and keep the loadings for `carry_back`."""
+    """Replace the loadings and residuals by their innovations, and keep the loadings for `carry_back`."""
     n_outcomes = len(first_column) - 1
     kept = rows[first_column_row(n_outcomes)]
     for k in range(n_outcomes):
@@ -36,7 +36,7 @@ def whiten(
 
 @apart
 def carry_back(work: Workspace, first_column: np.ndarray, n_slots: int, weight: Lanes) -> None:
-    """From the gradients in the new parts of all loadings, and ``work.weighted``, to those before `whiten`."""
+    """Backpropagate the loadings' gradients and ``work.weighted`` through `whiten`."""
     n_outcomes, rows = len(first_column) - 1, work.serial
     kept = rows[first_column_row(n_outcomes)]
     for k in range(n_outcomes):
@@ -66,7 +66,7 @@ def weigh(
     x: LaneVector,
     result: LaneVector,
 ) -> None:
-    """As `residuals.weigh`."""
+    """Add Wx to `result`, as `residuals.weigh` does, for a whitened block."""
     new = rows[SPARE]
     _new_part(rows, k * n_slots, n_slots, x, new)
     for other in range(n_outcomes):

@@ -1,4 +1,4 @@
-"""A Kalman filter over a person's visits, for states that are not all seen. Its time is linear in the visits."""
+"""A Kalman filter over a person's visits, for states that are not all observed. Its cost is linear in the visits."""
 
 import math
 
@@ -21,7 +21,7 @@ from bayes_pblsgm.kernel.simd.lanes import LaneMatrix, Lanes, LaneVector, after,
 
 @inner
 def _matrices(rows: LaneMatrix, size: int, j: int) -> tuple[LaneVector, LaneVector, LaneVector]:
-    """Slot j's flat matrices: the precision of its surprises, the gain, and the states' covariance after it."""
+    """Slot j's flat matrices: the innovations' precision, the Kalman gain, and the filtered state covariance."""
     start = j * size * size
     return after(rows[FILTER], start), after(rows[FILTER + size], start), after(rows[FILTER + 2 * size], start)
 
@@ -38,7 +38,7 @@ def _multiply(a: LaneVector, b: LaneVector, size: int, result: LaneVector) -> No
 
 @inner
 def _invert(matrix: LaneVector, size: int) -> Lanes:
-    """In place, by Gauss-Jordan. Rows of zeros stay so. Returns ``|2π matrix|`` over the others."""
+    """Invert in place by Gauss-Jordan, skipping rows of zeros. Returns ``|2π matrix|`` over the other rows."""
     determinant = fill(1.0)
     for i in range(size):
         row = after(matrix, i * size)
@@ -58,7 +58,7 @@ def _invert(matrix: LaneVector, size: int) -> Lanes:
 
 @apart
 def prepare(rows: LaneMatrix, precision: LaneMatrix, size: int, n_slots: int, steady: bool) -> Lanes:
-    """Run the covariances forwards, and return ``log|2πR|`` without the scales. `precision` says what is observed."""
+    """Run the covariance recursion, and return ``log|2πR|`` without the scales. `precision` marks what is observed."""
     predicted, seen, constant = rows[SPARE], rows[SPARE + 1], fill(0.0)
     for j in range(n_slots):
         (surprise, gain, covariance), before = _matrices(rows, size, j), _matrices(rows, size, max(j - 1, 0))[2]
@@ -86,7 +86,7 @@ def prepare(rows: LaneMatrix, precision: LaneMatrix, size: int, n_slots: int, st
 
 @apart
 def weigh(rows: LaneMatrix, size: int, n_slots: int, k: int, x: LaneVector, result: LaneVector) -> None:
-    """As `residuals.weigh`: filter x forwards, and smooth it backwards."""
+    """Add Wx to `result`, as `residuals.weigh` does, by filtering x forwards and smoothing it backwards."""
     state, surprises, weighted = rows[SPARE], rows[SPARE + 1], rows[SPARE + 2]
     set_to_zero(state, size)
     for j in range(n_slots):
@@ -115,7 +115,7 @@ def weigh(rows: LaneMatrix, size: int, n_slots: int, k: int, x: LaneVector, resu
 
 @apart
 def subtract_precision(rows: LaneMatrix, grad_theta: LaneMatrix, size: int, n_slots: int, weight: Lanes) -> None:
-    """Go back through `prepare`, for its part of the gradients in the cells, and of twice that in Θ."""
+    """Backpropagate through `prepare`, for its part of the gradients in the cells and of twice the gradient in Θ."""
     grad_after, grad_before, product = rows[SPARE], rows[SPARE + 1], rows[SPARE + 2]
     set_to_zero(grad_after, size * size)
     for j in range(n_slots - 1, -1, -1):

@@ -1,4 +1,4 @@
-"""What a person's residuals say about the same outcome's at other times.
+"""Kalman filtering and smoothing of one outcome's residuals, to predict them at other times.
 
 `parameters` are (draw, outcome, parameter), and `times` (person, occasion, outcome) with NaN where unobserved.
 `residuals` are (draw, person, occasion, outcome), in their own SDs.
@@ -16,7 +16,7 @@ _LEAST_VARIANCE = 1e-12
 
 
 class _Filtered(NamedTuple):
-    """In order of time: each value's surprise; then the states' moments, from before the first value to the last."""
+    """In order of time: standardised innovations, and the filtered states' moments, with the initial state first."""
 
     order: np.ndarray
     surprises: np.ndarray
@@ -49,7 +49,7 @@ def _filter(serial: Serial, parameters: np.ndarray, times: np.ndarray, residuals
 
 
 def surprises(serial: Serial, parameters: np.ndarray, times: np.ndarray, residuals: np.ndarray) -> np.ndarray:
-    """What is new in each residual, given the earlier ones, in its own SDs."""
+    """The standardised innovations: each residual's one-step prediction error, over that error's SD."""
     if not serial.gap:
         return residuals
     found = _filter(serial, parameters, times, residuals)

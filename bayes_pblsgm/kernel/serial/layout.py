@@ -1,10 +1,11 @@
-"""The names of what the kernel knows about serial residuals.
+"""The state-space model of serial residuals, and the indices of its arrays.
 
 An outcome's residual is ``scale * (state + nugget * noise)``, and from visit to visit
-``state = carry * state + shock * noise``. Each noise has the covariance Θ between the outcomes.
+``state = carry * state + shock * noise``, where carry is the AR(1) coefficient over the gap and shock the innovation's
+SD. Each noise has the covariance Θ between the outcomes. A *cell* is one outcome at one visit.
 """
 
-# How a block's residuals are handled. DIRECT needs every state to be seen: no nugget, and no outcome that resumes.
+# How a block's residuals are handled. DIRECT needs every state observed: no nugget, and no outcome that resumes.
 INDEPENDENT, DIRECT, FILTERED = range(3)
 
 # The last axis of `Blocks.timing`, and of the parameters: what each is multiplied by, and what it is.
@@ -16,7 +17,7 @@ NO_GAP = -1.0
 
 # Rows of `Workspace.serial`. These two are flat (outcome, outcome) and (outcome, parameter).
 THETA, PARAMETERS = range(2)
-# The others are flat (outcome, slot). The standardised new part of x is ``OWN * x - EARLIER * (x a visit before)``.
+# The others are flat (outcome, slot). The standardised innovation of x is ``OWN * x - EARLIER * (x a visit before)``.
 CARRY, SHOCK, NUGGET, SCALE, INVERSE_SCALE, OWN, EARLIER, SHOCK_SLOPE = range(2, 10)
 # Gradients in the logs of those, and spare rows.
 IN_CARRY, IN_SHOCK, IN_NUGGET, SPARE = range(10, 14)

@@ -1,4 +1,4 @@
-"""`residuals.sum_moments` and `differentiate` for a filtered block, in which W mixes the outcomes and the visits."""
+"""`residuals.sum_moments` and `residuals.differentiate` for a Kalman-filtered block, whose W is dense."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from bayes_pblsgm.kernel.trace.program import FACTOR
 
 @apart
 def sum_moments(work: Workspace, first_column: np.ndarray, columns: np.ndarray, n_slots: int) -> Lanes:
-    """Leaves WZ in the rows for the columns, and Wr in the one after."""
+    """Find A = ZᵀWZ and b = ZᵀWr, and return rᵀWr. Leaves WZ and then Wr in the last rows of ``work.serial``."""
     n_outcomes, squares = len(first_column) - 1, fill(0.0)
     weighted, n_cells = rows_after(work.serial, first_column_row(n_outcomes)), n_outcomes * n_slots
     of_residuals = weighted[len(columns)]
@@ -37,7 +37,7 @@ def sum_moments(work: Workspace, first_column: np.ndarray, columns: np.ndarray, 
 def differentiate(
     work: Workspace, first_column: np.ndarray, columns: np.ndarray, n_slots: int, kind: int, weight: Lanes
 ) -> None:
-    """Also adds the first term of the gradient in R, ``E[(We)(We)ᵀ]``, and leaves We in ``work.weighted``."""
+    """Find the gradients in the columns, add the term ``E[(We)(We)ᵀ]`` of R's, and leave We in ``work.weighted``."""
     n_outcomes, n_columns, rows = len(first_column) - 1, len(columns), work.serial
     weighted, n_cells = rows_after(rows, first_column_row(n_outcomes)), n_outcomes * n_slots
     errors, partner, multiples = weighted[n_columns], rows[SPARE + 4], work.scratch

@@ -41,7 +41,7 @@ def _times_theta(
 def add(
     rows: LaneMatrix, grad_theta: LaneMatrix, n_outcomes: int, n_slots: int, kind: int, a: LaneVector, b: LaneVector
 ) -> None:
-    """As `residuals.add_products`."""
+    """Add the gradient of ``aᵀRb`` in the cells and in Θ: `residuals.add_products` for serial residuals."""
     pulls_a, pulls_b, noise_a, noise_b = rows[SPARE], rows[SPARE + 1], rows[SPARE + 2], rows[SPARE + 3]
     for k in range(n_outcomes):
         pull_a, pull_b = fill(0.0), fill(0.0)

@@ -13,7 +13,7 @@ SAME_TIME = 1e-6  # In typical gaps. Values this close are repeats.
 
 @dataclass(frozen=True, eq=False)
 class Serial:
-    """How residuals go over time. Times are in the user's units, less their origin. The default is not at all.
+    """The residuals' structure over time, by default none. Times are in the user's units, less their origin.
 
     Attributes
     ----------
@@ -24,7 +24,7 @@ class Serial:
     nodes
         For each outcome whose SD changes, the (node,) times of a natural cubic spline in its log.
     frames
-        And that log at the nodes for one unit of each coefficient, as (node, coefficient).
+        For the same outcomes, the (node, coefficient) log SD at the nodes for one unit of each coefficient.
     """
 
     gap: float = 0.0
@@ -44,7 +44,7 @@ class Serial:
         return replace(self, repeats=kept(self.repeats), nodes=kept(self.nodes), frames=kept(self.frames))
 
     def basis(self, k: int, times: np.ndarray) -> np.ndarray:
-        """(..., coefficient) of outcome k's log SD at these times, and 0 at NaN."""
+        """The (..., coefficient) spline basis of outcome k's log SD at these times, and 0 at NaN."""
         return np.nan_to_num(spline(self.nodes[k], self.frames[k], times))
 
     def scales(self, parameters: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -56,11 +56,11 @@ class Serial:
         return result
 
     def carried_share(self, parameters: np.ndarray) -> np.ndarray:
-        """(..., outcome) of the residual variance. The rest is nugget."""
+        """The (..., outcome) autocorrelated share of the residual variance. The rest is nugget."""
         return np.where(self.repeats, expit(parameters[..., REPEATS]), 1.0)
 
     def autocorrelation(self, parameters: np.ndarray, gap: float) -> np.ndarray:
-        """(..., outcome) between two values that are this far apart."""
+        """The (..., outcome) correlation between two residuals that are `gap` apart."""
         return self.carried_share(parameters) * np.exp(log_expit(parameters[..., GAP]) * gap / self.gap)
 
     def lay_out(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -100,12 +100,12 @@ def goes_back(times: np.ndarray) -> np.ndarray:
 
 
 def _visit_times(times: np.ndarray) -> np.ndarray:
-    """(person, occasion) the middle of the outcomes' times."""
+    """(person, occasion) the midrange of the outcomes' times at each visit."""
     return (np.fmin.reduce(times, axis=2) + np.fmax.reduce(times, axis=2)) / 2
 
 
 def _gaps(ordered: np.ndarray, unit: float) -> np.ndarray:
-    """An outcome that a visit lacks has that visit's time, as far as its own values' times allow."""
+    """The time since the visit before, over `unit`. A missing outcome takes its visit's time, kept in order."""
     following = np.fmin.accumulate(ordered[:, ::-1], axis=1)[:, ::-1]
     filled = np.where(np.isnan(ordered), np.fmin(_visit_times(ordered)[..., None], following), ordered)
     gaps = np.diff(np.fmax.accumulate(filled, axis=1), axis=1, prepend=np.nan) / unit
@@ -115,7 +115,7 @@ def _gaps(ordered: np.ndarray, unit: float) -> np.ndarray:
 def draw_residuals(
     chol: np.ndarray, parameters: np.ndarray, order: np.ndarray, timing: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """(..., person, occasion, outcome), for a `chol` and (..., outcome, parameter) `parameters` with those axes."""
+    """Draw (..., person, occasion, outcome) residuals, given `chol` and (..., outcome, parameter) `parameters`."""
     shape, n_outcomes = (*chol.shape[:-2], *timing.shape[:-1]), timing.shape[-2]
 
     def noise() -> np.ndarray:

@@ -19,7 +19,7 @@ class People(NamedTuple):
     order : (person, occasion) int
         Each person's occasions: their visits first, and for autocorrelation in order of time.
     timing : (person, visit, outcome, serial parameter)
-        In that order. See `serial.layout`. With independent residuals of one size, its last axis is empty.
+        In that order. See `serial.layout`. With independent residuals of constant SD, its last axis is empty.
     time_design : (person, occasion, time term)
     """
 
@@ -50,7 +50,7 @@ class Blocks(NamedTuple):
     first_slot : (block + 1,) int
     design : (block, term, WIDTH)
     times : (slot, outcome + time term, WIDTH)
-        And after them the time-varying covariates.
+        The outcomes' times, then the time-varying covariates.
     occasion : (slot, WIDTH) int
         Row of the values when they are reshaped to (person * occasion, outcome).
     pattern : (slot, WIDTH) int
@@ -77,7 +77,7 @@ class Blocks(NamedTuple):
 
 
 def _kinds(people: People) -> np.ndarray:
-    """(person,) the cheapest way to their residuals' density."""
+    """(person,) the cheapest valid method for the residuals' density: `INDEPENDENT`, `DIRECT` or `FILTERED`."""
     if not people.timing.shape[-1]:
         return np.full(len(people.times), INDEPENDENT)
     unseen = np.isnan(np.take_along_axis(people.times, people.order[..., None], axis=1))
@@ -86,7 +86,7 @@ def _kinds(people: People) -> np.ndarray:
 
 
 def make_blocks(people: People, effort: np.ndarray | None = None) -> Blocks:
-    """People who need the same (person,) `effort` are kept together."""
+    """Sort people into blocks. Those with the same (person,) `effort`, such as a count of nodes, stay together."""
     times, design, kinds = people.times, people.design, _kinds(people)
     n_people, n_occasions, n_outcomes = times.shape
     codes = ~np.isnan(times) @ (1 << np.arange(n_outcomes))

@@ -55,7 +55,7 @@ def clip(x: Lanes, limit: float) -> Lanes:
 
 @inner
 def exp(x: Lanes) -> Lanes:
-    """To the last digit, for ``|x| < 708``."""
+    """The exponential, accurate to the last digit for ``|x| < 708``."""
     x = clip(x, 708.0)
     rounded = x * (1 / math.log(2)) + _ROUNDER
     doublings = rounded - _ROUNDER
@@ -67,7 +67,7 @@ def exp(x: Lanes) -> Lanes:
 
 @inner
 def log(x: Lanes) -> Lanes:
-    """To the last digit, between 1e-300 and 1e300. Elsewhere it is NaN, which rejects such parameters."""
+    """The logarithm, accurate to the last digit from 1e-300 to 1e300. Elsewhere NaN, which rejects such parameters."""
     doublings = exponent(x * math.sqrt(2))
     near_one = x * power_of_two(_ROUNDER - doublings)
     ratio, series = (near_one - 1.0) / (near_one + 1.0), fill(0.0)

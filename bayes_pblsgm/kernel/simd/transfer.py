@@ -39,7 +39,7 @@ def allocate(n: Sizes) -> tuple[np.ndarray, Workspace]:
 def load_population(
     work: Workspace, n: Sizes, program: Program, basis: np.ndarray, location: np.ndarray, chol: np.ndarray
 ) -> np.ndarray:
-    """Returns (mean, 1 + term): each mean, then the effects on it."""
+    """Load the parameters that everybody shares. Returns (mean, 1 + term): each mean, then the effects on it."""
     no_unrolling()
     flat, count = np.zeros(len(basis)), n.means * (1 + n.terms)
     for row in range(len(flat)):
@@ -81,7 +81,7 @@ def load_block(
 
 @inner
 def differentiate_offsets(work: Workspace, program: Program, n_slots: int) -> None:
-    """From We in ``work.weighted``. It follows the program's backward pass, which leaves zeros for these means."""
+    """The gradient in the offsets' means, from We. Call it after the backward pass, which leaves zeros for them."""
     for i in range(len(program.offsets)):
         mean, covariate = program.offsets[i, MEAN], work.times[program.offsets[i, INPUT]]
         gradient = dot(covariate, work.weighted[program.offsets[i, OUTCOME]], n_slots)
@@ -117,7 +117,7 @@ def add_value_gradient(
 
 @helper
 def collect_gradient(work: Workspace, n: Sizes, basis: np.ndarray, chol: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Sum the lanes, for the gradients in the location and in the Cholesky factor."""
+    """Sum over people, and return the gradients in the location and in the Cholesky factor."""
     grad_location, grad_chol = np.zeros(basis.shape[1]), np.zeros(chol.shape)
     for row in range(len(basis)):
         gradient = total(work.grad_effects[0][row])

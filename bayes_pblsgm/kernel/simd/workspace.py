@@ -11,7 +11,7 @@ compiled_register_starts = helper(register_starts)
 
 
 class Sizes(NamedTuple):
-    """`factors` counts a spare one, which belongs to the columns that have none, and stays at 0.
+    """The workspace's dimensions. `factors` includes a spare that stays at 0, for the columns without a factor.
 
     `serial` counts each outcome's parameters of serial residuals, and is 0 without them. `inputs` are a `Program`'s.
     """
@@ -81,7 +81,7 @@ class Workspace(NamedTuple):
 
 @inner
 def first_column_row(n_outcomes: int) -> int:
-    """Of `Workspace.serial`."""
+    """The first row of `Workspace.serial` that holds a column of loadings."""
     return FILTER + 3 * n_outcomes
 
 

@@ -34,12 +34,12 @@ class Assembler:
         self._ends: list[int] = []
 
     def read(self, start: int, inputs: Sequence[Operand]) -> None:
-        """The caller fills the registers from `start` with these."""
+        """Declare `inputs`, which the caller puts in the registers from `start`."""
         self._fixed |= {item.index: i for i, item in enumerate(inputs, start) if isinstance(item, Expression)}
         self._done |= set(self._fixed)
 
     def write(self, start: int, outputs: Sequence[Operand], *, timed: bool) -> None:
-        """Compute these into the registers from `start`."""
+        """Compute `outputs` into the registers from `start`."""
         for register, output in enumerate(outputs, start):
             in_place = isinstance(output, Expression) and output.timed == timed and output.index not in self._done
             for item in ancestors([output]):

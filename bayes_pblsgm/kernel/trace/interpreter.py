@@ -1,4 +1,4 @@
-"""Follow a `Program`'s instructions on lanes. Each runs over all of a block's visits, so choosing it costs little."""
+"""Run a `Program`'s instructions on lanes. Each covers all of a block's visits, so dispatch costs little."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ ROUNDED, ROUNDED_SLOPE, ROUNDED_SQUARE = range(Operation.ROUNDED, Operation.ROUN
 
 @spliced
 def _seldom(operation: int, a: Lanes, b: Lanes, c: Lanes) -> Lanes:
-    """The operations that do enough work to be chosen again at each visit."""
+    """The operations that are costly enough to be dispatched again at each visit."""
     if operation == RAMP:
         x = clip(a * b, 1.0)
         return x * (1.5 - 0.5 * x * x)
@@ -44,7 +44,7 @@ def _seldom(operation: int, a: Lanes, b: Lanes, c: Lanes) -> Lanes:
 
 @inner
 def run(instructions: np.ndarray, registers: LaneMatrix, n_slots: int) -> None:
-    """`registers` is (register, slot). One that holds a number for the person has it in slot 0."""
+    """Run `instructions` on (register, slot) `registers`. A per-person value is in slot 0."""
     for i in range(len(instructions)):
         operation, result = instructions[i, 0], registers[instructions[i, 1]]
         a, b, c = registers[instructions[i, 2]], registers[instructions[i, 3]], registers[instructions[i, 4]]

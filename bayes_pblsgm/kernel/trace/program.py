@@ -1,4 +1,4 @@
-"""A model's curves as columns of loadings: instructions that compute them, and that carry a gradient back.
+"""A model's curves as columns of loadings, with instructions for those and for their reverse-mode gradient.
 
 The instructions are data. So one compiled kernel serves every curve, and a new curve compiles nothing.
 """
@@ -133,7 +133,7 @@ def make_program(
     bends: tuple[int, ...] = (),
     n_time_terms: int = 0,
 ) -> Program:
-    """Trace the curves. The result is shared, so leave its arrays as they are.
+    """Trace the curves into a `Program`. The result is cached: do not change its arrays.
 
     Parameters
     ----------
@@ -142,7 +142,7 @@ def make_program(
     has_effects
         Whether covariates shift people's means.
     gradient_ramps
-        As `ramps` for the steps in the gradient, which is then not the density's own: see `Whitening.gradient_ramps`.
+        As `ramps`, for a smoothed gradient that is not the density's own: see `Preconditioner.gradient_ramps`.
     bends
         The means whose loadings the grid computes itself. Their columns keep only what the anchor takes from them.
     """
@@ -178,7 +178,7 @@ def make_program(
     order, moving = factor_order(curves), tape.dependants([*means, *shifts])
     rows = [order.index(mean) if mean in order else len(order) for mean in of_mean]
     moves = [_movement(loading, moving) for loading in loadings]
-    for span in spans:  # The kernel finds that sum from the level's moments, which only a factor has.
+    for span in spans:  # The kernel finds an AS_A_WHOLE gradient from the level's moments, which needs a factor.
         if rows[span.start] == len(order):
             moves[span] = [min(move, FREELY) for move in moves[span]]
     offsets = [(i, k, len(curves) + (item.time_term or 0)) for i, (k, item) in enumerate(listed) if item.is_offset]

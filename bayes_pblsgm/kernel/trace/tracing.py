@@ -95,7 +95,7 @@ def _is_timed(operand: Operand) -> bool:
 
 
 class Tape:
-    """Expressions in the order of their making. The same operation on the same operands is recorded once."""
+    """Expressions in order of creation. The same operation on the same operands is recorded once."""
 
     def __init__(self) -> None:
         self.expressions: list[Expression] = []
@@ -136,7 +136,7 @@ class Tape:
         return None
 
     def derivative(self, output: Operand, source: Expression, kink_width: float) -> Operand:
-        """Of `output` in `source`, with each kink's step smoothed over this half width."""
+        """Forward-mode derivative of `output` in `source`, with each kink's step smoothed over this half width."""
         slopes: dict[int, Operand] = {source.index: 1.0}
         for expression in ancestors([output]):
             for operand, partial in self._partials(expression, kink_width):
@@ -147,7 +147,7 @@ class Tape:
     def pullback(
         self, outputs: Sequence[Operand], seeds: Sequence[Expression], sources: Sequence[Operand], kink_width: float
     ) -> dict[int, Operand]:
-        """From the gradients `seeds` in `outputs`, those in `sources` and in what lies between, by index."""
+        """Reverse mode: from the gradients `seeds` in `outputs`, those in `sources` and intermediates, by index."""
         needed = self.dependants(sources)
         gradients: dict[int, Operand] = {}
 
@@ -174,7 +174,7 @@ class Tape:
         return found
 
     def _partials(self, result: Expression, kink_width: float) -> list[tuple[Expression, Operand]]:
-        """Each operand that `result` changes with, and that derivative."""
+        """Each operand that `result` depends on, with the partial derivative."""
         a, b, *_ = (*result.operands, 0.0, 0.0)
         partials: tuple[Operand, ...]
         match result.operation:
@@ -244,7 +244,7 @@ def _with_signs_outside(operation: Operation, a: Operand, b: Operand) -> Operand
 
 
 def _simplified(operation: Operation, a: Operand, b: Operand) -> Operand | None:
-    """The result, where it needs no computing or less."""
+    """An algebraic simplification of the operation, or None if there is none."""
     if operation is Operation.SUBTRACT and a is b:
         return 0.0
     if operation is Operation.ADD and (terms := _parts(a, Operation.SUBTRACT)) and terms[1] is b:

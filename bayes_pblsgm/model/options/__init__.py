@@ -1,1 +1,1 @@
-"""From the user's options to the specification of a model, or to the reason why there is none."""
+"""Check the user's options, and build a model's specification from them."""

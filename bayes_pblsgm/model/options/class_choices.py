@@ -1,4 +1,4 @@
-"""From the user's choices about classes to a `Mixture`, or to the reason why there is none."""
+"""Check the user's options for latent classes, and build a `Mixture` from them."""
 
 from collections.abc import Mapping, Sequence
 from numbers import Integral
@@ -36,7 +36,7 @@ def class_curves(classes: ClassChoice, curves: CurveChoice, default: str) -> lis
 
 
 def stated_classes(classes: ClassChoice, class_share: object, curves: CurveChoice, default: str) -> list[CurveChoice]:
-    """`class_curves` for a population, whose shares can give their number."""
+    """`class_curves` for a simulated population, where `class_share` can give the number of classes."""
     if classes is None and not as_list(class_share):
         raise InputError("Give class_share: each class's share of the people, such as [0.7, 0.3].")
     return class_curves(len(as_list(class_share)) if classes is None else classes, curves, default)
@@ -50,7 +50,7 @@ def shared_blocks(shared: Names) -> tuple[str, ...]:
 
 
 def check_class_options(classes: ClassChoice, shared: Names, membership: Names, starts: int | None) -> None:
-    """A single class takes them too, so that one call serves for every number of classes."""
+    """Check the options for latent classes. They are valid with one class, so that a call serves for any number."""
     given = {"shared": shared_blocks(shared), "membership": as_names("membership", membership), "starts": starts}
     for name in (name for name, value in given.items() if value and classes is None):
         raise InputError(f"{option(name)} is for latent classes. Give {option('classes', 2)}, say.")
@@ -78,7 +78,7 @@ def make_mixture(
     common: CommonChoice,
     **options: Any,
 ) -> Mixture:
-    """A growth factor that `effects` or `common` names need only be in some classes. `options` are `make_spec`'s."""
+    """Build a `Spec` for each class with `make_spec`. A factor in `effects` or `common` need only be in some."""
     if len(choices) == 1:
         return Mixture((make_spec(data, choices[0], effects=effects, common=common, **options),))
     factors = [labelled_parameters(data.outcomes, resolve_curves(choice, data.outcomes)) for choice in choices]

@@ -46,7 +46,7 @@ def affected_means(data: GrowthData, means: Sequence[Factor], effects: EffectCho
 
 
 def shifted_outcomes(data: GrowthData, effects: EffectChoice) -> dict[str, list[str]]:
-    """For each time-varying term."""
+    """Time-varying term -> the outcomes that it shifts."""
     shifted, design = dict[str, list[str]](), data.time_design
     for item in data.time_varying:
         outcomes = as_list(effects.get(item.name, data.outcomes))
@@ -69,7 +69,7 @@ def shifted_outcomes(data: GrowthData, effects: EffectChoice) -> dict[str, list[
 def varying_effects(
     terms: Mapping[str, Sequence[str]], shifted: Mapping[str, Collection[str]], choice: VaryingChoice
 ) -> set[str]:
-    """Their labels, such as ``R.ged``. `terms` are by covariate, and `shifted` as `shifted_outcomes` gives them."""
+    """Labels of the time-varying effects that vary between people, such as ``R.ged``. `terms` are by covariate."""
     labels = [
         (f"{y}.{term}", {name, term, f"{y}.{name}"}) for name in terms for term in terms[name] for y in shifted[term]
     ]

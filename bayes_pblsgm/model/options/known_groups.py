@@ -1,4 +1,4 @@
-"""Split people by a covariate, into groups that each get a model of their own."""
+"""Split people by the covariate `by` into known groups, each with a model of its own."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -39,7 +39,7 @@ def grouping(data: GrowthData, by: object) -> Covariate:
 
 
 def members_of(data: GrowthData, by: str, people: np.ndarray) -> GrowthData:
-    """These people without the covariate `by`. The others keep their zeros, so that groups' means compare."""
+    """The data of these people without `by`. Other covariates keep their centres, so that groups' means compare."""
     covariates = tuple(item for item in data.held_still().covariates if item.name != by)
     return replace(data, covariates=covariates, notes=()).take(people)
 
@@ -50,7 +50,7 @@ def split_people(data: GrowthData, by: str) -> dict[str, GrowthData]:
 
 
 def places_by_group(data: GrowthData, by: str, levels: Sequence[str]) -> dict[str, np.ndarray]:
-    """Where the people of each of these `levels` are in `data`, which need not be the fitted ones, if it has any."""
+    """Level -> the indices of its people in `data`, which may be new people. Levels without people are left out."""
     item = next(covariate for covariate in data.covariates if covariate.name == by)
     distinct, kinds = np.unique(item.values, return_inverse=True)
     found = distinct if item.levels else np.array([find_level(by, tuple(levels), value) for value in distinct])
@@ -58,7 +58,7 @@ def places_by_group(data: GrowthData, by: str, levels: Sequence[str]) -> dict[st
 
 
 def per_group(groups: Covariate, **values: object) -> list[dict[str, Any]]:
-    """Each of the `values` is None, or maps every one of the `groups` to its own."""
+    """Split keyword `values` into one set for each known group. Each is None, or a mapping by group."""
     found: list[dict[str, Any]] = [{} for _ in groups.levels]
     for name, value in values.items():
         own = {label(key): item for key, item in value.items()} if isinstance(value, Mapping) else {}
@@ -70,7 +70,7 @@ def per_group(groups: Covariate, **values: object) -> list[dict[str, Any]]:
 
 
 def require_variety(group: GrowthData) -> None:
-    """What reading checked of all the people together."""
+    """Refuse a known group with constant outcomes, constant or collinear covariates, or a single cluster."""
     for k, outcome in enumerate(group.outcomes):
         if not len(values := group.values[..., k][group.observed[..., k]]) or is_constant(values):
             raise InputError(f"{outcome} has no values that differ. Leave out that outcome, or these people.")

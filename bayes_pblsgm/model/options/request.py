@@ -23,7 +23,7 @@ def leaves_residuals_open(residuals: ResidualChoice, classes: Sequence[CurveChoi
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """The options of `GrowthModel` for one group of people.
+    """The options of `GrowthModel`, for the whole sample or for one known group.
 
     Attributes
     ----------
@@ -44,7 +44,7 @@ class Request:
 
     @cached_property
     def open_outcomes(self) -> list[str]:
-        """Those whose curve is "auto", in any class."""
+        """The outcomes whose curve is "auto" in any class."""
         by_class = [curve_names(choice, self.data.outcomes) for choice in self.classes]
         return [outcome for outcome, *names in zip(self.data.outcomes, *by_class, strict=True) if AUTO in names]
 
@@ -60,7 +60,7 @@ class Request:
         return residual_kinds(self.residuals)
 
     def build(self, exact: Collection[str], kinds: Sequence[str]) -> Model:
-        """The model with these `kinds` of residuals, whose "auto" knots are linearised but in the `exact` outcomes."""
+        """The model with these `kinds` of residuals. Only the `exact` outcomes' "auto" knots are not linearised."""
         classes = [[x.name for x in settled_curves(choice, self.data.outcomes, exact)] for choice in self.classes]
         options = {**self.options, "residuals": list(kinds)}
         return make_model(make_mixture(self.data, classes, self.shared, self.membership, **options), self.priors)

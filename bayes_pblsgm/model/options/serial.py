@@ -26,7 +26,7 @@ _LEAST_SPREAD = 1e-3  # Of a spline's term over the times. With less, the times 
 
 
 def residual_kinds(choice: ResidualChoice) -> tuple[str, ...]:
-    """Those of `KINDS` that the user chose."""
+    """The `KINDS` of residuals that the user chose."""
     names = [] if choice is None else list(choice) if isinstance(choice, list | tuple) else [choice]
     if names != [INDEPENDENT] and (unknown := [name for name in names if name not in KINDS]):
         raise InputError(
@@ -36,12 +36,12 @@ def residual_kinds(choice: ResidualChoice) -> tuple[str, ...]:
 
 
 def check_residuals(choice: ResidualChoice, flexibility: int | None) -> None:
-    """Refuse options that not every curve could take."""
+    """Refuse invalid options for the residuals, whatever the curve."""
     check_flexibility(KINDS if as_list(choice) == [AUTO] else residual_kinds(choice), flexibility)
 
 
 def implied_kinds(priors: Iterable[str], flexibility: int | None) -> tuple[str, ...]:
-    """Those of `KINDS` that the names of these `priors`, or a given `flexibility`, call for."""
+    """The `KINDS` of residuals that the names of these `priors`, or a given `flexibility`, call for."""
     variables = {str(name).partition("[")[0] for name in priors}
     wanted = {AR1: variables & {_AUTOCORR, _REPEAT_CORR}, CHANGING: _SD_CHANGE in variables or flexibility is not None}
     return tuple(kind for kind in KINDS if wanted[kind])
@@ -77,7 +77,7 @@ def _steps(data: GrowthData) -> np.ndarray:
 
 
 def with_autocorrelation(serial: Serial, data: GrowthData) -> Serial:
-    """Stated at the median gap, rounded to a number that is easy to picture."""
+    """Add AR(1) residuals, whose correlation is stated at the median gap between visits, rounded."""
     steps, span = _steps(data), np.nanmax(data.times) - np.nanmin(data.times)
     if not (apart := steps[steps > SAME_TIME * span]).size:
         raise InputError("Autocorrelation needs people who were measured at more than one time.")
@@ -106,7 +106,7 @@ def require_chain(serial: Serial, data: GrowthData) -> None:
 
 
 def with_changing_sd(serial: Serial, data: GrowthData, flexibility: int | None = None) -> Serial:
-    """By default each outcome's spline is as flexible as its times allow, up to `DEFAULT_FLEXIBILITY`."""
+    """Add a spline for each outcome's log SD. By default it is as flexible as the times allow, up to a limit."""
     splines = []
     for k, outcome in enumerate(data.outcomes):
         times = data.times[:, :, k][data.observed[:, :, k]]
@@ -120,7 +120,7 @@ def with_changing_sd(serial: Serial, data: GrowthData, flexibility: int | None =
 
 
 def _spline_for(times: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray] | None:
-    """Round nodes, and a frame whose terms have mean 0 and variance 1 over `times`. The first is a straight line."""
+    """Rounded spline nodes, and a basis orthonormal over `times` with a linear first term. None if rank deficient."""
     shares, low, high = np.linspace(0, 1, size + 1), times.min(), times.max()
     decimals = -int(np.floor(np.log10((high - low) / 30)))
     # Between even steps and quantiles, so that nodes follow the data and still never meet.
@@ -134,7 +134,7 @@ def _spline_for(times: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray] |
 
 
 class FreeParameter(NamedTuple):
-    """The name of its prior, which is a normal around 0 of this `scale`, and its place among the serial parameters."""
+    """A serial parameter: its prior's name, that zero-mean normal's `scale`, and its (outcome, parameter) index."""
 
     name: str
     scale: float

@@ -1,4 +1,4 @@
-"""From data and the user's choices to a `Spec`, or to the reason why there is none."""
+"""Check the data and the user's options, and build a `Spec` from them."""
 
 from collections.abc import Sequence
 
@@ -64,7 +64,7 @@ def make_spec(
 
 def _scaling(data: GrowthData) -> Scaling:
     def moments(values: np.ndarray, axes: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-        """Over people and their visits. With weights, those of the population, so that a weight is as a repeat."""
+        """The mean and SD over `axes`, with any sampling weights taken as frequencies."""
         if not data.weighted:
             return np.nanmean(values, axes), np.nanstd(values, axes)
         weights = (~np.isnan(values).T * data.weights).T
@@ -72,7 +72,7 @@ def _scaling(data: GrowthData) -> Scaling:
         return centre, np.sqrt(np.average(np.nan_to_num(values - centre) ** 2, axes, weights))
 
     def scales(design: np.ndarray) -> np.ndarray:
-        """Of the terms on the last axis: their SD, or with two values the difference, however those are coded."""
+        """The scale of each term on the last axis: its SD, or the difference between its values if it has only two."""
         columns = ((x, np.unique(x[~np.isnan(x)])) for x in np.moveaxis(design, -1, 0))
         return np.array([np.ptp(own) if len(own) == 2 else moments(x, tuple(range(x.ndim)))[1] for x, own in columns])
 

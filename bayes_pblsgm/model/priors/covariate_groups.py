@@ -1,4 +1,4 @@
-"""The groups that discrete covariates make, and the bounds that hold for each group's knots."""
+"""The subgroups that discrete covariates define, and the bounds on each subgroup's mean knots."""
 
 from itertools import compress
 from typing import NamedTuple
@@ -33,7 +33,7 @@ class Group(NamedTuple):
 
 
 def grouping_covariates(spec: Spec, factors: list[Factor]) -> list[Covariate]:
-    """The discrete ones that shift any of these `factors`."""
+    """The discrete covariates that shift any of these `factors`."""
     moving = list(compress(spec.data.terms, spec.affected[indices(factors)].any(axis=0)))
     return [item for item in spec.data.covariates if item.terms[0] in moving and item.is_discrete]
 
@@ -41,8 +41,8 @@ def grouping_covariates(spec: Spec, factors: list[Factor]) -> list[Covariate]:
 def groups_by(spec: Spec, covariates: list[Covariate]) -> list[Group]:
     """Each combination of these discrete `covariates` that somebody has.
 
-    The other covariates stand where a regression on these puts them. So a product of two covariates, or one that
-    goes with the groups, has values that such people really have.
+    The other covariates are at their regression on these. So an interaction, or a covariate that is correlated with
+    the subgroups, takes values that such people really have.
     """
     if not covariates:
         return []
@@ -84,7 +84,7 @@ def level_root(spec: Spec) -> np.ndarray:
 
 
 class GroupBounds(NamedTuple):
-    """Linear constraints on the location parameters, as `likelihood.group_bounds` takes them."""
+    """Linear constraints on the location parameters, as `kernel.constraints.group_bounds` takes them."""
 
     limits: np.ndarray
     movers: np.ndarray
@@ -93,14 +93,14 @@ class GroupBounds(NamedTuple):
         return np.moveaxis(self.limits @ np.append(location, 1.0), -1, 0)
 
     def clip(self, location: np.ndarray) -> np.ndarray:
-        """With the effects scaled down just enough. The average knots must be within their bounds."""
+        """`location` with its effects scaled down just enough. The average knots must be within their bounds."""
         shift, room = self._shift_and_room(location)
         shares = (shift / room.clip(1e-12)).max(axis=1, initial=1.0)
         return location / (1 + (shares - 1) @ self.movers)
 
 
 def group_bounds(spec: Spec, basis: np.ndarray, region: Region) -> GroupBounds:
-    """The `region`'s bounds and order of the knots, for every group. `basis` is that of the location parameters."""
+    """Constraints that keep every subgroup's knots in the `region`. `basis` is that of the location parameters."""
     size, by_outcome, movers = basis.shape[1], [], []
     weights = np.pad(basis[: spec.n_coefficients].reshape(len(spec.means), -1, size), ((0, 0), (0, 0), (0, 1)))
     one = np.eye(size + 1)[-1]

@@ -19,7 +19,7 @@ from bayes_pblsgm.model.priors.slope_frame import to_slopes
 from bayes_pblsgm.model.priors.vine import Vine, make_vine
 from bayes_pblsgm.model.spec import Spec
 
-EDITION = 4  # Of the defaults. A study does not go on under another.
+EDITION = 4  # The version of the default priors. A simulation study cannot be resumed under another.
 FACTOR_CORR, GROWTH_CORR = "factor_corr", "growth_corr"  # Of the reparameterised factors, and of the `slope_frame`'s.
 _FLAT = 1e4  # A truncated normal this wide is uniform to eight digits, and keeps one graph for both.
 
@@ -48,12 +48,12 @@ class StandardPriors(NamedTuple):
 class Priors(Mapping[str, Prior]):
     """Every prior of a model by name, in the user's units. Print it to see them.
 
-    Ψ's priors stand in the `slope_frame`, unless one is given by a name that only the reparameterised frame has.
+    Ψ's priors are on the slopes themselves, unless one is given by a name that only the reparameterised frame has.
 
     Attributes
     ----------
     frame : (row, row)
-        From the rows of the Cholesky factor to what those priors stand on, which `row_labels` names.
+        The map from the rows of the Cholesky factor to the variables that have those priors, named in `row_labels`.
     """
 
     def __init__(self, spec: Spec, overrides: Mapping[str, Prior] | None = None) -> None:
@@ -192,7 +192,7 @@ class Priors(Mapping[str, Prior]):
         return root
 
     def _effects_within_bounds(self) -> dict[str, Prior]:
-        """Defaults for groups' effects on knots that are no wider than the knots' bounds allow.
+        """Default priors for discrete covariates' effects on knots, narrowed to what the knots' bounds allow.
 
         Two knots that are uniform within the same bounds differ by an SD of their range over √6.
         """
@@ -211,7 +211,7 @@ def _row_labels(spec: Spec, slopes: list[Factor]) -> list[str]:
 
 
 def _spread_defaults(spec: Spec, slopes: list[Factor]) -> dict[str, Prior]:
-    """For Ψ, in the frame that has these `slopes` themselves."""
+    """The default priors for Ψ's SDs and correlations, in the frame that has these `slopes` themselves."""
     sds = dict[str, Prior]()
     for label, factor in zip(_row_labels(spec, slopes), spec.rows, strict=True):
         scale = factor.reparam_unit * factor.parameter.sd_scale
@@ -223,7 +223,7 @@ def _spread_defaults(spec: Spec, slopes: list[Factor]) -> dict[str, Prior]:
 
 
 def _among_knots(spec: Spec) -> LKJ:
-    """Up to four knots with a linearised one have Beta(2, 2) marginals. reports/priors.md gives the reasons."""
+    """The knots' default LKJ. Up to four, if any is linearised, have Beta(2, 2) marginals: see reports/priors.md."""
     if spec.linearised:
         return LKJ(max(3 - len(spec.varying_knots) / 2, 1))
     return LKJ(0.75 if len(spec.exact) == 2 else 1)
@@ -249,7 +249,7 @@ def print_priors(priors: Mapping[str, Prior], chosen: frozenset[str]) -> str:
 
 
 def _bounded_width(name: str, prior: Prior, default: Prior) -> Prior:
-    """A normal prior keeps the default bounds that it does not replace."""
+    """Check the prior for a turn's width. A normal prior keeps the default bounds that it does not replace."""
     assert isinstance(default, Normal)
     if isinstance(prior, HalfNormal):
         prior = Normal(0.0, prior.sigma)

@@ -21,7 +21,7 @@ class Location(NamedTuple):
     breadth : float
         How large it can plausibly be, in standard units.
     effect
-        For an effect, the places of its mean and of its term.
+        For an effect, the indices of its mean and of its term.
     """
 
     name: str
@@ -37,7 +37,7 @@ def _nothing(spec: Spec) -> Parameters:
 
 
 def locations(spec: Spec, overridden: Collection[str] = ()) -> list[Location]:
-    """Most means, the effects, the serial ones, then `Spec.bounded`. `overridden` names the user's priors."""
+    """The free parameters: means, effects, serial ones, then `Spec.bounded`. `overridden` names the user's priors."""
     means = {}
     for factor in spec.means:
         direction = _nothing(spec)
@@ -55,14 +55,14 @@ def locations(spec: Spec, overridden: Collection[str] = ()) -> list[Location]:
 
 
 def basis(items: list[Location]) -> np.ndarray:
-    """See `kernel.log_density`."""
+    """The matrix from the free parameters to `Parameters.location`: the `basis` of `density.log_density`."""
     return np.column_stack([item.direction.location for item in items])
 
 
 def _effects(spec: Spec, k: int, term: int, overridden: Collection[str]) -> list[Location]:
     """A term's effects on one outcome.
 
-    Where it shifts all linear factors they stand at the average time, so that the fit does not
+    Where it shifts all linear factors, they are defined at the average time, so that the fit does not
     depend on the time origin. Otherwise, or if the user's priors name them, they are the original frame's.
     """
     curve, own, label = spec.curves[k], spec.means_of(k), spec.data.terms[term]

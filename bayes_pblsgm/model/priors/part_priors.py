@@ -1,4 +1,4 @@
-"""Names with a class's or a group's label first, and the priors of a model that has such parts."""
+"""Parameter names labelled by latent class or known group, and the priors of a model that has such parts."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -22,7 +22,7 @@ def without_label(name: str, label: str) -> str | None:
 
 
 def own_priors(given: Mapping[str, Prior], label: str, labels: list[str]) -> dict[str, Prior]:
-    """Those for all parts, and after them those that name this one, which therefore win."""
+    """The priors of the part `label`: those given for all parts, overridden by those that name it."""
     for_all = {name: x for name, x in given.items() if not any(without_label(name, other) for other in labels)}
     return for_all | {own: prior for name, prior in given.items() if (own := without_label(name, label))}
 

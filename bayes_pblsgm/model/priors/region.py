@@ -1,4 +1,4 @@
-"""Where the widths of turns and the mean knots can be: within bounds, and an outcome's knots in order."""
+"""The support of the mean knots and the turns' widths: within bounds, and each outcome's knots in order."""
 
 from typing import Any, NamedTuple
 
@@ -42,7 +42,7 @@ class Region(NamedTuple):
         return Region(*(part[len(part) - count :] for part in self))
 
     def without(self, index: int | slice) -> "Region":
-        """With these free of their bounds, and of the knot before."""
+        """The region with the entries at `index` freed from their bounds, and from the knot before."""
         lower, upper, gaps = (part.copy() for part in self)
         lower[index], upper[index], gaps[index] = -np.inf, np.inf, NO_GAP
         return Region(lower, upper, gaps)
@@ -67,7 +67,7 @@ class Region(NamedTuple):
         return values
 
     def draw(self, mu: np.ndarray, sigma: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-        """(draw, bounded) from normals that are held to the region. Ordered ones are drawn by Gibbs sampling."""
+        """(draw, bounded) draws from normals truncated to the region. Ordered knots are drawn by Gibbs sampling."""
         values = truncated_normal(mu, sigma, self.lower, self.upper, rng.random((count, len(mu))))
         if (self.gaps > NO_GAP).any():
             values = self.place(rng.random(values.shape))
@@ -80,14 +80,14 @@ class Region(NamedTuple):
 def truncated_normal(
     mu: np.ndarray, sigma: np.ndarray, lower: ArrayLike, upper: ArrayLike, shares: np.ndarray
 ) -> np.ndarray:
-    """Its quantiles at these `shares`."""
+    """The quantiles of a truncated normal at the probabilities `shares`."""
     from scipy.stats import truncnorm
 
     return mu + sigma * truncnorm.ppf(shares, (lower - mu) / sigma, (upper - mu) / sigma)
 
 
 def _outer_bounds(spec: Spec, k: int) -> tuple[float, float]:
-    """The middle 95% of the times, and two distinct times on each side, or three for a quadratic piece."""
+    """Default bounds on knots: the middle 95% of times, with two distinct times outside, or three if quadratic."""
     times, turns = spec.observed_times(k), spec.turns_of(k)
     distinct, (low, high) = np.unique(times), np.quantile(times, [0.025, 0.975])
     first, last = distinct[1 + bool(turns[0].curvatures[0])], distinct[-2 - bool(turns[-1].curvatures[1])]
@@ -95,7 +95,7 @@ def _outer_bounds(spec: Spec, k: int) -> tuple[float, float]:
 
 
 def least_gap(spec: Spec, k: int) -> float:
-    """Between two of an outcome's knots: the median time between visits, so that every piece has data.
+    """The least time between an outcome's knots: the median time between visits, so that every piece has data.
 
     With few waves it is less, so that the knots still have room to move.
     """
@@ -105,7 +105,7 @@ def least_gap(spec: Spec, k: int) -> float:
 
 
 def default_bounds(spec: Spec) -> np.ndarray:
-    """(bounded, 2). A width runs from the default ramp's, which is as good as sharp, to half of the study."""
+    """(bounded, 2) default bounds. A width runs from the default smoothing, nearly sharp, to half of the study."""
 
     def outer(factor: Factor) -> tuple[float, float]:
         half = np.ptp(spec.observed_times(factor.k)) / 2
@@ -115,7 +115,7 @@ def default_bounds(spec: Spec) -> np.ndarray:
 
 
 def allowed_region(spec: Spec, bounds: np.ndarray) -> Region:
-    """What the (bounded, 2) `bounds` leave, once every knot has room for those before and after it."""
+    """The (bounded, 2) `bounds`, tightened so that every knot leaves room for those before and after it."""
     (lower, upper), gaps = bounds.T.copy(), np.full(len(bounds), NO_GAP)
     widths = slice(len(bounds) - len(spec.knots))
     lower[widths] = lower[widths].clip(np.minimum(_NARROWEST, upper[widths] / 2))

@@ -1,6 +1,6 @@
 """The frame in which Ψ has its default priors: the reparameterised one, but with each piece's own slope.
 
-Slopes with unequal SDs make their mean and their half difference go closely together. LKJ would pull against that,
+Slopes with unequal SDs make their mean and their half difference highly correlated. LKJ would pull against that,
 which inflates the smaller SD and moves the mean knot.
 """
 

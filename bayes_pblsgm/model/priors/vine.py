@@ -19,7 +19,7 @@ class Vine(NamedTuple):
 
 
 def make_vine(n_exact: int, n_linear: int, n_linearised: int, n_outcomes: int, etas: list[float]) -> Vine:
-    """`etas` are LKJ's parameters for all factors, for the knots among themselves, and for the residuals.
+    """Build the vine. `etas` are LKJ's parameters for all factors, for the knots alone, and for the residuals.
 
     With ``knot_eta = eta + n_linear / 2`` the factors' correlation matrix is exactly LKJ(eta).
     """
@@ -47,7 +47,7 @@ def make_vine(n_exact: int, n_linear: int, n_linearised: int, n_outcomes: int, e
 
 
 def partial_correlations(chol: np.ndarray, plan: np.ndarray) -> np.ndarray:
-    """The inverse of `rotations.cholesky` before its mixing: (..., step) values on (0, 1) of (..., row, row)."""
+    """Invert `rotations.cholesky`, without mixing: (..., step) partial correlations on (0, 1) from `chol`."""
     chol, found = chol.copy(), np.empty((*chol.shape[:-2], len(plan)))
     for step, (first, stop, source, target) in reversed(list(enumerate(plan))):
         angle = np.arctan2(chol[..., source, target], chol[..., source, source])[..., None]

@@ -21,7 +21,7 @@ def _is_by_class(value: Any) -> bool:
 
 
 def per_class(n_classes: int, **values: Any) -> list[dict[str, Any]]:
-    """Each of the `values` is a list with one for each class, or one for them all."""
+    """Split keyword `values` into one set for each class. Each is a list by class, or one value for all."""
     for name, value in values.items():
         if _is_by_class(value) and len(value) != n_classes:
             raise InputError(f"{name} has {len(value)} entries for {n_classes} classes. Give one each, or one for all.")
@@ -51,7 +51,7 @@ def stated_odds(
     design: np.ndarray,
     weights: np.ndarray,
 ) -> np.ndarray:
-    """(class, 1 + term) for a (person, term) `design`, whose people have these shares on average.
+    """(class, 1 + term) log odds that give the people of a (person, term) `design` these shares on average.
 
     `odds_ratio` gives some of the `terms` one for each class after the first.
     """

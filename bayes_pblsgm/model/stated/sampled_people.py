@@ -1,4 +1,4 @@
-"""Simulate how people differ, in a sample that may be clustered and uneven."""
+"""Simulate people's growth factors under cluster sampling and unequal selection probabilities."""
 
 from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
@@ -44,7 +44,7 @@ class Survey(NamedTuple):
 def make_survey(
     factors: Sequence[str], psi: np.ndarray, n_clusters: object, cluster_share: object, selection: object
 ) -> Survey:
-    """`factors` label the rows of `psi`. The other arguments are those of `simulate`."""
+    """Build the sampling design from the arguments of `simulate`. `factors` label the rows of `psi`."""
     if n_clusters is not None and not (isinstance(n_clusters, Integral) and int(n_clusters) >= 2):
         raise InputError(f"n_clusters must be a whole number of at least 2, not {n_clusters!r}.")
     shares, odds = (

@@ -12,7 +12,7 @@ from bayes_pblsgm.kernel.serial.structure import Serial
 
 type ByTime = Mapping[str, Mapping[float, float]]
 
-_NO_CARRY = -1e12  # A logit that carries nothing over any gap.
+_NO_CARRY = -1e12  # A logit that gives no autocorrelation at any gap.
 
 
 class StatedSerial(NamedTuple):
@@ -23,7 +23,7 @@ class StatedSerial(NamedTuple):
 
 
 def checked_by_time(name: str, value: ByTime | None, outcomes: Sequence[str]) -> dict[str, dict[float, float]]:
-    """With plain numbers, in order of time. JSON's keys are text, so those are taken too."""
+    """Outcome -> time -> value, checked and in order of time. Times may be text, as JSON's keys are."""
     example = {"residual_autocorr": "{6: 0.5}", "residual_sd_at": "{0: 4, 30: 8, 70: 5}"}[name]
     advice = f"{name} maps an outcome to its values by time, such as {{{outcomes[0]!r}: {example}}}"
     if not isinstance(value or {}, Mapping):
@@ -45,7 +45,7 @@ def checked_by_time(name: str, value: ByTime | None, outcomes: Sequence[str]) ->
 def stated_serial(
     outcomes: Sequence[str], residual_cov: np.ndarray, autocorr: ByTime | None, sd_at: ByTime | None
 ) -> StatedSerial:
-    """An outcome that is not named has independent residuals, or the variance in `residual_cov`."""
+    """Build serial residuals from stated values. An unnamed outcome's are independent, or of constant variance."""
     correlations = checked_by_time("residual_autocorr", autocorr, outcomes)
     sds = checked_by_time("residual_sd_at", sd_at, outcomes)
     gap, logits, logs = max((max(own) for own in correlations.values()), default=0.0), [], []
@@ -63,7 +63,7 @@ def stated_serial(
 
 
 def _logits(outcome: str, given: dict[float, float], unit: float) -> tuple[float, float | None]:
-    """Of the carry over one `unit` of time, and of any correlation between repeats."""
+    """The logits of the AR(1) coefficient over one `unit` of time, and of any correlation between repeats."""
     share, apart = given.get(0.0, 1.0), [item for item in given.items() if item[0]]
     if len(apart) != 1 or apart[0][0] < 0 or not 0 <= apart[0][1] < share <= 1:
         raise InputError(

@@ -27,7 +27,7 @@ def stated_parameters(
     residual_autocorr: ByTime | None,
     residual_sd_at: ByTime | None,
 ) -> tuple[Spec, Parameters]:
-    """The arguments are those of `GrowthModel.log_likelihood`. The model gets the user's own gap and nodes."""
+    """Convert the arguments of `GrowthModel.log_likelihood`. The `Spec` takes the user's own gap and spline nodes."""
     outcomes, terms = spec.data.outcomes, spec.data.terms
     mean = with_time_means(outcomes, spec.curves, mean, time_effect, first_visit_effect)
     effect = 0.0 * spec.affected if effect is None and not spec.has_effects else effect
