@@ -30,17 +30,17 @@ def search_knots(error: Callable[[Sequence[float]], float], bounds: np.ndarray) 
     for cell in errors:
         regions.setdefault(tuple(3 * i // count for i in cell), []).append(cell)
 
-    def is_dip(cell: Cell) -> bool:
+    def is_local_minimum(cell: Cell) -> bool:
         return all(errors[cell] <= errors.get(other, np.inf) for other in product(*((i - 1, i, i + 1) for i in cell)))
 
     def best_of(region: list[Cell]) -> Cell:
         middle = np.ceil(np.mean(region, axis=0))
         central = min(region, key=lambda cell: np.abs(cell - middle).sum())
-        return min(filter(is_dip, region), key=errors.__getitem__, default=central)
+        return min(filter(is_local_minimum, region), key=errors.__getitem__, default=central)
 
     candidates, chosen = list(map(best_of, regions.values())), [min(errors, key=errors.__getitem__)]
     if len(bounds) > 1:  # There are more regions than starts.
-        candidates.sort(key=lambda cell: (not is_dip(cell), errors[cell]))
+        candidates.sort(key=lambda cell: (not is_local_minimum(cell), errors[cell]))
     for candidate in candidates:
         if all(np.abs(np.subtract(candidate, other)).max(initial=0) > _APART for other in chosen):
             chosen.append(candidate)

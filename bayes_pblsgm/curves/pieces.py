@@ -31,7 +31,7 @@ class Column(NamedTuple):
 
 
 def _number(outline: Outline, j: int) -> str:
-    return str(j + 1) * (len(outline.knots) > 1)
+    return str(j + 1) if len(outline.knots) > 1 else ""
 
 
 def columns_of(outline: Outline) -> tuple[Column, ...]:
@@ -94,7 +94,8 @@ def describe_frame(outline: Outline) -> str:
     """The reparameterised parameters, on which the priors are stated, in words."""
     if outline.name in _BILINEAR:
         return "the level at the knot, the mean of the two slopes, half their difference, and the knot"
-    several, coefficients = len(outline.knots) > 1, [f"the level at the {'first ' * (len(outline.knots) > 1)}knot"]
+    several = len(outline.knots) > 1
+    coefficients = ["the level at the first knot" if several else "the level at the knot"]
     if all(outline.degrees):
         coefficients += [
             "the mean of the first and last slopes",

@@ -55,7 +55,9 @@ class Sampling:
 
     @property
     def words(self) -> str:
-        return " and ".join(["weights"] * bool(self.weight_name) + ["clusters"] * bool(self.cluster_name))
+        return " and ".join(
+            word for word, name in (("weights", self.weight_name), ("clusters", self.cluster_name)) if name
+        )
 
     def take(self, people: np.ndarray) -> "Sampling":
         return replace(self, given=self.given[people], clusters=self.clusters[people])
@@ -74,7 +76,7 @@ class Sampling:
     def __str__(self) -> str:
         weighted = f"Weighted by {self.weight_name}: {self.effective_people:,.0f} effective people."
         clustered = f"{self.n_clusters:,} clusters by {self.cluster_name}: {self.effective_clusters:,.0f} effective."
-        return " ".join([weighted] * bool(self.weight_name) + [clustered] * bool(self.cluster_name))
+        return " ".join(text for text, name in ((weighted, self.weight_name), (clustered, self.cluster_name)) if name)
 
 
 def _kish(weights: np.ndarray) -> float:

@@ -103,7 +103,7 @@ class Factor:
     @property
     def plural(self) -> str:
         """The name for people's individual values: ``knots``, but ``knot2``."""
-        return self.name + "s" * self.name.isalpha()
+        return f"{self.name}s" if self.name.isalpha() else self.name
 
     def mean_words(self, data: GrowthData) -> str:
         if self.at_first_visit:
@@ -113,7 +113,7 @@ class Factor:
 
     def title(self, data: GrowthData) -> str:
         """`turn`, with the outcome's label."""
-        return data.label(self.outcome) + f" {self.name}" * (self.turn != self.outcome)
+        return data.label(self.outcome) + (f" {self.name}" if self.turn != self.outcome else "")
 
     @property
     def mean_row(self) -> str:

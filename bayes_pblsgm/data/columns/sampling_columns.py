@@ -34,7 +34,7 @@ def read_sampling(
         if (absent := np.isnan(values)).any():
             raise InputError(
                 f"The {role} {column!r} is missing for {count(int(absent.sum()), 'person')}, first for person "
-                f"{ids[int(absent.argmax())]}. Fill it in{', or give 0 to leave them out' * (role == 'weight')}."
+                f"{ids[int(absent.argmax())]}. Fill it in{', or give 0 to leave them out' if role == 'weight' else ''}."
             )
         return values
 

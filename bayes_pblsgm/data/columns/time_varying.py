@@ -77,7 +77,8 @@ def with_sources(
             row, wave, i = np.argwhere(gaps)[0]
             column = sources[i].columns[wave]
             where = f"in column {column!r}" if column else "where it has no column"
-            leave = f", or leave those visits out with {option('drop_missing_covariates', True)}" * (drop is False)
+            dropping = option("drop_missing_covariates", True)
+            leave = f", or leave those visits out with {dropping}" if drop is False else ""
             raise InputError(
                 f"The time-varying covariate {sources[i].name!r} is missing for {table.who(int(row))} at time "
                 f"{np.nanmin(found.times[row, wave]):g}, {where} ({total} without it or another in all). "

@@ -13,7 +13,7 @@ from bayes_pblsgm.kernel.simd.lanes import no_unrolling
 
 
 @inner
-def _turn(matrix: np.ndarray, i: int, j: int, cosine: float, sine: float) -> None:
+def _rotate(matrix: np.ndarray, i: int, j: int, cosine: float, sine: float) -> None:
     no_unrolling()
     for row in range(i, len(matrix)):
         a, b = matrix[row, i], matrix[row, j]
@@ -25,7 +25,7 @@ def mixed(chol: np.ndarray, mixing: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     """The Cholesky factor of ``mixing @ chol``'s covariance, and the rotations' (i, j, 2) cosines and sines, or 0."""
     no_unrolling()
     side, reach = len(mixing), 0
-    result, turns = np.zeros((side, side)), np.zeros((side, side, 2))
+    result, rotations = np.zeros((side, side)), np.zeros((side, side, 2))
     for i in range(side):
         for k in range(side):
             if mixing[i, k]:
@@ -37,34 +37,34 @@ def mixed(chol: np.ndarray, mixing: np.ndarray) -> tuple[np.ndarray, np.ndarray]
         for j in range(i + 1, reach + 1):
             length = math.sqrt(result[i, i] ** 2 + result[i, j] ** 2)
             if length > 0:
-                turns[i, j, 0], turns[i, j, 1] = result[i, i] / length, result[i, j] / length
-                _turn(result, i, j, turns[i, j, 0], turns[i, j, 1])
+                rotations[i, j, 0], rotations[i, j, 1] = result[i, i] / length, result[i, j] / length
+                _rotate(result, i, j, rotations[i, j, 0], rotations[i, j, 1])
                 result[i, j] = 0.0
-        turns[i, i, 0] = -1.0 if result[i, i] < 0 else 1.0
+        rotations[i, i, 0] = -1.0 if result[i, i] < 0 else 1.0
         for row in range(i, side):
-            result[row, i] *= turns[i, i, 0]
-    return result, turns
+            result[row, i] *= rotations[i, i, 0]
+    return result, rotations
 
 
 @helper
 def unmixed_gradient(chol: np.ndarray, mixing: np.ndarray, grad_result: np.ndarray) -> np.ndarray:
     """The gradient in the lower triangle of `chol`, from the gradient in the factor that `mixed` returns."""
     no_unrolling()
-    (result, turns), side = mixed(chol, mixing), len(mixing)
+    (result, rotations), side = mixed(chol, mixing), len(mixing)
     gradient, grad_chol = grad_result.copy(), np.zeros((side, side))
     for i in range(side - 1, -1, -1):
         for row in range(i, side):
-            result[row, i] *= turns[i, i, 0]
-            gradient[row, i] *= turns[i, i, 0]
+            result[row, i] *= rotations[i, i, 0]
+            gradient[row, i] *= rotations[i, i, 0]
         for j in range(side - 1, i, -1):
-            cosine, sine, grad_angle = turns[i, j, 0], turns[i, j, 1], 0.0
+            cosine, sine, grad_angle = rotations[i, j, 0], rotations[i, j, 1], 0.0
             gradient[i, j] = 0.0
             if cosine or sine:
                 for row in range(i + 1, side):
                     grad_angle += gradient[row, i] * result[row, j] - gradient[row, j] * result[row, i]
                 gradient[i, j] = grad_angle / result[i, i]
-                _turn(result, i, j, cosine, -sine)
-                _turn(gradient, i, j, cosine, -sine)
+                _rotate(result, i, j, cosine, -sine)
+                _rotate(gradient, i, j, cosine, -sine)
     for i in range(side):
         for k in range(side):
             if mixing[i, k]:

@@ -62,8 +62,8 @@ def cholesky_pullback(
     for step in range(len(plan) - 1, -1, -1):
         partial, source, target = partials[step], plan[step, 2], plan[step, 3]
         for row in range(plan[step, 0], plan[step, 1]):
-            turn = gradient[row, target] * chol[row, source] - gradient[row, source] * chol[row, target]
-            grad_partials[step] += turn / math.sqrt(partial * (1 - partial))
+            grad_angle = gradient[row, target] * chol[row, source] - gradient[row, source] * chol[row, target]
+            grad_partials[step] += grad_angle / math.sqrt(partial * (1 - partial))
         _rotate(chol, plan, step, partial, -1.0)
         _rotate(gradient, plan, step, partial, -1.0)
     for row in range(len(sd)):

@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_pblsgm.kernel.gaussian import person_gradients as ledger
-from bayes_pblsgm.kernel.gaussian import population, residuals, woodbury
+from bayes_pblsgm.kernel.gaussian import person_gradients, population, residuals, woodbury
 from bayes_pblsgm.kernel.jit import announce_compiling, entry, inner, spliced
 from bayes_pblsgm.kernel.shape_checks import checked_sizes
 from bayes_pblsgm.kernel.simd import transfer
@@ -76,7 +75,7 @@ def _deviance(
         work.scratch[column] = work.coefficients[column][0] + work.factors[program.columns[column, FACTOR]]
     _subtract_columns(work, program, work.values, work.scratch, n_slots)
     deviance = residuals.sum_moments(work, program, n_slots, steady, kind)
-    deviance += residuals.beyond_precision(deviance)
+    deviance += residuals.cancellation_penalty(deviance)
     if shared.inverted:
         woodbury.set_inverted_system(work, shared.factor_precision, shared.first, shared.stop)
         deviance += shared.log_determinant
@@ -126,7 +125,7 @@ def _sweep(
     outputs: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray],
 ) -> float:
     """Pass over every block and node. Fills the flat `outputs`, and returns the sum of the weights."""
-    (latent, values, weights, noise), (result, grad_latent, deviations, grad_values, kept) = inputs, outputs
+    (latent, values, weights, noise), (result, grad_latent, deviations, grad_values, person_grads) = inputs, outputs
     (n_nodes, n_people, first), stop, chol = latent.shape, shared.stop, shared.chol
     all_weight = fill(0.0)
     for block in range(len(blocks.person)):
@@ -167,8 +166,10 @@ def _sweep(
         if len(weights):
             all_weight += block_weight
             residuals.finish(work, n, blocks, block, block_weight)
-        if len(kept):
-            ledger.enter(work, kept, block, n.means * (1 + n.terms) + n.outcomes * n.serial, stop, n.outcomes)
+        if len(person_grads):
+            person_gradients.store_block(
+                work, person_grads, block, n.means * (1 + n.terms) + n.outcomes * n.serial, stop, n.outcomes
+            )
     return total(all_weight)
 
 
@@ -231,14 +232,16 @@ def log_density(
     result, deviations = np.zeros((n_nodes, n_people)), np.zeros(noise.shape)
     grad_latent = np.zeros((len(weights), n_people, first))
     grad_values = np.zeros((n_people * by_value, values.shape[1], n.outcomes))
-    kept = np.empty((len(blocks.person) * apart, ledger.count_entries(len(basis), stop, n.outcomes), WIDTH))
-    outputs = result.ravel(), grad_latent.ravel(), deviations.ravel(), grad_values.ravel(), kept
+    person_grads = np.empty(
+        (len(blocks.person) * apart, person_gradients.count_entries(len(basis), stop, n.outcomes), WIDTH)
+    )
+    outputs = result.ravel(), grad_latent.ravel(), deviations.ravel(), grad_values.ravel(), person_grads
     all_weight = _sweep(work, n, program, blocks, shared, (latent, values, weights, noise), outputs)
     grad_location, grad_chol = transfer.collect_gradient(work, n, basis, chol)
     if inverted and not apart:
         population.differentiate_inverted(grad_chol, chol_inverse, first, stop, all_weight)
     buffer[0] = 0.0  # numba frees an array after its last use, and the workspace only borrows this one.
-    return result, grad_location, grad_chol, grad_latent, deviations, grad_values, kept
+    return result, grad_location, grad_chol, grad_latent, deviations, grad_values, person_grads
 
 
 announce_compiling(log_density, "the likelihood")

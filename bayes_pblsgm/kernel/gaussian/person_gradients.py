@@ -3,7 +3,7 @@
 A person's weight in a latent class is known only once every class has given their density. Without stored
 gradients, each class would need one pass for the densities and another for the gradient.
 
-`person_grads` is (block, entry, WIDTH). Its entries are the workspace's sums: `grad_effects`, then the lower
+`grads` is (block, entry, WIDTH). Its entries are the workspace's sums: `grad_effects`, then the lower
 triangles of `grad_chol` and `grad_residual`. The grid adds its own after those.
 """
 
@@ -32,9 +32,11 @@ def move(source: LaneVector, target: LaneVector, count: int) -> LaneVector:
 
 
 @inner
-def enter(work: Workspace, ledger: np.ndarray, block: int, n_rows: int, n_factors: int, n_outcomes: int) -> LaneVector:
-    """Move a block's gradients into `person_grads`, and return where further entries go."""
-    page = move(work.grad_effects[0], matrix_at(ledger.ctypes.data, ledger.shape[1])[block], n_rows)
+def store_block(
+    work: Workspace, grads: np.ndarray, block: int, n_rows: int, n_factors: int, n_outcomes: int
+) -> LaneVector:
+    """Move a block's gradients into `grads`, and return where further entries go."""
+    page = move(work.grad_effects[0], matrix_at(grads.ctypes.data, grads.shape[1])[block], n_rows)
     for p in range(n_factors):
         page = move(work.grad_chol[p], page, p + 1)
     for k in range(n_outcomes):
@@ -43,11 +45,11 @@ def enter(work: Workspace, ledger: np.ndarray, block: int, n_rows: int, n_factor
 
 
 @helper
-def settle(
-    ledger: np.ndarray, person: np.ndarray, weights: np.ndarray, basis: np.ndarray, chol: np.ndarray, n_factors: int
+def weighted_sum(
+    grads: np.ndarray, person: np.ndarray, weights: np.ndarray, basis: np.ndarray, chol: np.ndarray, n_factors: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
     """Sum with (person,) `weights`: the gradients in location and `chol`, any further entries, and the total weight."""
-    (n_blocks, size, width), n_outcomes = ledger.shape, len(chol) - n_factors
+    (n_blocks, size, width), n_outcomes = grads.shape, len(chol) - n_factors
     used = count_entries(len(basis), n_factors, n_outcomes)
     wrong = person.shape != (n_blocks, WIDTH) or width != WIDTH or size < used or min(n_factors, n_outcomes) < 0
     for i in person.ravel():
@@ -55,7 +57,7 @@ def settle(
     if wrong or chol.shape[1] != len(chol):
         raise InputError(OTHER_DATA)
     buffer, all_weight = np.zeros((size, WIDTH)), fill(0.0)
-    lanes, pages = vector_at(buffer.ctypes.data), matrix_at(ledger.ctypes.data, size)
+    lanes, pages = vector_at(buffer.ctypes.data), matrix_at(grads.ctypes.data, size)
     for block in range(n_blocks):
         weight = gather(weights, person[block], 0, 1)
         all_weight += weight
@@ -84,10 +86,10 @@ def settle(
 
 @entry
 def weighted_gradient(
-    ledger: np.ndarray, person: np.ndarray, weights: np.ndarray, basis: np.ndarray, chol: np.ndarray, n_factors: int
+    grads: np.ndarray, person: np.ndarray, weights: np.ndarray, basis: np.ndarray, chol: np.ndarray, n_factors: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The gradients in location and `chol` from per-person ones, without exact knots. `person` is as in `Blocks`."""
-    grad_location, grad_chol, _, all_weight = settle(ledger, person, weights, basis, chol, n_factors)
+    grad_location, grad_chol, _, all_weight = weighted_sum(grads, person, weights, basis, chol, n_factors)
     first = 0 * n_factors  # A literal would compile the helpers again.
     inverted, inverse, _, _ = population.invert_factors(chol, first, n_factors)
     if inverted:

@@ -78,7 +78,7 @@ def load(work: Workspace, n: Sizes, blocks: Blocks, block: int, precisions: np.n
 
 
 @inner
-def beyond_precision(squares: Lanes) -> Lanes:
+def cancellation_penalty(squares: Lanes) -> Lanes:
     """A penalty on the deviance: 0, or infinity if `squares` (rᵀWr) is so large that cancellation would ruin it.
 
     The rounding error can have either sign, and so pass for a perfect fit.

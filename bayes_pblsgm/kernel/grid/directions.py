@@ -25,7 +25,7 @@ def _follow(
 def prepare(work: Workspace, store: Storage, n: Layout, program: Program, root: np.ndarray) -> Lanes:
     """Find the latents' directions by Gram-Schmidt, and the inner products of the outer ones.
 
-    Returns the inner log determinant, plus `residuals.beyond_precision`.
+    Returns the inner log determinant, plus `residuals.cancellation_penalty`.
     """
     x, determinant, squares = store.scratch, fill(1.0), fill(0.0)
     for latent in range(n.inner + OUTER):
@@ -54,7 +54,7 @@ def prepare(work: Workspace, store: Storage, n: Layout, program: Program, root: 
         for other in range(outer + 1):
             product = square if other == outer else dot(x, store.directions[n.inner + other], n.cells)
             store.products[outer][other], store.products[other][outer] = product, product
-    return log(determinant) + residuals.beyond_precision(squares)
+    return log(determinant) + residuals.cancellation_penalty(squares)
 
 
 @inner

@@ -83,15 +83,15 @@ def make_plan(guide: Guide, chol: np.ndarray, n_knots: int, count: int) -> Plan:
 
 def _shape(count: int) -> tuple[float, float]:
     """The scale and range of the sinh transformation. They gave the least error on trial data, from 7 to 48 nodes."""
-    reach, bend = 2.2 * count**0.37, 1.2 * count**0.19
-    return reach / math.sinh(bend), bend
+    reach, half_range = 2.2 * count**0.37, 1.2 * count**0.19
+    return reach / math.sinh(half_range), half_range
 
 
 def _normal_mass(count: int) -> float:
-    scale, bend = _shape(count)
-    steps = (np.arange(count) + 0.5) * (2 * bend / count) - bend
+    scale, half_range = _shape(count)
+    steps = (np.arange(count) + 0.5) * (2 * half_range / count) - half_range
     densities = np.exp(-0.5 * (scale * np.sinh(steps)) ** 2) / math.sqrt(2 * math.pi)
-    return float(densities @ np.cosh(steps) * scale * 2 * bend / count)
+    return float(densities @ np.cosh(steps) * scale * 2 * half_range / count)
 
 
 _compiled_shape = inner(_shape)
@@ -102,15 +102,15 @@ _MASSES = np.array([1.0, *map(_normal_mass, range(1, STANDARD)), 1.0])
 @inner
 def make_rule(count: int) -> tuple[int, float, float, float]:
     """The constants of the `count`-node sinh rule, for `place`."""
-    scale, bend = _compiled_shape(count)
-    return count, 0.5 * scale, bend, scale * bend / (count * _MASSES[min(count, STANDARD)])
+    scale, half_range = _compiled_shape(count)
+    return count, 0.5 * scale, half_range, scale * half_range / (count * _MASSES[min(count, STANDARD)])
 
 
 @inner
 def place(rule: tuple[int, float, float, float], i: int, offset: Lanes) -> tuple[Lanes, Lanes]:
     """Node i and the spacing there, in SDs. The sinh of equal steps reaches far into skewed tails."""
-    count, scale, bend, spacing = rule
-    up = exp((offset + float(i)) * (2 * bend / count) - bend)
+    count, scale, half_range, spacing = rule
+    up = exp((offset + float(i)) * (2 * half_range / count) - half_range)
     down = 1.0 / up
     return (up - down) * scale, (up + down) * spacing
 

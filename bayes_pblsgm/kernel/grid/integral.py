@@ -3,8 +3,7 @@
 import numpy as np
 
 from bayes_pblsgm.errors import InputError
-from bayes_pblsgm.kernel.gaussian import person_gradients as ledger
-from bayes_pblsgm.kernel.gaussian import residuals
+from bayes_pblsgm.kernel.gaussian import person_gradients, residuals
 from bayes_pblsgm.kernel.grid import directions, guides, latents, passes, storage
 from bayes_pblsgm.kernel.grid.bends import CONSTANTS, NO_WIDTH, Bends
 from bayes_pblsgm.kernel.grid.passes import Axes
@@ -132,7 +131,7 @@ def integrate(
         raise InputError(OTHER_DATA)
     axes, b_rows, registers = _checked_axes(program, bends, sizes)
     n_factors, n_knots = sizes.factors - 1, axes.n_knots
-    n_inner, root = n_factors - 2 * n_knots, latents.turn(chol, n_factors, b_rows)
+    n_inner, root = n_factors - 2 * n_knots, latents.rotate(chol, n_factors, b_rows)
     precisions, constants = residuals.prepare(chol, n_factors, blocks.masks)
     buffer, work = transfer.allocate(sizes)
     most = guides.most_nodes(largest) if n_knots == 2 else largest
@@ -142,8 +141,8 @@ def integrate(
     result, found, scores = np.zeros(n_people), np.zeros((n_people, 5)), np.zeros((len(uniforms), 2))
     flat_found, flat_scores, half = found.ravel(), scores.ravel(), fill(0.5)
     wanted, zero = (len(weights) > 0, len(uniforms) > 0), 0 * n_people  # Each literal would compile `scatter` again.
-    n_entries = ledger.count_entries(len(basis), n_factors, sizes.outcomes) + n_factors * (n_inner + OUTER)
-    kept = np.zeros((len(blocks.person) * apart, n_entries, WIDTH))
+    n_entries = person_gradients.count_entries(len(basis), n_factors, sizes.outcomes) + n_factors * (n_inner + OUTER)
+    person_grads = np.zeros((len(blocks.person) * apart, n_entries, WIDTH))
 
     for block in range(len(blocks.person)):
         person, present = blocks.person[block], min(WIDTH, n_people - block * WIDTH)
@@ -184,30 +183,32 @@ def integrate(
             if len(grad_values):
                 transfer.add_value_gradient(work, sizes, blocks, block, fill(1.0), grad_values)
         if apart:
-            page = ledger.enter(work, kept, block, len(basis), n_factors, sizes.outcomes)
-            ledger.move(store.grad_root[0], page, n_factors * (n_inner + OUTER))
+            page = person_gradients.store_block(work, person_grads, block, len(basis), n_factors, sizes.outcomes)
+            person_gradients.move(store.grad_root[0], page, n_factors * (n_inner + OUTER))
 
     grad_location, grad_chol = transfer.collect_gradient(work, sizes, basis, chol)
     grad_root = np.empty((n_factors, n_inner + OUTER))
     for p in range(n_factors):
         for q in range(n_inner + OUTER):
             grad_root[p, q] = total(store.grad_root[p][q])
-    latents.turn_back(root, b_rows, grad_root, grad_chol)
+    latents.rotate_pullback(root, b_rows, grad_root, grad_chol)
     buffer[0] = own_buffer[0] = 0.0  # numba frees an array after its last use, and these were only borrowed.
-    return result, grad_location, grad_chol, found, scores, kept
+    return result, grad_location, grad_chol, found, scores, person_grads
 
 
 @entry
 def weighted_gradient(
-    kept: np.ndarray, person: np.ndarray, weights: np.ndarray, basis: np.ndarray, chol: np.ndarray, rows: np.ndarray
+    grads: np.ndarray, person: np.ndarray, weights: np.ndarray, basis: np.ndarray, chol: np.ndarray, rows: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Weight and sum `integrate`'s per-person gradients. `rows` are the number of factors, then the bends' rows."""
     n_factors, b_rows = rows[0], rows[1:].copy()
-    grad_location, grad_chol, grad_root, _ = ledger.settle(kept, person, weights, basis, chol, n_factors)
+    grad_location, grad_chol, grad_root, _ = person_gradients.weighted_sum(
+        grads, person, weights, basis, chol, n_factors
+    )
     if not 1 <= len(b_rows) <= min(2, n_factors // 2) or b_rows.min() < 0 or b_rows.max() >= n_factors:
         raise InputError(OTHER_DATA)
     by_latent = grad_root.copy().reshape((n_factors, n_factors - 2 * len(b_rows) + OUTER))
-    latents.turn_back(latents.turn(chol, n_factors, b_rows), b_rows, by_latent, grad_chol)
+    latents.rotate_pullback(latents.rotate(chol, n_factors, b_rows), b_rows, by_latent, grad_chol)
     return grad_location, grad_chol
 
 

@@ -12,34 +12,34 @@ _LEAST = 1e-9  # An SD that changes no density, and that the gradient can still 
 
 
 @helper
-def turn(chol: np.ndarray, n_factors: int, b_rows: np.ndarray) -> np.ndarray:
+def rotate(chol: np.ndarray, n_factors: int, b_rows: np.ndarray) -> np.ndarray:
     """Stacked as (factor + 1 + factor, latent): the rotated root of Ψ, a row of zeros, and the rotation from `chol`."""
     no_unrolling()
     n_knots = len(b_rows)
     inner = n_factors - 2 * n_knots
-    turned = np.zeros((2 * n_factors + 1, inner + OUTER))
+    rotated = np.zeros((2 * n_factors + 1, inner + OUTER))
     for q in range(n_factors):
         latent = inner + Z1 + q if q < n_knots else inner + W1 + q - n_knots if q < 2 * n_knots else q - 2 * n_knots
-        turned[n_factors + 1 + q, latent] = 1.0
+        rotated[n_factors + 1 + q, latent] = 1.0
         for p in range(q, n_factors):
-            turned[p, latent] = chol[p, q]
+            rotated[p, latent] = chol[p, q]
     for k in range(n_knots):
         row, own = b_rows[k], inner + W1 + k
         for other in range(inner + OUTER):
-            if (other < inner or other > own) and turned[row, other] != 0:
-                radius = math.hypot(turned[row, own], turned[row, other])
-                cosine, sine = turned[row, own] / radius, turned[row, other] / radius
-                for p in range(len(turned)):
-                    a, b = turned[p, own], turned[p, other]
-                    turned[p, own], turned[p, other] = cosine * a + sine * b, cosine * b - sine * a
-                turned[row, other] = 0.0
-        if abs(turned[row, own]) < _LEAST:
-            turned[row, own] = _LEAST
-    return turned
+            if (other < inner or other > own) and rotated[row, other] != 0:
+                radius = math.hypot(rotated[row, own], rotated[row, other])
+                cosine, sine = rotated[row, own] / radius, rotated[row, other] / radius
+                for p in range(len(rotated)):
+                    a, b = rotated[p, own], rotated[p, other]
+                    rotated[p, own], rotated[p, other] = cosine * a + sine * b, cosine * b - sine * a
+                rotated[row, other] = 0.0
+        if abs(rotated[row, own]) < _LEAST:
+            rotated[row, own] = _LEAST
+    return rotated
 
 
 @helper
-def turn_back(turned: np.ndarray, b_rows: np.ndarray, grad_root: np.ndarray, grad_chol: np.ndarray) -> None:
+def rotate_pullback(rotated: np.ndarray, b_rows: np.ndarray, grad_root: np.ndarray, grad_chol: np.ndarray) -> None:
     """Fill in Ψ's part of `grad_chol`, from the gradient in the rotated root.
 
     `grad_root` lacks the entries that the rotation zeroed. They follow from the density's invariance to rotation.
@@ -53,9 +53,9 @@ def turn_back(turned: np.ndarray, b_rows: np.ndarray, grad_root: np.ndarray, gra
             if other < inner or other > own:
                 torque = 0.0
                 for p in range(n_factors):
-                    torque += grad_root[p, other] * turned[p, own] - grad_root[p, own] * turned[p, other]
-                grad_root[row, other] -= torque / turned[row, own]
+                    torque += grad_root[p, other] * rotated[p, own] - grad_root[p, own] * rotated[p, other]
+                grad_root[row, other] -= torque / rotated[row, own]
     for p in range(n_factors):
         for q in range(p + 1):
             for latent in range(n_latents):
-                grad_chol[p, q] += grad_root[p, latent] * turned[n_factors + 1 + q, latent]
+                grad_chol[p, q] += grad_root[p, latent] * rotated[n_factors + 1 + q, latent]

@@ -64,11 +64,11 @@ class _Batch(NamedTuple):
         given, chol = self.given if values is None else self.given.with_values(values), chol.copy()
         grad_values = np.zeros((0 if values is None else len(values), *given.values.shape[1:]))
         own, ones = self._replace(given=given), np.ones(len(self.nodes))
-        densities, *_, ledger = own.integrate(location, chol, ones, grad_values=grad_values.ravel(), apart=True)
+        densities, *_, grads = own.integrate(location, chol, ones, grad_values=grad_values.ravel(), apart=True)
         rows = np.array([len(chol) - given.values.shape[2], *self.apart.columns[self.bends.column, FACTOR]])
 
         def gradient(weights: np.ndarray) -> Gradients:
-            grad_location, grad_chol = weighted_gradient(ledger, self.blocks.person, weights, given.basis, chol, rows)
+            grad_location, grad_chol = weighted_gradient(grads, self.blocks.person, weights, given.basis, chol, rows)
             return grad_location, grad_chol, grad_values * weights[: len(grad_values), None, None]
 
         return Deferred(densities, gradient)
@@ -118,13 +118,7 @@ class GridLikelihood(ExactLikelihood[_Batch]):
     """The likelihood with one or two exact knots integrated on a grid. `apart` is `program` without the `bends`."""
 
     def __init__(
-        self,
-        program: Program,
-        apart: Program,
-        bends: Bends,
-        basis: np.ndarray,
-        people: People,
-        count: int,
+        self, program: Program, apart: Program, bends: Bends, basis: np.ndarray, people: People, count: int
     ) -> None:
         self.count, self.batches = count, []
         for part in people.split(_BATCH):

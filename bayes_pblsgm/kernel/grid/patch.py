@@ -56,7 +56,7 @@ def set_deviances(store: Storage, n: Layout, plan: Plan, second_outcome: int, le
         with_w1, with_w2 = g[ONE][W1] + z1 * g[Z1][W1], g[ONE][W2] + z1 * g[Z1][W2]
         base1, base2 = b1[ONE] + z1 * b1[Z1], b2[ONE] + z1 * b2[Z1]
         m11, m12 = g[W1][W1] + b1[W1] * (2.0 * f1[W1] + b1[W1] * f1[OWN]), g[W1][W2] + b1[W1] * f1[W2]
-        grad_m11, grad_m12, sheared = 2.0 * b1[W1] * b2[W1], b1[W1] * b2[W2], z1 * plan.shear
+        m11_slope, m12_slope, sheared = 2.0 * b1[W1] * b2[W1], b1[W1] * b2[W2], z1 * plan.shear
         for j in range(plan.columns):
             store.nodes[i * plan.columns + j][CROSS] = dot(store.bends[plan.rows + j], direction, n.slots)
         for j in range(plan.columns):
@@ -68,10 +68,10 @@ def set_deviances(store: Storage, n: Layout, plan: Plan, second_outcome: int, le
             deviance = with_itself + z2 * (with_z2 + z2 * g[Z2][Z2]) + beta1 * (rest1 + pull1) + beta2 * (rest2 + pull2)
             right1 = with_w1 + z2 * g[Z2][W1] + beta1 * f1[W1] + beta2 * f2[W1] + b1[W1] * pull1 + b2[W1] * pull2
             right2 = with_w2 + z2 * g[Z2][W2] + beta1 * f1[W2] + beta2 * f2[W2] + b2[W2] * pull2
-            between = m12 + f2[M12] + grad_m12 * cross
+            between = m12 + f2[M12] + m12_slope * cross
             regression, alone = between * f2[INVERSE_M22], right2 * f2[INVERSE_M22]
             variance, left = (
-                1.0 / (m11 + f2[M11] + grad_m11 * cross - regression * between),
+                1.0 / (m11 + f2[M11] + m11_slope * cross - regression * between),
                 regression * right2 - right1,
             )
             w1 = left * variance
@@ -90,17 +90,17 @@ def add_masses(store: Storage, plan: Plan, guide: Guide, least: Lanes, so_far: S
     first_squared, product = old * so_far.first_squared, old * so_far.product
     second_squared = old * so_far.second_squared
     for i in range(plan.rows):
-        f1, grad_row, row_second = store.facts[i], fill(0.0), fill(0.0)
+        f1, row_mass, row_second = store.facts[i], fill(0.0), fill(0.0)
         u1, start = f1[SCORE] - guide.mean1, f1[SCORE] * plan.shear - guide.mean2
         for j in range(plan.columns):
             f2, node = store.facts[plan.rows + j], store.nodes[i * plan.columns + j]
             own = exp(0.5 * (least - node[MASS])) * (sqrt(node[VARIANCE] * f2[INVERSE_M22]) * f1[WEIGHT] * f2[WEIGHT])
             node[MASS], u2 = own, f2[SCORE] + start
-            grad_row += own
+            row_mass += own
             row_second += own * u2
             second_squared += own * u2 * u2
-        mass, first, second = mass + grad_row, first + grad_row * u1, second + row_second
-        first_squared, product = first_squared + grad_row * u1 * u1, product + row_second * u1
+        mass, first, second = mass + row_mass, first + row_mass * u1, second + row_second
+        first_squared, product = first_squared + row_mass * u1 * u1, product + row_second * u1
     return Sums(least, mass, first, second, first_squared, product, second_squared)
 
 

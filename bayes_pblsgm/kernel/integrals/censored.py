@@ -53,20 +53,20 @@ class _Batch(SobolBatch):
         def integrated(own: np.ndarray, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             ones = np.ones((1, len(self._copy_of)))
             found = self._copies.evaluate(location, chol, own[None, self._copy_of], ones, by_value=True)
-            terms, beyond = integrate_orthants(found[5].take(self._read) * self._signs, self._counts, uniforms)
-            return terms + found[0][0, self._unchanged], beyond
+            terms, distances = integrate_orthants(found[5].take(self._read) * self._signs, self._counts, uniforms)
+            return terms + found[0][0, self._unchanged], distances
 
         # The baker's transformation makes the integrand periodic, which Sobol points integrate better.
         folded = np.abs(2 * ((uniforms[:, self.rank] + self._shifts) % 1) - 1).clip(1e-12, 1 - 1e-12)
         folded = np.ascontiguousarray(folded)
         if not self.n_knots or len(scores) == 1:
             return integrated(scores[0], folded)
-        terms, beyond = zip(*map(integrated, scores, folded[:, None]), strict=True)
-        return np.concatenate(terms), np.concatenate(beyond)
+        terms, distances = zip(*map(integrated, scores, folded[:, None]), strict=True)
+        return np.concatenate(terms), np.concatenate(distances)
 
-    def _filled(self, beyond: np.ndarray) -> GaussianLikelihood:
+    def _filled(self, distances: np.ndarray) -> GaussianLikelihood:
         filled = self.given.with_values(self.given.values)
-        filled.values[self._cells] += self._sides * beyond
+        filled.values[self._cells] += self._sides * distances
         return filled
 
     def deferred(self, location: np.ndarray, chol: np.ndarray, values: np.ndarray | None = None) -> Deferred:
@@ -76,8 +76,10 @@ class _Batch(SobolBatch):
 
         def gradient(weights: np.ndarray) -> Gradients:
             grad_location, grad_chol = 0 * location, 0 * chol
-            for scores, probabilities, beyond in zip(points.scores, points.probabilities, points.beyond, strict=True):
-                found = self._filled(beyond).evaluate(location, chol, scores[None], (probabilities * weights)[None])
+            for scores, probabilities, distances in zip(
+                points.scores, points.probabilities, points.distances, strict=True
+            ):
+                found = self._filled(distances).evaluate(location, chol, scores[None], (probabilities * weights)[None])
                 grad_location, grad_chol = grad_location + found[1], grad_chol + found[2]
             return grad_location, grad_chol, found[5]
 
@@ -86,7 +88,7 @@ class _Batch(SobolBatch):
     def draw(self, location: np.ndarray, chol: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         points = self.integrate(location, chol, self.count, rng)
         chosen = points.choose(rng)
-        filled = self._filled(points.beyond[chosen[self.person], np.arange(len(self.person))])
+        filled = self._filled(points.distances[chosen[self.person], np.arange(len(self.person))])
         scores = points.scores[chosen, np.arange(len(chosen))]
         return filled.draw_given(location, chol, scores[None], rng), filled.values
 
@@ -99,11 +101,11 @@ class _Batch(SobolBatch):
         else:
             # A knot that may come early, with a steep slope after it, gives a far tail that would set the scale.
             uniforms = sobol_points(self._extra, _FOR_MOMENTS)
-            terms, beyond = self._given_scores(location, chol, self._centre[None], uniforms)
-            points = Points(terms[0], np.zeros((*terms.shape, 0)), softmax(terms, axis=0), beyond)
+            terms, distances = self._given_scores(location, chol, self._centre[None], uniforms)
+            points = Points(terms[0], np.zeros((*terms.shape, 0)), softmax(terms, axis=0), distances)
         latents, n_scores = np.zeros((*points.probabilities.shape, width)), points.scores.shape[2]
         latents[..., :n_scores] = points.scores
-        latents[:, self.person, n_scores + self.rank] = transform(points.beyond)
+        latents[:, self.person, n_scores + self.rank] = transform(points.distances)
         return points.moments(latents)
 
 

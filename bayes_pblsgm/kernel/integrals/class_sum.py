@@ -79,10 +79,10 @@ def sum_out(
         for c in range(n_classes):
             shares[c][block] *= weight
         for c in range(1, n_classes):
-            surprise = shares[c][block] - weight * before[c]
-            sums[c - 1][0] += surprise
+            residual = shares[c][block] - weight * before[c]
+            sums[c - 1][0] += residual
             for term in range(n_terms):
-                sums[c - 1][1 + term] += surprise * gather(design, person, term, n_terms)
+                sums[c - 1][1 + term] += residual * gather(design, person, term, n_terms)
     grad_odds = np.empty(odds.shape)
     for c in range(n_classes - 1):
         for term in range(1 + n_terms):

@@ -21,13 +21,13 @@ _FEWEST, _TO_DRAW = 10, 16
 class Points(NamedTuple):
     """(person,) log densities, (point, person, knot) scores and their (point, person) probabilities.
 
-    `beyond` is (point, censored cell): how far past its limit each value is.
+    `distances` is (point, censored cell): how far past its limit each value is.
     """
 
     densities: np.ndarray
     scores: np.ndarray
     probabilities: np.ndarray
-    beyond: np.ndarray
+    distances: np.ndarray
 
     def moments(self, latents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each person's posterior mean and covariance of the (point, person, latent) `latents`."""
@@ -59,10 +59,10 @@ class SobolBatch(Likelihood):
         self._root = np.tile(np.eye(self.n_knots), (len(given.values), 1, 1))
         # Points are sparse in three dimensions. If everybody had the same, their errors would add up, and the
         # optimiser would follow them. So each person's points are rotated at random.
-        self._turns = np.eye(self.n_knots)
+        self._rotations = np.eye(self.n_knots)
         if self.n_knots > 2:
-            self._turns = np.linalg.qr(np.random.default_rng(0).standard_normal(self._root.shape))[0]
-            self._turns *= np.random.default_rng(1).choice([-1, 1], (len(self._root), self.n_knots, 1))
+            self._rotations = np.linalg.qr(np.random.default_rng(0).standard_normal(self._root.shape))[0]
+            self._rotations *= np.random.default_rng(1).choice([-1, 1], (len(self._root), self.n_knots, 1))
 
     def size(self, count: int) -> int:
         return max(count, _FEWEST) ** 2
@@ -70,7 +70,7 @@ class SobolBatch(Likelihood):
     def _given_scores(
         self, location: np.ndarray, chol: np.ndarray, scores: np.ndarray, uniforms: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """(point, person) log densities, and `Points.beyond`."""
+        """(point, person) log densities, and `Points.distances`."""
         return self.given.evaluate(location, chol, scores)[0], uniforms
 
     def integrate(
@@ -83,14 +83,14 @@ class SobolBatch(Likelihood):
         steps, log_weights = _SCALE * np.log(v / (1 - v)), np.log(_SCALE / (v * (1 - v))).sum(axis=1)
         if self.n_knots > 2:  # Normalise by the points' integral of a normal density, which no rotation changes.
             log_weights -= np.log(np.exp(log_weights - 0.5 * (steps**2 + math.log(2 * math.pi)).sum(axis=1)).mean())
-        scores = self._centre + np.einsum("pij,nj->npi", self._root @ self._turns, steps, optimize=True)
-        terms, beyond = self._given_scores(location, chol, scores, others)
+        scores = self._centre + np.einsum("pij,nj->npi", self._root @ self._rotations, steps, optimize=True)
+        terms, distances = self._given_scores(location, chol, scores, others)
         terms += log_weights[:, None] + np.linalg.slogdet(self._root)[1]
         terms -= math.log(len(v)) + 0.5 * (scores**2 + math.log(2 * math.pi)).sum(axis=2)
         largest = terms.max(axis=0)
         probabilities = np.exp(terms - largest)
         mass = probabilities.sum(axis=0)
-        return Points(largest + np.log(mass), scores, np.ascontiguousarray(probabilities / mass), beyond)
+        return Points(largest + np.log(mass), scores, np.ascontiguousarray(probabilities / mass), distances)
 
     def by_person(self, location: np.ndarray, chol: np.ndarray) -> np.ndarray:
         return self.integrate(location, chol, self.count).densities

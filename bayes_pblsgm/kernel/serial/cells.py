@@ -11,9 +11,9 @@ from bayes_pblsgm.kernel.serial.layout import (
     EARLIER,
     FILTERED,
     GAP,
-    IN_CARRY,
-    IN_NUGGET,
-    IN_SHOCK,
+    GRAD_CARRY,
+    GRAD_NUGGET,
+    GRAD_SHOCK,
     INVERSE_SCALE,
     NUGGET,
     OWN,
@@ -81,15 +81,19 @@ def _load(rows: LaneMatrix, timing: LaneMatrix, n: Sizes, n_slots: int, kind: in
             rows[CARRY][cell], rows[SHOCK][cell], rows[SCALE][cell] = carry, shock * rest, both * shock
             rows[SHOCK_SLOPE][cell] = (carry * inverse_shock) * (carry * inverse_shock)
             if kind == FILTERED:
-                rows[NUGGET][cell], rows[INVERSE_SCALE][cell], rows[IN_NUGGET][cell] = nugget, inverse_scale, fill(0.0)
+                rows[NUGGET][cell], rows[INVERSE_SCALE][cell], rows[GRAD_NUGGET][cell] = (
+                    nugget,
+                    inverse_scale,
+                    fill(0.0),
+                )
             else:
                 rows[OWN][cell], rows[EARLIER][cell] = inverse_scale * inverse_shock, carry * inverse_shock * earlier
                 earlier, product = inverse_scale, product * fresh
                 if j % 16 == 15 or j == n_slots - 1:  # A longer product could underflow.
                     added, product = added + log(product), fill(1.0)
             added += 2.0 * log_scale
-    set_to_zero(rows[IN_CARRY], n.outcomes * n_slots)
-    set_to_zero(rows[IN_SHOCK], n.outcomes * n_slots)
+    set_to_zero(rows[GRAD_CARRY], n.outcomes * n_slots)
+    set_to_zero(rows[GRAD_SHOCK], n.outcomes * n_slots)
     return added
 
 
@@ -113,9 +117,9 @@ def _collect(
         grad_log_carry, grad_shocks, grad_nuggets, later = fill(0.0), fill(0.0), fill(0.0), fill(0.0)
         for j in range(n_slots - 1, -1, -1):
             own, cell = after(timing[j], k * n.serial), k * n_slots + j
-            grad_carry, grad_shock, grad_nugget = rows[IN_CARRY][cell], rows[IN_SHOCK][cell], fill(0.0)
+            grad_carry, grad_shock, grad_nugget = rows[GRAD_CARRY][cell], rows[GRAD_SHOCK][cell], fill(0.0)
             if kind == FILTERED:
-                grad_nugget = rows[IN_NUGGET][cell]
+                grad_nugget = rows[GRAD_NUGGET][cell]
             else:
                 grad_shock -= weight
             grad_log_carry += own[GAP] * (grad_carry - grad_shock * rows[SHOCK_SLOPE][cell])

@@ -3,13 +3,13 @@
 import numpy as np
 
 from bayes_pblsgm.kernel.jit import apart, inner
-from bayes_pblsgm.kernel.serial.layout import EARLIER, IN_CARRY, IN_SHOCK, OWN, SPARE
+from bayes_pblsgm.kernel.serial.layout import EARLIER, GRAD_CARRY, GRAD_SHOCK, OWN, SPARE
 from bayes_pblsgm.kernel.simd.lanes import LaneMatrix, Lanes, LaneVector, after, fill
 from bayes_pblsgm.kernel.simd.workspace import Workspace, first_column_row
 
 
 @inner
-def _new_part(rows: LaneMatrix, start: int, n_slots: int, x: LaneVector, result: LaneVector) -> None:
+def _innovations(rows: LaneMatrix, start: int, n_slots: int, x: LaneVector, result: LaneVector) -> None:
     """The standardised innovations of x, in the outcome whose cells begin at `start`. `result` may be `x`."""
     own, earlier, before = after(rows[OWN], start), after(rows[EARLIER], start), fill(0.0)
     for j in range(n_slots):
@@ -26,7 +26,7 @@ def whiten(
     kept = rows[first_column_row(n_outcomes)]
     for k in range(n_outcomes):
         own, earlier = after(rows[OWN], k * n_slots), after(rows[EARLIER], k * n_slots)
-        _new_part(rows, k * n_slots, n_slots, residuals[k], residuals[k])
+        _innovations(rows, k * n_slots, n_slots, residuals[k], residuals[k])
         for column in range(first_column[k], first_column[k + 1]):
             z, copy, before = loadings[column], after(kept, column * n_slots), fill(0.0)
             for j in range(n_slots):
@@ -51,8 +51,8 @@ def carry_back(work: Workspace, first_column: np.ndarray, n_slots: int, weight: 
                 grad_own, grad_earlier = grad_own + gradient[j] * z[j], grad_earlier + gradient[j] * z[before]
                 gradient[j], work.loadings[column][j] = own * gradient[j] - later * gradient[after_it], z[j]
             carried = weight * grad_earlier * rows[EARLIER][start + j]
-            rows[IN_CARRY][start + j] -= carried
-            rows[IN_SHOCK][start + j] += carried - weight * grad_own * own
+            rows[GRAD_CARRY][start + j] -= carried
+            rows[GRAD_SHOCK][start + j] += carried - weight * grad_own * own
 
 
 @apart
@@ -68,7 +68,7 @@ def weigh(
 ) -> None:
     """Add Wx to `result`, as `residuals.weigh` does, for a whitened block."""
     new = rows[SPARE]
-    _new_part(rows, k * n_slots, n_slots, x, new)
+    _innovations(rows, k * n_slots, n_slots, x, new)
     for other in range(n_outcomes):
         w, start, later = precision[k * n_outcomes + other], other * n_slots, fill(0.0)
         for j in range(n_slots - 1, -1, -1):

@@ -6,9 +6,9 @@ from bayes_pblsgm.kernel.jit import apart, inner
 from bayes_pblsgm.kernel.serial.layout import (
     CARRY,
     FILTER,
-    IN_CARRY,
-    IN_NUGGET,
-    IN_SHOCK,
+    GRAD_CARRY,
+    GRAD_NUGGET,
+    GRAD_SHOCK,
     INVERSE_SCALE,
     NUGGET,
     SHOCK,
@@ -61,7 +61,7 @@ def prepare(rows: LaneMatrix, precision: LaneMatrix, size: int, n_slots: int, st
     """Run the covariance recursion, and return ``log|2πR|`` without the scales. `precision` marks what is observed."""
     predicted, seen, constant = rows[SPARE], rows[SPARE + 1], fill(0.0)
     for j in range(n_slots):
-        (surprise, gain, covariance), before = _matrices(rows, size, j), _matrices(rows, size, max(j - 1, 0))[2]
+        (inverse_cov, gain, covariance), before = _matrices(rows, size, j), _matrices(rows, size, max(j - 1, 0))[2]
         carry, shock, nugget = after(rows[CARRY], j), after(rows[SHOCK], j), after(rows[NUGGET], j)
         for p in range(size):
             seen[p] = if_less(0.0, precision[p * size + p][0 if steady else j], 1.0, 0.0)
@@ -69,12 +69,12 @@ def prepare(rows: LaneMatrix, precision: LaneMatrix, size: int, n_slots: int, st
             for q in range(size):
                 at, a, b = p * size + q, p * n_slots, q * n_slots
                 value = rows[THETA][at] * shock[a] * shock[b] + (carry[a] * carry[b] * before[at] if j else fill(0.0))
-                predicted[at], surprise[at] = (
+                predicted[at], inverse_cov[at] = (
                     value,
                     (value + rows[THETA][at] * nugget[a] * nugget[b]) * seen[p] * seen[q],
                 )
-        constant += log(_invert(surprise, size))
-        _multiply(predicted, surprise, size, gain)
+        constant += log(_invert(inverse_cov, size))
+        _multiply(predicted, inverse_cov, size, gain)
         for p in range(size):
             for q in range(p + 1):
                 value = predicted[p * size + q]
@@ -87,19 +87,19 @@ def prepare(rows: LaneMatrix, precision: LaneMatrix, size: int, n_slots: int, st
 @apart
 def weigh(rows: LaneMatrix, size: int, n_slots: int, k: int, x: LaneVector, result: LaneVector) -> None:
     """Add Wx to `result`, as `residuals.weigh` does, by filtering x forwards and smoothing it backwards."""
-    state, surprises, weighted = rows[SPARE], rows[SPARE + 1], rows[SPARE + 2]
+    state, innovations, weighted = rows[SPARE], rows[SPARE + 1], rows[SPARE + 2]
     set_to_zero(state, size)
     for j in range(n_slots):
         precision, gain, _ = _matrices(rows, size, j)
         for p in range(size):
             state[p] *= rows[CARRY][p * n_slots + j]
-            surprises[p] = (x[j] * rows[INVERSE_SCALE][k * n_slots + j] if p == k else fill(0.0)) - state[p]
+            innovations[p] = (x[j] * rows[INVERSE_SCALE][k * n_slots + j] if p == k else fill(0.0)) - state[p]
         for p in range(size):
             own, moved = fill(0.0), state[p]
             for q in range(size):
-                own, moved = own + precision[p * size + q] * surprises[q], moved + gain[p * size + q] * surprises[q]
+                own, moved = own + precision[p * size + q] * innovations[q], moved + gain[p * size + q] * innovations[q]
             weighted[p * n_slots + j], state[p] = own, moved
-    pull, new_pull = state, surprises
+    pull, new_pull = state, innovations
     set_to_zero(pull, size)
     for j in range(n_slots - 1, -1, -1):
         gain = _matrices(rows, size, j)[1]
@@ -119,13 +119,13 @@ def subtract_precision(rows: LaneMatrix, grad_theta: LaneMatrix, size: int, n_sl
     grad_after, grad_before, product = rows[SPARE], rows[SPARE + 1], rows[SPARE + 2]
     set_to_zero(grad_after, size * size)
     for j in range(n_slots - 1, -1, -1):
-        (surprise, gain, _), before = _matrices(rows, size, j), _matrices(rows, size, max(j - 1, 0))[2]
+        (inverse_cov, gain, _), before = _matrices(rows, size, j), _matrices(rows, size, max(j - 1, 0))[2]
         carry, shock, nugget = after(rows[CARRY], j), after(rows[SHOCK], j), after(rows[NUGGET], j)
         _multiply(grad_after, gain, size, product)
         for p in range(size):
             for q in range(size):
                 at, a, b = p * size + q, p * n_slots, q * n_slots
-                grad_noise = surprise[at]
+                grad_noise = inverse_cov[at]
                 for i in range(size):
                     grad_noise += gain[i * size + p] * product[i * size + q]
                 grad_predicted = grad_noise + grad_after[at] - product[at] - product[q * size + p]
@@ -134,9 +134,9 @@ def subtract_precision(rows: LaneMatrix, grad_theta: LaneMatrix, size: int, n_sl
                     weight * grad_predicted * shock[a] * shock[b],
                     weight * grad_noise * nugget[a] * nugget[b],
                 )
-                rows[IN_CARRY][a + j] -= weight * grad_before[at] * before[at]
-                rows[IN_SHOCK][a + j] -= of_shocks * rows[THETA][at]
-                rows[IN_NUGGET][a + j] -= of_nuggets * rows[THETA][at]
+                rows[GRAD_CARRY][a + j] -= weight * grad_before[at] * before[at]
+                rows[GRAD_SHOCK][a + j] -= of_shocks * rows[THETA][at]
+                rows[GRAD_NUGGET][a + j] -= of_nuggets * rows[THETA][at]
                 if q <= p:
                     grad_theta[p][q] -= of_shocks + of_nuggets
         grad_after, grad_before = grad_before, grad_after

@@ -20,6 +20,6 @@ THETA, PARAMETERS = range(2)
 # The others are flat (outcome, slot). The standardised innovation of x is ``OWN * x - EARLIER * (x a visit before)``.
 CARRY, SHOCK, NUGGET, SCALE, INVERSE_SCALE, OWN, EARLIER, SHOCK_SLOPE = range(2, 10)
 # Gradients in the logs of those, and spare rows.
-IN_CARRY, IN_SHOCK, IN_NUGGET, SPARE = range(10, 14)
+GRAD_CARRY, GRAD_SHOCK, GRAD_NUGGET, SPARE = range(10, 14)
 # Then the filter's three (slot, outcome, outcome) arrays, and after them a row for each column of loadings.
 FILTER = SPARE + 5

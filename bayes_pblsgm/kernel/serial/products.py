@@ -4,9 +4,9 @@ from bayes_pblsgm.kernel.jit import apart, inner
 from bayes_pblsgm.kernel.serial.layout import (
     CARRY,
     FILTERED,
-    IN_CARRY,
-    IN_NUGGET,
-    IN_SHOCK,
+    GRAD_CARRY,
+    GRAD_NUGGET,
+    GRAD_SHOCK,
     NUGGET,
     SCALE,
     SHOCK,
@@ -55,8 +55,8 @@ def add(
         state_a, state_b = fill(0.0), fill(0.0)
         for j in range(n_slots):
             cell, (of_a, of_b) = k * n_slots + j, _times_theta(rows, n_outcomes, n_slots, k, j, noise_a, noise_b)
-            rows[IN_CARRY][cell] += pulls_a[cell] * state_b + pulls_b[cell] * state_a
-            rows[IN_SHOCK][cell] += noise_a[cell] * of_b + noise_b[cell] * of_a
+            rows[GRAD_CARRY][cell] += pulls_a[cell] * state_b + pulls_b[cell] * state_a
+            rows[GRAD_SHOCK][cell] += noise_a[cell] * of_b + noise_b[cell] * of_a
             carry, shock = rows[CARRY][cell], rows[SHOCK][cell]
             state_a, state_b = carry * state_a + shock * of_a, carry * state_b + shock * of_b
     if kind != FILTERED:
@@ -68,4 +68,4 @@ def add(
     for k in range(n_outcomes):
         for j in range(n_slots):
             cell, (of_a, of_b) = k * n_slots + j, _times_theta(rows, n_outcomes, n_slots, k, j, noise_a, noise_b)
-            rows[IN_NUGGET][cell] += noise_a[cell] * of_b + noise_b[cell] * of_a
+            rows[GRAD_NUGGET][cell] += noise_a[cell] * of_b + noise_b[cell] * of_a

@@ -12,7 +12,7 @@ ROUNDED, ROUNDED_SLOPE, ROUNDED_SQUARE = range(Operation.ROUNDED, Operation.ROUN
 
 
 @spliced
-def _seldom(operation: int, a: Lanes, b: Lanes, c: Lanes) -> Lanes:
+def _costly_operation(operation: int, a: Lanes, b: Lanes, c: Lanes) -> Lanes:
     """The operations that are costly enough to be dispatched again at each visit."""
     if operation == RAMP:
         x = clip(a * b, 1.0)
@@ -66,4 +66,4 @@ def run(instructions: np.ndarray, registers: LaneMatrix, n_slots: int) -> None:
             result[0] = total
         else:
             for j in range(count):
-                result[j] = _seldom(operation, a[j * a_step], b[j * b_step], c[j * c_step])
+                result[j] = _costly_operation(operation, a[j * a_step], b[j * b_step], c[j * c_step])

@@ -68,7 +68,7 @@ def make_serial(data: GrowthData, choice: ResidualChoice, flexibility: int | Non
 
 
 def kinds_of(serial: Serial) -> tuple[str, ...]:
-    return (AR1,) * bool(serial.gap) + (CHANGING,) * bool(serial.nodes)
+    return tuple(kind for kind, present in ((AR1, serial.gap), (CHANGING, serial.nodes)) if present)
 
 
 def _steps(data: GrowthData) -> np.ndarray:

@@ -245,7 +245,8 @@ def _choose_frame(
 
 def print_priors(priors: Mapping[str, Prior], chosen: frozenset[str]) -> str:
     width = max(map(len, priors))
-    return "\n".join(f"{name:<{width}}  {prior}{'  (yours)' * (name in chosen)}" for name, prior in priors.items())
+    lines = (f"{name:<{width}}  {prior}{'  (yours)' if name in chosen else ''}" for name, prior in priors.items())
+    return "\n".join(lines)
 
 
 def _bounded_width(name: str, prior: Prior, default: Prior) -> Prior:
