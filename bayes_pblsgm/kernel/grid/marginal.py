@@ -118,7 +118,13 @@ class GridLikelihood(ExactLikelihood[_Batch]):
     """The likelihood with one or two exact knots integrated on a grid. `apart` is `program` without the `bends`."""
 
     def __init__(
-        self, program: Program, apart: Program, bends: Bends, basis: np.ndarray, people: People, count: int
+        self,
+        program: Program,
+        apart: Program,
+        bends: Bends,
+        basis: np.ndarray,
+        people: People,
+        count: int,
     ) -> None:
         self.count, self.batches = count, []
         for part in people.split(_BATCH):
