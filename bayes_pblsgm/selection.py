@@ -28,7 +28,7 @@ from bayes_pblsgm.results.refits.variants import Variant, changed_model
 from bayes_pblsgm.results.refits.verdicts import FAR, NEAR, WIDER
 from bayes_pblsgm.threads import searching
 
-_MOST_FITS = 10  # Published, exact, three of residuals, two of the curve's shape, two to drop kinds, and linearised.
+_MOST_FITS = 10  # Published, exact, three for residuals, two for the curve's shape, two to drop kinds, and linearised.
 _KIND_WORDS = {
     (AR1,): "autocorrelated residuals",
     (CHANGING,): "residuals whose SD changes with time",
@@ -37,14 +37,14 @@ _KIND_WORDS = {
 
 
 class Selector:
-    """Makes one choice for the `requests` of all known groups, when it is first needed."""
+    """Chooses one model for the `requests` of all known groups, when it is first needed."""
 
     def __init__(self, requests: Mapping[str, Request]) -> None:
         self._requests = requests
         self._choice: Choice | None = None
 
     def choose(self, progressbar: bool = False) -> Choice | None:
-        """None if the user has named both the curves and the residuals."""
+        """The choice, or None if the user has named both the curves and the residuals."""
         lead = next(iter(self._requests.values()))
         if not self._choice and (lead.open_outcomes or lead.open_residuals):
             with searching(), progress("Choosing the model", _MOST_FITS, shown=progressbar) as report:
@@ -61,7 +61,7 @@ class _Gap(NamedTuple):
 
 
 class _Search:
-    """One choice, from the published model on.
+    """One run of the model search, which starts from the published model.
 
     Attributes
     ----------
@@ -84,7 +84,7 @@ class _Search:
         self.completed |= {part: _completed(model) for part, model in self._models(self.open).items()}
 
     def _refusal(self, exact: Collection[str], kinds: Sequence[str]) -> str | None:
-        """Why some group cannot have this model."""
+        """The reason why some known group cannot have this model, or None."""
         try:
             for request in self.requests.values():
                 request.build(exact, kinds)
@@ -93,7 +93,7 @@ class _Search:
         return None
 
     def _models(self, exact: Collection[str]) -> dict[Part, Model]:
-        """The request in parts that MAP can fit."""
+        """The requested model with these outcomes' knots exact, split into parts that MAP can fit."""
         outcomes, models = self.lead.data.outcomes, {}
         for label, request in self.requests.items():
             whole = request.build(exact, request.kinds)
@@ -112,7 +112,7 @@ class _Search:
         return Candidate(parts, self._note)
 
     def _with_knots(self, start: Candidate, exact: Collection[str]) -> Candidate:
-        """With the request's own knots, and independent residuals."""
+        """The requested curves, with exact knots in the outcomes `exact`, and independent residuals."""
         models = {
             part: changed_model(x, lambda spec: with_residuals(spec, ())) for part, x in self._models(exact).items()
         }
@@ -162,7 +162,7 @@ class _Search:
         )
 
     def _linearised(self, published: Candidate, best: Candidate, exact: Collection[str]) -> Candidate:
-        """With the residuals of the `best`, and its exact knots only in these outcomes and where they are named."""
+        """The model with the residuals of `best`, and "auto" knots linearised except in the outcomes `exact`."""
         models, parts = self._models(exact), {}
         for part, start in self._with_knots(published, exact).parts.items():
             parts[part] = start.nearby(changed_model(models[part], lambda spec: with_residuals(spec, best.kinds)))
@@ -174,7 +174,7 @@ class _Search:
                 f"kept linearised knots, as exact ones cannot be fitted ({(self.no_exact or str(failure)).rstrip('.')})"
             )
         if failure:
-            return f"chose exact knots untried, as its quick fits failed ({failure.rstrip('.')})"
+            return f"chose exact knots without a comparison, as its MAP fits failed ({failure.rstrip('.')})"
         if not gaps:
             return "kept the published model's linearised knots, as exact ones give much the same answers"
         where = f" for {listed(list(map(self.lead.data.label, exact)))}" if len(exact) < len(self.open) else ""
@@ -183,7 +183,7 @@ class _Search:
     def _about_residuals(self, base: Candidate, best: Candidate, stand_ins: Sequence[str]) -> str:
         if best.kinds != base.kinds:
             return f"chose {_KIND_WORDS[best.kinds]}, as they lower AIC by {base.aic - best.aic:.1f}"
-        kept = f"kept {_KIND_WORDS.get(base.kinds, 'independent residuals of one size')}"
+        kept = f"kept {_KIND_WORDS.get(base.kinds, 'independent residuals with a constant SD')}"
         if any(candidate.error for candidate in self.tried.values()):
             return f"{kept}, as no others that could be fitted lower AIC"
         if stand_ins or any(candidate.misses_data for candidate in self.tried.values()):
@@ -194,7 +194,7 @@ class _Search:
         ways = {
             "for each outcome alone": self.apart and len(self.lead.data.outcomes) > 1,
             "with the middle one of three knots linearised": any(_has_too_many(x) for x in self.richest),
-            "at the modes for data whose censored values were drawn from the model": any(
+            "with the censored values imputed from the model": any(
                 request.data.censored.any() for request in self.requests.values()
             ),
         }
@@ -227,7 +227,7 @@ class _Search:
 
 
 def _completed(model: Model) -> GrowthData:
-    """Its data, with any censored values drawn at an approximate mode of the model, or of its first class alone."""
+    """The model's data, with any censored values imputed at an approximate mode of its first (or only) class."""
     from bayes_pblsgm.inference.mcmc.completion import completed_data
     from bayes_pblsgm.inference.search.warm_start import ModeFit
 
@@ -242,7 +242,7 @@ def _has_too_many(spec: Spec) -> bool:
 
 
 def _for_map(spec: Spec, outcomes: Sequence[str], data: GrowthData | None) -> Spec:
-    """The model of these outcomes, in any other `data`, with a ramp for gradients, and at most two exact knots."""
+    """The model of these outcomes as MAP can fit it: smoothed knot loadings, at most two exact knots, any `data`."""
     spec = spec.select(outcomes).smoothed()
     spec = replace(spec, data=data or spec.data)
     if _has_too_many(spec):
@@ -251,13 +251,13 @@ def _for_map(spec: Spec, outcomes: Sequence[str], data: GrowthData | None) -> Sp
 
 
 def _name(candidate: Candidate) -> str:
-    """From the first group's parts, which have an outcome each, or all."""
+    """The candidate's short name, from the first known group's parts."""
     first = next(iter(candidate.parts))[0]
     return model_name([variant.specs for (label, _), variant in candidate.parts.items() if label == first])
 
 
 def _headlines(parts: Mapping[Part, Variant]) -> dict[str, tuple[Quantity, Value]]:
-    """By their rows of the summary, which have the labels of any group and class."""
+    """The headline quantities and their values, by summary row, labelled with any group and class."""
     found = {}
     for (group, _), variant in parts.items():
         for c, own in enumerate(variant.described, 1):
@@ -270,10 +270,10 @@ def _headlines(parts: Mapping[Part, Variant]) -> dict[str, tuple[Quantity, Value
 
 
 def _gaps(linearised: Candidate, exact: Candidate) -> Iterator[_Gap]:
-    """The quantities on which they disagree, with sizes above 1.
+    """The headline quantities on which linearised and exact knots disagree.
 
-    Where the knots lie between waves, linearising has little bias, and only a gap beyond chance counts. Elsewhere
-    an estimate must be within `NEAR` of the exact fit's SDs, and a mean knot's interval must be nearly as wide.
+    Where the knots lie between waves, linearising has little bias, so only a gap beyond chance counts. Elsewhere an
+    estimate must be within `NEAR` SDs of the exact fit's, and a mean knot's interval must be nearly as wide.
     """
     for part, variant in exact.parts.items():
         if linearised.error or linearised.misses_data:

@@ -1,4 +1,4 @@
-"""Checks on latent classes: the search, their sizes, their labels, and whether they are kinds of people at all."""
+"""Checks on latent classes: the search, class sizes, separation, label switching, and skew that mimics classes."""
 
 from collections.abc import Iterator
 from itertools import combinations
@@ -13,16 +13,16 @@ from bayes_pblsgm.results.checks.findings import Finding
 from bayes_pblsgm.results.fitted import Fitted
 from bayes_pblsgm.results.people_tables import classification
 
-_FEW, _SMALL_SHARE, _PLENTY = 25, 0.05, 100  # A class is tiny with few people, or with a small share short of plenty.
+_FEW, _SMALL_SHARE, _PLENTY = 25, 0.05, 100  # A tiny class has under 25 people, or under both 5% and 100 people.
 _POOR_ENTROPY, _POOR_PROBABILITY = 0.6, 0.7
-_OFTEN = 0.05  # Of the draws.
-_SKEWED, _CLEAR = 0.5, 3.0  # A skewness, and its standard errors.
-_TWO_PEAKS = 4.0  # SDs between two classes. A tenth of the people make no peak of their own within about 3.3.
+_OFTEN = 0.05  # The share of ambiguous draws that earns a warning.
+_SKEWED, _CLEAR = 0.5, 3.0  # Thresholds for a skewness: absolute, and in its standard errors.
+_BIMODAL = 4.0  # SDs between two classes. A class with a tenth of the people needs about 3.3 to make a second mode.
 _TIMES, _DRAWS = 8, 2000
 
 
 def check_classes(fitted: Fitted, *, mixed: bool) -> Iterator[Finding]:
-    """`mixed` is whether chains, which start at the best few optima, have converged."""
+    """All checks on latent classes. `mixed` is whether the chains, which start at the best few optima, converged."""
     assert fitted.membership.search
     yield from _check_search(fitted, fitted.membership.search, mixed)
     yield from _check_sizes(fitted)
@@ -33,7 +33,7 @@ def check_classes(fitted: Fitted, *, mixed: bool) -> Iterator[Finding]:
 
 def _fewer(fitted: Fitted) -> str:
     count = len(fitted.records) - 1
-    return option("classes", count) if len(set(fitted.model.kinds)) == 1 else "a class less"
+    return option("classes", count) if len(set(fitted.model.kinds)) == 1 else "one class fewer"
 
 
 def _check_search(fitted: Fitted, search: Search, mixed: bool) -> Iterator[Finding]:
@@ -49,14 +49,14 @@ def _check_search(fitted: Fitted, search: Search, mixed: bool) -> Iterator[Findi
         deficit, moved, shares = search.rivals[0]
         how = f"{moved:.0%} of people are in another class" if moved >= 0.01 else "the knots differ"
         fact = (
-            f"Other classes fit nearly as well: with the shares {listed([f'{x:.0%}' for x in shares])}, {how}, and the "
-            f"log density is only {deficit:.1f} lower."
+            f"A second solution fits nearly as well: its log density is only {deficit:.1f} lower. Its class shares "
+            f"are {listed([f'{x:.0%}' for x in shares])}, and {how}."
         )
         if mixed:
-            yield Finding("optima", "note", f"{fact} Chains began at both, and agree, so the intervals allow for that.")
+            yield Finding("optima", "note", f"{fact} Chains started at both agree, so the intervals cover both.")
         else:
-            advice = "" if fitted.lead.sampled else " NUTS shows whether the two run into each other."
-            text = f"{fact} The intervals leave that out, so do not read much into these classes.{advice}"
+            advice = "" if fitted.lead.sampled else " NUTS shows whether the two are really separate."
+            text = f"{fact} The intervals ignore that solution, so do not read much into these classes.{advice}"
             yield Finding("optima", "warning", f"{text} Try {_fewer(fitted)}.")
     if search.outliers:
         text = (
@@ -66,8 +66,8 @@ def _check_search(fitted: Fitted, search: Search, mixed: bool) -> Iterator[Findi
         yield Finding("collapse", "warning", text)
     if search.bic_gain is not None and search.bic_gain < 0:
         text = (
-            f"One class fits as well: its BIC is about {-search.bic_gain:.0f} lower. These classes may only cut up "
-            "one kind of people. Leave out classes=, or choose their number with pblsgm compare --classes."
+            f"One class fits as well: its BIC is about {-search.bic_gain:.0f} lower. These classes may only split up "
+            "a single population. Leave out classes=, or choose their number with pblsgm compare --classes."
         )
         yield Finding("one class", "warning", text)
 
@@ -77,7 +77,7 @@ def _check_sizes(fitted: Fitted) -> Iterator[Finding]:
     for label, size in zip(fitted.mixture.labels, sizes, strict=True):
         if size < max(_FEW, min(_SMALL_SHARE * n_people, _PLENTY)):
             text = (
-                f"Class {label} is tiny, with about {size:.0f} of {n_people:,} people. Its parameters rest on little, "
+                f"Class {label} is tiny, with about {size:.0f} of {n_people:,} people. Its estimates are unreliable, "
                 f"and it may only hold outliers. Look at them with fit.membership(), and try {_fewer(fitted)}."
             )
             yield Finding("tiny class", "warning", text)
@@ -86,14 +86,14 @@ def _check_sizes(fitted: Fitted) -> Iterator[Finding]:
 def _check_separation(fitted: Fitted) -> Finding:
     own = np.nan_to_num(np.diag(classification(fitted)))
     fact = (
-        f"the entropy is {fitted.entropy:.2f}, and the people who are likeliest to be in class {own.argmin() + 1} "
-        f"have on average a probability of {own.min():.2f} for it"
+        f"the entropy is {fitted.entropy:.2f}, and the lowest average classification probability is {own.min():.2f}, "
+        f"in class {own.argmin() + 1}"
     )
     if (fitted.entropy or 0) >= _POOR_ENTROPY and own.min() >= _POOR_PROBABILITY:
         return Finding("separation", "ok", f"The classes can be told apart: {fact}.")
     text = (
-        f"The classes are poorly separated: {fact}. Their shares and means then lean on each class being normal. "
-        f"Do not assign people to classes, and compare {_fewer(fitted)}."
+        f"The classes are poorly separated: {fact}. Their shares and means then depend on the assumption that each "
+        f"class is normal. Do not assign people to classes, and compare with {_fewer(fitted)}."
     )
     return Finding("separation", "warning", text)
 
@@ -112,7 +112,7 @@ def _check_labels(fitted: Fitted) -> Iterator[Finding]:
         yield Finding("labels", "warning", text)
     else:
         swapped = (
-            f"{relabelled:.0%} of the draws had swapped them, and were put back"
+            f"{relabelled:.0%} of the draws had swapped them, and were relabelled"
             if relabelled
             else "no draw swapped them"
         )
@@ -132,17 +132,17 @@ def separations(fitted: Fitted) -> np.ndarray:
 
 
 def skewness(fitted: Fitted, k: int) -> tuple[float, float]:
-    """Of an outcome's values around a smooth curve through all of them, and its standard error."""
+    """The skewness of outcome k's residuals from a linear spline in time, and its person-clustered standard error."""
     data = fitted.mixture.data
     seen = data.observed[:, :, k]
     times, values, person = data.times[:, :, k][seen], data.values[:, :, k][seen], np.nonzero(seen)[0]
     nodes = np.unique(np.quantile(times, np.linspace(0, 1, _TIMES)))
-    hats = np.column_stack([np.interp(times, nodes, peak) for peak in np.eye(len(nodes))])
+    hats = np.column_stack([np.interp(times, nodes, unit) for unit in np.eye(len(nodes))])
     scores = values - hats @ np.linalg.lstsq(hats, values)[0]
     scores /= scores.std()
     skew = (scores**3).mean()
-    pulls = np.bincount(person, scores**3 - 3 * scores - 1.5 * skew * (scores**2 - 1) - skew)
-    return float(skew), float(np.linalg.norm(pulls) / len(scores))
+    influence = np.bincount(person, scores**3 - 3 * scores - 1.5 * skew * (scores**2 - 1) - skew)
+    return float(skew), float(np.linalg.norm(influence) / len(scores))
 
 
 def _check_skew(fitted: Fitted) -> Iterator[Finding]:
@@ -151,15 +151,17 @@ def _check_skew(fitted: Fitted) -> Iterator[Finding]:
         skew, error = skewness(fitted, k)
         if abs(skew) > max(_SKEWED, _CLEAR * error) and not data.censored[:, :, k].any():
             skews[data.label(outcome)] = skew
-    if not skews or (apart := separations(fitted)).min() > _TWO_PEAKS:
+    if not skews or (apart := separations(fitted)).min() > _BIMODAL:
         return
     a, b = list(combinations(fitted.mixture.labels, 2))[apart.argmin()]
     cure = "its log or square root" if min(skews.values()) > 0 else "a transformation that removes the skew"
-    shared = f" Or see whether they survive {option('shared', [RESIDUALS])}." * (RESIDUALS not in fitted.mixture.shared)
+    shared = (
+        "" if RESIDUALS in fitted.mixture.shared else f" Or see whether they survive {option('shared', [RESIDUALS])}."
+    )
     found = listed([f"{skew:.1f} for {outcome}" for outcome, skew in skews.items()])
     text = (
-        f"The classes may only reflect a skewed outcome: the skewness is {found}, and classes {a} and {b} run into "
-        f"each other, {apart.min():.1f} SDs apart. Several normals fit one skewed population better than one does. "
+        f"The classes may only reflect a skewed outcome: the skewness is {found}, and classes {a} and {b} overlap, "
+        f"{apart.min():.1f} SDs apart. A mixture of normals fits a skewed population better than one normal does. "
         f"Declare any floor or ceiling, or fit {cure}, and compare the numbers of classes again.{shared}"
     )
     yield Finding("skew", "warning", text)

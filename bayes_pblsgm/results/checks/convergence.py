@@ -21,9 +21,9 @@ from bayes_pblsgm.results.record import Record
 
 MAX_R_HAT, MIN_ESS = 1.01, 400
 _SATURATED = 0.05  # The share of draws at the tree depth limit that is worth a warning.
-_USUAL_STEPS = 7  # Of a trajectory through a nearly normal posterior.
+_USUAL_STEPS = 7  # Leapfrog steps in a trajectory through a nearly normal posterior.
 _NO_CLEAR_KNOT = {"multimodal", "slope change", "knot", "bound", "edge", "waves", "labels"}
-# A profile's SD over the normal approximation's. Within these, that is within a third of NUTS's, with room to spare.
+# Limits on the profile SD over the normal approximation's. Within them, the latter is within a third of NUTS's SD.
 _TOO_WIDE, _TOO_NARROW = 0.78, 1.33
 _NO_AUTOCORRELATION = 1e-3
 _NO_VARIANCE = 1.0  # In standard errors.
@@ -31,7 +31,7 @@ _SINGULAR = 0.02  # The square root of a correlation matrix's smallest eigenvalu
 
 
 def check_sampler(record: Record, table: pd.DataFrame, specs: Mapping[str, Spec]) -> Iterator[Finding]:
-    """`specs` has each latent class's model by the label of its rows in the `table`, or the only one by ""."""
+    """R-hat, ESS, divergences and tree depth. `specs` maps each class's label in `table` (or "") to its model."""
     if record.stopped_early:
         text = (
             "Sampling stopped after a short trial, since the chains move slowly and each step is very costly. "
@@ -61,9 +61,10 @@ def check_sampler(record: Record, table: pd.DataFrame, specs: Mapping[str, Spec]
         )
         yield Finding("tree depth", "warning", text)
     if not any(problems.values()):
+        diverged = ", and no draw diverged" if "diverging" in record.statistics else ""
         text = (
             f"The chains converged: R-hat is at most {r_hat.max():.3f}, the effective sample size is at least "
-            f"{ess.min():.0f}{', and no draw diverged' * ('diverging' in record.statistics)}."
+            f"{ess.min():.0f}{diverged}."
         )
         yield Finding("convergence", "ok", text)
 
@@ -82,12 +83,12 @@ def _simplification(specs: Mapping[str, Spec], r_hat: pd.Series) -> str:
 
 
 def is_hopeless(trial: Record) -> bool:
-    """Whether a trial's trajectories are long, and unseen knots explain that."""
+    """Whether to give up after a trial run: its trajectories are long, and most knots lie outside people's visits."""
     return bool(np.median(trial.statistics["n_steps"]) > _USUAL_STEPS and mostly_unseen(trial))
 
 
 def sampling_remedy(record: Record, table: pd.DataFrame, findings: Diagnosis) -> str | None:
-    """ "a new grid", "more draws" or "smaller steps", if the run is in doubt and that is likely to cure it."""
+    """The likely cure for a doubtful run: "a new grid", "more draws" or "smaller steps". None if there is none."""
     topics = {finding.topic for finding in findings if finding.level == "warning"}
     if "quadrature" in topics:
         return "a new grid"
@@ -97,7 +98,7 @@ def sampling_remedy(record: Record, table: pd.DataFrame, findings: Diagnosis) ->
 
 
 def check_optimiser(record: Record, table: pd.DataFrame, keep: Collection[int] = ()) -> Iterator[Finding]:
-    """No simpler curve is advised for the outcomes in `keep`, nor for those that are `unfit_for_simpler`."""
+    """Convergence, Hessian and boundary checks of MAP or ML. Outcomes in `keep` are never advised a simpler curve."""
     assert record.estimate
     keep = {*keep, *unfit_for_simpler(record, table)}
     remedy = "Try NUTS." if keep else "Try a simpler curve, or NUTS."
@@ -111,8 +112,8 @@ def check_optimiser(record: Record, table: pd.DataFrame, keep: Collection[int] =
         yield Finding("convergence", "warning", text)
     elif not record.estimate.curved and not boundary:
         text = (
-            "The surface is flat or bends upwards in some direction at this estimate, so the standard errors "
-            f"are unreliable. Some parameter is weakly identified. {remedy}"
+            "The Hessian is not negative definite at this estimate, so the standard errors are unreliable. "
+            f"Some parameter is weakly identified. {remedy}"
         )
         yield Finding("curvature", "warning", text)
     else:
@@ -120,7 +121,7 @@ def check_optimiser(record: Record, table: pd.DataFrame, keep: Collection[int] =
 
 
 def check_intervals(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
-    """Whether a quick fit's normal approximation agrees with profiles of the true density."""
+    """Whether the normal approximation of a MAP or ML fit agrees with profiles of the exact density."""
     if not (ratios := record.estimate and record.estimate.sd_ratios):
         return
     density = "likelihood" if record.method == "ml" else "posterior"
@@ -131,8 +132,8 @@ def check_intervals(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
     worst = max(poor, key=lambda row: np.nan_to_num(abs(np.log(ratios[row])), nan=np.inf))
     fact = f"they could not be checked against the {density}"
     if np.isfinite(ratio := ratios[worst]):
-        others = f", and differs for {count(len(poor) - 1, 'more headline row')}" if len(poor) > 1 else ""
-        fact = f"the {density} is far from normal. Its profile makes the SD of {worst} {ratio:.2g} times that shown"
+        others = f", and disagrees for {count(len(poor) - 1, 'more estimate')}" if len(poor) > 1 else ""
+        fact = f"the {density} is far from normal. Profiling it gives {worst} an SD {ratio:.2g} times the one shown"
         fact += others
     text = (
         f"These intervals cannot be trusted: {fact}. Only NUTS gives sound ones here: use sample() (--method nuts). "
@@ -163,7 +164,7 @@ def _unused_priors(record: Record) -> Iterator[Finding]:
 
 
 def _check_boundary(record: Record, table: pd.DataFrame, keep: set[int]) -> Iterator[Finding]:
-    """No simpler curve is advised for the outcomes in `keep`."""
+    """Warn if ML's Ψ is singular. Outcomes in `keep` are never advised a simpler curve."""
     assert record.estimate
     spec, chol, n_factors = record.spec, record.estimate.point.chol, len(record.spec.factors)
     # A factor with almost no variance counts as a row of zeros.
@@ -187,13 +188,13 @@ def _check_boundary(record: Record, table: pd.DataFrame, keep: set[int]) -> Iter
         text = (
             "The estimate is on the boundary: the growth factors' covariance matrix is singular, with a variance "
             "of zero or factors that determine each other. Wald intervals and p-values of variances and "
-            f"correlations are unreliable there. {advice}, whose priors keep it inside."
+            f"correlations are unreliable there. {advice}, whose priors avoid the boundary."
         )
         yield Finding("boundary", "warning", text)
 
 
 def _without_variance(spec: Spec, table: pd.DataFrame) -> Factor | None:
-    """The coefficient whose variance is nearest to zero, in its standard errors, if that is as good as zero."""
+    """The growth factor whose variance is fewest standard errors from zero, if that is under `_NO_VARIANCE`."""
     variances = {x: table.loc[f"factor_cov[{x.label}, {x.label}]"] for x in spec.factors if not x.parameter.is_shape}
     sizes = {
         x: row["estimate"] / row["sd"] for x, row in variances.items() if row["estimate"] < _NO_VARIANCE * row["sd"]
@@ -208,7 +209,7 @@ def check_design(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
         pair = f"{data.outcomes[a]} and {data.outcomes[b]}"
         first, second = data.observed[:, :, a], data.observed[:, :, b]
         if not (first.any(axis=1) & second.any(axis=1)).any():
-            text = f"Nobody has both {pair}, so the data say nothing about their correlations. Fit them apart."
+            text = f"Nobody has both {pair}, so the data say nothing about their correlations. Fit each alone."
             yield Finding("data", "warning", text)
         elif not (first & second).any():
             text = f"{pair} never share an occasion, so the data say nothing about their residual correlation."

@@ -26,7 +26,7 @@ from bayes_pblsgm.threads import single_threaded_blas
 
 
 def titled(by_title: Mapping[str, Sequence[Finding]]) -> list[Finding]:
-    """Each finding once, under the titles of the groups or classes that have it, or without any if all do."""
+    """Merge the findings of groups or classes. Each gets the titles of those that have it, unless all do."""
     everywhere = [x for x in next(iter(by_title.values())) if all(x in own for own in by_title.values())]
     others = dict.fromkeys(x for own in by_title.values() for x in own if x not in everywhere)
     titles = ([title for title, own in by_title.items() if finding in own] for finding in others)
@@ -34,7 +34,7 @@ def titled(by_title: Mapping[str, Sequence[Finding]]) -> list[Finding]:
 
 
 def findings_of(fitted: Fitted) -> Diagnosis:
-    """Those of every check but the slower ones on the priors. The fit keeps them."""
+    """The findings of every check but the slow ones on the priors, cached on the fit."""
     if fitted.findings is None:
         with single_threaded_blas():
             fitted.findings = gravest_first(list(_findings(fitted)))
@@ -42,7 +42,7 @@ def findings_of(fitted: Fitted) -> Diagnosis:
 
 
 def diagnosis_of(fitted: Fitted) -> Diagnosis:
-    """With those on the priors."""
+    """The findings of every check, including those on the priors."""
     of_priors = _of_each(fitted, lambda _, record: checked("prior", partial(check_priors, record)))
     return gravest_first([*findings_of(fitted), *of_priors])
 
@@ -76,7 +76,7 @@ def _findings(fitted: Fitted) -> Iterator[Finding]:
     yield from checked("design", lambda: check_sampling(mixture.data, mixture.n_parameters))
     yield from (data := of_each("data", lambda c, x: check_design(replace(x, spec=mixture.classes[c]), _average(x))))
     yield from fitted.unfinished
-    # Advice on a class names curves as it would for a model of its own.
+    # Advice to one class names a curve as if it were the whole model, so say how to give it to that class alone.
     advised = any(x.level == "warning" and x.text.startswith("Class") and "the curve" in x.text for x in (*own, *data))
     if lead.in_class and advised:
         listing = option("classes", list(lead.in_class.curves))
@@ -85,7 +85,7 @@ def _findings(fitted: Fitted) -> Iterator[Finding]:
 
 
 def _needed_by_sharers(fitted: Fitted, c: int) -> set[int]:
-    """The outcomes that are `unfit_for_simpler` in any class that has the Ψ of class c. Advice on Ψ is for all."""
+    """The outcomes that are `unfit_for_simpler` in any class that shares Ψ with class c, since advice affects all."""
     sharers = fitted.mixture.sharers(c, FACTORS)
     records = [fitted.records[i] for i in (c, *sharers)] if sharers else []
     return set[int]().union(*(unfit_for_simpler(record, _average(record)) for record in records))
@@ -94,7 +94,7 @@ def _needed_by_sharers(fitted: Fitted, c: int) -> set[int]:
 def _of_curves(record: Record, mixed: bool, keep: Collection[int]) -> list[Finding]:
     """The findings on one class's curves and knots. See `check_knots` for `keep`."""
     found = checked("unseen knots", lambda: check_unseen(record, mixed=mixed))
-    if record.stopped_early:  # A trial's draws would raise doubts that are only its own.
+    if record.stopped_early:  # A trial run is too short for the other checks.
         return found
     summary = summary_of(record)
     found += checked("intervals", lambda: check_intervals(record, summary))

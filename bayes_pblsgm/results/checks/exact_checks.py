@@ -1,4 +1,4 @@
-"""Checks that only exact knots need: the grid's accuracy, and knots that nobody saw."""
+"""Checks that only exact knots need: the accuracy of the quadrature, and knots outside people's visits."""
 
 from collections.abc import Iterator
 
@@ -9,7 +9,7 @@ from bayes_pblsgm.model.factors import Factor
 from bayes_pblsgm.results.checks.findings import Finding
 from bayes_pblsgm.results.record import Record
 
-_POOR = 0.5  # In SDs of an estimate. It is a bound, which only an error that lines up with one estimate reaches.
+_POOR = 0.5  # In SDs of an estimate. The error is an upper bound, reached only if it all falls on one estimate.
 _MOST_PEOPLE = 0.5
 
 
@@ -17,10 +17,12 @@ def check_quadrature(record: Record) -> Iterator[Finding]:
     if not (grid := record.quadrature):
         return
     if np.isnan(grid.error):
-        text = "The accuracy of the integral over people's knots could not be checked. The fit itself is whole."
+        text = "The accuracy of the integral over people's knots could not be checked. The fit itself is unaffected."
         yield Finding("quadrature", "warning", text)
         return
-    nodes = f"{grid.fewest}{f' to {grid.most}' * (grid.most > grid.fewest)} nodes a knot"
+    nodes = (
+        f"{grid.fewest} to {grid.most} nodes per knot" if grid.most > grid.fewest else f"{grid.fewest} nodes per knot"
+    )
     if grid.error <= _POOR:
         text = (
             f"People's knots were integrated out accurately, with {nodes}: twice as many move no estimate by more "
@@ -29,8 +31,8 @@ def check_quadrature(record: Record) -> Iterator[Finding]:
         yield Finding("quadrature", "ok", text)
         return
     advice = (
-        "The chains have probably left the region for which the grid was laid. Sample without draws, which lays it "
-        "again where they go"
+        "The chains have probably left the region that the integration grid was set up for. Call sample() without "
+        "draws, so that it can set the grid up again"
         if record.sampled
         else "Use sample() (--method nuts), which adds nodes until they are enough"
     )
@@ -42,7 +44,7 @@ def check_quadrature(record: Record) -> Iterator[Finding]:
 
 
 def mostly_unseen(record: Record) -> dict[Factor, tuple[float, float]]:
-    """The exact knots that most people pass outside their visits, with the shares before and after those."""
+    """The exact knots that lie outside most people's visits, with the shares before the first and after the last."""
     spec, draws, found = record.spec, record.draws.thin(50), {}
     for knot in spec.exact:
         measured, coefficients = spec.data.observed[:, :, knot.k].any(axis=1), draws.coefficients[:, knot.index]
@@ -57,7 +59,7 @@ def mostly_unseen(record: Record) -> dict[Factor, tuple[float, float]]:
 
 
 def check_unseen(record: Record, *, mixed: bool) -> Iterator[Finding]:
-    """A warning if the chains have not `mixed`, which this explains."""
+    """Report knots outside most people's visits: a note if the chains have `mixed`, and otherwise a warning."""
     if not (unseen := mostly_unseen(record)):
         return
     shares = " and ".join(f"{sum(both):.0%} for {knot.turn}" for knot, both in unseen.items())
@@ -65,19 +67,19 @@ def check_unseen(record: Record, *, mixed: bool) -> Iterator[Finding]:
     side = "after the last" if after > before else "before the first"
     fact = (
         f"Most people's knots fall outside their own visits ({shares}), mainly {side}. The knots' mean and SD "
-        "therefore extend a normal distribution from the few who are seen to turn"
+        "are therefore extrapolated, assuming normality, from the few people who are seen to turn"
     )
     if mixed:
         yield Finding("unseen knots", "note", f"{fact}. Say so when you report them.")
         return
-    alone = ", or fit each outcome alone, which is far quicker" * (len(record.spec.curves) > 1)
+    alone = ", or fit each outcome alone, which is far quicker" if len(record.spec.curves) > 1 else ""
     quick = "For rough estimates use find_map() " + (
         "(--method map)" if record.spec.on_grid else "on two outcomes at a time"
     )
     if record.spec.censored:
         quick = "Give the knots' mean and SD firmer priors"
     text = (
-        f"{fact}, and trade off against the later slopes along a curved ridge that chains cross slowly. "
+        f"{fact}, and are hard to tell apart from the later slopes, so the chains mix slowly. "
         f"{quick}{alone}. If people turn shortly before an event, such as death, measure time from that event."
     )
     yield Finding("unseen knots", "warning", text)

@@ -1,4 +1,4 @@
-"""What a check on a fit says."""
+"""The findings of the checks on a fit, and how they print."""
 
 import textwrap
 from collections.abc import Callable, Iterable
@@ -38,8 +38,8 @@ def checked(topic: str, check: Callable[[], Iterable[Finding]]) -> list[Finding]
 
     def failed(error: str) -> list[Finding]:
         text = (
-            f"The check of the {topic} failed ({error}), so it may have missed a problem. The fit itself is whole. "
-            "That is a fault in bayes-pblsgm: please report it."
+            f"The check of the {topic} failed ({error}), so it may have missed a problem. The fit itself is "
+            "unaffected. That is a fault in bayes-pblsgm: please report it."
         )
         return [Finding(topic, "warning", text)]
 

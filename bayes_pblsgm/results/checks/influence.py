@@ -1,4 +1,4 @@
-"""Find the few people whom a fit's answers rest on far more than the model expects of anybody."""
+"""Find influential people, by a first-order approximation to leaving each one out."""
 
 from collections.abc import Sequence
 
@@ -10,17 +10,17 @@ from bayes_pblsgm.results.people_tables import residuals
 from bayes_pblsgm.results.refits.relaxations import watched
 
 MOST_PEOPLE = 5
-# Leaving out an ordinary person moves an estimate by about 1 / sqrt(people) of its SD. For a variance, so many times
-# that is a person 3.5 SDs out.
+# Leaving out an ordinary person moves an estimate by about 1 / sqrt(people) of its SD. For a variance, `_UNUSUAL` times
+# that corresponds to a person 3.5 SDs out.
 _UNUSUAL, _LEAST_SHIFT = 8.0, 0.5
 _STEP, _ODD = 0.25, 4.0  # In SDs: of an estimate, and of a residual.
 
 
 def pulls(fitted: Fitted, rows: Sequence[np.ndarray]) -> np.ndarray:
-    """(row, person) how far each one pulls quantities with these uncorrected draws, in SDs that ignore any design.
+    """(row, person) each person's influence on the quantities whose uncorrected draws are `rows`, in uncorrected SDs.
 
-    To first order that is the covariance of a quantity with the person's log likelihood. So it is the slope of that
-    likelihood along the quantity's covariance with all the parameters.
+    To first order that is the posterior covariance of a quantity with the person's log likelihood. It is computed as
+    the derivative of that log likelihood along the quantity's covariance with all the parameters.
     """
     draws, likelihood, slopes = fitted.uncorrected.flatten().joined(), fitted.mixture.likelihood(nodes=COARSE), []
     location, chol = fitted.point.joined() if fitted.point else (part.mean(axis=0) for part in draws)
@@ -44,7 +44,7 @@ def shifts(fitted: Fitted) -> np.ndarray:
 
 
 def influential_people(fitted: Fitted) -> np.ndarray:
-    """Their positions in a quick fit's data, the most influential first."""
+    """The positions of unusually influential people in a MAP or ML fit's data, the most influential first."""
     n_people, largest = fitted.mixture.data.n_people, np.abs(shifts(fitted)).max(axis=0)
     first = np.argsort(-largest)[: min(MOST_PEOPLE, max(n_people // 10, 1))]
     weights = fitted.mixture.data.weights  # A person is expected to count for their weight.
@@ -55,7 +55,7 @@ def influential_people(fitted: Fitted) -> np.ndarray:
 
 
 def odd_values(fitted: Fitted, people: np.ndarray) -> dict[str, str]:
-    """For each of these people's IDs, words on the value that lies farthest from their own curve, if far."""
+    """By ID, a description of each person's largest standardised residual, or "" if it is within `_ODD` SDs."""
     assert fitted.point
     data, repeated = fitted.mixture.data.take(people), fitted.point.take(None).take([0] * 20)
     table, words = residuals(fitted, data, repeated, standardised=True), dict.fromkeys(data.ids, "")

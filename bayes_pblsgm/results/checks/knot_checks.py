@@ -18,15 +18,15 @@ from bayes_pblsgm.results.checks.turn_checks import check_turns
 from bayes_pblsgm.results.checks.visits import SharedVisit, count_waves, shared_visit
 from bayes_pblsgm.results.record import Record
 
-# The least ratio of a knot SD's lower limit to its estimate. A Laplace interval
-# shrinks towards zero only slowly, so it needs a higher one.
+# A knot SD is clear of zero if its lower limit is above this share of its estimate. A Laplace interval approaches zero
+# only slowly, so MAP needs a higher share.
 SPREAD_FLOOR = {"nuts": 0.3, "draws": 0.3, "map": 0.5, "ml": 0.0}
-MISPLACED_VISITS = 0.25  # Where the knot SD comes out a tenth too small: see reports/default_model.md.
-_MANY_MISPLACED = 0.35  # And where it is about a sixth too small.
+MISPLACED_VISITS = 0.25  # Per person. Here the linearised knot SD is a tenth too small: see reports/default_model.md.
+_MANY_MISPLACED = 0.35  # Here it is about a sixth too small.
 
 
 def check_knots(record: Record, table: pd.DataFrame, keep: Collection[int] = ()) -> Iterator[Finding]:
-    """`table` is the summary `at_average`. No common knot is advised for the outcomes in `keep`."""
+    """All checks on knots. `table` is the summary `at_average`. Outcomes in `keep` are never advised a common knot."""
     for rival in record.rivals[:2]:
         yield _describe_rival(record, table, rival)
     for knot in record.spec.knots:
@@ -42,7 +42,7 @@ def _describe_rival(record: Record, table: pd.DataFrame, rival: Rival) -> Findin
     if record.sampled:
         advice = "Chains do not weigh separate solutions, so report both."
     else:
-        advice = "These intervals leave it out, and cannot be trusted alone." if near else "Report both."
+        advice = "These intervals ignore it, and cannot be trusted alone." if near else "Report both."
     text = (
         f"The knots are multimodal or weakly identified. A second solution ({where}) {verdict}: its log density is "
         f"{abs(rival.deficit):.1f} lower. {advice} {_other_counts(record, table, rival)}"
@@ -51,20 +51,22 @@ def _describe_rival(record: Record, table: pd.DataFrame, rival: Rival) -> Findin
 
 
 def _other_counts(record: Record, table: pd.DataFrame, rival: Rival) -> str:
-    """The curve with a knot more where the rival differs most, and with one less unless that knot is clear."""
+    """Advise one more knot where the rival mode differs most, and one fewer unless the slope clearly changes there."""
     spec, pairs = record.spec, zip(record.spec.knots, rival.knots, strict=True)
     knot, _ = max(pairs, key=lambda pair: abs(pair[1] - table.at[pair[0].mean_row, "estimate"]) / pair[0].unit)
-    curve, where = spec.curves[knot.k], f" for {knot.outcome}" * (len(spec.curves) > 1)
+    curve, where = spec.curves[knot.k], f" for {knot.outcome}" if len(spec.curves) > 1 else ""
     more, fewer = curve.with_further_turn(knot.name), curve.without_turn(knot.name)
     needs_nuts = knot in spec.exact and len(spec.exact) > 1 and not record.sampled
     clear = changes_clearly(spec, table, knot)
     if not more or count_waves(spec, knot.k, needed := find_curve(more).times_needed) < needed:
-        simpler = f", or less often: try the curve {fewer!r}{where}" * (not clear)
+        simpler = "" if clear else f", or less often: try the curve {fewer!r}{where}"
         return f"Growth may bend more often than these visits can show{simpler}."
     once_more, once_less = ("twice", "not at all") if len(curve.turns) == 1 else ("once more", "once less")
     if clear:
-        return f"Growth may bend {once_more}: try the curve {more!r}{where}." + " It needs NUTS." * needs_nuts
-    how = " The first needs NUTS." * needs_nuts
+        return f"Growth may bend {once_more}: try the curve {more!r}{where}." + (
+            " It needs NUTS." if needs_nuts else ""
+        )
+    how = " The first needs NUTS." if needs_nuts else ""
     return f"Growth may bend {once_more}, or {once_less}: try the curves {more!r} and {fewer!r}{where}.{how}"
 
 
@@ -107,13 +109,13 @@ def _check_knot(record: Record, table: pd.DataFrame, knot: Factor, keep: Collect
 
 
 def _is_blurred(spec: Spec, table: pd.DataFrame, knot: Factor) -> bool:
-    """Whether its turn is so gradual that nearly all people's knots lie within it, where the tangent is good."""
+    """Whether the turn is so gradual that nearly all people's knots lie within it, where linearising is accurate."""
     width = spec.turn_at(knot).width
     return bool(width and table.at[width.mean_row, "estimate"] > 2 * table.at[knot.sd_row, "estimate"])
 
 
 def _varying(spec: Spec, knot: Factor, variation: Variation) -> str:
-    """The name of the curve in which this knot varies in that way."""
+    """The name of this outcome's curve, with this knot given that `variation`."""
     return spec.curves[knot.k].with_knots(variation, only=knot.name).name
 
 
@@ -126,17 +128,17 @@ def _fit_exact(record: Record, knot: Factor) -> str:
 
 
 def _degenerate(spec: Spec, table: pd.DataFrame, knot: Factor) -> Finding | None:
-    """A linearised knot's SD only matters times the change of slope, so one can grow as the other vanishes.
+    """Warn if a linearised knot's SD exceeds the study's length, which makes the other knot checks meaningless.
 
-    The other checks would then judge the knot by numbers that mean nothing.
+    The likelihood has only the product of that SD and the change of slope, so one can grow as the other vanishes.
     """
     length = np.ptp(spec.observed_times(knot.k)) * knot.unit
     if knot not in spec.linearised or not (sd := table.at[knot.sd_row, "estimate"]) > length:
         return None
     text = (
-        f"The {knot.words} is degenerate and weakly identified: its SD, {sd:.3g}, is beyond the study's whole length, "
-        f"{length:.3g}. The fit is using it as a jump that differs between people, so neither it nor the change of "
-        f"slope means anything. Fit the curve {_varying(spec, knot, Variation.EXACT)!r} or "
+        f"The {knot.words} is degenerate and weakly identified: its SD, {sd:.3g}, exceeds the length of the study, "
+        f"{length:.3g}. The model is fitting a jump that differs between people, so the knot and the change of "
+        f"slope mean nothing. Fit the curve {_varying(spec, knot, Variation.EXACT)!r} or "
         f"{_varying(spec, knot, Variation.COMMON)!r} for {knot.outcome}, whose knots cannot jump. Either shows "
         "whether there is a knot."
     )
@@ -167,7 +169,7 @@ def _doubt_spread(record: Record, table: pd.DataFrame, knot: Factor, keep: Colle
         elif knot in spec.exact:
             remark = " Keep this curve all the same, since a shared visit this near can misplace a common knot."
         else:
-            remark = f" The shared visit can hide a spread, so judge it by {_varying(spec, knot, Variation.EXACT)!r}."
+            remark = f" The shared visit can hide differences, so check with {_varying(spec, knot, Variation.EXACT)!r}."
         # From the variance, since ML has no interval for an SD that it puts at zero.
         limit = np.sqrt(table.at[f"factor_cov[{knot.label}, {knot.label}]", "upper"])
         bound = f", and is below {limit:.2g} (the upper limit of its 95% interval)" if limit > 0 else ""
@@ -176,7 +178,7 @@ def _doubt_spread(record: Record, table: pd.DataFrame, knot: Factor, keep: Colle
             f"Its correlations then mean little.{remark}"
         )
         yield Finding("knot variance", "note", text)
-    # Even knowing everybody's knot would leave their mean this uncertain.
+    # The standard error that the mean would have if everybody's knot were known.
     least = spread["estimate"] / np.sqrt(spec.data.n_people)
     if knot in spec.linearised and mean["sd"] < 0.7 * least:
         text = (
@@ -188,7 +190,7 @@ def _doubt_spread(record: Record, table: pd.DataFrame, knot: Factor, keep: Colle
 
 
 def _shared_visit(record: Record, table: pd.DataFrame, knot: Factor) -> SharedVisit | None:
-    """Only where there is a sharp knot to misplace, and enough waves for an exact one."""
+    """The shared visit near this knot, if any. Only a clear, sharp knot with enough waves to be exact is checked."""
     spec = record.spec
     if spec.turn_at(knot).width or not changes_clearly(spec, table, knot) or _degenerate(spec, table, knot):
         return None
@@ -200,12 +202,12 @@ def _shared_visit(record: Record, table: pd.DataFrame, knot: Factor) -> SharedVi
 
 def _doubt_visit(record: Record, knot: Factor, visit: SharedVisit) -> Finding:
     spec = record.spec
-    where = "close to the knot that their covariates predict, such as " * bool(spec.affected[knot.index].any())
-    spread = ", and the knots' SD is unreliable" * knot.varies
+    where = "close to the knot that their covariates predict, such as " if spec.affected[knot.index].any() else ""
+    spread = ", and the knots' SD is unreliable" if knot.varies else ""
     text = (
         f"Many people share a visit near the {knot.words}: {visit.share:.0%} have one {where}at about "
-        f"{visit.time:.4g}. If knots differ between people, such a visit pushes the estimate of "
-        f"{spec.curves[knot.k].name!r} aside, so its interval can miss the mean knot{spread}. "
+        f"{visit.time:.4g}. If knots differ between people, such a visit biases the knot of "
+        f"{spec.curves[knot.k].name!r}, so its interval can miss the true mean knot{spread}. "
         f"{_fit_exact(record, knot)}"
     )
     return Finding("shared visit", "warning", text)
@@ -229,20 +231,20 @@ def _linearisation(record: Record, table: pd.DataFrame, knot: Factor) -> Finding
     # The upper limit, so that an SD that came out low by chance gives no false comfort.
     if most < MISPLACED_VISITS:
         return Finding(
-            "linearisation", "ok", f"Few visits fall among the knots of {name}, so linearising loses little."
+            "linearisation", "ok", f"Few visits fall among people's knots of {name}, so linearising loses little."
         )
     # And the lower one, so that an SD that came out high by chance gives no false alarm.
     if not record.sampled and least >= MISPLACED_VISITS and visits >= _MANY_MISPLACED:
         text = (
-            f"The SD of the knots of {name}, {table.at[knot.sd_row, 'estimate']:.3g}, is probably too small. They are "
-            f"spread widely against the spacing of visits: {visits:.2f} visits a person fall between their own knot "
-            f"and the mean knot. {spec.curves[knot.k].name!r} then underestimates the SD, by as much as half, and "
+            f"The SD of the knots of {name}, {table.at[knot.sd_row, 'estimate']:.3g}, is probably too small. The knots "
+            f"vary widely relative to the spacing of visits: on average {visits:.2f} visits fall between a person's "
+            f"knot and the mean knot. {spec.curves[knot.k].name!r} then underestimates the SD, by as much as half, and "
             f"can misplace the mean knot. {_fit_exact(record, knot)}"
         )
         return Finding("linearisation", "warning", text)
     text = (
-        f"The knots of {name} may be spread widely against the spacing of visits: up to {most:.2f} visits a "
-        f"person fall between their own knot and the mean knot. {spec.curves[knot.k].name!r} then underestimates the "
+        f"The knots of {name} may vary widely relative to the spacing of visits: on average up to {most:.2f} visits "
+        f"fall between a person's knot and the mean knot. {spec.curves[knot.k].name!r} then underestimates the "
         f"knot's SD, and can misplace its mean. {_fit_exact(record, knot)}"
     )
     return Finding("linearisation", "note", text)

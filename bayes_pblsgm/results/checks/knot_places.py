@@ -1,4 +1,4 @@
-"""Whether the data say where a mean knot lies: the average person's, and that of every group."""
+"""Checks that a mean knot is identified, for the average person and for each covariate group."""
 
 from collections.abc import Iterator
 
@@ -17,11 +17,11 @@ from bayes_pblsgm.results.record import Record
 
 # Above the usual 2, since the knot was free to settle wherever noise looks most like a bend.
 _CLEAR_CHANGE = 3.5
-_NEAR, _PRESSED = 0.01, 0.05  # A knot presses on a bound with so many of its draws, within so much of its range.
+_NEAR, _PRESSED = 0.01, 0.05  # A knot presses on a bound if over 5% of draws lie within 1% of its range from it.
 
 
 def changes_clearly(spec: Spec, table: pd.DataFrame, knot: Factor) -> bool:
-    """In its slope, or in its curvature, whose two terms are taken to be independent."""
+    """Whether the slope or the curvature clearly changes at the knot. The two curvatures are taken as independent."""
     rows = [x and table.loc[x.mean_row, ["estimate", "sd"]].tolist() for x in spec.turn_at(knot).curvatures]
     (before, before_sd), (after, after_sd) = (row or (0.0, 0.0) for row in rows)
     change = table.loc[f"slope_change[{knot.turn}]"]
@@ -32,7 +32,7 @@ def changes_clearly(spec: Spec, table: pd.DataFrame, knot: Factor) -> bool:
 
 
 def doubt_place(record: Record, table: pd.DataFrame, knot: Factor) -> Iterator[Finding]:
-    """Each kind of doubt once: for the average person, whose summary is the `table`, or else for a group."""
+    """Warnings on a mean knot's position, one per topic: for the average person (in `table`), or else for a group."""
     spec, everybody = record.spec, Group.everybody(record.spec)
     draws = record.uncorrected.coefficients[..., knot.index, 0]
     if len(draws) > 1 and np.ptp(draws.mean(axis=1)) > 2 * draws.std(axis=1).min():
@@ -51,7 +51,7 @@ def doubt_place(record: Record, table: pd.DataFrame, knot: Factor) -> Iterator[F
             text = f"{_weak(knot, group)}: {fact}. {_without_effect(spec, knot, covariate) if covariate else advice}"
             found.setdefault(topic, Finding(topic, "warning", text))
     if pressed := _presses_bound(record, knot, [everybody, *groups_by(spec, covariates)]):
-        found["edge"] = pressed  # Which says the same, and more.
+        found["edge"] = pressed  # The bound's warning includes the edge's.
     yield from found.values()
 
 
@@ -67,33 +67,34 @@ def _without_effect(spec: Spec, knot: Factor, covariate: Covariate) -> str:
 
 
 def _weaknesses(spec: Spec, table: pd.DataFrame, knot: Factor, group: Group) -> Iterator[tuple[str, str, str]]:
-    """(topic, fact, advice) for a `table` of this group's means. The advice is for a knot that is everybody's."""
+    """(topic, fact, advice) from a `table` of this group's means. The advice is for the average person's knot."""
     mean, change = table.loc[knot.mean_row], table.loc[f"slope_change[{knot.turn}]"]
     fewer_knots = spec.curves[knot.k].without_turn(knot.name)
     if not changes_clearly(spec, table, knot):
-        fact = f"the change of slope, {change['estimate']:.3g} ± {change['sd']:.2g}, may be zero"
+        size = f"{change['estimate']:.3g} ± {change['sd']:.2g}"
+        fact = f"the change of slope, {size}, may be zero, and then there is no knot"
         if abs(change["estimate"]) > 2 * change["sd"]:
-            fact += " (the knot was searched for, so the usual test overstates the evidence)"
-        yield "slope change", f"{fact}, and then there is no knot", f"Try the curve {fewer_knots!r}."
+            fact += ". It looks significant, but the knot was searched for, so the usual test overstates the evidence"
+        yield "slope change", fact, f"Try the curve {fewer_knots!r}."
     elif (mean["upper"] - mean["lower"]) / knot.unit > 0.3 * np.ptp(spec.observed_times(knot.k)):
         yield "knot", "its interval covers much of the data", "Try 'quadratic', or give the knot a prior."
 
     times = spec.data.times[group.members, :, knot.k]
-    beyond = times[~np.isnan(times)] - mean["estimate"]
-    fewer = min((beyond < 0).sum(), (beyond > 0).sum())
+    offsets = times[~np.isnan(times)] - mean["estimate"]
+    fewer = min((offsets < 0).sum(), (offsets > 0).sum())
     if knot in spec.exact:  # Slopes are seen on either side of each person's own knot.
-        fewer = min(ndtr(side * beyond / table.at[knot.sd_row, "estimate"]).sum() for side in (1, -1))
-    if fewer < min(0.15 * len(beyond), 2 * len(times)):
+        fewer = min(ndtr(side * offsets / table.at[knot.sd_row, "estimate"]).sum() for side in (1, -1))
+    if fewer < min(0.15 * len(offsets), 2 * len(times)):
         simpler = " and ".join(map(repr, dict.fromkeys([fewer_knots, "quadratic"])))
         fact = (
-            f"it is near the edge of the data, with only {fewer / len(beyond):.0%} of the values on one side, so "
-            "people's slopes there rest on little"
+            f"it is near the edge of the data, with only {fewer / len(offsets):.0%} of the values on one side, so "
+            "people's slopes there are poorly estimated"
         )
         yield "edge", fact, f"Compare the curves {simpler}."
 
 
 def _presses_bound(record: Record, knot: Factor, groups: list[Group]) -> Finding | None:
-    """For the first of the `groups` whose knot does."""
+    """A warning for the first of the `groups` whose mean knot presses against a bound, if any."""
     spec, coefficients = record.spec, record.uncorrected.coefficients[..., knot.index, :]
     bounds = record.estimate.bounds if record.estimate else record.priors.standard.region.last(len(spec.knots)).bounds
     lower, upper = bounds[:, spec.knots.index(knot)]

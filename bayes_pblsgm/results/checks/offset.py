@@ -13,8 +13,8 @@ from bayes_pblsgm.results.checks.findings import Finding
 from bayes_pblsgm.results.record import OFFSET, Record
 from bayes_pblsgm.results.residual_table import residual_table
 
-_LASTING = 0.8  # An autocorrelation at the usual gap.
-_CLEAR, _LARGE = 5.0, 0.3  # In standard errors, and as a share of the residuals' size.
+_LASTING = 0.8  # A high autocorrelation, at the usual gap between visits.
+_CLEAR, _LARGE = 5.0, 0.3  # Thresholds for the mean residual: in standard errors, and over the RMS residual.
 _MOST_PEOPLE, _DRAWS = 500, 8
 
 
@@ -31,7 +31,7 @@ def check_offset(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
         if abs(offset) > max(_CLEAR * error, _LARGE * size):
             text = (
                 f"The curves of {data.label(str(outcome))} miss the data: they lie {abs(offset):.3g} too "
-                f"{'low' if offset > 0 else 'high'} on average. Residuals that last this long are standing in for a "
-                "shape that the curve lacks, so its growth factors mean little. Try another, or plainer residuals."
+                f"{'low' if offset > 0 else 'high'} on average. Highly autocorrelated residuals are absorbing a shape "
+                "that the curve lacks, so its growth factors mean little. Try another curve, or simpler residuals."
             )
             yield Finding(OFFSET, "warning", text)

@@ -1,4 +1,4 @@
-"""Whether a sample has enough clusters, and even enough weights, for the sandwich."""
+"""Checks that a sample has enough clusters, and even enough weights, for the sandwich estimator."""
 
 from collections.abc import Iterator
 
@@ -7,7 +7,7 @@ from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.results.checks.findings import Finding
 
 TOPIC = "design"
-FEW = 30  # Effective clusters. reports/extensions.md has the coverage on either side.
+FEW = 30  # Effective clusters. reports/extensions.md gives the coverage above and below this.
 
 
 def check_sampling(data: GrowthData, n_parameters: int) -> Iterator[Finding]:
@@ -16,10 +16,10 @@ def check_sampling(data: GrowthData, n_parameters: int) -> Iterator[Finding]:
     units = "clusters" if sampling.cluster_name else "people"
     count, effective = sampling.n_clusters, sampling.effective_clusters
     if round(effective) < FEW:
-        uneven = f", which count as {effective:.0f} since some outweigh others" * (round(effective) < count)
+        uneven = f", in effect {effective:.0f} since some outweigh others" if round(effective) < count else ""
         advice = "Report them as rough."
         if sampling.cluster_name and count < FEW:
-            advice = f"To speak of these clusters alone, leave out {option('cluster')}, and make it a covariate."
+            advice = f"To describe only these clusters, leave out {option('cluster')}, and make it a covariate."
         elif data.weighted:
             heaviest = int(data.weights.argmax())
             advice = (
@@ -27,8 +27,8 @@ def check_sampling(data: GrowthData, n_parameters: int) -> Iterator[Finding]:
                 "largest weights, and see what capping them does."
             )
         text = (
-            f"There are only {count} {units}{uneven}. Corrected intervals rest on how those differ, so they are "
-            f"themselves uncertain, and tend to be too narrow for variances. {advice}"
+            f"There are only {count} {units}{uneven}. With so few, the design-corrected intervals are themselves "
+            f"uncertain, and tend to be too narrow for variances. {advice}"
         )
         yield Finding(TOPIC, "warning", text)
     if count <= n_parameters:
@@ -38,8 +38,9 @@ def check_sampling(data: GrowthData, n_parameters: int) -> Iterator[Finding]:
             else f"use {option('common')}"
         )
         text = (
-            f"The {count} {units} cannot show how all {n_parameters} parameters vary together. Each interval holds "
-            f"alone, but a joint test of many does not, and the draws understate some combinations. For those, {fewer}."
+            f"The {count} {units} cannot show how all {n_parameters} parameters vary together. Each interval is valid "
+            "on its own, but a joint test of many parameters is not, and the draws understate the uncertainty of some "
+            f"combinations. If you need those, {fewer}."
         )
         yield Finding(TOPIC, "warning", text)
     elif round(effective) >= FEW:

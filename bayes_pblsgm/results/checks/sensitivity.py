@@ -1,4 +1,4 @@
-"""How much the answers about the knots owe to the priors."""
+"""Prior sensitivity of the knots' parameters: prior-to-posterior contraction, and power-scaling."""
 
 from collections.abc import Iterator
 
@@ -34,11 +34,11 @@ def _narrowing(record: Record, rows: list[str]) -> Iterator[Finding]:
     prior = by_row(record.spec, to_original(record.spec, draws))
     ratios = (record.estimate and record.estimate.sd_ratios) or {}
     for row in rows:
-        # Where a normal approximation is too narrow, that is not the data's doing.
+        # A normal approximation that is too narrow would overstate what the data say.
         narrowed = 1 - record.rows[row].std() * np.fmax(ratios.get(row, 1), 1) / prior[row].std()
         text = f"The data narrowed {row} by {max(narrowed, 0):.0%} from its prior."
         if narrowed < _NARROWED:
-            yield Finding("prior", "note", f"{text} It leans on the prior: report that, and try another.")
+            yield Finding("prior", "note", f"{text} It leans on the prior: report that, and try another prior.")
         else:
             yield Finding("prior", "ok", text)
 
@@ -55,5 +55,8 @@ def _power_scaling(record: Record, rows: list[str]) -> Finding:
     moved = ", ".join(f"{row} ({shift:.2f})" for row, shift in zip(rows, shifts, strict=True) if shift > _SENSITIVE)
     if not moved:
         return Finding("power-scaling", "ok", "Power-scaling the priors barely moves the knots' parameters.")
-    text = f"Power-scaling the priors moves {moved}, above {_SENSITIVE}. Refit with other priors, and report both."
+    text = (
+        f"The estimates are sensitive to the priors: the power-scaling sensitivity is above {_SENSITIVE} for {moved}. "
+        "Refit with other priors, and report both."
+    )
     return Finding("power-scaling", "note", text)

@@ -13,7 +13,7 @@ from bayes_pblsgm.results.checks.findings import Finding
 from bayes_pblsgm.results.record import Record
 
 _OFTEN_CROSSED = 0.1
-_NEAR, _PRESSED = 0.01, 0.05  # As for a knot at its bound: so many of the draws, within so much of its range.
+_NEAR, _PRESSED = 0.01, 0.05  # As in knot_places: a share of the range, and a share of the draws.
 
 
 def check_turns(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
@@ -24,7 +24,7 @@ def check_turns(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
 
 
 def crossed_share(record: Record, table: pd.DataFrame, phase: Phase) -> float:
-    """Of people like the sample's, whose own knots come in the other order. `table` is the summary `at_average`."""
+    """The share of people whose two knots come in reverse order. `table` is the summary `at_average`."""
     data, estimates = record.spec.data, table["estimate"]
     effects = [
         sum(sign * estimates.get(f"effect[{knot.label}, {term}]", 0) for knot, sign in phase.signs.items())
@@ -49,8 +49,8 @@ def _check_phase(record: Record, table: pd.DataFrame, phase: Phase) -> Iterator[
     if pressed:
         both += f" for {group.words}" if group.words else ""
         text = (
-            f"The means of {both} are weakly identified: they press as close together as they may, {least:.3g}, so "
-            f"the piece between them rests on little. Try the curve {fewer!r}, or a gradual turn."
+            f"The means of {both} are weakly identified: they press against the smallest gap allowed, {least:.3g}, so "
+            f"the piece between them is poorly estimated. Try the curve {fewer!r}, or a gradual turn."
         )
         yield Finding("bound", "warning", text)
     elif (share := crossed_share(record, table, phase)) > _OFTEN_CROSSED:
@@ -63,7 +63,7 @@ def _check_phase(record: Record, table: pd.DataFrame, phase: Phase) -> Iterator[
     turning = sum(table.at[turn.width.mean_row, "estimate"] for turn in (phase.start, phase.end) if turn.width)
     if turning > (duration := table.at[f"duration[{phase.label}]", "estimate"]):
         text = (
-            f"The turns at {both} overlap: they are {duration:.3g} apart, and reach {turning:.3g} towards each other. "
+            f"The turns at {both} overlap: they are {duration:.3g} apart, and their half widths sum to {turning:.3g}. "
             f"So the curve never has the slope of piece {phase.number}. Read the pace of growth there from predictions."
         )
         yield Finding("overlap", "note", text)
@@ -78,12 +78,12 @@ def _check_width(record: Record, table: pd.DataFrame, turn: TurningPoint) -> Ite
     if row["upper"] > upper - _PRESSED * (upper - lower) and row["lower"] > 2 * lower:
         text = (
             f"{name} is weakly identified: its half width, {row['estimate']:.3g}, may reach its bound at {upper:.3g}, "
-            "and then no straight piece is seen. Try the curve 'quadratic', or widen a prior of yours."
+            "and then no straight piece is seen. Try the curve 'quadratic', or widen any prior that you gave it."
         )
         yield Finding("width", "warning", text)
     elif row["lower"] < lower + _PRESSED * (upper - lower) / 2:
         sharp = spec.curves[turn.k].with_turns(gradual=False, only=turn.name).name
         text = (
-            f"{name} may be sharp, since its half width may be at its least, {lower:.2g}. Compare the curve {sharp!r}."
+            f"{name} may be sharp: its half width may be at its lower bound, {lower:.2g}. Compare the curve {sharp!r}."
         )
         yield Finding("width", "note", text)

@@ -1,4 +1,4 @@
-"""Where the visits fall, against each other and against a knot."""
+"""The timing of visits: how many waves there are, and whether many people share a visit near a knot."""
 
 from typing import NamedTuple
 
@@ -8,24 +8,24 @@ from bayes_pblsgm.model.factors import Factor
 from bayes_pblsgm.model.spec import Spec
 
 _SAME_WAVE = 0.1  # Times this close, in SDs of the times, count as one.
-# The rest are in gaps between the visits around a knot. reports/default_model.md has the rates that they give.
-_REACH = 0.3  # A shared visit pushes the estimate off itself by up to about this.
-_SLACK = 0.06  # The most that a standard error adds to the reach, so that a knot midway stays out of it.
-_COARSE = 0.25  # Beside a standard error this large, the push is small.
-_CLOSE = 0.15  # Evenly scattered visits give twice this share of people one that is so close.
+# The rest are in units of the gap between the visits around a knot. reports/default_model.md has the warning rates.
+_REACH = 0.3  # A shared visit pushes the estimated knot away by up to about this.
+_SLACK = 0.06  # The most that a standard error adds to the reach, so that a knot midway between waves is not flagged.
+_COARSE = 0.25  # Beside a standard error this large, the bias is negligible.
+_CLOSE = 0.15  # With evenly scattered visits, twice this share of people have one this close to the knot.
 _WINDOWS = np.array([0.5, 0.3, 0.12, 0.03])
-_CROWDED = 1.2 * np.sqrt(_WINDOWS)  # A fifth of the people at one time do harm, but a loose cluster needs nearly all.
+_CROWDED = 1.2 * np.sqrt(_WINDOWS)  # The share of people in each window that biases a knot: 21% in the narrowest.
 
 
 class SharedVisit(NamedTuple):
-    """Its time on the scale ``time - time_origin``, and the share of the people followed past the knot who have it."""
+    """A shared visit's time on the scale ``time - time_origin``, and its share of the people followed past the knot."""
 
     time: float
     share: float
 
 
 def count_waves(spec: Spec, k: int, enough: int | None = None) -> int:
-    """At how many times an outcome's visits cluster, counting no further than `enough`, or than its curve needs."""
+    """The number of waves (clusters of visit times) of outcome k, counted up to `enough` or what its curve needs."""
     times, clusters = np.sort(spec.observed_times(k)), 0
     while len(times) and clusters < (enough or spec.curves[k].times_needed):
         times, clusters = times[times > times[0] + _SAME_WAVE], clusters + 1
@@ -49,8 +49,8 @@ def shared_visit(spec: Spec, coefficients: np.ndarray, knot: Factor, error: floa
     """The visit, if any, that many people have at nearly the same short distance from their expected knot.
 
     Knots that differ between people round the mean curve's corner. One sharp corner can only mimic that by moving
-    off such a visit. The knots' SD has no say, since that visit spoils it. `coefficients` are the (1 + term,) mean knot
-    and its effects in standard units, and `error` is its standard error in the user's.
+    off such a visit. The knots' SD is not used, since that visit biases it. `coefficients` are the (1 + term,) mean
+    knot and its effects in standard units, and `error` is its standard error in the user's units.
     """
     times = spec.data.times[:, :, knot.k]
     offsets = times - knot.in_user_units(coefficients[0] + spec.design() @ coefficients[1:])[:, None]

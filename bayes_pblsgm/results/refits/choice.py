@@ -1,4 +1,4 @@
-"""How the default chose a model: each step that it tried, and its reasons. A fit keeps that."""
+"""The record of how the default model was chosen: the models tried, and the reasons."""
 
 import json
 from collections.abc import Mapping
@@ -22,12 +22,12 @@ class Step(NamedTuple):
 
 @dataclass(frozen=True)
 class Choice:
-    """What `curves="auto"` and `residuals="auto"` came to.
+    """The model that `curves="auto"` and `residuals="auto"` chose, and why.
 
     Attributes
     ----------
     steps
-        The published model first, and any other that was chosen last.
+        The models tried: the published one first, and the chosen one last if it is another.
     reason, basis
         A sentence on what was chosen and why, and one on any simpler version that the choice was made on.
     options
@@ -37,7 +37,7 @@ class Choice:
     open_knots, knots_compared, residuals_compared
         Whether any curve was "auto", whether every knot was tried exact, and whether other residuals were tried.
     variants
-        The fits themselves, for the checks of robustness to go on from. They are neither saved nor pickled.
+        The MAP fits, for the robustness checks to reuse. They are neither saved nor pickled.
     """
 
     steps: tuple[Step, ...]
@@ -60,7 +60,7 @@ class Choice:
 
 
 def as_typed(options: Mapping[str, list[str]], *, first_visit: bool = False, nuts: bool = False) -> str:
-    """Options in Python and on the command line. Curves and residuals hold no user's names, so need no quoting."""
+    """The options as typed in Python and on the command line. They hold no column names, so need no shell quoting."""
     values = {name: x if len(x) > 1 else int(x[0]) if x[0].isdigit() else x[0] for name, x in options.items()}
     python = [f"{name}={json.dumps(value)}" for name, value in values.items()]
     flags = [f"--{name} {' '.join(words)}" for name, words in options.items()]

@@ -1,4 +1,4 @@
-"""Refit a model by MAP under each relaxed assumption, and set each refit beside the one that it builds on."""
+"""Refit a model by MAP under each relaxed assumption, and compare each refit with the one that it builds on."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -29,7 +29,7 @@ from bayes_pblsgm.results.refits.variants import Variant, attempt, changed_model
 
 
 def run_checks(fitted: Fitted, progressbar: bool) -> None:
-    """`refit`, for a caller that would lose its fit to an error or to Ctrl-C. The fit then says what is unfinished."""
+    """Run `refit`, and record any error or Ctrl-C on the fit instead of raising it, so that the fit is not lost."""
 
     def run() -> list[Finding]:
         with suppress(KeyboardInterrupt):
@@ -40,7 +40,7 @@ def run_checks(fitted: Fitted, progressbar: bool) -> None:
 
 
 def refit(fitted: Fitted, progressbar: bool = False) -> None:
-    """Give its records their refits, unless they have them all. One that fails or is interrupted holds its error."""
+    """Store the robustness refits on each record, unless all are done. A failed or interrupted one holds its error."""
     if not any(record.refits is None or any(x.error for x in record.refits) for record in fitted.records):
         return
     chains, done = _chains(fitted), list[list[Refit]]()
@@ -69,13 +69,13 @@ def _keep(fitted: Fitted, chains: Sequence["Chain"], done: Sequence[Sequence[Ref
 
 
 def _chains(fitted: Fitted) -> list["Chain"]:
-    """One for each part of the outcomes, with the relaxations that the default's choice has not weighed already."""
+    """One chain for each subset of outcomes in `_parts`, without residuals that the default has already compared."""
     from bayes_pblsgm.inference.search.warm_start import ModeFit
 
     mixture, choice, chains = fitted.mixture, fitted.lead.choice, []
     settled = OF_RESIDUALS.values() if choice and choice.residuals_compared else ()
     start, known = partial(ModeFit.from_scratch), choice.variants if choice else {}
-    if mixture.has_classes:  # The choice's own classes may have other labels.
+    if mixture.has_classes:  # The default's own MAP fits may label the classes differently.
         draws = (fitted.point or fitted.draws).flatten()
         start, known = (
             partial(ModeFit.from_draws, fitted=fitted.model, draws=draws, search=fitted.membership.search),
@@ -89,7 +89,7 @@ def _chains(fitted: Fitted) -> list["Chain"]:
 
 
 def _parts(mixture: Mixture) -> list[tuple[str, ...]]:
-    """All the outcomes, or with too many knots each pair that has few enough, and the others alone."""
+    """The subsets of outcomes to refit: all together, or with too many knots each feasible pair and the rest alone."""
     if mixture.censored:  # MAP cannot fit these.
         return []
     if all(len(spec.knots) <= MOST_KNOTS for spec in mixture.classes):
@@ -122,7 +122,7 @@ class Chain:
         yield from self._relax_misfit()
 
     def _relax_misfit(self) -> Iterator[list[Refit]]:
-        """First the residuals that the default would choose, so that advice on them rests on no other curve."""
+        """Relax the other assumptions. The residuals that the default would choose go first, on the unchanged curve."""
         kinds = [kind for kind, item in OF_RESIDUALS.items() if item in self._relaxations]
         start = Candidate({("", self.current.data.outcomes): self.current})
         supported = attempt(lambda: supported_residuals(start, kinds)[0].kinds, lambda _: ()) if kinds else ()
@@ -131,7 +131,7 @@ class Chain:
         yield from self._compete([item for item in self._relaxations if item not in (*OF_KNOTS, *first)])
 
     def _compete(self, relaxations: Sequence[Relaxation]) -> Iterator[list[Refit]]:
-        """Each of these can pass for another. So the best that the data prefer goes first, and the rest build on it."""
+        """Forward selection, as these can mimic each other: adopt the best that the data prefer, and retry the rest."""
         waiting = list(relaxations)
         while waiting:
             refits = {item: self._refits(item) for item in waiting}
@@ -159,7 +159,7 @@ class Chain:
         return attempt(with_gain, lambda error: [failed._replace(error=error)] * len(start.specs))
 
     def _leave_out_influential(self) -> list[Refit]:
-        """The chain goes on without those people, if they make a difference."""
+        """Refit without the influential people. If an estimate moves by over an SD, later refits leave them out too."""
         start, nothing = self.current, Refit(FEWER_PEOPLE, self.outcomes, self.after)
 
         def without_them() -> list[Refit]:
@@ -182,7 +182,7 @@ class Chain:
             values = np.array([*old.values.values(), *new.values.values()])
             if not (np.isfinite(values).all() and values[:, 1].all()):
                 raise FloatingPointError("an estimate is not finite, or has no uncertainty")
-            # The fit's own warnings cover its model. But a start short of its mode would overstate the gain.
+            # The fit reports its own warnings. But an unconverged baseline would overstate the gain, so that counts.
             doubts = tuple(sorted(own | (old.doubts & {"convergence"})))
             refits.append(Refit(name, start.data.outcomes, self.after, old.values, new.values, doubts=doubts))
         return refits

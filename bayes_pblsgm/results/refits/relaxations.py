@@ -1,4 +1,4 @@
-"""The assumptions that `Fit.robustness` relaxes, and the quantities that it watches."""
+"""The assumptions that `Fit.robustness` relaxes, and the headline quantities that it compares."""
 
 from collections import Counter
 from collections.abc import Callable, Collection
@@ -17,7 +17,7 @@ from bayes_pblsgm.results.checks.visits import count_waves
 from bayes_pblsgm.results.group_means import average_rows
 from bayes_pblsgm.results.record import Record
 
-MOST_KNOTS = 2  # That MAP can integrate over.
+MOST_KNOTS = 2  # The most exact knots that MAP can integrate over.
 
 
 class Relaxation(NamedTuple):
@@ -28,16 +28,16 @@ class Relaxation(NamedTuple):
     name
         Follows "with" in a sentence. Saved fits hold it, so it must not change.
     assumption
-        What the fitted model does instead, as the subject of a sentence.
+        What the fitted model assumes, as the subject of a sentence.
     relax
-        The model without the assumption, or None if it does not make it.
+        Gives the model without the assumption, or None if the model does not make it.
     advise
         The model to advise, from the outcomes whose answers moved, if that is not simply the relaxed one.
     signs_of_bias, signs_of_precision
         Topics of the cheaper checks that ask whether the assumption moves an estimate, or narrows its interval too.
     meaning
-        For one that changes what a knot means: what the fitted model and the relaxed one each assume. The data cannot
-        say which the user wants, so it is never advised.
+        For a relaxation that changes what a knot means: what it means in each model. The data cannot say which the
+        user wants, so such a relaxation is never advised.
     """
 
     name: str
@@ -63,14 +63,14 @@ def _with_exact_knots(spec: Spec) -> Spec | None:
 
 
 def _with_exact_where_moved(spec: Spec, moved: Collection[str]) -> Spec:
-    """A common knot stays so unless its own answers moved, since it would have a spread that may be zero."""
+    """Make linearised knots exact, but common ones only in the outcomes that `moved`, since their SD may be zero."""
     pairs = zip(spec.data.outcomes, spec.curves, strict=True)
     only = {True: None, False: Variation.LINEARISED}
     return replace(spec, curves=tuple(x.with_knots(Variation.EXACT, only=only[name in moved]) for name, x in pairs))
 
 
 def _with_gradual_turns(spec: Spec, only: Collection[str] | None = None) -> Spec | None:
-    """At the estimated knots of each outcome that has enough waves for it, or `only` of those named."""
+    """Make the turns at estimated knots gradual, in the outcomes (all, or `only` these) that have enough waves."""
     curves = list(spec.curves)
     for k, name in enumerate(spec.data.outcomes):
         gradual = curves[k].with_turns(gradual=True)
@@ -80,12 +80,12 @@ def _with_gradual_turns(spec: Spec, only: Collection[str] | None = None) -> Spec
 
 
 def _with_gradual_where_moved(spec: Spec, moved: Collection[str]) -> Spec:
-    """A turn stays sharp unless its own answers moved, since a very wide one keeps the chains from converging."""
+    """Make turns gradual only in the outcomes that `moved`, since a very wide turn keeps the chains from converging."""
     return _with_gradual_turns(spec, moved) or _with_gradual_turns(spec) or spec
 
 
 def _with_first_visit(spec: Spec) -> Spec | None:
-    """In each outcome that has an estimated knot, and a wave to spare."""
+    """Add a first-visit shift to each outcome that has an estimated knot and a wave to spare."""
     data, shifted = spec.data, list(spec.first_visit)
     for k, (name, curve) in enumerate(zip(data.outcomes, spec.curves, strict=True)):
         spare = count_waves(spec, k, curve.times_needed + 1) > curve.times_needed
@@ -95,7 +95,7 @@ def _with_first_visit(spec: Spec) -> Spec | None:
 
 
 def with_residuals(spec: Spec, kinds: Collection[str]) -> Spec:
-    """The model with these kinds of residuals alone. One that it has already stays as it is."""
+    """The model with exactly these `kinds` of residuals. A kind that it already has keeps its settings."""
     serial = spec.serial
     if AR1 not in kinds:
         serial = replace(serial, gap=0.0, repeats=())
@@ -112,7 +112,7 @@ def _adding(kind: str) -> Callable[[Spec], Spec | None]:
     return lambda spec: None if kind in (kinds := kinds_of(spec.serial)) else with_residuals(spec, [*kinds, kind])
 
 
-# First, so that linearising is blamed on nothing else.
+# Relaxed first, so that the misfit from linearising is not attributed to another assumption.
 OF_KNOTS = (
     Relaxation(
         "exact knots",
@@ -149,12 +149,12 @@ OF_MEANING = (
     ),
 )
 RELAXATIONS = {item.name: item for item in (*OF_KNOTS, *OF_MEANING, *OF_RESIDUALS.values())}
-# The refit after that of the knots, which changes the data and not the model.
+# This refit follows that of the knots. It changes the data and not the model.
 FEWER_PEOPLE = "influential people left out"
 
 
 def unchecked_outcomes(spec: Spec) -> list[str]:
-    """Those with more exact knots than MAP can take."""
+    """The outcomes with more exact knots than MAP can integrate over."""
     return [name for name, count in Counter(knot.outcome for knot in spec.exact).items() if count > MOST_KNOTS]
 
 
@@ -173,23 +173,21 @@ def watched(record: Record) -> dict[str, Quantity]:
 
 
 def headline_quantities(spec: Spec) -> dict[str, Quantity]:
-    """By their rows of a summary, with those that a relaxed model may add. Without knots, the means.
+    """The headline quantities by summary row, including any that a relaxed model adds. Without knots, the means.
 
     The effects of time-varying covariates count too, since autocorrelation bears on them most.
     """
-    data, residual = spec.data, "residual " * spec.has_effects
+    data, residual = spec.data, "residual " if spec.has_effects else ""
     rows = {row: Quantity(f"{x.mean_words(data)} over all people", (x,)) for row, x in average_rows(spec).items()}
     for factor in spec.knots or spec.means:
         group = f" for {reference}" if (reference := reference_words(spec, [factor])) else ""
         rows[factor.mean_row] = Quantity(factor.mean_words(data) + group, (factor,))
     for knot in spec.knots:
-        rows[knot.sd_row] = Quantity(
-            f"{residual}SD of {'the ' * (knot.turn == knot.outcome)}{knot.plural} of {data.label(knot.outcome)}",
-            (knot,),
-            True,
-        )
+        article = "the " if knot.turn == knot.outcome else ""
+        words = f"{residual}SD of {article}{knot.plural} of {data.label(knot.outcome)}"
+        rows[knot.sd_row] = Quantity(words, (knot,), True)
     for a, b in combinations(spec.knots, 2):
-        single = "the knots of " * (a.turn == a.outcome and b.turn == b.outcome)
+        single = "the knots of " if a.turn == a.outcome and b.turn == b.outcome else ""
         words = f"{residual}correlation of {single}{a.title(data)} and {b.title(data)}"
         rows[f"factor_corr[{a.label}, {b.label}]"] = Quantity(words, (a, b))
     for knot in spec.knots:

@@ -16,7 +16,7 @@ _DECISIVE = 10.0  # A model whose AIC is this much higher has essentially no sup
 
 
 class Candidate:
-    """One model's MAP fits to separate parts of the data, whose AICs add up. `on_fit` is told when it is fitted."""
+    """One model's MAP fits to separate parts of the data, whose AICs add up. `on_fit` is called once it is fitted."""
 
     def __init__(self, parts: Mapping[Part, Variant], on_fit: Callable[["Candidate"], None] = lambda _: None) -> None:
         self.parts, self.on_fit = parts, on_fit
@@ -33,7 +33,7 @@ class Candidate:
 
     @cached_property
     def error(self) -> str | None:
-        """Why it could not be fitted."""
+        """Fit the model, and return why that failed, or None."""
 
         def fit() -> None:
             values = [x for own in self.parts.values() for item in own.described for x in item.values.values()]
@@ -50,15 +50,15 @@ class Candidate:
 
     @cached_property
     def aic(self) -> float:
-        """Infinite for one that cannot be chosen."""
+        """The total AIC, or infinity if the fit failed or its curves miss the data."""
         return np.inf if self.error or self.misses_data else sum(own.aic for own in self.parts.values())
 
 
 def supported_residuals(base: Candidate, kinds: Sequence[str]) -> tuple[Candidate, tuple[str, ...]]:
-    """`base` with those of the further `kinds` that lower AIC, and the kinds that only stand in for the curve.
+    """`base` with those of the further `kinds` that lower AIC, and the kinds that only absorb misfit of the curve.
 
-    Either kind can pass for knots that differ, a gradual turn or a shift at the first visit. If one of those fits
-    better still, a kind must keep half of its fall in AIC there, or a decisive fall.
+    Either kind can mimic knots that differ, a gradual turn or a first-visit shift. If such a model fits better still,
+    a kind is kept only if it lowers that model's AIC too: by half as much, or by `_DECISIVE`.
     """
     options = [base, *(base.with_kinds([*base.kinds, kind]) for kind in kinds)]
     best = min(options, key=lambda option: option.aic)

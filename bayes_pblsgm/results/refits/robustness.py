@@ -39,7 +39,7 @@ _MOST_QUOTED = 5
 
 
 def settled_topics(record: Record, summary: pd.DataFrame) -> set[str]:
-    """Those of the cheaper checks whose question the refits settle, or the default's choice has."""
+    """The topics of cheaper checks that the refits, or the default's choice of model, have already settled."""
     compared = OF_KNOTS if record.choice and record.choice.knots_compared else ()
     by_choice = {topic for item in compared for topic in (*item.signs_of_bias, *item.signs_of_precision)}
     relaxed = [RELAXATIONS[name] for name in tried(record) if name != FEWER_PEOPLE]
@@ -48,10 +48,10 @@ def settled_topics(record: Record, summary: pd.DataFrame) -> set[str]:
 
 
 def check_robustness(record: Record, summary: pd.DataFrame) -> list[Finding]:
-    """What the refits find."""
+    """The findings of the robustness refits."""
     findings = list[Finding]()
     by_name = {name: list(moves_of(record, summary, name).values()) for name in tried(record)}
-    # Every warning gives the same advice: a model with all that moved an answer, and left its meaning alone.
+    # Every warning advises the same model, with each relaxation that moved an estimate and keeps a knot's meaning.
     moved = [move for moves in by_name.values() for move in moves if move.verdict == MOVES]
     moved = [move for move in moved if not _changes_meaning(move.refit.relaxation)]
     fewer_people = by_name.pop(FEWER_PEOPLE, None)
@@ -62,9 +62,9 @@ def check_robustness(record: Record, summary: pd.DataFrame) -> list[Finding]:
     if record.refits is not None and (record.spec.censored or unchecked_outcomes(record.spec)):
         obstacle = f"the three exact knots of {listed(unchecked_outcomes(record.spec))}"
         text = (
-            f"The checks of robustness refit by MAP, which cannot take "
+            f"The robustness checks refit by MAP, which cannot take "
             f"{'censored values' if record.spec.censored else obstacle}. To check this fit, sample it "
-            "with other curves or residuals, and set those beside it with pb.compare and pb.side_by_side."
+            "with other curves or residuals, and compare the fits with pb.compare and pb.side_by_side."
         )
         findings.append(Finding(TOPIC, "note", text))
     elif findings and _has_additions(record):
@@ -86,7 +86,7 @@ def _has_additions(record: Record) -> bool:
 
 
 def _settled(record: Record, relaxation: Relaxation, moves: list[Move]) -> set[str]:
-    """The topics of the cheap signs that have nothing to add."""
+    """The topics of the cheaper checks that this relaxation's refit makes redundant."""
     verdicts, bias = {move.verdict for move in moves}, set(relaxation.signs_of_bias)
     if MOVES in verdicts and FAILED not in verdicts:  # They would give the same advice.
         return bias | set(relaxation.signs_of_precision)
@@ -98,7 +98,7 @@ def _settled(record: Record, relaxation: Relaxation, moves: list[Move]) -> set[s
 
 
 def _by_verdict(moves: list[Move]) -> list[list[Move]]:
-    """Those that move, may move, are doubtful and failed, each with the largest first."""
+    """The moves by verdict (moves, may move, doubtful, failed), each list with the largest shift first."""
     moves = sorted(moves, key=lambda move: -move.largest_shift)
     return [[move for move in moves if move.verdict == verdict] for verdict in (MOVES, MAY_MOVE, DOUBTFUL, FAILED)]
 
@@ -112,14 +112,14 @@ def _about_people(record: Record, moves: list[Move]) -> Iterator[Finding]:
         return
     refit = shown[0].refit
     who = ", ".join(f"{person} ({value})" if value else person for person, value in refit.left_out.items())
-    people, model = count(len(refit.left_out), "person"), f", and with {listed(refit.after)}" * bool(refit.after)
+    people, model = count(len(refit.left_out), "person"), f", and with {listed(refit.after)}" if refit.after else ""
     advice = "Check their values. Correct any that are wrong; otherwise report the fit with and without them."
     if moved or unsure:
-        verb, values = "rest unduly" if moved else "lean", _values([x for x in shown if x.refit is refit])
-        text = f"The answers {verb} on {people}: {who}. Without them{model}{',' * bool(model)} {values}. {advice}"
+        verb, values = "rest unduly" if moved else "depend somewhat", _values([x for x in shown if x.refit is refit])
+        text = f"The answers {verb} on {people}: {who}. Without them{model}{',' if model else ''} {values}. {advice}"
         yield Finding(INFLUENCE, "warning" if moved else "note", text)
     elif doubtful:
-        text = f"The fit leans on {people}: {who}. The refit without them is doubtful{_doubts(doubtful)}. {advice}"
+        text = f"The fit depends on {people}: {who}. The refit without them is doubtful{_doubts(doubtful)}. {advice}"
         yield Finding(INFLUENCE, "note", text)
     elif any(move.verdict == MOVED_BEFORE for move in moves):
         yield Finding(
@@ -142,13 +142,13 @@ def _findings(record: Record, relaxation: Relaxation, moves: list[Move], all_mov
         yield finding(
             "note",
             f"The answers depend on what a knot is taken to mean. The data also support {name} ({_gain(shown)}), with "
-            f"which {_values(shown)}.{rough} {relaxation.meaning} Which one answers your question is for you to say: "
-            f"the second is {_to_type(record, shown, meaning=True)}.",
+            f"which {_values(shown)}.{rough} {relaxation.meaning} Choose the meaning that suits your question. "
+            f"For the second, fit {_to_type(record, shown, meaning=True)}.",
         )
     elif moved:
         advice = f"Fit {_to_type(record, all_moved)}, and report that."
         if any(map(tells_of_limit, record.spec.data.warnings)):
-            advice = f"A floor or ceiling does that too, so declare it first. If the scale has none: {advice}"
+            advice = f"A floor or ceiling can do the same, so declare it first. If the scale has none: {advice}"
         yield finding(
             "warning",
             f"{assumption} changes the answers. The data prefer {name} ({_gain(moved)}), with which {_values(moved)}."
@@ -158,7 +158,7 @@ def _findings(record: Record, relaxation: Relaxation, moves: list[Move], all_mov
         preference = "prefer" if unsure[0].refit.preferred else "do not clearly prefer"
         yield finding(
             "note",
-            f"{assumption} may bear on the answers. The data {preference} {name} ({_gain(unsure)}), with which "
+            f"{assumption} may affect the answers. The data {preference} {name} ({_gain(unsure)}), with which "
             f"{_values(unsure)}. To compare, fit {_to_type(record, unsure, meaning=bool(relaxation.meaning))}.",
         )
     elif unsure or (doubtful and not (relaxation.signs_of_bias or lowers_aic(doubtful[0].refit))):
@@ -189,7 +189,7 @@ def _failures(record: Record, name: str, failed: list[Move]) -> Iterator[Finding
         errors = "; ".join(dict.fromkeys(str(move.refit.error).rstrip(".") for move in failed))
         text = (
             f"The check with {name} did not finish for {_outcomes(record, failed)} ({errors}). The fit itself is "
-            "whole, and fit.robustness() tries again."
+            "unaffected, and fit.robustness() tries again."
         )
         yield Finding(TOPIC, "note", text)
 
@@ -206,14 +206,15 @@ def _values(moves: list[Move]) -> str:
     def both(move: Move) -> str:
         precision = 3 * move.relaxed.sd
         before = number(move.reference, precision) if move.reference else "0"
-        doubt = ", and may be zero" * (move.quantity.is_spread and not is_clear(move.relaxed, "map"))
+        doubt = ", and may be zero" if move.quantity.is_spread and not is_clear(move.relaxed, "map") else ""
         as_fitted = " as fitted" if move.adds_up else ""
         return (
             f"the {move.quantity.words} is {number(move.relaxed.estimate, precision)}, not {before}{as_fitted}{doubt}"
         )
 
     others = len(moves) - _MOST_QUOTED
-    return "; ".join(map(both, moves[:_MOST_QUOTED])) + f"; and {others} more in fit.robustness()" * (others > 0)
+    more = f"; and {others} more in fit.robustness()" if others > 0 else ""
+    return "; ".join(map(both, moves[:_MOST_QUOTED])) + more
 
 
 def _doubts(moves: list[Move]) -> str:
@@ -231,7 +232,7 @@ def _outcomes(record: Record, moves: list[Move]) -> str:
 
 
 def _to_type(record: Record, moves: list[Move], *, meaning: bool = False) -> str:
-    """The options for the model of these `moves`. Only with `meaning` may they change what a knot means."""
+    """The options to type for the model that these `moves` suggest. Only with `meaning` may a knot's meaning change."""
     moves, spec = [move for move in moves if not move.refit.left_out], record.spec
     names = {name for move in moves for name in (*move.refit.after, move.refit.relaxation)}
     for name, item in RELAXATIONS.items():
@@ -247,7 +248,7 @@ def _to_type(record: Record, moves: list[Move], *, meaning: bool = False) -> str
                 "+".join(options.pop("curves")),
                 *own.curves[own.place + 1 :],
             ]
-    # Left out, residuals beside exact knots are chosen anew. That suits advice, but not a second set of values.
+    # With exact knots, omitted residuals are chosen anew. That suits advice, but would not reproduce the quoted values.
     if kinds_of(spec.serial) != kinds_of(record.spec.serial) or (meaning and (spec.exact or record.choice)):
         options["residuals"] = list(kinds_of(spec.serial)) or [INDEPENDENT]
     shifted = spec.first_visit != record.spec.first_visit

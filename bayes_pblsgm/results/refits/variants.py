@@ -29,21 +29,21 @@ from bayes_pblsgm.threads import searching
 if TYPE_CHECKING:
     from bayes_pblsgm.inference.search.warm_start import ModeFit
 
-_HARMLESS = {"edge", "crossing"}  # Warnings on a refit that its intervals already express.
+_HARMLESS = {"edge", "crossing"}  # A refit's intervals already reflect these warnings.
 
 
 def attempt[T](function: Callable[[], T], instead: Callable[[str], T]) -> T:
-    """`guarded`, for a step that is `searching`."""
+    """Call `function` in the `searching` context. If it fails, call `instead` with the error's text."""
     with searching():
         return guarded(function, instead)
 
 
 def carried_over(spec: Spec, priors: Priors) -> Priors:
-    """The default priors of `spec`, but for those of `priors` that are the user's or an earlier release's."""
+    """Priors for `spec`: its defaults, except where `priors` has the user's own or a saved fit's different defaults."""
     todays = dict(Priors(priors.spec, {name: priors[name] for name in priors.chosen}))
     own = [name for name in priors if name in priors.chosen or priors[name] != todays.get(name)]
     kept = {name: priors[name] for name in filter(Priors(spec).takes, own)}
-    if isinstance(among_knots := kept.get("knot_corr"), LKJ):  # Fewer knots need more to keep the same margins.
+    if isinstance(among_knots := kept.get("knot_corr"), LKJ):  # A larger eta keeps the marginals with fewer knots.
         fewer = max(len(priors.spec.varying_knots) - len(spec.varying_knots), 0)
         kept["knot_corr"] = LKJ(among_knots.eta + fewer / 2)
     result = Priors(spec, kept)
@@ -52,7 +52,7 @@ def carried_over(spec: Spec, priors: Priors) -> Priors:
 
 
 def changed_model(model: Model, change: Change) -> Model:
-    """With the `change` made to its specification, or to that of each latent class."""
+    """The model with `change` applied to each class's specification, and its priors carried over."""
     return model.changed(change, carried_over)
 
 
@@ -65,7 +65,7 @@ class Described:
     @cached_property
     def values(self) -> dict[str, Value]:
         table, whole, data = with_average_knots(self.record, self._summary).copy(), self._whole, self.record.spec.data
-        # Some outcomes may have fewer people, whose covariates have other averages than those of the fit's means.
+        # A subset of outcomes may have fewer people, and so other covariate averages than the whole fit's.
         centres = data.design[0] - whole.design[whole.ids.index(data.ids[0])]
         spec = self.record.spec
         for row, knot in ({knot.mean_row: knot for knot in spec.knots} | average_rows(spec)).items():
@@ -86,7 +86,7 @@ class Described:
 
     @cached_property
     def misses_data(self) -> bool:
-        """Whether lasting residuals stand in for its mean curve."""
+        """Whether autocorrelated residuals absorb a misfit of the mean curve. See `check_offset`."""
         return any(check_offset(self.record, self._summary))
 
     @cached_property
@@ -105,7 +105,7 @@ class Variant:
     whole
         The data of the fit that it serves, which may have more outcomes or people, and censored values.
     known
-        It and all its relatives, by `_key`.
+        The cache of variants that it shares with its neighbours, by `_key`.
     start
         The neighbour whose mode it starts from, or else the function that finds its mode.
     """
@@ -120,7 +120,7 @@ class Variant:
     def of(
         cls, model: Model, whole: GrowthData, known: dict[Any, Any], start: "Variant | Callable[[Model], ModeFit]"
     ) -> "Variant":
-        """The one that is `known`, or else a new one."""
+        """The cached variant for this model, or else a new one."""
         return known.setdefault(_key(model), cls(model, whole, known, start))
 
     def nearby(self, model: Model) -> "Variant":
@@ -136,7 +136,7 @@ class Variant:
 
     @cached_property
     def minus2ll(self) -> float:
-        """As `find_map` reports it. Draws in place of censored values would count as evidence that is not there."""
+        """−2 log L of the observed data, as `find_map` reports it. Imputed censored values would add false evidence."""
         observed = self.whole.select(*self.data.outcomes) if self.whole.censored.any() else self.data
         return self.mode.minus2ll(self.model.mixture.each(lambda spec: replace(spec, data=observed)))
 
@@ -150,17 +150,17 @@ class Variant:
 
     @cached_property
     def described(self) -> list[Described]:
-        """One for each of `specs`."""
+        """The headline values of each class."""
         return [Described(record, self.whole) for record in self.fitted.records]
 
     @cached_property
     def doubts(self) -> list[set[str]]:
-        """For each of `specs`, the topics of its warnings. They take profiles of the density, which are slow."""
+        """The topics of each class's warnings. These need profiles of the density, which are slow."""
         return [Described(record, self.whole).doubts for record in self._fitted(check_intervals=True).records]
 
     @cached_property
     def design_effect(self) -> float:
-        """How many times more an idle parameter gains under weights or clusters. Relatives share one, to be fair."""
+        """The mean design effect, which scales AIC's penalty. Neighbours share one, so that their AICs compare."""
         if isinstance(self.start, Variant):
             return self.start.design_effect
         correction = self.data.sampling and self.described[0].record.correction
@@ -172,7 +172,7 @@ class Variant:
 
 
 def _key(model: Model) -> tuple[Any, ...]:
-    """All that relatives can differ in."""
+    """The cache key of a variant: its people, outcomes, curves and kinds of residuals."""
     specs = model.mixture.classes
     data, curves = specs[0].data, tuple((*(x.name for x in spec.curves), *spec.first_visit) for spec in specs)
     return data.ids, data.outcomes, curves, kinds_of(specs[0].serial)

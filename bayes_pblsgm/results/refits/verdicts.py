@@ -42,7 +42,7 @@ class Move(NamedTuple):
 
     @property
     def adds_up(self) -> bool:
-        """Whether it is noticed only together with the relaxations that it builds on."""
+        """Whether the shift is noticeable only together with those of the earlier relaxations."""
         return (
             bool(self.refit.after)
             and abs(self.shift) <= FAR
@@ -51,7 +51,7 @@ class Move(NamedTuple):
 
     @property
     def reference(self) -> float:
-        """The value to quote beside the relaxed one: as fitted, unless it builds on others and moves it alone."""
+        """The value to quote beside the relaxed one: the fit's, or the previous refit's if this step alone moved it."""
         by_this_step = (self.refit.after and not self.adds_up) or np.isnan(self.fitted.estimate)
         return self.before if by_this_step else self.fitted.estimate
 
@@ -90,7 +90,7 @@ def _value(summary: pd.DataFrame, row: str) -> Value:
 
 
 def moves_of(record: Record, summary: pd.DataFrame, name: str) -> dict[str, Move]:
-    """Each quantity from the first sound refit that has it. Taking the largest move would raise false alarms."""
+    """By row, each quantity's move in the first sound refit that has it. The largest move would raise false alarms."""
     refits = [refit for refit in record.refits or () if refit.relaxation == name]
     refits.sort(key=lambda refit: (bool(refit.error), bool(refit.doubts)))
     moves = {}
@@ -105,7 +105,7 @@ def moves_of(record: Record, summary: pd.DataFrame, name: str) -> dict[str, Move
 
 
 def _judged(record: Record, summary: pd.DataFrame, row: str, move: Move) -> Move:
-    """From one mode to another, so that a posterior mean's distance from its mode does not pass for a move."""
+    """Fill in a move's shifts and verdict. Shifts are between modes, since a posterior mean differs from its mode."""
     refit, fitted, relaxed = move.refit, move.fitted, move.refit.relaxed[row]
     astray = False
     if row in refit.before:
@@ -125,14 +125,14 @@ def _judged(record: Record, summary: pd.DataFrame, row: str, move: Move) -> Move
     # A move back into the fit's interval matters too, since the earlier relaxation's values are then wrong.
     ends = (relaxed.estimate, before) if refit.after else (relaxed.estimate,)
     outside = refit.left_out or any(not fitted.lower <= value <= fitted.upper for value in ends)
-    # Small steps can add up. The one that takes the sum out of the fit's interval is blamed, unless one before it was.
+    # Small shifts can add up. The first refit to take their sum out of the fit's interval gets the verdict.
     adds_up = abs(total) > FAR and not fitted.lower <= relaxed.estimate <= fitted.upper
     adds_up = adds_up and not _follows_a_move(record, summary, refit)
     # A knot that neither model clearly has can land anywhere.
     knots = [factor for factor in move.quantity.factors if factor in record.spec.knots]
     no_knot = "slope change" in refit.doubts and not all(changes_clearly(record.spec, summary, x) for x in knots)
     if record.choice and record.choice.knots_compared and refit.relaxation in [x.name for x in OF_KNOTS]:
-        verdict = HOLDS  # The default has judged these same two fits. The refit is only for the others to build on.
+        verdict = HOLDS  # The default has already compared these two fits. The refit is only a base for the others.
     elif no_knot and not refit.left_out:
         verdict = DOUBTFUL
     elif refit.preferred and ((abs(shift) > FAR and outside) or adds_up or _loses_spread(record, row, move, shift)):
@@ -149,7 +149,7 @@ def _judged(record: Record, summary: pd.DataFrame, row: str, move: Move) -> Move
 
 
 def _follows_a_move(record: Record, summary: pd.DataFrame, refit: Refit) -> bool:
-    """Whether one of the refits that it builds on moves any quantity."""
+    """Whether any earlier refit that `refit` builds on moves any quantity."""
     earlier = [x for x in record.refits or () if x.outcomes == refit.outcomes and x.relaxation in refit.after]
     return any(
         _judged(record, summary, row, Move(quantity, own, _value(summary, row))).verdict == MOVES
@@ -160,7 +160,7 @@ def _follows_a_move(record: Record, summary: pd.DataFrame, refit: Refit) -> bool
 
 
 def _from_the_fit(record: Record, row: str, move: Move) -> tuple[float, float]:
-    """How far a refit that builds on others has taken a quantity from the fitted model's mode, and they had, in SDs."""
+    """A quantity's total shift from the fitted model's mode, in SDs: with this refit, and before it."""
     refit = move.refit
     firsts = (x for x in record.refits or () if x.outcomes == refit.outcomes and not x.after and row in x.before)
     if not (first := next(firsts, None)):  # The fit lacks this quantity.
@@ -171,7 +171,7 @@ def _from_the_fit(record: Record, row: str, move: Move) -> tuple[float, float]:
 
 
 def _loses_spread(record: Record, row: str, move: Move, shift: float) -> bool:
-    """Whether a knot's SD that was clear of zero no longer is. Modes keep off zero, so their shift understates that."""
+    """Whether a knot SD that was clear of zero no longer is. MAP avoids zero, so the shift alone understates that."""
     if not move.quantity.is_spread or row not in move.refit.before or not shift < -NEAR:
         return False
     was, method = (move.refit.before[row], "map") if move.refit.after else (move.fitted, record.method)
