@@ -42,7 +42,7 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     sampled = {fit._lead.sampled for fit in fits.values()}
     require_comparable(_common_sampling(fits), any(sampled))
     if len(sampled) > 1:
-        raise InputError("Sampled fits compare by LOO and quick fits by AIC and BIC, so they cannot share a table.")
+        raise InputError("Sampled fits compare by LOO, and MAP or ML by AIC and BIC, so they cannot share a table.")
     table = _by_loo(fits) if sampled.pop() else _by_information(fits)
     if records := {name: x for name, fit in fits.items() if (x := fit._lead_group.membership.search) and not fit.by}:
         table["entropy"] = pd.Series({name: fits[name].entropy for name in records})
@@ -67,7 +67,7 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
 def require_comparable(sampling: Sampling | None, sampled: bool) -> None:
     if sampling and sampled:
         raise InputError(
-            f"LOO takes people to be an independent and even sample, so it cannot compare fits with {sampling.words}. "
+            f"LOO assumes independent, equally weighted people, so it cannot compare fits with {sampling.words}. "
             "Compare fits by MAP or ML, whose AIC is corrected for the design."
         )
 
@@ -96,7 +96,7 @@ def _by_information(fits: Mapping[str, Fit]) -> pd.DataFrame:
         penalty = (criteria["aic"] - criteria["minus2ll"]) / (2 * fit.n_parameters)
         rows[name] = criteria | ({"design_effect": penalty} if fit.data.sampling else {})
         rows[name]["n_parameters"] = fit.n_parameters
-        for a, b in pairs * all(not fit.by and fit.entropy is None for fit in fits.values()):
+        for a, b in pairs if all(not fit.by and fit.entropy is None for fit in fits.values()) else ():
             label = f"residual_cov[{a}, {b}]"
             rows[name][label] = estimates.get(label, estimates.get(f"residual_cov[{b}, {a}]"))
     return pd.DataFrame.from_dict(rows, orient="index")

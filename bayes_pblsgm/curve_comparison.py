@@ -1,4 +1,4 @@
-"""The article's workflow in one call: each outcome alone, then the pool of parallel models."""
+"""The article's model comparison in one call: each outcome alone, then the parallel models."""
 
 import warnings
 from collections import ChainMap
@@ -39,12 +39,11 @@ from bayes_pblsgm.progress import progress
 from bayes_pblsgm.results.fit import Fit
 
 _CURVES = ("linear", "quadratic", "jenss_bayley", "fixed_knot", "random_knot")
-# By the number of knots. Linearised ones leave a misfit that would pass for a further knot, but a grid takes only two.
+# By number of knots. The misfit of linearised knots would mimic a further knot, but MAP and ML take only two exact.
 BY_KNOTS = ("linear", "exact_knot", "linear-linear-linear:exact", "linear-linear-linear-linear:exact,random,exact")
 
-type Pools = dict[
-    tuple[str, ...], dict[str, list[list[str]]]
-]  # By outcomes and then by label, the curves of each model's classes.
+# By outcomes and then by label, the curves of each model's classes.
+type Candidates = dict[tuple[str, ...], dict[str, list[list[str]]]]
 
 
 def fit_by(model: GrowthModel, method: str, **sampling: Any) -> Fit:
@@ -84,9 +83,9 @@ def compare_curves(
 
     Those are linear, quadratic, jenss_bayley, reduced (all knots fixed), mixed (one fixed) and full.
     Or give `curves`: each is one for all outcomes, or one for each, as in "exact_knot+linear". Or try these numbers of
-    `knots`, from 0 to 3, on each outcome alone. Each factor in `common` is held so in every model that has it.
+    `knots`, from 0 to 3, on each outcome alone. Each factor in `common` is common in every model that has it.
     Rows compare only within the same outcomes. ``remarks`` has each fit's warnings, or why it failed.
-    With a number of `classes`, each of `curves`, by default "random_knot", is tried with 1 to so many, for all the
+    With a number of `classes`, each of `curves`, by default "random_knot", is tried with 1 to that many, for all the
     outcomes together. With a list, its curves are tried alone and then as classes.
     Every model has the other options, as `GrowthModel` takes them. Models of the same outcomes have the same residuals.
     Where those are "auto" for any, they are chosen once, on the largest such model, and ``residuals`` names them.
@@ -112,12 +111,14 @@ def compare_curves(
     if by is not None:
         grouping(data, by)
     if classes is not None:
-        pools = _class_pools(outcomes, classes, curves, knots)
+        candidates = _class_candidates(outcomes, classes, curves, knots)
     else:
-        pools = (
-            _articles_pools(outcomes) if curves is None and knots is None else _chosen_pools(outcomes, curves, knots)
+        candidates = (
+            _article_candidates(outcomes)
+            if curves is None and knots is None
+            else _chosen_candidates(outcomes, curves, knots)
         )
-    held = _held_common(pools, common_names(common))
+    held = _held_common(candidates, common_names(common))
 
     options = dict[str, Any](sd_flexibility=sd_flexibility, by=by, shared=shared, membership=membership, starts=starts)
     at_first = first_visit_outcomes(outcomes, first_visit)
@@ -127,11 +128,11 @@ def compare_curves(
         own = dict[str, Any](
             common=held[names, label], varying=effects, first_visit=[x for x in names if x in at_first]
         )
-        return GrowthModel(data.select(*names), classes=pools[names][label], residuals=residuals, **own, **options)
+        return GrowthModel(data.select(*names), classes=candidates[names][label], residuals=residuals, **own, **options)
 
     tables, done = {}, 0
-    with progress("Fitting", sum(map(len, pools.values())), shown=progressbar) as report:
-        for names, models in pools.items():
+    with progress("Fitting", sum(map(len, candidates.values())), shown=progressbar) as report:
+        for names, models in candidates.items():
             chosen = _chosen_residuals(partial(build, names), models, names, residuals)
             kinds, fits, remarks = residual_kinds(residuals) if chosen is None else chosen, {}, {}
             for label in models:
@@ -159,9 +160,9 @@ def _chosen_residuals(
     outcomes: tuple[str, ...],
     residuals: ResidualChoice,
 ) -> tuple[str, ...] | None:
-    """The kinds that the largest of the models with "auto" residuals chooses, or None if there is no such model.
+    """The kinds of residuals chosen on the largest model that leaves them "auto", or None if no model does.
 
-    In a smaller one, they could stand in for the very shape that is being tested.
+    In a smaller model, residuals could absorb the very shape that is being tested.
     """
     sizes = {
         label: sum(len(curve.parameters) for own in classes for curve in settled_curves(own, outcomes))
@@ -175,21 +176,21 @@ def _chosen_residuals(
     return () if sizes else None
 
 
-def _articles_pools(outcomes: tuple[str, ...]) -> Pools:
-    pools: Pools = {(name,): {curve: [[curve]] for curve in _CURVES} for name in outcomes}
+def _article_candidates(outcomes: tuple[str, ...]) -> Candidates:
+    candidates: Candidates = {(name,): {curve: [[curve]] for curve in _CURVES} for name in outcomes}
     if len(outcomes) > 1:
         mixed = {
             f"mixed ({fixed} fixed)": [["fixed_knot" if name == fixed else "random_knot" for name in outcomes]]
             for fixed in outcomes
         }
         knotless = {curve: [[curve]] for curve in _CURVES[:3]}
-        pools[outcomes] = knotless | {"reduced": [["fixed_knot"]], **mixed, "full": [["random_knot"]]}
-    return pools
+        candidates[outcomes] = knotless | {"reduced": [["fixed_knot"]], **mixed, "full": [["random_knot"]]}
+    return candidates
 
 
-def _chosen_pools(
+def _chosen_candidates(
     outcomes: tuple[str, ...], curves: str | Sequence[str] | None, knots: int | Sequence[int] | None
-) -> Pools:
+) -> Candidates:
     counts = [] if knots is None else np.ravel(knots).tolist()
     if any(type(count) is not int or count not in range(len(BY_KNOTS)) for count in counts):
         raise InputError(f"knots are numbers of knots from 0 to {len(BY_KNOTS) - 1}, so they cannot be {knots!r}.")
@@ -197,19 +198,19 @@ def _chosen_pools(
     if not (counts or given):
         raise InputError("Give at least one curve, or one number of knots.")
     together = {"+".join(checked_names(entry, outcomes)[: len(entry)]): [entry] for entry in given}
-    pools: Pools = {}
+    candidates: Candidates = {}
     for k, outcome in enumerate(outcomes):
         own = [*(BY_KNOTS[count] for count in counts), *(checked_names(entry, outcomes)[k] for entry in given)]
-        pools[outcome,] = {name: [[name]] for name in own}
-    return pools | ({outcomes: together} if len(outcomes) > 1 and together else {})
+        candidates[outcome,] = {name: [[name]] for name in own}
+    return candidates | ({outcomes: together} if len(outcomes) > 1 and together else {})
 
 
-def _class_pools(
+def _class_candidates(
     outcomes: tuple[str, ...],
     classes: ClassChoice,
     curves: str | Sequence[str] | None,
     knots: int | Sequence[int] | None,
-) -> Pools:
+) -> Candidates:
     own = [checked_names(choice, outcomes) for choice in class_curves(classes, _CURVES[-1], _CURVES[-1])]
     if knots is not None or (curves is not None and not isinstance(classes, Integral)):
         raise InputError(
@@ -220,17 +221,19 @@ def _class_pools(
         named = {join_names(checked_names(entry, outcomes)): entry for entry in given}
         return {
             outcomes: {
-                f"{x}, {k} class{'es' * (k > 1)}": [y] * k for x, y in named.items() for k in range(1, len(own) + 1)
+                f"{x}, {k} {'classes' if k > 1 else 'class'}": [y] * k
+                for x, y in named.items()
+                for k in range(1, len(own) + 1)
             }
         }
     names = list(map(join_names, own))
     return {outcomes: {name: [entry] for name, entry in zip(names, own, strict=True)} | {" / ".join(names): own}}
 
 
-def _held_common(pools: Pools, wanted: list[str]) -> dict[tuple[tuple[str, ...], str], list[str]]:
+def _held_common(candidates: Candidates, wanted: list[str]) -> dict[tuple[tuple[str, ...], str], list[str]]:
     """For each model, those of the `wanted` factors that it has."""
     held = {}
-    for outcomes, models in pools.items():
+    for outcomes, models in candidates.items():
         for label, classes in models.items():
             factors = ChainMap(*(labelled_parameters(outcomes, settled_curves(x, outcomes)) for x in classes))
             held[outcomes, label] = [x for x in wanted if x in factors or any(x == y.name for y in factors.values())]

@@ -1,4 +1,4 @@
-"""Data from the exact model, with no linearisation."""
+"""Simulate data from the exact model, with no linearisation."""
 
 from collections.abc import Mapping, Sequence
 from itertools import compress
@@ -70,9 +70,9 @@ def simulate(
         and those that differ between people. Such an effect stands before its outcome's knots in `factor_cov` if it
         varies, and in `effect` always.
     first_visit_effect
-        By outcome, what is added to each person's first value, such as ``{"R": -2}``. In `effect` it follows those.
+        By outcome, what is added to each person's first value, such as ``{"R": -2}``. In `effect` it comes next.
     n_clusters, cluster_share
-        People fall into so many clusters at random, in the column ``cluster``. By growth factor, the share of its
+        People fall into this many clusters at random, in the column ``cluster``. By growth factor, the share of its
         variance that lies between clusters, such as ``{"R.knot": 0.2}``.
     selection
         By growth factor, how much one SD of it adds to the log odds of being sampled. The column ``weight`` undoes it.
@@ -140,8 +140,8 @@ def simulate(
         *outcomes,
         *design.columns,
         *paths,
-        *["cluster"] * bool(n_clusters),
-        *["weight"] * bool(selection),
+        *(["cluster"] if n_clusters else []),
+        *(["weight"] if selection else []),
     ]
     if len(set(names)) < len(names):
         raise InputError(f"The simulated columns need different names, and would be {names}.")
@@ -187,7 +187,7 @@ def _in_classes(
     alike: Mapping[str, Any],
     rng: np.random.Generator,
 ) -> pd.DataFrame:
-    """Everybody is simulated in every class, and kept in one."""
+    """Simulate everybody in every class, then draw each person's class and keep those rows."""
     frames, n_people = [], len(alike["times"])
     for curves, values in zip(choices, per_class(len(choices), **own), strict=True):
         if odds_ratio and covariates is not None and values["effect"] is None:
@@ -212,7 +212,7 @@ def _design(covariates: pd.DataFrame | None, people: int) -> pd.DataFrame:
 
 
 def _paths(time_varying: object, visits: np.ndarray) -> dict[str, np.ndarray]:
-    """By name, (person, occasion) values."""
+    """The (person, occasion) values of each time-varying covariate, by name."""
     advice = (
         f"time_varying gives each name a number for every visit, in the shape {visits.shape[1:]} or {visits.shape}."
     )

@@ -1,1 +1,1 @@
-"""What is computed from a fit: tables, diagnostics, people, comparison and saving."""
+"""What is computed from a fit: tables, diagnostics, predictions, robustness refits and saving."""

@@ -28,7 +28,7 @@ def pair_labels(labels: Iterable[str]) -> dict[tuple[str, str], str]:
 def contrast_table(parts: Mapping[str, Fitted], prob: float, correlations: Correlations | None = None) -> pd.DataFrame:
     """For each pair of parts, every row that both have and do not share. See `Fit.differences`.
 
-    `correlations` gives those between two parts' estimates of some rows, where their draws do not show them.
+    `correlations` gives the correlation between two parts' estimates of each row, where their draws lack it.
     """
     tables, draws = [], {label: labelled_draws(part.by_label) for label, part in parts.items()}
     estimates = {label: labelled_summary(part.by_label)["estimate"] for label, part in parts.items()}
@@ -52,7 +52,7 @@ def contrast_table(parts: Mapping[str, Fitted], prob: float, correlations: Corre
 def cluster_correlations(
     data: GrowthData, by: str, groups: Mapping[str, Fitted], a: str, b: str, rows: list[str]
 ) -> np.ndarray | None:
-    """(row,) between the estimates of two known groups that have people in the same clusters."""
+    """(row,) correlations between the estimates of two known groups that share clusters. None if they share none."""
     sampling, places = data.sampling, places_by_group(data, by, list(groups))
     if not sampling or sum(len(set(sampling.members[own])) for own in places.values()) == sampling.n_clusters:
         return None

@@ -30,8 +30,8 @@ INTERVAL = ["estimate", "sd", "lower", "upper"]
 def describe_curves(spec: Spec) -> str:
     curves = ", ".join(f"{name} {curve.name}" for name, curve in zip(spec.data.outcomes, spec.curves, strict=True))
     residuals = f"; residuals {' and '.join(kinds)}" if (kinds := kinds_of(spec.serial)) else ""
-    common = f"; common {', '.join(spec.common)}" * bool(spec.common)
-    varying = f"; varying {', '.join(spec.varying)}" * bool(spec.varying)
+    common = f"; common {', '.join(spec.common)}" if spec.common else ""
+    varying = f"; varying {', '.join(spec.varying)}" if spec.varying else ""
     first = f"; first-visit shift in {', '.join(spec.first_visit)}" if spec.first_visit else ""
     return f"{curves}{common}{varying}{first}{residuals}"
 
@@ -52,7 +52,7 @@ def describe_classes(specs: Sequence[Spec]) -> str:
 
 
 def describe_search(fitted: Fitted) -> list[str]:
-    """A line on its latent classes, if it has any."""
+    """A line on the fit's latent classes and their search, if it has any."""
     if not (search := fitted.membership.search):
         return []
     shared = listed([_SHARED_WORDS[block] for block in fitted.mixture.shared]) or "no parameter"
@@ -67,12 +67,12 @@ def describe_groups(by: str, groups: Mapping[str, Fitted]) -> list[str]:
         lines.append("The covariates' averages are those of all the groups together.")
     if first.has_classes:
         lines += [f"{by} = {label}: {describe_search(own)[0]}" for label, own in groups.items()]
-        lines.append("Each group has its own classes, so compare those with one number only if they are alike.")
+        lines.append("Each group has its own classes, so classes with the same number need not be comparable.")
     return lines
 
 
 def overview(records: Sequence[Record], model: str, data: GrowthData, information: Mapping[str, float]) -> list[str]:
-    """What was fitted to what. Each group or class has one of the `records`, and the rest is the whole fit's."""
+    """The lines that head a printed fit: its method, model and data. `records` has one for each group or class."""
     record, spec = records[0], records[0].spec
     lines = [f"Growth model by {record.sampler or METHODS[record.method]}: {model}.", *repr(data).split("\n")]
     if labelled := [f"{name} is {data.labels[name]}" for name in data.outcomes if name in data.labels]:
@@ -86,10 +86,10 @@ def overview(records: Sequence[Record], model: str, data: GrowthData, informatio
         lines.append(f"{criteria} BIC and likelihood ratio tests do not hold under this design.")
     if data.sampling:
         corrected = (
-            "Standard errors are the sandwich's" if record.method == "ml" else "The draws are corrected by the sandwich"
+            "Standard errors use the sandwich" if record.method == "ml" else "The draws are corrected by the sandwich"
         )
         lines.append(
-            f"{corrected}, for the {data.sampling.words}. A design effect is the ratio of a variance to the plain one."
+            f"{corrected}, for the {data.sampling.words}. A design effect is a variance over its uncorrected value."
         )
     if data.time_origin:
         lines.append(f"Intercepts and knots are on the scale {data.time_label} - {data.time_origin:g}.")
@@ -118,7 +118,7 @@ def at_baselines(data: GrowthData) -> str:
 
 
 def headline(record: Record, table: pd.DataFrame) -> pd.DataFrame:
-    """The knots and how they go together, in plain words. Without knots, the means."""
+    """The headline table, labelled in words: the knots, their SDs and correlations. Without knots, the means."""
     spec, data, rows = record.spec, record.spec.data, list[tuple[str, list[float | None]]]()
     table = with_average_knots(record, table)
     residual = "residual " if spec.has_effects else ""
@@ -153,7 +153,7 @@ def headline(record: Record, table: pd.DataFrame) -> pd.DataFrame:
         for factor in [] if spec.knots_of(k) else spec.growth_of(k):
             add(f"{data.label(factor.outcome)}: mean {factor.name}{reference([factor])}", factor.mean_row)
         for turn in spec.turns_of(k):
-            name, where = data.label(turn.outcome), f" at {turn.name}" * (turn.label != turn.outcome)
+            name, where = data.label(turn.outcome), f" at {turn.name}" if turn.label != turn.outcome else ""
             if turn.width:
                 add(f"{name}: half width of the turn{where}", turn.width.mean_row)
             add(f"{name}: level at {turn.words}{reference(spec.growth_of(k))}", f"level_at_knot[{turn.label}]")
@@ -205,7 +205,7 @@ def number(value: float, precision: float) -> str:
 
 
 def rounded(table: pd.DataFrame) -> pd.DataFrame:
-    """As text. Estimates are rounded by their own uncertainty, and other numbers by their column."""
+    """The table as text. Estimates are rounded according to their SD, and other numbers according to their column."""
 
     def cell(column: object, value: object, sd: float) -> str:
         name = str(column[-1] if isinstance(column, tuple) else column)
@@ -240,7 +240,7 @@ def _remarks(findings: Diagnosis) -> Diagnosis:
 def as_text(
     lines: list[str], table: pd.DataFrame, differences: pd.DataFrame | None, choice: Choice | None, findings: Diagnosis
 ) -> str:
-    """The headline `table` has a first level of titles if the fit has groups or classes."""
+    """A fit for the terminal. With groups or classes, the first index level of `table` has their titles."""
     parts = dict(list(table.groupby(level=0, sort=False))) if table.index.nlevels > 1 else {}
     titled = {title: own.droplevel(0) for title, own in parts.items()} or {"": table}
     titled |= {} if differences is None else {"Differences": differences.rename_axis(None)}

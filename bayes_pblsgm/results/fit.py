@@ -70,7 +70,7 @@ class Fit:
         idata: "xr.DataTree | None" = None,
         whole: "Fit | None" = None,
     ) -> None:
-        """Without `by`, the one group has an empty label. If this is a single latent class, `whole` has them all."""
+        """Without `by`, the one group has an empty label. For a single latent class, `whole` is the full fit."""
         self.data, self.by, self._groups, self._idata, self._whole = data, by, dict(groups), idata, whole
         self._lead_group = first = next(iter(groups.values()))
         self._lead, specs = first.lead, first.mixture.classes
@@ -146,7 +146,7 @@ class Fit:
 
     @property
     def idata(self) -> "xr.DataTree":
-        """What ArviZ takes. For MAP and ML its posterior holds draws from the normal approximation."""
+        """The fit as a DataTree for ArviZ. For MAP and ML its posterior holds draws from the normal approximation."""
         from bayes_pblsgm.results.idata import to_datatree
 
         self._require_whole()
@@ -276,14 +276,14 @@ class Fit:
         """The likelihood profile of an outcome's mean knot, at `knots` on the scale ``time - time_origin``.
 
         Where it has several, name one, as in "R.knot2".
-        Columns: knot; minus2ll by the article's formula; minus2ll_smooth with the ramp. With weights or clusters,
-        divide their differences by the knot's design effect.
+        Columns: knot; minus2ll by the article's formula; minus2ll_smooth with the smoothed knot loading. With weights
+        or clusters, divide their differences by the knot's design effect.
         """
         self._require_whole()
         if self._lead.in_class:
             raise InputError(
-                "A class's knot has no profile of its own: held elsewhere, it takes other people, and the classes "
-                "swap. Use sample(), whose intervals need none."
+                "A class's knot has no profile of its own: as the knot is moved, people change class and the classes "
+                "swap. Use sample(), whose intervals need no profile."
             )
         table = self._of_records(lambda record: questions.profile(record, outcome, knots))
         return table.reset_index("group").reset_index(drop=True) if self.by else table
@@ -309,14 +309,14 @@ class Fit:
     def membership(self, people: People | None = None) -> pd.DataFrame:
         """Each person's probability of being in each class, given their data: a row an ID, and a column a class.
 
-        `people` are as `people` takes them. ``.idxmax(axis=1)`` gives their likeliest classes.
+        `people` is as in `Fit.people`. ``.idxmax(axis=1)`` gives their likeliest classes.
         """
         self._require_whole()
         table = self._of_people(people, people_tables.membership_table).set_index(["id", "group"] if self.by else "id")
         return table.set_axis(pd.RangeIndex(1, table.shape[1] + 1, name="class"), axis=1)
 
     def classification(self) -> pd.DataFrame:
-        """For the people who are likeliest to be in each class: their average probability of each, and n_people."""
+        """The classification table: mean class probabilities, and n_people, by people's likeliest class."""
         self._require_whole()
         return self._of_parts(Fit.classification) if self.by else people_tables.classification(self._lead_group)
 
@@ -358,7 +358,7 @@ class Fit:
         return display.overview(records, model, self.data, self._information) + of_parts
 
     def _main_differences(self) -> pd.DataFrame | None:
-        """Those of known groups in their knots, or without a knot in their means."""
+        """The differences between known groups in their knots, or without a knot in their means."""
         if not self.by or self._lead.in_class:
             return None
         means, spreads = knot_rows(self._lead.spec)
@@ -421,13 +421,13 @@ class Fit:
 
     @property
     def _record(self) -> Record:
-        """The only one."""
+        """The only record. A fit with groups or classes raises an `InputError`."""
         if self._parts:
             raise InputError(f"That takes one {self._noun} at a time, such as fit.part({next(iter(self._parts))!r}).")
         return self._lead
 
     def _of_parts(self, ask: Callable[["Fit"], pd.DataFrame]) -> pd.DataFrame:
-        """The tables of the parts that can answer. If none can, the first one's reason."""
+        """Stack the tables of the parts for which `ask` succeeds. If it fails for all, raise the first error."""
         tables, errors = {}, []
         for label, part in self._parts.items():
             try:
@@ -452,7 +452,7 @@ class Fit:
         return [(label, members_of(data, self.by, own)) for label, own in self._places(data).items()]
 
     def _of_people(self, people: People | None, ask: Callable[[Fitted, GrowthData], pd.DataFrame]) -> pd.DataFrame:
-        """Each group's answer about its own people, in the order in which they were asked for."""
+        """Apply `ask` to each known group's `people`, and return the rows in the order of `people`."""
         data = select_people(self.data, people)
         with single_threaded_blas():
             tables = {label: ask(self._groups[label], own) for label, own in self._members(data)}

@@ -1,4 +1,4 @@
-"""The fit of one group of people: a record for each latent class, or the only one, and who is in which."""
+"""The fit of one known group, or of everybody: a record for each latent class, and the class memberships."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -19,14 +19,14 @@ from bayes_pblsgm.results.record import InClass, Record
 
 @dataclass(eq=False)
 class Fitted:
-    """With latent classes, the data of each of its `records` are the people who are likeliest to be in that class.
+    """One group's fit. With latent classes, each record's data are the people likeliest to be in that class.
 
     Attributes
     ----------
     unfinished
         Why the checks of robustness failed as a whole, if they did.
     findings
-        Those of its checks, once they are computed.
+        The findings of its checks, once they are computed.
     """
 
     model: Model
@@ -37,7 +37,7 @@ class Fitted:
 
     @classmethod
     def of(cls, model: Model, result: Result, **facts: Any) -> "Fitted":
-        """`facts` are further fields of each `Record`."""
+        """Build from an inference `result`. `facts` are further fields of each `Record`."""
         classes = zip(model.mixture.classes, model.classes, result.classes, strict=True)
         records = [
             Record(spec=spec, priors=priors, **own._asdict(), **result.run, **facts) for spec, priors, own in classes
@@ -50,7 +50,7 @@ class Fitted:
         mixture, found = model.mixture, []
         if not mixture.has_classes:
             return cls(model, list(records), membership)
-        with np.errstate(over="ignore"):  # A covariate that separates the classes gives ML endless odds.
+        with np.errstate(over="ignore"):  # A covariate that separates the classes gives ML infinite odds.
             draws, uncorrected, point = (
                 {} if odds is None else mixture.share_rows(odds)
                 for odds in (membership.odds, membership.uncorrected, membership.point)
@@ -72,7 +72,7 @@ class Fitted:
 
     @classmethod
     def alone(cls, record: Record) -> "Fitted":
-        """Of a model without latent classes, or of one class as if everybody were in it."""
+        """Wrap one record: a model without latent classes, or one class as if everybody were in it."""
         odds, certain = np.zeros((*record.draws.chol.shape[:2], 1, 1)), np.ones((1, record.spec.data.n_people))
         membership = Membership(odds, odds[0, 0] if record.estimate else None, certain, None)
         return cls(Model(Mixture((record.spec,)), [record.priors]), [record], membership)
@@ -83,7 +83,7 @@ class Fitted:
 
     @property
     def lead(self) -> Record:
-        """The first record, for what all have alike: the method, the run, the outcomes and the kind of residuals."""
+        """The first record, for what all share: the method, the run, the outcomes and the kind of residuals."""
         return self.records[0]
 
     @property
@@ -102,13 +102,13 @@ class Fitted:
 
     @property
     def point(self) -> MixtureParameters | None:
-        """A quick fit's estimate."""
+        """The MAP or ML estimate. None for a sampled fit."""
         points = [record.estimate.point for record in self.records if record.estimate]
         return None if self.membership.point is None else MixtureParameters(points, self.membership.point)
 
     @property
     def information(self) -> dict[str, float]:
-        """A quick fit's −2 log L, AIC and BIC, where n counts people. A design corrects AIC, and has no BIC."""
+        """−2 log L, AIC and BIC (n counts people) of MAP or ML. Weights or clusters give a corrected AIC, no BIC."""
         lead, count = self.lead, self.mixture.n_parameters
         if not lead.estimate or (lead.in_class and not self.mixture.has_classes):
             return {}
@@ -120,7 +120,7 @@ class Fitted:
 
     @cached_property
     def entropy(self) -> float | None:
-        """From 0, if nothing tells people's classes, to 1, if all are certain. None without classes."""
+        """Relative entropy: 0 if people's classes are unknown, 1 if all are certain. None without classes."""
         if not self.mixture.has_classes:
             return None
         uncertainty = np.average(entr(self.membership.probabilities).sum(axis=0), weights=self.mixture.data.weights)

@@ -1,4 +1,4 @@
-"""A summary's means for other people than those at the reference levels: for everybody, or for one group."""
+"""A summary's means at other covariate values than the reference: for the average person, or for one group."""
 
 import numpy as np
 import pandas as pd

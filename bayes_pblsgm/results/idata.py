@@ -26,7 +26,7 @@ _DRAWS, _MOST_BYTES = 200, 1e9
 
 
 def dataset(spec: Spec, variables: dict[str, tuple[tuple[str, ...], np.ndarray]]) -> xr.Dataset:
-    """With labels on the dimensions that have them, and numbers on chains, draws and occasions."""
+    """A Dataset with labels on the dimensions that have them, and numbers on chains, draws and occasions."""
     return _labelled(variables, coordinates(spec) | {"person": list(spec.data.ids)})
 
 
@@ -43,7 +43,7 @@ def _by_draw(spec: Spec, values: Mapping[str, np.ndarray]) -> xr.Dataset:
 def _side_by_side(
     parts: Sequence[xr.Dataset], dim: str, labels: Sequence[object], once: Collection[str] = ()
 ) -> xr.Dataset:
-    """With the shortest part's number of draws, and NaN for what one lacks. The variables `once` are alike in all."""
+    """Stack `parts` along `dim`, cut to the fewest draws, with NaN for what one lacks. Those in `once` are shared."""
     if len(parts) == 1:
         return parts[0]
     every = {
@@ -58,7 +58,7 @@ def _side_by_side(
 
 
 def _parameter_group(mixture: Mixture, specs: Sequence[Spec], draws: MixtureParameters) -> xr.Dataset:
-    """`specs` are the classes' own, for the people whom each is to describe."""
+    """The parameters' draws as a Dataset. `specs` has each class's model, with the people whom it describes."""
     parts = []
     for spec, own in zip(specs, draws.classes, strict=True):
         values = to_original(spec, own) | to_reparameterised(spec, own)
@@ -76,7 +76,7 @@ def _parameter_group(mixture: Mixture, specs: Sequence[Spec], draws: MixturePara
 
 
 def _log_prior_group(fitted: Fitted) -> xr.Dataset:
-    """By class, unless that would count what classes share more than once."""
+    """The log prior by class, or as a whole if classes share parameters, which would be counted more than once."""
     whole = _by_draw(fitted.lead.spec, log_prior(fitted))
     if fitted.mixture.shared or not fitted.mixture.has_classes:
         return whole
@@ -109,7 +109,7 @@ def statistics_group(record: Record) -> dict[str, xr.Dataset]:
 
 
 def _groups_of(fitted: Fitted) -> dict[str, xr.Dataset]:
-    """ArviZ's groups for one known group, but for those of the data."""
+    """ArviZ's groups for one known group, without those that hold the data."""
     mixture, lead, spec = fitted.mixture, fitted.lead, fitted.mixture.classes[0]
     groups = {
         "posterior": _parameter_group(mixture, [record.spec for record in fitted.records], fitted.draws),
@@ -120,7 +120,7 @@ def _groups_of(fitted: Fitted) -> dict[str, xr.Dataset]:
     if not lead.sampled:
         groups["posterior"].attrs["note"] = "Draws from the normal approximation at the mode."
         return groups
-    if not mixture.data.sampling:  # Under a design, ArviZ would make a wrong LOO of it.
+    if not mixture.data.sampling:  # With weights or clusters, ArviZ's LOO from this group would be wrong.
         with single_threaded_blas():
             densities = at_each_draw(mixture, fitted.draws.flatten(), joint=True)
         densities += spec.log_jacobian
@@ -130,7 +130,7 @@ def _groups_of(fitted: Fitted) -> dict[str, xr.Dataset]:
 
 
 def join_groups(data: GrowthData, parts: Mapping[str, xr.Dataset], once: Collection[str] = ()) -> xr.Dataset:
-    """Known groups' values by person come in the order of `data`, and all else gets a dimension for the groups."""
+    """Join the known groups' Datasets: along people in the order of `data`, or else along a new group dimension."""
     own = list(parts.values())
     if len(own) == 1 or "person" not in own[0].dims:
         return _side_by_side(own, GROUP, list(parts), once)
@@ -140,7 +140,7 @@ def join_groups(data: GrowthData, parts: Mapping[str, xr.Dataset], once: Collect
 
 
 def to_datatree(data: GrowthData, groups: Mapping[str, Fitted]) -> xr.DataTree:
-    """For the fits of all known groups by label, or of the only one."""
+    """The DataTree of a whole fit. `groups` has each known group's fit by label, or the only one."""
     parts, added = {label: _groups_of(own) for label, own in groups.items()}, next(iter(groups.values())).lead.added
     once = ["added", *map(str, added.data_vars if added else ())]
     names = [name for name in next(iter(parts.values())) if all(name in own for own in parts.values())]
@@ -149,7 +149,7 @@ def to_datatree(data: GrowthData, groups: Mapping[str, Fitted]) -> xr.DataTree:
 
 
 def _default_count(record: Record, data: GrowthData, group: str) -> int:
-    """ArviZ pairs posterior predictive draws with the log likelihood, so it needs one for each of the fit's draws."""
+    """The default number of draws. ArviZ pairs posterior predictive draws with the log likelihood, so it needs all."""
     every = record.draws.chol[..., 0, 0].size
     if group != "posterior_predictive" or not record.sampled:
         return _DRAWS

@@ -28,7 +28,7 @@ _POINTS = 64
 
 
 class Batch(NamedTuple):
-    """Some people, the (draw, ...) parameters, and what is unknown of the people, drawn given their data.
+    """A batch of people, the (draw, ...) parameters, and the people's latent values, drawn given their data.
 
     Attributes
     ----------
@@ -66,19 +66,19 @@ def factor_names(spec: Spec) -> list[tuple[str, str]]:
 
 
 def own_factors(spec: Spec, batch: Batch) -> np.ndarray:
-    """(draw, person, name) for the `factor_names`."""
+    """(draw, person, name) people's own growth factors in the original frame, in the order of `factor_names`."""
     own = people_to_original(spec, batch.draws.coefficients, spec.design(batch.data), batch.deviations)
     return np.concatenate([own, own[..., indices(spec.knots)] + batch.data.time_origin], axis=-1)
 
 
 def residual_sds(spec: Spec, draws: Parameters, times: np.ndarray) -> np.ndarray:
-    """(draw, person, occasion, outcome) in standard units, at `times` on the scale ``time - time_origin``."""
+    """(draw, person, occasion, outcome) standardised residual SDs at `times`, on the scale ``time - time_origin``."""
     overall = np.linalg.norm(draws.chol[:, len(spec.factors) :], axis=-1)
     return overall[:, None, None] * spec.serial.scales(draws.serial, times)
 
 
 def _own_residuals(spec: Spec, batch: Batch, times: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """At (1, time, 1) `times`. With autocorrelation they follow from each person's own, each time on its own."""
+    """Draw residuals at (1, time, 1) `times`. Autocorrelated ones are forecast from people's own, time by time."""
     data, draws = batch.data, batch.draws
     if not spec.serial.gap:
         return new_residuals(spec, draws, times, data.n_people, rng)
@@ -93,7 +93,7 @@ def _own_residuals(spec: Spec, batch: Batch, times: np.ndarray, rng: np.random.G
 def own_curves(spec: Spec, batch: Batch, where: tuple[np.ndarray, np.ndarray] | None = None) -> np.ndarray:
     """(draw, person, occasion, outcome) standardised curves at people's own visits.
 
-    Or `where` has times on the scale ``time - time_origin``, and a standardised time-varying design.
+    `where` replaces those visits by times on the scale ``time - time_origin`` and a standardised time-varying design.
     """
     times, time_design = where or (batch.data.times, spec.time_design(batch.data))
     design, t = spec.design(batch.data), spec.scaling.times(times)
@@ -103,7 +103,7 @@ def own_curves(spec: Spec, batch: Batch, where: tuple[np.ndarray, np.ndarray] | 
 def mean_curves(
     spec: Spec, draws: Parameters, design: np.ndarray, times: np.ndarray, time_design: np.ndarray
 ) -> np.ndarray:
-    """As `new_observations`, for their expectation. Averaging over exact knots rounds the corner."""
+    """The expectation of `new_observations`, in the same shape. Averaging over exact knots rounds the corner."""
     t, nobody = spec.scaling.times(times), np.zeros((len(draws.chol), len(design), len(spec.factors)))
     curves = trajectories(spec.program(), draws.coefficients, design, nobody, t, time_design)
     for k in {factor.k for factor in spec.exact}:
@@ -120,7 +120,7 @@ def mean_curves(
 def _average_over_knots(
     spec: Spec, draws: Parameters, design: np.ndarray, t: np.ndarray, time_design: np.ndarray
 ) -> np.ndarray:
-    """At Sobol points of the exact knots' scores. Given those, curves are linear in all other factors."""
+    """Mean curves by quasi-Monte Carlo over the exact knots. Given those, curves are linear in all other factors."""
     half = ndtri(sobol_points(len(spec.exact), _POINTS // 2).clip(1e-9, 1 - 1e-9))
     half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T  # So the first two moments are exact.
     total, roots = np.zeros(()), draws.chol[:, None, : len(spec.factors), : len(spec.exact)]
@@ -147,7 +147,7 @@ def population_curves(
     noise: bool,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """(draw, 1, time, outcome) in standard units. The arguments are those of `Fit.predict`."""
+    """(draw, 1, time, outcome) population curves in standard units. The arguments are those of `Fit.predict`."""
     data, row = spec.data, covariate_row(spec.data, covariates)
     averages = {x.name: x.average + row[data.terms.index(x.name)] for x in data.covariates if not x.levels}
     path = path_design(data, paths, len(times), lambda item: np.array([[averages.get(item.average, item.baseline)]]))
@@ -161,7 +161,7 @@ def population_curves(
 def curves_at(
     spec: Spec, batch: Batch, times: np.ndarray, paths: Mapping[str, object], noise: bool, rng: np.random.Generator
 ) -> np.ndarray:
-    """(draw, person, time, outcome), as `population_curves`."""
+    """(draw, person, time, outcome) people's own curves in standard units. See `population_curves`."""
     grid, path = (
         (times - batch.data.time_origin)[None, :, None],
         path_design(spec.data, paths, len(times), batch.data.baselines),

@@ -37,7 +37,7 @@ HEADINGS = {
     **{x: x.capitalize() for x in ("parameter", "model", "outcomes", "converged", "chosen", "remark", "remarks")},
     **{x: x.capitalize() for x in ("before", "shift", "gain", "verdict", "entropy")},
 }
-# A summary's variables. Before the names that these take, a row may have a group's or a class's label.
+# A label template for each variable of a summary. A row may have a group's or class's label before these names.
 _ROWS = {
     "factor_mean": "Mean of {0}",
     "average_knot": "Mean of {0} over all people",
@@ -67,7 +67,7 @@ _FEWEST_DECIMALS, _MOST_DECIMALS = 2, 8
 
 
 def in_words(label: str) -> str:
-    """Such as "SD of R knot" for the row ``factor_sd[R.knot]``. Any other label comes back as it is."""
+    """A row's label in words, such as "SD of R knot" for ``factor_sd[R.knot]``. Any other label is left as it is."""
     found = re.fullmatch(r"(\w+)\[(.+)]", label)
     if not (found and (template := _ROWS.get(found[1]))):
         return label
@@ -83,7 +83,7 @@ def in_words(label: str) -> str:
 
 
 def evenly_rounded(table: pd.DataFrame) -> pd.DataFrame:
-    """As text. Estimates and intervals all have the decimals that show the least of their SDs."""
+    """The table as text. Estimates and intervals all have enough decimals to show the smallest SD."""
     text = rounded(table)
     kinds = [str(column[-1] if isinstance(column, tuple) else column) for column in table]
     sds = table.loc[:, [kind == "sd" for kind in kinds]].to_numpy(float)

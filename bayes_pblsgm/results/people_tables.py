@@ -21,7 +21,7 @@ from bayes_pblsgm.results.summary import describe
 from bayes_pblsgm.threads import thread_map
 
 _DRAWS, _FOR_RESIDUALS = 1000, 200
-_LEAST = 1e-300  # A probability that still has a log.
+_LEAST = 1e-300  # Keeps the log of a probability finite.
 
 type Paths = Mapping[str, object]
 
@@ -44,7 +44,7 @@ def at_each_draw(
 
 
 def probabilities(fitted: Fitted, data: GrowthData) -> np.ndarray:
-    """(class, person) for any people. Those of the people who were fitted are stored."""
+    """(class, person) membership probabilities for any people. Those of the fitted people are looked up."""
     whole = fitted.mixture.data
     if not fitted.mixture.has_classes:
         return np.ones((1, data.n_people))
@@ -74,7 +74,7 @@ def classification(fitted: Fitted) -> pd.DataFrame:
 
 
 def _draw_people(fitted: Fitted, data: GrowthData, seed: int) -> Iterator[tuple[list[Batch], np.ndarray]]:
-    """Some people as they would be in each class, and their (draw, class, person) log probabilities."""
+    """Yield each batch of people as drawn in every class, and their (draw, class, person) log probabilities."""
     mixture, draws = fitted.mixture, fitted.draws.thin(_DRAWS)
     pairs = zip(mixture.classes, draws.classes, strict=True)
     for batches in zip(*(individuals.draw_people(spec, own, data, seed) for spec, own in pairs), strict=True):
@@ -85,7 +85,7 @@ def _draw_people(fitted: Fitted, data: GrowthData, seed: int) -> Iterator[tuple[
 
 
 def factor_table(fitted: Fitted, data: GrowthData, prob: float, seed: int) -> pd.DataFrame:
-    """A row for each person and growth factor. One that only some classes have is for a person in one of those."""
+    """A row for each person and growth factor. A factor that only some classes have is conditional on those."""
     specs, rng, tables = fitted.mixture.classes, np.random.default_rng([seed, 2]), []
     names = [individuals.factor_names(spec) for spec in specs]
     listed = sorted(dict.fromkeys(name for own in names for name in own), key=lambda x: data.outcomes.index(x[0]))
@@ -141,7 +141,7 @@ def population_curves(
 def residuals(
     fitted: Fitted, data: GrowthData, draws: MixtureParameters | None = None, *, standardised: bool = False
 ) -> pd.DataFrame:
-    """`residual_table` at some of the fit's draws, or at the given ones."""
+    """`residual_table`, averaged over classes, at some of the fit's draws or at the given ones."""
     pairs = zip(fitted.mixture.classes, (draws or fitted.draws.thin(_FOR_RESIDUALS)).classes, strict=True)
     tables = [residual_table(spec, own, 0, data, standardised=standardised) for spec, own in pairs]
     averaged = [name for name in ("fitted", "residual", "standardised") if name in tables[0]]

@@ -15,7 +15,7 @@ def why_no_prior_draws(record: Record) -> str | None:
         return "Maximum likelihood ignores what was added to pymc_model. For draws from that prior, use MAP or NUTS."
     return (
         f"What was added to pymc_model ({', '.join(record.additions.names)}) keeps too few draws from the other priors "
-        "to show the whole prior. To see it, narrow those priors to about the same range, and fit again."
+        "to show the combined prior. To see it, narrow those priors to about the same range, and fit again."
     )
 
 
@@ -27,13 +27,13 @@ def prior_draws(fitted: Fitted, count: int, rng: np.random.Generator) -> Mixture
         raise InputError(reason)
     if not (stored := [x.additions.prior_draws for x in fitted.records if x.additions and x.additions.prior_draws]):
         return draw_prior(fitted.model, count, rng)
-    # They are in a random order already, which keeps those of groups that a Potential ties together in step.
+    # The stored draws are already shuffled. Taking them in order keeps groups that a Potential links in step.
     size, odds = len(stored[0].chol), fitted.membership.prior_odds
     return MixtureParameters(stored, np.zeros((size, 1, 1)) if odds is None else odds).take(np.arange(count) % size)
 
 
 def log_prior(fitted: Fitted) -> dict[str, np.ndarray]:
-    """(chain, draw) `log_prior_terms`, and that of any additions."""
+    """(chain, draw) log prior densities by term, with "added" for what the user added to the PyMC model."""
     from bayes_pblsgm.model.graph.variables import log_prior_terms
 
     additions = fitted.lead.additions

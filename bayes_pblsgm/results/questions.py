@@ -107,7 +107,7 @@ def groups(
 def class_shares(
     fitted: Fitted, covariate: str, at: Sequence[object], others: Mapping[str, object], prob: float
 ) -> pd.DataFrame:
-    """As `groups`, for each latent class's share of the people."""
+    """Each latent class's share `at` values of a covariate, and their differences, laid out as in `groups`."""
     mixture, membership, (names, contrasts) = fitted.mixture, fitted.membership, contrasts_at(at)
     design = mixture.design_at(np.array([covariate_row(mixture.data, {**others, covariate: value}) for value in at]))
 
@@ -152,7 +152,7 @@ def contrasts_at(values: Sequence[object]) -> tuple[list[str], np.ndarray]:
 
 
 def default_values(covariate: Covariate) -> list[object]:
-    """The levels; a two-valued number's values; or the 10th and 90th percentiles."""
+    """A covariate's levels, or its 10th and 90th percentiles, or its extremes if those are equal."""
     if covariate.levels:
         return list(covariate.levels)
     ends = np.quantile(covariate.values, [0.1, 0.9], method="nearest")

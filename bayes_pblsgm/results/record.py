@@ -1,4 +1,4 @@
-"""Everything that a finished fit consists of."""
+"""The stored results of one class of one group: draws, estimates and robustness refits."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _LATER_DIMS = ("lag", "sd_time", "phase", "time_term")
-OFFSET = "offset"  # The topic of curves that miss the data, which no gain in likelihood makes up for.
+OFFSET = "offset"  # The topic of the warning that curves miss the data. A refit with it is never preferred.
 
 
 class Value(NamedTuple):
@@ -34,7 +34,7 @@ class Value(NamedTuple):
 
 
 class Refit(NamedTuple):
-    """Some outcomes' MAP fit with one assumption relaxed, beside their MAP fit with it.
+    """Some outcomes' MAP fit with one assumption relaxed, and their MAP fit before that.
 
     Attributes
     ----------
@@ -49,9 +49,9 @@ class Refit(NamedTuple):
     error
         Why it did not finish.
     left_out
-        The IDs of the people whom the relaxed fit lacks, each with words on any value of theirs that stands out.
+        The IDs of the people left out of the relaxed fit, each with a description of any outlying value.
     design_effect
-        How many times more an idle parameter is expected to gain, with weights or clusters.
+        The mean design effect under weights or clusters, which scales AIC's penalty.
     """
 
     relaxation: str
@@ -74,7 +74,7 @@ class Refit(NamedTuple):
 
     @property
     def preferred(self) -> bool:
-        """Whether AIC falls by more than its standard error. Likelihoods of different people do not compare."""
+        """Whether AIC falls by more than its standard error. True if people were left out, where AIC cannot compare."""
         return bool(self.left_out) or (self.saving > self.gain_se and OFFSET not in self.doubts)
 
 
@@ -108,9 +108,9 @@ class Record:
     Attributes
     ----------
     draws : (chain, draw, ...)
-        From the posterior, or for a quick fit one chain from the normal approximation.
+        From the posterior, or for MAP or ML one chain from the normal approximation.
     estimate
-        The mode, for a quick fit.
+        The mode, for MAP or ML.
     settings, statistics
         The sampler's. Another sampler has no settings, and whatever statistics it gave.
     sampler
@@ -122,11 +122,11 @@ class Record:
     quadrature
         The check of the grid, if the fit integrated exact knots out.
     refits
-        Those of `Fit.robustness`, or None if they have not been asked for.
+        The refits of `Fit.robustness`, or None if they have not been run.
     correction
-        With weights or clusters, for which the draws and standard errors have been corrected.
+        The sandwich correction for weights or clusters. The draws and standard errors already include it.
     in_class
-        If it is one latent class of a fit. What it says of the run and of the estimate then holds for them all.
+        Set if this is one latent class. The run's details and −2 log L are then those of the whole mixture.
     choice
         How the default chose the model, if it did. All of a fit's groups and classes have the same.
     """
@@ -154,7 +154,7 @@ class Record:
 
     def __post_init__(self) -> None:
         if self.added:
-            # A name is free in a fit that lacks the feature which uses it.
+            # The user may take a name that only a feature absent from this fit would use.
             labels = {dim: own for dim, own in coordinates(self.spec).items() if own or dim not in _LATER_DIMS}
             names = {name for name, dims in DIMS.items() if {*dims} <= {*labels}}
             names -= set() if self.spec.first_visit else {"first_visit_effect"}
@@ -177,7 +177,7 @@ class Record:
 
     @cached_property
     def kept_bounds(self) -> dict[str, np.ndarray]:
-        """The user's (2,) bounds on mean knots that a quick fit kept to, by row. Format 1's ML ignored some."""
+        """By row, the user's (2,) bounds on mean knots that MAP or ML kept to. ML fits in format 1 ignored some."""
         if not self.estimate or not self.priors.chosen:
             return {}
         region = self.priors.standard.region.last(len(self.spec.knots))
@@ -200,7 +200,7 @@ class Record:
 
     @cached_property
     def added_rows(self) -> dict[str, np.ndarray]:
-        """Those of the user's own variables, which are the same in all of a fit's groups and classes."""
+        """(chain, draw) values of the user's own scalar variables, which all groups and classes share."""
         added = self.added.data_vars.items() if self.added else ()
         theirs = {str(name): item.values.astype(float) for name, item in added if item.dims == ("chain", "draw")}
         return {name: values for name, values in theirs.items() if np.ptp(values) > 0}
@@ -219,13 +219,13 @@ class Record:
 
     @cached_property
     def design_effects(self) -> dict[str, float]:
-        """By row, and none without weights or clusters."""
+        """The design effect of each summary row. Empty without weights or clusters."""
         rows = self._by_row(self.correction.design_effects, "design_effects") if self.correction else {}
         return {row: float(value) for row, value in rows.items()}
 
     @cached_property
     def point(self) -> dict[str, np.ndarray] | None:
-        """A quick fit's variables at its mode."""
+        """The variables in the original frame at the MAP or ML estimate. None for a sampled fit."""
         return to_original(self.spec, self.estimate.point) if self.estimate else None
 
     @cached_property

@@ -1,4 +1,4 @@
-"""Each value against the person's own curve."""
+"""Residuals of the observed values from each person's own curve."""
 
 import numpy as np
 import pandas as pd

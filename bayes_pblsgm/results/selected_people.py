@@ -1,4 +1,4 @@
-"""The people and times that a user asks a fit about, checked."""
+"""Check and look up the people and times that a user asks a fit about."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -15,7 +15,7 @@ type People = str | int | Sequence[str | int] | pd.DataFrame | GrowthData
 
 
 def select_people(data: GrowthData, people: Any) -> GrowthData:
-    """Those of `data` with these IDs, or the new people in a frame. With None, everybody."""
+    """The people of `data` with these IDs, or the new people in a frame. With None, everybody."""
     if people is None:
         return data
     if isinstance(people, GrowthData):

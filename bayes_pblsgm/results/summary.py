@@ -68,7 +68,7 @@ def summarise(record: Record, prob: float) -> pd.DataFrame:
 def _of_membership(
     row: str, estimate: float, sd: float, half_width: float, below: Callable[[float], float]
 ) -> list[float]:
-    """The interval and p-value of a share by its logit, which is not tested, and of an odds ratio by its log."""
+    """The Wald interval and p-value of an odds ratio on the log scale, or a share's interval on the logit scale."""
     ends = np.array([-half_width, half_width]) / estimate
     if row == SHARE:
         return [*expit(logit(estimate) + ends / (1 - estimate)), np.nan]
@@ -93,7 +93,7 @@ def mixing(draws: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def summary_of(record: Record, prob: float = 0.95) -> pd.DataFrame:
-    """`summarise`, with a sampled fit's `mixing`. The record keeps the table, so leave it as it is."""
+    """`summarise`, with ESS and R-hat for a sampled fit. The table is cached on the record, so do not modify it."""
     if prob not in record.summaries:
         table = summarise(record, prob)
         if earlier := list(record.summaries.values()):
@@ -105,7 +105,7 @@ def summary_of(record: Record, prob: float = 0.95) -> pd.DataFrame:
 
 
 def labelled_summary(records: Mapping[str, Record], prob: float = 0.95) -> pd.DataFrame:
-    """Their summaries in one, with each one's label in its rows. The user's own variables come last, and once."""
+    """The records' summaries in one table, with each one's label in its rows. The user's variables come last, once."""
     lead = next(iter(records.values()))
     tables = [
         summary_of(record, prob).drop(list(lead.added_rows)).rename(partial(with_label, label=label))
@@ -128,7 +128,7 @@ def derive(
 ) -> pd.DataFrame:
     """Summarise the labelled quantities that `function` makes of the original frame's variables, draw by draw.
 
-    ``p_positive`` is the share of draws above 0. A quick fit's estimate is the function of its mode.
+    ``p_positive`` is the share of draws above 0. For MAP or ML, the estimate is the function at the mode.
     """
     with np.errstate(all="ignore"):
         labels, quantities = zip(*function(record.original), strict=True)

@@ -1,6 +1,6 @@
 """Rewrite a saved fit of format 1 as format 2, in memory.
 
-Format 1 gave every curve four numbered slots. What they held is spelt out here, and must not follow today's curves.
+Format 1 gave every curve four numbered slots. They are spelt out here, so that changes to curves cannot alter them.
 """
 
 from typing import Any
@@ -21,7 +21,7 @@ _SLOTS = {
 
 
 def migrate_format_1(saved: dict[str, Any], tree: Any) -> tuple[dict[str, Any], xr.DataTree]:
-    """From a file's description and groups."""
+    """Convert a format 1 file's JSON description and netCDF groups to format 2."""
     outcomes, curves = [str(name) for name in tree["observed_data"]["outcome"].values], saved["curves"]
     terms = [term for name, levels in saved["levels"].items() for term in [f"{name}={x}" for x in levels[1:]] or [name]]
     slots = [(k, slot) for k, curve in enumerate(curves) for slot in range(len(_SLOTS[curve][0]))]

@@ -54,7 +54,7 @@ def by_name(names: Iterable[str], values: Iterable[Any]) -> dict[str, Any]:
 
 
 def _scaled_names(data: GrowthData) -> dict[str, Iterable[str]]:
-    """For each field of `Scaling` that this data has, but `term_centre`."""
+    """The names that index each field of `Scaling` for these data, except `term_centre`."""
     names = dict.fromkeys(BY_OUTCOME, data.outcomes) | {
         "term_scale": data.terms,
         "time_term_scale": data.time_terms,
@@ -97,7 +97,7 @@ def describe_model(spec: Spec, priors: Priors) -> dict[str, Any]:
     }
     if spec.common:  # Only where it is used, so that an earlier release opens all other fits.
         model["common"] = spec.common
-    if data.terms and spec.scaling.term_centre is not None:  # Not under "scaling", where a release would overlook it.
+    if data.terms and spec.scaling.term_centre is not None:  # Outside "scaling", so that old readers refuse it.
         model["term_centre"] = by_name(data.terms, spec.scaling.term_centre)
     if data.time_varying:
         model["time_effects"] = {

@@ -48,7 +48,7 @@ def save(fit: Fit, path: str | os.PathLike[str], overwrite: bool) -> None:
     saving.write({"data": describe_data(fit.data), **description}, groups, idata, path, overwrite)
     if failure:
         warnings.warn(
-            f"The fit is saved whole, but without ArviZ's groups, which could not be computed: {failure}. "
+            f"The fit is saved, but without ArviZ's groups, which could not be computed: {failure}. "
             "The loaded fit tries again when its idata is used.",
             FitWarning,
             stacklevel=3,

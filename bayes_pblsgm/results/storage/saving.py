@@ -58,7 +58,7 @@ def write(
     path: str | os.PathLike[str],
     overwrite: bool,
 ) -> None:
-    """`idata` with further `groups`, by their paths."""
+    """Write `idata` with further `groups`, by their paths, and the JSON `description`, atomically."""
     tree = idata.copy()
     for name, group in groups.items():
         tree[name] = group
@@ -95,7 +95,7 @@ def _from_variables(spec: Spec, group: Any) -> dict[str, np.ndarray]:
 
 
 def _named(spec: Spec, parameters: Parameters, leading: tuple[str, ...]) -> xr.Dataset:
-    """In standard units and the reparameterised frame. A root is any matrix whose square is the covariance."""
+    """Parameters as a Dataset, in standard units and the reparameterised frame. Each root L gives a covariance LLᵀ."""
     (coefficients, chol, serial), n_factors = parameters, len(spec.factors)
     rows = [factor.row for factor in spec.factors]
     variables = {
@@ -167,7 +167,8 @@ def _restore_choice(saved: dict[str, Any]) -> Choice:
 
 def _describe_refit(refit: Refit) -> dict[str, Any]:
     values = {name: {row: x._asdict() for row, x in getattr(refit, name).items()} for name in ("before", "relaxed")}
-    return without(refit._asdict(), *["design_effect"] * (refit.design_effect == 1)) | values
+    unused = ["design_effect"] if refit.design_effect == 1 else []
+    return without(refit._asdict(), *unused) | values
 
 
 def _restore_refit(saved: dict[str, Any]) -> Refit:
@@ -181,7 +182,7 @@ def _restore_refit(saved: dict[str, Any]) -> Refit:
 
 @contextmanager
 def opened(path: str | os.PathLike[str]) -> Iterator[tuple[dict[str, Any], xr.DataTree]]:
-    """Yield a file's description and groups, in today's format. What is then found amiss is said in plain words."""
+    """Yield a file's description and groups, in the current format. Errors in reading them become `InputError`s."""
     path = user_path(path)
     if not path.is_file():
         raise InputError(f"There is no file {path}.")
