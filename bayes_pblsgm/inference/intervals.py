@@ -12,9 +12,7 @@ from scipy.linalg import null_space
 
 from bayes_pblsgm.errors import guarded
 from bayes_pblsgm.inference.objective import Objective
-from bayes_pblsgm.inference.optimise import (
-    optimise,
-)
+from bayes_pblsgm.inference.optimise import optimise
 from bayes_pblsgm.model.frames import to_original
 from bayes_pblsgm.model.priors.part_priors import with_label, without_label
 from bayes_pblsgm.model.rows import by_row
@@ -42,7 +40,7 @@ class Profiled(Protocol):
 def checked_quantities(objective: Objective, checked: Rows, x: np.ndarray) -> dict[str, np.ndarray]:
     """The `checked` rows of the summary, and any classes' shares and odds ratios, at (point, coordinate) values `x`."""
     mixture, parameters = objective.mixture, objective.parameters(x)
-    # An odds ratio's interval stands on its log.
+    # An odds ratio's interval is normal on the log scale.
     values = {row: np.log(own) for row, own in mixture.share_rows(parameters.odds).items()}
     for label, spec, own in zip(mixture.labels, mixture.classes, parameters.classes, strict=True):
         rows = checked(spec)
@@ -76,7 +74,7 @@ def _sd_ratios(objective: Profiled, mode: np.ndarray, root: np.ndarray, quantiti
     slopes = np.array(list(drawn.values())) @ scores
     directions = slopes / np.linalg.norm(slopes, axis=1, keepdims=True).clip(1e-300)
     axes, lengths, back = np.linalg.svd(root)
-    steady = lengths.clip(max=objective.least_curvature**-0.5)  # Climbs across a path need a floor on the curvature.
+    steady = lengths.clip(max=objective.least_curvature**-0.5)  # Floors the curvature, to keep the optimiser stable.
 
     def profile(direction: np.ndarray) -> np.ndarray:
         across = axes * steady @ null_space([back @ direction * steady / lengths])
@@ -92,13 +90,13 @@ def _sd_ratios(objective: Profiled, mode: np.ndarray, root: np.ndarray, quantiti
         weights = np.exp(-0.5 * points[:, 1] ** 2) * np.gradient(distances)
         coarse = slice(None, None, 10)
         on_path = np.interp(distances, distances[coarse], quantities(points[coarse, 2:])[name])
-        across = values - np.polynomial.Polynomial.fit(along, values, 4)(along)  # What a path cannot show.
+        across = values - np.polynomial.Polynomial.fit(along, values, 4)(along)  # The variation off the profile's path.
         ratios[name] = float(np.sqrt((np.cov(on_path, aweights=weights, ddof=0) + across.var()) / values.var()))
     return ratios
 
 
 def _profile(objective: Profiled, mode: np.ndarray, top: float, step: np.ndarray, across: np.ndarray) -> np.ndarray:
-    """Rows of a distance in `step`s, the depth there, and the highest point that moves `across` reach from there."""
+    """Profile along `step`, optimising along the columns of `across`. Each row is (distance, depth, *point)."""
     path = {0.0: (0.0, mode)}
 
     def visit(distance: float, start: np.ndarray) -> float:

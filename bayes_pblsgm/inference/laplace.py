@@ -26,11 +26,11 @@ from bayes_pblsgm.model.priors.defaults import Priors
 from bayes_pblsgm.model.rows import headline_rows
 
 _N_DRAWS = 4000
-_UNCORRECTED = 1000  # Paired with their corrected ones, so many draws give a design effect to about 3%.
+_UNCORRECTED = 1000  # This many pairs of uncorrected and corrected draws give a design effect to about 3%.
 
 
 def find_map(models: Sequence[Model], starts: Sequence[Starts], potentials: Potentials | None = None) -> list[Result]:
-    """For one model, or for the known groups that the `potentials` tie together."""
+    """The MAP fit of each model. Known groups that the `potentials` link are fitted jointly."""
     for model in models:
         require_quadrature(model.mixture)
     if potentials and len(models) > 1:
@@ -40,7 +40,7 @@ def find_map(models: Sequence[Model], starts: Sequence[Starts], potentials: Pote
 
 def _map(model: Model, starts: Starts, potentials: Potentials | None) -> Result:
     priors, searched = model.classes[0], model
-    # The user's own priors on effects, and their Potentials, speak of their coding.
+    # The user's priors on effects, and their Potentials, are stated in their own coding.
     if needs_recoding(model.mixture) and not (potentials or any(x.startswith("effect[") for x in priors.chosen)):
         searched = Model.single(Priors(standard_coding(priors.spec), {name: priors[name] for name in priors.chosen}))
     objective, (best, *others), search = posterior_optimum(searched, STANDARD, starts, potentials)
@@ -75,7 +75,7 @@ def _joint_map(models: Sequence[Model], starts: Sequence[Starts], potentials: Po
 def laplace(optimum: Optimum[LogPosterior], precision: np.ndarray, checked: Rows | None, seed: int = 0) -> Result:
     """The normal approximation at the best mode, without −2 log L and the check of the grid.
 
-    The SDs of any `checked` rows of the summary are set against the true density.
+    The SDs of any `checked` rows of the summary are compared with profiles of the posterior.
     """
     objective, x, root = optimum.objective, optimum.modes[0].x, covariance_root(precision)
     ratios = sd_ratios(objective, x, root, partial(checked_quantities, objective, checked)) if checked else {}
@@ -84,7 +84,7 @@ def laplace(optimum: Optimum[LogPosterior], precision: np.ndarray, checked: Rows
 
 
 def _normal_draws(mode: np.ndarray, root: np.ndarray, potentials: Potentials | None, seed: int) -> np.ndarray:
-    """(1, draw, coordinate), without those that the `potentials` exclude, of which the approximation knows nothing."""
+    """(1, draw, coordinate) draws from the normal approximation, without those that the `potentials` rule out."""
     draws = mode + np.random.default_rng(seed).standard_normal((1, _N_DRAWS, len(mode))) @ root.T
     return draws[:, [np.isfinite(potentials(x)[0]) for x in draws[0]]] if potentials else draws
 

@@ -23,7 +23,7 @@ from bayes_pblsgm.model.spec import Parameters, Spec
 
 
 def fit_ml(model: Model, starts: Starts) -> Result:
-    """The maximum of the article's own formula, with standard errors from the smoothed one."""
+    """Maximise the article's own likelihood. Standard errors come from the one with the smoothed knot loading."""
     require_quadrature(model.mixture)
     objective = LogLikelihood.of(model)
     searched = objective.changed(standard_coding, STANDARD) if needs_recoding(model.mixture) else objective
@@ -35,7 +35,7 @@ def fit_ml(model: Model, starts: Starts) -> Result:
 
 
 def _sharpen(optimum: Optimum[LogLikelihood]) -> tuple[np.ndarray, Optimum[LogLikelihood], np.ndarray]:
-    """The best point of the article's formula; the smooth `optimum` with the nearest mode first; and its precision."""
+    """The unsmoothed likelihood's maximum, the smoothed `optimum` with the nearest mode first, and its precision."""
     smooth, modes, _ = optimum
     best = centre = modes[0]
     final, precision = smooth, negative_hessian(smooth, centre.x)
@@ -52,12 +52,12 @@ def _sharpen(optimum: Optimum[LogLikelihood]) -> tuple[np.ndarray, Optimum[LogLi
     if (smooth.room(centre.x) < max(KNOT_STEP, smooth.width_step)).any():
         unbounded = smooth.unbounded()
         unbounded.adapt(centre.x)
-        precision = negative_hessian(unbounded, centre.x)  # The penalty's own curvature would pass for precision.
+        precision = negative_hessian(unbounded, centre.x)  # The bounds' penalty would inflate the precision.
     return best.x, optimum._replace(modes=modes), precision
 
 
 def _within_bounds(objective: LogLikelihood, mode: Mode, precision: np.ndarray) -> Mode:
-    """The penalty gives a little, so put any knot or width beyond its bound back on it, and optimise all else."""
+    """Clip any knot or width that the soft penalty let past its bound, and re-optimise the other parameters."""
     if np.array_equal(x := objective.clipped(mode.x), mode.x):
         return mode
     held = np.union1d(objective.knot_movers, np.flatnonzero(x != mode.x))

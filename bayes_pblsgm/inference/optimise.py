@@ -10,7 +10,7 @@ from bayes_pblsgm.inference.objective import Density, Mode, Objective
 
 # An objective has kinks and ripples in a knot and in a turn's width, so differences in those take a wide step.
 KNOT_STEP, _STEP, _GRID_STEP, _SOBOL_STEP = 0.03, 1e-6, 3e-3, 0.02
-_CENSORED_ERROR = 0.5  # In log density. So near the mode, the gradient at few points no longer leads uphill.
+_CENSORED_ERROR = 0.5  # In log density. This near the mode, a gradient from few Sobol points is mostly error.
 
 
 def negative_hessian(
@@ -19,9 +19,9 @@ def negative_hessian(
     """Minus the Hessian, by differences of the gradient. On a grid, a `guess` at it saves a third of the work."""
     if not objective.mixture.on_grid:
         return _along_axes(objective, x, central)
-    # Nodes slide past people's visits as the parameters move, which ripples the gradient. Steps of an SD span that.
+    # Nodes cross people's visits as the parameters move, which makes the gradient noisy. Steps of an SD average that.
     values, vectors = np.linalg.eigh(_along_axes(objective, x, False) if guess is None else guess)
-    step = 0.5 if objective.data.sampling else 1.0  # A sandwich doubles what a wide step misses in a small sample.
+    step = 0.5 if objective.data.sampling else 1.0  # A sandwich doubles a wide step's error in a small sample.
     lengths = np.minimum(step * np.abs(values) ** -0.5, objective.widest_step)
     moves, back = (vectors * lengths).T, vectors / lengths
     whitened = differences(objective, x, moves, central) @ moves.T
@@ -32,13 +32,13 @@ def _along_axes(objective: Objective, x: np.ndarray, central: bool) -> np.ndarra
     steps = np.full(len(x), _GRID_STEP if objective.mixture.on_grid else _SOBOL_STEP if objective.integrates else _STEP)
     steps[objective.kinked], steps[objective.knot_movers] = objective.width_step, KNOT_STEP
     rows = differences(objective, x, np.diag(steps), central) / steps[:, None]
-    if not objective.integrates:  # A knot's column is its row, which had the wide step.
+    if not objective.integrates:  # For a knot's column use its row, which had the wide step.
         rows[:, objective.kinked] = rows.T[:, objective.kinked]
     return (rows + rows.T) / 2
 
 
 def differences(objective: Objective, x: np.ndarray, moves: np.ndarray, central: bool) -> np.ndarray:
-    """How much the gradient falls with each row of `moves`."""
+    """(move, coordinate) finite differences of minus the gradient, along each row of `moves`."""
 
     def gradient(move: np.ndarray) -> np.ndarray:
         return objective(x + move)[1]

@@ -1,7 +1,7 @@
-"""Uncertainty under sampling weights and clusters. docs/reference/methods.md has the method.
+"""The sandwich correction for sampling weights and clusters. docs/reference/methods.md has the method.
 
-With H the likelihood's curvature, P the prior's and J the covariance of the weighted scores over samples, the fit's own
-covariance is V = (H + P)⁻¹, and that under the design is V (J + P) V.
+With H and P the negative Hessians of the log likelihood and the log prior, and J the sampling covariance of the
+weighted scores, the uncorrected covariance is V = (H + P)⁻¹, and the design-based one is V (J + P) V.
 """
 
 from typing import NamedTuple
@@ -15,18 +15,18 @@ from bayes_pblsgm.inference.optimise import covariance_root
 from bayes_pblsgm.inference.result import ClassResult, Correction, Membership, Result, Search
 from bayes_pblsgm.model.frames import to_original
 
-_STEP = 0.25  # In SDs, which spans the kinks in a knot and the ripples of a grid.
+_STEP = 0.25  # In SDs. Wide enough to span the kinks in a knot and the noise of a quadrature grid.
 _PRIOR_STEP = 1e-4
 
 
 class Sandwich(NamedTuple):
-    """`stretch` takes deviations with the fit's own covariance to those under the design, and turns them least."""
+    """`stretch` maps deviations with the uncorrected covariance to the design-based one, with the least rotation."""
 
     stretch: np.ndarray
     mean_design_effect: float
 
     def stretched(self, data: GrowthData, draws: np.ndarray, centre: np.ndarray) -> np.ndarray:
-        """(..., coordinate) `draws`, under the design."""
+        """(..., coordinate) `draws`, rescaled around `centre` to the design-based covariance."""
         return centre + widening(data) * (draws - centre) @ self.stretch.T
 
 
@@ -43,7 +43,7 @@ def score_spread(objective: Objective, x: np.ndarray, root: np.ndarray) -> np.nd
 
 
 def make_sandwich(spread: np.ndarray, root: np.ndarray, information: np.ndarray) -> Sandwich:
-    """From `score_spread`, the symmetric `root` of V, and H. Whatever V owes to anything but H counts as P.
+    """The sandwich from `score_spread`, the symmetric `root` of V, and H. All of V⁻¹ that is not H counts as P.
 
     So a direction that the data say nothing about keeps its width, though its scores are zero.
     """
@@ -55,7 +55,7 @@ def make_sandwich(spread: np.ndarray, root: np.ndarray, information: np.ndarray)
 
 
 def posterior_sandwich(objective: Objective, mode: np.ndarray, precision: np.ndarray) -> Sandwich:
-    """For a log posterior that has this `precision` at its `mode`."""
+    """The sandwich for a log posterior that has this `precision` at its `mode`."""
     root, moves = covariance_root(precision), _PRIOR_STEP * np.eye(objective.size)
     of_prior = np.array([objective.penalty(mode - move)[1] - objective.penalty(mode + move)[1] for move in moves])
     information = precision - (of_prior + of_prior.T) / (4 * _PRIOR_STEP)
@@ -63,14 +63,14 @@ def posterior_sandwich(objective: Objective, mode: np.ndarray, precision: np.nda
 
 
 def widening(data: GrowthData) -> float:
-    """Of a 95% interval, because J is itself estimated: Student's quantile over the normal one."""
+    """The factor that widens a 95% interval because J is estimated: Student's t quantile over the normal one."""
     assert data.sampling
     return float(stdtrit(data.sampling.degrees_of_freedom, 0.975) / ndtri(0.975))
 
 
-@np.errstate(all="ignore")  # A constant, such as a factor's correlation with itself, has none.
+@np.errstate(all="ignore")  # A constant, such as a factor's correlation with itself, has no design effect.
 def design_effects(data: GrowthData, old: dict[str, np.ndarray], new: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """From (chain, draw, ...) variables before and after they were stretched."""
+    """Each variable's ratio of variances, from its (chain, draw, ...) draws before and after the correction."""
     return {name: new[name].var(axis=(0, 1)) / old[name].var(axis=(0, 1)) / widening(data) ** 2 for name in old}
 
 
@@ -83,9 +83,9 @@ def result_of(
     centre: np.ndarray,
     kept: int | None = None,
 ) -> Result:
-    """From (chain, draw, coordinate) draws `x`, which any `sandwich` stretches around their `centre`.
+    """A `Result` from (chain, draw, coordinate) draws `x`, corrected around their `centre` by any `sandwich`.
 
-    So many of the uncorrected draws are then `kept`, or all.
+    It also stores the first `kept` uncorrected draws of each chain, or all of them.
     """
     data, mixture = objective.data, objective.mixture
     after = objective.parameters(sandwich.stretched(data, x, centre) if sandwich else x)

@@ -20,19 +20,19 @@ def _sample(spec: Spec, k: int) -> Sample:
 
 
 def outcome_starts(spec: Spec, k: int, bounds: np.ndarray) -> list[Start]:
-    """The most promising first. `bounds` are the (2, knot) bounds of every outcome's knots."""
+    """Starts for outcome k, the most promising first. `bounds` are the (2, knot) bounds of every outcome's knots."""
     own = [i for i, knot in enumerate(spec.knots) if knot.k == k]
     return spec.curves[k].starts(_sample(spec, k), bounds.T[own])
 
 
 def starts_at(spec: Spec, means: np.ndarray) -> list[Start]:
-    """A start for each outcome, with the shapes that are among the (mean,) `means`."""
+    """A pooled start for each outcome, with its knots and other shape parameters taken from the (mean,) `means`."""
     shapes = (curve.split(means[spec.span(k)].tolist())[1] for k, curve in enumerate(spec.curves))
     return [spec.curves[k].pooled_start(_sample(spec, k), own) for k, own in enumerate(shapes)]
 
 
 def serial_start(spec: Spec) -> Parameters:
-    """With all else at zero."""
+    """Parameters with the serial residuals' at their starting values, and all others at zero."""
     point = spec.parameters(np.zeros(spec.location_size), np.zeros((0, 0)))
     if spec.serial.gap:
         point.serial[:, [GAP, REPEATS]] = _LOGITS

@@ -19,7 +19,7 @@ from bayes_pblsgm.model.spec import Parameters, Spec
 _STEP = 1e-6
 _N_DRAWS = 1000  # For predictions and plots. The summary's intervals need none.
 _OF_VARIANCES = "factor_sd", "factor_cov", "factor_corr", "duration_sd", "residual_"
-# Curvatures. At a singular Ψ some directions have none, and move no estimate. The least only keeps those finite.
+# Floors on the Hessian's eigenvalues. At a singular Ψ some directions are flat, and `_LEAST` keeps them finite.
 _LEAST, INFORMATIVE = 1e-3, 1.0
 
 
@@ -29,7 +29,7 @@ type _Variables = dict[str, np.ndarray]
 class _Covariance(NamedTuple):
     """(coordinate, direction) `roots` of the estimates' covariance, and (1, draw, coordinate) `draws` to match.
 
-    With weights or clusters there are two of each, of which the first ignores those.
+    With weights or clusters there are two of each: uncorrected, then corrected by the sandwich.
     """
 
     roots: list[np.ndarray]
@@ -46,7 +46,7 @@ def _covariance(
         return _Covariance([root], [draws])
     values, vectors = np.linalg.eigh(precision)
     spread = score_spread(objective, centre, narrow := covariance_root(precision, INFORMATIVE))
-    information = vectors * np.where(values < INFORMATIVE, 0, values) @ vectors.T  # Less is rounding.
+    information = vectors * np.where(values < INFORMATIVE, 0, values) @ vectors.T  # Smaller ones are noise.
     sandwich, informative = make_sandwich(spread, root, information), make_sandwich(spread, narrow, information)
     roots, both = [root, sandwich.stretch @ root], [draws, sandwich.stretched(objective.data, draws, best)]
     return _Covariance(roots, both, informative.mean_design_effect)
@@ -60,12 +60,12 @@ def _delta_method[T](function: Callable[[T], _Variables], steps: list[tuple[T, T
 
 
 def wald_rows(spec: Spec) -> list[str]:
-    """The headline rows whose standard errors are set against the likelihood. A variance's has its own checks."""
+    """The headline rows whose standard errors are checked by profile likelihood. Variances have their own checks."""
     return [row for row in headline_rows(spec) if not row.startswith(_OF_VARIANCES)]
 
 
 def wald_result[T: Objective](optimum: Optimum[T], best: np.ndarray, precision: np.ndarray, seed: int) -> Result:
-    """The estimate `best`, with the uncertainty at the smoothed likelihood's mode, which has this `precision`."""
+    """The ML result at `best`, with Wald uncertainty from the `precision` at the smoothed likelihood's mode."""
     objective, (centre, *_), search = optimum
     mixture, point = objective.mixture, objective.parameters(best)
     (deviance, probabilities), curved = minus2ll(mixture, point), bool(np.linalg.eigvalsh(precision)[0] > 0)
@@ -89,7 +89,7 @@ def wald_result[T: Objective](optimum: Optimum[T], best: np.ndarray, precision: 
 
 
 def _proper_draws(spec: Spec, chol: np.ndarray, draws: Parameters) -> Parameters:
-    """Normal draws of the means, Ψ and Θ, each covariance matrix then moved to the nearest proper one.
+    """Normal draws of the means, Ψ and Θ, each covariance then projected to the nearest positive semi-definite one.
 
     Drawing the Cholesky factor `chol` itself, as the given `draws` do, would inflate the variances, most of all on the
     boundary.

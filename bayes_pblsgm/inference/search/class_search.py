@@ -1,4 +1,4 @@
-"""Find the best division into classes from many random starts, and count how often it is found."""
+"""Multi-start search for the best mode of a latent class model, with a count of the starts that find it."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -19,15 +19,15 @@ from bayes_pblsgm.kernel.integrals.exact import COARSE
 from bayes_pblsgm.model.spec import Spec
 from bayes_pblsgm.threads import thread_map
 
-_FIRST, _AGREED, _EACH = 30, 0.6, 80  # Unless that share of the first starts agree, each class adds so many.
-_FINISHED, _NEAR = 10, 15.0  # After their first steps, the best so many go on, and all that near in log density.
-_CARRIED, _POLISHED = 10, 3  # Optima of the linearised model, and of the real one.
-_SAME = 0.05  # A share of the people. Optima that differ by less are one.
-_LEAST_NOISE = 0.05  # Times the residual SD without classes. Towards zero, the likelihood grows without end.
+_FIRST, _AGREED, _EACH = 30, 0.6, 80  # Run 30 starts. Unless 60% of them agree, go on to 80 per class.
+_FINISHED, _NEAR = 10, 15.0  # After a few steps, finish the 10 best starts, and all within 15 in log density.
+_CARRIED, _POLISHED = 10, 3  # How many optima move from the linearised model to the full one, and are finished there.
+_SAME = 0.05  # Optima that classify less than this share of people differently count as one.
+_LEAST_NOISE = 0.05  # Times the one-class residual SD. The likelihood is unbounded as a class's SD goes to zero.
 
 
 class _Optimum(NamedTuple):
-    """With its (class, person) probabilities, the starts that led to it, and any class that has collapsed."""
+    """A mode, its (class, person) probabilities, how many starts found it, and any class that has collapsed."""
 
     mode: Mode
     probabilities: np.ndarray
@@ -35,7 +35,7 @@ class _Optimum(NamedTuple):
     collapsed: int | None
 
 
-type _Alone = dict[int, tuple[Objective, np.ndarray]]  # For each kind of class, its model of everybody and its mode.
+type _Alone = dict[int, tuple[Objective, np.ndarray]]  # For each kind of class, its one-class objective and mode.
 
 
 class _Searcher:
@@ -65,7 +65,7 @@ class _Searcher:
         return self.optimum(objective, maximise(objective, start.mode.x, tolerance), start.found)
 
     def distinct(self, optima: Sequence[_Optimum]) -> list[_Optimum]:
-        """The sound ones from the best down, each once, and with their classes in the best one's order."""
+        """The distinct optima that have not collapsed, best first, with their classes in the best one's order."""
         kept = list[_Optimum]()
         sound = (x for x in optima if x.collapsed is None and np.isfinite(x.mode.value))
         for optimum in sorted(sound, key=lambda optimum: -optimum.mode.value):
@@ -87,17 +87,17 @@ class _Searcher:
 
 
 def _residual_sds(objective: Objective, x: np.ndarray) -> np.ndarray:
-    """(class, outcome)"""
+    """(class, outcome) residual SDs in standard units."""
     return np.array(
         [np.linalg.norm(chol[-len(objective.data.outcomes) :], axis=1) for _, chol in objective.by_class(x)]
     )
 
 
 def search_classes(target: Objective, kinds: list[int], starts: int | None, seed: int) -> tuple[list[Mode], Search]:
-    """Its plausible modes from the best down, to which it is then adapted, and how the search went.
+    """The plausible modes of `target`, best first, and a record of the search. `target` is adapted to the best.
 
-    The starts are optimised with any exact knots linearised and any censored values drawn. The best optima then go on.
-    Classes of one of the `kinds` can swap their labels.
+    Starts are optimised with exact knots linearised and censored values imputed, and the best optima are then refined
+    on the full model. Classes with the same entry in `kinds` are exchangeable.
     """
     quick = _quick_objective(target)
     alone = {kind: _fit_alone(quick, kind) for kind in set(kinds)}
@@ -148,7 +148,7 @@ def _quick_objective(target: Objective) -> Objective:
     linearised = target.changed(Spec.without_exact_knots, COARSE)
     if not target.mixture.censored:
         return linearised
-    # Values left at their limit would make a class of the people who reach it. The richest class's model draws them.
+    # Values left at their limit would form a class of their own, so impute them from the largest class model.
     richest = int(np.argmax([len(own.places) for own in linearised.components]))
     censored, start = linearised.alone(richest), _fit_alone(linearised.changed(Spec.uncensored, COARSE), richest)
     data = completed_data(censored, maximise(censored, censored.carry_over(*start), 2.0).x)
@@ -156,7 +156,7 @@ def _quick_objective(target: Objective) -> Objective:
 
 
 def _from_starts(searcher: _Searcher, starts: int | None, seed: int) -> list[_Optimum]:
-    """Where each start ends. Each has its own seed, so the number of cores changes nothing."""
+    """The optimum from each random start. Each has its own seed, so the number of cores changes nothing."""
     objective = searcher.objective
     features = describe_people(objective.mixture.classes[0])
 
@@ -182,7 +182,7 @@ def _from_starts(searcher: _Searcher, starts: int | None, seed: int) -> list[_Op
 
 
 def _carry_over(searcher: _Searcher, quick: Objective, optima: list[_Optimum], tolerance: float) -> list[_Optimum]:
-    """To the objective with exact knots or limits. Each start has a copy, since it places the nodes for itself."""
+    """Re-optimise the best optima with exact knots or censoring. Each gets its own objective, to adapt its nodes."""
     fast = searcher.objective.mixture.on_grid and not searcher.objective.mixture.censored
 
     def new_objective() -> Objective:
@@ -217,7 +217,7 @@ def _outliers(objective: Objective, collapsed: list[_Optimum], sound: list[_Opti
 
 
 def _usual_order(objective: Objective, x: np.ndarray, kinds: list[int]) -> np.ndarray:
-    """Classes of one kind go by their first mean knot, or without one by their level."""
+    """The classes' order: those of one kind are sorted by their first mean knot, or without one by their level."""
     pairs = zip(objective.mixture.classes, objective.parameters(x).classes, strict=True)
     keys = np.array([own.coefficients[[*spec.knots, *spec.means][0].index, 0] for spec, own in pairs])
     order = np.arange(len(kinds))

@@ -1,4 +1,4 @@
-"""Random starting points for latent classes, from partitions of people by what their own values look like."""
+"""Random starting points for latent classes, from k-means partitions of people by their own trajectories."""
 
 from dataclasses import replace
 
@@ -12,18 +12,18 @@ from bayes_pblsgm.model.model import location_blocks
 from bayes_pblsgm.model.spec import Spec
 
 _NODES, _ROUNDS, _MOST_TRIED = 5, 4, 4
-_STIFFNESS, _RIDGE = 0.3, 0.02  # Of a person's broken line, against one visit.
+_STIFFNESS, _RIDGE = 0.3, 0.02  # Penalties on a person's linear spline, relative to the weight of one visit.
 _CLIP = 2.5  # SDs. Outliers would each become a class.
 
 
 def describe_people(spec: Spec) -> np.ndarray:
-    """(person, feature) uncorrelated standard scores: of how each one's values run, and how much they scatter."""
+    """(person, feature) whitened features for k-means: each person's linear spline and log residual variance."""
     features, bends = [], np.diff(np.eye(_NODES), 2)
     for k in range(len(spec.curves)):
         seen, times = spec.data.observed[:, :, k], spec.scaling.times(spec.data.times)[:, :, k]
         first, last = np.nanquantile(times, [0.02, 0.98])
         nodes, values = np.linspace(first, last, _NODES), spec.scaling.values(spec.data.values)
-        hats = np.nan_to_num(np.stack([np.interp(times, nodes, peak) for peak in np.eye(_NODES)], axis=-1))
+        hats = np.nan_to_num(np.stack([np.interp(times, nodes, unit) for unit in np.eye(_NODES)], axis=-1))
         apart = np.nan_to_num(values[:, :, k]) - hats @ np.linalg.lstsq(hats[seen], values[:, :, k][seen])[0]
         system = np.einsum("pja,pjb->pab", hats, hats) + _STIFFNESS * bends @ bends.T + _RIDGE * np.eye(_NODES)
         own = np.linalg.solve(system, np.einsum("pja,pj->pa", hats, apart)[..., None])
@@ -47,7 +47,7 @@ def _partition(features: np.ndarray, n_classes: int, rng: np.random.Generator) -
 
 
 def _pooled_starts(objective: Objective, members: Spec, alone: np.ndarray, rng: np.random.Generator) -> list[Start]:
-    """For each outcome, the best of a few sets of knots: random ones, and half of the time those of everybody."""
+    """Each outcome's best pooled fit over a few sets of knots: random ones, and half the time the one-class knots."""
     means, tried = objective.parameters(alone).classes[0].coefficients[:, 0], []
     for attempt in range(rng.integers(1, _MOST_TRIED + 1) if members.knots else 1):
         if attempt or rng.random() < 0.5:
@@ -60,7 +60,7 @@ def _pooled_starts(objective: Objective, members: Spec, alone: np.ndarray, rng: 
 def random_start(
     objective: Objective, alone: list[tuple[Objective, np.ndarray]], features: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """Each class has the means of some people, and the covariances at the mode of its model `alone`, of everybody."""
+    """A random start. Each class has the means of one k-means cluster, and the covariances of its one-class mode."""
     distances, points, counts = _partition(features, len(alone), rng), [], []
     for c, (own, mode) in enumerate(alone):
         spec, (basis,), point = own.mixture.classes[0], own.bases, mode.copy()

@@ -1,7 +1,7 @@
 """Starts for a search of further modes: a coarse profile of each mean knot, and of each group's.
 
-Where people share their visits, every stretch between two visits can hold a mode of its own. And a covariate's effect
-on a knot can have a mode for each place that one group's knot may take.
+Where people share their visits, every interval between two visits can hold a mode of its own. A covariate's effect on
+a knot can also have a mode for each position that one group's knot may take.
 """
 
 from collections.abc import Iterator
@@ -9,10 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from bayes_pblsgm.inference.objective import Component, Mode, Objective
-from bayes_pblsgm.inference.optimise import (
-    free_root,
-    optimise,
-)
+from bayes_pblsgm.inference.optimise import free_root, optimise
 from bayes_pblsgm.model.factors import Factor
 from bayes_pblsgm.model.priors.covariate_groups import Group
 
@@ -33,7 +30,7 @@ def stops(times: np.ndarray, lower: float, upper: float) -> np.ndarray:
 
 
 def promising_starts(objective: Objective, best: Mode, precision: np.ndarray) -> Iterator[np.ndarray]:
-    """The points of those profiles that are nearly as high as the `best` mode, which has this `precision`."""
+    """Yield points of the knots' profiles that are nearly as high as the `best` mode, which has this `precision`."""
     (own,) = objective.components
     for (knot, group), current in zip(own.knot_groups, objective.knot_values(best.x), strict=True):
         places = stops(own.spec.observed_times(knot.k), *own.bounds[:, own.spec.knots.index(knot)])
@@ -45,13 +42,13 @@ def promising_starts(objective: Objective, best: Mode, precision: np.ndarray) ->
             for step in np.diff(side, prepend=current):
                 location, chol = objective.unpack(last.x)
                 moved = objective.start(location + step * direction, np.linalg.norm(chol, axis=1))
-                # ML's Ψ can end on its boundary, and a climb from there cannot change the signs of its correlations.
+                # ML's Ψ can end on its boundary, from where the optimiser cannot change its correlations' signs.
                 afresh = objective.integrates and _is_singular(chol)
                 objective.adapt(x := moved if afresh else np.append(moved[: len(location)], last.x[len(location) :]))
                 last, before = optimise(objective, x, root, 0.3, steps=25), last
                 if not last.value > best.value - _HOPELESS:
                     if objective.integrates or not group.words:
-                        break  # Pooled starts have been beyond such a valley, but not for one group alone.
+                        break  # The pooled starts already cover what lies past such a dip, except for a single group.
                 elif not (group.words and _falls_steadily(objective, before, last, held)):
                     yield last.x
 
@@ -62,7 +59,7 @@ def _is_singular(chol: np.ndarray) -> bool:
 
 
 def _falls_steadily(objective: Objective, before: Mode, after: Mode, held: np.ndarray) -> bool:
-    """Whether a profile's slope at `after` is in keeping with its fall from `before`, as on the flank of one mode."""
+    """Whether a profile's slope at `after` matches its fall from `before`, as it does when no other mode is near."""
     slope, fall = objective(after.x)[1][held] @ (after.x - before.x)[held], after.value - before.value
     return bool(3 * fall < slope < 0.5 * fall)
 

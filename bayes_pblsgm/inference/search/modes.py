@@ -12,13 +12,13 @@ from bayes_pblsgm.inference.starts import assemble, outcome_starts, starts_at
 from bayes_pblsgm.kernel.integrals.exact import COARSE
 from bayes_pblsgm.model.spec import Spec
 
-DISTINCT = 0.2  # Knots closer than this, in SDs of the times, are ripples on one mode.
+DISTINCT = 0.2  # Modes whose knots are closer than this, in SDs of the times, count as one.
 _NARROW, _WIDE = 0.08, 0.4  # SDs of knots, in those of the times.
 _MOST_SCANS = 3  # A scan that finds a better mode is repeated from there.
 
 
 def find_modes(objective: Objective) -> list[Mode]:
-    """Its modes from the best down, to which it is then adapted. Exact knots start from their linearised fit."""
+    """The objective's modes, best first. It is left adapted to the best. Exact knots start from the linearised fit."""
     linearised = (
         objective.changed(Spec.without_exact_knots, objective.nodes) if objective.mixture.n_exact else objective
     )
@@ -37,20 +37,20 @@ def coarse_version[T: Objective](objective: T) -> T:
 
 
 def exact_modes(objective: Objective, linearised: Objective, modes: list[Mode]) -> list[Mode]:
-    """From the best few of the `linearised` objective's."""
+    """The modes with exact knots, optimised from the best few `modes` of the `linearised` objective."""
     tolerance = 0.3 if objective.mixture.on_grid else 2.0
     best, *others = [maximise(objective, objective.carry_over(linearised, x.x), tolerance) for x in modes[:3]]
     modes = [_with_wide_spread(objective, best, tolerance), *others]
-    # Exact knots have modes that linearised ones lack. Beyond the grid, a scan would take longer than sampling.
+    # Exact knots have modes that linearised ones lack. Without a grid, a scan would take longer than sampling.
     quick = objective.mixture.on_grid and not objective.mixture.censored
     return _rivals(objective, _scan(objective, modes, tolerance) if quick else modes)
 
 
 def _with_wide_spread(objective: Objective, mode: Mode, tolerance: float) -> Mode:
-    """`mode`, or a higher one if it has next to no spread in a knot.
+    """`mode`, or a higher one found by restarting with a wide SD for each knot whose SD is near zero.
 
-    Exact knots can earn a spread by rounding the mean curve alone. The linearised fit knows nothing of that, and a
-    climb from its SD near zero finds no slope towards it.
+    An exact knot's SD can improve the fit just by rounding the mean curve. The linearised fit cannot show that, and
+    the gradient vanishes at the SD near zero that it gives.
     """
     location, chol = objective.unpack(mode.x)
     sd = np.linalg.norm(chol, axis=1)
@@ -82,7 +82,7 @@ def describe_rivals(objective: Objective, modes: list[Mode]) -> list[Rival]:
 
 
 def _error(objective: Objective, a: Mode, b: Mode) -> float:
-    """Of the difference in log likelihood, over samples."""
+    """The standard error of the difference in log likelihood between two modes."""
 
     def by_person(mode: Mode) -> np.ndarray:
         objective.adapt(mode.x)
@@ -92,7 +92,7 @@ def _error(objective: Objective, a: Mode, b: Mode) -> float:
 
 
 def refine(fine: Objective, coarse: Objective, mode: Mode) -> Mode:
-    """Finish on the fine quadrature, with the curvature of the cheaper one."""
+    """Finish optimising on the `fine` quadrature, preconditioned by the Hessian on the `coarse` one."""
     for _ in range(6):
         coarse.adapt(mode.x)
         fine.adapt(mode.x)
@@ -105,7 +105,7 @@ def refine(fine: Objective, coarse: Objective, mode: Mode) -> Mode:
 
 
 def _explore(objective: Objective) -> list[Mode]:
-    """Climb from the pooled fit, then from other knots for one outcome at a time."""
+    """Optimise from the best pooled fit, then from other knots for one outcome at a time."""
     (own,) = objective.components
     options = [outcome_starts(own.spec, k, own.bounds) for k in range(len(own.spec.curves))]
 
@@ -113,7 +113,7 @@ def _explore(objective: Objective) -> list[Mode]:
         return objective.start(*assemble(own.spec, own.basis, starts))
 
     chosen = [starts[0] for starts in options]
-    # Starts differ little but in their knots, so one curvature serves for the first steps from all.
+    # Starts differ little but in their knots, so one Hessian serves for the first steps from all.
     root = covariance_root(negative_hessian(objective, point(chosen), central=False), objective.least_curvature)
     modes = [maximise(objective, optimise(objective, point(chosen), root, 1e-3, steps=40).x, 1e-3)]
     if not np.isfinite(modes[0].value):
@@ -150,10 +150,10 @@ def _scan(objective: Objective, modes: list[Mode], tolerance: float) -> list[Mod
 
 
 def _off_the_ridge(objective: Objective, mode: Mode, start: np.ndarray) -> Mode:
-    """`mode`, or a higher one if it is on the ridge where a slope change shrinks as its knot's SD grows without end.
+    """`mode`, or a higher one if it is on the ridge where a slope change vanishes as its knot's SD diverges.
 
-    Holding the means at their pooled values until the variances have settled keeps a climb off it. That is tried
-    at the knots where the climb started, and where it ended.
+    Holding the means at their pooled values until the variances have settled keeps the optimiser off that ridge. This
+    is tried from the knots of `start`, and from those of `mode`.
     """
     (own,), (coefficients, chol, _) = objective.components, objective.parameters(mode.x).classes[0]
     if not (np.linalg.norm(chol[[knot.row for knot in own.spec.varying_knots]], axis=1) > 2).any():
@@ -167,7 +167,7 @@ def _off_the_ridge(objective: Objective, mode: Mode, start: np.ndarray) -> Mode:
 def _find_another(
     objective: Objective, x: np.ndarray, root: np.ndarray, known: list[Mode], tolerance: float
 ) -> Mode | None:
-    """Climb, and give up as soon as the knots come near those of a known mode."""
+    """Optimise from `x`, and return None as soon as the knots come near those of a `known` mode."""
 
     def is_known(point: np.ndarray) -> bool:
         knots = objective.knot_values(point)

@@ -10,13 +10,13 @@ _BESIDE = 1e-7  # A maximum between two times is nearly always just beside one o
 _POLISHED = 4
 _STRIDE, _MOST_STEPS = 0.025, 24  # Along a knot's profile, in SDs of the times.
 _DROP = 5.0  # A profile this far down, in log density, seldom jumps back to the top within a stride.
-_NEAR = 0.5  # What a candidate's score may lack.
+_NEAR = 0.5  # Candidates predicted to come within this of the best log density are optimised.
 
 
 def search_nonsmooth(start: LogLikelihood, smooth: Mode, precision: np.ndarray) -> Mode:
     """Shrink the ramp from the `smooth` mode of `start`, then scan each knot in turn until none gains.
 
-    `precision` is the smooth curvature.
+    The ramp smooths the knot loading. `precision` is the negative Hessian of the smoothed likelihood.
     """
     objective, knots = start.sharpened(0.0), start.knot_places
     root, rest = (
@@ -44,7 +44,7 @@ def search_nonsmooth(start: LogLikelihood, smooth: Mode, precision: np.ndarray) 
 
 
 def _scan(objective: LogLikelihood, i: int, best: Mode, rest: np.ndarray, span: tuple[float, float]) -> Mode:
-    """The best place for knot `i`, with the other knots held and all else free to move along `rest`."""
+    """The best position for knot `i`, with the other knots fixed and all else optimised along the columns of `rest`."""
     at = objective.knot_places[i]
     below, above = _walk(objective, i, best, rest, span[0], -_STRIDE), _walk(objective, i, best, rest, span[1], _STRIDE)
     path = [*below[::-1], best, *above]
@@ -53,7 +53,7 @@ def _scan(objective: LogLikelihood, i: int, best: Mode, rest: np.ndarray, span: 
     high = np.flatnonzero(values >= best.value - _DROP)
     promising = stops[[max(high[0] - 1, 0), min(high[-1] + 1, len(path) - 1)], at]
     candidates = _candidates(objective, i, stops[[0, -1], at], promising, best.x)
-    # The others' optimum moves far from linearly with the knot, so it is read off the path.
+    # The other parameters' optimum is far from linear in the knot, so it is interpolated along the profile.
     points = np.column_stack([np.interp(candidates, stops[:, at], column) for column in stops.T])
     points[:, at] = candidates
     scores = [_score(objective, x, rest, best.value - _NEAR) for x in points]
@@ -64,16 +64,16 @@ def _scan(objective: LogLikelihood, i: int, best: Mode, rest: np.ndarray, span: 
 
 
 def _score(objective: LogLikelihood, x: np.ndarray, rest: np.ndarray, needed: float) -> float:
-    """About how high a climb from `x` along `rest` would get, for the price of one or two gradients."""
+    """Predict the maximum from `x` along `rest` by a Newton step, at the cost of one or two gradients."""
     value, gradient = objective(x)
     step = rest @ (gradient @ rest)
     slope = gradient @ step
     if not value + slope / 2 > needed:
         return value + slope / 2
-    # The curvature was taken elsewhere, so a Newton step can promise a hundred times its gain. Measure it afresh.
+    # The Hessian is from another point, so it can overstate the gain a hundredfold. Measure it along the step.
     share = 0.1 / max(1.0, np.sqrt(slope))
-    bend = (gradient - objective(x + share * step)[1]) @ step / share
-    return value + slope / 2 * (slope / bend if bend > slope else 1.0)
+    curvature = (gradient - objective(x + share * step)[1]) @ step / share
+    return value + slope / 2 * (slope / curvature if curvature > slope else 1.0)
 
 
 def _walk(objective: LogLikelihood, i: int, start: Mode, rest: np.ndarray, end: float, step: float) -> list[Mode]:
@@ -92,7 +92,7 @@ def _walk(objective: LogLikelihood, i: int, start: Mode, rest: np.ndarray, end: 
 def _candidates(objective: LogLikelihood, i: int, span: np.ndarray, promising: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Mean knots to try: the times in `span`, or if they are many, in the `promising` part of it.
 
-    Of very many, all those near the knot of `x` and some of the rest.
+    If there are still too many, keep those nearest to the knot of `x`, and a subsample of the rest.
     """
     times, current, jumps = objective.kinks(i, x), x[objective.knot_places[i]], objective.estimated[i].varies
     most = 150 if jumps else 20

@@ -36,7 +36,7 @@ def find_optimum[T: Objective](objective: T, model: Model, starts: Starts) -> Op
 def posterior_optimum(
     model: Model, nodes: int, starts: Starts, potentials: Potentials | None = None
 ) -> Optimum[LogPosterior]:
-    """Potentials may name a class, so they come in once the search has put the classes in order."""
+    """The posterior's modes. Potentials may name a class, so they are added once the classes are in order."""
     if not (potentials and model.mixture.has_classes):
         return find_optimum(LogPosterior(model, nodes, potentials), model, starts)
     found, objective = posterior_optimum(model, nodes, starts), LogPosterior(model, nodes, potentials)

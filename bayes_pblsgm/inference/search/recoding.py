@@ -1,7 +1,7 @@
 """Search for a mode under one standard coding of the covariates, and take it back to the user's.
 
-Effects on a knot make the density rough, with more small peaks than any search can compare. The last digits of the
-arithmetic then decide where a climb ends. So every coding of the same covariates gets the very same arithmetic.
+Effects on a knot give the density more small local modes than any search can compare, so rounding error decides where
+the optimiser ends. Searching under one coding makes the result the same however the user coded the covariates.
 """
 
 from dataclasses import replace
@@ -16,7 +16,7 @@ from bayes_pblsgm.model.factors import indices
 from bayes_pblsgm.model.mixture import Mixture
 from bayes_pblsgm.model.spec import Spec
 
-_DECIMALS = 9  # Of a standard score. Other units differ only beyond those.
+_DECIMALS = 9  # Rounding standard scores to this removes the floating-point differences between units.
 
 
 def needs_recoding(mixture: Mixture) -> bool:
@@ -26,7 +26,7 @@ def needs_recoding(mixture: Mixture) -> bool:
 
 
 def standard_coding(spec: Spec) -> Spec:
-    """The same model, with levels in the order of their first person, and numbers as scores whose first is positive."""
+    """The same model, with levels in order of first appearance, and numbers standardised so the first is positive."""
     data, covariates = spec.data, list[Covariate]()
     scales, design = spec.scaling.term_scale.copy(), spec.design()
     for item in data.covariates:

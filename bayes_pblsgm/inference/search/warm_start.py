@@ -1,4 +1,4 @@
-"""The posterior modes of models that differ little, each optimised from another's with what is known of its Hessian."""
+"""Posterior modes of similar models, each warm-started from another's mode and Hessian."""
 
 from functools import cached_property
 
@@ -24,7 +24,7 @@ _STEP, _TOLERANCE, _MOST_ROUNDS = 0.01, 0.02, 8
 class ModeFit:
     """A model's modes, the best first. Exact knots are on the coarse grid, which `refined` corrects for.
 
-    A `guess` at the precision saves work in finding it.
+    `guess` approximates the precision (the negative Hessian), which makes that cheaper to compute.
     """
 
     def __init__(
@@ -38,7 +38,7 @@ class ModeFit:
 
     @classmethod
     def from_draws(cls, model: Model, fitted: Model, draws: MixtureParameters, search: Search | None) -> "ModeFit":
-        """From the medians of the `fitted` model's (draw, ...) means and SDs, so that its classes keep their labels."""
+        """Optimise from the `fitted` model's median means and SDs in `draws`, so that classes keep their labels."""
         theirs, points = LogPosterior(fitted, COARSE), []
         for c, own in enumerate(draws.classes):
             location, sd = np.median(own.location, axis=0), np.median(np.linalg.norm(own.chol, axis=-1), axis=0)
@@ -61,11 +61,11 @@ class ModeFit:
 
     @cached_property
     def by_person(self) -> np.ndarray:
-        """With the smoothed knot loading, without which a linearised model would be judged away from its own mode."""
+        """(person,) log likelihoods at the best mode, with the smoothed knot loading that the mode was found with."""
         return self.objective.by_person(self.modes[0].x)
 
     def nearby(self, model: Model) -> "ModeFit":
-        """That of a model with other curves, residuals or people. Only knots that gain a spread are searched anew."""
+        """Warm-start a model with other curves, residuals or people. Only knots that gain an SD are searched anew."""
         pairs = list(zip(model.mixture.classes, self.objective.mixture.classes, strict=True))
         more_factors = any(len(new.factors) != len(old.factors) for new, old in pairs)
         more_exact = any(len(new.exact) != len(old.exact) for new, old in pairs)
@@ -95,7 +95,7 @@ class ModeFit:
         return ModeFit(objective, [mode._replace(converged=False)], self.search, guess)
 
     def _carried_precision(self, objective: LogPosterior, x: np.ndarray) -> np.ndarray:
-        """This model's for the coordinates that both have, and finite differences for the others."""
+        """A guess at the new precision: this model's for shared coordinates, and finite differences for the others."""
         theirs = np.full(objective.size, -1)
         for name, place in objective.places.items():
             theirs[place] = self.objective.places.get(name, -1)
@@ -115,7 +115,7 @@ class ModeFit:
         return best._replace(x=best.x + step_on_finer_grid(objective, best.x, root))
 
     def minus2ll(self, mixture: Mixture) -> float:
-        """At the best mode, for its own `mixture` or the same with other values."""
+        """−2 log L at the best mode, for this model's `mixture` or for the same one with other data."""
         return minus2ll(mixture, self.objective.parameters(self.refined.x))[0]
 
     def laplace(self, checked: Rows | None) -> Result:
