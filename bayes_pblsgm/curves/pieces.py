@@ -31,11 +31,11 @@ class Column(NamedTuple):
 
 
 def _number(outline: Outline, j: int) -> str:
-    return str(j + 1) * (len(outline.knots) > 1)
+    return str(j + 1) if len(outline.knots) > 1 else ""
 
 
 def columns_of(outline: Outline) -> tuple[Column, ...]:
-    """All but the level. Wherever the pieces allow it, a knot moves one loading alone, as the grid needs."""
+    """The coefficients but the level. Where the pieces allow it, a knot moves only one loading, as the grid needs."""
     pieces, columns = range(len(outline.degrees)), []
     flat = [i for i in pieces if not outline.degrees[i]]
     for i in (i for i in pieces if outline.degrees[i]):
@@ -78,7 +78,7 @@ def parameters_of(outline: Outline) -> tuple[Parameter, ...]:
 
 
 def describe(outline: Outline) -> str:
-    """After "R followed"."""
+    """The curve in words, to follow "R followed" in a methods paragraph."""
     if outline.name in _BILINEAR:
         return f"a bilinear spline {_BILINEAR[outline.name]}"
     turns = [
@@ -91,10 +91,11 @@ def describe(outline: Outline) -> str:
 
 
 def describe_frame(outline: Outline) -> str:
-    """What the priors stand on."""
+    """The reparameterised parameters, on which the priors are stated, in words."""
     if outline.name in _BILINEAR:
         return "the level at the knot, the mean of the two slopes, half their difference, and the knot"
-    several, coefficients = len(outline.knots) > 1, [f"the level at the {'first ' * (len(outline.knots) > 1)}knot"]
+    several = len(outline.knots) > 1
+    coefficients = ["the level at the first knot" if several else "the level at the knot"]
     if all(outline.degrees):
         coefficients += [
             "the mean of the first and last slopes",

@@ -27,14 +27,14 @@ def read_sampling(
     ids: Sequence[str],
     remarks: Remarks,
 ) -> Sampling:
-    """For `people`, whose `ids` these are. Weights may still be zero."""
+    """Read the weights and clusters of `people`, who have these `ids`. Weights may still be zero."""
 
     def complete(role: str, column: str, cells: np.ndarray) -> np.ndarray:
         values = one_per_person(table, column, cells, person, people, role, _VARIES[role])
         if (absent := np.isnan(values)).any():
             raise InputError(
                 f"The {role} {column!r} is missing for {count(int(absent.sum()), 'person')}, first for person "
-                f"{ids[int(absent.argmax())]}. Fill it in{', or give 0 to leave them out' * (role == 'weight')}."
+                f"{ids[int(absent.argmax())]}. Fill it in{', or give 0 to leave them out' if role == 'weight' else ''}."
             )
         return values
 

@@ -1,4 +1,4 @@
-"""From the parameters to each cell's carry, shock, nugget and scale, and the gradient back."""
+"""Each value's AR(1) coefficient, innovation SD, nugget and scale (see `layout`), and the gradient through them."""
 
 import math
 
@@ -11,9 +11,9 @@ from bayes_pblsgm.kernel.serial.layout import (
     EARLIER,
     FILTERED,
     GAP,
-    IN_CARRY,
-    IN_NUGGET,
-    IN_SHOCK,
+    GRAD_CARRY,
+    GRAD_NUGGET,
+    GRAD_SHOCK,
     INVERSE_SCALE,
     NUGGET,
     OWN,
@@ -35,7 +35,7 @@ _LEAST_SHOCK = 1e-16  # Squared. Repeats have none, and their logs must stay fin
 
 @apart
 def load_population(rows: LaneMatrix, n: Sizes, parameters: np.ndarray, chol: np.ndarray) -> None:
-    """The flat `parameters` become the log of the carry, the nugget's share of the variance, and coefficients."""
+    """Load Θ, and the flat `parameters` as log AR coefficients, nuggets' shares of variance and spline coefficients."""
     start = len(chol) - n.outcomes
     for k in range(n.outcomes):
         own = k * n.serial
@@ -53,14 +53,14 @@ def load_population(rows: LaneMatrix, n: Sizes, parameters: np.ndarray, chol: np
 
 @inner
 def _timing(blocks: Blocks, block: int, n: Sizes) -> LaneMatrix:
-    """(slot, outcome * parameter)"""
+    """A block's `Blocks.timing`, as (slot, outcome * parameter) lanes."""
     length = n.outcomes * n.serial
     return matrix_at(blocks.timing.ctypes.data + blocks.first_slot[block] * blocks.timing.strides[0], length)
 
 
 @apart
 def _load(rows: LaneMatrix, timing: LaneMatrix, n: Sizes, n_slots: int, kind: int) -> Lanes:
-    """Returns the log determinant that the scales add, and the shocks too unless the block is filtered."""
+    """Fill in a block's cells. Returns the scales' log determinant, plus the innovations' unless it is filtered."""
     added = fill(0.0)
     for k in range(n.outcomes):
         values, product, earlier = after(rows[PARAMETERS], k * n.serial), fill(1.0), fill(0.0)
@@ -81,21 +81,25 @@ def _load(rows: LaneMatrix, timing: LaneMatrix, n: Sizes, n_slots: int, kind: in
             rows[CARRY][cell], rows[SHOCK][cell], rows[SCALE][cell] = carry, shock * rest, both * shock
             rows[SHOCK_SLOPE][cell] = (carry * inverse_shock) * (carry * inverse_shock)
             if kind == FILTERED:
-                rows[NUGGET][cell], rows[INVERSE_SCALE][cell], rows[IN_NUGGET][cell] = nugget, inverse_scale, fill(0.0)
+                rows[NUGGET][cell], rows[INVERSE_SCALE][cell], rows[GRAD_NUGGET][cell] = (
+                    nugget,
+                    inverse_scale,
+                    fill(0.0),
+                )
             else:
                 rows[OWN][cell], rows[EARLIER][cell] = inverse_scale * inverse_shock, carry * inverse_shock * earlier
                 earlier, product = inverse_scale, product * fresh
                 if j % 16 == 15 or j == n_slots - 1:  # A longer product could underflow.
                     added, product = added + log(product), fill(1.0)
             added += 2.0 * log_scale
-    set_to_zero(rows[IN_CARRY], n.outcomes * n_slots)
-    set_to_zero(rows[IN_SHOCK], n.outcomes * n_slots)
+    set_to_zero(rows[GRAD_CARRY], n.outcomes * n_slots)
+    set_to_zero(rows[GRAD_SHOCK], n.outcomes * n_slots)
     return added
 
 
 @inner
 def load(work: Workspace, n: Sizes, blocks: Blocks, block: int, independent: Lanes) -> Lanes:
-    """After `residuals.load`, which gave ``log|2πR|`` for `independent` residuals. Returns that for these."""
+    """Load a block's cells, and return ``log|2πR|``, given its value for `independent` residuals."""
     n_slots, kind = blocks.first_slot[block + 1] - blocks.first_slot[block], blocks.kind[block]
     added = _load(work.serial, _timing(blocks, block, n), n, n_slots, kind)
     if kind != FILTERED:
@@ -107,15 +111,15 @@ def load(work: Workspace, n: Sizes, blocks: Blocks, block: int, independent: Lan
 def _collect(
     rows: LaneMatrix, timing: LaneMatrix, n: Sizes, n_slots: int, kind: int, weight: Lanes, result: LaneVector
 ) -> None:
-    """Scaling a cell is the same as scaling its carry, shock and nugget, and dividing the next carry."""
+    """Chain rule from the cells to the parameters. A scale multiplies its cell's terms and divides the next carry."""
     for k in range(n.outcomes):
         values, target = after(rows[PARAMETERS], k * n.serial), after(result, k * n.serial)
         grad_log_carry, grad_shocks, grad_nuggets, later = fill(0.0), fill(0.0), fill(0.0), fill(0.0)
         for j in range(n_slots - 1, -1, -1):
             own, cell = after(timing[j], k * n.serial), k * n_slots + j
-            grad_carry, grad_shock, grad_nugget = rows[IN_CARRY][cell], rows[IN_SHOCK][cell], fill(0.0)
+            grad_carry, grad_shock, grad_nugget = rows[GRAD_CARRY][cell], rows[GRAD_SHOCK][cell], fill(0.0)
             if kind == FILTERED:
-                grad_nugget = rows[IN_NUGGET][cell]
+                grad_nugget = rows[GRAD_NUGGET][cell]
             else:
                 grad_shock -= weight
             grad_log_carry += own[GAP] * (grad_carry - grad_shock * rows[SHOCK_SLOPE][cell])
@@ -130,7 +134,7 @@ def _collect(
 
 @inner
 def add_gradient(work: Workspace, n: Sizes, blocks: Blocks, block: int, weight: Lanes) -> None:
-    """Add the determinant's part to a block's gradients in its cells, and carry them to the parameters."""
+    """Add the log determinant's gradient in a block's cells, and backpropagate the total to the serial parameters."""
     n_slots, kind = blocks.first_slot[block + 1] - blocks.first_slot[block], blocks.kind[block]
     if kind == FILTERED:
         filtered.subtract_precision(work.serial, work.grad_residual, n.outcomes, n_slots, weight)

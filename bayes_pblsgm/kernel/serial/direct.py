@@ -1,16 +1,16 @@
-"""Where every state is seen, subtracting the carried part leaves independent residuals, which `residuals` takes."""
+"""Whitening of AR(1) residuals whose states are all observed. It leaves independent innovations for `residuals`."""
 
 import numpy as np
 
 from bayes_pblsgm.kernel.jit import apart, inner
-from bayes_pblsgm.kernel.serial.layout import EARLIER, IN_CARRY, IN_SHOCK, OWN, SPARE
+from bayes_pblsgm.kernel.serial.layout import EARLIER, GRAD_CARRY, GRAD_SHOCK, OWN, SPARE
 from bayes_pblsgm.kernel.simd.lanes import LaneMatrix, Lanes, LaneVector, after, fill
 from bayes_pblsgm.kernel.simd.workspace import Workspace, first_column_row
 
 
 @inner
-def _new_part(rows: LaneMatrix, start: int, n_slots: int, x: LaneVector, result: LaneVector) -> None:
-    """For the outcome whose cells begin at `start`. `result` may be `x`."""
+def _innovations(rows: LaneMatrix, start: int, n_slots: int, x: LaneVector, result: LaneVector) -> None:
+    """The standardised innovations of x, in the outcome whose cells begin at `start`. `result` may be `x`."""
     own, earlier, before = after(rows[OWN], start), after(rows[EARLIER], start), fill(0.0)
     for j in range(n_slots):
         value = x[j]
@@ -21,12 +21,12 @@ def _new_part(rows: LaneMatrix, start: int, n_slots: int, x: LaneVector, result:
 def whiten(
     rows: LaneMatrix, loadings: LaneMatrix, residuals: LaneMatrix, first_column: np.ndarray, n_slots: int
 ) -> None:
-    """Replace the loadings and residuals by their new parts, and keep the loadings for `carry_back`."""
+    """Replace the loadings and residuals by their innovations, and keep the loadings for `carry_back`."""
     n_outcomes = len(first_column) - 1
     kept = rows[first_column_row(n_outcomes)]
     for k in range(n_outcomes):
         own, earlier = after(rows[OWN], k * n_slots), after(rows[EARLIER], k * n_slots)
-        _new_part(rows, k * n_slots, n_slots, residuals[k], residuals[k])
+        _innovations(rows, k * n_slots, n_slots, residuals[k], residuals[k])
         for column in range(first_column[k], first_column[k + 1]):
             z, copy, before = loadings[column], after(kept, column * n_slots), fill(0.0)
             for j in range(n_slots):
@@ -36,7 +36,7 @@ def whiten(
 
 @apart
 def carry_back(work: Workspace, first_column: np.ndarray, n_slots: int, weight: Lanes) -> None:
-    """From the gradients in the new parts of all loadings, and ``work.weighted``, to those before `whiten`."""
+    """Backpropagate the loadings' gradients and ``work.weighted`` through `whiten`."""
     n_outcomes, rows = len(first_column) - 1, work.serial
     kept = rows[first_column_row(n_outcomes)]
     for k in range(n_outcomes):
@@ -51,8 +51,8 @@ def carry_back(work: Workspace, first_column: np.ndarray, n_slots: int, weight: 
                 grad_own, grad_earlier = grad_own + gradient[j] * z[j], grad_earlier + gradient[j] * z[before]
                 gradient[j], work.loadings[column][j] = own * gradient[j] - later * gradient[after_it], z[j]
             carried = weight * grad_earlier * rows[EARLIER][start + j]
-            rows[IN_CARRY][start + j] -= carried
-            rows[IN_SHOCK][start + j] += carried - weight * grad_own * own
+            rows[GRAD_CARRY][start + j] -= carried
+            rows[GRAD_SHOCK][start + j] += carried - weight * grad_own * own
 
 
 @apart
@@ -66,9 +66,9 @@ def weigh(
     x: LaneVector,
     result: LaneVector,
 ) -> None:
-    """As `residuals.weigh`."""
+    """Add Wx to `result`, as `residuals.weigh` does, for a whitened block."""
     new = rows[SPARE]
-    _new_part(rows, k * n_slots, n_slots, x, new)
+    _innovations(rows, k * n_slots, n_slots, x, new)
     for other in range(n_outcomes):
         w, start, later = precision[k * n_outcomes + other], other * n_slots, fill(0.0)
         for j in range(n_slots - 1, -1, -1):
