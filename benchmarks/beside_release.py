@@ -18,34 +18,59 @@ from statistics import median
 ROOT = Path(__file__).resolve().parents[1]
 DATA = ROOT.parent / "shared" / "data"
 FULL = [str(DATA / "ecls_k.csv"), "--outcomes", "R", "M", "--time", "T", "--id", "ID", "--time-origin", "60"]
-GRADIENTS = [
-    *(("ecls_k.csv", "RM", curve) for curve in ("random_knot", "fixed_knot", "exact_knot", "linear", "jenss_bayley")),
-    ("ecls_k_gaps.csv", "RM", "random_knot"),
-    ("ecls_k.csv", "R", "random_knot"),
-    ("ecls_k.csv", "RMS", "random_knot"),
-]
+LINEARISED, EXACT = {"curves": "random_knot"}, {"curves": "exact_knot"}
+# By name: the file, the outcomes, the options of GrowthModel, and further ones of read_data.
+MODELS = {
+    **{x: ("ecls_k", "RM", {"curves": x}, {}) for x in ("random_knot", "fixed_knot", "linear", "jenss_bayley")},
+    "gaps": ("ecls_k_gaps", "RM", LINEARISED, {}),
+    "one outcome": ("ecls_k", "R", LINEARISED, {}),
+    "three outcomes": ("ecls_k", "RMS", LINEARISED, {}),
+    "ar1, changing": ("ecls_k", "RM", LINEARISED | {"residuals": ["ar1", "changing"]}, {}),
+    "ceiling": ("ecls_k", "RM", LINEARISED, {"ceiling": {"R": 180}}),
+    "one exact knot": ("ecls_k", "R", EXACT, {}),
+    "two exact knots": ("ecls_k", "RM", EXACT, {}),
+    "three exact knots": ("ecls_k", "RMS", EXACT, {}),
+    "two classes": ("ecls_k", "M", LINEARISED | {"classes": 2, "starts": 4}, {}),
+    "two classes, exact": ("ecls_k", "M", EXACT | {"classes": 2, "starts": 4}, {}),
+}
+ON_TWO_CORES = "random_knot", "one outcome", "two exact knots", "two classes"
 
-# Answers each line of its input with the seconds of one gradient of the log posterior, near the mode.
+# It keeps the density that `sample` gives to its first chain. Then it answers "0" with the seconds of one gradient, and
+# "1" or "2" with those of a gradient while NUTS runs four chains on so many cores.
 _TIMER = """
-import os, sys, timeit, warnings
-import numpy as np
+import json, sys, time, timeit, warnings
+import numpy as np, pandas as pd
 import bayes_pblsgm as pb
-from bayes_pblsgm.inference import compiled
-from bayes_pblsgm.inference.posterior import posterior_modes
+try:
+    from bayes_pblsgm.inference.mcmc.nuts import Chain
+    from bayes_pblsgm.inference.mcmc.sampler import Sampler as Chains
+    density_of = lambda chain, density: (chain.preconditioner.apply(density), chain.preconditioner.size)
+except ImportError:  # Commit 7af5b50
+    from bayes_pblsgm.inference.nuts import _Chain as Chain, Chains
+    density_of = lambda chain, density: (chain.frame.whiten(density), chain.frame.size)
 warnings.simplefilter("ignore")
-file, outcomes, curve = sys.argv[1:]
-model = pb.GrowthModel(pb.read_data(file, list(outcomes), "T", "ID", time_origin=60), curve, residuals="independent")
-if hasattr(compiled, "LogPosterior"):  # Release 0.1.0
-    function = compiled.LogPosterior(model.pymc_model)
-else:
-    function = compiled.log_posterior(model._spec, model.priors)
-mode = posterior_modes(model._spec, model.priors, model.pymc_model, 10)[1][0]
-x = np.append(mode.x, np.random.default_rng(0).normal(size=function.size - len(mode.x)))
-if hasattr(os, "sched_setaffinity"):  # Virtual cores differ in speed.
-    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+file, outcomes, options, reading = json.loads(sys.argv[1])
+table = pd.read_csv(file)
+for outcome, limit in reading.get("ceiling", {}).items():
+    table.update(table.filter(regex=f"^{outcome}[0-9]").clip(upper=limit))
+data = pb.read_data(table, list(outcomes), "T", "ID", time_origin=60, **reading)
+kept, launch, run = [], Chain.launch, Chains.run
+Chain.launch = lambda self, density, *rest: kept.append(density_of(self, density)) or launch(self, density, *rest)
+Chains.run = lambda self, settings, *_, **__: kept.append((self, settings)) or run(self, settings, 2, False)
+model = pb.GrowthModel(data, **{"residuals": "independent"} | options)
+model.sample(10, tune=10, max_treedepth=2, random_seed=1, progressbar=False, checks=False)
+(chains, settings), (density, size) = kept[:2]
+u, Chain.launch = np.random.default_rng(0).normal(size=size), launch
+longer = type(settings)(**vars(settings) | {"draws": 40 if options["curves"] == "exact_knot" else 200, "max_treedepth": 4})
 for line in sys.stdin:
-    print(timeit.timeit(lambda: function(x), number=50) / 50, flush=True)
+    if cores := int(line):
+        started, steps = time.perf_counter(), run(chains, longer, cores, False).statistics["n_steps"]
+        print((time.perf_counter() - started) / steps.sum(), flush=True)
+    else:
+        print(timeit.timeit(lambda: density(u), number=20) / 20, flush=True)
 """
+
+_QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
 
 type Environment = dict[str, str]
 type Lines = Iterator[tuple[str, list[float], list[float]]]  # What was timed, and the seconds before and now.
@@ -62,49 +87,37 @@ def in_turns(rounds: int, measure: Callable[[int, int], float]) -> tuple[list[fl
 
 def fit(environment: Environment, *options: str) -> float:
     with tempfile.TemporaryDirectory() as out:
-        command = [
-            sys.executable,
-            "-m",
-            "bayes_pblsgm",
-            "fit",
-            *FULL,
-            "--curves",
-            "random_knot",
-            "--no-report",
-            "--out",
-            out,
-            *options,
-        ]
-        if "--no-checks" in Path(environment["PYTHONPATH"], "bayes_pblsgm/cli/fitting.py").read_text():
-            command.append("--no-checks")
+        command = [sys.executable, "-m", "bayes_pblsgm", "fit", *FULL, "--no-report", "--no-checks", "--out", out]
         started = time.perf_counter()
-        subprocess.run(command, env=environment, cwd=out, check=True, capture_output=True)
-        seconds = time.perf_counter() - started
-        if (draws := json.loads(Path(out, "fit.json").read_text()).get("draws", 600)) != 600:
-            print(f"  ({environment['PYTHONPATH']} took {draws} draws a chain with {' '.join(options)})")
-        return seconds
+        subprocess.run([*command, "--curves", "random_knot", *options], env=environment, cwd=out, check=True, **_QUIET)
+        return time.perf_counter() - started
 
 
 def gradient(sides: list[Environment]) -> Lines:
-    for file, outcomes, curve in GRADIENTS:
-        command = [sys.executable, "-c", _TIMER, str(DATA / file), outcomes, curve]
+    for name, (file, *rest) in MODELS.items():
+        command = [sys.executable, "-c", _TIMER, json.dumps([str(DATA / f"{file}.csv"), *rest])]
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "cwd": tempfile.gettempdir()}
         timers = [subprocess.Popen(command, env=side, **pipes) for side in sides]
 
-        def measure(side: int, turn: int, timers: list = timers) -> float:
-            print(file=timers[side].stdin, flush=True)
+        def ask(side: int, cores: int, timers: list = timers) -> float:
+            print(cores, file=timers[side].stdin, flush=True)
             return float(timers[side].stdout.readline())
 
-        in_turns(1, measure)
-        yield f"gradient, {file}, {outcomes}, {curve}", *in_turns(200, measure)
+        in_turns(1, lambda side, _: ask(side, 0))
+        yield f"gradient, {name}", *in_turns(100, lambda side, _: ask(side, 0))
+        if name in ON_TWO_CORES:
+            yield "  speed on two cores over that on one", *in_turns(5, lambda side, _: ask(side, 1) / ask(side, 2))
         for timer in timers:
             timer.communicate()
 
 
 def command(sides: list[Environment]) -> Lines:
-    in_turns(1, lambda side, _: fit(sides[side], "--draws", "600"))  # Fills the caches.
-    yield "pblsgm fit, seeds 1 to 7", *in_turns(7, lambda side, turn: fit(sides[side], "--seed", str(turn + 1)))
-    yield "pblsgm fit --method ml", *in_turns(5, lambda side, _: fit(sides[side], "--method", "ml"))
+    in_turns(2, lambda side, turn: fit(sides[side], "--method", ["ml", "nuts"][turn]))  # Fills the caches.
+    yield (
+        "pblsgm fit --draws 600",
+        *in_turns(5, lambda side, turn: fit(sides[side], "--draws", "600", f"--seed={turn}")),
+    )
+    yield "pblsgm fit --method ml", *in_turns(3, lambda side, _: fit(sides[side], "--method", "ml"))
 
 
 def cold(sides: list[Environment]) -> Lines:
@@ -113,8 +126,8 @@ def cold(sides: list[Environment]) -> Lines:
             caches = {"PBLSGM_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
             return fit(sides[side] | caches, *options)
 
-    yield "pblsgm fit --draws 600, empty caches", *in_turns(3, lambda side, _: first(side, "--draws", "600"))
-    yield "pblsgm fit --method ml, empty caches", *in_turns(4, lambda side, _: first(side, "--method", "ml"))
+    yield "pblsgm fit --draws 600, empty caches", *in_turns(2, lambda side, _: first(side, "--draws", "600"))
+    yield "pblsgm fit --method ml, empty caches", *in_turns(2, lambda side, _: first(side, "--method", "ml"))
 
 
 def main(commit: str, *chosen: str) -> None:

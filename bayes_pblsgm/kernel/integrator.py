@@ -131,8 +131,8 @@ def gaussian_classes(
     grad_location, grad_chol = np.empty(len(location)), np.zeros(chol.shape)
     for i, slope in enumerate(grad_odds.ravel()):
         grad_location[first + i] = slope
-    for c, (ledger, basis, block, first, row) in enumerate(kept):
-        gradients = weighted_gradient(ledger, blocks.person, shares[c], basis, block, len(block) - n_outcomes)
+    for c, (own_gradients, basis, block, first, row) in enumerate(kept):
+        gradients = weighted_gradient(own_gradients, blocks.person, shares[c], basis, block, len(block) - n_outcomes)
         for i, slope in enumerate(gradients[0]):
             grad_location[first + i] = slope
         for i in range(len(block)):

@@ -137,8 +137,9 @@ class Template:
         """Each variable's (draw,) log density, without the Jacobian of its transform."""
 
         def density(rv: Any, values: Any) -> Any:
-            op = rv.owner.op
-            return pm.logp(op(*op.dist_params(rv.owner)), values).reshape((values.shape[0], -1)).sum(axis=1)
+            op, (rng, *_) = rv.owner.op, rv.owner.inputs
+            unsized = op.make_node(rng, None, *op.dist_params(rv.owner)).outputs[1]
+            return pm.logp(unsized, values).reshape((values.shape[0], -1)).sum(axis=1)
 
         return self._over_draws(density)
 
