@@ -61,7 +61,8 @@ model = pb.GrowthModel(data, **{"residuals": "independent"} | options)
 model.sample(10, tune=10, max_treedepth=2, random_seed=1, progressbar=False, checks=False)
 (chains, settings), (density, size) = kept[:2]
 u, Chain.launch = np.random.default_rng(0).normal(size=size), launch
-longer = type(settings)(**vars(settings) | {"draws": 40 if options["curves"] == "exact_knot" else 200, "max_treedepth": 4})
+draws = 40 if options["curves"] == "exact_knot" else 200
+longer = type(settings)(**vars(settings) | {"draws": draws, "max_treedepth": 4})
 for line in sys.stdin:
     if cores := int(line):
         started, steps = time.perf_counter(), run(chains, longer, cores, False).statistics["n_steps"]
@@ -106,7 +107,7 @@ def gradient(sides: list[Environment]) -> Lines:
         in_turns(1, lambda side, _: ask(side, 0))
         yield f"gradient, {name}", *in_turns(100, lambda side, _: ask(side, 0))
         if name in ON_TWO_CORES:
-            yield "  speed on two cores over that on one", *in_turns(5, lambda side, _: ask(side, 1) / ask(side, 2))
+            yield "  speed on two cores over that on one", *in_turns(9, lambda side, _: ask(side, 1) / ask(side, 2))
         for timer in timers:
             timer.communicate()
 

@@ -12,7 +12,7 @@ from hypothesis import settings
 
 from bayes_pblsgm import errors, rounds
 from bayes_pblsgm.inference import intervals
-from bayes_pblsgm.inference.mcmc import quadrature, sampler
+from bayes_pblsgm.inference.mcmc import quadrature
 from bayes_pblsgm.results.checks import findings
 from tests import worlds
 
@@ -21,7 +21,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 # Users get a warning for a check that fails. Here it would hide a fault, so only `forgiving` tests have that.
-GUARDED = findings, intervals, quadrature, rounds, sampler
+GUARDED = findings, intervals, quadrature, rounds
 for module in GUARDED:
     module.guarded = lambda function, instead: function()
 

@@ -13,7 +13,7 @@ import pytest
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.cli import finishing, main
-from bayes_pblsgm.results.refits import refitting
+from bayes_pblsgm.results.refits import refitting, verdicts
 from tests import internals
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -38,7 +38,7 @@ def fit(loaded):
 def command(fit, tmp_path, monkeypatch):
     """Runs with a saved fit in place of sampling, no refits and an empty report. Gives the status and the files."""
     monkeypatch.setattr(pb.GrowthModel, "_fit", lambda *_: fit)
-    monkeypatch.setattr("bayes_pblsgm.results.refits.refitting._chains", lambda record: ())
+    monkeypatch.setattr(refitting.Chain, "run", lambda chain: ())
     monkeypatch.setattr(pb.Fit, "report", lambda fit, path: path.touch())
 
     def run():
@@ -89,7 +89,7 @@ def said(folder):
     ("owner", "step", "missing"),
     [
         (refitting, "refit", {"robustness.csv"}),
-        (pb.Fit, "robustness", {"robustness.csv"}),
+        (verdicts, "labelled_robustness", {"robustness.csv"}),
         (finishing, "write_csv", TABLES),
         (finishing, "_describe", set()),
         (pb.Fit, "report", {"report.html"}),
@@ -130,7 +130,7 @@ def test_a_closed_terminal_costs_no_file(command, monkeypatch):
 @posix
 @pytest.mark.parametrize(("name", "status"), [("SIGTERM", 143), ("SIGHUP", 129), ("SIGINT", 0)])
 def test_a_signal_during_the_refits_keeps_the_fit(command, fit, send, tmp_path, monkeypatch, name, status):
-    monkeypatch.setattr("bayes_pblsgm.results.refits.refitting._chains", send(name))
+    monkeypatch.setattr(refitting.Chain, "run", send(name))
     assert command() == (status, FILES - {"report.html"} if status else FILES)
     assert pb.load(tmp_path / "fit.nc").summary().equals(fit.summary())
 
@@ -161,7 +161,7 @@ def test_sigterm_stops_the_refits_of_every_group(command, send, monkeypatch):
     groups, started = pb.load(FIXTURES / "format2_groups.nc"), []
     monkeypatch.setattr(pb.GrowthModel, "_fit", lambda *_: groups)
     step = send("SIGTERM")
-    monkeypatch.setattr("bayes_pblsgm.results.refits.refitting._chains", lambda x: started.append(x) or step())
+    monkeypatch.setattr(refitting.Chain, "run", lambda x: started.append(x) or step())
     status, files = command()
     assert status == 143 and "fit.nc" in files and len(started) == 1
 

@@ -55,9 +55,10 @@ def is_private(name):
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_no_module_reaches_into_anothers_private_names(layer):
-    """But for those of `Fit`, whose underscore only hides them from users."""
+    """But for those of `Fit` and `GrowthModel`, whose underscore only hides them from users."""
     of_libraries = {"_asdict", "_replace", "_fields", "_repr_html_", "_getframe", "_getvalue"}
-    of_fit = {*dir(Fit), *(x.attr for x in ast.walk(TREES["results", "fit"]) if isinstance(x, ast.Attribute))}
+    public = [*ast.walk(TREES["results", "fit"]), *ast.walk(TREES["api",])]
+    of_fit = {*dir(Fit), *(node.attr for node in public if isinstance(node, ast.Attribute))}
     for module, tree in TREES.items():
         if module[0] != layer:
             continue

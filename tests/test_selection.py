@@ -78,7 +78,7 @@ def test_every_method_and_the_priors_share_one_choice(model, fit, monkeypatch):
     quick = [worlds.quick(model, method) for method in ("map", "ml")]
     assert all(own.selection().equals(fit.selection()) and own.n_parameters == fit.n_parameters for own in quick)
     assert "autocorr_logit[A]" in model.priors
-    assert len(model.pymc_model.coords["exact_knot"]) == 1
+    assert "autocorr_logit[A]" in model.pymc_model.coords["mean_name"]
     assert dict(pickle.loads(pickle.dumps(model)).priors) == dict(model.priors)
 
 
@@ -126,8 +126,8 @@ def test_the_choice_is_saved(fit, tmp_path):
 
 def test_the_checks_go_on_from_the_choices_fits(model, monkeypatch):
     own = worlds.quick(model, "map")
-    monkeypatch.delattr(ModeFit, "from_scratch")
-    monkeypatch.delattr(ModeFit, "nearby")
+    monkeypatch.setattr(ModeFit, "from_scratch", None)
+    monkeypatch.setattr(ModeFit, "nearby", None)
     table = own.robustness().drop(FEWER_PEOPLE, level="model", errors="ignore")  # The choice has no such fit.
     assert set(table.index.unique("model")) == {
         "as fitted",

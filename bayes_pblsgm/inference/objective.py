@@ -8,8 +8,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from bayes_pblsgm.kernel.base import Likelihood
 from bayes_pblsgm.kernel.integrals.class_sum import split_classes
+from bayes_pblsgm.kernel.interface import Likelihood
 from bayes_pblsgm.model.factors import Factor, indices
 from bayes_pblsgm.model.graph.inputs import People
 from bayes_pblsgm.model.mixture import Mixture, MixtureParameters

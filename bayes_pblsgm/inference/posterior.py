@@ -1,18 +1,20 @@
 """The PyMC model's log posterior, in the unconstrained coordinates that NUTS moves in."""
 
 from functools import cached_property
-from typing import Self
+from operator import itemgetter
+from typing import Any, Self
 
 import numpy as np
 
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.inference.objective import Component, Density, Objective
 from bayes_pblsgm.inference.starts import serial_start
+from bayes_pblsgm.model.graph.compiled import graph_for
 from bayes_pblsgm.model.graph.inputs import People, nobody
 from bayes_pblsgm.model.graph.random_variables import SdPrior
 from bayes_pblsgm.model.graph.user_model import Potentials
 from bayes_pblsgm.model.graph.variables import Variables
-from bayes_pblsgm.model.model import KNOT, LOG_ODDS, MEAN, PARTIAL_CORR, SD, Change, Model
+from bayes_pblsgm.model.model import DISTANCES, KNOT, LOG_ODDS, MEAN, PARTIAL_CORR, SCORES, SD, Change, Model
 
 _TRIES = 5000
 _NEW_SD = SdPrior.transform.forward(0.15, xp=np)
@@ -24,22 +26,25 @@ class BoundPosterior:
 
     def __init__(self, variables: Variables, people: People, *, prior_only: bool = False) -> None:
         inputs = nobody(people.inputs) if prior_only else people.inputs
-        compiled, n_people = variables.template.posterior, len(inputs["values"])
+        shape = len(inputs["values"]), people.n_scores
+        sizes = variables.model.sizes | {SCORES: shape[0] * shape[1], DISTANCES: len(inputs["censored"])}
+        names, ends = graph_for(sizes), np.cumsum([0, *sizes.values()]).tolist()
+        places: dict[str, Any] = dict(zip(sizes, map(slice, ends, ends[1:]), strict=True))
+        places[SCORES] = np.arange(ends[-1])[places[SCORES]].reshape(shape)
+        compiled, self.size, self._split = (
+            variables.template.posterior(names),
+            ends[-1],
+            itemgetter(*map(places.get, names)),
+        )
         people.link()
         self._function, self._data = compiled.function, compiled.arguments(variables.inputs | inputs)
         self._people = people  # The compiled function finds them only while they live.
-        self._slices, self._shape = tuple(variables.slices.values()), (n_people, people.n_scores)
-        self._scores = slice(variables.size, variables.size + n_people * people.n_scores)
-        self.size = self._scores.stop + len(inputs["censored"])
 
     def evaluate(self, x: np.ndarray) -> tuple[np.ndarray, ...]:
         """The log density, its gradient, the location parameters and the Cholesky factor."""
-        x = np.ascontiguousarray(x, float)
         if x.shape != (self.size,):
             raise ValueError(f"The density takes {self.size} coordinates, not the shape {x.shape}.")
-        a, b, c, d, e = self._slices
-        scores, distances = x[self._scores].reshape(self._shape), x[self._scores.stop :]
-        return self._function(x[a], x[b], x[c], x[d], x[e], scores, distances, *self._data)
+        return self._function(*self._split(np.ascontiguousarray(x, float)), *self._data)
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient, _, _ = self.evaluate(x)

@@ -52,6 +52,9 @@ class Rival(NamedTuple):
     groups: dict[str, float] | None = None
 
 
+POOR_GRID = 0.5  # A `Quadrature.error` above this matters.
+
+
 class Quadrature(NamedTuple):
     """The nodes that people had for each knot, and how far a much finer grid could move any estimate, in its SDs."""
 

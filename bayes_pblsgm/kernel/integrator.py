@@ -13,11 +13,11 @@ import numba
 import numpy as np
 
 from bayes_pblsgm.errors import InputError
-from bayes_pblsgm.kernel.base import Likelihood
 from bayes_pblsgm.kernel.gaussian.density import log_density
 from bayes_pblsgm.kernel.gaussian.likelihood import GaussianLikelihood
 from bayes_pblsgm.kernel.gaussian.person_gradients import weighted_gradient
 from bayes_pblsgm.kernel.integrals.class_sum import MixtureLikelihood, sum_out
+from bayes_pblsgm.kernel.interface import Likelihood
 from bayes_pblsgm.kernel.jit import SOURCE_KEY, entry, helper, require_compiler
 from bayes_pblsgm.kernel.numba_private import Linked
 from bayes_pblsgm.kernel.packing import Packed, count_classes, pack, unpack_class, unpack_people

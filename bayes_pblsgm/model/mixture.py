@@ -9,9 +9,9 @@ import numpy as np
 from scipy.special import softmax
 
 from bayes_pblsgm.data.panel import GrowthData
-from bayes_pblsgm.kernel.base import Likelihood
 from bayes_pblsgm.kernel.integrals.class_sum import MixtureLikelihood, split_classes
 from bayes_pblsgm.kernel.integrals.exact import STANDARD
+from bayes_pblsgm.kernel.interface import Likelihood
 from bayes_pblsgm.model.options.serial import free_parameters
 from bayes_pblsgm.model.spec import Parameters, Spec, evenly_spaced
 

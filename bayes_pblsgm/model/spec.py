@@ -12,13 +12,13 @@ from bayes_pblsgm.curves import find_curve
 from bayes_pblsgm.curves.base import Curve
 from bayes_pblsgm.curves.parameters import Variation
 from bayes_pblsgm.data.panel import Covariate, GrowthData
-from bayes_pblsgm.kernel.base import Likelihood
 from bayes_pblsgm.kernel.gaussian.likelihood import GaussianLikelihood
 from bayes_pblsgm.kernel.grid.bends import find_bends
 from bayes_pblsgm.kernel.grid.marginal import GridLikelihood
 from bayes_pblsgm.kernel.integrals.censored import CensoredLikelihood
 from bayes_pblsgm.kernel.integrals.exact import STANDARD
 from bayes_pblsgm.kernel.integrals.sobol import SobolLikelihood
+from bayes_pblsgm.kernel.interface import Likelihood
 from bayes_pblsgm.kernel.serial.structure import Serial
 from bayes_pblsgm.kernel.simd.blocks import People
 from bayes_pblsgm.kernel.trace.program import Program, make_program

@@ -9,11 +9,11 @@ from scipy.special import ndtri
 
 from bayes_pblsgm.data.new_people import covariate_row, path_design
 from bayes_pblsgm.data.panel import GrowthData
-from bayes_pblsgm.kernel.base import Likelihood
 from bayes_pblsgm.kernel.generate import trajectories
 from bayes_pblsgm.kernel.integrals.censored import CensoredLikelihood
 from bayes_pblsgm.kernel.integrals.exact import STANDARD
 from bayes_pblsgm.kernel.integrals.sobol import sobol_points
+from bayes_pblsgm.kernel.interface import Likelihood
 from bayes_pblsgm.kernel.serial.forecast import forecast
 from bayes_pblsgm.model.factors import indices
 from bayes_pblsgm.model.frames import people_to_original

@@ -1,5 +1,6 @@
 """For each kind of model, PyMC's samplers and ours are given the same density, and their draws make the same fit."""
 
+import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -7,14 +8,20 @@ import pytest
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.inference.mcmc import sampler
-from tests import frozen_cases, worlds
+from bayes_pblsgm.model.graph.variables import Variables
+from tests import frozen_cases, internals, worlds
 from tests.model.test_pymc_model import PYTHON
 
 KINDS = [
     *("linearised", "ordered knots", "groups' knots at their bounds", "serial residuals", "time effects", "weights"),
-    *("potential", "grid, one knot", "grid, everything", "grid, ordered", "grid, potential", "sobol", "scores"),
-    *("censored", "censored, grid", "classes", "classes, sharing", "classes, grid", "classes, censored"),
+    *("potential", "grid, one knot", "grid, everything", "grid, ordered", "sobol", "scores", "censored"),
+    "censored, grid",
 ]
+CLASSES = {
+    "shared, with predictors and weights": ("fixed_knot", {"covariates": ["x"], "weights": "w"}, {"membership": "x"}),
+    "grid": ("exact_knot", {}, {}),
+    "censored": ("fixed_knot", {"ceiling": 170}, {}),
+}
 
 
 class Caught(Exception):
@@ -53,10 +60,29 @@ def test_pymc_model_has_the_density_and_gradient_that_sample_follows(kind, monke
     assert_same_target(frozen_cases.build(kind), monkeypatch)
 
 
+@pytest.mark.parametrize("kind", CLASSES)
+def test_so_it_has_with_latent_classes(kind, monkeypatch):
+    curve, reading, options = CLASSES[kind]
+    table = worlds.frame([curve], 60).assign(x=lambda x: x["id"] % 7, w=lambda x: 1 + x["id"] % 3)
+    table["A"] = (table["A"] + 40 * (table["id"] % 2)).clip(upper=reading.get("ceiling"))
+    options = options | {"classes": 2, "starts": 2, "shared": "factor_cov" if options else None}
+    assert_same_target(worlds.named(worlds.read(table, **reading), curve, **options), monkeypatch)
+
+
+def test_draws_far_from_the_grid_of_pymc_model_are_warned_of(exact_fit):
+    model = worlds.named(exact_fit.data, "exact_knot")
+    variables = Variables(internals.stated(model))
+    near = variables.of_parameters(exact_fit._lead_group.draws.thin(100))
+    for values, warned in ((near, False), (internals.draw_variables(model, 100), True)):
+        with worlds.quietly():
+            fit = model.from_draws(az.from_dict({"posterior": {x: y[None] for x, y in values.items() if y.size}}))
+        assert ("quadrature" in worlds.topics(fit)) == warned
+
+
 def grouped(**options):
     """Two groups whose slopes differ by 1, each with two classes whose intercepts differ by 40."""
     table = worlds.frame(["linear"], 120).assign(sex=lambda x: np.where(x["id"] > 60, "f", "m"))
-    table["A"] += (table["sex"] == "f") * table["time"] + 40 * (table["id"] % 2) * bool(options)
+    table["A"] += (table["sex"] == "f") * table["time"] + (40 if options else 0) * (table["id"] % 3 == 0)
     return worlds.named(worlds.read(table, covariates=["sex"]), "linear", by="sex", **options)
 
 
@@ -68,8 +94,12 @@ def tie(model, first, second):
 
 
 TIED = {
-    "groups": ({}, "factor_mean[f, A.slope]", "factor_mean[m, A.slope]"),
-    "groups of classes": ({"classes": 2, "starts": 3}, "factor_mean[f, 1, A.slope]", "factor_mean[m, 2, A.slope]"),
+    "groups": ({}, "factor_mean[f, A.mean_slope]", "factor_mean[m, A.mean_slope]"),
+    "groups of classes": (
+        {"classes": 2, "starts": 3},
+        "factor_mean[f, 1, A.mean_slope]",
+        "factor_mean[m, 2, A.mean_slope]",
+    ),
 }
 
 
@@ -77,16 +107,22 @@ TIED = {
 def test_a_potential_may_tie_known_groups_and_their_classes(kind, monkeypatch):
     options, first, second = TIED[kind]
     model = tie(grouped(**options), first, second)
+
+    def gap(fit):
+        return np.subtract(
+            *fit.summary()["estimate"][[name.replace("mean_slope", "slope") for name in (first, second)]]
+        )
+
     for fit in (worlds.quick(model, "map"), worlds.sample(model, draws=50, chains=2)):
-        assert abs(fit.summary().at[first, "estimate"] - fit.summary().at[second, "estimate"]) < 0.02
-    free = worlds.quick(grouped(**options), "map").summary()["estimate"]
-    assert free[first] - free[second] > 0.5
+        assert abs(gap(fit)) < 0.02
+    assert gap(worlds.quick(grouped(**options), "map")) > 0.5
     assert_same_target(model, monkeypatch)
 
 
 def test_pm_sample_and_from_draws_agree_with_sample_for_groups_of_classes(tmp_path):
     model = grouped(classes=2, starts=3)
-    idata = pm.sample(300, tune=300, chains=2, cores=1, random_seed=1, model=model.pymc_model, progressbar=False)
+    graph, quick = model.pymc_model, {"nuts_sampler": "pymc", "compile_kwargs": {"mode": PYTHON}, "quiet": True}
+    idata = pm.sample(100, tune=100, chains=1, random_seed=1, model=graph, init="adapt_diag", **quick)
     with worlds.quietly():
         fit = model.from_draws(idata)
     ours, theirs = worlds.sample(model).summary(), fit.summary()

@@ -65,14 +65,6 @@ def test_other_values_of_the_same_cells_are_right_in_pymc_and_refused_by_a_fit(d
         model.find_map()
 
 
-def test_predictive_sampling_refuses_a_fits_own_draws(data):
-    model = worlds.named(data, "fixed_knot")
-    idata = worlds.quick(model, "map").idata
-    for trace in (idata, idata.posterior.to_dataset()):
-        with pytest.raises(pb.InputError, match="add_groups"):
-            pm.sample_posterior_predictive(trace, model=model.pymc_model)
-
-
 @pytest.fixture(scope="module")
 def custom(data):
     """A prior with a variable of its own, and PyMC's own sampler."""

@@ -64,7 +64,7 @@ def test_other_curves_have_one_frame_under_both_names(data, curve):
 def test_a_reparameterised_name_puts_all_of_psi_in_that_frame(data, given):
     defaults = worlds.named(data).priors
     model = worlds.named(data, priors=given)
-    assert dict(worlds.named(data, priors=dict(defaults) | given).priors) == dict(model.priors)
+    assert dict(worlds.named(data, priors=dict(model.priors)).priors) == dict(model.priors)
     assert dict(carried_over(model.priors.spec, model.priors)) == dict(model.priors)
     covariance = to_reparameterised(model.priors.spec, drawn(model))["reparam_cov"][:, 5:7, 5:7]
     sds = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2)).T
@@ -75,7 +75,8 @@ def test_a_reparameterised_name_puts_all_of_psi_in_that_frame(data, given):
 
 def test_names_of_both_frames(data):
     slope = {"factor_sd[A.slope2]": pb.HalfNormal(1)}
-    assert worlds.named(data, priors=slope | {"factor_corr": pb.LKJ(3)}).priors["growth_corr"] == pb.LKJ(3)
+    with pytest.raises(pb.InputError, match=r"slope2\] and factor_corr cannot both"):
+        worlds.named(data, priors=slope | {"factor_corr": pb.LKJ(3)})
     with pytest.raises(pb.InputError, match=r"slope2\] and factor_sd\[B.mean_slope\] cannot both"):
         worlds.named(data, priors=slope | {"factor_sd[B.mean_slope]": pb.HalfNormal(1)})
     with pytest.raises(pb.InputError, match="share factor_cov"):
@@ -85,7 +86,7 @@ def test_names_of_both_frames(data):
 def test_a_given_prior_that_equals_the_default_is_not_dropped(data):
     defaults = worlds.named(data).priors
     slope = {"factor_sd[A.slope2]": replace(defaults["factor_sd[A.slope2]"])}
-    priors = worlds.named(data, priors=slope | {"factor_corr": pb.LKJ(3)}).priors
+    priors = worlds.named(data, priors=slope | {"growth_corr": pb.LKJ(3)}).priors
     assert priors.chosen == {"factor_sd[A.slope2]", "growth_corr"} and priors["growth_corr"] == pb.LKJ(3)
     for own in (slope, {"growth_corr": pb.LKJ(2)}):
         with pytest.raises(pb.InputError, match="cannot both"):

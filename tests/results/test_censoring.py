@@ -136,8 +136,8 @@ def test_curves_pass_the_limits_and_observations_do_not():
 
 def test_pymc_draws_recorded_values():
     model = worlds.named(capped_fit().data, "fixed_knot").pymc_model
-    drawn, limits = pm.draw(model["y"], 5, random_seed=0, mode=PYTHON), model["limits"].get_value()
-    assert [drawn.min(), drawn.max()] == limits.ravel().tolist()
+    drawn, recorded = pm.draw(model["y"], 5, random_seed=0, mode=PYTHON), model["values"].get_value()
+    assert [drawn.min(), drawn.max()] == [recorded.min(), recorded.max()]
 
 
 def test_what_cannot_take_censored_values_says_so():

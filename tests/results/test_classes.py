@@ -138,8 +138,8 @@ def test_loo_and_arviz_see_the_mixture():
 def test_draws_whose_labels_have_swapped_are_put_back(monkeypatch):
     plain, run = worlds.sample(lines_model(), draws=100), Sampler.run
 
-    def swapping(self, *arguments):
-        x, statistics = run(self, *arguments)
+    def swapping(self, *arguments, **options):
+        x, statistics = run(self, *arguments, **options)
         x[1] = [self._targets[0].optimum.objective.reordered(point, np.array([1, 0])) for point in x[1]]
         return nuts.Samples(x, statistics)
 
@@ -348,7 +348,6 @@ def test_simulated_classes_have_their_shares_and_odds():
         (lambda: lines_model(priors={"A.knot": pb.Uniform(1, 2)}), "no prior named"),
         (lambda: lines_model(priors={"class_share": pb.LKJ(2)}), "Dirichlet"),
         (lambda: lines_model(shared="residual_cov", priors={"residual_sd[2, A]": pb.HalfNormal(1)}), "one prior"),
-        (lambda: lines_model().pymc_model, "no pymc_model"),
         (lambda: lines_model().log_likelihood(LINES, LINE, 1, class_share=[0.5, 0.6]), "add up to 1"),
         (lambda: lines_model().log_likelihood(LINES * 2, LINE, 1, class_share=[0.5, 0.5]), "4 entries for 2"),
         (lambda: worlds.named(lines_model().data, classes=NEVER, shared="factor_cov"), "different growth factors"),

@@ -306,7 +306,7 @@ def test_a_few_wrong_values_are_named_with_advice_that_works(tmp_path):
 def test_each_persons_influence_is_what_leaving_them_out_does():
     data = one_outcome(0.3, 100)
     fit = worlds.quick(worlds.named(data), "map")
-    predicted, table = shifts(fit._record)[:2], fit.summary().loc[[MEAN, SD]]
+    predicted, table = shifts(fit._lead_group)[:2], fit.summary().loc[[MEAN, SD]]
     for person in np.abs(predicted).argmax(axis=1):
         rest = worlds.quick(worlds.named(data.take(np.delete(np.arange(100), person))), "map")
         moved = (rest.summary().loc[table.index, "estimate"] - table["estimate"]) / table["sd"]

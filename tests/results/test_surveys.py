@@ -185,7 +185,7 @@ def test_another_samplers_draws_are_corrected():
 def test_nuts_integrates_weighted_knots_that_the_grid_cannot_take():
     model = worlds.named(worlds.read(small("exact_knot"), weights="w"), "exact_knot", common=["slope1", "slope2"])
     assert not model.priors.spec.on_grid
-    sampled, mode = worlds.sample(model, chains=2, draws=60, tune=30), worlds.quick(model, "map").summary()
+    sampled, mode = worlds.sample(model, chains=2, draws=200, tune=30), worlds.quick(model, "map").summary()
     assert sampled._record.quadrature.error < 0.5
     assert ((sampled.summary()["estimate"] - mode["estimate"]).abs() < 0.6 * mode["sd"]).all()
 
@@ -243,8 +243,6 @@ def test_what_cannot_work_is_refused():
     table = small("exact_knot")
     with pytest.raises(pb.InputError, match="Weights cannot go with a floor or a ceiling"):
         worlds.named(worlds.read(table.assign(A=table["A"].clip(upper=135)), weights="w", ceiling=135))
-    with pytest.raises(pb.InputError, match="With weights and exact knots there is no pymc_model"):
-        _ = worlds.named(worlds.read(table, weights="w"), "exact_knot").pymc_model
     model = worlds.named(worlds.read(table, cluster="school"))
     with model.pymc_model:
         pm.Potential("mine", -model.pymc_variable("A.knot"))

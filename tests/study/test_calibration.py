@@ -19,15 +19,15 @@ from tests import internals
 
 def from_the_prior(path, rng):
     blank = path.blank(rng)
-    return blank, ranks.draw_truth(path.model(blank, censored=False).priors, rng)
+    return blank, ranks.draw_truth(path.model(blank, censored=False), rng)
 
 
 @pytest.mark.parametrize("path", PATHS.values(), ids=PATHS)
 def test_the_prior_does_not_depend_on_the_outcomes(path):
     blank = path.blank(np.random.default_rng(0))
     rescaled = blank.assign(**{name: 40.0 ** (1 - k) * blank[name] + 7 for k, name in enumerate(path.outcomes)})
-    priors = [path.model(frame, censored=False).priors for frame in (blank, rescaled)]
-    first, second = (ranks.rows_of(ranks.draw_truth(own, np.random.default_rng(0))) for own in priors)
+    models = [path.model(frame, censored=False) for frame in (blank, rescaled)]
+    first, second = (ranks.rows_of(ranks.draw_truth(own, np.random.default_rng(0))) for own in models)
     assert first == pytest.approx(second, rel=1e-6, abs=1e-8)
 
 
@@ -68,8 +68,8 @@ def test_each_design_has_what_its_path_needs(path):
 
 
 def test_classes_of_one_curve_are_in_the_order_of_their_knots():
-    priors = PATHS["classes"].model(PATHS["classes"].blank(rng := np.random.default_rng(0))).priors
-    rows = pd.DataFrame(ranks.rows_of(ranks.draw_truth(priors, rng)) for _ in range(20))
+    model = PATHS["classes"].model(PATHS["classes"].blank(rng := np.random.default_rng(0)))
+    rows = pd.DataFrame(ranks.rows_of(ranks.draw_truth(model, rng)) for _ in range(20))
     assert (rows["factor_mean[1, Y.knot]"] < rows["factor_mean[2, Y.knot]"]).all()
 
 

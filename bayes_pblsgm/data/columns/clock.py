@@ -10,8 +10,8 @@ import pandas as pd
 from bayes_pblsgm.data.columns.dates import ISO_DATE, compact_formats, iso_date, read_dates
 from bayes_pblsgm.data.columns.durations import read_in_one_unit
 from bayes_pblsgm.data.columns.numerals import looks_numeric
+from bayes_pblsgm.data.files.metadata import SECONDS_IN
 from bayes_pblsgm.data.files.table import DATES_FIX, WRITTEN_DATE, Table, label
-from bayes_pblsgm.data.files.variables import SECONDS_IN
 from bayes_pblsgm.data.layout.wave_names import rank_of_word
 from bayes_pblsgm.data.messages import Remarks, count, listing, option
 from bayes_pblsgm.data.names import require_column

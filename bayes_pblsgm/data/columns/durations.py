@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from bayes_pblsgm.data.files.metadata import SECONDS_IN
 from bayes_pblsgm.data.files.table import Table
-from bayes_pblsgm.data.files.variables import SECONDS_IN
 from bayes_pblsgm.data.messages import Remarks, listing
 
 

@@ -12,11 +12,11 @@ import pandas as pd
 
 from bayes_pblsgm.data import limits
 from bayes_pblsgm.data.files.delimited import read_delimited
+from bayes_pblsgm.data.files.metadata import Described
 from bayes_pblsgm.data.files.r_files import read_r
 from bayes_pblsgm.data.files.spreadsheets import read_sheets
 from bayes_pblsgm.data.files.statistical import READERS, read_statistical
 from bayes_pblsgm.data.files.table import UNSAVED, UNSAVED_FIX, Table
-from bayes_pblsgm.data.files.variables import Described
 from bayes_pblsgm.data.messages import Remarks, listing, option
 from bayes_pblsgm.data.names import count_matches, tidy
 from bayes_pblsgm.errors import InputError

@@ -5,8 +5,8 @@ from dataclasses import replace
 import pandas as pd
 
 from bayes_pblsgm.data.columns.numerals import looks_numeric
+from bayes_pblsgm.data.files.metadata import Variable
 from bayes_pblsgm.data.files.table import UNSAVED, Table
-from bayes_pblsgm.data.files.variables import Variable
 from bayes_pblsgm.data.messages import Remarks, count
 from bayes_pblsgm.data.names import tidy
 from bayes_pblsgm.errors import InputError

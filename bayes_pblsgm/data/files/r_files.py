@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_pblsgm.data.files.variables import SECONDS_IN, Calendar, Described, Variable
+from bayes_pblsgm.data.files.metadata import SECONDS_IN, Calendar, Described, Variable
 from bayes_pblsgm.data.names import tidy
 from bayes_pblsgm.errors import InputError
 

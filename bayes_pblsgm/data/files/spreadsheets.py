@@ -12,8 +12,8 @@ import pandas as pd
 
 from bayes_pblsgm.data import limits
 from bayes_pblsgm.data.files.delimited import HEADER_SEARCH_ROWS
+from bayes_pblsgm.data.files.metadata import Described
 from bayes_pblsgm.data.files.table import UNSAVED
-from bayes_pblsgm.data.files.variables import Described
 from bayes_pblsgm.data.messages import count, option
 from bayes_pblsgm.data.names import count_matches
 from bayes_pblsgm.errors import InputError

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from bayes_pblsgm.data import limits
-from bayes_pblsgm.data.files.variables import Calendar, Described, Variable
+from bayes_pblsgm.data.files.metadata import Calendar, Described, Variable
 from bayes_pblsgm.data.names import tidy
 from bayes_pblsgm.errors import InputError
 

@@ -18,7 +18,7 @@ from bayes_pblsgm.data.columns.numerals import (
     proven_marks,
     without_percent,
 )
-from bayes_pblsgm.data.files.variables import Variable, is_code
+from bayes_pblsgm.data.files.metadata import Variable, is_code
 from bayes_pblsgm.data.messages import count, option
 from bayes_pblsgm.data.names import ENCODING_FIX, UNDECODED, tidy
 from bayes_pblsgm.errors import InputError

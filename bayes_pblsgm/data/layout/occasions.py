@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bayes_pblsgm.data.files.metadata import is_code
 from bayes_pblsgm.data.files.table import ID_JOINER, Table
-from bayes_pblsgm.data.files.variables import is_code
 from bayes_pblsgm.data.layout.layouts import Measurements
 from bayes_pblsgm.data.limits import check_panel
 from bayes_pblsgm.data.messages import Remarks, count, listing, option

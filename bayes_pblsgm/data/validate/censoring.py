@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayes_pblsgm.data.files.metadata import as_typed
 from bayes_pblsgm.data.files.table import Table
-from bayes_pblsgm.data.files.variables import as_typed
 from bayes_pblsgm.data.messages import count, option
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.data.validate.checks import is_constant

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_pblsgm.data.files.variables import as_typed
+from bayes_pblsgm.data.files.metadata import as_typed
 from bayes_pblsgm.data.messages import Remarks, count, option, share
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.data.validate.censoring import leaves_too_little, rounding_noise

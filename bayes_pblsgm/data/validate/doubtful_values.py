@@ -6,8 +6,8 @@ from typing import Literal
 
 import numpy as np
 
+from bayes_pblsgm.data.files.metadata import as_typed
 from bayes_pblsgm.data.files.table import Table
-from bayes_pblsgm.data.files.variables import as_typed
 from bayes_pblsgm.data.layout.layouts import Measurements
 from bayes_pblsgm.data.layout.people import as_number
 from bayes_pblsgm.data.messages import Remarks, count, listing, option

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import nutpie
+import pyarrow as pa
 from nutpie.compiled_pyfunc import from_pyfunc
 
 from bayes_pblsgm.inference.mcmc.preconditioner import Preconditioner
@@ -59,7 +60,7 @@ class Chain:
         lengths = {"draws": settings.draws * settings.thin, "tune": settings.tune, "chains": 1, "cores": 1}
         steps = {"target_accept": settings.target_accept, "maxdepth": settings.max_treedepth}
         quiet = {"blocking": False, "progress_bar": False, "save_warmup": False, "progress_callback": report}
-        return nutpie.sample(model, seed=seed, **lengths, **steps, **quiet)
+        return nutpie.sample(model, seed=seed, return_raw_trace=True, **lengths, **steps, **quiet)
 
 
 def run_chains(
@@ -83,17 +84,18 @@ def run_chains(
                     running[i] = launch(i)
                 for i in list(running):
                     with suppress(TimeoutError):
-                        traces[i] = running[i].wait(timeout=0.01)
+                        traces[i] = running[i].wait(timeout=0.01).get_arrow_trace()
                         del running[i]
         finally:
             for sampler in running.values():
                 with suppress(ValueError):  # It has ended already.
                     sampler.cancel()
 
-    def kept(group: str, name: str, combine: Callable[..., np.ndarray] | None = None) -> np.ndarray:
-        values = np.concatenate([traces[i][group][name] for i in range(len(chains))])
-        windows = values.reshape(len(chains), settings.draws, settings.thin, *values.shape[2:])
+    def kept(table: int, name: str, combine: Callable[..., np.ndarray] | None = None) -> np.ndarray:
+        """A trace has a table of draws and one of statistics, each with a row for every iteration."""
+        values = np.array([pa.array(traces[i][table][0][name]).to_pylist() for i in range(len(chains))])
+        windows = values[:, settings.tune :].reshape(len(chains), settings.draws, settings.thin, *values.shape[2:])
         return combine(windows, axis=2) if combine else windows[:, :, -1]
 
-    x = [chain.preconditioner.population(u) for chain, u in zip(chains, kept("posterior", "u"), strict=True)]
-    return Samples(np.array(x), {name: kept("sample_stats", *theirs) for name, theirs in _STATISTICS.items()})
+    x = [chain.preconditioner.population(u) for chain, u in zip(chains, kept(0, "u"), strict=True)]
+    return Samples(np.array(x), {name: kept(1, *theirs) for name, theirs in _STATISTICS.items()})

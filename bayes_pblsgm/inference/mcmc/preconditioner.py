@@ -11,10 +11,10 @@ import numpy as np
 
 from bayes_pblsgm.inference.objective import Density, Objective
 from bayes_pblsgm.inference.optimise import covariance_root
-from bayes_pblsgm.kernel.base import Likelihood
 from bayes_pblsgm.kernel.integrals.censored import CensoredLikelihood
 from bayes_pblsgm.kernel.integrals.class_sum import MixtureLikelihood
 from bayes_pblsgm.kernel.integrals.exact import ExactLikelihood
+from bayes_pblsgm.kernel.interface import Likelihood
 from bayes_pblsgm.kernel.linear_map import LinearMap, position, pullback
 from bayes_pblsgm.model.graph.random_variables import Distance
 

@@ -6,11 +6,11 @@ from bayes_pblsgm.errors import guarded
 from bayes_pblsgm.inference.objective import Objective
 from bayes_pblsgm.inference.optimise import optimise
 from bayes_pblsgm.inference.result import Quadrature
-from bayes_pblsgm.kernel.base import Deferred, Gradients, Likelihood
 from bayes_pblsgm.kernel.grid.marginal import GridLikelihood
 from bayes_pblsgm.kernel.integrals.class_sum import MixtureLikelihood
 from bayes_pblsgm.kernel.integrals.exact import COARSE
 from bayes_pblsgm.kernel.integrals.sobol import SobolLikelihood
+from bayes_pblsgm.kernel.interface import Deferred, Gradients, Likelihood
 
 type Grid = GridLikelihood | SobolLikelihood | MixtureLikelihood  # NUTS takes the second only for weights or classes.
 
@@ -19,9 +19,7 @@ _SETTLED = 0.05  # In SDs of an estimate.
 _COUNTS = (COARSE, 8, 11, 16)
 _TO_ADAPT, _TO_CHECK = 8, 24  # Draws.
 _COSTLY_EACH, _COSTLY_IN_ALL = 200, 150_000  # Nodes of the grid. ECLS-K's children have 46 each.
-
-
-UNCHECKED = Quadrature(0, 0, np.nan)
+_UNCHECKED = Quadrature(0, 0, np.nan)
 
 
 def _grid(objective: Objective) -> Grid:
@@ -29,7 +27,7 @@ def _grid(objective: Objective) -> Grid:
     return objective.likelihood
 
 
-def _finer[T: Objective](objective: T) -> T:
+def on_finer_grid[T: Objective](objective: T) -> T:
     return objective.with_likelihood(_grid(objective).finer())
 
 
@@ -43,29 +41,29 @@ def check_mode(objective: Objective, x: np.ndarray, root: np.ndarray) -> Quadrat
         return None
 
     def check() -> Quadrature:
-        return _described(_grid(objective), np.linalg.norm((_finer(objective)(x)[1] - objective(x)[1]) @ root))
+        return _described(_grid(objective), np.linalg.norm((on_finer_grid(objective)(x)[1] - objective(x)[1]) @ root))
 
-    return guarded(check, lambda _: UNCHECKED)
+    return guarded(check, lambda _: _UNCHECKED)
 
 
 def polish(objective: Objective, x: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, Quadrature | None]:
-    """The mode `x`, climbed again on finer grids while they would move it; and `check_mode` of the last.
+    """The mode `x`, optimised again on finer grids while they would move it; and `check_mode` of the last.
 
-    Along a flat ridge, the grid's small errors decide where a climb ends.
+    Along a flat ridge, the grid's small errors decide where the optimiser ends.
     """
     check = check_mode(objective, x, root)
     for _ in range(2 // max(objective.mixture.n_exact, 1)):  # Up to four times the nodes in all.
         if not (check and check.error > _SETTLED):
             break
-        objective = _finer(objective)
+        objective = on_finer_grid(objective)
         x = optimise(objective, x, root, 1e-4, steps=20).x
         check = check_mode(objective, x, root)
     return x, check
 
 
 def step_on_finer_grid(objective: Objective, x: np.ndarray, root: np.ndarray) -> np.ndarray:
-    """Newton's, from a mode on this grid. It is at most one SD long, beyond which the curvature may not hold."""
-    whitened = np.nan_to_num(_finer(objective)(x)[1] @ root)
+    """Newton's, from a mode on this grid. It is at most one SD long, beyond which the Hessian may not hold."""
+    whitened = np.nan_to_num(on_finer_grid(objective)(x)[1] @ root)
     return root @ whitened / max(np.linalg.norm(whitened), 1.0)
 
 
@@ -163,4 +161,4 @@ class FixedGrid:
     def check(self, draws: np.ndarray) -> Quadrature:
         """The SD of the log density's error over (draw, ...) `draws` bounds the shift of every posterior mean."""
         chosen = draws[np.linspace(0, len(draws) - 1, _TO_CHECK).astype(int)]
-        return _described(self._grid, self._errors(chosen).std())
+        return guarded(lambda: _described(self._grid, self._errors(chosen).std()), lambda _: _UNCHECKED)

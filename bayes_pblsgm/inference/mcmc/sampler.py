@@ -5,11 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes_pblsgm.errors import guarded
 from bayes_pblsgm.inference.joint import JointPosterior, spans, summed
 from bayes_pblsgm.inference.mcmc.nuts import Chain, Samples, run_chains
 from bayes_pblsgm.inference.mcmc.preconditioner import Preconditioner
-from bayes_pblsgm.inference.mcmc.quadrature import UNCHECKED, FixedGrid
+from bayes_pblsgm.inference.mcmc.quadrature import FixedGrid
 from bayes_pblsgm.inference.mcmc.target import Target
 from bayes_pblsgm.inference.objective import Density
 from bayes_pblsgm.inference.posterior import BoundPosterior, plus
@@ -96,4 +95,4 @@ class Sampler:
         grids = [own[g] for own in self._grids]
         own_draws = {grid: x[[other is grid for other in grids]] for grid in grids if grid}
         checks = (grid.check(np.concatenate(draws)) for grid, draws in own_draws.items())
-        return guarded(lambda: max(checks, key=lambda check: check.error, default=None), lambda _: UNCHECKED)
+        return max(checks, key=lambda check: np.nan_to_num(check.error, nan=np.inf), default=None)

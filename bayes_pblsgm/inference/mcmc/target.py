@@ -70,12 +70,13 @@ class Target:
             )
         return People(mixture, bases, grid.likelihood if grid else mixture.likelihood(bases, nodes=None), latents=True)
 
-    def people_at_mode(self) -> People:
-        """As `sample` gives them to its first chain."""
+    @cached_property
+    def grid_at_mode(self) -> FixedGrid | None:
+        """That of `pymc_model`, and of the first chain of `sample`."""
         if not self.has_grid:
-            return self.people(None)
+            return None
         mode = self.optimum.modes[0].x
-        return self.people(self.grid_around(mode, covariance_root(self.precision(mode), LogPosterior.least_curvature)))
+        return self.grid_around(mode, covariance_root(self.precision(mode), LogPosterior.least_curvature))
 
     @cached_property
     def _sandwich(self) -> Sandwich | None:
@@ -126,7 +127,7 @@ class Target:
 
 def build_user_model(targets: Mapping[str, Target]) -> UserModel:
     """The PyMC model of these known groups, by label. Latent classes start at the mode, since alike ones never part."""
-    groups = [(target.model, target.people_at_mode()) for target in targets.values()]
+    groups = [(target.model, target.people(target.grid_at_mode)) for target in targets.values()]
     for _, people in groups:
         people.link()
     user = UserModel(build_model(groups), {label: target.model for label, target in targets.items()})

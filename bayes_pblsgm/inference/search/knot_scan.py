@@ -16,6 +16,7 @@ from bayes_pblsgm.model.priors.covariate_groups import Group
 _GAP = 0.1  # A stretch this long without visits lies between two waves. Lengths are in SDs of the times.
 _STRIDE, _NEAR = 0.6, 0.15
 _SINGULAR = 0.1
+_LEAST_SD = 0.1  # For a fresh start. A factor that hardly varies and has no correlation is near a saddle.
 _HOPELESS = 15.0  # A fall in log density, beyond which a profile seldom recovers.
 
 
@@ -41,7 +42,9 @@ def promising_starts(objective: Objective, best: Mode, precision: np.ndarray) ->
             last = best
             for step in np.diff(side, prepend=current):
                 location, chol = objective.unpack(last.x)
-                moved = objective.start(location + step * direction, np.linalg.norm(chol, axis=1))
+                sd, factors = np.linalg.norm(chol, axis=1), slice(len(own.spec.factors))
+                sd[factors] = sd[factors].clip(_LEAST_SD)
+                moved = objective.start(location + step * direction, sd)
                 # ML's Ψ can end on its boundary, from where the optimiser cannot change its correlations' signs.
                 afresh = objective.integrates and _is_singular(chol)
                 objective.adapt(x := moved if afresh else np.append(moved[: len(location)], last.x[len(location) :]))

@@ -6,11 +6,11 @@ import numpy as np
 
 from bayes_pblsgm.inference.intervals import Rows
 from bayes_pblsgm.inference.laplace import laplace
-from bayes_pblsgm.inference.mcmc.quadrature import step_on_finer_grid
+from bayes_pblsgm.inference.mcmc.quadrature import on_finer_grid, step_on_finer_grid
 from bayes_pblsgm.inference.objective import Mode
 from bayes_pblsgm.inference.optimise import covariance_root, differences, maximise, negative_hessian, optimise
 from bayes_pblsgm.inference.posterior import LogPosterior
-from bayes_pblsgm.inference.result import Result, Search, minus2ll
+from bayes_pblsgm.inference.result import POOR_GRID, Result, Search, minus2ll
 from bayes_pblsgm.inference.search.modes import exact_modes
 from bayes_pblsgm.inference.search.optimum import Optimum, posterior_optimum
 from bayes_pblsgm.inference.settings import Starts
@@ -119,4 +119,14 @@ class ModeFit:
         return minus2ll(mixture, self.objective.parameters(self.refined.x))[0]
 
     def laplace(self, checked: Rows | None) -> Result:
-        return laplace(Optimum(self.objective, [self.refined, *self.modes[1:]], self.search), self.precision, checked)
+        """At the `refined` mode. Where that is far from the coarse grid's, the Hessian needs the finer grid too."""
+        return laplace(
+            Optimum(self.objective, [self.refined, *self.modes[1:]], self.search), self._refined_precision, checked
+        )
+
+    @cached_property
+    def _refined_precision(self) -> np.ndarray:
+        step = self.refined.x - self.modes[0].x
+        if step @ self.precision @ step <= POOR_GRID**2:
+            return self.precision
+        return negative_hessian(on_finer_grid(self.objective), self.refined.x, guess=self.precision)

@@ -4,9 +4,9 @@ from copy import copy
 
 import numpy as np
 
-from bayes_pblsgm.kernel.base import Deferred, Gradients, Likelihood
 from bayes_pblsgm.kernel.gaussian.density import log_density
 from bayes_pblsgm.kernel.gaussian.person_gradients import weighted_gradient
+from bayes_pblsgm.kernel.interface import Deferred, Gradients, Likelihood
 from bayes_pblsgm.kernel.jit import require_compiler
 from bayes_pblsgm.kernel.simd.blocks import People, make_blocks
 from bayes_pblsgm.kernel.trace.program import Program

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_pblsgm.kernel.base import Deferred, Gradients
 from bayes_pblsgm.kernel.gaussian.likelihood import GaussianLikelihood
 from bayes_pblsgm.kernel.grid.bends import Bends
 from bayes_pblsgm.kernel.grid.integral import integrate, weighted_gradient
 from bayes_pblsgm.kernel.integrals.exact import FINE, STANDARD, ExactLikelihood
+from bayes_pblsgm.kernel.interface import Deferred, Gradients
 from bayes_pblsgm.kernel.simd.blocks import Blocks, People, make_blocks
 from bayes_pblsgm.kernel.trace.program import FACTOR, Program
 from bayes_pblsgm.threads import thread_map

@@ -8,11 +8,11 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import softmax
 
-from bayes_pblsgm.kernel.base import Deferred, Gradients, Likelihood
 from bayes_pblsgm.kernel.gaussian.likelihood import GaussianLikelihood
 from bayes_pblsgm.kernel.integrals.exact import STANDARD, ExactLikelihood
 from bayes_pblsgm.kernel.integrals.orthants import integrate_orthants
 from bayes_pblsgm.kernel.integrals.sobol import Points, SobolBatch, sobol_points
+from bayes_pblsgm.kernel.interface import Deferred, Gradients, Likelihood
 from bayes_pblsgm.kernel.simd.blocks import People
 from bayes_pblsgm.kernel.trace.program import Program
 from bayes_pblsgm.threads import thread_map

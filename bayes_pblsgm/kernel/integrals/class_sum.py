@@ -6,9 +6,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from bayes_pblsgm.kernel.base import Deferred, Gradients, Likelihood
 from bayes_pblsgm.kernel.grid.marginal import GridLikelihood
 from bayes_pblsgm.kernel.integrals.sobol import SobolLikelihood
+from bayes_pblsgm.kernel.interface import Deferred, Gradients, Likelihood
 from bayes_pblsgm.kernel.jit import entry, inner
 from bayes_pblsgm.kernel.simd.elementary import clip, exp, log
 from bayes_pblsgm.kernel.simd.lanes import (

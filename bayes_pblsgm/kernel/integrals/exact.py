@@ -7,8 +7,8 @@ from typing import Protocol, Self
 
 import numpy as np
 
-from bayes_pblsgm.kernel.base import Deferred, Gradients, Likelihood
 from bayes_pblsgm.kernel.gaussian.likelihood import GaussianLikelihood
+from bayes_pblsgm.kernel.interface import Deferred, Gradients, Likelihood
 from bayes_pblsgm.threads import thread_map
 
 # The fewest nodes along each knot's axis: to search and to sample, for each draw's LOO terms, for estimates,

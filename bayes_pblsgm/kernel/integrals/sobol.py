@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_pblsgm.kernel.base import Deferred, Gradients, Likelihood
 from bayes_pblsgm.kernel.gaussian.likelihood import GaussianLikelihood
 from bayes_pblsgm.kernel.integrals.exact import ExactLikelihood
+from bayes_pblsgm.kernel.interface import Deferred, Gradients, Likelihood
 from bayes_pblsgm.kernel.simd.blocks import People
 from bayes_pblsgm.kernel.trace.program import Program
 

@@ -1,7 +1,7 @@
 """The factory's graph as compiled functions, which every model shares by giving them its own inputs."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -19,7 +19,7 @@ from bayes_pblsgm.kernel.jit import announce_compiling
 from bayes_pblsgm.kernel.numba_private import forgiving_cache
 from bayes_pblsgm.model.graph.factory import OBSERVED, build_model, parameters_in
 from bayes_pblsgm.model.graph.inputs import Inputs, People
-from bayes_pblsgm.model.model import LATENTS, POPULATION, Model
+from bayes_pblsgm.model.model import KNOT, LATENTS, MEAN, PARTIAL_CORR, POPULATION, SD, Model
 from bayes_pblsgm.model.priors.defaults import Priors
 from bayes_pblsgm.model.spec import Spec
 
@@ -27,6 +27,14 @@ IN_PYTHON = pytensor.compile.Mode(linker="py", optimizer="None")
 # The factory's own inputs need no checks, which would be a third of the graph. The kernel has its own.
 _UNCHECKED = pytensor.compile.get_mode("NUMBA").including("local_remove_all_assert", "local_remove_check_parameter")
 _LOCK = threading.RLock()  # PyTensor's settings are global, and its functions keep their arguments while they run.
+
+# The variables of each graph that is compiled. A model takes the first that has its own: an empty variable costs time.
+_GRAPHS = (MEAN, SD, PARTIAL_CORR), (MEAN, KNOT, SD, PARTIAL_CORR), (*POPULATION, *LATENTS)
+
+
+def graph_for(sizes: Mapping[str, int]) -> tuple[str, ...]:
+    """The names of the variables in the graph that serves a model with these numbers of entries."""
+    return next(names for names in _GRAPHS if all(name in names for name, size in sizes.items() if size))
 
 
 def _with_explicit_data(outputs: Sequence[Any]) -> tuple[list[Any], dict[Any, Any]]:
@@ -78,33 +86,31 @@ def interpreted(variables: Sequence[Any], outputs: Sequence[Any]) -> Callable[..
 
 
 class Template:
-    """The factory's model with all its variables, and what is derived from it when it is first needed."""
+    """The factory's graph, which takes any model's inputs, and its functions. Each is derived when first needed."""
 
     def __init__(self, model: Model) -> None:
         likelihood = model.mixture.likelihood(model.bases, nodes=None)
-        self.graph = build_model(
-            [(model, People(model.mixture, model.bases, likelihood, latents=True))], keep_empty=True
-        )
+        self._groups = [(model, People(model.mixture, model.bases, likelihood, latents=True))]
+        self._posteriors: dict[tuple[str, ...], Compiled] = {}
+        self.graph = build_model(self._groups, POPULATION)
         self.variables = [self.graph[name] for name in POPULATION]
 
-    @cached_property
-    def posterior(self) -> Compiled:
-        """Of the unconstrained `POPULATION` and `LATENTS`. It also gives the location and the Cholesky factor."""
-        graph = self.graph
+    def posterior(self, names: tuple[str, ...]) -> Compiled:
+        """Of the unconstrained variables with these `names`. It also gives the location and the Cholesky factor."""
         with _LOCK, pytensor.config.change_flags(floatX="float64"):
-            return Compiled(
-                graph.value_vars, graph.logp(), graph.replace_rvs_by_values(parameters_in(graph)), _UNCHECKED
-            )
+            if names not in self._posteriors:
+                graph = build_model(self._groups, names)
+                parameters = graph.replace_rvs_by_values(parameters_in(graph))
+                self._posteriors[names] = Compiled(graph.value_vars, graph.logp(), parameters, _UNCHECKED)
+        return self._posteriors[names]
 
     @cached_property
     def likelihood(self) -> Compiled:
         """The observed variable's alone, of the location parameters and Cholesky factor, which no prior constrains."""
-        graph = self.graph
         with _LOCK, pytensor.config.change_flags(floatX="float64"):
-            given = {item: item.type() for item in parameters_in(graph)}
-            latents = {graph[LATENTS[0]]: pt.zeros((graph["values"].shape[0], 0)), graph[LATENTS[1]]: pt.zeros(0)}
-            observed = graph_replace(graph[OBSERVED], given | latents)
-            return Compiled(list(given.values()), pm.logp(observed, graph["values"]).sum(), mode=_UNCHECKED)
+            given = {item: item.type() for item in parameters_in(self.graph)}
+            observed = graph_replace(self.graph[OBSERVED], given)
+            return Compiled(list(given.values()), pm.logp(observed, self.graph["values"]).sum(), mode=_UNCHECKED)
 
     @cached_property
     def assemble(self) -> Callable[..., list[np.ndarray]]:

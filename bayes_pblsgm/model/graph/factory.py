@@ -4,7 +4,7 @@ Each kind of parameter is one vector, over all latent classes, and all that diff
 So the graph is small, and one compiled function serves every model and every data set.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -47,19 +47,21 @@ def prefixes(n_groups: int) -> list[str]:
 
 
 @pytensor.config.change_flags(floatX="float64")
-def build_model(groups: Sequence[tuple[Model, People]], *, keep_empty: bool = False) -> GrowthGraph:
+def build_model(groups: Sequence[tuple[Model, People]], variables: Collection[str] | None = None) -> GrowthGraph:
     """The posterior of each known group, or of the only one, where times and outcomes have mean 0 and SD 1.
 
-    Variables without entries are left out, except with `keep_empty`: for a graph that is to serve other models too.
+    It has the `variables` with these names, as a graph that serves other models must. By default, those with entries.
     """
     with GrowthGraph(model=None) as graph:
         for prefix, (model, people) in zip(prefixes(len(groups)), groups, strict=True):
-            _add_group(graph, prefix, model, people, keep_empty)
+            _add_group(graph, prefix, model, people, variables)
     graph.seal()
     return graph
 
 
-def _add_group(graph: GrowthGraph, prefix: str, model: Model, people: People, keep_empty: bool) -> None:
+def _add_group(
+    graph: GrowthGraph, prefix: str, model: Model, people: People, variables: Collection[str] | None
+) -> None:
     inputs, coords = prior_inputs(model) | people.inputs, _coordinates(model, people)
 
     def dims(*names: str) -> list[str]:
@@ -71,10 +73,13 @@ def _add_group(graph: GrowthGraph, prefix: str, model: Model, people: People, ke
         return [pytensor.shared(inputs[name], name=prefix + name) for name in names]
 
     def variable(name: str, distribution: Any, hyperparameters: Sequence[str], *axes: str) -> Any:
-        if not (keep_empty or all(len(coords[axis]) for axis in axes)):
-            return pt.zeros([len(coords[axis]) for axis in axes])
+        if not (all(len(coords[axis]) for axis in axes) if variables is None else name in variables):
+            return pt.zeros([values.shape[0] if axis == "person" else 0 for axis in axes])
         data = {own: pm.Data(prefix + own, inputs[own]) for own in dict.fromkeys(hyperparameters)}
         return distribution(prefix + name, *(data[own] for own in hyperparameters), dims=dims(*axes))
+
+    cells = dims("person", "occasion", "outcome")
+    values, observed = (pm.Data(prefix + name, inputs[name], dims=cells) for name in ("values", "is_observed"))
 
     of_knots = ["knot_mu", "knot_sigma", "knot_lower", "knot_upper", "knot_gap", "knot_log_normaliser"]
     mean = variable(MEAN, pm.Normal, ["mean_mu", "mean_sigma"], "mean_name")
@@ -92,8 +97,6 @@ def _add_group(graph: GrowthGraph, prefix: str, model: Model, people: People, ke
     )
     chol = VineCholesky()(sd[of_sds], partials[of_pairs], *structure("rotations", "mixing"))
 
-    cells = dims("person", "occasion", "outcome")
-    values, observed = (pm.Data(prefix + name, inputs[name], dims=cells) for name in ("values", "is_observed"))
     weights, *constants = structure("weights", "cells", "censored", "table", "integers", "reals", "key")
     constants[-1].tag.people = people  # Whatever has the graph then keeps them alive, and pickles them.
     Growth(

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from bayes_pblsgm.kernel.base import Likelihood
 from bayes_pblsgm.kernel.integrator import Integrator
+from bayes_pblsgm.kernel.interface import Likelihood
 from bayes_pblsgm.model.graph.random_variables import KnotPrior, OddsPrior, SdPrior
 from bayes_pblsgm.model.mixture import Mixture
 from bayes_pblsgm.model.model import KNOT, LOG_ODDS, MEAN, PARTIAL_CORR, SD, Model

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import ndtr
 
+from bayes_pblsgm.inference.result import POOR_GRID
 from bayes_pblsgm.model.factors import Factor
 from bayes_pblsgm.results.checks.findings import Finding
 from bayes_pblsgm.results.record import Record
 
-_POOR = 0.5  # In SDs of an estimate. The error is an upper bound, reached only if it all falls on one estimate.
 _MOST_PEOPLE = 0.5
 
 
@@ -23,7 +23,7 @@ def check_quadrature(record: Record) -> Iterator[Finding]:
     nodes = (
         f"{grid.fewest} to {grid.most} nodes per knot" if grid.most > grid.fewest else f"{grid.fewest} nodes per knot"
     )
-    if grid.error <= _POOR:
+    if grid.error <= POOR_GRID:
         text = (
             f"People's knots were integrated out accurately, with {nodes}: twice as many move no estimate by more "
             f"than {max(grid.error, 0.01):.2f} of its SD."
@@ -36,6 +36,11 @@ def check_quadrature(record: Record) -> Iterator[Finding]:
         if record.sampled
         else "Use sample() (--method nuts), which adds nodes until they are enough"
     )
+    if record.method == "draws":
+        advice = (
+            "pymc_model's integration grid is set up around the mode of the model without your additions, and the "
+            "draws are far from it. Use sample(), or bring the model's own priors nearer to the draws"
+        )
     text = (
         f"People's knots were integrated out only roughly, with {nodes}: twice as many could move an estimate by "
         f"{grid.error:.1f} of its SD. {advice}. If it persists, look for wrong values in pb.plots.residuals."

@@ -1,7 +1,7 @@
 """Refit a model by MAP under each relaxed assumption, and compare each refit with the one that it builds on."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -10,6 +10,7 @@ from itertools import combinations
 import numpy as np
 
 from bayes_pblsgm.model.mixture import Mixture
+from bayes_pblsgm.model.model import Model
 from bayes_pblsgm.progress import progress
 from bayes_pblsgm.results.checks.findings import Finding, checked
 from bayes_pblsgm.results.checks.influence import influential_people, odd_values
@@ -74,7 +75,8 @@ def _chains(fitted: Fitted) -> list["Chain"]:
 
     mixture, choice, chains = fitted.mixture, fitted.lead.choice, []
     settled = OF_RESIDUALS.values() if choice and choice.residuals_compared else ()
-    start, known = partial(ModeFit.from_scratch), choice.variants if choice else {}
+    start: Callable[[Model], ModeFit] = ModeFit.from_scratch
+    known = choice.variants if choice else {}
     if mixture.has_classes:  # The default's own MAP fits may label the classes differently.
         draws = (fitted.point or fitted.draws).flatten()
         start, known = (
