@@ -52,7 +52,7 @@ class Rival(NamedTuple):
     groups: dict[str, float] | None = None
 
 
-POOR_GRID = 0.5  # A `Quadrature.error` above this matters.
+POOR_GRID = 0.5  # In SDs of an estimate. The error is an upper bound, reached only if it all falls on one estimate.
 
 
 class Quadrature(NamedTuple):

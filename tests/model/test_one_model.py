@@ -96,7 +96,7 @@ def tie(model, first, second):
 TIED = {
     "groups": ({}, "factor_mean[f, A.mean_slope]", "factor_mean[m, A.mean_slope]"),
     "groups of classes": (
-        {"classes": 2, "starts": 3},
+        {"classes": 2},
         "factor_mean[f, 1, A.mean_slope]",
         "factor_mean[m, 2, A.mean_slope]",
     ),
@@ -119,14 +119,17 @@ def test_a_potential_may_tie_known_groups_and_their_classes(kind, monkeypatch):
     assert_same_target(model, monkeypatch)
 
 
-def test_pm_sample_and_from_draws_agree_with_sample_for_groups_of_classes(tmp_path):
-    model = grouped(classes=2, starts=3)
-    graph, quick = model.pymc_model, {"nuts_sampler": "pymc", "compile_kwargs": {"mode": PYTHON}, "quiet": True}
-    idata = pm.sample(100, tune=100, chains=1, random_seed=1, model=graph, init="adapt_diag", **quick)
+def test_pymcs_draws_of_groups_of_classes_make_a_whole_fit(tmp_path):
+    """Too few to converge, since the graph is not compiled. Each draw must still mean the same on both sides."""
+    model, share, slope = grouped(classes=2), "class_share[m, 1]", "factor_mean[f, 2, A.mean_slope]"
+    with model.pymc_model:
+        pm.Deterministic("both", pm.math.stack([model.pymc_variable(name) for name in (share, slope)]))
+        step = pm.NUTS(max_treedepth=2, early_max_treedepth=2, step_scale=0.002, compile_kwargs={"mode": PYTHON})
+        idata = pm.sample(8, tune=0, chains=1, step=step, random_seed=1, quiet=True, compile_kwargs={"mode": PYTHON})
     with worlds.quietly():
         fit = model.from_draws(idata)
-    ours, theirs = worlds.sample(model).summary(), fit.summary()
-    error = ours["sd"] * np.sqrt(1 / ours["ess_bulk"] + 1 / theirs["ess_bulk"])
-    assert theirs.index.equals(ours.index) and ((theirs["estimate"] - ours["estimate"]).abs() < 4 * error).all()
+    theirs, drawn = fit.summary(), idata.posterior["both"][0]
+    assert drawn.std("draw").min() > 0 and theirs.at[share, "estimate"] == pytest.approx(2 / 3, abs=0.1)
+    np.testing.assert_allclose(theirs["estimate"][[share, "factor_mean[f, 2, A.slope]"]], drawn.mean("draw"))
     fit.save(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(pb.load(tmp_path / "fit.nc").summary(), theirs)

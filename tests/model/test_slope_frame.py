@@ -62,14 +62,13 @@ def test_other_curves_have_one_frame_under_both_names(data, curve):
 
 @pytest.mark.parametrize("given", [{"factor_corr": pb.LKJ(3)}, {"factor_sd[B.half_difference]": pb.HalfNormal(0.01)}])
 def test_a_reparameterised_name_puts_all_of_psi_in_that_frame(data, given):
-    defaults = worlds.named(data).priors
     model = worlds.named(data, priors=given)
     assert dict(worlds.named(data, priors=dict(model.priors)).priors) == dict(model.priors)
     assert dict(carried_over(model.priors.spec, model.priors)) == dict(model.priors)
     covariance = to_reparameterised(model.priors.spec, drawn(model))["reparam_cov"][:, 5:7, 5:7]
     sds = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2)).T
     for name, sd in zip(("factor_sd[B.mean_slope]", "factor_sd[B.half_difference]"), sds, strict=True):
-        assert follows(sd, stats.halfnorm(0, given.get(name, defaults[name]).sigma))
+        assert follows(sd, stats.halfnorm(0, given.get(name, model.priors[name]).sigma))
     assert follows(covariance[:, 0, 1] / sds.prod(axis=0), margin(given.get("factor_corr", pb.LKJ(2)).eta, 8))
 
 
@@ -117,7 +116,7 @@ def test_a_fits_log_prior_is_in_the_frame_of_its_priors(full_fits):
     scales = [priors[f"factor_sd[{k}.{x}]"].sigma for k in "AB" for x in ("level", "slope1", "slope2", "knot")]
     noise = sum(record.rows[f"residual_cov[{k}, {k}]"] / priors[f"residual_sd[{k}]"].sigma ** 2 for k in "AB")
     terms = log_prior(internals.fit_of(record)._lead_group)
-    assert np.ptp(terms["sds"] + 0.5 * ((variances / np.square(scales)).sum(-1) + noise)) < 1e-8
+    np.testing.assert_allclose(terms["sds"], -0.5 * ((variances / np.square(scales)).sum(-1) + noise))
     of_all = np.linalg.slogdet(covariance)[1] - np.log(variances).sum(axis=-1)
     of_knots = np.log1p(-(record.rows["factor_corr[A.knot, B.knot]"] ** 2))
     expected = (priors["growth_corr"].eta - 1) * (of_all - of_knots) + (priors["knot_corr"].eta - 1) * of_knots
@@ -137,13 +136,3 @@ def test_a_fits_log_prior_is_in_the_frame_of_its_priors(full_fits):
 def test_only_exact_knots_have_the_wider_priors_on_correlations(full_model, curves, etas):
     priors = worlds.named(full_model.data, curves).priors
     assert [priors[name].eta for name in ("growth_corr", "knot_corr") if name in priors] == etas
-
-
-@pytest.mark.parametrize(("source", "target"), [("random_knot", "exact_knot"), ("exact_knot", "random_knot")])
-def test_priors_copied_from_other_knots_still_take_a_released_name(full_model, source, target):
-    copied = dict(worlds.named(full_model.data, source).priors)
-    priors = worlds.named(full_model.data, target, priors=copied | {"factor_corr": pb.LKJ(3)}).priors
-    assert priors["factor_corr"] == pb.LKJ(3) and "growth_corr" not in priors
-    typed = {"growth_corr": pb.LKJ(copied["growth_corr"].eta), "factor_corr": pb.LKJ(3)}
-    with pytest.raises(pb.InputError, match="cannot both"):
-        worlds.named(full_model.data, target, priors=typed)

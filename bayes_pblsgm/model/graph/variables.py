@@ -81,13 +81,20 @@ def draw_prior(model: Model, count: int, rng: np.random.Generator) -> MixturePar
 
 
 def log_prior_terms(model: Model, parameters: MixtureParameters) -> dict[str, np.ndarray]:
-    """Log densities, up to constants, of the means and effects, the SDs, the correlations and any classes' odds.
+    """Log densities of the means and effects, the SDs, the correlations and any classes' odds.
 
-    That of the correlations is relative to uniform ones, so that power-scaling leaves LKJ(1) as it is.
+    The first three lack their normalising constants. That of the correlations is relative to uniform ones, so that
+    power-scaling leaves LKJ(1) as it is.
     """
     variables = Variables(model)
-    terms = variables.log_priors(values := variables.of_parameters(parameters))
-    variables.inputs["lkj_shape"] = model.joined(PARTIAL_CORR, [x.vine([1.0] * 3).shape for x in model.classes])
-    correlations = terms[PARTIAL_CORR] - variables.log_priors(values)[PARTIAL_CORR]
-    named = {"means": terms[MEAN] + terms[KNOT], "sds": terms[SD], "correlations": correlations}
+    inputs, values = variables.inputs, variables.of_parameters(parameters)
+    inputs["knot_log_normaliser"][:] = inputs["sd_log_normaliser"][:] = 0
+    inputs["lkj_shape"] -= model.joined(PARTIAL_CORR, [x.vine([1.0] * 3).shape for x in model.classes]) - 1
+    centres = {MEAN: inputs["mean_mu"], PARTIAL_CORR: 0.5}
+    terms, at_centre = (
+        variables.log_priors(values | {name: np.broadcast_to(x, values[name].shape) for name, x in own.items()})
+        for own in ({}, centres)
+    )
+    means, correlations = (terms[name] - at_centre[name] for name in centres)
+    named = {"means": means + terms[KNOT], "sds": terms[SD], "correlations": correlations}
     return named | ({"membership": terms[LOG_ODDS]} if model.mixture.has_classes else {})
