@@ -9,7 +9,7 @@ import bayes_pblsgm as pb
 
 def plain_model(model: pb.GrowthModel) -> pm.Model:
     """With the priors, the ramp and the standard units of `model`, which has two random knots."""
-    spec, standard = model._spec, model.priors.standard
+    spec, standard = model.priors.spec, model.priors.standard
     times, values = spec.scaling.times(model.data.times), spec.scaling.values(model.data.values)
     n_people, n_waves, _ = times.shape
     eta, knot_eta, residual_eta = model.priors.etas
@@ -39,7 +39,7 @@ def plain_model(model: pb.GrowthModel) -> pm.Model:
 def plain_point(model: pb.GrowthModel, fit: pb.Fit) -> dict[str, np.ndarray]:
     """The values of `plain_model`'s variables at the mode of a quick `fit`."""
     assert fit._record.estimate
-    spec, (coefficients, chol, _) = model._spec, fit._record.estimate.point
+    spec, (coefficients, chol, _) = model.priors.spec, fit._record.estimate.point
     root = (model.priors.frame @ chol)[[*(factor.row for factor in spec.factors), 8, 9]]
     sd = np.linalg.norm(root, axis=1)
     unit = np.linalg.cholesky(root @ root.T / np.outer(sd, sd))

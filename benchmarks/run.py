@@ -21,17 +21,15 @@ import arviz as az
 import numpy as np
 import nutpie
 import pandas as pd
-from bayes_pblsgm.inference.class_surfaces import MixturePosterior
-from bayes_pblsgm.inference.compiled import log_posterior
-from bayes_pblsgm.model.class_priors import ClassPriors
 from plain_pymc import plain_model, plain_point
 from scipy.linalg import block_diag
 from threadpoolctl import threadpool_limits
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.example import make as example
-from bayes_pblsgm.inference.posterior import posterior_modes
-from bayes_pblsgm.inference.search.class_search import search_classes
+from bayes_pblsgm.inference.posterior import LogPosterior
+from bayes_pblsgm.inference.search.optimum import posterior_optimum
+from bayes_pblsgm.inference.settings import Starts
 from bayes_pblsgm.inference.starts import serial_start
 from bayes_pblsgm.kernel.integrals.exact import COARSE
 
@@ -141,9 +139,13 @@ def repeated() -> Lines:
 
 def exact() -> Lines:
     model = ecls("exact_knot")
-    point, grid = model.find_map()._record.estimate.point, model._spec.likelihood(nodes=COARSE)
+    point, grid = model.find_map()._record.estimate.point, model.priors.spec.likelihood(nodes=COARSE)
     grid.adapt(point.location[None], point.chol[None])
-    yield "gradient on the sampler's grid", best(lambda: grid.with_gradient(point.location, point.chol), 100), ""
+    yield (
+        "gradient on the sampler's grid",
+        best(lambda: grid.with_gradient(point.location, point.chol, np.ones(500)), 100),
+        "",
+    )
     for n_people in (500, 5_000, 20_000):
         yield f"{n_people} people, exact MAP", *simulated(n_people, 2, [*EXACT, "--method", "map"])
         yield f"{n_people} people, exact, 2 x 30 draws", *simulated(n_people, 2, [*EXACT, *SHORTEST])
@@ -158,10 +160,10 @@ def residuals() -> Lines:
         data, gradients = pb.read_data(ECLS.with_stem(file), ["R", "M"], "T", "ID", time_origin=60), {}
         mode = pb.GrowthModel(data, curves, residuals="independent").find_map()._record.estimate.point
         for name, choice in choices.items():
-            spec = pb.GrowthModel(data, curves, residuals=choice)._spec
+            spec = pb.GrowthModel(data, curves, residuals=choice).priors.spec
             point, likelihood = mode._replace(serial=serial_start(spec).serial), spec.likelihood(nodes=COARSE)
             likelihood.adapt(point.location[None], point.chol[None])
-            gradients[name] = partial(likelihood.with_gradient, point.location, point.chol)
+            gradients[name] = partial(likelihood.with_gradient, point.location, point.chol, np.ones(500))
         fastest = in_turns(list(gradients.values()), number, 15)
         for name, seconds in zip(choices, fastest, strict=True):
             yield f"{file}, {curves}, {name}", seconds, f"{seconds / fastest[0]:.2f} times the plain gradient"
@@ -181,9 +183,9 @@ def time_varying() -> Lines:
         gradients = []
         for names, varying in choices.values():
             model = pb.GrowthModel(read(time_varying=names), curves, varying=varying, residuals="independent")
-            point, likelihood = model.find_map()._record.estimate.point, model._spec.likelihood(nodes=COARSE)
+            point, likelihood = model.find_map()._record.estimate.point, model.priors.spec.likelihood(nodes=COARSE)
             likelihood.adapt(point.location[None], point.chol[None])
-            gradients.append(partial(likelihood.with_gradient, point.location, point.chol))
+            gradients.append(partial(likelihood.with_gradient, point.location, point.chol, np.ones(500)))
         fastest = in_turns(gradients, number, 15)
         for name, seconds in zip(choices, fastest, strict=True):
             yield f"{curves}, {name}", seconds, f"{seconds / fastest[0]:.2f} times the plain gradient"
@@ -210,11 +212,9 @@ def design() -> Lines:
 
 def sampler_gradient(model: pb.GrowthModel) -> Callable[[], object]:
     """Of the log posterior at its mode, on the sampler's grid."""
-    if isinstance(model.priors, ClassPriors):
-        surface, (mode, *_), _ = search_classes(model.priors, MixturePosterior, COARSE, 30, 0)
-    else:
-        surface, (mode, *_) = posterior_modes(model._spec, model.priors, None, COARSE)
-    return partial(surface, mode.x)
+    objective, (mode, *_), _ = posterior_optimum(model._models[""], COARSE, Starts(n_starts=30))
+    objective.adapt(mode.x)
+    return partial(objective, mode.x)
 
 
 def classes() -> Lines:
@@ -281,14 +281,14 @@ def plain() -> Lines:
     model = ecls()
     mode, theirs = model.find_map(), plain_model(model)
     start, point = plain_point(model, mode), mode._record.estimate.point
-    likelihood = model._spec.likelihood()
+    likelihood = model.priors.spec.likelihood()
     function = theirs.logp_dlogp_function(ravel_inputs=True, mode="NUMBA")
     function.set_extra_values({})
-    ours, x = log_posterior(model._spec, model.priors), np.random.default_rng(0).normal(0, 0.1, 47)
+    ours, x = LogPosterior(model._models[""], COARSE), np.random.default_rng(0).normal(0, 0.1, 47)
     matrix = np.random.default_rng(0).random((1000, 1000))
     with threadpool_limits(1):
         slow, fast = best(lambda: function(x), 20), best(lambda: ours(x), 500)
-        kernel = best(lambda: likelihood.with_gradient(point.location, point.chol), 500)
+        kernel = best(lambda: likelihood.with_gradient(point.location, point.chol, np.ones(500)), 500)
         product = best(lambda: matrix @ matrix, 2)
     yield "gradient, plain PyMC", slow, ""
     yield "gradient", fast, f"{slow / fast:.0f} times faster"

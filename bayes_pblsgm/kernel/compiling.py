@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from bayes_pblsgm.kernel.integrator import INTEGRATE, KERNEL
-from bayes_pblsgm.kernel.jit import CACHE_DIRECTORY
+from bayes_pblsgm.kernel.jit import CACHE_DIRECTORY, COMPILING
 from bayes_pblsgm.threads import available_cores
 
 
@@ -17,6 +17,7 @@ def kernel_compiling_meanwhile() -> Iterator[None]:
     if not CACHE_DIRECTORY or any(CACHE_DIRECTORY.glob("*/*.log_density-*.nbc")) or available_cores() < 2:
         yield
         return
+    print(COMPILING.format("the likelihood"), file=sys.stderr, flush=True)
     quiet, path = subprocess.DEVNULL, {"PYTHONPATH": os.pathsep.join(sys.path)}
     command = [sys.executable, "-P", "-m", __name__]
     with subprocess.Popen(command, env=os.environ | path, stdin=quiet, stdout=quiet, stderr=quiet) as process:

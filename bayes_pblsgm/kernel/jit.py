@@ -48,6 +48,7 @@ def cache_directory(key: str) -> Path | None:
 
 SOURCE_KEY = cache_key()
 CACHE_DIRECTORY = cache_directory(SOURCE_KEY)
+COMPILING = "Compiling {}. This happens once, and takes up to a minute."
 
 # Left unset, fastmath would be inherited from whichever caller happened to compile first.
 _njit: Any = partial(numba.njit, error_model="numpy", fastmath=False, no_cfunc_wrapper=True)
@@ -55,7 +56,7 @@ _njit: Any = partial(numba.njit, error_model="numpy", fastmath=False, no_cfunc_w
 
 def announce_compiling(dispatcher: Any, what: str) -> Any:
     """Say so, once, if `dispatcher` finds nothing in the cache and has to compile."""
-    _ANNOUNCEMENTS[dispatcher] = f"Compiling {what}. This happens once, and takes up to a minute."
+    _ANNOUNCEMENTS[dispatcher] = COMPILING.format(what)
     return dispatcher
 
 

@@ -13,7 +13,7 @@ def _require(condition: bool, prior: object, rule: str) -> None:
 
 @dataclass(frozen=True)
 class Normal:
-    """A normal prior, for a mean, an effect or a standard deviation. Only a knot's takes bounds."""
+    """A normal prior, for a mean, an effect or a standard deviation. Only a knot or a width takes bounds."""
 
     mu: float
     sigma: float
