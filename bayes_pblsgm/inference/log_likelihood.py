@@ -88,7 +88,7 @@ class LogLikelihood(Objective):
         self._function, self._data = compiled.function, compiled.arguments(self.people.inputs)
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = self._function(*self.unpack(x), *self._data)
+        value, gradient = self._function(self.unpack(x) + self._data)
         penalty, of_penalty = self.penalty(x)
         return value.item() + penalty, np.bincount(self._sources, gradient, self.size + 1)[:-1] + of_penalty
 

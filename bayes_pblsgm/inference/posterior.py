@@ -44,7 +44,7 @@ class BoundPosterior:
         """The log density, its gradient, the location parameters and the Cholesky factor."""
         if x.shape != (self.size,):
             raise ValueError(f"The density takes {self.size} coordinates, not the shape {x.shape}.")
-        return self._function(*self._split(np.ascontiguousarray(x, float)), *self._data)
+        return self._function(self._split(np.ascontiguousarray(x, float)) + self._data)
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient, _, _ = self.evaluate(x)

@@ -98,7 +98,7 @@ def test_pytensors_cache_may_be_damaged_too(tmp_path, monkeypatch):
 
     def density():
         x = pt.dvector("x")
-        return Compiled([x], -(x**2).sum()).function(np.arange(3.0))[0]
+        return Compiled([x], -(x**2).sum()).function((np.arange(3.0),))[0]
 
     assert density() == -5
     files = [path for path in tmp_path.iterdir() if path.is_file()]

@@ -47,8 +47,8 @@ def _with_explicit_data(outputs: Sequence[Any]) -> tuple[list[Any], dict[Any, An
 class Compiled:
     """A log density and its gradient in the `variables`, as one flat vector, then any `further` outputs.
 
-    Its `function` takes the variables, and then the arrays of the graph's shared `data`. It releases the GIL, and
-    threads may share it. PyTensor keeps its machine code on disk.
+    Its `function` takes one tuple: the variables, and then the `arguments` for the graph's shared `data`. They must be
+    contiguous and of the right types, since it checks none. It releases the GIL, and threads may share it.
     """
 
     def __init__(self, variables: Sequence[Any], logp: Any, further: Sequence[Any] = (), mode: Any = "NUMBA") -> None:
@@ -61,14 +61,14 @@ class Compiled:
             compiled = pm.compile([*variables, *data.values()], outputs, mode=mode, on_unused_input="ignore")
             code = compiled.vm.jit_fn
             options: Any = {"nogil": True, "cache": bool(code.stats.cache_path), "no_cfunc_wrapper": True}
-            self.function = numba.njit(**options)(code.py_func)
+            dispatcher = announce_compiling(numba.njit(**options)(code.py_func), "the model")
             examples = tuple(np.zeros((0,) * item.ndim, item.dtype) for item in (*variables, *data))
             with kernel_compiling_meanwhile():
-                announce_compiling(self.function, "the model").compile((numba.typeof(examples),))
+                self.function = dispatcher.compile((numba.typeof(examples),))
         self.data = list(data)
 
     def arguments(self, inputs: Inputs) -> tuple[np.ndarray, ...]:
-        return tuple(inputs[str(item.name)] for item in self.data)
+        return tuple(np.require(item.type.filter(inputs[str(item.name)]), requirements="C") for item in self.data)
 
 
 def interpreted(variables: Sequence[Any], outputs: Sequence[Any]) -> Callable[..., list[np.ndarray]]:

@@ -33,11 +33,11 @@ class Potentials:
         self.names, self._compiled = [term.name for term in graph.potentials], compiled
         self._shapes = [[len(graph.coords[dim] or ()) for dim in graph.named_vars_to_dims[rv.name]] for rv in variables]
         self._ends = np.cumsum([np.prod(shape) for shape in self._shapes])
-        self._data = [np.array(item.get_value(), order="C") for item in compiled.data]
+        self._data = [np.array(item.get_value(), item.dtype, order="C") for item in compiled.data]
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         parts = np.split(np.append(x, np.zeros(self._ends[-1] - len(x))), self._ends[:-1])
-        value, gradient = self._compiled.function(*map(np.reshape, parts, self._shapes), *self._data)
+        value, gradient = self._compiled.function((*map(np.reshape, parts, self._shapes), *self._data))
         return float(value), gradient[: len(x)]
 
 

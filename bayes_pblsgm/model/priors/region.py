@@ -16,7 +16,7 @@ _SWEEPS, _MOST_IN_ORDER = 20, 3
 
 def floors(values: Any, lower: Any, gaps: Any, xp: Any = np) -> Any:
     """The least that each of the (..., bounded) `values` can be, given the one before. `xp` is NumPy or PyTensor."""
-    return xp.maximum(lower, values[..., xp.arange(gaps.shape[-1]) - 1] + gaps)
+    return xp.maximum(lower, values[..., xp.arange(-1, gaps.shape[-1] - 1)] + gaps)
 
 
 def place(shares: Any, lower: Any, upper: Any, gaps: Any, xp: Any = np) -> tuple[Any, Any]:
