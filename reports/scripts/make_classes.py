@@ -15,7 +15,6 @@ from make_piecewise import ROOT, recovered, study_parser
 from report_writer import write_section
 
 import bayes_pblsgm as pb
-from bayes_pblsgm.results.fit import Fit, Leaf, require_fit
 from bayes_pblsgm.study.designs import evenly_correlated
 from bayes_pblsgm.study.performance import read_cells
 
@@ -175,7 +174,7 @@ def beside_nlpsem() -> str:
         own = [model.fit_ml(random_seed=seed) for seed in range(5)]
         best, worst = min(x.minus2ll for x in own), max(x.minus2ll for x in own)
         parts = [leaf.fit._record for x in own for leaf in x._leaves]
-        searches = [record.membership.search for record in map(classes_of, own) if record]
+        searches = [search for fit in own if (search := fit._lead_group.membership.search)]
         rows[name] = {
             "nlpsem": f"{theirs:.3f}",
             "here": f"{worst:.3f}",

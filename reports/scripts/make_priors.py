@@ -20,7 +20,6 @@ from report_writer import write_section
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.example import make as example
-from bayes_pblsgm.results.fit import Fit, Leaf, require_fit
 from bayes_pblsgm.results.record import Record
 from bayes_pblsgm.study.replication import read_simulated, seeds
 
@@ -110,7 +109,7 @@ def replicate(folder: Path, task: tuple[int, pb.study.Condition, str]) -> list[d
             model = pb.GrowthModel(
                 data, curve, residuals="independent", priors={name: pb.LKJ(SAMPLED_ETA), "knot_corr": pb.LKJ(1)}
             )
-            record = record_of(model.sample(random_seed=seed, **SAMPLING))
+            record = model.sample(random_seed=seed, **SAMPLING)._record
             found += [x for own in CANDIDATES if own.frame == frame for x in judged(record, own, condition.truth)]
         path.write_text(json.dumps(found))
     facts = {"condition": condition.name, "people": condition.n_people, "curve": curve, "replication": replication}

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bayes_pblsgm.model.frames import triangulate
 from bayes_pblsgm.model.graph.compiled import template
@@ -90,7 +91,7 @@ def log_prior_terms(model: Model, parameters: MixtureParameters) -> dict[str, np
     inputs, values = variables.inputs, variables.of_parameters(parameters)
     inputs["knot_log_normaliser"][:] = inputs["sd_log_normaliser"][:] = 0
     inputs["lkj_shape"] -= model.joined(PARTIAL_CORR, [x.vine([1.0] * 3).shape for x in model.classes]) - 1
-    centres = {MEAN: inputs["mean_mu"], PARTIAL_CORR: 0.5}
+    centres: dict[str, ArrayLike] = {MEAN: inputs["mean_mu"], PARTIAL_CORR: 0.5}
     terms, at_centre = (
         variables.log_priors(values | {name: np.broadcast_to(x, values[name].shape) for name, x in own.items()})
         for own in ({}, centres)
