@@ -149,9 +149,7 @@ def skewed() -> str:
             topics.append(
                 {
                     x.topic
-                    for x in findings_of(
-                        pb.GrowthModel(data, "exact_knot", classes=2, residuals="independent").fit_ml()
-                    )
+                    for x in pb.GrowthModel(data, "exact_knot", classes=2, residuals="independent").fit_ml()._findings
                     if x.level == "warning"
                 }
             )
