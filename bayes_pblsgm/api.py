@@ -18,8 +18,9 @@ from bayes_pblsgm import __version__
 from bayes_pblsgm.curves import AUTO, CommonChoice, CurveChoice
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import FitWarning, InputError
+from bayes_pblsgm.first_run import compile_for
 from bayes_pblsgm.inference.result import Result, evaluate
-from bayes_pblsgm.inference.settings import Starts, scheme_of
+from bayes_pblsgm.inference.settings import Starts, surrogate_pays
 from bayes_pblsgm.model.model import Model
 from bayes_pblsgm.model.options.class_choices import (
     ClassChoice,
@@ -42,7 +43,8 @@ from bayes_pblsgm.results.display import describe_classes
 from bayes_pblsgm.results.fit import Fit
 from bayes_pblsgm.results.fitted import Fitted
 from bayes_pblsgm.results.refits.refitting import run_checks
-from bayes_pblsgm.rounds import Running, run_rounds
+from bayes_pblsgm.results.refits.variants import known_mode
+from bayes_pblsgm.rounds import Running, sample_groups
 from bayes_pblsgm.selection import Selector
 from bayes_pblsgm.threads import available_cores, searching, single_threaded_blas
 
@@ -156,9 +158,21 @@ class GrowthModel:
     @cached_property
     def _models(self) -> dict[str, Model]:
         """Each known group's by its label. Without groups, the one label is empty."""
+        if self._selector.is_open:
+            self._prepare("map", False)
         if not (choice := self._selector.choose()):
             return self._plainest
         return {label: request.build(choice.exact, choice.kinds) for label, request in self._requests.items()}
+
+    def _prepare(self, method: str, progressbar: bool, *, checks: bool = False) -> None:
+        """Compile what a fit by this `method` will need, with any `checks` after it, and choose the model."""
+        request, model = next(iter(self._requests.values())), next(iter(self._plainest.values()))
+        may_be_exact = self.data.outcomes if checks else request.open_outcomes
+        surrogate = method == "nuts" and surrogate_pays(
+            model.mixture, n_exact=model.mixture.n_exact + len(request.open_outcomes)
+        )
+        compile_for(model, may_be_exact, surrogate=surrogate, priors=method != "ml" or self._selector.is_open)
+        self._selector.choose(progressbar)
 
     @contextmanager
     def _in_group(self, label: str) -> Iterator[None]:
@@ -246,6 +260,7 @@ class GrowthModel:
         target_accept: float | None = None,
         max_treedepth: int | None = None,
         checks: bool = True,
+        plain_nuts: bool = False,
     ) -> Fit:
         """Draw from the posterior with NUTS. A seed reproduces the draws, whatever the number of cores.
 
@@ -253,24 +268,30 @@ class GrowthModel:
         left at None take the defaults in docs/reference/api.md, which differ for "exact_knot".
         With `checks`, the refits of `Fit.robustness` follow. Ctrl-C during those stops them and keeps the fit.
 
+        Where it saves time, NUTS runs on a surrogate for the likelihood, and the exact one corrects every draw.
+        `plain_nuts` forbids that. Both give the same posterior.
+
         Examples
         --------
         >>> model.sample(random_seed=1, checks=False, progressbar=False).converged
         True
         """
-        from bayes_pblsgm.inference.mcmc.sampler import Sampler
+        from bayes_pblsgm.inference.mcmc.target import Target
 
         seed = _checked_seed(secrets.randbelow(2**31) if random_seed is None else random_seed)
         given = {"draws": draws, "tune": tune, "target_accept": target_accept, "max_treedepth": max_treedepth}
         if cores is not None and cores < 1:
             raise InputError(f"cores must be at least 1, not {cores}.")
-        running = Running(cores or available_cores(), progressbar, draws is None, target_accept is None)
+        running = Running(cores or available_cores(), progressbar, draws is None, target_accept is None, plain_nuts)
 
         def nuts(models: list[Model], starts: list[Starts], potentials: "Potentials | None", finish: _Finish) -> Any:
-            settings = scheme_of([x.mixture for x in models]).settings(seed=starts[0].seed, chains=chains, **given)
-            return run_rounds(Sampler(models, starts, potentials, settings.chains), finish, settings, running)
+            alone, known = potentials if len(models) == 1 else None, choice.variants if choice else {}
+            targets = [Target(x, own, alone, known_mode(x, known)) for x, own in zip(models, starts, strict=True)]
+            options = given | {"seed": starts[0].seed, "chains": chains}
+            return sample_groups(targets, potentials, finish, options, running)
 
-        self._selector.choose(progressbar)
+        self._prepare("nuts", progressbar, checks=checks)
+        choice = self._selector.choose()
         fit = self._fit("nuts", nuts, seed)
         for fitted in fit._groups.values() if checks else ():
             run_checks(fitted, progressbar)
@@ -291,6 +312,7 @@ class GrowthModel:
         def by_map(models: list[Model], starts: list[Starts], potentials: "Potentials | None", finish: _Finish) -> Any:
             return finish(find_map(models, starts, potentials))
 
+        self._prepare("map", False)
         return _warned(self._fit("map", by_map, _checked_seed(random_seed)))
 
     def fit_ml(self, *, random_seed: int = 0) -> Fit:
@@ -303,6 +325,7 @@ class GrowthModel:
         def ml(models: list[Model], starts: list[Starts], _: object, finish: _Finish) -> list[Fitted]:
             return finish(list(map(fit_ml, models, starts)))
 
+        self._prepare("ml", False)
         return _warned(self._fit("ml", ml, _checked_seed(random_seed)))
 
     def _potentials(self) -> "Potentials | None":

@@ -51,7 +51,7 @@ def fit_by(model: GrowthModel, method: str, **sampling: Any) -> Fit:
 
     NUTS runs its `checks` only if asked. The other methods take only `random_seed` and `progressbar`.
     """
-    model._selector.choose(sampling.get("progressbar", True))
+    model._prepare(method, sampling.get("progressbar", True), checks=sampling.get("checks", False))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
         if method == "nuts":

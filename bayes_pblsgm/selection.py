@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayes_pblsgm.curves import joined_name
-from bayes_pblsgm.curves.parameters import Variation
 from bayes_pblsgm.data.messages import listed
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import InputError
@@ -17,12 +16,12 @@ from bayes_pblsgm.model.model import Model
 from bayes_pblsgm.model.options.request import Request
 from bayes_pblsgm.model.options.serial import AR1, CHANGING, INDEPENDENT, KINDS
 from bayes_pblsgm.model.priors.part_priors import with_label
-from bayes_pblsgm.model.spec import Spec
+from bayes_pblsgm.model.spec import MOST_KNOTS, Spec
 from bayes_pblsgm.progress import Report, progress
 from bayes_pblsgm.results.display import model_name, number
 from bayes_pblsgm.results.record import Value
 from bayes_pblsgm.results.refits.choice import Choice, Step
-from bayes_pblsgm.results.refits.relaxations import MOST_KNOTS, Quantity, watched, with_residuals
+from bayes_pblsgm.results.refits.relaxations import Quantity, watched, with_residuals
 from bayes_pblsgm.results.refits.residual_search import Candidate, Part, supported_residuals
 from bayes_pblsgm.results.refits.variants import Variant, changed_model
 from bayes_pblsgm.results.refits.verdicts import FAR, NEAR, WIDER
@@ -43,10 +42,15 @@ class Selector:
         self._requests = requests
         self._choice: Choice | None = None
 
+    @property
+    def is_open(self) -> bool:
+        """Whether the curves or the residuals are left to the default."""
+        lead = next(iter(self._requests.values()))
+        return bool(lead.open_outcomes or lead.open_residuals)
+
     def choose(self, progressbar: bool = False) -> Choice | None:
         """The choice, or None if the user has named both the curves and the residuals."""
-        lead = next(iter(self._requests.values()))
-        if not self._choice and (lead.open_outcomes or lead.open_residuals):
+        if not self._choice and self.is_open:
             with searching(), progress("Choosing the model", _MOST_FITS, shown=progressbar) as report:
                 self._choice = _Search(self._requests, report).run()
         return self._choice
@@ -68,7 +72,7 @@ class _Search:
     open
         The outcomes whose knots are to be chosen. There are none if `no_exact` gives a reason against exact ones.
     richest, apart
-        The first group's model with those knots exact, and whether MAP must take its outcomes one at a time.
+        The first group's model with those knots exact, and whether MAP takes its outcomes one at a time.
     tried, known
         The candidates by name, in the order of their fits, and their variants.
     """
@@ -193,13 +197,12 @@ class _Search:
     def _basis(self) -> str:
         ways = {
             "for each outcome alone": self.apart and len(self.lead.data.outcomes) > 1,
-            "with the middle one of three knots linearised": any(_has_too_many(x) for x in self.richest),
             "with the censored values imputed from the model": any(
                 request.data.censored.any() for request in self.requests.values()
             ),
         }
         used = [words for words, applies in ways.items() if applies]
-        return f"MAP cannot fit the whole model, so the choice was made {listed(used)}." if used else ""
+        return f"To be quick, the choice was made {listed(used)}." if used else ""
 
     def _steps(self, published: Candidate, chosen: Candidate, stand_ins: Sequence[str]) -> tuple[Step, ...]:
         first, last = _name(published), _name(chosen)
@@ -220,7 +223,7 @@ class _Search:
             elif {*stand_ins} & {*candidate.kinds}:
                 remark = "its residuals stand in for the curve"
             deviance, aic = (sum(getattr(variant, x) for variant in variants) for x in ("minus2ll", "aic"))
-            estimates = {row: value.estimate for row, (_, value) in _headlines(candidate.parts).items()}
+            estimates = {row: value.estimate for row, (_, value) in _headlines(candidate.parts, with_sds=False).items()}
             return Step(name, count, deviance, aic, name == last, remark, estimates)
 
         return tuple(step(name, candidate) for name, candidate in tried.items())
@@ -237,17 +240,10 @@ def _completed(model: Model) -> GrowthData:
     return completed_data(found.objective, found.modes[0].x)
 
 
-def _has_too_many(spec: Spec) -> bool:
-    return any(sum(knot.k == k for knot in spec.exact) > MOST_KNOTS for k in range(len(spec.curves)))
-
-
 def _for_map(spec: Spec, outcomes: Sequence[str], data: GrowthData | None) -> Spec:
-    """The model of these outcomes as MAP can fit it: smoothed knot loadings, at most two exact knots, any `data`."""
+    """The model of these outcomes as MAP can fit it: with smoothed knot loadings, and any completed `data`."""
     spec = spec.select(outcomes).smoothed()
-    spec = replace(spec, data=data or spec.data)
-    if _has_too_many(spec):
-        return spec.with_curves([spec.curves[0].with_knots(Variation.LINEARISED, only=spec.exact[1].name)])
-    return spec
+    return replace(spec, data=data or spec.data)
 
 
 def _name(candidate: Candidate) -> str:
@@ -256,11 +252,11 @@ def _name(candidate: Candidate) -> str:
     return model_name([variant.specs for (label, _), variant in candidate.parts.items() if label == first])
 
 
-def _headlines(parts: Mapping[Part, Variant]) -> dict[str, tuple[Quantity, Value]]:
+def _headlines(parts: Mapping[Part, Variant], *, with_sds: bool = True) -> dict[str, tuple[Quantity, Value]]:
     """The headline quantities and their values, by summary row, labelled with any group and class."""
     found = {}
     for (group, _), variant in parts.items():
-        for c, own in enumerate(variant.described, 1):
+        for c, own in enumerate(variant.described if with_sds else variant.estimates, 1):
             label, quantities = str(c) if len(variant.specs) > 1 else "", watched(own.record)
             where = "".join(f" in {noun} {x}" for noun, x in (("class", label), ("group", group)) if x)
             for row, value in own.values.items():

@@ -13,6 +13,8 @@ from hypothesis import settings
 from bayes_pblsgm import errors, rounds
 from bayes_pblsgm.inference import intervals
 from bayes_pblsgm.inference.mcmc import quadrature
+from bayes_pblsgm.kernel import compiling
+from bayes_pblsgm.model.graph.compiled import graph_for, template
 from bayes_pblsgm.results.checks import findings
 from tests import worlds
 
@@ -29,10 +31,10 @@ FULL = ["random_knot", "random_knot"]
 
 
 def pytest_sessionstart():
-    """With an empty cache, all workers would begin by compiling the same kernel. So one takes the grid first."""
-    if os.environ.get("PYTEST_XDIST_WORKER") == "gw1":
-        curves = ["exact_knot"]
-        worlds.named(worlds.read(worlds.frame(curves, 20)), curves).log_likelihood(*worlds.population(curves))
+    """With an empty cache, all workers would compile the same code. So that is done once, before they start."""
+    if "PYTEST_XDIST_WORKER" not in os.environ:
+        spec = worlds.named(worlds.read(worlds.frame(FULL, 20))).priors.spec
+        compiling.compile_together(compiling.PARTS, lambda: template(spec).posterior(graph_for({"knot": 1})))
 
 
 @pytest.fixture

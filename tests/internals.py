@@ -3,6 +3,8 @@
 import numpy as np
 
 import bayes_pblsgm as pb
+from bayes_pblsgm.inference.mcmc.sampler import Sampler
+from bayes_pblsgm.inference.mcmc.target import Target
 from bayes_pblsgm.inference.posterior import LogPosterior
 from bayes_pblsgm.inference.search.optimum import posterior_optimum
 from bayes_pblsgm.inference.settings import Starts
@@ -12,6 +14,11 @@ from bayes_pblsgm.results.fitted import Fitted
 
 def stated(model):
     return model._models[""]
+
+
+def plain_sampler(model, chains=1):
+    """Of a `Model`."""
+    return Sampler([Target(model, Starts())], None, chains, 0)
 
 
 def posterior(model, nodes=6):

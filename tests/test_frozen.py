@@ -9,6 +9,7 @@ from bayes_pblsgm.inference.log_likelihood import LogLikelihood
 from bayes_pblsgm.inference.mcmc.target import Target
 from bayes_pblsgm.inference.posterior import BoundPosterior, LogPosterior
 from bayes_pblsgm.inference.settings import Starts
+from bayes_pblsgm.kernel.integrals import cubature
 from bayes_pblsgm.kernel.integrals.exact import COARSE
 from bayes_pblsgm.model.graph.inputs import People
 from bayes_pblsgm.model.spec import Spec
@@ -18,7 +19,8 @@ FROZEN = json.loads((FIXTURES / "densities.json").read_text())
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_the_density_and_gradient_are_the_frozen_ones(name):
+def test_the_density_and_gradient_are_the_frozen_ones(name, monkeypatch):
+    monkeypatch.setattr(cubature, "_ON_LATTICE", {})  # They were frozen at Sobol points.
     kind, frozen, built = CASES[name][0], FROZEN[name], build(name)
     model, potentials = built._models[""], built._potentials()
     density = LogLikelihood.of(model, COARSE) if kind == "likelihood" else LogPosterior(model, COARSE, potentials)

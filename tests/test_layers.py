@@ -14,7 +14,7 @@ from bayes_pblsgm.results.fit import Fit
 ROOT = Path(bayes_pblsgm.__file__).parent
 LAYERS = [
     *("__init__", "errors", "threads", "writing", "progress", "data", "curves", "kernel", "model", "inference"),
-    *("results", "plots", "html_report", "rounds", "selection", "api", "comparison", "curve_comparison"),
+    *("results", "plots", "html_report", "first_run", "rounds", "selection", "api", "comparison", "curve_comparison"),
     *("synthetic_data", "example", "study", "cli", "__main__"),
 ]
 # `Fit.report` and `Fit.save` import these when they are called, since those take a whole fit.

@@ -185,6 +185,7 @@ def _describe(fit: "Fit") -> dict[str, Any]:
         }
     if record.settings:
         description |= vars(record.settings) | {"divergences": record.divergences}
+        description["surrogate"] = record.weights and record.weights._asdict()
     return description | fit._information | _describe_parts(fit)
 
 

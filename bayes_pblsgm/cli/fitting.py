@@ -142,6 +142,7 @@ def _add_run_options(parser: argparse.ArgumentParser, method: str, folder: str, 
     add("--seed", type=int, metavar="N", help="reproduces a NUTS fit, and sets the starts for classes")
     for name, (kind, text) in _SAMPLING.items():
         add(f"--{name.replace('_', '-')}", type=kind, metavar="N", help=text)
+    add("--plain-nuts", action="store_const", const=True, help="use no surrogate: the same posterior, more slowly")
     add = parser.add_argument_group("output").add_argument
     add("--out", type=Path, metavar="DIR", help=f"(default: {folder}, numbered if it exists)")
     add("--overwrite", action="store_true", help="replace earlier results in DIR")
@@ -152,7 +153,7 @@ def _add_run_options(parser: argparse.ArgumentParser, method: str, folder: str, 
 
 
 def _sampling(options: argparse.Namespace) -> dict[str, Any]:
-    given = {name: getattr(options, name) for name in _SAMPLING if options.method == "nuts"} | {
+    given = {name: getattr(options, name) for name in (*_SAMPLING, "plain_nuts") if options.method == "nuts"} | {
         "random_seed": options.seed
     }
     return {name: value for name, value in given.items() if value is not None}
@@ -226,6 +227,7 @@ def _fit(options: argparse.Namespace) -> None:
 def _fitted(options: argparse.Namespace, model: "GrowthModel") -> "Fit":
     from bayes_pblsgm.curve_comparison import fit_by
 
+    model._prepare(options.method, True, checks=options.method == "nuts" and not options.no_checks)
     return fit_by(model, options.method, **_sampling(options))
 
 

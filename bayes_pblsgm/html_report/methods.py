@@ -175,9 +175,15 @@ def estimation(record: Record) -> Iterator[str]:
             f"We sampled the posterior with the No-U-Turn sampler: {count(run.chains, 'chain')} of "
             f"{run.tune:,} warm-up iterations and {run.draws:,} kept draws ({thinning}), with target acceptance "
             f"{run.target_accept:g}, maximum tree depth {run.max_treedepth} and seed {run.seed}. "
-            f"Divergent draws: {record.divergences}. "
-            "We report posterior means and equal-tailed 95% intervals."
+            f"Divergent draws: {record.divergences}."
         )
+        if weights := record.weights:
+            yield (
+                f"The sampler ran on the prior times a surrogate for the likelihood. Each of its {weights.proposals:,} "
+                "proposals was weighted by the exact likelihood, and the kept draws were resampled from them in order "
+                f"(effective share of the weights {weights.efficiency:.0%}, Pareto k {weights.pareto_k:.2f})."
+            )
+        yield "We report posterior means and equal-tailed 95% intervals."
         return
     if record.sampled:
         chains, draws = record.draws.chol.shape[:2]

@@ -11,9 +11,10 @@ import numpy as np
 from bayes_pblsgm.inference.intervals import Rows, checked_quantities, of_class, sd_ratios
 from bayes_pblsgm.inference.joint import JointPosterior
 from bayes_pblsgm.inference.mcmc.quadrature import check_mode, polish
+from bayes_pblsgm.inference.objective import Mode
 from bayes_pblsgm.inference.optimise import covariance_root, negative_hessian
 from bayes_pblsgm.inference.posterior import LogPosterior
-from bayes_pblsgm.inference.result import Estimate, Result, minus2ll, require_quadrature
+from bayes_pblsgm.inference.result import Estimate, Result, minus2ll, require_uncensored
 from bayes_pblsgm.inference.sandwich import posterior_sandwich, result_of
 from bayes_pblsgm.inference.search.optimum import Optimum, posterior_optimum
 from bayes_pblsgm.inference.search.recoding import needs_recoding, recoded, standard_coding
@@ -32,7 +33,7 @@ _UNCORRECTED = 1000  # This many pairs of uncorrected and corrected draws give a
 def find_map(models: Sequence[Model], starts: Sequence[Starts], potentials: Potentials | None = None) -> list[Result]:
     """The MAP fit of each model. Known groups that the `potentials` link are fitted jointly."""
     for model in models:
-        require_quadrature(model.mixture)
+        require_uncensored(model.mixture.data)
     if potentials and len(models) > 1:
         return _joint_map(models, starts, potentials)
     return [_map(model, own, potentials) for model, own in zip(models, starts, strict=True)]
@@ -49,7 +50,8 @@ def _map(model: Model, starts: Starts, potentials: Potentials | None) -> Result:
     optimum = Optimum(objective, [best._replace(x=x), *others], search)
     if searched is not model:
         optimum, precision = recoded(optimum, precision, LogPosterior(model, STANDARD))
-    return _with_deviance(model, laplace(optimum, precision, headline_rows, starts.seed)).noting(quadrature=quadrature)
+    result = with_profiles(laplace(optimum, precision, starts.seed), optimum, precision, headline_rows)
+    return _with_deviance(model, result).noting(quadrature=quadrature)
 
 
 def _joint_map(models: Sequence[Model], starts: Sequence[Starts], potentials: Potentials) -> list[Result]:
@@ -66,40 +68,64 @@ def _joint_map(models: Sequence[Model], starts: Sequence[Starts], potentials: Po
             return checked_quantities(objective, headline_rows, x[:, own])
 
         optimum = Optimum(objective, [mode._replace(x=mode.x[own])], search)
-        result = _described(optimum, precision, draws[..., own], sd_ratios(joint, mode.x, root, quantities))
+        ratios = sd_ratios(joint, mode.x, root, quantities)
+        result = _with_ratios(_described(optimum, precision, draws[..., own]), objective, ratios)
         quadrature = check_mode(objective, mode.x[own], root[own])
         results.append(_with_deviance(objective.model, result).noting(rivals=others, quadrature=quadrature))
     return results
 
 
-def laplace(optimum: Optimum[LogPosterior], precision: np.ndarray, checked: Rows | None, seed: int = 0) -> Result:
-    """The normal approximation at the best mode, without −2 log L and the check of the grid.
-
-    The SDs of any `checked` rows of the summary are compared with profiles of the posterior.
-    """
-    objective, x, root = optimum.objective, optimum.modes[0].x, covariance_root(precision)
-    ratios = sd_ratios(objective, x, root, partial(checked_quantities, objective, checked)) if checked else {}
-    draws = _normal_draws(x, root, objective.potentials, seed)
-    return _described(optimum, precision, draws, ratios).noting(rivals=optimum.rivals)
+def laplace(optimum: Optimum[LogPosterior], precision: np.ndarray, seed: int = 0, n_draws: int = _N_DRAWS) -> Result:
+    """The normal approximation at the best mode, without −2 log L and the checks of the grid and of its SDs."""
+    draws = _normal_draws(optimum.modes[0].x, covariance_root(precision), optimum.objective.potentials, seed, n_draws)
+    return _described(optimum, precision, draws).noting(rivals=optimum.rivals)
 
 
-def _normal_draws(mode: np.ndarray, root: np.ndarray, potentials: Potentials | None, seed: int) -> np.ndarray:
+def at_mode(optimum: Optimum[LogPosterior]) -> Result:
+    """The best mode alone, as two draws that are the same."""
+    objective, (mode, *_), search = optimum
+    result = result_of(objective, np.tile(mode.x, (1, 2, 1)), objective.probabilities(mode.x), search, None, mode.x)
+    return _with_estimates(result, objective, mode, curved=True)
+
+
+def with_profiles(result: Result, optimum: Optimum[LogPosterior], precision: np.ndarray, checked: Rows) -> Result:
+    """The `result` of `laplace`, with the SDs of the summary's `checked` rows compared with profiles."""
+    objective, quantities = optimum.objective, partial(checked_quantities, optimum.objective, checked)
+    return _with_ratios(
+        result, objective, sd_ratios(objective, optimum.modes[0].x, covariance_root(precision), quantities)
+    )
+
+
+def _normal_draws(
+    mode: np.ndarray, root: np.ndarray, potentials: Potentials | None, seed: int, count: int = _N_DRAWS
+) -> np.ndarray:
     """(1, draw, coordinate) draws from the normal approximation, without those that the `potentials` rule out."""
-    draws = mode + np.random.default_rng(seed).standard_normal((1, _N_DRAWS, len(mode))) @ root.T
+    draws = mode + np.random.default_rng(seed).standard_normal((1, count, len(mode))) @ root.T
     return draws[:, [np.isfinite(potentials(x)[0]) for x in draws[0]]] if potentials else draws
 
 
-def _described(
-    optimum: Optimum[LogPosterior], precision: np.ndarray, draws: np.ndarray, ratios: dict[str, float]
-) -> Result:
+def _described(optimum: Optimum[LogPosterior], precision: np.ndarray, draws: np.ndarray) -> Result:
     objective, (mode, *_), search = optimum
     sandwich = posterior_sandwich(objective, mode.x, precision) if objective.data.sampling else None
     result = result_of(objective, draws, objective.probabilities(mode.x), search, sandwich, mode.x, _UNCORRECTED)
-    point, curved, classes = objective.parameters(mode.x), bool(np.linalg.eigvalsh(precision)[0] > 0), []
-    for c, (label, own) in enumerate(zip(objective.mixture.labels, objective.components, strict=True)):
-        estimate = Estimate(point.classes[c], np.nan, mode.converged, curved, own.bounds, None, of_class(ratios, label))
-        classes.append(result.classes[c]._replace(estimate=estimate))
+    return _with_estimates(result, objective, mode, curved=bool(np.linalg.eigvalsh(precision)[0] > 0))
+
+
+def _with_estimates(result: Result, objective: LogPosterior, mode: Mode, *, curved: bool) -> Result:
+    point = objective.parameters(mode.x)
+    classes = [
+        own._replace(estimate=Estimate(at, np.nan, mode.converged, curved, component.bounds))
+        for own, at, component in zip(result.classes, point.classes, objective.components, strict=True)
+    ]
     return result._replace(classes=classes, membership=result.membership._replace(point=point.odds))
+
+
+def _with_ratios(result: Result, objective: LogPosterior, ratios: dict[str, float]) -> Result:
+    classes = [
+        own._replace(estimate=own.estimate and own.estimate._replace(sd_ratios=of_class(ratios, label)))
+        for own, label in zip(result.classes, objective.mixture.labels, strict=True)
+    ]
+    return result._replace(classes=classes)
 
 
 def _with_deviance(model: Model, result: Result) -> Result:

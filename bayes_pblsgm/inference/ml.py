@@ -7,7 +7,7 @@ from bayes_pblsgm.inference.log_likelihood import LogLikelihood
 from bayes_pblsgm.inference.mcmc.quadrature import check_mode
 from bayes_pblsgm.inference.objective import Mode
 from bayes_pblsgm.inference.optimise import KNOT_STEP, covariance_root, free_root, maximise, negative_hessian, optimise
-from bayes_pblsgm.inference.result import PLAUSIBLE, Result, require_quadrature
+from bayes_pblsgm.inference.result import PLAUSIBLE, Result, require_uncensored
 from bayes_pblsgm.inference.search.nonsmooth import search_nonsmooth
 from bayes_pblsgm.inference.search.optimum import Optimum, find_optimum
 from bayes_pblsgm.inference.search.recoding import coordinate_map, needs_recoding, recoded, standard_coding
@@ -24,7 +24,7 @@ from bayes_pblsgm.model.spec import Parameters, Spec
 
 def fit_ml(model: Model, starts: Starts) -> Result:
     """Maximise the article's own likelihood. Standard errors come from the one with the smoothed knot loading."""
-    require_quadrature(model.mixture)
+    require_uncensored(model.mixture.data)
     objective = LogLikelihood.of(model)
     searched = objective.changed(standard_coding, STANDARD) if needs_recoding(model.mixture) else objective
     best, optimum, precision = _sharpen(find_optimum(searched, model, starts))

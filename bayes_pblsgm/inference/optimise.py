@@ -17,7 +17,7 @@ def negative_hessian(
     objective: Objective, x: np.ndarray, *, central: bool = True, guess: np.ndarray | None = None
 ) -> np.ndarray:
     """Minus the Hessian, by differences of the gradient. On a grid, a `guess` at it saves a third of the work."""
-    if not objective.mixture.on_grid:
+    if not objective.mixture.refinable:
         return _along_axes(objective, x, central)
     # Nodes cross people's visits as the parameters move, which makes the gradient noisy. Steps of an SD average that.
     values, vectors = np.linalg.eigh(_along_axes(objective, x, False) if guess is None else guess)
@@ -96,13 +96,27 @@ def free_root(objective: Objective, precision: np.ndarray, held: ArrayLike) -> n
 
 def maximise(objective: Objective, x: np.ndarray, tolerance: float, held: ArrayLike = ()) -> Mode:
     """`optimise` in all but the `held` coordinates, with new Hessians until the gain is below `tolerance`."""
-    best = Mode(x, -np.inf, False)
+    return maximise_with_precision(objective, x, tolerance, held)[0]
+
+
+def maximise_with_precision(
+    objective: Objective, x: np.ndarray, tolerance: float, held: ArrayLike = ()
+) -> tuple[Mode, np.ndarray]:
+    """`maximise`, and the last precision that it used."""
+    best, precision = Mode(x, -np.inf, False), None
     tolerance = max(tolerance, _CENSORED_ERROR * objective.mixture.censored)
-    for _ in range(25):
+    many = objective.mixture.n_exact > 2  # A Hessian then costs more than all the steps, so there are fewer.
+    for attempt in range(25):
         objective.adapt(best.x)
         before = objective(best.x)[0]
-        root = free_root(objective, negative_hessian(objective, best.x, central=False), held)
-        best = optimise(objective, best.x, root, tolerance, steps=40)
+        if precision is None:
+            precision = (_along_axes if many else negative_hessian)(objective, best.x, central=False)
+        elif not (many and best.converged and attempt % 2 == 0):
+            precision = negative_hessian(
+                objective, best.x, central=False, guess=precision if many or best.converged else None
+            )
+        best = optimise(objective, best.x, free_root(objective, precision, held), tolerance, steps=40)
         if best.value - before < tolerance:
-            return best._replace(converged=True)
-    return best._replace(converged=False)
+            return best._replace(converged=True), precision
+    assert precision is not None
+    return best._replace(converged=False), precision

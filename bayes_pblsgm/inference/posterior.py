@@ -10,7 +10,7 @@ from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.inference.objective import Component, Density, Objective
 from bayes_pblsgm.inference.starts import serial_start
 from bayes_pblsgm.model.graph.compiled import graph_for
-from bayes_pblsgm.model.graph.inputs import People, nobody
+from bayes_pblsgm.model.graph.inputs import People, first_people
 from bayes_pblsgm.model.graph.random_variables import SdPrior
 from bayes_pblsgm.model.graph.user_model import Potentials
 from bayes_pblsgm.model.graph.variables import Variables
@@ -25,7 +25,7 @@ class BoundPosterior:
     """The compiled posterior of one model's `people`, over the population's coordinates and then any latents."""
 
     def __init__(self, variables: Variables, people: People, *, prior_only: bool = False) -> None:
-        inputs = nobody(people.inputs) if prior_only else people.inputs
+        inputs = first_people(people.inputs, 0) if prior_only else people.inputs
         shape = len(inputs["values"]), people.n_scores
         sizes = variables.model.sizes | {SCORES: shape[0] * shape[1], DISTANCES: len(inputs["censored"])}
         names, ends = graph_for(sizes), np.cumsum([0, *sizes.values()]).tolist()

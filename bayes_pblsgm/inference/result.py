@@ -63,6 +63,19 @@ class Quadrature(NamedTuple):
     error: float
 
 
+class Weights(NamedTuple):
+    """The importance weights of so many `proposals` from a surrogate: their effective share, and their tail's shape."""
+
+    proposals: int
+    efficiency: float
+    pareto_k: float
+
+    def joined(self, other: "Weights") -> "Weights":
+        """Those of two runs, which are as poor as the poorer."""
+        worst = min(self.efficiency, other.efficiency), max(self.pareto_k, other.pareto_k)
+        return Weights(self.proposals + other.proposals, *worst)
+
+
 class Correction(NamedTuple):
     """What weights and clusters did to one class's draws.
 
@@ -186,16 +199,6 @@ def require_uncensored(data: GrowthData) -> None:
         )
 
 
-def require_quadrature(mixture: Mixture) -> None:
-    require_uncensored(mixture.data)
-    if mixture.n_exact > 2:
-        raise InputError(
-            f"MAP and ML integrate over at most two exact knots, and this model has {mixture.n_exact}. "
-            "Use NUTS (sample(), or --method nuts), or name curves that linearise some, as 'random_knot' and "
-            "':random' do."
-        )
-
-
 def evaluate(
     mixture: Mixture, point: MixtureParameters, data: GrowthData | None = None, nodes: int = FINE
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -205,7 +208,7 @@ def evaluate(
     return likelihood.memberships(location, chol)
 
 
-def minus2ll(mixture: Mixture, point: MixtureParameters) -> tuple[float, np.ndarray]:
+def minus2ll(mixture: Mixture, point: MixtureParameters, nodes: int = FINE) -> tuple[float, np.ndarray]:
     """In the user's units, and with the probabilities. With censored values, the finest nodes would outlast the fit."""
-    densities, probabilities = evaluate(mixture, point, nodes=STANDARD if mixture.censored else FINE)
+    densities, probabilities = evaluate(mixture, point, nodes=STANDARD if mixture.censored else nodes)
     return -2 * mixture.data.total(densities + mixture.classes[0].log_jacobian)[0], probabilities

@@ -46,7 +46,10 @@ _BY_KNOTS: dict[Knots, dict[str, Any]] = {
     "integrated": {"draws": 500, "tune": 50},  # The grid's curvature is a better start, and its draws cost more.
     "sampled": {"draws": 400, "tune": 200, "thin": 4, "target_accept": 0.65},  # These mix more slowly.
 }
+_SURROGATE = {"draws": 600, "tune": 60}  # Its pilot runs are most of a warm-up.
 _CENSORED = _CLASSES = {"draws": 500, "tune": 150}  # Both are further from normal.
+_WORK_BY_KNOTS = 1, 4, 8  # About how many times as long a gradient takes with so many exact knots, or more.
+_LEAST_WORK, _PEOPLE_A_FACTOR, _MOST_EXACT = 50_000, 8, 4
 
 
 def make_settings(knots: Knots, *, censored: bool = False, classes: bool = False, **given: Any) -> Settings:
@@ -65,6 +68,22 @@ class Scheme(NamedTuple):
 
     def settings(self, **given: Any) -> Settings:
         return make_settings(self.knots, censored=self.censored, classes=self.classes, **given)
+
+    def for_surrogate(self, **given: Any) -> Settings:
+        """With many knots, an exact value costs far more than an iteration on the surrogate, so some are skipped."""
+        defaults = _DEFAULTS | _SURROGATE | {"thin": 2 if self.knots == "sampled" else 1}
+        return Settings(**defaults | {name: x for name, x in given.items() if x is not None})
+
+
+def surrogate_pays(mixture: Mixture, n_exact: int | None = None) -> bool:
+    """Whether to try a surrogate: a gradient must be costly, and the people enough for a nearly normal likelihood.
+
+    Censored values and many knots rule it out: their integrals are slow and rough. `n_exact` replaces the model's own.
+    """
+    factors, data = sum(len(spec.factors) for spec in mixture.classes), mixture.data
+    n_exact = mixture.n_exact if n_exact is None else n_exact
+    costly = data.n_observations * factors * _WORK_BY_KNOTS[min(n_exact, 2)] >= _LEAST_WORK
+    return costly and data.n_people >= _PEOPLE_A_FACTOR * factors and n_exact <= _MOST_EXACT and not mixture.censored
 
 
 def scheme_of(groups: Sequence[Mixture]) -> Scheme:

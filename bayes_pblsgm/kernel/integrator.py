@@ -1,8 +1,8 @@
 """The one compiled function behind the PyMC model's likelihood, whatever has to be integrated out.
 
-Gaussian factors and Gaussian classes never leave compiled code: they are so quick that Python would double their cost,
-and keep a second core waiting. A quadrature takes long enough to be called back in Python, so that a model without one
-never compiles it.
+Gaussian factors, Gaussian classes and a surrogate never leave compiled code: they are so quick that Python would double
+their cost, and keep a second core waiting. A quadrature takes long enough to be called back in Python, so that a model
+without one never compiles it.
 """
 
 import secrets
@@ -20,30 +20,42 @@ from bayes_pblsgm.kernel.integrals.class_sum import MixtureLikelihood, sum_out
 from bayes_pblsgm.kernel.interface import Likelihood
 from bayes_pblsgm.kernel.jit import SOURCE_KEY, entry, helper, require_compiler
 from bayes_pblsgm.kernel.numba_private import Linked
-from bayes_pblsgm.kernel.packing import Packed, count_classes, pack, unpack_class, unpack_people
+from bayes_pblsgm.kernel.packing import (
+    OF_SURROGATE,
+    Packed,
+    count_classes,
+    pack,
+    pack_arrays,
+    unpack_class,
+    unpack_people,
+    unpack_terms,
+)
 from bayes_pblsgm.kernel.shape_checks import OTHER_DATA, same_cells
 from bayes_pblsgm.kernel.simd.blocks import Blocks
+from bayes_pblsgm.kernel.surrogate import Surrogate, Terms, surrogate_density
 from bayes_pblsgm.kernel.trace.program import Program
 
 
-def _empty(kind: type, *ndims: int) -> list[np.ndarray]:
+def empty(kind: type, *ndims: int) -> list[np.ndarray]:
+    """Arrays with so many axes, as examples of their types."""
     return [np.zeros((0,) * ndim, kind) for ndim in ndims]
 
 
-_PROGRAM = Program(*_empty(int, 2, 2), *_empty(float, 1), *_empty(int, 1, 2, 2, 2))
-_BLOCKS = Blocks(*_empty(int, 2, 1), *_empty(float, 3, 3), *_empty(int, 2, 2, 1, 2), *_empty(float, 3), *_empty(int, 1))
-_PACKED = Packed(*_empty(int, 2, 1), *_empty(float, 1))
+PROGRAM = Program(*empty(int, 2, 2), *empty(float, 1), *empty(int, 1, 2, 2, 2))
+BLOCKS = Blocks(*empty(int, 2, 1), *empty(float, 3, 3), *empty(int, 2, 2, 1, 2), *empty(float, 3), *empty(int, 1))
+_PACKED = Packed(*empty(int, 2, 1), *empty(float, 1))
 
 
 def _linked(function: Any, result_ndims: tuple[int, ...], *arguments: Any) -> Linked:
     require_compiler()
-    return Linked(function, f"pblsgm_{function.__name__}_{SOURCE_KEY}", arguments, tuple(_empty(float, *result_ndims)))
+    return Linked(function, f"pblsgm_{function.__name__}_{SOURCE_KEY}", arguments, tuple(empty(float, *result_ndims)))
 
 
-KERNEL = _linked(
-    log_density, (2, 1, 2, 3, 3, 3, 3), *_empty(float, 1, 2, 3, 3, 2, 3, 2), _PROGRAM, _BLOCKS, False, False
-)
+KERNEL = _linked(log_density, (2, 1, 2, 3, 3, 3, 3), *empty(float, 1, 2, 3, 3, 2, 3, 2), PROGRAM, BLOCKS, False, False)
 _log_density = KERNEL.call
+_TERMS = Terms(*empty(float, 2, 2), *empty(int, 2), *empty(float, 1, 2, 1, 1))
+SURROGATE = _linked(surrogate_density, (1, 1, 2), *empty(float, 1, 2), _TERMS)
+_surrogate_density = SURROGATE.call
 
 
 class Integrator:
@@ -57,6 +69,8 @@ class Integrator:
             classes, design, sides = likelihood.classes, likelihood.design, np.array(likelihood.sizes)[:, 1]
         gaussian = [own for own in classes if isinstance(own, GaussianLikelihood)]
         self.packed = pack(gaussian if len(gaussian) == len(classes) else [], design, sides)
+        if isinstance(likelihood, Surrogate):
+            self.packed = pack_arrays(likelihood.terms)
         self.likelihood, self.values, self.key = likelihood, values, secrets.randbits(62)
         self.living[self.key] = self
 
@@ -66,6 +80,8 @@ class Integrator:
         KERNEL.link()
         if isinstance(self.likelihood, MixtureLikelihood) and len(self.packed.table):
             _CLASSES.link()
+        if isinstance(self.likelihood, Surrogate):
+            SURROGATE.link()
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_original": None}
@@ -141,7 +157,7 @@ def gaussian_classes(
     return by_person, grad_location, grad_chol
 
 
-_CLASSES = _linked(gaussian_classes, (1, 1, 2), *_empty(float, 2, 1, 2, 3), _PACKED)
+_CLASSES = _linked(gaussian_classes, (1, 1, 2), *empty(float, 2, 1, 2, 3), _PACKED)
 _gaussian_classes = _CLASSES.call
 
 
@@ -190,6 +206,8 @@ def integrate(
         found = _log_density(*given, basis, program, blocks, by_value, key < 0)
         densities, grad_location, grad_chol, grad_values = found[0][0], found[1], found[2], found[5]
         grad_scores = found[3][0] if len(weights) else grad_scores
+    elif len(packed.table) == OF_SURROGATE:  # Its one person has a weight of 1.
+        densities, grad_location, grad_chol = _surrogate_density(location, chol, unpack_terms(packed))
     elif count_classes(packed):
         densities, grad_location, grad_chol = _gaussian_classes(weights, location, chol, values, packed)
     else:
@@ -201,5 +219,5 @@ def integrate(
 
 
 INTEGRATE = _linked(
-    integrate, (1, 1, 2, 2, 1), *_empty(float, 2, 1, 2, 2, 1, 3), *_empty(bool, 3, 3), *_empty(int, 2), _PACKED, 0
+    integrate, (1, 1, 2, 2, 1), *empty(float, 2, 1, 2, 2, 1, 3), *empty(bool, 3, 3), *empty(int, 2), _PACKED, 0
 )

@@ -3,8 +3,9 @@
 import os
 import sys
 import tempfile
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import partial
 from hashlib import sha256
 from pathlib import Path
@@ -48,7 +49,6 @@ def cache_directory(key: str) -> Path | None:
 
 SOURCE_KEY = cache_key()
 CACHE_DIRECTORY = cache_directory(SOURCE_KEY)
-COMPILING = "Compiling {}. This happens once, and takes up to a minute."
 
 # Left unset, fastmath would be inherited from whichever caller happened to compile first.
 _njit: Any = partial(numba.njit, error_model="numpy", fastmath=False, no_cfunc_wrapper=True)
@@ -56,20 +56,31 @@ _njit: Any = partial(numba.njit, error_model="numpy", fastmath=False, no_cfunc_w
 
 def announce_compiling(dispatcher: Any, what: str) -> Any:
     """Say so, once, if `dispatcher` finds nothing in the cache and has to compile."""
-    _ANNOUNCEMENTS[dispatcher] = COMPILING.format(what)
+    _ANNOUNCEMENTS[dispatcher] = f"Compiling {what} for this machine, which is needed only once ..."
     return dispatcher
 
 
 class _Announcer(event.Listener):
     def on_start(self, happening: Any) -> None:
-        if text := _ANNOUNCEMENTS.pop(happening.data["dispatcher"], None):
+        if (text := _ANNOUNCEMENTS.pop(happening.data["dispatcher"], None)) and not _QUIET.get():
             print(text, file=sys.stderr, flush=True)
 
     def on_end(self, happening: Any) -> None:
         pass
 
 
+@contextmanager
+def unannounced() -> Iterator[None]:
+    """For a caller that reports its own progress."""
+    token = _QUIET.set(True)
+    try:
+        yield
+    finally:
+        _QUIET.reset(token)
+
+
 _ANNOUNCEMENTS: dict[Any, str] = {}
+_QUIET = ContextVar("quiet", default=False)
 event.register("numba:compile", _Announcer())
 
 

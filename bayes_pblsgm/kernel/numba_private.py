@@ -49,7 +49,7 @@ class Linked:
     """
 
     def __init__(self, dispatcher: Any, name: str, arguments: tuple[Any, ...], result: Any) -> None:
-        self._dispatcher, self._address = dispatcher, ctypes.c_void_p()
+        self.function, self.arguments, self._address = dispatcher, arguments, ctypes.c_void_p()
         self._signature = signature = numba.typeof(result)(*map(numba.typeof, arguments))
         binding.add_symbol(name, ctypes.addressof(self._address))
 
@@ -81,8 +81,8 @@ class Linked:
     def link(self) -> None:
         """Compile the function, or load it from the cache."""
         if not self._address:
-            self._dispatcher.compile(self._signature.args)
-            compiled = self._dispatcher.overloads[self._signature.args]
+            self.function.compile(self._signature.args)
+            compiled = self.function.overloads[self._signature.args]
             if compiled.signature != self._signature:
                 raise TypeError(f"{compiled.signature} is not the signature that callers expect, {self._signature}.")
             self._address.value = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)

@@ -1,4 +1,4 @@
-"""The constants of Gaussian likelihoods as three arrays, so that one compiled graph takes any number of classes."""
+"""A likelihood's constants as three arrays, so that one compiled graph takes any classes, or a surrogate."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,17 +8,19 @@ import numpy as np
 from bayes_pblsgm.kernel.gaussian.likelihood import GaussianLikelihood
 from bayes_pblsgm.kernel.jit import helper
 from bayes_pblsgm.kernel.simd.blocks import Blocks
+from bayes_pblsgm.kernel.surrogate import Terms
 from bayes_pblsgm.kernel.trace.program import Program
 
 _DESIGN = len(Blocks._fields)
 _FIRST_CLASS, _PER_CLASS = _DESIGN + 2, 1 + len(Program._fields)
+OF_SURROGATE = len(Terms._fields)  # Rows of the table, which are fewer than those before the first class.
 
 
 class Packed(NamedTuple):
     """A row of the `table` is an array's start and stop in `integers` or `reals`, and the lengths of its three axes.
 
     The arrays are the people's `Blocks`, the predictors of membership, the sides of the classes' Cholesky factors, and
-    each class's basis and `Program`.
+    each class's basis and `Program`. Or else they are a surrogate's `Terms`.
     """
 
     table: np.ndarray
@@ -30,6 +32,10 @@ def pack(classes: Sequence[GaussianLikelihood], design: np.ndarray, sides: np.nd
     """Pack the classes' likelihoods and the (person, term) predictors of membership. It is empty without classes."""
     arrays = [*classes[0].blocks, design, sides] if classes else []
     arrays += [array for own in classes for array in (own.basis, *own.program)]
+    return pack_arrays(arrays)
+
+
+def pack_arrays(arrays: Sequence[np.ndarray]) -> Packed:
     flat: dict[bool, list[np.ndarray]] = {False: [np.zeros(0, int)], True: [np.zeros(0)]}
     table = np.zeros((len(arrays), 5), int)
     for row, array in zip(table, arrays, strict=True):
@@ -92,4 +98,19 @@ def unpack_class(packed: Packed, c: int) -> tuple[np.ndarray, Program]:
         columns=_matrix(integers, table, at + 5),
         exact=_matrix(integers, table, at + 6),
         offsets=_matrix(integers, table, at + 7),
+    )
+
+
+@helper
+def unpack_terms(packed: Packed) -> Terms:
+    table, integers, reals = packed
+    at = 0 * len(table)
+    return Terms(
+        whitening=_matrix(reals, table, at),
+        noise=_matrix(reals, table, at + 1),
+        entries=_matrix(integers, table, at + 2),
+        centre=_vector(reals, table, at + 3),
+        rows=_matrix(reals, table, at + 4),
+        offsets=_vector(reals, table, at + 5),
+        heights=_vector(reals, table, at + 6),
     )

@@ -28,7 +28,7 @@ def _any_outside(indices: np.ndarray, stop: int) -> bool:
 
 
 @inner
-def _longest_step(starts: np.ndarray, stop: int) -> int:
+def longest_step(starts: np.ndarray, stop: int) -> int:
     """The longest part of ``range(stop)`` when it is cut at `starts`, or -1 if they are no such cuts."""
     longest = 0
     for i in range(len(starts) - 1):
@@ -75,12 +75,12 @@ def checked_sizes(shapes: tuple[tuple[int, ...], ...], program: Program, blocks:
 
     n_registers = compiled_register_starts(n_inputs, n_means, n_columns).constants + len(constants)
     n_registers = max(n_registers, max(registers_used(forward), registers_used(backward)))
-    longest, with_factor = _longest_step(first_slot, n_slots), 0
+    longest, with_factor = longest_step(first_slot, n_slots), 0
     for column in range(n_columns):
         row = columns[column, FACTOR]
         with_factor += (row < n_factors) if 0 <= row <= n_factors else _TOO_MANY
     wrong = (n_registers >= _TOO_MANY) | (n_exact + with_factor != n_factors) | (n_factors >= _TOO_MANY)
-    wrong |= (longest < 0) | (_longest_step(first_column, n_columns) < 0)
+    wrong |= (longest < 0) | (longest_step(first_column, n_columns) < 0)
     wrong |= _any_outside(exact, n_means) | _any_outside(person, n_people)
     for i in range(len(offsets)):
         wrong |= not (0 <= offsets[i, MEAN] < n_means and 0 <= offsets[i, OUTCOME] < n_outcomes)

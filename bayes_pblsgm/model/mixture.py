@@ -96,6 +96,11 @@ class Mixture:
         return bool(self.n_exact) and all(spec.on_grid for spec in self.classes if spec.exact)
 
     @property
+    def refinable(self) -> bool:
+        """Whether it has exact knots, on nodes that are accurate enough to be checked against finer ones."""
+        return self.on_grid or (bool(self.n_exact) and not self.censored)
+
+    @property
     def censored(self) -> bool:
         return self.classes[0].censored
 

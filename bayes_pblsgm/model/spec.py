@@ -15,9 +15,10 @@ from bayes_pblsgm.data.panel import Covariate, GrowthData
 from bayes_pblsgm.kernel.gaussian.likelihood import GaussianLikelihood
 from bayes_pblsgm.kernel.grid.bends import find_bends
 from bayes_pblsgm.kernel.grid.marginal import GridLikelihood
+from bayes_pblsgm.kernel.grid.scattered import ScatteredLikelihood
 from bayes_pblsgm.kernel.integrals.censored import CensoredLikelihood
+from bayes_pblsgm.kernel.integrals.cubature import CubatureLikelihood
 from bayes_pblsgm.kernel.integrals.exact import STANDARD
-from bayes_pblsgm.kernel.integrals.sobol import SobolLikelihood
 from bayes_pblsgm.kernel.interface import Likelihood
 from bayes_pblsgm.kernel.serial.structure import Serial
 from bayes_pblsgm.kernel.simd.blocks import People
@@ -27,6 +28,7 @@ from bayes_pblsgm.model.options.effects import first_visits, with_first_visits
 from bayes_pblsgm.model.options.serial import free_parameters, require_chain
 
 DEFAULT_SMOOTHING = 0.05  # In standard deviations of the times.
+MOST_KNOTS = 3  # With more exact ones, the default's choice and the checks fit some outcomes at a time.
 
 
 def evenly_spaced(length: int, count: int) -> np.ndarray:
@@ -173,7 +175,12 @@ class Spec:
     @cached_property
     def on_grid(self) -> bool:
         """Whether it has exact knots, and the fast quadrature can integrate them out."""
-        return bool(self.exact and find_bends(self.curves))
+        return len(self.exact) <= 2 and bool(find_bends(self.curves))
+
+    @property
+    def integrates_quickly(self) -> bool:
+        """Whether its exact knots are few, and of a kind that makes a search over them affordable."""
+        return len(self.exact) <= MOST_KNOTS and bool(find_bends(self.curves))
 
     @cached_property
     def censored(self) -> bool:
@@ -302,12 +309,15 @@ class Spec:
 
     def _uncensored_likelihood(
         self, basis: np.ndarray, people: People, nodes: int | None
-    ) -> GaussianLikelihood | GridLikelihood | SobolLikelihood:
+    ) -> GaussianLikelihood | GridLikelihood | CubatureLikelihood:
         if not (nodes and self.exact):
             return GaussianLikelihood(self.program(), basis, people)
-        if bends := find_bends(self.curves):
-            return GridLikelihood(self.program(), self.program(bends=bends.mean.tolist()), bends, basis, people, nodes)
-        return SobolLikelihood(self.program(), basis, people, nodes)
+        if not (bends := find_bends(self.curves)):
+            return CubatureLikelihood(partial(GaussianLikelihood, self.program(), basis), people, nodes)
+        constants = self.program(), self.program(bends=bends.mean.tolist()), bends, basis
+        if self.on_grid:
+            return GridLikelihood(*constants, people, nodes)
+        return CubatureLikelihood(partial(ScatteredLikelihood, *constants), people, nodes)
 
     @cached_property
     def log_jacobian(self) -> np.ndarray:

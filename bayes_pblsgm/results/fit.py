@@ -53,6 +53,8 @@ class Fit:
     Attributes
     ----------
     method : "nuts", "map" or "ml"; or "draws", from another sampler
+    used_surrogate : bool
+        Whether NUTS ran on a surrogate for the likelihood, in any known group, with every draw corrected.
     curves : dict of each outcome's curve, or its classes' curves as in "exact_knot / linear"
     by : the covariate whose groups each have their own parameters, or None
     entropy : how well latent classes are told apart, from 0 to 1, or None
@@ -75,6 +77,7 @@ class Fit:
         self._lead_group = first = next(iter(groups.values()))
         self._lead, specs = first.lead, first.mixture.classes
         self.method, self.entropy = first.lead.method, None if by else first.entropy
+        self.used_surrogate = any(fitted.lead.weights for fitted in groups.values())
         self.priors: Priors | PartPriors = first.model.priors
         if by:
             self.priors = PartPriors({label: own.model.priors for label, own in groups.items()})

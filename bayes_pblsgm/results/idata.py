@@ -121,10 +121,10 @@ def _groups_of(fitted: Fitted) -> dict[str, xr.Dataset]:
         groups["posterior"].attrs["note"] = "Draws from the normal approximation at the mode."
         return groups
     if not mixture.data.sampling:  # With weights or clusters, ArviZ's LOO from this group would be wrong.
-        with single_threaded_blas():
-            densities = at_each_draw(mixture, fitted.draws.flatten(), joint=True)
-        densities += spec.log_jacobian
-        by_chain = densities.reshape(*fitted.membership.odds.shape[:2], -1)
+        if (densities := lead.densities) is None:
+            with single_threaded_blas():
+                densities = at_each_draw(mixture, fitted.draws.flatten(), joint=True)
+        by_chain = (densities + spec.log_jacobian).reshape(*fitted.membership.odds.shape[:2], -1)
         groups["log_likelihood"] = dataset(spec, {"y": ((*SAMPLE, "person"), by_chain)})
     return groups | {"log_prior": _log_prior_group(fitted)}
 

@@ -12,7 +12,7 @@ from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.kernel.generate import trajectories
 from bayes_pblsgm.kernel.integrals.censored import CensoredLikelihood
 from bayes_pblsgm.kernel.integrals.exact import STANDARD
-from bayes_pblsgm.kernel.integrals.sobol import sobol_points
+from bayes_pblsgm.kernel.integrals.rules import sobol_points
 from bayes_pblsgm.kernel.interface import Likelihood
 from bayes_pblsgm.kernel.serial.forecast import forecast
 from bayes_pblsgm.model.factors import indices

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from bayes_pblsgm.errors import InputError
-from bayes_pblsgm.inference.result import Additions, Correction, Estimate, Quadrature, Rival
+from bayes_pblsgm.inference.result import Additions, Correction, Estimate, Quadrature, Rival, Weights
 from bayes_pblsgm.inference.settings import Settings
 from bayes_pblsgm.model.frames import to_original
 from bayes_pblsgm.model.priors.defaults import Priors
@@ -121,6 +121,9 @@ class Record:
         Whether the draws are only those of a trial, after which sampling was given up.
     quadrature
         The check of the grid, if the fit integrated exact knots out.
+    weights, densities
+        If a surrogate proposed the draws, the weights that corrected them. And until the fit is saved, the exact
+        (chain, draw, person) log densities that those came from, in standard units.
     refits
         The refits of `Fit.robustness`, or None if they have not been run.
     correction
@@ -146,6 +149,8 @@ class Record:
     added: "xr.Dataset | None" = None
     stopped_early: bool = False
     quadrature: Quadrature | None = None
+    weights: Weights | None = None
+    densities: np.ndarray | None = field(default=None, repr=False)
     refits: tuple[Refit, ...] | None = None
     correction: Correction | None = None
     in_class: InClass | None = None

@@ -150,6 +150,7 @@ def describe_fit(fit: Fit, table: pd.DataFrame) -> Result:
         return facts | {"bic": fit.bic}
     return facts | {
         "samplers": [vars(group._lead.settings) for group in fit._by_title.values()],
+        "surrogate": fit.used_surrogate,
         "r_hat": float(table["r_hat"].to_numpy().max()),
         "ess": float(table[["ess_bulk", "ess_tail"]].to_numpy().min()),
         "divergences": sum(record.divergences for record in records) if fit.by else fit._lead.divergences,

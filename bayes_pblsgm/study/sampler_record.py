@@ -39,12 +39,12 @@ def planned_schemes(
 
 
 def sampler_entry(curve: str, scheme: Scheme, sampling: Mapping[str, int]) -> dict[str, Any]:
-    """The folder's setting for one curve and scheme. It includes the defaults, so that a change in them is noticed."""
-    sampler = asdict(scheme.settings(seed=0, **{"chains": 4, **sampling}))
-    del sampler["seed"]
+    """The folder's settings for one curve and scheme. They have the defaults, so that a change in those shows."""
+    kind = " with sampled knots" if scheme.knots == "sampled" else " with censored values" if scheme.censored else ""
+    ways = {"sampler": scheme.settings} | ({} if scheme.censored else {"surrogate's sampler": scheme.for_surrogate})
     # Without `draws` the chains go on until they converge, so naming the default number is another setting.
-    if "draws" in sampling:
-        sampler["rounds"] = 1
-    if scheme.knots == "sampled":
-        return {f"sampler for {curve} with sampled knots": sampler}
-    return {f"sampler for {curve} with censored values" if scheme.censored else f"sampler for {curve}": sampler}
+    rounds, entries = {"rounds": 1} if "draws" in sampling else {}, {}
+    for way, settings in ways.items():
+        entries[f"{way} for {curve}{kind}"] = own = asdict(settings(seed=0, **{"chains": 4, **sampling})) | rounds
+        del own["seed"]
+    return entries

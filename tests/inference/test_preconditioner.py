@@ -3,15 +3,13 @@
 import numpy as np
 import pytest
 
-from bayes_pblsgm.inference.mcmc.sampler import Sampler
-from bayes_pblsgm.inference.settings import Starts
 from tests import internals, worlds
 
 
 @pytest.mark.parametrize("limits", [{}, {"ceiling": 125}])
 def test_the_density_in_the_new_coordinates_has_its_gradient(limits):
     model = worlds.named(worlds.read(worlds.frame(["random_knot"], 20, 3, **limits), **limits))
-    sampler = Sampler([internals.stated(model)], [Starts()], None, 1)
+    sampler = internals.plain_sampler(internals.stated(model))
     preconditioner = sampler._chains[0].preconditioner
     density, u = (
         preconditioner.apply(sampler.density(0, 0.8)),

@@ -187,7 +187,8 @@ def test_wrong_shapes_and_indices_are_refused():
     wrong = [(i, np.delete(x, -1, axis).copy()) for i, x in arrays for axis in range(x.ndim)]
     wrong += [(3, np.full(n, count)) for count in (-1, 10**6)]
     wrong += [(9, bends._replace(column=np.array(x))) for x in ([2], [2, 99], [-1, 5])]
-    wrong += [(9, bends._replace(instructions=(bends.instructions[0] - 9, bends.instructions[1])))]
+    wrong += [(9, bends._replace(instructions=bends.instructions - 9))]
+    wrong += [(9, bends._replace(first_instruction=bends.first_instruction + 1))]
     wrong += [(8, group.apart._replace(exact=group.apart.exact + np.array([0, 2])))]
     for i, value in wrong:
         with pytest.raises(pb.InputError, match="tied to the people"):

@@ -12,9 +12,8 @@ from scipy.special import expit
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.html_report.parts import describe_methods
-from bayes_pblsgm.inference.mcmc.sampler import Sampler
 from bayes_pblsgm.inference.posterior import LogPosterior
-from bayes_pblsgm.inference.settings import Starts, make_settings
+from bayes_pblsgm.inference.settings import make_settings
 from bayes_pblsgm.model.model import Model
 from bayes_pblsgm.model.priors.defaults import Priors
 from tests import dense, internals, worlds
@@ -46,7 +45,7 @@ def test_censoring_recovers_what_the_limits_hide():
 def test_the_sampled_posterior_is_that_of_the_integrated_likelihood():
     """Two unrelated routes. At a posterior's draws, its own score has a mean of 0 and a known covariance with them."""
     model = Model.single(capped_fit().priors)
-    x = Sampler([model], [Starts()], None, 2).run(make_settings("not exact", chains=2, seed=0, draws=400), 2, False).x
+    x = internals.plain_sampler(model, 2).run(make_settings("not exact", chains=2, seed=0, draws=400), 2, False).x
     x, objective = x[:, ::2].reshape(400, -1), LogPosterior(model, 12)
     scores = np.array([objective(point)[1] for point in x])
     assert np.abs(scores.mean(axis=0) / scores.std(axis=0)).max() < 0.2
@@ -57,7 +56,7 @@ def test_the_sampled_posterior_is_that_of_the_integrated_likelihood():
 def test_on_the_grid_censored_values_have_the_density_of_the_data_that_they_complete(residuals):
     table, rng = worlds.frame(["exact_knot"], 40, ceiling=125), np.random.default_rng(0)
     model = worlds.named(worlds.read(table, ceiling=125), "exact_knot", residuals=residuals)
-    sampler = Sampler([internals.stated(model)], [Starts()], None, 1)
+    sampler = internals.plain_sampler(internals.stated(model))
     frame, density = sampler._chains[0].preconditioner, sampler.density(0, 0.8)
     n_population, censored = len(frame.mode), model.data.censored != 0
     assert frame.size == n_population + censored.sum()

@@ -63,7 +63,6 @@ def test_a_curve_has_one_name(spelt, name):
         ("flat-linear:exact", {"common": "A.slope1"}, "no growth factor. Choose from A.intercept, A.slope2, A.knot"),
         ("linear", {"common": ["intercept", "slope"]}, "Let at least one vary"),
         ("linear", {"common": 1}, "common names growth factors"),
-        ("linear-linear-linear-linear:exact", {}, "at most two exact knots"),
     ],
 )
 def test_what_cannot_work_is_refused_with_the_reason(curve, options, message):

@@ -23,7 +23,7 @@ def used(monkeypatch):
         raise ValueError("no draws are needed")
 
     monkeypatch.setattr("bayes_pblsgm.inference.mcmc.sampler.Sampler", lambda *_: None)
-    monkeypatch.setattr("bayes_pblsgm.api.run_rounds", note)
+    monkeypatch.setattr("bayes_pblsgm.rounds.run_rounds", note)
     return found
 
 

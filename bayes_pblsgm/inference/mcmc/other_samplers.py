@@ -74,7 +74,7 @@ def take_draws(idata: Any, user: UserModel, targets: Sequence[Target]) -> list[R
     run, results = {"sampler": sampler or "another sampler", "added": added if added.data_vars else None}, []
     for target, x in zip(targets, points, strict=True):
         x, of_labels = target.relabelled(x, may_swap=not (user.additions or added.data_vars))
-        quadrature = target.grid_at_mode.check(np.concatenate(x)) if target.grid_at_mode else None
+        quadrature = target.grid_at_mode.check(np.concatenate(x))[0] if target.grid_at_mode else None
         results.append(target.result(x).noting(statistics=statistics | of_labels, quadrature=quadrature, **run))
     return with_additions(user, results, {name: x for name, x in values.items() if name not in user.population})
 

@@ -23,15 +23,15 @@ _KINK_SMOOTHING = 0.2  # In posterior SDs of a typical person's knot, for 1,000 
 
 
 class Preconditioner:
-    """The population's parameters are ``mode + root @ u``, from the `precision` at a `mode`.
+    """The population's parameters are ``mode + root @ u``, where `root` is the symmetric one of their covariance.
 
     `groups` has each known group's objective, and where its coordinates stand. Their people's latents, which are
     censored values and sampled knots, are centred and scaled too. They follow the population's parameters, which could
     otherwise move only as fast as all those drift with them.
     """
 
-    def __init__(self, groups: Sequence[tuple[Objective, np.ndarray]], mode: np.ndarray, precision: np.ndarray) -> None:
-        self.mode, self.root = mode, covariance_root(precision, groups[0][0].least_curvature)
+    def __init__(self, mode: np.ndarray, root: np.ndarray, groups: Sequence[tuple[Objective, np.ndarray]] = ()) -> None:
+        self.mode, self.root = mode, root
         self._map = LinearMap(
             mode, self.root, np.zeros((len(mode), 0), np.float32), np.zeros(0), np.zeros((0, 2), np.uint32)
         )
@@ -77,6 +77,18 @@ class Preconditioner:
         other.mode, other.root = points.mean(axis=0), covariance_root(np.linalg.inv(covariance), 0.0)
         other._map = self._map._replace(centre=other.mode, root=other.root)
         return other
+
+    def balanced(self, points: np.ndarray, gradients: np.ndarray) -> "Preconditioner":
+        """For (draw, coordinate) `points` and the log density's `gradients` there, without latents.
+
+        Its covariance is the geometric mean of theirs and of the inverse of the gradients', as in nutpie's own
+        adaptation. Both are shrunk towards the old one, since draws are few.
+        """
+        old = len(self.mode) / len(points) * np.eye(len(self.mode))
+        spread, curvature = np.cov(np.linalg.solve(self.root, points.T)) + old, np.cov(self.root @ gradients.T) + old
+        inverse = covariance_root(spread)
+        precision = np.linalg.solve(self.root, inverse) @ covariance_root(inverse @ np.linalg.inv(curvature) @ inverse)
+        return Preconditioner(points.mean(axis=0), covariance_root(precision @ np.linalg.solve(self.root, inverse).T))
 
     def gradient_ramps(self, target_accept: float) -> list[list[float]]:
         """For each group and outcome, as `make_program` takes them.

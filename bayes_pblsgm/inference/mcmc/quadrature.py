@@ -8,11 +8,11 @@ from bayes_pblsgm.inference.optimise import optimise
 from bayes_pblsgm.inference.result import Quadrature
 from bayes_pblsgm.kernel.grid.marginal import GridLikelihood
 from bayes_pblsgm.kernel.integrals.class_sum import MixtureLikelihood
+from bayes_pblsgm.kernel.integrals.cubature import CubatureLikelihood
 from bayes_pblsgm.kernel.integrals.exact import COARSE
-from bayes_pblsgm.kernel.integrals.sobol import SobolLikelihood
 from bayes_pblsgm.kernel.interface import Deferred, Gradients, Likelihood
 
-type Grid = GridLikelihood | SobolLikelihood | MixtureLikelihood  # NUTS takes the second only for weights or classes.
+type Grid = GridLikelihood | CubatureLikelihood | MixtureLikelihood
 
 _AIM, _REJECTED_AT_AIM = 0.25, 0.2
 _SETTLED = 0.05  # In SDs of an estimate.
@@ -23,7 +23,7 @@ _UNCHECKED = Quadrature(0, 0, np.nan)
 
 
 def _grid(objective: Objective) -> Grid:
-    assert isinstance(objective.likelihood, GridLikelihood | SobolLikelihood | MixtureLikelihood)
+    assert isinstance(objective.likelihood, GridLikelihood | CubatureLikelihood | MixtureLikelihood)
     return objective.likelihood
 
 
@@ -31,17 +31,27 @@ def on_finer_grid[T: Objective](objective: T) -> T:
     return objective.with_likelihood(_grid(objective).finer())
 
 
-def _described(grid: Grid, error: float) -> Quadrature:
-    return Quadrature(int(grid.nodes.min()), int(grid.nodes.max()), float(error))
+def _in_one_estimate(objective: Objective, error: float) -> float:
+    """How much of the log density's `error` one estimate can bear.
+
+    With three or more knots, each person's points are turned at random, which spreads it over all the parameters.
+    """
+    return float(error) * (0.5 if objective.mixture.n_exact > 2 else 1.0)
+
+
+def _described(objective: Objective, grid: Grid, error: float) -> Quadrature:
+    return Quadrature(int(grid.nodes.min()), int(grid.nodes.max()), _in_one_estimate(objective, error))
 
 
 def check_mode(objective: Objective, x: np.ndarray, root: np.ndarray) -> Quadrature | None:
     """The error is the length of a Newton step on the finer grid. `root` is that of the estimates' covariance."""
-    if not objective.mixture.on_grid:
+    if not objective.mixture.refinable:
         return None
 
     def check() -> Quadrature:
-        return _described(_grid(objective), np.linalg.norm((on_finer_grid(objective)(x)[1] - objective(x)[1]) @ root))
+        return _described(
+            objective, _grid(objective), np.linalg.norm((on_finer_grid(objective)(x)[1] - objective(x)[1]) @ root)
+        )
 
     return guarded(check, lambda _: _UNCHECKED)
 
@@ -52,7 +62,7 @@ def polish(objective: Objective, x: np.ndarray, root: np.ndarray) -> tuple[np.nd
     Along a flat ridge, the grid's small errors decide where the optimiser ends.
     """
     check = check_mode(objective, x, root)
-    for _ in range(2 // max(objective.mixture.n_exact, 1)):  # Up to four times the nodes in all.
+    for _ in range(2 if objective.mixture.n_exact == 1 else 1):  # Up to four times the nodes in all.
         if not (check and check.error > _SETTLED):
             break
         objective = on_finer_grid(objective)
@@ -61,9 +71,9 @@ def polish(objective: Objective, x: np.ndarray, root: np.ndarray) -> tuple[np.nd
     return x, check
 
 
-def step_on_finer_grid(objective: Objective, x: np.ndarray, root: np.ndarray) -> np.ndarray:
-    """Newton's, from a mode on this grid. It is at most one SD long, beyond which the Hessian may not hold."""
-    whitened = np.nan_to_num(on_finer_grid(objective)(x)[1] @ root)
+def newton_step(gradient: np.ndarray, root: np.ndarray) -> np.ndarray:
+    """For the covariance with this `root`. It is at most one SD long, beyond which the Hessian may not hold."""
+    whitened = np.nan_to_num(gradient @ root)
     return root @ whitened / max(np.linalg.norm(whitened), 1.0)
 
 
@@ -117,23 +127,23 @@ class FixedGrid:
         self._refine(_AIM)
 
     def _refine(self, aim: float) -> None:
-        objective = self._objective
+        objective, weights = self._objective, self._objective.data.weights
         while self._untried and self._error > aim:
             self._grid = grid = _grid(objective).with_count(self._untried.pop(0))
             self.likelihood: Likelihood = grid
             grid.adapt(*objective.unpack(self._guides))
-            errors, at_centre = self._errors(self._checked), (*objective.unpack(self._centre), objective.data.weights)
+            errors, at_centre = self._errors(self._checked) @ weights, (*objective.unpack(self._centre), weights)
             fine, coarse = grid.finer().with_gradient(*at_centre), grid.with_gradient(*at_centre)
             slopes, (locations, chols) = (fine[1] - coarse[1], fine[2] - coarse[2]), objective.unpack(self._checked)
             if (levelled := errors + locations @ slopes[0] + np.tensordot(chols, slopes[1])).std() < 0.7 * errors.std():
                 errors, self.likelihood = levelled, _Tilted(grid, slopes)
-            self._error = errors.std()
+            self._error = _in_one_estimate(objective, errors.std())
 
     def allow(self, target_accept: float) -> None:
         """Take more nodes if NUTS could not otherwise reach this acceptance rate.
 
         The grid's gradient is an integral of its own, and not quite the slope of its density. However small the steps,
-        that loses about a third of the density's error in acceptance. Sobol points stay put, and lose nothing.
+        that loses about a third of the density's error in acceptance. Scattered points stay put, and lose nothing.
         """
         if self._objective.mixture.on_grid:
             self._refine(_AIM * min((1 - target_accept) / _REJECTED_AT_AIM, 1))
@@ -150,15 +160,25 @@ class FixedGrid:
         return bool(nodes.mean() > _COSTLY_EACH and nodes.sum() > _COSTLY_IN_ALL)
 
     def _errors(self, points: np.ndarray) -> np.ndarray:
+        """(point, person) errors of the log densities."""
         objective, finer = self._objective, self._grid.finer()
 
-        def error(x: np.ndarray) -> float:
+        def error(x: np.ndarray) -> np.ndarray:
             parameters = objective.unpack(x)
-            return (self.likelihood.by_person(*parameters) - finer.by_person(*parameters)) @ objective.data.weights
+            return self.likelihood.by_person(*parameters) - finer.by_person(*parameters)
 
         return np.array(objective.map(error, list(points)))
 
-    def check(self, draws: np.ndarray) -> Quadrature:
-        """The SD of the log density's error over (draw, ...) `draws` bounds the shift of every posterior mean."""
-        chosen = draws[np.linspace(0, len(draws) - 1, _TO_CHECK).astype(int)]
-        return guarded(lambda: _described(self._grid, self._errors(chosen).std()), lambda _: _UNCHECKED)
+    def check(self, draws: np.ndarray) -> tuple[Quadrature, np.ndarray]:
+        """The check on (draw, coordinate) `draws`, and each person's mean error.
+
+        The SD of the log density's error bounds the shift of every posterior mean.
+        """
+
+        def check() -> tuple[Quadrature, np.ndarray]:
+            errors = self._errors(draws[np.linspace(0, len(draws) - 1, _TO_CHECK).astype(int)])
+            return _described(self._objective, self._grid, (errors @ self._objective.data.weights).std()), errors.mean(
+                axis=0
+            )
+
+        return guarded(check, lambda _: (_UNCHECKED, np.zeros(len(self._grid.nodes))))

@@ -11,11 +11,11 @@ from bayes_pblsgm.inference.mcmc.preconditioner import Preconditioner
 from bayes_pblsgm.inference.mcmc.quadrature import FixedGrid
 from bayes_pblsgm.inference.mcmc.target import Target
 from bayes_pblsgm.inference.objective import Density
-from bayes_pblsgm.inference.posterior import BoundPosterior, plus
-from bayes_pblsgm.inference.result import PLAUSIBLE, Quadrature, Result
-from bayes_pblsgm.inference.settings import Settings, Starts
+from bayes_pblsgm.inference.optimise import covariance_root
+from bayes_pblsgm.inference.posterior import BoundPosterior, LogPosterior, plus
+from bayes_pblsgm.inference.result import Quadrature, Result
+from bayes_pblsgm.inference.settings import Settings
 from bayes_pblsgm.model.graph.user_model import Potentials
-from bayes_pblsgm.model.model import Model
 
 type _Grids = list[FixedGrid | None]  # One for each group.
 
@@ -26,27 +26,25 @@ class Sampler:
     They take turns to start at the plausible modes. Each mode has its own preconditioner, and its own grid.
     """
 
-    def __init__(
-        self, models: Sequence[Model], starts: Sequence[Starts], potentials: Potentials | None, n_chains: int
-    ) -> None:
-        alone = potentials if len(models) == 1 else None
-        self._targets = [Target(model, own, alone) for model, own in zip(models, starts, strict=True)]
-        optima, self._potentials = [target.optimum for target in self._targets], potentials
-        self._rivals, self._rng = [own.rivals for own in optima], np.random.default_rng(starts[0].seed)
+    further_rounds = 1.0, 1.0, 1.0  # Their lengths, as multiples of the first's.
+
+    def __init__(self, targets: Sequence[Target], potentials: Potentials | None, n_chains: int, seed: int) -> None:
+        self._targets, self._potentials, optima = targets, potentials, [target.optimum for target in targets]
+        self._rivals, self._rng = [own.rivals for own in optima], np.random.default_rng(seed)
         self._places = spans([own.objective.size for own in optima])
-        if potentials and not alone:
+        if potentials and len(targets) > 1:
             joint = JointPosterior([own.objective for own in optima], potentials)
             mode, precision = joint.maximise([own.modes[0].x for own in optima])
             prepared = [self._prepare(mode.x, precision)]
         else:
-            modes = [mode.x for mode in optima[0].modes if optima[0].modes[0].value - mode.value < PLAUSIBLE]
-            prepared = [self._prepare(x, self._targets[0].precision(x)) for x in modes[:n_chains]]
+            prepared = [self._prepare(x, targets[0].precision(x)) for x in targets[0].plausible_modes[:n_chains]]
         turns = [prepared[i % len(prepared)] for i in range(n_chains)]
         self._chains, self._grids = [Chain(preconditioner) for preconditioner, _ in turns], [own for _, own in turns]
 
     def _prepare(self, mode: np.ndarray, precision: np.ndarray) -> tuple[Preconditioner, _Grids]:
         pairs = list(zip(self._targets, self._places, strict=True))
-        preconditioner = Preconditioner([(target.optimum.objective, own) for target, own in pairs], mode, precision)
+        groups = [(target.optimum.objective, own) for target, own in pairs]
+        preconditioner = Preconditioner(mode, covariance_root(precision, LogPosterior.least_curvature), groups)
         return preconditioner, [target.grid_around(mode[own], preconditioner.root[:, own]) for target, own in pairs]
 
     @property
@@ -94,5 +92,5 @@ class Sampler:
         """The check of a group's least accurate grid, each on the draws `x` of its own chains."""
         grids = [own[g] for own in self._grids]
         own_draws = {grid: x[[other is grid for other in grids]] for grid in grids if grid}
-        checks = (grid.check(np.concatenate(draws)) for grid, draws in own_draws.items())
+        checks = (grid.check(np.concatenate(draws))[0] for grid, draws in own_draws.items())
         return max(checks, key=lambda check: np.nan_to_num(check.error, nan=np.inf), default=None)

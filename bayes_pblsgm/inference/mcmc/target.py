@@ -11,10 +11,11 @@ from bayes_pblsgm.inference.mcmc.quadrature import FixedGrid
 from bayes_pblsgm.inference.objective import Objective
 from bayes_pblsgm.inference.optimise import covariance_root, negative_hessian
 from bayes_pblsgm.inference.posterior import LogPosterior
-from bayes_pblsgm.inference.result import AMBIGUOUS, RELABELLED, Result
+from bayes_pblsgm.inference.result import AMBIGUOUS, PLAUSIBLE, RELABELLED, Result
 from bayes_pblsgm.inference.sandwich import Sandwich, posterior_sandwich, result_of
 from bayes_pblsgm.inference.search.optimum import Optimum, posterior_optimum
 from bayes_pblsgm.inference.search.relabel import is_ambiguous, match
+from bayes_pblsgm.inference.search.warm_start import ModeFit
 from bayes_pblsgm.inference.settings import Starts
 from bayes_pblsgm.kernel.gaussian.likelihood import GaussianLikelihood
 from bayes_pblsgm.kernel.integrals.exact import COARSE, STANDARD
@@ -31,23 +32,42 @@ _FOR_MEMBERSHIP = 500  # Draws.
 class Target:
     """The posterior of a `model`, whose modes are searched for when they are first needed.
 
+    A mode of the same model that is `near`, such as the default's choice has found, shortens that search.
+
     Attributes
     ----------
     has_grid
         Whether people's exact knots are integrated out, on nodes that are placed once for a run.
     """
 
-    def __init__(self, model: Model, starts: Starts, potentials: Potentials | None = None) -> None:
-        self.model, self._starts, self._potentials = model, starts, potentials
+    def __init__(
+        self, model: Model, starts: Starts, potentials: Potentials | None = None, near: ModeFit | None = None
+    ) -> None:
+        self.model, self._starts, self._potentials, self._near = model, starts, potentials, near
         self.has_grid = bool(model.mixture.n_exact) and not model.mixture.samples_knots
 
     @cached_property
+    def _warm(self) -> ModeFit | None:
+        mixture = self.model.mixture
+        suits = mixture.n_exact and not (self._potentials or mixture.has_classes or mixture.censored)
+        return self._near.searched_again(self.model) if self._near and suits else None
+
+    @cached_property
     def optimum(self) -> Optimum[LogPosterior]:
+        if self._warm:
+            return Optimum(self._warm.objective, self._warm.modes, None)
         return posterior_optimum(self.model, COARSE, self._starts, self._potentials)
+
+    @property
+    def plausible_modes(self) -> list[np.ndarray]:
+        """Those that hold some of the posterior, the best first."""
+        return [mode.x for mode in self.optimum.modes if self.optimum.modes[0].value - mode.value < PLAUSIBLE]
 
     def precision(self, mode: np.ndarray) -> np.ndarray:
         """Minus the Hessian at a `mode`, to which it adapts the objective."""
         self.optimum.objective.adapt(mode)
+        if self._warm and mode is self._warm.modes[0].x:
+            return self._warm.rough_precision
         return negative_hessian(self.optimum.objective, mode, central=not self.model.mixture.samples_knots)
 
     def completed(self, x: np.ndarray) -> Objective:

@@ -1,11 +1,19 @@
 """Find the highest mode of a model without latent classes, and any others with different knots that rival it."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from bayes_pblsgm.curves.pooled_fit import Start
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.inference.objective import Mode, Objective
-from bayes_pblsgm.inference.optimise import covariance_root, maximise, negative_hessian, optimise
+from bayes_pblsgm.inference.optimise import (
+    covariance_root,
+    maximise,
+    maximise_with_precision,
+    negative_hessian,
+    optimise,
+)
 from bayes_pblsgm.inference.result import PLAUSIBLE, Rival
 from bayes_pblsgm.inference.search.knot_scan import promising_starts
 from bayes_pblsgm.inference.starts import assemble, outcome_starts, starts_at
@@ -17,14 +25,21 @@ _NARROW, _WIDE = 0.08, 0.4  # SDs of knots, in those of the times.
 _MOST_SCANS = 3  # A scan that finds a better mode is repeated from there.
 
 
-def find_modes(objective: Objective) -> list[Mode]:
+class Known(NamedTuple):
+    """A mode that is known already, and about the precision there."""
+
+    mode: Mode
+    precision: np.ndarray
+
+
+def find_modes(objective: Objective, known: Known | None = None) -> list[Mode]:
     """The objective's modes, best first. It is left adapted to the best. Exact knots start from the linearised fit."""
     linearised = (
         objective.changed(Spec.without_exact_knots, objective.nodes) if objective.mixture.n_exact else objective
     )
     modes = _rivals(linearised, _scan(linearised, _explore(linearised), 1e-3))
     if linearised is not objective:
-        modes = exact_modes(coarse := coarse_version(objective), linearised, modes)
+        modes = exact_modes(coarse := coarse_version(objective), linearised, modes, known)[0]
         if coarse is not objective:
             modes = _rivals(objective, [refine(objective, coarse, mode) for mode in modes])
         objective.adapt(modes[0].x)
@@ -36,14 +51,30 @@ def coarse_version[T: Objective](objective: T) -> T:
     return objective if objective.nodes == COARSE else objective.changed(lambda spec: spec, COARSE)
 
 
-def exact_modes(objective: Objective, linearised: Objective, modes: list[Mode]) -> list[Mode]:
-    """The modes with exact knots, optimised from the best few `modes` of the `linearised` objective."""
-    tolerance = 0.3 if objective.mixture.on_grid else 2.0
-    best, *others = [maximise(objective, objective.carry_over(linearised, x.x), tolerance) for x in modes[:3]]
-    modes = [_with_wide_spread(objective, best, tolerance), *others]
-    # Exact knots have modes that linearised ones lack. Without a grid, a scan would take longer than sampling.
-    quick = objective.mixture.on_grid and not objective.mixture.censored
-    return _rivals(objective, _scan(objective, modes, tolerance) if quick else modes)
+def exact_modes(
+    objective: Objective, linearised: Objective, modes: list[Mode], known: Known | None = None
+) -> tuple[list[Mode], np.ndarray | None]:
+    """The modes with exact knots, optimised from the best few `modes` of the `linearised` objective.
+
+    It also returns about the precision at the best, if it has that.
+    """
+    tolerance = 0.3 if objective.mixture.refinable else 2.0
+    starts = [objective.carry_over(linearised, mode.x) for mode in modes[:3]]
+    hurried = bool(known) or objective.mixture.n_exact > 2
+    known = known or Known(*maximise_with_precision(objective, starts.pop(0), tolerance))
+    root, modes = covariance_root(known.precision, objective.least_curvature), [known.mode]
+    for x in starts:
+        other = _find_another(objective, x, root, modes, tolerance) if hurried else maximise(objective, x, tolerance)
+        modes += [other] if other else []
+    modes[0] = _with_wide_spread(objective, known.mode, tolerance)
+    # Exact knots have modes that linearised ones lack.
+    modes = _rivals(objective, _scan(objective, modes, tolerance, known) if _is_quick(objective) else modes)
+    return modes, known.precision if modes[0] is known.mode else None
+
+
+def _is_quick(objective: Objective) -> bool:
+    """Whether further starts are affordable. With other integrals they would take longer than sampling."""
+    return all(spec.integrates_quickly for spec in objective.mixture.classes) and not objective.mixture.censored
 
 
 def _with_wide_spread(objective: Objective, mode: Mode, tolerance: float) -> Mode:
@@ -55,7 +86,7 @@ def _with_wide_spread(objective: Objective, mode: Mode, tolerance: float) -> Mod
     location, chol = objective.unpack(mode.x)
     sd = np.linalg.norm(chol, axis=1)
     narrow = [knot.row for knot in objective.components[0].spec.exact if sd[knot.row] < _NARROW]
-    if not (narrow and objective.mixture.on_grid) or objective.mixture.censored:
+    if not (narrow and _is_quick(objective)):
         return mode
     sd[narrow] = _WIDE
     return max(mode, maximise(objective, objective.start(location, sd), tolerance), key=lambda mode: mode.value)
@@ -130,13 +161,15 @@ def _explore(objective: Objective) -> list[Mode]:
     return modes
 
 
-def _scan(objective: Objective, modes: list[Mode], tolerance: float) -> list[Mode]:
+def _scan(objective: Objective, modes: list[Mode], tolerance: float, known: Known | None = None) -> list[Mode]:
     """`modes`, and those found by profiling each of the `knot_groups` outwards from the best one."""
     modes, spec = list(modes), objective.components[0].spec
     for _ in range(_MOST_SCANS if spec.knots else 0):
         best = max(modes, key=lambda mode: np.nan_to_num(mode.value, nan=-np.inf))
         objective.adapt(best.x)
-        precision = negative_hessian(objective, best.x, central=False)
+        precision = (
+            known.precision if known and best is known.mode else negative_hessian(objective, best.x, central=False)
+        )
         root = covariance_root(precision, objective.least_curvature)
         for x in promising_starts(objective, best, precision):
             if mode := _find_another(objective, x, root, modes, tolerance):

@@ -5,24 +5,25 @@ from functools import cached_property
 import numpy as np
 
 from bayes_pblsgm.inference.intervals import Rows
-from bayes_pblsgm.inference.laplace import laplace
-from bayes_pblsgm.inference.mcmc.quadrature import on_finer_grid, step_on_finer_grid
+from bayes_pblsgm.inference.laplace import at_mode, laplace, with_profiles
+from bayes_pblsgm.inference.mcmc.quadrature import newton_step, on_finer_grid
 from bayes_pblsgm.inference.objective import Mode
 from bayes_pblsgm.inference.optimise import covariance_root, differences, maximise, negative_hessian, optimise
 from bayes_pblsgm.inference.posterior import LogPosterior
 from bayes_pblsgm.inference.result import POOR_GRID, Result, Search, minus2ll
-from bayes_pblsgm.inference.search.modes import exact_modes
+from bayes_pblsgm.inference.search.modes import Known, exact_modes, find_modes
 from bayes_pblsgm.inference.search.optimum import Optimum, posterior_optimum
 from bayes_pblsgm.inference.settings import Starts
-from bayes_pblsgm.kernel.integrals.exact import COARSE
+from bayes_pblsgm.kernel.integrals.exact import COARSE, STANDARD
 from bayes_pblsgm.model.mixture import Mixture, MixtureParameters
 from bayes_pblsgm.model.model import Model
 
 _STEP, _TOLERANCE, _MOST_ROUNDS = 0.01, 0.02, 8
+_N_DRAWS = 2000
 
 
 class ModeFit:
-    """A model's modes, the best first. Exact knots are on the coarse grid, which `refined` corrects for.
+    """A model's modes, the best first. Exact knots are on the coarse grid, which its results correct for.
 
     `guess` approximates the precision (the negative Hessian), which makes that cheaper to compute.
     """
@@ -59,6 +60,11 @@ class ModeFit:
             return negative_hessian(self.objective, self.modes[0].x)
         return found
 
+    @property
+    def rough_precision(self) -> np.ndarray:
+        """Good enough to optimise with. Many models are only compared by AIC, and never need their own."""
+        return self.precision if self._guess is None else self._guess
+
     @cached_property
     def by_person(self) -> np.ndarray:
         """(person,) log likelihoods at the best mode, with the smoothed knot loading that the mode was found with."""
@@ -73,16 +79,17 @@ class ModeFit:
             return ModeFit.from_scratch(model)
         objective = LogPosterior(model, COARSE)
         if more_exact and not model.mixture.has_classes:
-            modes = exact_modes(objective, self.objective, self.modes)
+            modes, guess = exact_modes(objective, self.objective, self.modes)
             objective.adapt(modes[0].x)
-            return ModeFit(objective, modes, None)
+            return ModeFit(objective, modes, None, guess)
         x = objective.carry_over(self.objective, self.modes[0].x)
         if more_factors or more_exact or not objective.integrates:
             return self._maximised(objective, x, self.search)
         objective.adapt(x)
-        guess = self._carried_precision(objective, x)
+        guess = self._carried_precision(objective, x, self.rough_precision)
+        steps = max(40, objective.size)  # A new Hessian costs as much.
         for attempt in range(_MOST_ROUNDS):
-            mode = optimise(objective, x, covariance_root(guess, objective.least_curvature), _TOLERANCE, steps=40)
+            mode = optimise(objective, x, covariance_root(guess, objective.least_curvature), _TOLERANCE, steps)
             x, guess = (
                 mode.x,
                 guess if mode.converged else negative_hessian(objective, mode.x, central=False, guess=guess),
@@ -94,39 +101,63 @@ class ModeFit:
                     return ModeFit(objective, [mode._replace(converged=True)], self.search, guess)
         return ModeFit(objective, [mode._replace(converged=False)], self.search, guess)
 
-    def _carried_precision(self, objective: LogPosterior, x: np.ndarray) -> np.ndarray:
-        """A guess at the new precision: this model's for shared coordinates, and finite differences for the others."""
+    def _carried_precision(self, objective: LogPosterior, x: np.ndarray, own: np.ndarray) -> np.ndarray:
+        """A guess at the new precision: this model's `own` for shared coordinates, and differences for the others."""
         theirs = np.full(objective.size, -1)
         for name, place in objective.places.items():
             theirs[place] = self.objective.places.get(name, -1)
-        precision, new = self.precision[np.ix_(theirs, theirs)], np.flatnonzero(theirs < 0)
+        precision, new = own[np.ix_(theirs, theirs)], np.flatnonzero(theirs < 0)
         if len(new):
             precision[new] = differences(objective, x, _STEP * np.eye(len(x))[new], central=False) / _STEP
             precision[:, new] = precision[new].T
         return (precision + precision.T) / 2
 
-    @cached_property
-    def refined(self) -> Mode:
-        """The best mode, corrected for the coarse grid."""
+    def searched_again(self, model: Model) -> "ModeFit":
+        """As `from_scratch` for a `model` with exact knots that is this one or nearly, but quicker."""
+        objective = LogPosterior(model, COARSE)
+        objective.adapt(x := objective.carry_over(self.objective, self.modes[0].x))
+        precision = self._carried_precision(objective, x, self.precision)
+        mode = optimise(objective, x, covariance_root(precision, objective.least_curvature), _TOLERANCE, steps=40)
+        # With many knots, a further search of the linearised model would take seconds.
+        known, many = Known(mode, precision), model.mixture.n_exact > 2
+        modes = exact_modes(objective, objective, [], known)[0] if many else find_modes(objective, known)
+        return ModeFit(objective, modes, None, precision if modes[0] is mode else None)
+
+    def _refined(self, precision: np.ndarray) -> Mode:
+        """The best mode, corrected for the coarse grid by a Newton step."""
         objective, best = self.objective, self.modes[0]
-        if not objective.mixture.on_grid:
+        if not objective.mixture.refinable:
             return best
-        root = covariance_root(self.precision, objective.least_curvature)
-        return best._replace(x=best.x + step_on_finer_grid(objective, best.x, root))
+        root = covariance_root(precision, objective.least_curvature)
+        return best._replace(x=best.x + newton_step(self._finer_gradient, root))
+
+    @cached_property
+    def _finer_gradient(self) -> np.ndarray:
+        return on_finer_grid(self.objective)(self.modes[0].x)[1]
+
+    @cached_property
+    def _roughly_refined(self) -> Mode:
+        return self._refined(self.rough_precision) if self.objective.mixture.refinable else self.modes[0]
 
     def minus2ll(self, mixture: Mixture) -> float:
         """−2 log L at the best mode, for this model's `mixture` or for the same one with other data."""
-        return minus2ll(mixture, self.objective.parameters(self.refined.x))[0]
+        return minus2ll(mixture, self.objective.parameters(self._roughly_refined.x), STANDARD)[0]
 
-    def laplace(self, checked: Rows | None) -> Result:
-        """At the `refined` mode. Where that is far from the coarse grid's, the Hessian needs the finer grid too."""
-        return laplace(
-            Optimum(self.objective, [self.refined, *self.modes[1:]], self.search), self._refined_precision, checked
-        )
+    def estimates(self) -> Result:
+        """The best mode, without any uncertainty."""
+        return at_mode(Optimum(self.objective, [self._roughly_refined], self.search))
 
     @cached_property
-    def _refined_precision(self) -> np.ndarray:
-        step = self.refined.x - self.modes[0].x
-        if step @ self.precision @ step <= POOR_GRID**2:
-            return self.precision
-        return negative_hessian(on_finer_grid(self.objective), self.refined.x, guess=self.precision)
+    def _approximation(self) -> tuple[Optimum[LogPosterior], np.ndarray]:
+        """Where the refined mode is far from the coarse grid's, the Hessian needs the finer grid too."""
+        step = (best := self._refined(precision := self.precision)).x - self.modes[0].x
+        if self.objective.mixture.on_grid and step @ precision @ step > POOR_GRID**2:
+            precision = negative_hessian(on_finer_grid(self.objective), best.x, guess=precision)
+        return Optimum(self.objective, [best, *self.modes[1:]], self.search), precision
+
+    def laplace(self) -> Result:
+        return laplace(*self._approximation, n_draws=_N_DRAWS)
+
+    def profiled(self, result: Result, checked: Rows) -> Result:
+        """The `result` of `laplace`, with its `checked` rows' SDs compared with profiles."""
+        return with_profiles(result, *self._approximation, checked)

@@ -3,6 +3,7 @@
 from copy import copy
 
 import numpy as np
+from scipy.special import softmax
 
 from bayes_pblsgm.kernel.gaussian.density import log_density
 from bayes_pblsgm.kernel.gaussian.person_gradients import weighted_gradient
@@ -46,6 +47,28 @@ class GaussianLikelihood(Likelihood):
         location, chol, latent = (np.array(array, float, order="C") for array in (location, chol, latent))
         constants = self.basis, self.program, self.blocks
         return log_density(location, chol, latent, self.values, weights, noise, *constants, by_value, False)
+
+    def at_nodes(self, location: np.ndarray, chol: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """(node, person) log densities, given the (node, person, knot) `scores` of exact knots."""
+        return self.evaluate(location, chol, scores)[0]
+
+    def with_integral(
+        self,
+        location: np.ndarray,
+        chol: np.ndarray,
+        scores: np.ndarray,
+        log_masses: np.ndarray,
+        weights: np.ndarray,
+        *,
+        by_value: bool = False,
+    ) -> tuple[np.ndarray, ...]:
+        """`at_nodes`, and the `Gradients` of people's weighted log integrals over nodes with these prior masses.
+
+        By Fisher's identity, that is the posterior mean of the gradient at each node.
+        """
+        shares = softmax((densities := self.at_nodes(location, chol, scores)) + log_masses, axis=0) * weights
+        found = self.evaluate(location, chol, scores, shares, by_value=by_value)
+        return densities, found[1], found[2], found[5]
 
     def by_person(self, location: np.ndarray, chol: np.ndarray) -> np.ndarray:
         return self.evaluate(location, chol, self._no_latent)[0][0]

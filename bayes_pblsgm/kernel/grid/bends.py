@@ -22,22 +22,24 @@ NO_WIDTH = -1
 
 
 class Bends(NamedTuple):
-    """For each axis of the grid, the instructions that compute its knot's loading and that loading's derivatives.
+    """For each axis, the instructions that compute its knot's loading and that loading's derivatives.
 
     With one knot the second axis has a loading of zero.
 
     Attributes
     ----------
-    instructions : two (instruction, 9) int
-    constants : two (constant,)
+    instructions : (instruction, 9) int
+    first_instruction : (axis + 1,) int
+    constants : (axis, constant)
     mean, column : (exact knot,) int
         The mean that multiplies each loading, and its column in the `Program`.
     width : (exact knot,) int
         The mean of a common shape that moves the loading too, as a gradual turn's width does, or `NO_WIDTH`.
     """
 
-    instructions: tuple[np.ndarray, ...]
-    constants: tuple[np.ndarray, ...]
+    instructions: np.ndarray
+    first_instruction: np.ndarray
+    constants: np.ndarray
     mean: np.ndarray
     column: np.ndarray
     width: np.ndarray
@@ -68,7 +70,7 @@ class _RoundingTape(Tape):
 
 
 def _trace(curve: Curve, shape: int) -> tuple[tuple[np.ndarray, np.ndarray], int, int | None] | None:
-    """Trace the loading that depends on this shape: its code, coefficient and any width. None if unfit for the grid."""
+    """Trace the loading that depends on this shape: its code, coefficient and any width. None if it is no bend."""
     tape, (coefficients, shapes) = _RoundingTape(), curve.split(curve.parameters)
     values = [tape.knot if i == shape else tape.inputs(1)[0] for i in range(len(shapes))]
     moved = [(i, x) for i, x in enumerate(curve.loadings(tape.time, values)) if tape.moves(x, tape.knot)]
@@ -84,7 +86,7 @@ def _trace(curve: Curve, shape: int) -> tuple[tuple[np.ndarray, np.ndarray], int
 
 @lru_cache(maxsize=64)
 def find_bends(curves: tuple[Curve, ...]) -> Bends | None:
-    """The curves' bends, or None if the grid cannot integrate them. The result is cached: do not change its arrays."""
+    """The curves' bends, or None if any exact knot has none. The result is cached: do not change its arrays."""
     axes, means, columns, widths, first_mean, first_column = [], [], [], [], 0, 0
     for curve in curves:
         coefficients, shapes = curve.split(curve.parameters)
@@ -99,7 +101,9 @@ def find_bends(curves: tuple[Curve, ...]) -> Bends | None:
         first_mean += len(curve.parameters)
         first_column += sum(not item.is_offset for item in coefficients)
         first_column += sum(item.variation is Variation.LINEARISED for item in shapes)
-    if not 1 <= len(axes) <= 2:
+    if not axes:
         return None
-    instructions, constants = zip(*[*axes, _RoundingTape().assemble(0.0, [])][:2], strict=True)
-    return Bends(instructions, constants, np.array(means), np.array(columns), np.array(widths))
+    instructions, constants = zip(*axes, *[_RoundingTape().assemble(0.0, [])] * (len(axes) == 1), strict=True)
+    padded = np.array([np.pad(own, (0, max(map(len, constants)) - len(own))) for own in constants])
+    starts = np.cumsum([0, *map(len, instructions)])
+    return Bends(np.vstack(instructions), starts, padded, np.array(means), np.array(columns), np.array(widths))

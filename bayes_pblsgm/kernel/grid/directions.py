@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayes_pblsgm.kernel.gaussian import residuals
-from bayes_pblsgm.kernel.grid.storage import ONE, OUTER, OWN, W1, W2, Z1, Z2, Layout, Storage
+from bayes_pblsgm.kernel.grid.storage import ONE, OWN, W1, W2, Z1, Z2, Layout, Storage
 from bayes_pblsgm.kernel.jit import inner
 from bayes_pblsgm.kernel.simd.elementary import add_combination, add_multiple, dot, log, set_to_zero
 from bayes_pblsgm.kernel.simd.lanes import Lanes, LaneVector, after, fill, rows_after, sqrt
@@ -28,7 +28,7 @@ def prepare(work: Workspace, store: Storage, n: Layout, program: Program, root: 
     Returns the inner log determinant, plus `residuals.cancellation_penalty`.
     """
     x, determinant, squares = store.scratch, fill(1.0), fill(0.0)
-    for latent in range(n.inner + OUTER):
+    for latent in range(n.inner + n.outer):
         outer, direction = latent - n.inner, store.directions[latent]
         set_to_zero(direction, n.cells + n.inner)
         for k in range(n.outcomes):
@@ -95,20 +95,20 @@ def add_pair(work: Workspace, store: Storage, n: Layout, a: LaneVector, b: LaneV
 
 @inner
 def start_sums(store: Storage, n: Layout) -> None:
-    for latent in range(n.inner + OUTER):
+    for latent in range(n.inner + n.outer):
         set_to_zero(store.expected[latent], n.cells + n.inner)
-    for outer in range(OUTER):
-        set_to_zero(store.all_moments[outer], OUTER)
-    set_to_zero(store.grad_b[0], 2 * OUTER)
-    set_to_zero(store.grad_knots[0], 2 * OUTER)
-    set_to_zero(store.grad_widths, 2)
+    for outer in range(n.outer):
+        set_to_zero(store.all_moments[outer], n.outer)
+    set_to_zero(store.grad_b[0], n.axes * n.outer)
+    set_to_zero(store.grad_knots[0], n.axes * n.outer)
+    set_to_zero(store.grad_widths, n.axes)
 
 
 @inner
 def finish_sums(work: Workspace, store: Storage, n: Layout, weight: Lanes) -> None:
     """Complete the second moments with the outer directions' products and the inner latents' posterior variance."""
     length, partner, outer_directions = n.cells + n.inner, store.scratch, rows_after(store.directions, n.inner)
-    for latent in range(n.inner + OUTER):
+    for latent in range(n.inner + n.outer):
         direction, expected = store.directions[latent], store.expected[latent]
         if latent < n.inner:
             for j in range(length):
@@ -116,7 +116,7 @@ def finish_sums(work: Workspace, store: Storage, n: Layout, weight: Lanes) -> No
         else:  # So far it has only the bends' part, which pairs with this direction both ways round.
             for j in range(length):
                 partner[j] = expected[j]
-            add_combination(expected, store.all_moments[latent - n.inner], outer_directions, OUTER, length)
+            add_combination(expected, store.all_moments[latent - n.inner], outer_directions, n.outer, length)
             for j in range(length):
                 partner[j] = 0.5 * (partner[j] + expected[j])
         add_pair(work, store, n, direction, partner)
@@ -130,7 +130,7 @@ def differentiate_columns(work: Workspace, store: Storage, n: Layout, program: P
         for column in range(program.first_column[k], program.first_column[k + 1]):
             row, grad_loadings = program.columns[column, FACTOR], work.grad_loadings[column]
             set_to_zero(grad_loadings, n.slots)
-            for latent in range(n.inner + OUTER):
+            for latent in range(n.inner + n.outer):
                 expected, is_one = after(store.expected[latent], k * n.slots), latent == n.inner + ONE
                 gradient = 0.0 - dot(work.loadings[column], expected, n.slots)
                 if is_one:

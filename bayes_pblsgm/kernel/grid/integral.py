@@ -4,74 +4,16 @@ import numpy as np
 
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.kernel.gaussian import person_gradients, residuals
-from bayes_pblsgm.kernel.grid import directions, guides, latents, passes, storage
-from bayes_pblsgm.kernel.grid.bends import CONSTANTS, NO_WIDTH, Bends
-from bayes_pblsgm.kernel.grid.passes import Axes
-from bayes_pblsgm.kernel.grid.storage import ONE, OUTER, Z1, Layout, Storage
-from bayes_pblsgm.kernel.jit import announce_compiling, entry, helper, inner, spliced
-from bayes_pblsgm.kernel.shape_checks import OTHER_DATA, checked_sizes, registers_used
+from bayes_pblsgm.kernel.grid import guides, latents, passes, storage
+from bayes_pblsgm.kernel.grid.axes import checked_axes, collect_gradient, finish_block, lay_out, start_block
+from bayes_pblsgm.kernel.grid.bends import Bends
+from bayes_pblsgm.kernel.grid.storage import OUTER
+from bayes_pblsgm.kernel.jit import announce_compiling, entry
+from bayes_pblsgm.kernel.shape_checks import OTHER_DATA, checked_sizes
 from bayes_pblsgm.kernel.simd import transfer
 from bayes_pblsgm.kernel.simd.blocks import Blocks
-from bayes_pblsgm.kernel.simd.elementary import set_to_zero
-from bayes_pblsgm.kernel.simd.lanes import WIDTH, Lanes, fill, gather, total
-from bayes_pblsgm.kernel.simd.workspace import Sizes, Workspace
-from bayes_pblsgm.kernel.trace import interpreter
-from bayes_pblsgm.kernel.trace.program import FACTOR, MEAN, OUTCOME, Program
-
-
-@inner
-def _set_coefficients(
-    work: Workspace, store: Storage, n: Layout, program: Program, axes: Axes, root: np.ndarray
-) -> None:
-    for axis in range(2):
-        row = program.columns[axes.columns[axis], FACTOR]
-        for outer in range(OUTER):
-            store.b[axis][outer] = fill(root[row, n.inner + outer])
-        store.b[axis][ONE] = work.coefficients[axes.columns[axis]][0]
-
-
-@spliced
-def _differentiate(
-    work: Workspace, store: Storage, n: Layout, program: Program, axes: Axes, root: np.ndarray, weight: Lanes
-) -> None:
-    """Backpropagate the patches' sums to the means, the shifts, Ψ's root and Θ."""
-    directions.finish_sums(work, store, n, weight)
-    directions.differentiate_columns(work, store, n, program, root)
-    for axis in range(axes.n_knots):
-        column = axes.columns[axis]
-        work.grad_coefficients[column][0] += store.grad_b[axis][ONE]
-        for outer in range(Z1, OUTER):
-            store.grad_root[program.columns[column, FACTOR]][n.inner + outer] += store.grad_b[axis][outer]
-            store.grad_root[axis][n.inner + outer] += store.grad_knots[axis][outer]
-    interpreter.run(program.backward, work.registers, n.slots)
-    for axis in range(axes.n_knots):
-        work.grad_means[axes.means[axis]][0] += store.grad_knots[axis][ONE]
-        work.grad_shifts[axes.means[axis]][0] += store.grad_knots[axis][ONE]
-        if axes.widths[axis] != NO_WIDTH:
-            work.grad_means[axes.widths[axis]][0] += store.grad_widths[axis]
-
-
-@helper
-def _checked_axes(program: Program, bends: Bends, n: Sizes) -> tuple[Axes, np.ndarray, int]:
-    """Check the bends, and return the axes, their coefficients' rows in Ψ, and the number of registers needed."""
-    n_knots, registers = len(program.exact), CONSTANTS
-    wrong = not 1 <= n_knots <= 2 or len(bends.column) != n_knots or len(bends.width) != n_knots
-    for axis in range(2):
-        wrong |= bends.instructions[axis].shape[1] != 9
-        if not wrong:
-            registers = max(registers, CONSTANTS + len(bends.constants[axis]), registers_used(bends.instructions[axis]))
-    b_rows = np.zeros(n_knots, np.int64)
-    for k in range(0 if wrong else n_knots):
-        wrong |= not (0 <= bends.column[k] < n.columns and program.exact[k, OUTCOME] < n.outcomes)
-        wrong |= not NO_WIDTH <= bends.width[k] < n.means
-        b_rows[k] = -1 if wrong else program.columns[bends.column[k], FACTOR]
-        wrong |= not n_knots <= b_rows[k] < n.factors - 1
-    if wrong or registers > 1000 or n.factors - 1 < 2 * n_knots:
-        raise InputError(OTHER_DATA)
-    first, last = program.exact[0], program.exact[-1]
-    outcomes, means = (first[OUTCOME], last[OUTCOME]), (first[MEAN], last[MEAN])
-    columns, widths = (bends.column[0], bends.column[-1]), (bends.width[0], bends.width[-1])
-    return Axes(n_knots, outcomes, means, columns, widths), b_rows, registers
+from bayes_pblsgm.kernel.simd.lanes import WIDTH, fill, gather
+from bayes_pblsgm.kernel.trace.program import Program
 
 
 @entry
@@ -123,20 +65,21 @@ def integrate(
     fewest, largest = 0, 0
     for i in range(len(counts)):
         fewest, largest = min(fewest, counts[i]), max(largest, counts[i])
-    fits = (guide_rows.shape[1], len(counts), fewest) == (5, n_people, 0) and largest <= 1000
+    fits = (
+        (guide_rows.shape[1], len(counts), fewest) == (5, n_people, 0) and largest <= 1000 and len(program.exact) <= 2
+    )
     fits &= (len(weights) == 0 or len(weights) == n_people) and (
         len(grad_values) == 0 or len(grad_values) == values.size
     )
     if not (fits and (len(uniforms) == 0 or uniforms.shape == (n_people, 3))):
         raise InputError(OTHER_DATA)
-    axes, b_rows, registers = _checked_axes(program, bends, sizes)
+    axes, b_rows, registers = checked_axes(program, bends, sizes)
     n_factors, n_knots = sizes.factors - 1, axes.n_knots
     n_inner, root = n_factors - 2 * n_knots, latents.rotate(chol, n_factors, b_rows)
     precisions, constants = residuals.prepare(chol, n_factors, blocks.masks)
     buffer, work = transfer.allocate(sizes)
     most = guides.most_nodes(largest) if n_knots == 2 else largest
-    own_buffer, store = storage.allocate(sizes, n_inner, registers, most, most if n_knots == 2 else 1)
-    set_to_zero(store.grad_root[0], sizes.factors * (n_inner + OUTER))
+    own_buffer, store = storage.allocate(sizes, n_inner, len(axes.means), registers, most, most if n_knots == 2 else 1)
     effects = transfer.load_population(work, sizes, program, basis, location, chol)
     result, found, scores = np.zeros(n_people), np.zeros((n_people, 5)), np.zeros((len(uniforms), 2))
     flat_found, flat_scores, half = found.ravel(), scores.ravel(), fill(0.5)
@@ -148,15 +91,10 @@ def integrate(
         person, present = blocks.person[block], min(WIDTH, n_people - block * WIDTH)
         if not counts[person[0]]:
             continue
-        slots = blocks.first_slot[block + 1] - blocks.first_slot[block]
-        n = Layout(
-            sizes.outcomes, slots, blocks.steady[block] != 0, blocks.kind[block], sizes.outcomes * slots, n_inner
-        )
+        n = lay_out(sizes, blocks, block, axes)
         transfer.load_block(work, sizes, program, blocks, block, values, effects)
         constant = residuals.load(work, sizes, blocks, block, precisions, constants)
-        interpreter.run(program.forward, work.registers, slots)
-        constant += directions.prepare(work, store, n, program, root)
-        _set_coefficients(work, store, n, program, axes, root)
+        constant += start_block(work, store, n, program, axes, root)
         weight = gather(weights, person, 0, 1) if len(weights) else half
         given = (weight, half, half, half)
         if len(uniforms):
@@ -174,24 +112,12 @@ def integrate(
         for axis in range(2 if len(uniforms) else 0):
             transfer.scatter(flat_scores, person, present, axis, zero + 2, z2 if axis else z1)
         if len(weights):
-            _differentiate(work, store, n, program, axes, root, weight)
-            if len(grad_values) or len(program.offsets):
-                directions.set_weighted(work, store, n)
-            transfer.differentiate_offsets(work, program, slots)
-            transfer.add_effect_gradient(work, sizes, blocks, block, fill(1.0))
-            residuals.finish(work, sizes, blocks, block, weight)
-            if len(grad_values):
-                transfer.add_value_gradient(work, sizes, blocks, block, fill(1.0), grad_values)
+            finish_block(work, store, n, sizes, program, blocks, block, axes, root, weight, grad_values)
         if apart:
             page = person_gradients.store_block(work, person_grads, block, len(basis), n_factors, sizes.outcomes)
             person_gradients.move(store.grad_root[0], page, n_factors * (n_inner + OUTER))
 
-    grad_location, grad_chol = transfer.collect_gradient(work, sizes, basis, chol)
-    grad_root = np.empty((n_factors, n_inner + OUTER))
-    for p in range(n_factors):
-        for q in range(n_inner + OUTER):
-            grad_root[p, q] = total(store.grad_root[p][q])
-    latents.rotate_pullback(root, b_rows, grad_root, grad_chol)
+    grad_location, grad_chol = collect_gradient(work, store, sizes, basis, chol, root, b_rows)
     buffer[0] = own_buffer[0] = 0.0  # numba frees an array after its last use, and these were only borrowed.
     return result, grad_location, grad_chol, found, scores, person_grads
 
@@ -212,4 +138,4 @@ def weighted_gradient(
     return grad_location, grad_chol
 
 
-announce_compiling(integrate, "the likelihood of exact knots")
+announce_compiling(integrate, "the integral over exact knots")

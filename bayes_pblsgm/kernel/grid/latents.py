@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from bayes_pblsgm.kernel.grid.storage import OUTER, W1, Z1
+from bayes_pblsgm.kernel.grid.storage import Z1
 from bayes_pblsgm.kernel.jit import helper
 from bayes_pblsgm.kernel.simd.lanes import no_unrolling
 
@@ -15,17 +15,18 @@ _LEAST = 1e-9  # An SD that changes no density, and that the gradient can still 
 def rotate(chol: np.ndarray, n_factors: int, b_rows: np.ndarray) -> np.ndarray:
     """Stacked as (factor + 1 + factor, latent): the rotated root of Ψ, a row of zeros, and the rotation from `chol`."""
     no_unrolling()
-    n_knots = len(b_rows)
+    n_knots, axes = len(b_rows), max(len(b_rows), 2)
     inner = n_factors - 2 * n_knots
-    rotated = np.zeros((2 * n_factors + 1, inner + OUTER))
+    first_w, n_latents = inner + Z1 + axes, inner + Z1 + 2 * axes
+    rotated = np.zeros((2 * n_factors + 1, n_latents))
     for q in range(n_factors):
-        latent = inner + Z1 + q if q < n_knots else inner + W1 + q - n_knots if q < 2 * n_knots else q - 2 * n_knots
+        latent = inner + Z1 + q if q < n_knots else first_w + q - n_knots if q < 2 * n_knots else q - 2 * n_knots
         rotated[n_factors + 1 + q, latent] = 1.0
         for p in range(q, n_factors):
             rotated[p, latent] = chol[p, q]
     for k in range(n_knots):
-        row, own = b_rows[k], inner + W1 + k
-        for other in range(inner + OUTER):
+        row, own = b_rows[k], first_w + k
+        for other in range(n_latents):
             if (other < inner or other > own) and rotated[row, other] != 0:
                 radius = math.hypot(rotated[row, own], rotated[row, other])
                 cosine, sine = rotated[row, own] / radius, rotated[row, other] / radius
@@ -45,10 +46,10 @@ def rotate_pullback(rotated: np.ndarray, b_rows: np.ndarray, grad_root: np.ndarr
     `grad_root` lacks the entries that the rotation zeroed. They follow from the density's invariance to rotation.
     """
     no_unrolling()
-    n_factors, n_latents = grad_root.shape
-    inner = n_latents - OUTER
+    (n_factors, n_latents), axes = grad_root.shape, max(len(b_rows), 2)
+    inner = n_factors - 2 * len(b_rows)
     for k in range(len(b_rows) - 1, -1, -1):
-        row, own = b_rows[k], inner + W1 + k
+        row, own = b_rows[k], n_latents - axes + k
         for other in range(n_latents):
             if other < inner or other > own:
                 torque = 0.0

@@ -16,8 +16,8 @@ from bayes_pblsgm.threads import thread_map
 
 _NOTHING, _NO_UNIFORMS = np.zeros(0), np.zeros((0, 3))
 _PRIOR = (0.0, 0.0, 1.0, 0.0, 1.0)  # As a guide.
-_BATCH = 1024  # People. Fewer are not worth a thread of their own.
-_TO_GUIDE = 24  # Nodes on an axis, enough to notice a second mode.
+_BATCH = {1: 1024, 2: 384}  # By the number of knots, the most people. Half as many are worth a thread of their own.
+_TO_GUIDE, _MOST_TO_GUIDE = 24, 40  # Nodes on an axis, enough to notice a second mode.
 _STEP, _MOST_STEPS, _MOST_NODES = 1.5, 5, 220
 _FINER = 4  # On the finest grid, times the nodes that a person needs for an estimate.
 _TOLERANCE = 0.4  # Divided by the squared count of nodes, it is about three times a typical person's error.
@@ -89,7 +89,7 @@ class _Batch(NamedTuple):
         It starts from the prior, so that a mode which the old guides had lost is found.
         """
         prior = np.tile(_PRIOR, (len(self.nodes), 1))
-        scan = self._replace(guides=prior).with_nodes(np.full(len(prior), max(count, _TO_GUIDE)))
+        scan = self._replace(guides=prior).with_nodes(np.full(len(prior), np.clip(count, _TO_GUIDE, _MOST_TO_GUIDE)))
         found = scan.integrate(locations.mean(axis=0), chols.mean(axis=0))[3]
         guided = self._replace(guides=np.where(np.isfinite(found).all(axis=1, keepdims=True), found, prior))
         if count < FINE:
@@ -127,7 +127,7 @@ class GridLikelihood(ExactLikelihood[_Batch]):
         count: int,
     ) -> None:
         self.count, self.batches = count, []
-        for part in people.split(_BATCH):
+        for part in people.split(_BATCH[len(program.exact)]):
             given, size = GaussianLikelihood(program, basis, part), len(part.times)
             start = np.tile(_PRIOR, (size, 1)), np.full(size, count), given.blocks
             self.batches.append(_Batch(given, apart, bends, part, *start))

@@ -1,21 +1,18 @@
 """Adaptive quadrature for one block: passes repeat until the guides settle, then one finds gradients and draws."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from bayes_pblsgm.kernel.grid import directions, guides, patch
+from bayes_pblsgm.kernel.grid.axes import Axes, load_registers, run_bend
 from bayes_pblsgm.kernel.grid.bends import (
-    CONSTANTS,
     DENSITY,
-    HALF_WIDTH,
     KNOT,
     LOADING,
     NO_WIDTH,
     SLOPE,
     SPACING,
-    TIME,
     WIDTH_SLOPE,
     Bends,
 )
@@ -25,21 +22,10 @@ from bayes_pblsgm.kernel.jit import spliced
 from bayes_pblsgm.kernel.simd.elementary import log
 from bayes_pblsgm.kernel.simd.lanes import WIDTH, Lanes, absolute, fill, gather, if_less, sqrt, total
 from bayes_pblsgm.kernel.simd.workspace import Workspace
-from bayes_pblsgm.kernel.trace import interpreter
 
 _MOST_PASSES = 12
 _ORDER, _LANES = np.arange(WIDTH), np.arange(float(WIDTH))
 _ROOT_2PI = math.sqrt(2 * math.pi)
-
-
-class Axes(NamedTuple):
-    """Per axis, the index of its outcome, knot, bend's column and width. With one knot, both axes are the same."""
-
-    n_knots: int
-    outcomes: tuple[int, int]
-    means: tuple[int, int]
-    columns: tuple[int, int]
-    widths: tuple[int, int]
 
 
 @spliced
@@ -58,12 +44,7 @@ def _set_axis(
 ) -> None:
     """Place the nodes that one axis has in this `part` of the grid, and find their bends."""
     k, mean, registers = axes.outcomes[axis], axes.means[axis], store.registers
-    for j in range(n.slots):
-        registers[TIME][j] = work.times[k][j]
-    for i in range(len(bends.constants[axis])):
-        registers[CONSTANTS + i][0] = fill(bends.constants[axis][i])
-    if axes.widths[axis] != NO_WIDTH:
-        registers[HALF_WIDTH][0] = work.means[axes.widths[axis]][0]
+    load_registers(work, registers, n, bends, axes, axis)
     knot, unit, least_spacing = work.means[mean][0] + work.shifts[mean][0], chol[axis, axis], fill(1e-150)
     centre, spread, count = guide.mean1, guide.root11, plan.patches * plan.rows
     if axis and plan.patches == 1:
@@ -83,7 +64,7 @@ def _set_axis(
         store.facts[node][SCORE], store.facts[node][WEIGHT] = score, step * (1 / _ROOT_2PI)
         spacing = if_less(step * abs(unit), least_spacing, least_spacing, step * abs(unit))
         registers[KNOT][0], registers[SPACING][0], registers[DENSITY][0] = knot + unit * score, spacing, 1.0 / spacing
-        interpreter.run(bends.instructions[axis], registers, n.slots)
+        run_bend(registers, n, bends, axis)
         for j in range(n.slots):
             store.bends[node][j], store.slopes[node][j] = registers[LOADING][j], registers[SLOPE][j]
         for j in range(n.slots if axes.widths[axis] != NO_WIDTH else 0):

@@ -4,6 +4,8 @@ Given the scores, d is normal in w, which is integrated out: a node costs one pr
 `storage` defines the letters.
 """
 
+import numpy as np
+
 from bayes_pblsgm.kernel.grid import directions
 from bayes_pblsgm.kernel.grid.guides import Guide, Plan, Sums
 from bayes_pblsgm.kernel.grid.storage import (
@@ -207,9 +209,7 @@ def _differentiate_row(store: Storage, n: Layout, first_outcome: int, i: int) ->
 
 
 @inner
-def add_gradient(
-    work: Workspace, store: Storage, n: Layout, plan: Plan, outcomes: tuple[int, int], scale: Lanes
-) -> None:
+def add_gradient(work: Workspace, store: Storage, n: Layout, plan: Plan, outcomes: np.ndarray, scale: Lanes) -> None:
     """Add a patch's part of the gradient: by Fisher's identity, the posterior mean of the conditional gradient."""
     length, n_nodes = n.cells + n.inner, plan.rows + plan.columns
     for node in range(n_nodes):

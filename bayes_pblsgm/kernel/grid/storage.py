@@ -1,8 +1,8 @@
 """The grid's scratch memory, and the names of its parts.
 
 A person's factors are ``root @ latent`` for standard normal latents. The *inner* ones move no bend, and are integrated
-out once for the person. The *outer* ones are a constant 1; the knots' scores z; and two latents w, which complete the
-bends' coefficients b and are integrated out at each node.
+out once for the person. The *outer* ones are a constant 1; the knots' scores z; and as many latents w, which complete
+the bends' coefficients b and are integrated out at each node. A single knot has a second, empty axis.
 
 The *direction* of an outer latent or a bend is the effect of one unit of it, with the inner latents at their
 conditional means: the change in Wd (d is the curve less the data, W the residual precision), then in each of those.
@@ -13,10 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_pblsgm.kernel.jit import helper
-from bayes_pblsgm.kernel.simd.lanes import LANE_BYTES, LaneMatrix, LaneVector, matrix_at, rows_after
+from bayes_pblsgm.kernel.simd.elementary import set_to_zero
+from bayes_pblsgm.kernel.simd.lanes import LANE_BYTES, LaneMatrix, LaneVector, matrix_at, rows_after, vector_at
 from bayes_pblsgm.kernel.simd.workspace import Sizes
 
-ONE, Z1, Z2, W1, W2, OUTER = range(6)
+ONE, Z1, Z2, W1, W2, OUTER = range(6)  # With two axes.
 # A node of one axis has three sets of numbers, each with one for every outer latent and then one for its own bend:
 # its bend's products with their directions; the same for its slope; and the moments of its b with them.
 OWN, SLOPES, MOMENTS = OUTER, 6, 12
@@ -30,7 +31,10 @@ BOTH = PULL
 
 
 class Layout(NamedTuple):
-    """The sizes for one block. A direction has `cells` for the values, and then the `inner` latents."""
+    """The sizes for one block. A direction has `cells` for the values, and then the `inner` latents.
+
+    There are ``1 + 2 * axes`` `outer` latents.
+    """
 
     outcomes: int
     slots: int
@@ -38,6 +42,8 @@ class Layout(NamedTuple):
     kind: int
     cells: int
     inner: int
+    axes: int
+    outer: int
 
 
 class Storage(NamedTuple):
@@ -75,29 +81,31 @@ class Storage(NamedTuple):
 
 
 @helper
-def allocate(n: Sizes, inner: int, registers: int, most: int, columns: int) -> tuple[np.ndarray, Storage]:
+def allocate(n: Sizes, inner: int, axes: int, registers: int, most: int, columns: int) -> tuple[np.ndarray, Storage]:
     """Allocate a buffer, and storage that borrows it, for a grid of at most `most` rows and `columns` columns."""
-    latents, length, by_axis = inner + OUTER, n.outcomes * n.slots + inner, most + columns
-    pitch = n.slots | 1  # As in `workspace.carve`.
-    rows = (2 * latents + most + by_axis, 3 * OUTER + 7, 3 * by_axis + registers, by_axis, most * columns, n.factors, 2)
-    widths = (length, OUTER, pitch, _FACTS, _STORED, latents, max(length + OUTER, by_axis))
+    outer, length, by_axis = 1 + 2 * axes, n.outcomes * n.slots + inner, most + columns
+    latents, pitch = inner + outer, n.slots | 1  # As in `workspace.carve`.
+    n_long, n_small = 2 * latents + most + by_axis, 3 * (outer + axes) + 1
+    rows = (n_long, n_small, 3 * by_axis + registers, by_axis, most * columns, n.factors, 2)
+    widths = (length, outer, pitch, _FACTS, _STORED, latents, max(length + outer, by_axis))
     ends = np.zeros(len(rows) + 1, np.int64)
     for i in range(len(rows)):
         ends[i + 1] = ends[i] + LANE_BYTES * rows[i] * widths[i]
     buffer = np.empty((ends[-1] + LANE_BYTES) // 8)
     start = (np.int64(buffer.ctypes.data).item() + LANE_BYTES - 1) // LANE_BYTES * LANE_BYTES
-    long, small = matrix_at(start, length), matrix_at(start + ends[1], OUTER)
+    long, small = matrix_at(start, length), matrix_at(start + ends[1], outer)
     by_slot, spare = matrix_at(start + ends[2], pitch), matrix_at(start + ends[6], widths[6])
+    set_to_zero(vector_at(start + ends[5]), n.factors * latents)
     return buffer, Storage(
         directions=long,
         expected=rows_after(long, latents),
         products=small,
-        moments=rows_after(small, OUTER),
-        all_moments=rows_after(small, 2 * OUTER),
-        b=rows_after(small, 3 * OUTER),
-        grad_b=rows_after(small, 3 * OUTER + 2),
-        grad_knots=rows_after(small, 3 * OUTER + 4),
-        grad_widths=small[3 * OUTER + 6],
+        moments=rows_after(small, outer),
+        all_moments=rows_after(small, 2 * outer),
+        b=rows_after(small, 3 * outer),
+        grad_b=rows_after(small, 3 * outer + axes),
+        grad_knots=rows_after(small, 3 * outer + 2 * axes),
+        grad_widths=small[3 * (outer + axes)],
         bends=by_slot,
         slopes=rows_after(by_slot, by_axis),
         width_slopes=rows_after(by_slot, 2 * by_axis),

@@ -9,9 +9,10 @@ import numpy as np
 from scipy.special import softmax
 
 from bayes_pblsgm.kernel.gaussian.likelihood import GaussianLikelihood
+from bayes_pblsgm.kernel.integrals.cubature import CubatureBatch, Points
 from bayes_pblsgm.kernel.integrals.exact import STANDARD, ExactLikelihood
 from bayes_pblsgm.kernel.integrals.orthants import integrate_orthants
-from bayes_pblsgm.kernel.integrals.sobol import Points, SobolBatch, sobol_points
+from bayes_pblsgm.kernel.integrals.rules import Rule, sobol_points, sobol_rule
 from bayes_pblsgm.kernel.interface import Deferred, Gradients, Likelihood
 from bayes_pblsgm.kernel.simd.blocks import People
 from bayes_pblsgm.kernel.trace.program import Program
@@ -23,7 +24,7 @@ _FOR_MOMENTS = 256  # Points.
 type Transform = Callable[[np.ndarray], np.ndarray]
 
 
-class _Batch(SobolBatch):
+class _Batch(CubatureBatch):
     """People with censored values. Given the knots, the log density is quadratic in those, so gradients fix it."""
 
     def __init__(self, program: Program, basis: np.ndarray, people: People, sides: np.ndarray, count: int) -> None:
@@ -44,8 +45,12 @@ class _Batch(SobolBatch):
         # Each person's points are shifted, so that their errors cancel and do not add up.
         self._shifts = np.random.default_rng(0).random(len(self.person))
 
-    def size(self, count: int) -> int:
-        return count**2 * 2 ** min(self.n_knots, 2) // 4
+    def sobol(self, count: int, rng: np.random.Generator | None = None) -> Rule:
+        return sobol_rule(self.n_knots, self._extra, count**2 * 2 ** min(self.n_knots, 2) // 4, rng)
+
+    @property
+    def rule(self) -> Rule:
+        return self.sobol(self.count)
 
     def _given_scores(
         self, location: np.ndarray, chol: np.ndarray, scores: np.ndarray, uniforms: np.ndarray
@@ -72,7 +77,7 @@ class _Batch(SobolBatch):
     def deferred(self, location: np.ndarray, chol: np.ndarray, values: np.ndarray | None = None) -> Deferred:
         """The gradient estimates that of the true density. It is not the exact gradient of the Sobol sum."""
         assert values is None
-        points = self.integrate(location, chol, self.count)
+        points = self.integrate(location, chol)
 
         def gradient(weights: np.ndarray) -> Gradients:
             grad_location, grad_chol = 0 * location, 0 * chol
@@ -86,7 +91,7 @@ class _Batch(SobolBatch):
         return Deferred(points.densities, gradient)
 
     def draw(self, location: np.ndarray, chol: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        points = self.integrate(location, chol, self.count, rng)
+        points = self.integrate(location, chol, self.sobol(self.count, rng))
         chosen = points.choose(rng)
         filled = self._filled(points.distances[chosen[self.person], np.arange(len(self.person))])
         scores = points.scores[chosen, np.arange(len(chosen))]
@@ -97,7 +102,7 @@ class _Batch(SobolBatch):
     ) -> tuple[np.ndarray, np.ndarray]:
         """Posterior means and covariances of `width` latents a person: any scores, transformed values, then zeros."""
         if with_scores:
-            points = self.integrate(location, chol, STANDARD)
+            points = self.integrate(location, chol, self.sobol(STANDARD))
         else:
             # A knot that may come early, with a steep slope after it, gives a far tail that would set the scale.
             uniforms = sobol_points(self._extra, _FOR_MOMENTS)

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from bayes_pblsgm.kernel.grid.marginal import GridLikelihood
-from bayes_pblsgm.kernel.integrals.sobol import SobolLikelihood
+from bayes_pblsgm.kernel.integrals.cubature import CubatureLikelihood
 from bayes_pblsgm.kernel.interface import Deferred, Gradients, Likelihood
 from bayes_pblsgm.kernel.jit import entry, inner
 from bayes_pblsgm.kernel.simd.elementary import clip, exp, log
@@ -154,8 +154,8 @@ class MixtureLikelihood(Likelihood):
                 likelihood.adapt(*own)
 
     @property
-    def grids(self) -> list[GridLikelihood | SobolLikelihood]:
-        return [x for x in self.classes if isinstance(x, GridLikelihood | SobolLikelihood)]
+    def grids(self) -> list[GridLikelihood | CubatureLikelihood]:
+        return [x for x in self.classes if isinstance(x, GridLikelihood | CubatureLikelihood)]
 
     @property
     def nodes(self) -> np.ndarray:

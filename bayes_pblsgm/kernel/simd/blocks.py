@@ -1,5 +1,6 @@
 """Lay people out in blocks of `WIDTH`, as the kernel reads them."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +35,9 @@ class People(NamedTuple):
         return People(*(array[people] for array in self))
 
     def split(self, most: int) -> list["People"]:
-        return [self.take(slice(start, start + most)) for start in range(0, len(self.times), most)]
+        """Into batches of whole blocks, as even as can be, with at `most` so many people."""
+        size = WIDTH * math.ceil(len(self.times) / WIDTH / math.ceil(len(self.times) / most))
+        return [self.take(slice(start, start + size)) for start in range(0, len(self.times), size)]
 
 
 class Blocks(NamedTuple):

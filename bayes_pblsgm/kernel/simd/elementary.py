@@ -27,14 +27,14 @@ def add_multiple(target: LaneVector, multiple: Lanes, source: LaneVector, count:
 
 @inner
 def add_combination(target: LaneVector, multiples: LaneVector, rows: LaneMatrix, n_rows: int, count: int) -> None:
-    """Add each row times its multiple. Four entries go side by side, and stay in registers."""
-    whole = count - count % 4
-    for j in range(0, whole, 4):
-        a, b, c, d = target[j], target[j + 1], target[j + 2], target[j + 3]
+    """Add each row times its multiple. Three entries go side by side, and stay in registers even with AVX2."""
+    whole = count - count % 3
+    for j in range(0, whole, 3):
+        a, b, c = target[j], target[j + 1], target[j + 2]
         for i in range(n_rows):
             multiple, row = multiples[i], after(rows[i], j)
-            a, b, c, d = a + multiple * row[0], b + multiple * row[1], c + multiple * row[2], d + multiple * row[3]
-        target[j], target[j + 1], target[j + 2], target[j + 3] = a, b, c, d
+            a, b, c = a + multiple * row[0], b + multiple * row[1], c + multiple * row[2]
+        target[j], target[j + 1], target[j + 2] = a, b, c
     for j in range(whole, count):
         a = target[j]
         for i in range(n_rows):

@@ -113,6 +113,13 @@ def _rows_after(typer: Any, matrix: Any, start: Any) -> Any:
     return _matrix(_matrix, types.intp), build
 
 
+def _columns_after(typer: Any, matrix: Any, start: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.insert_value(args[0], builder.gep(builder.extract_value(args[0], 0), [args[1]]), 0)
+
+    return _matrix(_matrix, types.intp), build
+
+
 def _no_unrolling(typer: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         builder.function.attributes.add("optsize")
@@ -234,8 +241,9 @@ no_unrolling: Callable[[], None] = _intrinsic(_no_unrolling)
 # The memory at an address, as lanes or as rows of so many lanes. The caller keeps that memory alive.
 vector_at: Callable[[int], LaneVector] = _intrinsic(_vector_at)
 matrix_at: Callable[[int, int], LaneMatrix] = _intrinsic(_matrix_at)
-# ``after(vector, start)`` is ``vector[start:]``, and `rows_after` is the same for a matrix.
+# ``after(vector, start)`` is ``vector[start:]``, and the other two are the same for a matrix.
 rows_after: Callable[[LaneMatrix, int], LaneMatrix] = _intrinsic(_rows_after)
+columns_after: Callable[[LaneMatrix, int], LaneMatrix] = _intrinsic(_columns_after)
 after: Callable[[LaneVector, int], LaneVector] = _intrinsic(_after)
 # The same float in every lane; one person's number; and the sum over the lanes.
 fill: Callable[[float], Lanes] = _intrinsic(_fill)

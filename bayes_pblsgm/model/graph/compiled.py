@@ -14,7 +14,6 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import graph_inputs
 
-from bayes_pblsgm.kernel.compiling import kernel_compiling_meanwhile
 from bayes_pblsgm.kernel.jit import announce_compiling
 from bayes_pblsgm.kernel.numba_private import forgiving_cache
 from bayes_pblsgm.model.graph.factory import OBSERVED, build_model, parameters_in
@@ -63,8 +62,7 @@ class Compiled:
             options: Any = {"nogil": True, "cache": bool(code.stats.cache_path), "no_cfunc_wrapper": True}
             dispatcher = announce_compiling(numba.njit(**options)(code.py_func), "the model")
             examples = tuple(np.zeros((0,) * item.ndim, item.dtype) for item in (*variables, *data))
-            with kernel_compiling_meanwhile():
-                self.function = dispatcher.compile((numba.typeof(examples),))
+            self.function = dispatcher.compile((numba.typeof(examples),))
         self.data = list(data)
 
     def arguments(self, inputs: Inputs) -> tuple[np.ndarray, ...]:

@@ -7,6 +7,7 @@ from scipy.linalg import block_diag
 
 from bayes_pblsgm.kernel.integrator import Integrator
 from bayes_pblsgm.kernel.interface import Likelihood
+from bayes_pblsgm.kernel.surrogate import Surrogate
 from bayes_pblsgm.model.graph.random_variables import KnotPrior, OddsPrior, SdPrior
 from bayes_pblsgm.model.mixture import Mixture
 from bayes_pblsgm.model.model import KNOT, LOG_ODDS, MEAN, PARTIAL_CORR, SD, Model
@@ -94,6 +95,7 @@ class People(Integrator):
         observed, censored = data.observed, np.column_stack([cells, data.censored.take(cells)]).astype(int)
         named = {"weights": data.weights.astype(float), "values": values, "is_observed": observed, "cells": observed}
         named |= {"censored": censored, **self.packed._asdict(), "key": np.array([self.key])}
+        named = first_people(named, 1) if isinstance(likelihood, Surrogate) else named
         self.inputs: Inputs = {name: np.require(array, requirements=["C", "W"]) for name, array in named.items()}
 
     def draw(self, location: np.ndarray, chol: np.ndarray, scores: Any, rng: np.random.Generator) -> np.ndarray:
@@ -104,6 +106,7 @@ class People(Integrator):
         )
 
 
-def nobody(inputs: Inputs) -> Inputs:
-    """The same `People.inputs` without any person, which leaves the prior."""
-    return inputs | {name: inputs[name][:0] for name in ("weights", "values", "is_observed", "cells", "censored")}
+def first_people(inputs: Inputs, count: int) -> Inputs:
+    """`People.inputs` with so many people of weight 1, none censored. Nobody leaves the prior. A surrogate has one."""
+    cut = {name: inputs[name][:count] for name in ("values", "is_observed", "cells")}
+    return inputs | cut | {"weights": np.ones(count), "censored": inputs["censored"][:0]}

@@ -67,6 +67,12 @@ def check_sampler(record: Record, table: pd.DataFrame, specs: Mapping[str, Spec]
             f"{ess.min():.0f}{diverged}."
         )
         yield Finding("convergence", "ok", text)
+    if weights := record.weights:
+        text = (
+            f"NUTS ran on a surrogate for the likelihood, and the exact one corrected all {weights.proposals:,} of its "
+            f"proposals. Their weights kept {weights.efficiency:.0%} of the information."
+        )
+        yield Finding("surrogate", "ok", text)
 
 
 def _simplification(specs: Mapping[str, Spec], r_hat: pd.Series) -> str:

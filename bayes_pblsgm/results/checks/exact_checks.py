@@ -78,9 +78,7 @@ def check_unseen(record: Record, *, mixed: bool) -> Iterator[Finding]:
         yield Finding("unseen knots", "note", f"{fact}. Say so when you report them.")
         return
     alone = ", or fit each outcome alone, which is far quicker" if len(record.spec.curves) > 1 else ""
-    quick = "For rough estimates use find_map() " + (
-        "(--method map)" if record.spec.on_grid else "on two outcomes at a time"
-    )
+    quick = "For rough estimates use find_map() (--method map)"
     if record.spec.censored:
         quick = "Give the knots' mean and SD firmer priors"
     text = (

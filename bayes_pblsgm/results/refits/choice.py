@@ -59,15 +59,13 @@ class Choice:
         return " ".join(filter(None, [self.reason, self.basis, f"To repeat it, give {as_typed(self.options)}."]))
 
 
-def as_typed(options: Mapping[str, list[str]], *, first_visit: bool = False, nuts: bool = False) -> str:
+def as_typed(options: Mapping[str, list[str]], *, first_visit: bool = False) -> str:
     """The options as typed in Python and on the command line. They hold no column names, so need no shell quoting."""
     values = {name: x if len(x) > 1 else int(x[0]) if x[0].isdigit() else x[0] for name, x in options.items()}
     python = [f"{name}={json.dumps(value)}" for name, value in values.items()]
     flags = [f"--{name} {' '.join(words)}" for name, words in options.items()]
     if first_visit:
         python, flags = [*python, "first_visit=True"], [*flags, "--first-visit"]
-    if nuts:
-        return f"{', '.join(python)} with sample() ({' '.join(flags)} --method nuts)"
     return f"{', '.join(python)} ({' '.join(flags)})"
 
 

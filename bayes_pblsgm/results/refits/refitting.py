@@ -11,6 +11,7 @@ import numpy as np
 
 from bayes_pblsgm.model.mixture import Mixture
 from bayes_pblsgm.model.model import Model
+from bayes_pblsgm.model.spec import MOST_KNOTS
 from bayes_pblsgm.progress import progress
 from bayes_pblsgm.results.checks.findings import Finding, checked
 from bayes_pblsgm.results.checks.influence import influential_people, odd_values
@@ -18,12 +19,10 @@ from bayes_pblsgm.results.fitted import Fitted
 from bayes_pblsgm.results.record import Refit
 from bayes_pblsgm.results.refits.relaxations import (
     FEWER_PEOPLE,
-    MOST_KNOTS,
     OF_KNOTS,
     OF_RESIDUALS,
     RELAXATIONS,
     Relaxation,
-    unchecked_outcomes,
 )
 from bayes_pblsgm.results.refits.residual_search import Candidate, supported_residuals
 from bayes_pblsgm.results.refits.variants import Variant, attempt, changed_model
@@ -42,7 +41,7 @@ def run_checks(fitted: Fitted, progressbar: bool) -> None:
 
 def refit(fitted: Fitted, progressbar: bool = False) -> None:
     """Store the robustness refits on each record, unless all are done. A failed or interrupted one holds its error."""
-    if not any(record.refits is None or any(x.error for x in record.refits) for record in fitted.records):
+    if not any(not record.refits or any(x.error for x in record.refits) for record in fitted.records):
         return
     chains, done = _chains(fitted), list[list[Refit]]()
     waiting = dict.fromkeys((name, chain.outcomes) for chain in chains for name in chain.names)
@@ -101,8 +100,7 @@ def _parts(mixture: Mixture) -> list[tuple[str, ...]]:
         counts |= Counter(knot.outcome for knot in spec.knots)
     names = sorted(counts, key=mixture.data.outcomes.index)
     pairs = [(a, b) for a, b in combinations(names, 2) if counts[a] + counts[b] <= MOST_KNOTS]
-    too_many = [name for spec in mixture.classes for name in unchecked_outcomes(spec)]
-    return [*pairs, *((name,) for name in names if name not in too_many and not any(name in pair for pair in pairs))]
+    return [*pairs, *((name,) for name in names if not any(name in pair for pair in pairs))]
 
 
 class Chain:

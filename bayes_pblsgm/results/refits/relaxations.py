@@ -1,6 +1,5 @@
 """The assumptions that `Fit.robustness` relaxes, and the headline quantities that it compares."""
 
-from collections import Counter
 from collections.abc import Callable, Collection
 from dataclasses import replace
 from itertools import combinations, compress
@@ -12,12 +11,10 @@ from bayes_pblsgm.model.mixture import SHARE
 from bayes_pblsgm.model.options.serial import AR1, CHANGING, kinds_of, with_autocorrelation, with_changing_sd
 from bayes_pblsgm.model.options.specify import why_no_first_visit
 from bayes_pblsgm.model.priors.covariate_groups import reference_words
-from bayes_pblsgm.model.spec import Spec
+from bayes_pblsgm.model.spec import MOST_KNOTS, Spec
 from bayes_pblsgm.results.checks.visits import count_waves
 from bayes_pblsgm.results.group_means import average_rows
 from bayes_pblsgm.results.record import Record
-
-MOST_KNOTS = 2  # The most exact knots that MAP can integrate over.
 
 
 class Relaxation(NamedTuple):
@@ -151,11 +148,6 @@ OF_MEANING = (
 RELAXATIONS = {item.name: item for item in (*OF_KNOTS, *OF_MEANING, *OF_RESIDUALS.values())}
 # This refit follows that of the knots. It changes the data and not the model.
 FEWER_PEOPLE = "influential people left out"
-
-
-def unchecked_outcomes(spec: Spec) -> list[str]:
-    """The outcomes with more exact knots than MAP can integrate over."""
-    return [name for name, count in Counter(knot.outcome for knot in spec.exact).items() if count > MOST_KNOTS]
 
 
 class Quantity(NamedTuple):

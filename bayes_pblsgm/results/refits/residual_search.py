@@ -36,7 +36,7 @@ class Candidate:
         """Fit the model, and return why that failed, or None."""
 
         def fit() -> None:
-            values = [x for own in self.parts.values() for item in own.described for x in item.values.values()]
+            values = [x for own in self.parts.values() for item in own.estimates for x in item.values.values()]
             if not (np.isfinite(values).all() and all(np.isfinite(own.aic) for own in self.parts.values())):
                 raise FloatingPointError("the likelihood or an estimate is not finite")
 
@@ -46,7 +46,7 @@ class Candidate:
 
     @cached_property
     def misses_data(self) -> bool:
-        return not self.error and any(item.misses_data for own in self.parts.values() for item in own.described)
+        return not self.error and any(item.misses_data for own in self.parts.values() for item in own.estimates)
 
     @cached_property
     def aic(self) -> float:

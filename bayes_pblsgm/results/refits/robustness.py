@@ -13,11 +13,9 @@ from bayes_pblsgm.results.record import Record
 from bayes_pblsgm.results.refits.choice import as_typed
 from bayes_pblsgm.results.refits.relaxations import (
     FEWER_PEOPLE,
-    MOST_KNOTS,
     OF_KNOTS,
     RELAXATIONS,
     Relaxation,
-    unchecked_outcomes,
 )
 from bayes_pblsgm.results.refits.verdicts import (
     DOUBTFUL,
@@ -59,11 +57,9 @@ def check_robustness(record: Record, summary: pd.DataFrame) -> list[Finding]:
         findings += _findings(record, RELAXATIONS[name], moves, moved)
     if fewer_people is not None:
         findings += _about_people(record, fewer_people)
-    if record.refits is not None and (record.spec.censored or unchecked_outcomes(record.spec)):
-        obstacle = f"the three exact knots of {listed(unchecked_outcomes(record.spec))}"
+    if record.refits is not None and record.spec.censored:
         text = (
-            f"The robustness checks refit by MAP, which cannot take "
-            f"{'censored values' if record.spec.censored else obstacle}. To check this fit, sample it "
+            "The robustness checks refit by MAP, which cannot take censored values. To check this fit, sample it "
             "with other curves or residuals, and compare the fits with pb.compare and pb.side_by_side."
         )
         findings.append(Finding(TOPIC, "note", text))
@@ -252,5 +248,4 @@ def _to_type(record: Record, moves: list[Move], *, meaning: bool = False) -> str
     if kinds_of(spec.serial) != kinds_of(record.spec.serial) or (meaning and (spec.exact or record.choice)):
         options["residuals"] = list(kinds_of(spec.serial)) or [INDEPENDENT]
     shifted = spec.first_visit != record.spec.first_visit
-    needs_nuts = not record.sampled and len(spec.exact) > MOST_KNOTS
-    return as_typed(options, first_visit=shifted, nuts=needs_nuts)
+    return as_typed(options, first_visit=shifted)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import guarded
+from bayes_pblsgm.inference.result import Result
 from bayes_pblsgm.model.model import Change, Model
 from bayes_pblsgm.model.options.serial import kinds_of, require_chain
 from bayes_pblsgm.model.priors.defaults import Priors
@@ -140,13 +141,21 @@ class Variant:
         observed = self.whole.select(*self.data.outcomes) if self.whole.censored.any() else self.data
         return self.mode.minus2ll(self.model.mixture.each(lambda spec: replace(spec, data=observed)))
 
-    def _fitted(self, *, check_intervals: bool) -> Fitted:
-        result = self.mode.laplace(headline_quantities if check_intervals else None)
+    def _fitted(self, result: Result) -> Fitted:
         return Fitted.of(self.model, result, method="map", seconds=0.0, versions={})
 
     @cached_property
+    def _laplace(self) -> Result:
+        return self.mode.laplace()
+
+    @cached_property
     def fitted(self) -> Fitted:
-        return self._fitted(check_intervals=False)
+        return self._fitted(self._laplace)
+
+    @cached_property
+    def estimates(self) -> list[Described]:
+        """As `described`, but only the estimates mean anything. They need no Hessian."""
+        return [Described(record, self.whole) for record in self._fitted(self.mode.estimates()).records]
 
     @cached_property
     def described(self) -> list[Described]:
@@ -156,7 +165,8 @@ class Variant:
     @cached_property
     def doubts(self) -> list[set[str]]:
         """The topics of each class's warnings. These need profiles of the density, which are slow."""
-        return [Described(record, self.whole).doubts for record in self._fitted(check_intervals=True).records]
+        profiled = self._fitted(self.mode.profiled(self._laplace, headline_quantities))
+        return [Described(record, self.whole).doubts for record in profiled.records]
 
     @cached_property
     def design_effect(self) -> float:
@@ -169,6 +179,12 @@ class Variant:
     @property
     def aic(self) -> float:
         return self.minus2ll + 2 * self.n_parameters * self.design_effect
+
+
+def known_mode(model: Model, known: dict[Any, Any]) -> "ModeFit | None":
+    """The mode of a variant among the `known` that is like this model, if it has been found."""
+    variant = known.get(_key(model))
+    return variant and vars(variant).get("mode")
 
 
 def _key(model: Model) -> tuple[Any, ...]:

@@ -17,7 +17,7 @@ import xarray as xr
 
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import InputError
-from bayes_pblsgm.inference.result import Additions, Correction, Estimate, Quadrature, Rival
+from bayes_pblsgm.inference.result import Additions, Correction, Estimate, Quadrature, Rival, Weights
 from bayes_pblsgm.inference.settings import Settings
 from bayes_pblsgm.model.frames import triangulate
 from bayes_pblsgm.model.rows import DIMS, coordinates
@@ -147,6 +147,8 @@ def describe_record(record: Record) -> dict[str, Any]:
         "estimate": estimate
         and without(estimate._asdict(), "point", "standard_errors") | {"bounds": by_name(knots, estimate.bounds.T)},
     }
+    if record.weights:
+        run["surrogate"] = record.weights._asdict()
     if record.correction:
         run["mean_design_effect"] = record.correction.mean_design_effect
     described = {"model": describe_model(spec, record.priors), "run": run}
@@ -244,6 +246,7 @@ def restore_record(saved: dict[str, Any], data: GrowthData, tree: Any) -> Record
         added=added,
         stopped_early=run.get("stopped_early", False),
         quadrature=run.get("quadrature") and Quadrature(**run["quadrature"]),
+        weights=run.get("surrogate") and Weights(**run["surrogate"]),
         refits=None if run.get("refits") is None else tuple(map(_restore_refit, run["refits"])),
         correction=correction,
         choice=_restore_choice(saved["choice"]) if "choice" in saved else None,

@@ -1,0 +1,113 @@
+"""Three or more exact knots: the quick kernel against the whole one, and its integral against a dense one."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.special import logsumexp
+from scipy.stats import norm
+
+import bayes_pblsgm as pb
+from bayes_pblsgm.kernel.gaussian.likelihood import GaussianLikelihood
+from bayes_pblsgm.kernel.grid import scattered
+from bayes_pblsgm.kernel.integrals.rules import lattice_rule
+from tests import dense, worlds
+from tests.kernel.test_kernel import prepare, seeds
+
+THREE = ["exact_knot"] * 3
+CURVES = [
+    THREE,
+    ["exact_knot", "linear", "exact_knot", "exact_knot", "exact_knot"],
+    ["linear-linear-linear:exact", "random_knot", "linear~linear:exact"],
+    ["flat-linear:exact", "linear-linear~linear:exact"],
+    ["linear-linear-linear-linear:exact"],
+]
+
+
+def random_case(curves, kinds, seed, **options):
+    """A likelihood given the knots, for people with gaps and covariates, and random values of all that it takes."""
+    rng = np.random.default_rng(seed)
+    data, _ = worlds.ragged(["exact_knot"] * len(curves), seed, covariates=True)
+    with worlds.quietly():
+        spec = worlds.named(data, curves, residuals=sorted(kinds), **options).priors.spec
+    (batch,) = spec.likelihood(nodes=6).batches
+    chol = np.tril(rng.normal(0, 0.1, (spec.side, spec.side))) + 0.3 * np.eye(spec.side)
+    chol[len(spec.factors) :, : len(spec.factors)] = 0
+    location, nodes = rng.uniform(0.1, 0.4, spec.location_size), (9, data.n_people)
+    # Masses so uneven that the sums must be rescaled on the way.
+    given = rng.normal(size=(*nodes, len(spec.exact))), rng.normal(0, rng.choice([1, 200]), nodes), rng.random(nodes[1])
+    return batch.given, (location, chol, *given)
+
+
+@given(st.sampled_from(CURVES), st.sets(st.sampled_from(["ar1", "changing"])), st.booleans(), seeds)
+def test_densities_and_gradients_equal_the_whole_kernels(curves, kinds, first_visit, seed):
+    quick, arguments = random_case(curves, kinds, seed, first_visit=first_visit)
+    assert isinstance(quick, scattered.ScatteredLikelihood)
+    whole = GaussianLikelihood.with_integral(_as_whole(quick), *arguments, by_value=True)
+    for found, expected in zip(quick.with_integral(*arguments, by_value=True), whole, strict=True):
+        np.testing.assert_allclose(found, expected, rtol=0, atol=1e-8 * np.abs(expected).max())
+
+
+def _as_whole(quick):
+    whole = GaussianLikelihood.__new__(GaussianLikelihood)
+    vars(whole).update(vars(quick))
+    return whole
+
+
+def test_very_long_records_take_the_whole_kernel(monkeypatch):
+    quick, arguments = random_case(THREE, [], 0)
+    expected = quick.with_integral(*arguments)
+    monkeypatch.setattr(scattered, "_MOST_CELLS", 5)
+    monkeypatch.setattr(scattered, "given_knots", None)
+    for found, own in zip(random_case(THREE, [], 0)[0].with_integral(*arguments)[:3], expected, strict=False):
+        np.testing.assert_allclose(found, own, rtol=1e-7, atol=1e-7)
+
+
+def test_inputs_of_the_wrong_shape_are_refused():
+    quick, arguments = random_case(THREE, [], 0)
+    for i, array in enumerate(arguments):
+        for axis in range(array.ndim):
+            with pytest.raises(pb.InputError, match="tied to the people"):
+                quick.with_integral(*arguments[:i], np.delete(array, -1, axis).copy(), *arguments[i + 1 :])
+
+
+@pytest.mark.parametrize(("n_knots", "size"), [(3, 64), (3, 500), (4, 211)])
+def test_the_lattice_integrates_a_shifted_wider_normal(n_knots, size):
+    steps, log_weights, _ = lattice_rule(n_knots, size)
+    terms = log_weights + norm.logpdf(steps, 0.3, 1.1).sum(axis=1)
+    assert size <= len(steps) < 1.4 * size
+    assert abs(logsumexp(terms)) < 0.02
+    np.testing.assert_allclose(np.exp(terms) @ steps, 0.3, atol=0.05)
+
+
+def test_three_correlated_knots_equal_a_dense_grid():
+    data, values = worlds.ragged(THREE, 6, n=7, covariates=True)
+    found = worlds.named(data, THREE).log_likelihood(*values)[:3]
+    expected = [logsumexp(dense.knot_grid(data, person, THREE, *values, points=41)[1]) for person in range(3)]
+    np.testing.assert_allclose(found, expected, atol=5e-3, rtol=0)
+
+
+def test_the_gradient_is_that_of_the_density():
+    data, values = worlds.ragged(THREE, 7, covariates=True)
+    spec, point = prepare(data, THREE, values)
+    likelihood, rng = spec.likelihood(nodes=6), np.random.default_rng(0)
+    likelihood.adapt(point.location[None], point.chol[None])
+    _, grad_location, grad_chol = likelihood.with_gradient(point.location, point.chol, spec.data.weights)
+    a, b = 1e-7 * rng.normal(size=grad_location.shape), 1e-7 * rng.normal(size=grad_chol.shape) * (point.chol != 0)
+    above, below = (likelihood.by_person(point.location + s * a, point.chol + s * b).sum() for s in (1, -1))
+    assert grad_location @ a + (grad_chol * b).sum() == pytest.approx((above - below) / 2, rel=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["map", "ml"])
+def test_quick_fits_find_three_knots_their_spreads_and_correlations(method):
+    values = worlds.population(THREE, knot_sd=0.8)
+    model = worlds.named(worlds.read(worlds.frame(THREE, 200, values=values)), THREE)
+    fit = worlds.quick(model, method)
+    truth = {f"factor_mean[{name}.knot]": own[3] for name, own in values[0].items()}
+    truth |= {f"factor_sd[{name}.knot]": 0.8 for name in "ABC"} | {"factor_corr[A.knot, C.knot]": 0.3}
+    table = fit.summary().loc[list(truth)]
+    assert ((table["estimate"] - list(truth.values())).abs() < 3 * table["sd"]).all()
+    assert fit.converged and "quadrature" not in worlds.topics(fit) and fit._lead.quadrature
+    gain = -2 * model.log_likelihood(*values).sum() - fit.minus2ll
+    assert 0.6 * fit.n_parameters < gain < 1.5 * fit.n_parameters  # About a chi-square with so many degrees of freedom.
