@@ -57,11 +57,15 @@ class Selector:
 
 
 class _Gap(NamedTuple):
-    """A headline quantity on which linearised and exact knots disagree, by `size` times what counts as agreement."""
+    """A headline quantity on which linearised and exact knots disagree, by `size` times what counts as agreement.
+
+    `outcomes` are those that were fitted together, and `about` those that the quantity belongs to.
+    """
 
     size: float
     outcomes: tuple[str, ...]
     words: str
+    about: frozenset[str] = frozenset()
 
 
 class _Search:
@@ -143,7 +147,7 @@ class _Search:
         if self.open and not failure:
             linearised = self._linearised(published, best, ())
             gaps = sorted(_gaps(linearised, best), reverse=True)
-            exact_outcomes = [name for name in self.open if any(name in gap.outcomes for gap in gaps)]
+            exact_outcomes = self._needing_exact(published, best, gaps)
             chosen = self._linearised(published, best, exact_outcomes)
         elif self.open and not published.error:
             chosen, exact_outcomes = self._linearised(published, best, ()), []
@@ -164,6 +168,15 @@ class _Search:
             seconds=time.perf_counter() - self.started,
             variants=self.known,
         )
+
+    def _needing_exact(self, published: Candidate, best: Candidate, gaps: Sequence[_Gap]) -> list[str]:
+        """The outcomes of the parts with `gaps`. A third exact knot is costly, so the least wrong may be spared."""
+        needed = [name for name in self.open if any(name in gap.outcomes for gap in gaps)]
+        if len(needed) < 2 or self.apart or all(len(spec.exact) <= 2 for spec in self.richest):
+            return needed
+        spared = min(needed, key=lambda name: max((gap.size for gap in gaps if gap.about == {name}), default=0))
+        fewer = [name for name in needed if name != spared]
+        return needed if any(_gaps(self._linearised(published, best, fewer), best)) else fewer
 
     def _linearised(self, published: Candidate, best: Candidate, exact: Collection[str]) -> Candidate:
         """The model with the residuals of `best`, and "auto" knots linearised except in the outcomes `exact`."""
@@ -277,14 +290,14 @@ def _gaps(linearised: Candidate, exact: Candidate) -> Iterator[_Gap]:
             continue
         theirs, mild = _headlines({part: linearised.parts[part]}), all(x.suits_linearising for x in variant.described)
         for row, (quantity, right) in _headlines({part: variant}).items():
-            rough = theirs[row][1]
+            rough, about = theirs[row][1], frozenset(factor.outcome for factor in quantity.factors)
             allowed = FAR * max(right.sd, rough.sd) if mild else NEAR * right.sd
             if (size := abs(rough.estimate - right.estimate) / allowed) > 1:
                 values = (number(x.estimate, 3 * right.sd) for x in (right, rough))
-                yield _Gap(size, part[1], "moves the {} from {} to {}".format(quantity.words, *values))
+                yield _Gap(size, part[1], "moves the {} from {} to {}".format(quantity.words, *values), about)
             elif not mild and row.startswith("factor_mean[") and (size := right.sd / (WIDER * rough.sd)) > 1:
                 shrunk = f"{1 - rough.sd / right.sd:.0%}"
-                yield _Gap(size, part[1], f"makes the interval of the {quantity.words} {shrunk} too narrow")
+                yield _Gap(size, part[1], f"makes the interval of the {quantity.words} {shrunk} too narrow", about)
 
 
 def _options(specs: Sequence[Spec], kinds: Sequence[str]) -> dict[str, list[str]]:

@@ -264,13 +264,22 @@ def test_classes_are_chosen_together(tmp_path):
     assert "--classes exact_knot linear --residuals ar1" in " ".join(repr(pb.load(tmp_path / "fit.nc")).split())
 
 
-def test_three_outcomes_are_judged_one_at_a_time():
+def test_of_three_outcomes_only_those_that_need_it_get_exact_knots():
     mean, psi, theta = worlds.population(EXACT * 3, knot_sd=1.0)
     scale = np.where(np.arange(12) == 11, 0.2, 1)
     table = worlds.frame(EXACT * 3, 300, 1, values=(mean, psi * np.outer(scale, scale), theta))
     own = worlds.quick(pb.GrowthModel(worlds.read(table), residuals="independent"), "map")
     assert own.curves == {"A": "exact_knot", "B": "exact_knot", "C": "random_knot"}
-    assert "for each outcome alone" in " ".join(repr(own).split())
+    assert "for each outcome alone" not in " ".join(repr(own).split())
+    assert own.selection()["aic"].iloc[-1] == pytest.approx(own.aic, abs=0.5)
+
+
+def test_four_outcomes_are_judged_one_at_a_time():
+    mean, psi, theta = worlds.population(EXACT * 4, knot_sd=1.0)
+    scale = np.where(np.arange(16) == 11, 0.2, 1)
+    table = worlds.frame(EXACT * 4, 300, 1, values=(mean, psi * np.outer(scale, scale), theta))
+    choice = pb.GrowthModel(worlds.read(table), residuals="independent")._selector.choose()
+    assert choice.exact == ("A", "B", "D") and "for each outcome alone" in choice.basis
 
 
 def test_a_ceiling_is_not_taken_for_changing_residuals():

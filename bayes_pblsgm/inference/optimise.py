@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import minimize
 
 from bayes_pblsgm.inference.objective import Density, Mode, Objective
+from bayes_pblsgm.model.spec import MOST_KNOTS
 
 # An objective has kinks and ripples in a knot and in a turn's width, so differences in those take a wide step.
 KNOT_STEP, _STEP, _GRID_STEP, _SOBOL_STEP = 0.03, 1e-6, 3e-3, 0.02
@@ -17,7 +18,7 @@ def negative_hessian(
     objective: Objective, x: np.ndarray, *, central: bool = True, guess: np.ndarray | None = None
 ) -> np.ndarray:
     """Minus the Hessian, by differences of the gradient. On a grid, a `guess` at it saves a third of the work."""
-    if not objective.mixture.refinable:
+    if not objective.mixture.refinable or objective.mixture.n_exact > MOST_KNOTS:  # Twice the work would be minutes.
         return _along_axes(objective, x, central)
     # Nodes cross people's visits as the parameters move, which makes the gradient noisy. Steps of an SD average that.
     values, vectors = np.linalg.eigh(_along_axes(objective, x, False) if guess is None else guess)
@@ -109,12 +110,12 @@ def maximise_with_precision(
     for attempt in range(25):
         objective.adapt(best.x)
         before = objective(best.x)[0]
-        if precision is None:
-            precision = (_along_axes if many else negative_hessian)(objective, best.x, central=False)
-        elif not (many and best.converged and attempt % 2 == 0):
-            precision = negative_hessian(
-                objective, best.x, central=False, guess=precision if many or best.converged else None
-            )
+        if not many:
+            precision = negative_hessian(objective, best.x, central=False)
+        elif precision is None:
+            precision = _along_axes(objective, best.x, central=False)
+        elif not (best.converged and attempt % 2 == 0):
+            precision = negative_hessian(objective, best.x, central=False, guess=precision)
         best = optimise(objective, best.x, free_root(objective, precision, held), tolerance, steps=40)
         if best.value - before < tolerance:
             return best._replace(converged=True), precision

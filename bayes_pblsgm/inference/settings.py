@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.model.mixture import Mixture
+from bayes_pblsgm.model.spec import MOST_KNOTS
 
 type Knots = Literal["not exact", "integrated", "sampled"]
 
@@ -49,7 +50,7 @@ _BY_KNOTS: dict[Knots, dict[str, Any]] = {
 _SURROGATE = {"draws": 600, "tune": 60}  # Its pilot runs are most of a warm-up.
 _CENSORED = _CLASSES = {"draws": 500, "tune": 150}  # Both are further from normal.
 _WORK_BY_KNOTS = 1, 4, 8  # About how many times as long a gradient takes with so many exact knots, or more.
-_LEAST_WORK, _PEOPLE_A_FACTOR, _MOST_EXACT = 50_000, 8, 4
+_LEAST_WORK, _PEOPLE_A_FACTOR = 50_000, 8
 
 
 def make_settings(knots: Knots, *, censored: bool = False, classes: bool = False, **given: Any) -> Settings:
@@ -78,12 +79,13 @@ class Scheme(NamedTuple):
 def surrogate_pays(mixture: Mixture, n_exact: int | None = None) -> bool:
     """Whether to try a surrogate: a gradient must be costly, and the people enough for a nearly normal likelihood.
 
-    Censored values and many knots rule it out: their integrals are slow and rough. `n_exact` replaces the model's own.
+    With censored values or many knots, it is quicker to sample those than to integrate them out.
+    `n_exact` replaces the model's own number.
     """
     factors, data = sum(len(spec.factors) for spec in mixture.classes), mixture.data
     n_exact = mixture.n_exact if n_exact is None else n_exact
     costly = data.n_observations * factors * _WORK_BY_KNOTS[min(n_exact, 2)] >= _LEAST_WORK
-    return costly and data.n_people >= _PEOPLE_A_FACTOR * factors and n_exact <= _MOST_EXACT and not mixture.censored
+    return costly and data.n_people >= _PEOPLE_A_FACTOR * factors and n_exact <= MOST_KNOTS and not mixture.censored
 
 
 def scheme_of(groups: Sequence[Mixture]) -> Scheme:

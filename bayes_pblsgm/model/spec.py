@@ -28,7 +28,7 @@ from bayes_pblsgm.model.options.effects import first_visits, with_first_visits
 from bayes_pblsgm.model.options.serial import free_parameters, require_chain
 
 DEFAULT_SMOOTHING = 0.05  # In standard deviations of the times.
-MOST_KNOTS = 3  # With more exact ones, the default's choice and the checks fit some outcomes at a time.
+MOST_KNOTS = 3  # With more exact ones, NUTS samples them, and the choice and the checks fit a few at a time.
 
 
 def evenly_spaced(length: int, count: int) -> np.ndarray:

@@ -140,10 +140,7 @@ def test_quick_exact_fits_use_the_marginal_likelihood(exact_fit, method):
     assert fit.minus2ll == pytest.approx(-2 * expected.sum(), abs=0.01)
 
 
-def test_three_exact_knots_need_nuts():
+def test_three_exact_knots_of_few_people_are_sampled():
     curves = ["exact_knot"] * 3
     model = worlds.named(worlds.read(worlds.frame(curves, 32)), curves)
-    for method in (model.find_map, model.fit_ml):
-        with pytest.raises(pb.InputError, match="Use NUTS"):
-            method()
     assert distances(worlds.sample(model, draws=40, tune=60, chains=2), worlds.population(curves))[:12].max() < 4

@@ -50,7 +50,9 @@ def is_trusted(log_weight, x):
 POOR = {
     "a much wider posterior": lambda x: 0.45 * x[..., 0] ** 2,
     "a distant one": lambda x: 2.5 * x[..., 0],
-    "a second mode, just beyond every draw": lambda x: np.logaddexp(0, 40 * (x[..., 3] - 4.4) + 14 * (x[..., 3] > 4.2)),
+    "a second mode, with 7% of the mass, beyond every draw": lambda x: np.logaddexp(
+        0, np.log(0.075) + norm.logpdf(x[..., 3], 4.6, 0.3) - norm.logpdf(x[..., 3])
+    ),
 }
 
 

@@ -1,5 +1,7 @@
 """Three or more exact knots: the quick kernel against the whole one, and its integral against a dense one."""
 
+from copy import copy
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -29,11 +31,12 @@ def random_case(curves, kinds, seed, **options):
     rng = np.random.default_rng(seed)
     data, _ = worlds.ragged(["exact_knot"] * len(curves), seed, covariates=True)
     with worlds.quietly():
-        spec = worlds.named(data, curves, residuals=sorted(kinds), **options).priors.spec
-    (batch,) = spec.likelihood(nodes=6).batches
+        priors = worlds.named(data, curves, residuals=sorted(kinds), **options).priors
+    spec, basis = priors.spec, priors.standard.basis
+    (batch,) = spec.likelihood(basis, nodes=6).batches
     chol = np.tril(rng.normal(0, 0.1, (spec.side, spec.side))) + 0.3 * np.eye(spec.side)
     chol[len(spec.factors) :, : len(spec.factors)] = 0
-    location, nodes = rng.uniform(0.1, 0.4, spec.location_size), (9, data.n_people)
+    location, nodes = rng.uniform(0.1, 0.4, basis.shape[1]), (9, data.n_people)
     # Masses so uneven that the sums must be rescaled on the way.
     given = rng.normal(size=(*nodes, len(spec.exact))), rng.normal(0, rng.choice([1, 200]), nodes), rng.random(nodes[1])
     return batch.given, (location, chol, *given)
@@ -43,15 +46,10 @@ def random_case(curves, kinds, seed, **options):
 def test_densities_and_gradients_equal_the_whole_kernels(curves, kinds, first_visit, seed):
     quick, arguments = random_case(curves, kinds, seed, first_visit=first_visit)
     assert isinstance(quick, scattered.ScatteredLikelihood)
-    whole = GaussianLikelihood.with_integral(_as_whole(quick), *arguments, by_value=True)
+    (plain := copy(quick)).__class__ = GaussianLikelihood
+    whole = plain.with_integral(*arguments, by_value=True)
     for found, expected in zip(quick.with_integral(*arguments, by_value=True), whole, strict=True):
         np.testing.assert_allclose(found, expected, rtol=0, atol=1e-8 * np.abs(expected).max())
-
-
-def _as_whole(quick):
-    whole = GaussianLikelihood.__new__(GaussianLikelihood)
-    vars(whole).update(vars(quick))
-    return whole
 
 
 def test_very_long_records_take_the_whole_kernel(monkeypatch):
@@ -100,14 +98,17 @@ def test_the_gradient_is_that_of_the_density():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["map", "ml"])
-def test_quick_fits_find_three_knots_their_spreads_and_correlations(method):
+def test_quick_fits_of_three_knots_agree_with_those_of_their_pairs(method):
     values = worlds.population(THREE, knot_sd=0.8)
     model = worlds.named(worlds.read(worlds.frame(THREE, 200, values=values)), THREE)
     fit = worlds.quick(model, method)
-    truth = {f"factor_mean[{name}.knot]": own[3] for name, own in values[0].items()}
-    truth |= {f"factor_sd[{name}.knot]": 0.8 for name in "ABC"} | {"factor_corr[A.knot, C.knot]": 0.3}
-    table = fit.summary().loc[list(truth)]
-    assert ((table["estimate"] - list(truth.values())).abs() < 3 * table["sd"]).all()
+    for pair in ("AB", "AC"):  # On the grid, which shares only its linear algebra with this integral.
+        rows = [f"factor_{x}[{name}.knot]" for name in pair for x in ("mean", "sd")]
+        rows.append("factor_corr[{}.knot, {}.knot]".format(*pair))
+        theirs = worlds.quick(worlds.named(model.data.select(*pair), "exact_knot"), method).summary().loc[rows]
+        ours = fit.summary().loc[rows]
+        assert ((ours["estimate"] - theirs["estimate"]).abs() < 0.6 * theirs["sd"]).all()
+        assert (ours["sd"] / theirs["sd"]).between(0.8, 1.2).all()
     assert fit.converged and "quadrature" not in worlds.topics(fit) and fit._lead.quadrature
     gain = -2 * model.log_likelihood(*values).sum() - fit.minus2ll
     assert 0.6 * fit.n_parameters < gain < 1.5 * fit.n_parameters  # About a chi-square with so many degrees of freedom.

@@ -139,7 +139,7 @@ def test_draws_whose_labels_have_swapped_are_put_back(monkeypatch):
     plain, run = worlds.sample(lines_model(), draws=100), Sampler.run
 
     def swapping(self, *arguments, **options):
-        x, statistics = run(self, *arguments, **options)
+        x, statistics, *_ = run(self, *arguments, **options)
         x[1] = [self._targets[0].optimum.objective.reordered(point, np.array([1, 0])) for point in x[1]]
         return nuts.Samples(x, statistics)
 

@@ -169,7 +169,8 @@ def test_data_without_a_knot_leave_the_check_unsettled():
     assert "doubtful" in said(fit)[0].text and "slope change" in worlds.topics(fit)
 
 
-def test_three_knots_are_refitted_in_pairs_with_their_covariates_and_priors():
+def test_many_knots_are_refitted_in_pairs_with_their_covariates_and_priors(monkeypatch):
+    monkeypatch.setattr(refitting, "MOST_KNOTS", 2)  # So that three are many, which is quicker than four.
     curves, n = ["exact_knot", "linear", "fixed_knot", "fixed_knot"], 120
     people, effect = pd.DataFrame({"x": np.linspace(-2, 2, n)}), np.zeros((14, 1))
     effect[9] = 0.4

@@ -71,12 +71,6 @@ def polish(objective: Objective, x: np.ndarray, root: np.ndarray) -> tuple[np.nd
     return x, check
 
 
-def newton_step(gradient: np.ndarray, root: np.ndarray) -> np.ndarray:
-    """For the covariance with this `root`. It is at most one SD long, beyond which the Hessian may not hold."""
-    whitened = np.nan_to_num(gradient @ root)
-    return root @ whitened / max(np.linalg.norm(whitened), 1.0)
-
-
 class _Tilted(Likelihood):
     """A `grid` plus a linear term with these slopes in the location and the Cholesky factor, shared among people."""
 

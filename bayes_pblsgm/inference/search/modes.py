@@ -68,8 +68,10 @@ def exact_modes(
         modes += [other] if other else []
     modes[0] = _with_wide_spread(objective, known.mode, tolerance)
     # Exact knots have modes that linearised ones lack.
-    modes = _rivals(objective, _scan(objective, modes, tolerance, known) if _is_quick(objective) else modes)
-    return modes, known.precision if modes[0] is known.mode else None
+    modes = _rivals(
+        objective, _scan(objective, modes, tolerance, known if hurried else None) if _is_quick(objective) else modes
+    )
+    return modes, known.precision if hurried and modes[0] is known.mode else None
 
 
 def _is_quick(objective: Objective) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayes_pblsgm.inference.intervals import Rows
 from bayes_pblsgm.inference.laplace import at_mode, laplace, with_profiles
-from bayes_pblsgm.inference.mcmc.quadrature import newton_step, on_finer_grid
+from bayes_pblsgm.inference.mcmc.quadrature import on_finer_grid
 from bayes_pblsgm.inference.objective import Mode
 from bayes_pblsgm.inference.optimise import covariance_root, differences, maximise, negative_hessian, optimise
 from bayes_pblsgm.inference.posterior import LogPosterior
@@ -19,7 +19,7 @@ from bayes_pblsgm.model.mixture import Mixture, MixtureParameters
 from bayes_pblsgm.model.model import Model
 
 _STEP, _TOLERANCE, _MOST_ROUNDS = 0.01, 0.02, 8
-_N_DRAWS = 2000
+_FINER_STEPS, _N_DRAWS = 6, 2000
 
 
 class ModeFit:
@@ -123,34 +123,28 @@ class ModeFit:
         modes = exact_modes(objective, objective, [], known)[0] if many else find_modes(objective, known)
         return ModeFit(objective, modes, None, precision if modes[0] is mode else None)
 
-    def _refined(self, precision: np.ndarray) -> Mode:
-        """The best mode, corrected for the coarse grid by a Newton step."""
+    @cached_property
+    def _refined(self) -> Mode:
+        """The best mode, corrected for the coarse grid by a few steps on a finer one."""
         objective, best = self.objective, self.modes[0]
         if not objective.mixture.refinable:
             return best
-        root = covariance_root(precision, objective.least_curvature)
-        return best._replace(x=best.x + newton_step(self._finer_gradient, root))
-
-    @cached_property
-    def _finer_gradient(self) -> np.ndarray:
-        return on_finer_grid(self.objective)(self.modes[0].x)[1]
-
-    @cached_property
-    def _roughly_refined(self) -> Mode:
-        return self._refined(self.rough_precision) if self.objective.mixture.refinable else self.modes[0]
+        root = covariance_root(self.rough_precision, objective.least_curvature)
+        return best._replace(x=optimise(on_finer_grid(objective), best.x, root, _TOLERANCE / 10, _FINER_STEPS).x)
 
     def minus2ll(self, mixture: Mixture) -> float:
         """−2 log L at the best mode, for this model's `mixture` or for the same one with other data."""
-        return minus2ll(mixture, self.objective.parameters(self._roughly_refined.x), STANDARD)[0]
+        return minus2ll(mixture, self.objective.parameters(self._refined.x), STANDARD)[0]
 
     def estimates(self) -> Result:
         """The best mode, without any uncertainty."""
-        return at_mode(Optimum(self.objective, [self._roughly_refined], self.search))
+        return at_mode(Optimum(self.objective, [self._refined], self.search))
 
     @cached_property
     def _approximation(self) -> tuple[Optimum[LogPosterior], np.ndarray]:
         """Where the refined mode is far from the coarse grid's, the Hessian needs the finer grid too."""
-        step = (best := self._refined(precision := self.precision)).x - self.modes[0].x
+        best, precision = self._refined, self.precision
+        step = best.x - self.modes[0].x
         if self.objective.mixture.on_grid and step @ precision @ step > POOR_GRID**2:
             precision = negative_hessian(on_finer_grid(self.objective), best.x, guess=precision)
         return Optimum(self.objective, [best, *self.modes[1:]], self.search), precision
