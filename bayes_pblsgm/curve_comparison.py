@@ -39,7 +39,7 @@ from bayes_pblsgm.progress import progress
 from bayes_pblsgm.results.fit import Fit
 
 _CURVES = ("linear", "quadratic", "jenss_bayley", "fixed_knot", "random_knot")
-# By number of knots. The misfit of linearised knots would mimic a further knot, but MAP and ML take only two exact.
+# By number of knots. The misfit of linearised knots would mimic a further knot, but a third exact one is slow.
 BY_KNOTS = ("linear", "exact_knot", "linear-linear-linear:exact", "linear-linear-linear-linear:exact,random,exact")
 
 # By outcomes and then by label, the curves of each model's classes.

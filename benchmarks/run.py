@@ -1,6 +1,7 @@
 """Every timing in docs/performance.md: ``./run python benchmarks/run.py [SECTION ...]``, on an idle Unix machine.
 
-It needs the ECLS-K file in ../shared. OpenMx, the yardstick T, needs R with OpenMx and jsonlite.
+It needs the ECLS-K file in ../shared. OpenMx, the yardstick T, needs R with OpenMx and jsonlite. Stan needs
+CmdStan where the environment variable CMDSTAN says, as conda-forge's cmdstan sets it.
 """
 
 import json
@@ -23,6 +24,7 @@ import nutpie
 import pandas as pd
 from plain_pymc import plain_model, plain_point
 from scipy.linalg import block_diag
+from stan_peer import stan_efficiency
 from threadpoolctl import threadpool_limits
 
 import bayes_pblsgm as pb
@@ -39,7 +41,7 @@ PBLSGM = [sys.executable, "-m", "bayes_pblsgm"]
 FULL = [str(ECLS), "--outcomes", "R", "M", "--time", "T", "--id", "ID", "--time-origin", "60"]
 EXACT, DEFAULT = ["--curves", "exact_knot"], ["--curves", "auto", "--residuals", "auto"]
 SHORT = ["--draws", "100", "--tune", "60", "--chains", "2"]
-SHORTEST = ["--draws", "30", "--tune", "30", "--chains", "2"]
+SHORTEST = ["--draws", "10", "--tune", "30", "--chains", "2"]
 
 type Lines = Iterator[tuple[str, float, str]]  # What was timed, its seconds, and a remark.
 
@@ -48,16 +50,17 @@ _LAUNCHER = """
 import resource, subprocess, sys, time
 started = time.perf_counter()
 subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
-print(time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(time.perf_counter() - started, usage.ru_maxrss, usage.ru_utime + usage.ru_stime)
 """
 
 
-def process(command: list[str], **environment: str) -> tuple[float, float, str]:
-    """Seconds, peak gigabytes and standard error of a whole process."""
+def process(command: list[str], **environment: str) -> tuple[float, float, float, str]:
+    """Seconds, peak gigabytes, CPU seconds and standard error of a whole process."""
     launcher = [sys.executable, "-c", _LAUNCHER, *command]
     done = subprocess.run(launcher, env=os.environ | environment, capture_output=True, text=True, check=True)
-    seconds, peak = map(float, done.stdout.split())
-    return seconds, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024), done.stderr
+    seconds, peak, cpu = map(float, done.stdout.split())
+    return seconds, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024), cpu, done.stderr
 
 
 def fit(arguments: list[str], *, extras: tuple[str, ...] = (), **environment: str) -> tuple[float, str]:
@@ -69,9 +72,9 @@ def fit(arguments: list[str], *, extras: tuple[str, ...] = (), **environment: st
     skipped = [f"--no-{name}" for name in ("checks", "report") if name not in extras]
     with tempfile.TemporaryDirectory() as out:
         command = [*PBLSGM, "fit", *arguments, "--out", out, *skipped]
-        seconds, peak, messages = process(command, **environment)
+        seconds, peak, cpu, messages = process(command, **environment)
         table, facts = pd.read_csv(f"{out}/estimates.csv"), json.loads(Path(out, "fit.json").read_text())
-    remark = f"{peak:.2f} GB"
+    remark = f"{peak:.2f} GB, {cpu:.0f} CPU s, {'+'.join(dict.fromkeys(facts['curves'].values()))} {facts['residuals']}"
     if len(sds := table[table["parameter"].str.fullmatch(r"factor_sd\[[RM]\.knot]")]):
         remark += f", knot SDs {sds['estimate'].round(2).tolist()}"
     if "r_hat" in table:
@@ -79,6 +82,8 @@ def fit(arguments: list[str], *, extras: tuple[str, ...] = (), **environment: st
         remark += (
             f", R-hat {table['r_hat'].max():.4f}, ESS {table['ess_bulk'].min():.0f}, {facts['divergences']} divergences"
         )
+        remark += f", {table['ess_bulk'].min() / cpu:.3g} ESS a CPU s, {'surrogate' if facts['surrogate'] else 'plain'}"
+        remark += "" if facts["converged"] else ", not converged"
     return seconds, remark + ", says that it is compiling" * ("Compiling" in messages)
 
 
@@ -106,27 +111,45 @@ def openmx() -> Lines:
     print("Skipping OpenMx: it needs Rscript with OpenMx and jsonlite, and ../shared/peers/openmx_fit.R.")
 
 
-def command() -> Lines:
-    with tempfile.TemporaryDirectory() as cache:
-        caches = {"PBLSGM_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
-        yield "pblsgm fit, empty caches", *fit([*FULL, "--seed", "0"], **caches)
-        yield "pblsgm fit, first checks", *fit([*FULL, "--seed", "1"], extras=("checks",), **caches)
-        for seed in "12345":  # In turns, so that a slow spell of the machine falls on both.
-            yield f"pblsgm fit, seed {seed}", *fit([*FULL, "--seed", seed], **caches)
-            yield f"pblsgm fit, exact knots, seed {seed}", *fit([*FULL, *EXACT, "--seed", seed], **caches)
-        yield "pblsgm fit with checks and report", *fit([*FULL, "--seed", "1"], extras=("checks", "report"), **caches)
-        yield "pblsgm fit, ML, fixed knots", *fit([*FULL, "--method", "ml", "--curves", "fixed_knot"], **caches)
-    yield "import bayes_pblsgm", process([sys.executable, "-c", "import bayes_pblsgm"])[0], ""
-    yield "pblsgm --help", process([*PBLSGM, "--help"])[0], ""
+def stan() -> Lines:
+    if not (home := os.environ.get("CMDSTAN")) or not (source := SHARED / "peers" / "exact_knots.stan").exists():
+        print("Skipping Stan: it needs CMDSTAN, and ../shared/peers/exact_knots.stan.")
+        return
+    model = ecls("exact_knot")
+    seconds, ess, r_hat = stan_efficiency(Path(home), source, model.data)
+    yield "Stan, exact knots, CPU", seconds, f"ESS {ess:.0f}, R-hat {r_hat:.3f}, {ess / seconds:.3g} ESS a CPU s"
+    model.sample(100, progressbar=False, checks=False)  # Imports, as Stan's time leaves out its compiling.
+    for seed in (1, 2, 3):
+        started = time.process_time()
+        ours = model.sample(random_seed=seed, progressbar=False, checks=False).summary()["ess_bulk"].min()
+        cpu = time.process_time() - started
+        yield (
+            f"sample(), the same model, seed {seed}, CPU",
+            cpu,
+            f"ESS {ours:.0f}, {ours / cpu * seconds / ess:.0f} x Stan",
+        )
 
 
 def default() -> Lines:
-    """With no model option, and with the checks and the report, as a first command has them."""
+    """With no model option, and with the checks. It begins with empty caches."""
     bodyfat = [str(ECLS.with_name("bodyfat.csv")), "--outcomes", "pbf", "--time", "time", "--id", "id"]
-    fit([*bodyfat, *DEFAULT, "--draws", "10"], extras=("checks",))  # Compiles.
-    for (name, data), seed in product({"ECLS-K": FULL, "bodyfat": bodyfat}.items(), "123"):
-        yield f"{name}, seed {seed}", *fit([*data, *DEFAULT, "--seed", seed], extras=("checks", "report"))
-    yield "ECLS-K, MAP", *fit([*FULL, *DEFAULT, "--method", "map"])
+    with tempfile.TemporaryDirectory() as cache:
+        caches = {"PBLSGM_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
+        checked = partial(fit, extras=("checks",), **caches)
+        yield "ECLS-K, seed 1, empty caches", *checked([*FULL, *DEFAULT, "--seed", "1"])
+        for seed in "12345":
+            yield f"ECLS-K, seed {seed}", *checked([*FULL, *DEFAULT, "--seed", seed])
+        yield "ECLS-K, with the report", *checked([*FULL, *DEFAULT, "--seed", "1"], extras=("checks", "report"))
+        yield "ECLS-K, plain NUTS", *checked([*FULL, *DEFAULT, "--seed", "1", "--plain-nuts"])
+        yield "ECLS-K, MAP", *checked([*FULL, *DEFAULT, "--method", "map"])
+        yield "bodyfat", *checked([*bodyfat, *DEFAULT, "--seed", "1"])
+        yield "ECLS-K, the published model, no checks", *fit([*FULL, "--seed", "1"], **caches)
+    yield "pblsgm --help", process([*PBLSGM, "--help"])[0], ""
+
+
+def science() -> Lines:
+    three = [*FULL[:4], "S", *FULL[4:], *DEFAULT]
+    yield "ECLS-K with science", *fit([*three, "--seed", "1"], extras=("checks",))
 
 
 def repeated() -> Lines:
@@ -135,22 +158,6 @@ def repeated() -> Lines:
     yield "MAP again, random knots", best(ecls().find_map, 1), ""
     yield "ML again, exact knots", best(ecls("exact_knot").fit_ml, 1), ""
     yield "MAP again, exact knots", best(ecls("exact_knot").find_map, 1), ""
-
-
-def exact() -> Lines:
-    model = ecls("exact_knot")
-    point, grid = model.find_map()._record.estimate.point, model.priors.spec.likelihood(nodes=COARSE)
-    grid.adapt(point.location[None], point.chol[None])
-    yield (
-        "gradient on the sampler's grid",
-        best(lambda: grid.with_gradient(point.location, point.chol, np.ones(500)), 100),
-        "",
-    )
-    for n_people in (500, 5_000, 20_000):
-        yield f"{n_people} people, exact MAP", *simulated(n_people, 2, [*EXACT, "--method", "map"])
-        yield f"{n_people} people, exact, 2 x 30 draws", *simulated(n_people, 2, [*EXACT, *SHORTEST])
-    paquid = [str(ECLS.with_name("paquid.csv")), "--outcomes", "MMSE", "IST", "--time", "age", "--id", "ID"]
-    yield "paquid, exact knots", *fit([*paquid, *EXACT, "--seed", "1"])
 
 
 def residuals() -> Lines:
@@ -231,42 +238,6 @@ def classes() -> Lines:
                 seconds,
                 f"{seconds / plain / k:.2f} K times the plain",
             )
-    mathematics = [str(ECLS), "--outcomes", "M", *FULL[4:]]
-    three = [*mathematics, "--classes", "3", "--method", "ml", "--curves"]
-    fit([*three, "fixed_knot", "--starts", "2"])  # Compiles.
-    for curves in ("fixed_knot", "random_knot", "exact_knot"):
-        yield f"ML, 3 classes, {curves}", *fit([*three, curves])
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, sorted(cores := os.sched_getaffinity(0))[:1])
-        alone = fit([*three, "fixed_knot"])
-        os.sched_setaffinity(0, cores)
-        yield "ML, 3 classes, fixed_knot, one core", *alone
-
-
-def checks() -> Lines:
-    fit([*FULL, "--seed", "0"], extras=("checks",))  # Compiles.
-    for seed in "12345":
-        without, with_checks = (fit([*FULL, "--seed", seed], extras=extras)[0] for extras in ((), ("checks",)))
-        yield (
-            f"pblsgm fit with checks, seed {seed}",
-            with_checks,
-            f"{with_checks / without - 1:.0%} over {without:.1f} s",
-        )
-
-
-def piecewise() -> Lines:
-    """Whole processes, with their checks and without a report."""
-    sys.path.insert(0, str(Path(__file__).parents[1] / "reports" / "scripts"))
-    from make_piecewise import parallel
-
-    condition, design = parallel(), ["--time", "time", "--id", "id", "--seed", "1"]
-    with tempfile.TemporaryDirectory() as folder:
-        condition.simulate(0).to_csv(path := f"{folder}/data.csv", index=False)
-        model = [path, *design, "--curves", condition.curves[0], "--outcomes"]
-        fit([*model, "Y", "Z", *SHORTEST])  # Compiles.
-        yield "pblsgm fit, ECLS-K", *fit([*FULL, "--seed", "1"], extras=("checks",))
-        yield "two exact knots, one outcome", *fit([*model, "Y"], extras=("checks",))
-        yield "two exact knots in each of two", *fit([*model, "Y", "Z"], extras=("checks",))
 
 
 def kernel_flops(waves: int, outcomes: int, factors: int) -> float:
@@ -296,7 +267,7 @@ def plain() -> Lines:
     yield "kernel alone", kernel, "{:.0f} GFLOP/s, and a matrix product {:.0f}".format(*speeds)
 
     started = time.perf_counter()
-    posterior = model.sample(random_seed=1, progressbar=False, checks=False)
+    posterior = model.sample(random_seed=1, progressbar=False, checks=False, plain_nuts=True)
     seconds, ess = time.perf_counter() - started, posterior.summary()["ess_bulk"].min()
     yield "sampling", seconds, f"smallest ESS {ess / seconds:.1f} a second"
     compiled = nutpie.compile_pymc_model(theirs, initial_points=start, jitter_rvs=set())
@@ -316,32 +287,32 @@ def plain() -> Lines:
     )
 
 
-def simulated(n_people: int, n_outcomes: int, sampling: list[str]) -> tuple[float, str]:
+def simulated(n_people: int, n_outcomes: int, options: list[str], extras: tuple[str, ...] = ()) -> tuple[float, str]:
     """Fit people like the example's, whose reading and mathematics are repeated for further outcomes."""
-    rng, names = np.random.default_rng(0), list("ABCD"[:n_outcomes])
+    rng, names = np.random.default_rng(0), list("ABCDEFGH"[:n_outcomes])
     mean = {name: example.MEAN["RM"[k % 2]] for k, name in enumerate(names)}
-    psi = block_diag(*[example.factor_cov()[:8, :8]] * 2)[: 4 * n_outcomes, : 4 * n_outcomes]
+    psi = block_diag(*[example.factor_cov()[:8, :8]] * 4)[: 4 * n_outcomes, : 4 * n_outcomes]
     frame = pb.simulate(mean, psi, 35 * np.eye(n_outcomes), example.ages(n_people, rng) - 60, random_seed=rng)
     with tempfile.TemporaryDirectory() as folder:
-        frame[["id", "time", *names]].round(2).to_csv(f"{folder}/data.csv", index=False)
-        options = ["--outcomes", *names, "--time", "time", "--id", "id", "--seed", "1", *sampling]
-        return fit([f"{folder}/data.csv", *options])
+        frame[["id", "time", *names]].round(2).to_csv(path := f"{folder}/data.csv", index=False)
+        return fit([path, "--outcomes", *names, "--time", "time", "--id", "id", "--seed", "1", *options], extras=extras)
 
 
-def scaling() -> Lines:
-    for n_people in (500, 5_000, 50_000):
-        yield f"{n_people} people, 2 x 100 draws", *simulated(n_people, 2, SHORT)
-    for n_outcomes in (1, 2, 3, 4):
-        yield f"{n_outcomes} outcomes, 500 people, 4 x 600 draws", *simulated(500, n_outcomes, ["--draws", "600"])
+def people() -> Lines:
+    for n_people in (500, 5_000):
+        yield f"{n_people} people, the default", *simulated(n_people, 2, DEFAULT, ("checks",))
+    yield "50,000 people, published, 2 x 100 draws", *simulated(50_000, 2, SHORT)
 
 
-def cohort() -> Lines:
-    yield "18,174 people, 3 outcomes", *simulated(18_174, 3, [])
+def outcomes() -> Lines:
+    """Exact knots in each. Eight would take too long to finish, so that run is a few draws."""
+    for n_outcomes in (4, 5):
+        yield f"{n_outcomes} outcomes, 300 people", *simulated(300, n_outcomes, EXACT)
+    yield "8 outcomes, 300 people, 2 x 10 draws", *simulated(300, 8, [*EXACT, *SHORTEST])
 
 
 def main(chosen: list[str]) -> None:
-    features = residuals, time_varying, design, classes, exact, piecewise
-    every = openmx, command, default, checks, repeated, plain, *features, scaling, cohort
+    every = openmx, default, science, people, stan, outcomes, repeated, plain, residuals, time_varying, design, classes
     sections = {section.__name__: section for section in every}
     if not set(chosen) <= set(sections):
         sys.exit(f"Choose from {', '.join(sections)}.")
@@ -349,7 +320,7 @@ def main(chosen: list[str]) -> None:
     warnings.filterwarnings("ignore", module="arviz|pytensor")  # About constants, and a BLAS that numba does not use.
     yardstick = None
     for name in chosen or sections:
-        if not ECLS.exists() and name not in ("scaling", "cohort"):
+        if not ECLS.exists() and name not in ("people", "outcomes"):
             print(f"Skipping {name}: it needs ../shared/data/ecls_k.csv.")
             continue
         for label, seconds, remark in sections[name]():

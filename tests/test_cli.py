@@ -33,6 +33,7 @@ def arguments(full_frame, tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_the_demo_writes_everything(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "pblsgm-demo").mkdir()
@@ -155,6 +156,7 @@ def test_compare_by_loo(arguments, tmp_path):
     assert ranking.iloc[0].endswith("knot") and ranking.iloc[-1] == "linear"
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name == "nt", reason="Windows cannot send Ctrl-C to one process")
 def test_ctrl_c_leaves_no_result(arguments, tmp_path, full_fits):
     script = """
@@ -176,6 +178,7 @@ sys.exit(main(sys.argv[1:]))
     assert not list((tmp_path / "out").iterdir())
 
 
+@pytest.mark.slow
 def test_two_first_runs_share_one_cache(arguments, tmp_path):
     environment = os.environ | {"PBLSGM_CACHE_DIR": str(tmp_path / "cache")}
 
@@ -194,6 +197,7 @@ def test_help_and_import_load_nothing_heavy():
     assert "compare" in subprocess.check_output([*COMMAND, "--help"], text=True)
 
 
+@pytest.mark.slow
 @worlds.needs_shared
 @pytest.mark.parametrize(
     "options",

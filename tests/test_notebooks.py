@@ -23,6 +23,7 @@ def assert_each_plot_shows_once(notebook):
         assert images == cell.source.count("pb.plots."), cell.source
 
 
+@pytest.mark.slow
 @every_notebook
 def test_it_runs(path, tmp_path, monkeypatch):
     monkeypatch.setenv("PBLSGM_DRAWS", "30")

@@ -41,6 +41,7 @@ def fit(model):
     return worlds.sample(model, checks=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("knot_sd", "truth", "expected"),
     [
@@ -264,6 +265,7 @@ def test_classes_are_chosen_together(tmp_path):
     assert "--classes exact_knot linear --residuals ar1" in " ".join(repr(pb.load(tmp_path / "fit.nc")).split())
 
 
+@pytest.mark.slow
 def test_of_three_outcomes_only_those_that_need_it_get_exact_knots():
     mean, psi, theta = worlds.population(EXACT * 3, knot_sd=1.0)
     scale = np.where(np.arange(12) == 11, 0.2, 1)

@@ -75,7 +75,7 @@ PATHS = {
     "random_knot": SamplingPath(("random_knot",)),
     "fixed_knot": SamplingPath(("fixed_knot",)),
     "exact_knot": SamplingPath(("exact_knot",)),
-    "surrogate": SamplingPath(("exact_knot",), n_people=250),
+    "surrogate": SamplingPath(("exact_knot",), ("Y",), n_people=400, residuals=("ar1", "changing")),
     "two_knots": SamplingPath(("linear-linear-linear:exact",), ("Y",), waves=12),
     "sampled_knots": SamplingPath(("exact_knot",), ("Y", "Z", "W")),
     # Missing values send some people through the Kalman filter, so that both likelihoods are covered.

@@ -37,7 +37,7 @@ def main() -> None:
         tests = {"quantities": len(own), "smallest adjusted p": own["p_adjusted"].min()}
         rows[name] = own.iloc[0][list(COLUMNS)].rename(COLUMNS).to_dict() | tests
     links = ", ".join(f"[{name}](ranks-{name}.png)" for name in rows)
-    absent = ", ".join(f"`{name}`" for name in PATHS if name not in results)
+    absent = ", ".join(f"`{name}`" for name in PATHS if name not in (*results, "surrogate"))
     few = ", ".join(f"`{name}`" for name in rows if rows[name]["replications"] < FULL_REPLICATIONS)
     caveats = [f"Few replications show only a gross error: {few}."] if few else []
     caveats += [f"Not run: {absent}."] if absent else []
@@ -60,6 +60,7 @@ without any censoring, is ranked too, which exposes a sampler that ignores the d
 |---|---|---|
 | `random_knot`, `fixed_knot` | the Gaussian likelihood | two outcomes |
 | `exact_knot` | quadrature over the knots | two outcomes |
+| `surrogate` | [sampling on a surrogate](#the-surrogate), reported there | one exact knot in 400 people |
 | `two_knots` | ordered knots, by quadrature | one outcome at 12 waves |
 | `sampled_knots` | people's knots as parameters | three exact knots |
 | `serial` | autocorrelation and a changing SD | two fixed knots, and 5% of values missing |

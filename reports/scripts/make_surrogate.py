@@ -4,6 +4,7 @@ import argparse
 import pickle
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from unittest import mock
 
@@ -48,7 +49,8 @@ CASES: dict[str, Callable[[], pb.GrowthModel]] = {
     "body fat, the default's model": lambda: pb.GrowthModel(pb.read_data(DATA / "bodyfat.csv", "pbf", "time", "id")),
     "50 people, two outcomes": lambda: simulated(50, [0.8, 0.8]),
     "50 people, one outcome": lambda: simulated(50, [0.8]),
-    "300 people, one knot's SD zero": lambda: simulated(300, [0.0, 0.8]),
+    "300 people, one knot, whose SD is zero": lambda: simulated(300, [0.0]),
+    "300 people, two knots, one with an SD of zero": lambda: simulated(300, [0.0, 0.8]),
     "400 people in two classes": lambda: simulated(400, [0.8], classes=True),
     "200 people, three outcomes": lambda: simulated(200, [0.8] * 3),
 }
@@ -66,10 +68,12 @@ def moments(fit: pb.Fit) -> pd.DataFrame:
 def compared(model: pb.GrowthModel) -> dict[str, object]:
     options = {"checks": False, "progressbar": False}
     by_default = rounds.surrogate_pays(model._models[""].mixture)
-    with mock.patch.object(rounds, "surrogate_pays", lambda _: True):
-        fits = [model.sample(random_seed=seed, **options) for seed in SEEDS]
-    facts = {"tried by default": "yes" if by_default else "no", "kept": sum(fit.used_surrogate for fit in fits)}
-    if not (fits := [fit for fit in fits if fit.used_surrogate]):
+    fits, plain_nuts = [], mock.patch("bayes_pblsgm.inference.mcmc.sampler.Sampler", side_effect=InterruptedError)
+    for seed in SEEDS:  # Where plain NUTS takes over, there is nothing to compare.
+        with mock.patch.object(rounds, "surrogate_pays", lambda _: True), plain_nuts, suppress(InterruptedError):
+            fits.append(model.sample(random_seed=seed, **options))
+    facts: dict[str, object] = {"tried by default": "yes" if by_default else "no", "kept": len(fits)}
+    if not fits:
         return facts
     reference = model.sample(PLAIN_DRAWS, random_seed=0, plain_nuts=True, **options)
     plain, runs = moments(reference), pd.concat([moments(fit) for fit in fits]).groupby(level=0, sort=False)
@@ -79,7 +83,6 @@ def compared(model: pb.GrowthModel) -> dict[str, object]:
         spread = np.hypot(errors[f"{name}_error"] / np.sqrt(len(fits)), plain[f"{name}_error"])
         z = (pooled[name] - plain[name]) / spread
         facts |= {f"{name}s, RMS z": np.sqrt((z**2).mean()), f"{name}s, largest z": z.abs().max()}
-        print(name, z.abs().nlargest(3).round(1).to_dict())
     between = np.sqrt((runs["mean"].var() / errors["mean_error"] ** 2).mean())
     return facts | {"spread over seeds": between, "plain R-hat": f"{reference.summary()['r_hat'].max():.3f}"}
 
@@ -100,7 +103,7 @@ def main() -> None:
     results = calibration.read_calibration(folder)
     table, fits = calibration.uniformity(results), list(results["surrogate"].values())
     calibration.plot_ranks(results, REPORTS / "simulation")
-    counts = table.iloc[0]
+    counts, kept = table.iloc[0], sum(fit.get("surrogate", False) for fit in fits)
     text = f"""## The surrogate
 
 ```sh
@@ -122,8 +125,8 @@ standard error that their ESS implies. It is near 1 if the ESS means what it say
 The data are those of ECLS-K:2011 as in the R package nlpsem, and of the MIT Growth and Development Study (Naumova, Must
 and Laird 2001). The others are simulated with exact knots.
 
-The calibration is [as above](#simulation-based-calibration), with 250 people and two exact knots. Of its {len(fits)}
-replications, {sum(fit.get("surrogate", False) for fit in fits)} kept the surrogate, {counts["n_failed"]} failed and
+The calibration is [as above](#simulation-based-calibration), with 400 people, one exact knot, autocorrelation and a
+changing SD. Of its {len(fits)} replications, {kept} kept the surrogate, {counts["n_failed"]} failed and
 {counts["n_not_converged"]} did not converge. {calibration.verdict(table)} Here are the [ranks](ranks-surrogate.png).
 """
     write_section(REPORTS / "simulation" / "README.md", "surrogate", text)

@@ -22,6 +22,7 @@ def largest_gap(a, b):
     return ((a["estimate"] - b["estimate"]).abs() / error).max()
 
 
+@pytest.mark.slow
 def test_sampling_peoples_knots_gives_the_marginal_posterior(exact_fit, monkeypatch):
     monkeypatch.setattr(Mixture, "samples_knots", True)
     fit = worlds.sample(worlds.named(exact_fit.data, "exact_knot"))
@@ -38,6 +39,7 @@ def test_a_sound_grid_is_reported_and_saved(exact_fit, method, tmp_path):
     assert pb.load(tmp_path / "fit.nc")._record.quadrature == fit._record.quadrature
 
 
+@pytest.mark.slow
 def test_a_poor_grid_warns_and_following_the_advice_mends_it(exact_fit, monkeypatch):
     around = quadrature.FixedGrid.around
 
@@ -93,6 +95,7 @@ def test_unseen_knots_are_counted_and_noted(late_frame):
     assert levels(fit, "unseen knots") == ["note"]
 
 
+@pytest.mark.slow
 def test_a_costly_run_with_unseen_knots_stops_after_a_trial(late_frame, exact_fit, monkeypatch, tmp_path):
     monkeypatch.setattr(quadrature.FixedGrid, "costly", True)
     monkeypatch.setattr("bayes_pblsgm.results.checks.convergence._USUAL_STEPS", 0)

@@ -106,6 +106,7 @@ def test_a_spread_that_may_be_zero_is_a_finding_with_its_upper_limit(method):
     assert float(finding.text.partition("is below ")[2].split()[0]) == pytest.approx(upper, rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
     ("make", "expected"),
@@ -137,6 +138,7 @@ def test_map_keeps_a_variance_off_zero_and_ml_flags_the_boundary():
     assert any("boundary" in text and "'fixed_knot' for A" in text for text in fit_by(table, "ml").warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("outcomes", "n", "times"), [(2, 20, range(10)), (4, 100, range(10)), (1, 40, np.linspace(0, 9, 200))]
 )
@@ -230,6 +232,7 @@ def test_ml_finds_the_proper_mode_beside_a_degenerate_one():
     assert "'linear'" not in " ".join(ml.warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_three_waves_cannot_identify_a_knot(method):
     """Times that only jitter around three waves pass the count of distinct times."""

@@ -85,6 +85,7 @@ def test_every_kind_of_parameter_has_the_sd_of_nuts(name, method):
     assert_within_a_third(worlds.quick(MODELS[name](), method), sampled(name))
 
 
+@pytest.mark.slow
 def test_exact_knots_have_the_sds_of_nuts(exact_fit):
     for method in ("map", "ml"):
         assert_within_a_third(
@@ -110,6 +111,7 @@ def faint():
     return worlds.quick(model, "map"), worlds.sample(model).summary()["sd"]
 
 
+@pytest.mark.slow
 def test_a_knots_sd_can_be_as_uncertain_as_nuts_finds_it():
     fit, expected = faint()
     assert expected[KNOT_SD] > 0.16 * np.nanstd(fit.data.times)
@@ -118,6 +120,7 @@ def test_a_knots_sd_can_be_as_uncertain_as_nuts_finds_it():
     assert note.level == "note" and "leans on the prior" in note.text
 
 
+@pytest.mark.slow
 def test_sound_fits_seldom_doubt_their_intervals():
     tables = (worlds.frame(["random_knot"], 200, seed) for seed in range(20))
     fits = [worlds.quick(worlds.named(worlds.read(table)), "map") for table in tables]

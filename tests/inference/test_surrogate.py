@@ -132,6 +132,7 @@ def test_plain_nuts_takes_over_where_there_are_two_modes(model, always, monkeypa
     assert not worlds.sample(model, draws=100).used_surrogate
 
 
+@pytest.mark.slow
 def test_a_users_potential_counts(exact_fit, always):
     import pymc as pm
 

@@ -58,6 +58,7 @@ def test_maximum_likelihood(name):
         assert table.loc[["factor_mean[R.knot]", "factor_mean[M.knot]"], "sd"].between(0.3, 0.4).all()
 
 
+@pytest.mark.slow
 @worlds.needs_shared
 def test_posterior_on_the_articles_simulated_data():
     model, answer = open_case("liu_random")

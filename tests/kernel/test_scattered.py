@@ -85,6 +85,17 @@ def test_three_correlated_knots_equal_a_dense_grid():
     np.testing.assert_allclose(found, expected, atol=5e-3, rtol=0)
 
 
+def test_points_turned_at_random_have_errors_that_average_out():
+    values = worlds.population(THREE, knot_sd=0.8)
+    spec, point = prepare(worlds.read(worlds.frame(THREE, 48, values=values)), THREE, (*values, None))
+    coarse, fine = (spec.likelihood(nodes=nodes) for nodes in (8, 96))
+    for likelihood in (coarse, fine):
+        likelihood.adapt(point.location[None], point.chol[None])
+    exact = fine.by_person(point.location, point.chol)
+    turned = [coarse.turned_at_random(point.location + 1e-12 * i, point.chol) for i in range(100)]
+    assert (np.mean(turned, axis=0) - exact).std() < 0.4 * (coarse.by_person(point.location, point.chol) - exact).std()
+
+
 def test_the_gradient_is_that_of_the_density():
     data, values = worlds.ragged(THREE, 7, covariates=True)
     spec, point = prepare(data, THREE, values)

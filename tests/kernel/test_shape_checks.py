@@ -100,6 +100,7 @@ def test_without_numbas_compiler_the_cause_is_named(method, tmp_path, monkeypatc
     assert result.returncode == 2 and "Unset the environment variable NUMBA_DISABLE_JIT" in result.stderr
 
 
+@pytest.mark.slow
 def test_single_precision_in_pytensor_changes_nothing(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     flags = os.environ.get("PYTENSOR_FLAGS", "") + ",floatX=float32"

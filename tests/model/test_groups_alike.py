@@ -50,6 +50,7 @@ def assert_alike(one, other):
     np.testing.assert_allclose(other["sd"], one["sd"], rtol=0.15)
 
 
+@pytest.mark.slow
 @settings(max_examples=12, phases=[Phase.generate])
 @given(
     method=st.sampled_from(["map", "ml"]),
@@ -66,6 +67,7 @@ def test_recoding_changes_no_quick_contrast(method, seed, curve, two, two_refere
     assert_alike(contrasts(table, curve, method)[0], contrasts(table, curve, method, two, categorical, unit)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "options"),
     [("nuts", {}), ("map", {"priors": {"A.knot": pb.Normal(4, 0.2), "A.level": pb.Normal(115, 1)}})],
@@ -89,6 +91,7 @@ def test_recoding_changes_no_odds_of_membership():
     assert_alike(*found)
 
 
+@pytest.mark.slow
 @worlds.needs_shared
 def test_education_has_one_effect_on_paquids_knot():
     found, path = [], worlds.SHARED / "data" / "paquid.csv"

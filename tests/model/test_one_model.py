@@ -103,6 +103,7 @@ TIED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", TIED)
 def test_a_potential_may_tie_known_groups_and_their_classes(kind, monkeypatch):
     options, first, second = TIED[kind]
@@ -119,6 +120,7 @@ def test_a_potential_may_tie_known_groups_and_their_classes(kind, monkeypatch):
     assert_same_target(model, monkeypatch)
 
 
+@pytest.mark.slow
 def test_pymcs_draws_of_groups_of_classes_make_a_whole_fit(tmp_path):
     """Too few to converge, since the graph is not compiled. Each draw must still mean the same on both sides."""
     model, share, slope = grouped(classes=2), "class_share[m, 1]", "factor_mean[f, 2, A.mean_slope]"

@@ -79,6 +79,7 @@ def custom(data):
         return model, idata, model.from_draws(idata)
 
 
+@pytest.mark.slow
 def test_another_samplers_draws_give_the_same_posterior_as_ours(data, custom):
     """With its centre integrated out, the custom prior is Normal(4, 0.5)."""
     model, _, fit = custom
@@ -174,6 +175,7 @@ def walled(data):
     return model
 
 
+@pytest.mark.slow
 def test_a_potential_that_excludes_the_start_is_honoured(walled):
     for fit in (worlds.quick(walled, "map"), worlds.sample(walled, draws=50, tune=50, chains=1)):
         tree = fit.add_groups("prior")
@@ -190,6 +192,7 @@ def test_a_potential_that_excludes_everything_is_named(walled):
         pm.set_data({"least": 5.0}, model=walled.pymc_model)
 
 
+@pytest.mark.slow
 def test_a_prior_too_narrow_to_draw_from_says_so_and_spares_the_report(data, custom, tmp_path):
     model = worlds.named(data, "fixed_knot")
     with model.pymc_model:

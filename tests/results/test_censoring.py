@@ -30,6 +30,7 @@ def capped_fit():
     return worlds.sample(worlds.named(worlds.read(capped_frame(), floor=97, ceiling=130), "fixed_knot"), checks=True)
 
 
+@pytest.mark.slow
 def test_censoring_recovers_what_the_limits_hide():
     fit, truth = capped_fit(), worlds.population(["fixed_knot"])
     ignoring = worlds.quick(worlds.named(worlds.read(capped_frame()), "fixed_knot"))
@@ -77,6 +78,7 @@ def test_on_the_grid_censored_values_have_the_density_of_the_data_that_they_comp
     assert whitened(u)[1] @ move == pytest.approx(slope, abs=0.02 * np.linalg.norm(whitened(u)[1] * move))
 
 
+@pytest.mark.slow
 def test_an_exact_knot_under_a_ceiling_converges_on_the_truth():
     values = worlds.population(["exact_knot"], knot_sd=1.0)
     table = worlds.frame(["exact_knot"], 100, 3, values=values, ceiling=130)

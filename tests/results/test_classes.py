@@ -60,6 +60,7 @@ def errors(fit, truth):
     return ((table["estimate"] - list(truth.values())) / table["sd"]).abs()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["nuts", "map", "ml"])
 def test_people_who_never_turn_are_found_without_an_alarm(method):
     fit = never_fit(method)
@@ -241,6 +242,7 @@ def test_whole_weights_are_as_repeated_people_and_copies_in_a_cluster_add_nothin
         assert fit.summary().loc["class_share[1]", "design_effect"] == pytest.approx(3, rel=0.15)
 
 
+@pytest.mark.slow
 def test_a_ceiling_is_undone_in_each_class():
     table = lines_frame().assign(A=lambda x: x["A"].clip(upper=138))
     truth = {

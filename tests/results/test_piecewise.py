@@ -122,6 +122,7 @@ def test_the_prior_keeps_the_knots_in_order_and_pymc_agrees_with_it():
     assert (np.abs(theirs.mean(axis=0) - ours.mean(axis=0)) < 3.5 * ours.std(axis=0) / np.sqrt(150)).all()
 
 
+@pytest.mark.slow
 def test_knots_that_often_cross_are_named_and_others_are_not():
     table = simulated(TWO, 300, 0, [100, 8, 2, -4, 3.5, 5.5], [5, 0.5, 0.5, 0.5, 1.5, 1.5])
     fit = worlds.quick(worlds.named(worlds.read(table), TWO), "map")
@@ -138,6 +139,7 @@ def test_turns_that_overlap_get_a_note(width, overlap):
     assert any("never has the slope of piece 2" in finding.text for finding in fit._findings) == overlap
 
 
+@pytest.mark.slow
 def test_a_gradual_turn_that_passes_for_a_spread_is_named_with_the_option_that_removes_it():
     values = {"A": [100, 5, 2, 4.5, 2.5]}, np.diag([25, 0.25, 0.25]), [[9.0]]
     data = worlds.read(worlds.frame(["linear~linear:fixed"], 1500, values=values))

@@ -58,6 +58,7 @@ def stop_refits(monkeypatch, error):
     monkeypatch.setattr(ModeFit, "from_scratch", stop)
 
 
+@pytest.mark.slow
 def test_widely_spread_knots_warn_with_both_values_and_advice_that_works(misled_fit, exact_fit):
     (finding,), table = said(misled_fit), misled_fit.robustness()
     fitted, relaxed = table.loc[("as fitted", SD)], table.loc[("exact knots", SD)]
@@ -155,6 +156,7 @@ def test_the_users_priors_are_carried_over(exact_frame):
     assert fit.robustness().loc["exact knots", "estimate"].tolist() == pytest.approx([3.3, 0.4], abs=0.01)
 
 
+@pytest.mark.slow
 def test_potentials_are_said_to_be_left_behind(exact_frame):
     model = worlds.named(worlds.read(exact_frame))
     with model.pymc_model:
@@ -169,6 +171,7 @@ def test_data_without_a_knot_leave_the_check_unsettled():
     assert "doubtful" in said(fit)[0].text and "slope change" in worlds.topics(fit)
 
 
+@pytest.mark.slow
 def test_many_knots_are_refitted_in_pairs_with_their_covariates_and_priors(monkeypatch):
     monkeypatch.setattr(refitting, "MOST_KNOTS", 2)  # So that three are many, which is quicker than four.
     curves, n = ["exact_knot", "linear", "fixed_knot", "fixed_knot"], 120
@@ -346,6 +349,7 @@ def test_a_mode_far_from_the_posterior_mean_is_no_move(misled_fit):
     assert finding.level == "note" and "settles nothing" in finding.text
 
 
+@pytest.mark.slow
 def test_the_command_checks_after_nuts_only(exact_frame, tmp_path):
     exact_frame.to_csv(tmp_path / "data.csv", index=False)
     out = tmp_path / "out"
@@ -377,6 +381,7 @@ def test_comparisons_and_studies_check_only_if_asked(exact_frame, tmp_path):
         pb.study.run(wide, tmp_path / "False", checks=True, **options)
 
 
+@pytest.mark.slow
 @worlds.needs_shared
 def test_the_published_model_of_ecls_k_warns_with_the_exact_sds():
     data = pb.read_data(worlds.SHARED / "data/ecls_k.csv", ["R", "M"], "T", "ID", time_origin=60)

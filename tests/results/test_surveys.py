@@ -182,6 +182,7 @@ def test_another_samplers_draws_are_corrected():
     assert theirs.summary()["design_effect"].median() > 3
 
 
+@pytest.mark.slow
 def test_nuts_integrates_weighted_knots_that_the_grid_cannot_take():
     model = worlds.named(worlds.read(small("exact_knot"), weights="w"), "exact_knot", common=["slope1", "slope2"])
     assert not model.priors.spec.on_grid

@@ -31,6 +31,7 @@ def assert_same(table, serial):
     pd.testing.assert_frame_equal(table.drop(columns="seconds"), serial.drop(columns="seconds"), check_exact=True)
 
 
+@pytest.mark.slow
 def test_a_local_cluster_gives_the_serial_results(small, serial, tmp_path):
     assert_same(study.run(small, tmp_path, workers=1, **OPTIONS), serial)
 
@@ -64,6 +65,7 @@ def test_a_local_cluster_serves_only_the_study_that_started_it():
             assert any(not folder.stat().st_mode & 0o077 for folder in Path(worker.local_directory).parents)
 
 
+@pytest.mark.slow
 def test_killing_a_worker_loses_nothing(small, serial, tmp_path):
     with ExitStack() as stack:
         cluster = stack.enter_context(
@@ -102,6 +104,7 @@ def impatient_dask():
         yield
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("impatient_dask")
 def test_only_the_fit_that_kills_workers_is_stored_as_failed(small, monkeypatch, tmp_path):
     def crash_on_the_first(key, **_):

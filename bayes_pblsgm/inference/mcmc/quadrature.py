@@ -16,7 +16,7 @@ type Grid = GridLikelihood | CubatureLikelihood | MixtureLikelihood
 
 _AIM, _REJECTED_AT_AIM = 0.25, 0.2
 _SETTLED = 0.05  # In SDs of an estimate.
-_COUNTS = (COARSE, 8, 11, 16)
+_COUNTS = (COARSE, 8, 11, 16)  # Three or more knots skip the first, whose errors would add up.
 _TO_ADAPT, _TO_CHECK = 8, 24  # Draws.
 _COSTLY_EACH, _COSTLY_IN_ALL = 200, 150_000  # Nodes of the grid. ECLS-K's children have 46 each.
 _UNCHECKED = Quadrature(0, 0, np.nan)
@@ -117,7 +117,7 @@ class FixedGrid:
         chosen = points[np.linspace(0, len(points) - 1, _TO_ADAPT + _TO_CHECK).astype(int)]
         guiding = np.arange(len(chosen)) % (len(chosen) // _TO_ADAPT) == 0
         self._guides, self._checked = chosen[guiding] - chosen[guiding].mean(axis=0) + self._centre, chosen[~guiding]
-        self._untried, self._error = list(_COUNTS), np.inf
+        self._untried, self._error = list(_COUNTS[objective.mixture.n_exact > 2 :]), np.inf
         self._refine(_AIM)
 
     def _refine(self, aim: float) -> None:
@@ -147,6 +147,12 @@ class FixedGrid:
         """For the normal approximation at a `mode`, whose covariance is ``root.T @ root``."""
         noise = np.random.default_rng(0).standard_normal((_TO_ADAPT + _TO_CHECK, len(root)))
         return cls(objective, mode + (noise - noise.mean(axis=0)) @ root)
+
+    def for_weights(self, location: np.ndarray, chol: np.ndarray) -> np.ndarray:
+        """(person,) log densities that need not be smooth in the parameters."""
+        if isinstance(self._grid, CubatureLikelihood) and self._objective.mixture.n_exact > 2:
+            return self._grid.turned_at_random(location, chol)
+        return self.likelihood.by_person(location, chol)
 
     @property
     def costly(self) -> bool:

@@ -120,10 +120,11 @@ class SurrogateSampler:
         """(point, person) exact log densities in single precision, and (point,) log weights."""
 
         def value(point: np.ndarray) -> tuple[np.ndarray, float]:
-            densities = self._exact.by_person(*(parameters := self._objective.unpack(point)))
+            densities = by_person(*(parameters := self._objective.unpack(point)))
             exact = densities @ self._objective.data.weights
             return densities.astype(np.float32), exact - self._surrogate.by_person(*parameters)[0]
 
+        by_person = self._grid.for_weights if self._grid else self._exact.by_person
         densities, log_weights = map(np.array, zip(*_in_batches(value, x), strict=True))
         return densities, np.where(np.isnan(log_weights), -np.inf, log_weights)
 

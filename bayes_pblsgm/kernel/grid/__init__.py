@@ -1,1 +1,1 @@
-"""Adaptive quadrature over one or two exact knots. docs/lanes.md has the method."""
+"""Nodes that recompute only exact knots' bends. docs/lanes.md has the method."""

@@ -169,6 +169,15 @@ class CubatureLikelihood(ExactLikelihood[CubatureBatch]):
         self.batches = self._with_count(self.count)
         self._each(lambda batch: batch.adapt(locations, chols))
 
+    def turned_at_random(self, location: np.ndarray, chol: np.ndarray) -> np.ndarray:
+        """`by_person`, with the points turned anew for each value of the parameters, which seed that.
+
+        Its error is then noise, which leaves importance weights unbiased. That of fixed points would tilt them.
+        """
+        rule, rng = self.batches[0].rule, np.random.default_rng(np.array(location, float).view(np.uint32))
+        turned = rule._replace(steps=rule.steps @ np.linalg.qr(rng.standard_normal((rule.steps.shape[1],) * 2))[0])
+        return np.concatenate(self._each(lambda batch: batch.integrate(location, chol, turned).densities))
+
     def finer(self) -> "CubatureLikelihood":
         """A copy with enough further points that the difference estimates this one's error."""
         other = copy(self)

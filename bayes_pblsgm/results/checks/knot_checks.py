@@ -122,9 +122,8 @@ def _varying(spec: Spec, knot: Factor, variation: Variation) -> str:
 def _fit_exact(record: Record, knot: Factor) -> str:
     spec = record.spec
     where = f" for {knot.outcome}" if len(spec.curves) > 1 else ""
-    how = ", by NUTS if that makes more than two exact knots" if len(spec.knots) > 2 and not record.sampled else ""
     exact = spec.curves[knot.k].with_knots(Variation.EXACT, only=knot.parameter.variation)
-    return f"Fit the curve {exact.name!r}{where}{how}."
+    return f"Fit the curve {exact.name!r}{where}."
 
 
 def _degenerate(spec: Spec, table: pd.DataFrame, knot: Factor) -> Finding | None:
