@@ -41,7 +41,6 @@ PBLSGM = [sys.executable, "-m", "bayes_pblsgm"]
 FULL = [str(ECLS), "--outcomes", "R", "M", "--time", "T", "--id", "ID", "--time-origin", "60"]
 EXACT, DEFAULT = ["--curves", "exact_knot"], ["--curves", "auto", "--residuals", "auto"]
 SHORT = ["--draws", "100", "--tune", "60", "--chains", "2"]
-SHORTEST = ["--draws", "10", "--tune", "30", "--chains", "2"]
 
 type Lines = Iterator[tuple[str, float, str]]  # What was timed, its seconds, and a remark.
 
@@ -152,14 +151,6 @@ def science() -> Lines:
     yield "ECLS-K with science", *fit([*three, "--seed", "1"], extras=("checks",))
 
 
-def repeated() -> Lines:
-    yield "ML again, fixed knots", best(ecls("fixed_knot").fit_ml, 1), ""
-    yield "ML again, random knots", best(ecls().fit_ml, 1), ""
-    yield "MAP again, random knots", best(ecls().find_map, 1), ""
-    yield "ML again, exact knots", best(ecls("exact_knot").fit_ml, 1), ""
-    yield "MAP again, exact knots", best(ecls("exact_knot").find_map, 1), ""
-
-
 def residuals() -> Lines:
     """Each model is timed in turns with the others, and at the plain model's mode with a modest autocorrelation."""
     choices = {"plain": "independent", "ar1": "ar1", "changing": "changing", "both": ["ar1", "changing"]}
@@ -205,7 +196,11 @@ def design() -> Lines:
     """
     read = partial(pb.read_data, outcomes=["R", "M"], time="T", id="ID", time_origin=60)
     sources = [read(ECLS), *(read(with_invented_columns(x), weights="weight", cluster="school") for x in range(5))]
-    methods = {"fit_ml": {}, "find_map": {}, "sample": {"draws": 500, "random_seed": 1, "progressbar": False}}
+    methods = {
+        "fit_ml": {},
+        "find_map": {},
+        "sample": {"draws": 500, "random_seed": 1, "progressbar": False, "plain_nuts": True},
+    }
     for curves, (method, options) in product(("random_knot", "exact_knot"), methods.items()):
         fits = [
             partial(getattr(pb.GrowthModel(data, curves, residuals="independent"), method), **options)
@@ -305,14 +300,13 @@ def people() -> Lines:
 
 
 def outcomes() -> Lines:
-    """Exact knots in each. Eight would take too long to finish, so that run is a few draws."""
+    """With an exact knot in each, and independent residuals."""
     for n_outcomes in (4, 5):
         yield f"{n_outcomes} outcomes, 300 people", *simulated(300, n_outcomes, EXACT)
-    yield "8 outcomes, 300 people, 2 x 10 draws", *simulated(300, 8, [*EXACT, *SHORTEST])
 
 
 def main(chosen: list[str]) -> None:
-    every = openmx, default, science, people, stan, outcomes, repeated, plain, residuals, time_varying, design, classes
+    every = openmx, default, science, people, stan, outcomes, plain, residuals, time_varying, design, classes
     sections = {section.__name__: section for section in every}
     if not set(chosen) <= set(sections):
         sys.exit(f"Choose from {', '.join(sections)}.")

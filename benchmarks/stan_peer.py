@@ -14,6 +14,7 @@ from arviz_stats.base import array_stats
 from bayes_pblsgm.data.panel import GrowthData
 
 CHAINS = 2
+_QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
 _REPORTED = ("mu.", "sd.", "sigma.", "rho", "knot_corr")
 
 
@@ -36,9 +37,7 @@ def stan_efficiency(home: Path, source: Path, data: GrowthData) -> tuple[float, 
         before = _cpu_seconds()
         command = [program, "sample", "init=0.1", "data", "file=data.json", "random", "seed=1"]
         chains = [
-            subprocess.Popen(
-                [*command, f"id={i + 1}", "output", f"file={i}.csv"], cwd=folder, stdout=subprocess.DEVNULL
-            )
+            subprocess.Popen([*command, f"id={i + 1}", "output", f"file={i}.csv"], cwd=folder, **_QUIET)
             for i in range(CHAINS)
         ]
         if {chain.wait() for chain in chains} != {0}:
