@@ -172,6 +172,7 @@ def test_simulate_follows_the_formula(name):
     np.testing.assert_allclose(table["A"], CASES[name].formula(table["time"].to_numpy() + 2, *factors), rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in CASES if "exact" not in name])
 def test_ml_recovers_the_means_and_predicts_the_formula(name):
     fit = worlds.quick(worlds.named(worlds.read(worlds.frame([name], 200, values=population([name]))), name))

@@ -57,6 +57,7 @@ def test_a_poor_grid_warns_and_following_the_advice_mends_it(exact_fit, monkeypa
     assert largest_gap(mended, exact_fit) < 4
 
 
+@pytest.mark.slow
 def test_a_high_target_accept_is_reached_with_steps_of_a_usual_size():
     """On the default grid no step is small enough for that, and trajectories run to their limit of 127 steps."""
     curves = ["exact_knot"] * 2
@@ -65,6 +66,7 @@ def test_a_high_target_accept_is_reached_with_steps_of_a_usual_size():
     assert float(fit.idata.sample_stats["n_steps"].mean()) < 64 and "tree depth" not in worlds.topics(fit)
 
 
+@pytest.mark.slow
 def test_the_coarse_grid_does_not_tilt_the_posterior_of_many_people():
     values = worlds.population(["exact_knot"], knot_sd=1.0)
     model = worlds.named(worlds.read(worlds.frame(["exact_knot"], 8000, values=values)), "exact_knot")

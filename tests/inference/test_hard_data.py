@@ -24,6 +24,7 @@ def one_outcome(mean=None, knot_sd=0.4, **options):
     return worlds.frame(ONE, values=({"A": mean or values[0]["A"]}, *values[1:]), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("gain", "unit", "shift"), [(1e5, 365.25, 0), (1e-4, 1, 2010), (1, 12, -500)])
 def test_other_units_give_the_same_fit(method, gain, unit, shift):

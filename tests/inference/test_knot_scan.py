@@ -18,6 +18,7 @@ def bumpy_waves(seed):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "method"), [(2, "map"), (2, "ml"), (13, "ml")])
 def test_no_stretch_between_two_visits_holds_a_better_mode(seed, method):
     """These data sets have a mode in several stretches, and their linearised fits lead to a lower one."""

@@ -11,6 +11,7 @@ def ecls(name, outcomes):
     return worlds.named(pb.read_data(worlds.SHARED / "data" / name, list(outcomes), "T", "ID", time_origin=60))
 
 
+@pytest.mark.slow
 @worlds.needs_shared
 def test_three_knots_with_gaps():
     fit = worlds.quick(ecls("ecls_k_gaps.csv", "RMS"))

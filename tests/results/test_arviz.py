@@ -47,6 +47,7 @@ def test_pointwise_likelihood_equals_the_dense_one(full_fits, exact_fit):
     assert np.sqrt((errors**2).mean()) < 0.005
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:LOO is unreliable", "ignore:Estimated shape parameter of Pareto")
 def test_loo_prefers_the_true_curve(exact_fit):
     others = {

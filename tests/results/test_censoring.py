@@ -43,6 +43,7 @@ def test_censoring_recovers_what_the_limits_hide():
     assert "cannot take censored values" in " ".join(finding.text for finding in fit.diagnose())
 
 
+@pytest.mark.slow
 def test_the_sampled_posterior_is_that_of_the_integrated_likelihood():
     """Two unrelated routes. At a posterior's draws, its own score has a mean of 0 and a known covariance with them."""
     model = Model.single(capped_fit().priors)

@@ -226,6 +226,7 @@ def test_a_classs_own_prior_fixes_its_label():
     assert fit.priors.chosen == {"factor_mean[1, A.mean_slope]", "residual_sd[1, A]", "residual_sd[2, A]"}
 
 
+@pytest.mark.slow
 def test_whole_weights_are_as_repeated_people_and_copies_in_a_cluster_add_nothing():
     table = lines_frame().assign(w=lambda x: 1 + x["true.class"] + x["id"] % 2)
     repeated = pd.concat(table[table["w"] > i].assign(id=table["id"] + 1000 * i) for i in range(4))

@@ -92,6 +92,7 @@ def test_every_method_recovers_two_exact_knots_and_the_phase_between(method):
     assert two_knots(method).knot_order()["estimate"].abs().max() == pytest.approx(3.8, abs=0.3)
 
 
+@pytest.mark.slow
 def test_peoples_intervals_hold_both_their_knots():
     """With knots whose SDs are well measured, since all the people would share an error in those."""
     table = simulated(TWO, 400, means=[100, 5, 1, 4, 4, 9], sds=[5, 1, 0.7, 1, 0.8, 0.8], times=range(14))

@@ -38,6 +38,7 @@ def fitted(method):
     return worlds.sample(model, chains=2, draws=200, checks=True) if method == "nuts" else worlds.quick(model, method)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ml", "map", "nuts"])
 def test_every_method_recovers_the_truth(method):
     table = fitted(method).summary()
