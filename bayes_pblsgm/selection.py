@@ -215,7 +215,7 @@ class _Search:
             ),
         }
         used = [words for words, applies in ways.items() if applies]
-        return f"To be quick, the choice was made {listed(used)}." if used else ""
+        return f"The choice was made {listed(used)}." if used else ""
 
     def _steps(self, published: Candidate, chosen: Candidate, stand_ins: Sequence[str]) -> tuple[Step, ...]:
         first, last = _name(published), _name(chosen)

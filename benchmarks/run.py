@@ -74,7 +74,7 @@ def fit(arguments: list[str], *, extras: tuple[str, ...] = (), **environment: st
         seconds, peak, cpu, messages = process(command, **environment)
         table, facts = pd.read_csv(f"{out}/estimates.csv"), json.loads(Path(out, "fit.json").read_text())
     remark = f"{peak:.2f} GB, {cpu:.0f} CPU s, {'+'.join(dict.fromkeys(facts['curves'].values()))} {facts['residuals']}"
-    if len(sds := table[table["parameter"].str.fullmatch(r"factor_sd\[[RM]\.knot]")]):
+    if len(sds := table[table["parameter"].str.fullmatch(r"factor_sd\[\w\.knot]")]):
         remark += f", knot SDs {sds['estimate'].round(2).tolist()}"
     if "r_hat" in table:
         remark += f", 4 x {facts['draws']} draws" * (facts["chains"] == 4)
@@ -301,7 +301,7 @@ def people() -> Lines:
 
 def outcomes() -> Lines:
     """With an exact knot in each, and independent residuals."""
-    for n_outcomes in (4, 5):
+    for n_outcomes in (4, 8):
         yield f"{n_outcomes} outcomes, 300 people", *simulated(300, n_outcomes, EXACT)
 
 

@@ -1,4 +1,4 @@
-"""Two exact knots in CmdStan with its default settings, which is what a Bayesian would use instead."""
+"""Two exact knots in CmdStan, which is what a Bayesian would use instead. Only its starting values are not default."""
 
 import json
 import resource

@@ -103,18 +103,24 @@ def maximise(objective: Objective, x: np.ndarray, tolerance: float, held: ArrayL
 def maximise_with_precision(
     objective: Objective, x: np.ndarray, tolerance: float, held: ArrayLike = ()
 ) -> tuple[Mode, np.ndarray]:
-    """`maximise`, and the last precision that it used."""
-    best, precision = Mode(x, -np.inf, False), None
+    """`maximise`, and the last precision that it used.
+
+    Among many knots, a Hessian costs more than all the steps, so there are fewer. The steps also fit the errors of the
+    sparse points, so a gain counts only if it is still there once those are placed anew.
+    """
+    best, precision, before = Mode(x, -np.inf, False), None, -np.inf
     tolerance = max(tolerance, _CENSORED_ERROR * objective.mixture.censored)
-    many = objective.mixture.n_exact > 2  # A Hessian then costs more than all the steps, so there are fewer.
+    many, renews = objective.mixture.many_knots, objective.mixture.n_exact <= MOST_KNOTS
     for attempt in range(25):
         objective.adapt(best.x)
-        before = objective(best.x)[0]
+        earlier, before = before, objective(best.x)[0]
+        if many and precision is not None and before - earlier < tolerance:
+            return Mode(best.x, before, True), precision
         if not many:
             precision = negative_hessian(objective, best.x, central=False)
         elif precision is None:
             precision = _along_axes(objective, best.x, central=False)
-        elif not (best.converged and attempt % 2 == 0):
+        elif renews and not (best.converged and attempt % 2 == 0):
             precision = negative_hessian(objective, best.x, central=False, guess=precision)
         best = optimise(objective, best.x, free_root(objective, precision, held), tolerance, steps=40)
         if best.value - before < tolerance:

@@ -53,11 +53,8 @@ _WORK_BY_KNOTS = 1, 4, 8  # About how many times as long a gradient takes with s
 _LEAST_WORK, _PEOPLE_A_FACTOR = 50_000, 8
 
 
-def make_settings(knots: Knots, *, censored: bool = False, classes: bool = False, **given: Any) -> Settings:
-    """Fill in what was left at None, by what NUTS does with people's exact knots."""
-    defaults = _DEFAULTS | _BY_KNOTS[knots] | (_CENSORED if censored and knots != "sampled" else {})
-    defaults |= _CLASSES if classes else {}
-    return Settings(**defaults | {name: x for name, x in given.items() if x is not None})
+def _filled(given: dict[str, Any], defaults: dict[str, Any]) -> Settings:
+    return Settings(**_DEFAULTS | defaults | {name: x for name, x in given.items() if x is not None})
 
 
 class Scheme(NamedTuple):
@@ -68,12 +65,13 @@ class Scheme(NamedTuple):
     classes: bool
 
     def settings(self, **given: Any) -> Settings:
-        return make_settings(self.knots, censored=self.censored, classes=self.classes, **given)
+        """Fill in what was left at None, by what NUTS does with people's exact knots."""
+        defaults = _BY_KNOTS[self.knots] | (_CENSORED if self.censored and self.knots != "sampled" else {})
+        return _filled(given, defaults | (_CLASSES if self.classes else {}))
 
     def for_surrogate(self, **given: Any) -> Settings:
         """With many knots, an exact value costs far more than an iteration on the surrogate, so some are skipped."""
-        defaults = _DEFAULTS | _SURROGATE | {"thin": 2 if self.knots == "sampled" else 1}
-        return Settings(**defaults | {name: x for name, x in given.items() if x is not None})
+        return _filled(given, _SURROGATE | {"thin": 2 if self.knots == "sampled" else 1})
 
 
 def surrogate_pays(mixture: Mixture, n_exact: int | None = None) -> bool:

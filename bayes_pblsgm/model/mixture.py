@@ -101,6 +101,11 @@ class Mixture:
         return self.on_grid or (bool(self.n_exact) and not self.censored)
 
     @property
+    def many_knots(self) -> bool:
+        """Whether it has over two exact knots. Their quadrature's points are sparse: costly, and a little noisy."""
+        return self.n_exact > 2
+
+    @property
     def censored(self) -> bool:
         return self.classes[0].censored
 

@@ -122,7 +122,7 @@ class Record:
     quadrature
         The check of the grid, if the fit integrated exact knots out.
     weights, densities
-        If a surrogate proposed the draws, the weights that corrected them. And until the fit is saved, the exact
+        If a surrogate proposed the draws, the weights that corrected them. And unless the fit was loaded, the exact
         (chain, draw, person) log densities that those came from, in standard units.
     refits
         The refits of `Fit.robustness`, or None if they have not been run.

@@ -13,7 +13,7 @@ from scipy.special import expit
 import bayes_pblsgm as pb
 from bayes_pblsgm.html_report.parts import describe_methods
 from bayes_pblsgm.inference.posterior import LogPosterior
-from bayes_pblsgm.inference.settings import make_settings
+from bayes_pblsgm.inference.settings import Scheme
 from bayes_pblsgm.model.model import Model
 from bayes_pblsgm.model.priors.defaults import Priors
 from tests import dense, internals, worlds
@@ -47,7 +47,8 @@ def test_censoring_recovers_what_the_limits_hide():
 def test_the_sampled_posterior_is_that_of_the_integrated_likelihood():
     """Two unrelated routes. At a posterior's draws, its own score has a mean of 0 and a known covariance with them."""
     model = Model.single(capped_fit().priors)
-    x = internals.plain_sampler(model, 2).run(make_settings("not exact", chains=2, seed=0, draws=400), 2, False).x
+    settings = Scheme("not exact", censored=False, classes=False).settings(chains=2, seed=0, draws=400)
+    x = internals.plain_sampler(model, 2).run(settings, 2, False).x
     x, objective = x[:, ::2].reshape(400, -1), LogPosterior(model, 12)
     scores = np.array([objective(point)[1] for point in x])
     assert np.abs(scores.mean(axis=0) / scores.std(axis=0)).max() < 0.2

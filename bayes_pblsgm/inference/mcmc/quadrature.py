@@ -36,7 +36,7 @@ def _in_one_estimate(objective: Objective, error: float) -> float:
 
     With three or more knots, each person's points are turned at random, which spreads it over all the parameters.
     """
-    return float(error) * (0.5 if objective.mixture.n_exact > 2 else 1.0)
+    return float(error) * (0.5 if objective.mixture.many_knots else 1.0)
 
 
 def _described(objective: Objective, grid: Grid, error: float) -> Quadrature:
@@ -117,7 +117,7 @@ class FixedGrid:
         chosen = points[np.linspace(0, len(points) - 1, _TO_ADAPT + _TO_CHECK).astype(int)]
         guiding = np.arange(len(chosen)) % (len(chosen) // _TO_ADAPT) == 0
         self._guides, self._checked = chosen[guiding] - chosen[guiding].mean(axis=0) + self._centre, chosen[~guiding]
-        self._untried, self._error = list(_COUNTS[objective.mixture.n_exact > 2 :]), np.inf
+        self._untried, self._error = list(_COUNTS[objective.mixture.many_knots :]), np.inf
         self._refine(_AIM)
 
     def _refine(self, aim: float) -> None:
@@ -150,7 +150,7 @@ class FixedGrid:
 
     def for_weights(self, location: np.ndarray, chol: np.ndarray) -> np.ndarray:
         """(person,) log densities that need not be smooth in the parameters."""
-        if isinstance(self._grid, CubatureLikelihood) and self._objective.mixture.n_exact > 2:
+        if isinstance(self._grid, CubatureLikelihood) and self._objective.mixture.many_knots:
             return self._grid.turned_at_random(location, chol)
         return self.likelihood.by_person(location, chol)
 

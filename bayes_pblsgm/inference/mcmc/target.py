@@ -105,7 +105,7 @@ class Target:
             return None
         # The sandwich doubles a quadrature's errors, and points are sparse among three knots.
         fine, mode = (
-            LogPosterior(self.model, STANDARD * (2 if self.model.mixture.n_exact > 2 else 1)),
+            LogPosterior(self.model, STANDARD * (2 if self.model.mixture.many_knots else 1)),
             self.optimum.modes[0].x,
         )
         fine.adapt(mode)

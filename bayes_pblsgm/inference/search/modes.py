@@ -60,7 +60,7 @@ def exact_modes(
     """
     tolerance = 0.3 if objective.mixture.refinable else 2.0
     starts = [objective.carry_over(linearised, mode.x) for mode in modes[:3]]
-    hurried = bool(known) or objective.mixture.n_exact > 2
+    hurried = bool(known) or objective.mixture.many_knots
     known = known or Known(*maximise_with_precision(objective, starts.pop(0), tolerance))
     root, modes = covariance_root(known.precision, objective.least_curvature), [known.mode]
     for x in starts:

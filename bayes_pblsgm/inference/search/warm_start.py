@@ -119,7 +119,7 @@ class ModeFit:
         precision = self._carried_precision(objective, x, self.precision)
         mode = optimise(objective, x, covariance_root(precision, objective.least_curvature), _TOLERANCE, steps=40)
         # With many knots, a further search of the linearised model would take seconds.
-        known, many = Known(mode, precision), model.mixture.n_exact > 2
+        known, many = Known(mode, precision), model.mixture.many_knots
         modes = exact_modes(objective, objective, [], known)[0] if many else find_modes(objective, known)
         return ModeFit(objective, modes, None, precision if modes[0] is mode else None)
 
