@@ -1,1 +1,0 @@
-"""Read a column's cells as numbers, dates, durations, covariates or weights."""
