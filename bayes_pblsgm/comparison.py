@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from bayes_pblsgm.data.panel import GrowthData
-from bayes_pblsgm.data.published import read_estimates
 from bayes_pblsgm.data.sampling import Sampling
 from bayes_pblsgm.errors import FitWarning, InputError
 from bayes_pblsgm.model.mixture import SHARE
 from bayes_pblsgm.model.options.serial import INDEPENDENT, kinds_of
 from bayes_pblsgm.results.fit import Fit
+from bayes_pblsgm.results.published import read_estimates
 
 
 def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayes_pblsgm.curves import CurveChoice, resolve_curves
-from bayes_pblsgm.data.validate.arguments import scale_limits
+from bayes_pblsgm.data.arguments import scale_limits
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.kernel.serial.structure import SAME_TIME, draw_residuals
 from bayes_pblsgm.model.frames import lower_root

@@ -41,7 +41,7 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
     )
     many(
         "--wave-times",
-        type=partial(_named_number, "time"),
+        type=_wave_time,
         metavar="[LABEL=]TIME",
         help="each wave's time, for wide data without time columns; or the time of each label in the time column",
     )
@@ -67,9 +67,11 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
         help="covariates that are groups, and their reference levels",
     )
     many("--missing", metavar="[NAME=]CODE", help="codes that mean missing, such as -9 -8, or R=88 for one variable")
-    limit = partial(many, type=partial(_named_number, "limit"), metavar="[NAME=]VALUE")
-    limit("--floor", help="the lowest possible value, of all outcomes or as R=0 of one: values at it are censored")
-    limit("--ceiling", help="the highest possible value, likewise")
+    limit = partial(many, type=_limit, metavar="[NAME=]VALUE")
+    limit("--floor", help="the lowest possible value or a column of those, for all outcomes or as R=0 for one")
+    limit("--ceiling", help="the highest possible value, likewise. Values at a limit are censored.")
+    many("--keep", metavar="COLUMN=VALUES", help="use only the rows with these values, as in MDV=0 or ARM=a,b")
+    many("--drop", metavar="COLUMN=VALUES", help="leave out the rows with these values, as in DTYPE=LOCF")
     one("--drop-missing-times", action="store_true", help="leave out values that have no time")
     one("--drop-missing-covariates", action="store_true", help="leave out people and visits that lack a covariate")
     many("--labels", metavar="NAME=TEXT", help='names for plots and the report, such as R=Reading "T=Age in months"')
@@ -88,7 +90,7 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="every column of a file with no header",
     )
-    one("--encoding", metavar="NAME", help="the code page of a file that is not Unicode, such as cp1252")
+    one("--encoding", metavar="NAME", help="the code page of a file that is not Unicode or Western, such as cp1251")
     one("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: a point or a comma")
 
 
@@ -128,6 +130,8 @@ def data_from_options(
         missing=args.missing or (),
         floor=_limits("--floor", args.floor),
         ceiling=_limits("--ceiling", args.ceiling),
+        keep=_conditions("--keep", args.keep),
+        drop=_conditions("--drop", args.drop),
         drop_missing_times=args.drop_missing_times,
         drop_missing_covariates=args.drop_missing_covariates,
         time_since=args.time_since,
@@ -141,12 +145,31 @@ def data_from_options(
     )
 
 
-def _named_number(what: str, word: str) -> float | tuple[str, float]:
+def _wave_time(word: str) -> float | tuple[str, float]:
     name, named, number = word.rpartition("=")
     try:
         return (name, float(number)) if named else float(number)
     except ValueError:
-        raise argparse.ArgumentTypeError(f"the {what} in {word!r} is not a number") from None
+        raise argparse.ArgumentTypeError(f"the time in {word!r} is not a number") from None
+
+
+def _limit(word: str) -> float | str | tuple[str, float | str]:
+    name, named, text = word.rpartition("=")
+    try:
+        limit: float | str = float(text)
+    except ValueError:
+        limit = text
+    return (name, limit) if named else limit
+
+
+def _conditions(flag: str, words: list[str] | None) -> dict[str, list[str]]:
+    found: dict[str, list[str]] = {}
+    for word in words or ():
+        name, named, text = word.partition("=")
+        if not (name and named):
+            raise InputError(f"Cannot read {flag} {word!r}. Write it like MDV=0, in quotes if it has spaces.")
+        found.setdefault(name, []).append(text)
+    return found
 
 
 def _wave_times(times: list[Any] | None) -> list[float] | dict[str, float] | None:
@@ -156,10 +179,10 @@ def _wave_times(times: list[Any] | None) -> list[float] | dict[str, float] | Non
     return dict(labelled) or times
 
 
-def _limits(flag: str, limits: list[Any] | None) -> float | dict[str, float] | None:
+def _limits(flag: str, limits: list[Any] | None) -> float | str | dict[str, float | str] | None:
     # Advice repeats the limits that are already declared, so the same one may be there twice.
     distinct = list(dict.fromkeys(limits or ()))
-    named: dict[str, float] = dict(limit for limit in distinct if isinstance(limit, tuple))
+    named: dict[str, float | str] = dict(limit for limit in distinct if isinstance(limit, tuple))
     if len(distinct) > max(len(named), 1):
         raise InputError(f"{flag} takes either one number for all outcomes, or NAME=VALUE once for each that has one.")
     return named or (distinct[0] if distinct else None)

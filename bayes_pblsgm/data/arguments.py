@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence, Set
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayes_pblsgm.data.files.table import label
 from bayes_pblsgm.data.layout.people import as_number
@@ -154,35 +155,49 @@ def missing_codes(missing: object, variables: Sequence[str]) -> tuple[tuple[str,
     return tuple(everywhere), own
 
 
-def scale_limits(floor: object, ceiling: object, outcomes: Sequence[str]) -> tuple[dict[str, float], dict[str, float]]:
-    """Outcome -> its floor, and outcome -> its ceiling, for those that have one."""
-    floors, ceilings = _limits("floor", floor, outcomes), _limits("ceiling", ceiling, outcomes)
+def scale_limits(
+    floor: object, ceiling: object, outcomes: Sequence[str], *, columns: bool = False
+) -> list[dict[str, Any]]:
+    """Outcome -> its floor, and outcome -> its ceiling, for those that have one: a number, or one of the `columns`."""
+    floors, ceilings = _limits("floor", floor, outcomes, columns), _limits("ceiling", ceiling, outcomes, columns)
     for name, lowest in floors.items():
-        if lowest >= ceilings.get(name, np.inf):
+        if isinstance(lowest, float) and isinstance(highest := ceilings.get(name), float) and lowest >= highest:
             raise InputError(
-                f"The floor of {name!r}, {lowest:g}, is not below its ceiling, {ceilings[name]:g}. "
+                f"The floor of {name!r}, {lowest:g}, is not below its ceiling, {highest:g}. "
                 f"{option('floor')} is the lowest possible value, and {option('ceiling')} the highest."
             )
-    return floors, ceilings
+    return [floors, ceilings]
 
 
-def _limits(name: str, value: Any, outcomes: Sequence[str]) -> dict[str, float]:
+def _limits(name: str, value: Any, outcomes: Sequence[str], columns: bool) -> dict[str, float | str]:
     if value is None:
         return {}
     stated = by_variable(name, value, outcomes) if isinstance(value, Mapping) else dict.fromkeys(outcomes, value)
-    limits = {}
+    limits: dict[str, float | str] = {}
     for outcome in filter(stated.__contains__, outcomes):
         try:
             # True would pass for 1, from somebody who hopes to have the limit found.
-            limits[outcome] = np.nan if isinstance(stated[outcome], bool | np.bool_) else float(stated[outcome])
+            limit = np.nan if isinstance(stated[outcome], bool | np.bool_) else float(stated[outcome])
         except (TypeError, ValueError, OverflowError):
-            limits[outcome] = np.nan
-        if not np.isfinite(limits[outcome]):
+            limit = stated[outcome] if columns and isinstance(stated[outcome], str) and stated[outcome] else np.nan
+        if not isinstance(limit, str) and not np.isfinite(limit):
             raise InputError(
-                f"{option(name)} takes one finite number for all outcomes, or one by name for each outcome that "
-                f"has a {name}, not {value!r}."
+                f"{option(name)} takes one finite number{' or column' if columns else ''} for all outcomes, or one by "
+                f"name for each outcome that has a {name}, not {value!r}."
             )
+        limits[outcome] = limit
     return limits
+
+
+def row_conditions(name: str, value: object) -> dict[str, list[str]]:
+    """Column -> its values as text, for `keep` or `drop`. An empty cell is None, NaN or empty text."""
+    if value is not None and not (isinstance(value, Mapping) and all(x is None or as_list(x) for x in value.values())):
+        raise InputError(
+            f"{option(name)} takes a dictionary of columns and their values, such as {{'MDV': 0}}, not {value!r}."
+        )
+    return {
+        str(key): ["" if pd.isna(x) else label(x) for x in as_list(own) or [None]] for key, own in (value or {}).items()
+    }
 
 
 def time_varying_names(time_varying: object, split: object, others: Sequence[str]) -> tuple[list[str], list[str]]:

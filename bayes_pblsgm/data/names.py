@@ -9,11 +9,7 @@ from bayes_pblsgm.data.layout.wave_names import by_marker, by_pattern, by_prefix
 from bayes_pblsgm.data.messages import listing, option
 from bayes_pblsgm.errors import InputError
 
-UNDECODED = "\ufffd"
-ENCODING_FIX = (
-    "The file is not UTF-8, and a file does not record its code page. Save it as UTF-8, or name the code "
-    f"page, such as {option('encoding', 'cp1252')} for Western European Windows."
-)
+HEADER_SEARCH_ROWS = 60
 
 
 def tidy(name: object) -> str:
@@ -57,8 +53,8 @@ def require_column(columns: Sequence[str], name: str, role: str) -> str:
 def describe_columns(columns: Sequence[str], missed: str) -> str:
     """The columns that exist, and the likeliest reason that `missed` is not among them."""
     text = f"The columns are: {listing((column[:40] for column in columns if column), 40)}."
-    if any(UNDECODED in column for column in columns):
-        return f"{text} {ENCODING_FIX}"
+    if not missed.isascii() and not all(map(str.isascii, columns)):
+        text += f" If their letters look wrong, name the file's code page with {option('encoding')}."
     if sum(bool(re.fullmatch(r"[-+\d.,*]+", column)) for column in columns) > len(columns) / 2:
         return f"{text} If the file has no header, name its columns with {option('column_names')}."
     close = difflib.get_close_matches(missed, columns, n=1)

@@ -1,25 +1,26 @@
-"""People and covariate values to predict for, coded like the data that a model was fitted to."""
+"""People to predict for, coded like the data that a model was fitted to."""
 
 import warnings
-from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from bayes_pblsgm.data.columns.time_varying import Source, by_visit, with_sources
-from bayes_pblsgm.data.covariates import find_level, one_per_person
 from bayes_pblsgm.data.files.formats import load_table
 from bayes_pblsgm.data.files.table import Table
-from bayes_pblsgm.data.layout.layouts import Measurements
+from bayes_pblsgm.data.layout.clock import Clock
+from bayes_pblsgm.data.layout.covariates import find_level, one_per_person
+from bayes_pblsgm.data.layout.layouts import read_long
+from bayes_pblsgm.data.layout.measurements import Measurements
 from bayes_pblsgm.data.layout.occasions import arrange
 from bayes_pblsgm.data.layout.people import identify_people
-from bayes_pblsgm.data.messages import Remarks, count, listing, option
+from bayes_pblsgm.data.layout.time_varying import Source, by_visit, require_sources
+from bayes_pblsgm.data.layout.value_limits import with_limits
+from bayes_pblsgm.data.messages import Remarks, count, listing
 from bayes_pblsgm.data.names import find_column, require_column
 from bayes_pblsgm.data.panel import Covariate, GrowthData, TimeVarying
-from bayes_pblsgm.data.validate.arguments import as_list, by_variable
 from bayes_pblsgm.data.validate.censoring import settle_at_limits
-from bayes_pblsgm.data.validate.checks import doubt_times
+from bayes_pblsgm.data.validate.doubtful_times import doubt_times
 from bayes_pblsgm.errors import FitWarning, InputError
 
 
@@ -27,7 +28,7 @@ def read_new_people(source: pd.DataFrame, like: GrowthData) -> GrowthData:
     """New people's measurements, with the outcomes, limits, time origin and covariate levels of `like`.
 
     `source` has a row for each visit: ``id``, ``time`` on the scale of the original file, any of the
-    outcomes, and every covariate. One visit of one person is enough. People are sorted by ID.
+    outcomes, every covariate, and any column of limits. One visit of one person is enough. People are sorted by ID.
 
     `Covariate.columns` centres on its own sample, so the design of the new people is
     ``like.covariates[i].columns(new.covariates[i].values)``, and not ``new.design``.
@@ -35,28 +36,27 @@ def read_new_people(source: pd.DataFrame, like: GrowthData) -> GrowthData:
     remarks = Remarks()
     table = load_table(source, ["id", "time", *like.outcomes], remarks)
     table = replace(table, id_columns=(require_column(table.columns, "id", "the new people"),))
-    found = _measurements(table, like.outcomes)
-    person, ids = identify_people(table, ~np.isnan(found.values).all(axis=(1, 2)), remarks)
+    found = _measurements(table, like, remarks)
+    person, ids = identify_people(table, found.has_value, remarks)
     sources = [_source(table, known) for known in like.time_varying]
-    panel = arrange(with_sources(found, sources, table, None, remarks), table, person, ids, remarks)
+    panel = arrange(require_sources(found, sources, table, None, remarks), table, person, ids, remarks)
     absent = [ids[position] for position in np.setdiff1d(np.arange(len(ids)), panel.people)]
     if absent:
         # Somebody who was asked about gets no prediction, which deserves more than a note.
         remarks.warnings.append(f"Left out {count(len(absent), 'person')} with no value: {listing(absent, 5)}.")
     ids = [ids[position] for position in panel.people]
-    doubt_times(panel.times, ids, remarks, wide=False)
+    doubt_times(times := panel.gather(found.times), ids, remarks, wide=False)
     data = replace(
         like,
         ids=tuple(ids),
-        times=panel.times - like.time_origin,
-        values=panel.values,
+        times=times - like.time_origin,
+        values=panel.gather(found.values),
+        value_limits=None if found.limits is None else panel.gather(found.limits),
         notes=tuple(remarks.notes),
         warnings=tuple(remarks.warnings),
         sampling=None,
     )
-    varying = [
-        replace(x, values=by_visit(panel.time_varying[..., i], x.name, data)) for i, x in enumerate(like.time_varying)
-    ]
+    varying = [replace(x, values=by_visit(own, panel, data)) for x, own in zip(like.time_varying, sources, strict=True)]
     averages = {x.average: Covariate(x.average, np.nanmean(x.values, axis=1)) for x in varying if x.average}
     covariates = (averages.get(x.name) or _covariate(table, x, person, panel.people, ids) for x in like.covariates)
     data = replace(data, covariates=tuple(covariates), time_varying=tuple(varying))
@@ -66,75 +66,21 @@ def read_new_people(source: pd.DataFrame, like: GrowthData) -> GrowthData:
     return data
 
 
-def covariate_row(like: GrowthData, values: Mapping[str, object]) -> np.ndarray:
-    """(term,) design row at these covariate values, with the rest at their averages and reference levels."""
-    names = [covariate.name for covariate in like.covariates]
-    chosen = {}
-    for name, value in values.items():
-        known = find_column(names, name)
-        if find_column([item.name for item in like.time_varying], name):
-            raise InputError(f"{name!r} varies over time, so predict takes its path in time_varying=.")
-        if known is None:
-            raise InputError(f"There is no covariate {name!r}. The model has: {listing(names, 30) or 'none'}.")
-        chosen[known] = value
-    parts = [
-        covariate.columns(np.array([_code(covariate, chosen[covariate.name])]))[0]
-        if covariate.name in chosen
-        else np.zeros(len(covariate.terms))
-        for covariate in like.covariates
-    ]
-    return np.concatenate([np.empty(0), *parts])
-
-
-def path_design(
-    like: GrowthData, paths: Mapping[str, object], n_times: int, baselines: Callable[[TimeVarying], np.ndarray]
-) -> np.ndarray:
-    """(person or 1, time, time term) design of these `paths`, with any other covariate at its baseline.
-
-    A path is one value, or one for each time. `baselines` are as `GrowthData.baselines` gives them.
-    """
-    if not like.time_varying and paths:
-        raise InputError(f"This model has no time-varying covariates. Name them with {option('time_varying')}.")
-    chosen, parts = by_variable("time_varying", paths, [item.name for item in like.time_varying]), []
-    for item in like.time_varying:
-        path = [_code(item, value) for value in as_list(chosen.get(item.name))]
-        if item.name in chosen and len(path) not in (1, n_times):
-            raise InputError(f"Give {item.name!r} one value, or one for each of the {n_times} times, not {len(path)}.")
-        parts.append(item.coded(np.array([path]), baselines(item)) if path else np.zeros((1, 1, len(item.terms))))
-    shape = (max((len(part) for part in parts), default=1), n_times)
-    return np.concatenate([np.broadcast_to(x, (*shape, x.shape[2])) for x in (np.empty((1, 1, 0)), *parts)], axis=2)
-
-
-def _code(covariate: Covariate | TimeVarying, value: object) -> float:
-    """A number as it is, and a level as its position."""
-    if covariate.levels:
-        return find_level(covariate.name, covariate.levels, value)
-    try:
-        number = float(value)  # type: ignore[arg-type]
-    except (TypeError, ValueError):
-        number = np.nan
-    if not np.isfinite(number):
-        raise InputError(f"The covariate {covariate.name!r} takes one finite number, not {value!r}.")
-    return number
-
-
-def _measurements(table: Table, outcomes: tuple[str, ...]) -> Measurements:
-    time_column = require_column(table.columns, "time", "the new people")
-    columns = [find_column(table.columns, name) or "" for name in outcomes]
-    times = table.numbers(time_column)
-    values = np.stack([table.numbers(name) if name else times * np.nan for name in columns], axis=-1)
-    seen = ~np.isnan(values)
-    if not seen.any():
+def _measurements(table: Table, like: GrowthData, remarks: Remarks) -> Measurements:
+    time, columns = require_column(table.columns, "time", "the new people"), table.columns
+    absent = [name for name in like.outcomes if not find_column(columns, name)]
+    table = replace(table, frame=table.frame.assign(**dict.fromkeys(absent, np.nan)))
+    found = read_long(table, like.outcomes, [time] * len(like.outcomes), Clock(), remarks)
+    if not found.has_value.any():
         raise InputError(
-            f"The new people have no value of any outcome ({listing(outcomes)}). "
-            f"Their columns are: {listing(table.columns, 30)}."
+            f"The new people have no value of any outcome ({listing(like.outcomes)}). "
+            f"Their columns are: {listing(columns, 30)}."
         )
-    untimed = seen.any(axis=1) & np.isnan(times)
-    if untimed.any():
-        fix = "Fill in the time, or remove the row."
-        raise table.bad_cells(time_column, untimed, "on a row with a value", fix)
-    times = np.where(seen, times[:, None], np.nan)
-    return Measurements("long", times[:, None], values[:, None], [[time_column] * len(outcomes)], [columns])
+    if (untimed := found.has_value & np.isnan(found.times[:, 0, 0])).any():
+        raise table.bad_cells(time, untimed, "on a row with a value", "Fill in the time, or remove the row.")
+    # An outcome that they lack needs no column of limits.
+    floor, ceiling = ({x: own[x] for x in own if x not in absent} for own in (like.floor, like.ceiling))
+    return with_limits(found, table, like.outcomes, {"floor": floor, "ceiling": ceiling})
 
 
 def _cells(table: Table, known: Covariate | TimeVarying) -> tuple[str, np.ndarray]:
@@ -142,7 +88,7 @@ def _cells(table: Table, known: Covariate | TimeVarying) -> tuple[str, np.ndarra
     if not known.levels:
         return column, table.numbers(column)
     positions, found = table.labels(column)
-    return column, np.array([*(_code(known, text) for text in found), np.nan])[positions]
+    return column, np.array([*(find_level(known.name, known.levels, text) for text in found), np.nan])[positions]
 
 
 def _source(table: Table, known: TimeVarying) -> Source:

@@ -9,25 +9,27 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
-from bayes_pblsgm.data.columns.clock import Clock
-from bayes_pblsgm.data.columns.sampling_columns import find_weighted, read_sampling
-from bayes_pblsgm.data.columns.time_varying import find_wave_columns, read_source, settle_time_varying, with_sources
-from bayes_pblsgm.data.covariates import find_complete, read_covariate, settle_covariates
+from bayes_pblsgm.data import arguments
 from bayes_pblsgm.data.files.formats import load_table
-from bayes_pblsgm.data.files.label_rows import skip_label_rows
-from bayes_pblsgm.data.labels import given_labels, outcome_labels, time_label
+from bayes_pblsgm.data.files.margins import skip_closing_totals, skip_label_rows
+from bayes_pblsgm.data.files.row_filter import filter_rows
+from bayes_pblsgm.data.layout.clock import Clock
+from bayes_pblsgm.data.layout.covariates import find_complete, read_covariate, settle_covariates
+from bayes_pblsgm.data.layout.labels import given_labels, outcome_labels, time_label
 from bayes_pblsgm.data.layout.layouts import doubt_unread_waves, find_wide, read_long, read_stacked, read_wide
 from bayes_pblsgm.data.layout.occasions import arrange, keep_timed, without_own_codes
 from bayes_pblsgm.data.layout.people import identify_people
-from bayes_pblsgm.data.layout.shared_ids import doubt_shared_ids
+from bayes_pblsgm.data.layout.sampling_columns import find_weighted, read_sampling
+from bayes_pblsgm.data.layout.time_varying import find_wave_columns, read_source, require_sources, settle_time_varying
+from bayes_pblsgm.data.layout.value_limits import with_limits
 from bayes_pblsgm.data.messages import Remarks, count, listing, option
 from bayes_pblsgm.data.names import find_column, require_column
 from bayes_pblsgm.data.panel import GrowthData
-from bayes_pblsgm.data.validate import arguments
 from bayes_pblsgm.data.validate.censoring import check_uncensored, settle_at_limits
-from bayes_pblsgm.data.validate.checks import check_outcomes, doubt_times
-from bayes_pblsgm.data.validate.doubtful_scales import doubt_scales
-from bayes_pblsgm.data.validate.doubtful_values import doubt_values
+from bayes_pblsgm.data.validate.checks import check_outcomes
+from bayes_pblsgm.data.validate.doubts import doubt_panel
+from bayes_pblsgm.data.validate.false_rows import refuse_copies
+from bayes_pblsgm.data.validate.shared_ids import doubt_shared_ids
 from bayes_pblsgm.errors import FitWarning, InputError
 
 
@@ -49,8 +51,10 @@ def read_data(
     cluster: str | None = None,
     categorical: str | Sequence[str] | Mapping[str, object] = (),
     missing: float | str | Sequence[float | str] | Mapping[str, float | Sequence[float]] = (),
-    floor: float | Mapping[str, float] | None = None,
-    ceiling: float | Mapping[str, float] | None = None,
+    floor: float | str | Mapping[str, float | str] | None = None,
+    ceiling: float | str | Mapping[str, float | str] | None = None,
+    keep: Mapping[str, object] | None = None,
+    drop: Mapping[str, object] | None = None,
     drop_missing_times: bool = False,
     drop_missing_covariates: bool = False,
     time_since: str | None = None,
@@ -98,9 +102,11 @@ def read_data(
         Covariates that are groups even if coded as numbers. The reference is by default the first level.
     missing : numbers or text
         Codes that mean missing, in every column but the ID. "R=88", or ``{"R": 88}``, is a code of R alone.
-    floor, ceiling : mapping from an outcome to a number, or one number for all
-        The lowest and the highest possible value. Values at a limit are censored, which needs NUTS, and a value
-        beyond it is an error.
+    floor, ceiling : mapping from an outcome to a number or a column, or one for all
+        The lowest and the highest possible value, or the column with each value's own. Values at a limit are censored,
+        which needs NUTS, and a value beyond it is an error. Cells such as <50 are censored without this.
+    keep, drop : mapping from a column to a value, or to a list of values
+        Use only the rows that have a value of `keep` in each of its columns, and none of `drop`. None is an empty cell.
     drop_missing_times, drop_missing_covariates : bool
         Leave out values with no time, or people and visits that lack a covariate, where the default is to stop.
     time_since, time_unit, date_format : str
@@ -141,7 +147,8 @@ def read_data(
     stacked = arguments.as_names("stacked", stacked)
     references = arguments.reference_levels(categorical, [*covariates, *time_varying])
     codes, own_codes = arguments.missing_codes(missing, [*outcomes, *time, *by_person, *time_varying])
-    floors, ceilings = arguments.scale_limits(floor, ceiling, outcomes)
+    floors, ceilings = arguments.scale_limits(floor, ceiling, outcomes, columns=True)
+    conditions = {"keep": arguments.row_conditions("keep", keep), "drop": arguments.row_conditions("drop", drop)}
     column_names = arguments.as_names("column_names", column_names)
     named, named_time = given_labels(labels, outcomes, time)
     clock = Clock(arguments.as_name("time_since", time_since), time_unit, date_format, time_origin, visits)
@@ -165,7 +172,7 @@ def read_data(
     cells = load_table(source, wanted, remarks, table=table, column_names=column_names, encoding=encoding)
     id_columns = tuple(require_column(cells.columns, name, "the ID") for name in id)
     cells = replace(cells, id_columns=id_columns, missing=codes, own_missing=own_codes, decimal=decimal)
-    cells = skip_label_rows(cells, remarks)
+    cells = filter_rows(skip_closing_totals(skip_label_rows(cells, remarks), remarks), conditions, remarks)
 
     wide = None if stacked else find_wide(cells.columns, outcomes, time, stated)
     if wide:
@@ -192,13 +199,15 @@ def read_data(
     else:
         found = read_long(cells, outcomes, time, clock, remarks)
     found = without_own_codes(found, cells, outcomes, time)
+    found = with_limits(found, cells, outcomes, {"floor": floors, "ceiling": ceilings})
 
-    person, ids = identify_people(cells, ~np.isnan(found.values).all(axis=(1, 2)), remarks)
+    person, ids = identify_people(cells, found.has_value, remarks)
+    refuse_copies(cells, found, person)
     if found.layout == "long" and len(ids) == (person >= 0).sum():
         doubt_unread_waves(cells, outcomes, remarks)
     timed = keep_timed(found, cells, bounds, drop_missing_times, remarks)
     sources = [read_source(cells, name, (wide or {}).get(name), found, references, remarks) for name in time_varying]
-    timed = with_sources(timed, sources, cells, bool(drop_missing_covariates), remarks)
+    timed = require_sources(timed, sources, cells, bool(drop_missing_covariates), remarks)
     panel = arrange(timed, cells, person, ids, remarks)
     absent = [ids[position] for position in np.setdiff1d(np.arange(len(ids)), panel.people)]
     if absent:
@@ -215,14 +224,13 @@ def read_data(
         kept[kept.copy()] = weighted = find_weighted(sampling, complete, remarks)
         sampling = sampling.take(weighted)
     settled = settle_covariates(raw, kept, sampling.given if sampling else None, references, remarks)
-    ids = list(compress(ids, kept))
-    times, values = (panel.times, panel.values) if kept.all() else (panel.times[kept], panel.values[kept])
+    panel = panel.take(kept)
 
     data = GrowthData(
         outcomes=tuple(outcomes),
-        ids=tuple(ids),
-        times=times - time_origin,
-        values=values,
+        ids=tuple(compress(ids, kept)),
+        times=panel.gather(found.times) - time_origin,
+        values=panel.gather(found.values),
         time_origin=time_origin,
         time_label=named_time or time_label(cells, found, time, clock),
         covariates=settled,
@@ -230,19 +238,17 @@ def read_data(
         floor=floors,
         ceiling=ceilings,
         sampling=sampling,
+        value_limits=None if found.limits is None else panel.gather(found.limits),
     )
     data = settle_at_limits(data, cells)
     check_uncensored(data)
     check_outcomes(data)
     if sources:
-        data = settle_time_varying(data, sources, panel.time_varying[kept], split, references, remarks)
-    data = replace(data, notes=tuple(remarks.notes))
+        data = settle_time_varying(data, sources, panel, split, references, remarks)
     # Times that come from dates or from labels hold no codes.
-    doubted = doubt_values(data, times, [] if clock.since or visits else time, cells, found, remarks)
-    doubt_scales(data, doubted, remarks)
-    doubt_times(times, ids, remarks, wide=found.layout == "wide")
+    doubt_panel(data, panel, [] if clock.since or visits else time, cells, found, remarks)
     doubt_shared_ids(cells, found, person, remarks)
-    data = replace(data, warnings=tuple(remarks.warnings))
+    data = replace(data, notes=tuple(remarks.notes), warnings=tuple(remarks.warnings))
     for doubt in data.warnings:
         warnings.warn(doubt, FitWarning, stacklevel=2)
     return data

@@ -106,13 +106,11 @@ def _residuals(spec: Spec) -> Iterator[str]:
 
 
 def _limits(data: GrowthData) -> Iterator[str]:
-    for k, name in enumerate(data.outcomes):
-        for kind, side, limit in zip(("floor", "ceiling"), (-1, 1), data.limits[:, k], strict=True):
-            if number := int((data.censored[:, :, k] == side).sum()):
-                yield (
-                    f"We treated {count(number, 'value')} of {data.label(name)} at its {kind} of {limit:.12g} as "
-                    "censored, and sampled the unobserved values."
-                )
+    for own in data.censoring:
+        yield (
+            f"We treated {count(own.n_values, 'value')} of {data.label(data.outcomes[own.outcome])} at its {own.words} "
+            "as censored, and sampled the unobserved values."
+        )
 
 
 def ramp(record: Record) -> Iterator[str]:

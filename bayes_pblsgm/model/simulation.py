@@ -17,7 +17,7 @@ def in_user_units(spec: Spec, values: np.ndarray) -> np.ndarray:
 
 
 def as_recorded(spec: Spec, values: np.ndarray) -> np.ndarray:
-    """`in_user_units`, and cut off at any floor and ceiling."""
+    """`in_user_units`, and cut off at any floor and ceiling that hold for every value."""
     return in_user_units(spec, values).clip(*spec.data.limits)
 
 
@@ -75,4 +75,5 @@ def new_people(
         new_observations(spec, own, spec.design(data), data.times, rng, spec.time_design(data), knot_scores)
         for spec, own in zip(mixture.classes, draws.classes, strict=True)
     ]
-    return as_recorded(mixture.classes[0], choose_class(log_odds(draws.odds, mixture.design(data)), by_class, rng))
+    values = choose_class(log_odds(draws.odds, mixture.design(data)), by_class, rng)
+    return in_user_units(mixture.classes[0], values).clip(*data.bounds)

@@ -337,7 +337,7 @@ class Spec:
         return replace(self, scaling=self.scaling._replace(term_centre=None))
 
     def uncensored(self) -> "Spec":
-        return replace(self, data=replace(self.data, floor={}, ceiling={}))
+        return replace(self, data=self.data.uncensored())
 
     def without_exact_knots(self) -> "Spec":
         """This model with every exact knot linearised."""

@@ -8,7 +8,7 @@ from typing import Any, cast
 
 from matplotlib.figure import Figure
 
-from bayes_pblsgm.data.validate.arguments import as_list
+from bayes_pblsgm.data.arguments import as_list
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.model.priors.part_priors import without_label
 from bayes_pblsgm.plots.canvas import Stack

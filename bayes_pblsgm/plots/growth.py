@@ -23,7 +23,7 @@ from bayes_pblsgm.results.fit import Fit, Leaf, require_fit
 from bayes_pblsgm.results.questions import default_values, find_covariate
 from bayes_pblsgm.results.selected_people import People, select_people
 
-_MOST_PEOPLE = 36
+_MOST_PEOPLE, _MOST_LIMITS = 36, 4
 
 
 def _held(*sources: GrowthData) -> str:
@@ -228,10 +228,13 @@ def _draw_smooth(ax: Axes, data: GrowthData, k: int) -> Line2D:
 
 
 def _draw_limits(ax: Axes, data: GrowthData, k: int) -> dict[str, Line2D]:
-    """Draw outcome `k`'s floor and ceiling, if any value is censored there, and return their legend entries."""
-    limits = zip(("Floor", "Ceiling"), (-1, 1), data.limits[:, k], strict=True)
-    reached = {name: limit for name, side, limit in limits if (data.censored[:, :, k] == side).any()}
-    return {name: ax.axhline(limit, color=INK, linestyle=":", lw=1) for name, limit in reached.items()}
+    """Draw the limits at which outcome `k` has censored values, or the outer two of many, and return legend entries."""
+    return {
+        own.kind.capitalize(): ax.axhline(limit, color=INK, linestyle=":", lw=1)
+        for own in data.censoring
+        if own.outcome == k
+        for limit in (own.limits if len(own.limits) <= _MOST_LIMITS else own.limits[[0, -1]])
+    }
 
 
 def _draw_trajectories(ax: Axes, data: GrowthData, k: int, colour: str = GREY, alpha: float = 0.35) -> Line2D:

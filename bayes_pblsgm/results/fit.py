@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayes_pblsgm.data.covariates import find_level
 from bayes_pblsgm.data.files.table import label as as_label
+from bayes_pblsgm.data.layout.covariates import find_level
 from bayes_pblsgm.data.messages import listing
 from bayes_pblsgm.data.names import find_column
 from bayes_pblsgm.data.panel import GrowthData

@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 import xarray as xr
 
-from bayes_pblsgm.data.panel import GrowthData
+from bayes_pblsgm.data.panel import SIDES, GrowthData
 from bayes_pblsgm.errors import FitWarning, InputError
 from bayes_pblsgm.model.frames import to_original, to_reparameterised
 from bayes_pblsgm.model.mixture import ODDS_RATIO, SHARE, Mixture, MixtureParameters, average_shares
@@ -98,6 +98,9 @@ def data_groups(data: GrowthData) -> dict[str, xr.Dataset]:
         values = np.stack([item.values for item in data.time_varying], axis=-1)
         groups["constant_data"]["time_varying"] = ((*CELLS[:2], "time_covariate"), values)
         groups["constant_data"]["time_covariate"] = [item.name for item in data.time_varying]
+    if data.value_limits is not None:
+        for name, limits in zip(SIDES, data.bounds, strict=True):
+            groups["constant_data"][name] = (CELLS, limits)
     if data.sampling:
         groups["constant_data"]["weight"] = ("person", data.sampling.given)
         groups["constant_data"]["cluster"] = ("person", data.sampling.clusters)

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from bayes_pblsgm.data.new_people import covariate_row, path_design
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.kernel.generate import trajectories
 from bayes_pblsgm.kernel.integrals.censored import CensoredLikelihood
@@ -19,6 +18,7 @@ from bayes_pblsgm.model.factors import indices
 from bayes_pblsgm.model.frames import people_to_original
 from bayes_pblsgm.model.simulation import as_recorded, in_user_units, new_observations, new_residuals
 from bayes_pblsgm.model.spec import Parameters, Spec
+from bayes_pblsgm.results.covariate_values import covariate_row, path_design
 from bayes_pblsgm.results.summary import describe
 from bayes_pblsgm.threads import thread_map
 

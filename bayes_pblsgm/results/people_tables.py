@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from bayes_pblsgm.data.new_people import covariate_row
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.inference.result import evaluate
 from bayes_pblsgm.kernel.integrals.exact import POINTWISE
@@ -14,6 +13,7 @@ from bayes_pblsgm.model.mixture import Mixture, MixtureParameters, log_odds
 from bayes_pblsgm.model.simulation import choose_class
 from bayes_pblsgm.model.spec import evenly_spaced
 from bayes_pblsgm.results import individuals
+from bayes_pblsgm.results.covariate_values import covariate_row
 from bayes_pblsgm.results.fitted import Fitted
 from bayes_pblsgm.results.individuals import Batch
 from bayes_pblsgm.results.residual_table import residual_table

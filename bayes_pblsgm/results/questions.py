@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr, softmax
 
 from bayes_pblsgm.data.messages import distinct
-from bayes_pblsgm.data.new_people import covariate_row
 from bayes_pblsgm.data.panel import Covariate, GrowthData
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.model.factors import Factor
 from bayes_pblsgm.model.mixture import SHARE, log_odds
 from bayes_pblsgm.model.rows import coordinates
 from bayes_pblsgm.model.spec import Spec
+from bayes_pblsgm.results.covariate_values import covariate_row
 from bayes_pblsgm.results.fitted import Fitted
 from bayes_pblsgm.results.record import Record
 from bayes_pblsgm.results.selected_people import checked_times

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from bayes_pblsgm.curves import CurveChoice, resolve_curves
 from bayes_pblsgm.curves.base import Curve
-from bayes_pblsgm.data.validate.arguments import as_names, scale_limits
+from bayes_pblsgm.data.arguments import as_names, scale_limits
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.model.mixture import SHARE
 from bayes_pblsgm.model.options.class_choices import ClassChoice, stated_classes

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayes_pblsgm import __version__
 from bayes_pblsgm.curves import CommonChoice, common_names, settled_curves, with_common_factors
-from bayes_pblsgm.data.validate.arguments import as_names
+from bayes_pblsgm.data.arguments import as_names
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.model.options.class_choices import (
     ClassChoice,

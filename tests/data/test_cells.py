@@ -20,10 +20,10 @@ def visits(cells):
 
 @pytest.mark.parametrize(
     "word",
-    [">1700", "<0.5", "#DIV/0!", "don't know", "not  done", "-inf", "--", "$x", 'a "b"', "?", "欠測（１）", "x" * 70],
+    ["1700>", "0.5<", "#DIV/0!", "don't know", "not  done", "-inf", "--", "$x", 'a "b"', "?", "欠測（１）", "x" * 70],
 )
 def test_the_advice_to_declare_a_word_missing_works(write, monkeypatch, tmp_path, word):
-    monkeypatch.chdir(tmp_path)  # Unquoted, >1700 would write a file.
+    monkeypatch.chdir(tmp_path)  # Unquoted, 1700> would write a file.
     path = write(visits([1, word, 3, "skipped"]).to_csv(index=False))
     flags = f"{FLAGS} --missing skipped"
     assert follow(refusal(path, flags), path, flags).values.ravel().tolist() == [1, 3]

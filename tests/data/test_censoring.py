@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 from bayes_pblsgm.data.new_people import read_new_people
 from bayes_pblsgm.data.read import read_data
 from bayes_pblsgm.errors import InputError
-from tests.data.advice import follow, parse_flags, refusal, run
+from tests.data.advice import follow, refusal, run
 
 FLAGS = "--outcomes R M --time T --id ID"
 
@@ -95,13 +95,11 @@ def test_flags_that_give_two_limits(words):
     assert "either one number for all outcomes, or NAME=VALUE once" in refusal("f.csv", f"{FLAGS} --ceiling {words}")
 
 
-def test_a_flag_without_a_number(capsys):
-    with pytest.raises(SystemExit):
-        parse_flags("f.csv", f"{FLAGS} --floor R=low")
-    assert "the limit in 'R=low' is not a number" in capsys.readouterr().err
+def test_a_limit_that_is_neither_a_number_nor_a_column(study, write):
+    assert "no column 'low' for the floor of 'R'" in refusal(write(study.long.to_csv()), f"{FLAGS} --floor R=low")
 
 
-@pytest.mark.parametrize("limit", [np.nan, np.inf, "top", True, [90, 99], {"R": None}, {"R": -np.inf}, 10**400, 1j])
+@pytest.mark.parametrize("limit", [np.nan, np.inf, "", True, [90, 99], {"R": None}, {"R": -np.inf}, 10**400, 1j])
 def test_a_limit_is_a_finite_number(study, limit):
     with pytest.raises(InputError, match=r"ceiling= \(--ceiling\) takes one finite number"):
         read(study.long, ceiling=limit)

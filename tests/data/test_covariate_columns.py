@@ -5,9 +5,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from bayes_pblsgm.data.new_people import covariate_row, read_new_people
+from bayes_pblsgm.data.new_people import read_new_people
 from bayes_pblsgm.data.read import read_data
 from bayes_pblsgm.errors import FitWarning, InputError
+from bayes_pblsgm.results.covariate_values import covariate_row
 
 
 @pytest.fixture

@@ -37,12 +37,12 @@ def test_every_argument_has_a_flag_that_reaches_it(parser, monkeypatch):
         --wave-times -1 0 --stacked test score --covariates a b --categorical a b=x --missing -9 refused
         --drop-missing-times --drop-missing-covariates --time-since born --time-unit years
         --date-format %d --table one --column-names c d --encoding cp1252 --decimal ,
-        --wave-columns R=x*r M=,m2 --labels R=a=b --floor -1 --ceiling R=9 M=-2
-        --time-varying u v --split u --weights w --cluster school"""
+        --wave-columns R=x*r M=,m2 --labels R=a=b --floor -1 --ceiling R=9 M=top
+        --time-varying u v --split u --weights w --cluster school --keep a=0 a=x,y --drop b="""
     args = parser.parse_args(flags.split())
     expected = vars(args) | {"categorical": {"a": None, "b": "x"}, "outcomes": ["R", "M"]}
     expected |= {"wave_columns": {"R": "x*r", "M": ["", "m2"]}, "labels": {"R": "a=b"}}
-    expected |= {"floor": -1, "ceiling": {"R": 9, "M": -2}}
+    expected |= {"floor": -1, "ceiling": {"R": 9, "M": "top"}, "keep": {"a": ["0", "x,y"]}, "drop": {"b": [""]}}
     expected["source"] = expected.pop("file")
     assert data_from_options(args) == expected
     assert set(expected) == set(signature.parameters)

@@ -14,7 +14,20 @@ def times(born, seen, **options):
     return read_data(frame, "R", "seen", "ID", **options).times.ravel().tolist()
 
 
-@pytest.mark.parametrize("form", ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d%b%Y", "%B %d, %Y"])
+@pytest.mark.parametrize(
+    "form",
+    [
+        "%Y-%m-%d",
+        "%d/%m/%Y",
+        "%m/%d/%Y",
+        "%d.%m.%Y",
+        "%d%b%Y",
+        "%B %d, %Y",
+        "%m/%d/%Y %I:%M %p",
+        "%a, %d %b %Y",
+        "%Y/%m/%d",
+    ],
+)
 def test_written_dates(form):
     # Only the last date shows which of day and month comes first.
     born, *seen = pd.to_datetime(["2020-01-02", "2020-02-03", "2020-03-25"]).strftime(form)
@@ -42,7 +55,13 @@ def test_an_ambiguous_day_and_month_is_refused():
 
 @pytest.mark.parametrize(
     "seen",
-    [["25/03/2020", "03/26/2020"], ["25/03/20", "26/03/20"], ["2020-02-30", "2020-03-01"], [2021, 2022]],
+    [
+        ["25/03/2020", "03/26/2020"],
+        ["25/03/20", "26/03/20"],
+        ["2020-02-30", "2020-03-01"],
+        [2021, 2022],
+        ["Mar 2020", "May 2020"],
+    ],
 )
 def test_unreadable_dates(seen):
     with pytest.raises(InputError, match=r"Column 'seen' has .* for person 1.*--date-format"):
@@ -111,3 +130,10 @@ def test_durations_in_a_frame():
     assert times(None, seen, time_since=None, time_unit="minutes") == [720, 5040]
     with pytest.raises(InputError, match="is for dates and durations"):
         times(None, [1, 2], time_since=None)
+
+
+@pytest.mark.parametrize("word", ["today", "now"])
+@pytest.mark.parametrize("date_format", [None, "%d/%m/%Y"])
+def test_a_word_is_no_date(word, date_format):
+    with pytest.raises(InputError, match=f"'{word}' for person 1, which is not a date"):
+        times("2020-01-01", ["25/03/2020", word], date_format=date_format)

@@ -40,7 +40,7 @@ def scores(z, rng):
 @pytest.fixture
 def any_scale(monkeypatch):
     """Many of `SHAPES` truly have a floor, a ceiling or few steps, and those doubts have tests of their own."""
-    monkeypatch.setattr("bayes_pblsgm.data.read.doubt_scales", lambda *_: None)
+    monkeypatch.setattr("bayes_pblsgm.data.validate.doubts.doubt_scale", lambda *_: False)
 
 
 @pytest.mark.parametrize(

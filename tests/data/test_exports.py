@@ -149,3 +149,8 @@ def test_a_state_that_comes_and_goes_does_not_split_people():
     frame = pd.DataFrame({"id": np.arange(800) // 20, "t": np.arange(800) % 20, "on": rng.integers(0, 2, 800)})
     frame["y"] = frame.t + frame.on * rng.normal(0, 5, 40).repeat(20) + rng.normal(size=800)
     assert read_data(frame, "y", "t", "id").warnings == ()
+
+
+def test_a_row_of_units(write):
+    path = write("ID,T,R\n,-,%\n1,0,4\n1,1,6\n")
+    assert run(path, "--outcomes R --time T --id ID").values.ravel().tolist() == [4, 6]

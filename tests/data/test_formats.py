@@ -140,6 +140,8 @@ def test_a_damaged_file(write, extension):
 @pytest.mark.parametrize(("extension", "package"), [("xlsx", "openpyxl"), ("sav", "pyreadstat"), ("rds", "rdata")])
 def test_an_absent_reader_is_explained(write, monkeypatch, extension, package):
     monkeypatch.setitem(sys.modules, package, None)
+    for module in ("spreadsheets", "statistical", "r_files"):
+        monkeypatch.delitem(sys.modules, f"bayes_pblsgm.data.files.{module}", raising=False)
     with pytest.raises(InputError, match=rf'needs {package}.*pip install "\.\[files\]"'):
         read(write("", f"data.{extension}"))
 
@@ -169,3 +171,28 @@ def test_a_workspace_with_a_model_and_other_classes_of_time_written_by_r(tmp_pat
     for time, since in [("clock", "born"), ("period", None), ("duration", None)]:
         data = read_data(tmp_path / "data.RData", "R", time, "ID", time_since=since, time_unit="days")
         assert (data.times.ravel().tolist(), data.values.ravel().tolist()) == ([0.5, 2, 31], [0, 2, 6])
+
+
+def test_descending_sequences_written_by_r(tmp_path):
+    run_r('saveRDS(data.frame(ID = 40:1, R1 = 1:40 / 2, R2 = 43:4), "data.rds")', tmp_path)
+    data = read_data(tmp_path / "data.rds", "R", id="ID", wave_times=[0, 1])
+    np.testing.assert_array_equal(data.values[:, :, 0].T, [np.arange(40, 0, -1) / 2, np.arange(4, 44)])
+
+
+def test_matrices_written_by_r(tmp_path):
+    code = """
+    bare <- matrix(c(1, NA, 3, 4, 6, 9), 3); saveRDS(bare, "bare.rds")
+    named <- bare; dimnames(named) <- list(c("a", "b", "c"), c("M1", "M2")); save(named, file = "named.RData")
+    """
+    run_r(code, tmp_path)
+    for name, outcome in (("bare.rds", "V"), ("named.RData", "M")):
+        data = read_data(tmp_path / name, outcome, wave_times=[0, 1])
+        np.testing.assert_array_equal(data.values[:, :, 0], [[1, 4], [np.nan, 6], [3, 9]])
+
+
+@pytest.mark.parametrize("encoding", ["latin-1", "latin1", "ISO-8859-1", "cp1252", "windows_1252"])
+def test_spss_takes_pythons_names_for_encodings(tmp_path, encoding):
+    frame = pd.DataFrame({"ID": "Zo#", "T": [0, 1], "R": [1, 2]})
+    pyreadstat.write_sav(frame, str(path := tmp_path / "data.sav"))
+    path.write_bytes(path.read_bytes().replace(b"Zo#", b"Zo\xeb"))
+    assert read_data(path, "R", "T", "ID", encoding=encoding).ids == ("Zoë",)

@@ -56,6 +56,8 @@ def test_smocc_has_two_copied_rows():
         ("paquid", "BVRT IST", "--time age --id ID --covariates CEP male"),
         ("berkeley", "height weight", "--time age --id id --covariates sex"),
         ("smocc", "hgt", "--time age --id id --covariates sex"),
+        ("paquid_full", "BVRT IST", "--time age --id ID --covariates CEP male"),
+        ("pbc", "log_bilirubin prothrombin", "--time year --id id"),
         ("bodyfat", "pbf", "--time time --id id --covariates agem"),
         ("wages", "lnw uerate", "--time exper --id id --covariates black hispanic hgc_9"),
         ("schools", "math", "--time year --id childid --covariates female black size lowinc mobility"),

@@ -73,7 +73,7 @@ def test_a_workspace_with_a_function(saved):
 
 
 def test_matrices_lists_and_frames_as_columns(saved):
-    lists = R({"a": R([1.0]), "b": R([2.0, 3]), "c": FUNCTION})
+    lists = R({"a": R([1.0]), "b": R([2.0, 3]), "c": R(["x"])})
     path = saved(frame(y=R([-1.0, 0, 2], dim=[3, 1]), poly=R([1.0, 2, 3, 4, 6, 9], dim=[3, 2]), inner=frame(), z=lists))
     for name, values in {"y": [-1, 0, 2], "poly.2": [4, 6, 9], "inner.y": [5, 7, 8]}.items():
         assert run(path, f"--outcomes {name} --time t --id id").values.ravel().tolist() == values
@@ -97,7 +97,7 @@ def test_local_midnight_is_a_whole_number_of_days_after_a_date(saved):
 
 def test_labels_of_a_variable_and_of_its_values(saved):
     y = R([5.0, 7, 8], "haven_labelled", label="Reading", labels=R([8.0], names="Refused"))
-    data = run(saved(frame(y=y, t=R([0.0, 1, 2], label="Age"))), FLAGS)
+    data = run(saved(frame(y=y, t=R([0.0, 1, 2], "labelled", label="Age"))), FLAGS)
     assert (data.labels, data.time_label) == ({"y": "Reading"}, "Age")
     assert "1 value of 8 ('Refused')" in data.warnings[0]
 
@@ -105,3 +105,8 @@ def test_labels_of_a_variable_and_of_its_values(saved):
 def test_what_to_save_when_the_file_cannot_be_parsed(write):
     raw_vector = b"X\n" + np.array([2, 0x40000, 0x20300, 24, 1], ">i4").tobytes() + b"\x01"
     assert "saveRDS(" in refusal(write(raw_vector, "data.rds"), FLAGS)
+
+
+def test_a_matrix_is_a_table(saved):
+    path = saved({"scores": R([1.0, 2, 3, 4, 6, 9], dim=[3, 2]), "seed": R([1.0])}, "rda")
+    assert run(path, "--outcomes V --wave-times 0 1").values[:, :, 0].tolist() == [[1, 4], [2, 6], [3, 9]]

@@ -1,5 +1,7 @@
 """Gaps, repeats, codes and other faults in the data itself."""
 
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -82,12 +84,20 @@ def test_ids_are_text(write):
 @pytest.mark.parametrize(("other", "message"), [("007", "'007' and '7'"), ("Total", "summary rows")])
 def test_doubtful_ids(write, other, message):
     with pytest.warns(FitWarning, match=message):
-        assert read_data(write(f"ID,T,R\n7,0,1\n{other},0,2\n"), "R", "T", "ID").n_people == 2
+        assert read_data(write(f"ID,T,R\n{other},0,2\n7,0,1\n"), "R", "T", "ID").n_people == 2
 
 
-def test_a_total_row_without_ids(write):
-    with pytest.warns(FitWarning, match="'Total' in column 'name'"):
-        assert read_data(write("name,R1,R2\nAl,1,2\nTotal,1,2\n"), "R", wave_times=[0, 1]).n_people == 2
+@pytest.mark.parametrize("closing", ["Total,,9,9\n", "Mean,0.5,2,3\nSD,,1,1\n,,,\n", ",Average:,2,3\n"])
+@pytest.mark.parametrize("id", [None, "name"])
+def test_closing_totals_are_not_people(write, closing, id):
+    path = write("name,x,R1,R2\nAl,0,1,2\nMax,1,3,5\n" + closing)
+    data = read_data(path, "R", id=id, wave_times=[0, 1], covariates="x")
+    assert data.values.ravel().tolist() == [1, 2, 3, 5] and data.notes[0].startswith("Skipped the summary")
+
+
+def test_a_score_that_is_called_total_is_kept(write):
+    path = write("test,ID,T,score\nTOTAL,1,0,4\nTOTAL,1,1,6\n")
+    assert read_data(path, "TOTAL", "T", "ID", stacked=("test", "score")).n_observations == 2
 
 
 @pytest.mark.parametrize(
@@ -179,3 +189,16 @@ def test_many_people_with_200_visits():
     values = np.random.default_rng(2).normal(size=(2000, 200))
     frame = pd.DataFrame({"ID": np.repeat(range(2000), 200), "T": np.tile(range(200), 2000), "R": values.ravel()})
     assert_array_equal(read_data(frame[::-1], "R", "T", "ID").values[:, :, 0], values)
+
+
+def test_one_person_with_far_more_visits_than_the_rest_is_refused_before_memory_runs_out():
+    person = np.append(np.arange(49_000).repeat(4), [-5] * 2000)
+    frame = pd.DataFrame({"ID": person, "T": np.arange(len(person)) % 2000, "R": np.sin(np.arange(len(person)))})
+    tracemalloc.start()
+    try:
+        with pytest.raises(InputError, match=r"2,000 visits for person -5, far more than most.*--drop"):
+            read_data(frame, "R", "T", "ID")
+        assert tracemalloc.get_traced_memory()[1] < 1e8
+    finally:
+        tracemalloc.stop()
+    assert read_data(frame, "R", "T", "ID", drop={"ID": -5}).n_people == 49_000

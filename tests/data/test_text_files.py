@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bayes_pblsgm.data.columns.numerals import parse_numbers
+from bayes_pblsgm.data.files.numerals import parse_numbers
 from bayes_pblsgm.data.read import read_data
 from bayes_pblsgm.errors import FitWarning, InputError
 
@@ -58,12 +58,29 @@ def test_encodings(study, write, encoding):
     study.assert_read(read_data(path, ["R", "M"], "T", "ID"))
 
 
-def test_a_code_page_is_asked_for_when_it_matters(write):
-    path = write("ID,T,R,Größe\nZoë,0,1,3\nZoé,0,2,4\n", encoding="cp1252")
-    for outcome in ("R", "Größe"):
-        with pytest.raises(InputError, match="--encoding cp1252"):
-            read_data(path, outcome, "T", "ID")
-    assert read_data(path, "Größe", "T", "ID", encoding="cp1252").ids == ("Zoé", "Zoë")
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-le", "cp1252"])
+@pytest.mark.parametrize("word", ["Größe", "µg/l", "°C", "d’été", "€"])
+def test_letters_beyond_ascii(write, encoding, word):
+    data = read_data(write(f"ID,T,{word}\nZoë,0,3\nZoé,0,4\n", encoding=encoding), word, "T", "ID")
+    assert data.ids == ("Zoé", "Zoë")
+    assert ["--encoding" in note for note in data.notes] == [True] * (encoding == "cp1252")
+
+
+@pytest.mark.parametrize(("encoding", "word"), [("cp1251", "рост"), ("cp932", "身長")])
+def test_another_code_page_is_asked_for_when_it_matters(write, encoding, word):
+    path = write(f"ID,T,R,{word}\n1,0,1,3\n2,0,2,4\n", encoding=encoding)
+    assert read_column(path) == [1, 2]
+    with pytest.raises(InputError, match="--encoding"):
+        read_data(path, word, "T", "ID")
+    assert read_data(path, word, "T", "ID", encoding=encoding).values.ravel().tolist() == [3, 4]
+    with pytest.raises(InputError, match="is no known code page"):
+        read_column(path, encoding="klingon")
+
+
+def test_a_name_that_begins_with_a_tilde(write, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write("ID,T,R\n1,0,1\n1,1,3\n", "~draft.csv")
+    assert read_column("~draft.csv") == [1, 3]
 
 
 def test_gzip(study, write):

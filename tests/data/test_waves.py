@@ -197,3 +197,12 @@ def test_columns_beyond_a_list_or_beyond_the_waves_are_noted():
     assert data.notes == ("Waves: read2 at 0, read3 at 1. Not used: read1, read4.",)
     data = read_data(frame.assign(read4b=1, read5b=2), "read", wave_times=range(4))
     assert data.notes[0].endswith("Not used: read5b.")
+
+
+def test_a_last_wave_that_was_renamed(saved):
+    names = "r1cog r2cog r3cog r4cogp", "r1age r2age r3age r4age"
+    flags = "--outcomes read --id id --time age --wave-columns 'read=r*cog' 'age=r*age'"
+    (doubt,) = run(saved(wide(*names)), flags).warnings
+    assert doubt.startswith("Not used: r4cogp.")
+    beside = wide("r1cog r2cog r3cog r4cog", names[1], **{f"r{wave}cogp": [1, 2, 4] for wave in (1, 2, 3, 4, 5)})
+    assert run(saved(beside), flags).warnings == ()

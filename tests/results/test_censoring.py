@@ -8,6 +8,7 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
+from scipy import stats
 from scipy.special import expit
 
 import bayes_pblsgm as pb
@@ -163,3 +164,45 @@ def test_a_limit_that_nobody_reaches_changes_nothing():
 def test_saving_and_the_methods_paragraph(tmp_path):
     check_saving(capped_fit(), tmp_path)
     assert re.search(r"\d+ values of A at its ceiling of 130 as censored", describe_methods(capped_fit()))
+
+
+@cache
+def assayed_frame():
+    """Two laboratories' floors in a column, and a ceiling in the cells."""
+    table = worlds.frame(["linear"], 60, 3)
+    low, middle, high = table["A"].quantile([0.1, 0.3, 0.9]).round()
+    table = table.assign(lod=np.where(table["id"] % 2, low, middle))
+    return table.assign(A=np.maximum(table["A"], table["lod"]).astype(object).mask(table["A"] > high, f">{high:g}"))
+
+
+def test_each_value_is_censored_at_its_own_limit():
+    data, values = worlds.read(assayed_frame(), floor="lod"), worlds.population(["linear"])
+    found = worlds.named(data, "linear").log_likelihood(*values)
+    (mean,), psi, theta = values[0].values(), *values[1:3]
+    assert [len(own.limits) for own in data.censoring] == [2, 1]
+    for person in range(0, 60, 7):
+        y, side, design = (
+            data.values[person, :, 0],
+            data.censored[person, :, 0],
+            np.vander(data.times[person, :, 0], 2, True),
+        )
+        centre, cov, exact = design @ mean, design @ psi @ design.T + theta[0, 0] * np.eye(len(y)), side == 0
+        expected = stats.multivariate_normal.logpdf(y[exact], centre[exact], cov[np.ix_(exact, exact)])
+        if side.any():
+            gain = np.linalg.solve(cov[np.ix_(exact, exact)], cov[np.ix_(exact, ~exact)]).T
+            past = side[~exact] * (centre[~exact] + gain @ (y - centre)[exact] - y[~exact])
+            left = (cov[np.ix_(~exact, ~exact)] - gain @ cov[np.ix_(exact, ~exact)]) * np.outer(*[side[~exact]] * 2)
+            expected += np.log(stats.multivariate_normal.cdf(past, cov=left, rng=0))
+        assert found[person] == pytest.approx(expected, abs=0.02)
+
+
+def test_limits_that_differ_reach_every_answer(tmp_path):
+    data = worlds.read(assayed_frame(), floor="lod")
+    fit = worlds.sample(worlds.named(data, "linear"), draws=100, chains=2)
+    check_saving(fit, tmp_path)
+    loaded = pb.load(tmp_path / "fit.nc")
+    assert np.array_equal(loaded.data.censored, data.censored) and loaded.data.floor == {"A": "lod"}
+    replicated = loaded.add_groups("posterior_predictive", draws=40)["posterior_predictive"]["y"].values
+    for limits in data.bounds:
+        assert (replicated == limits).mean() == pytest.approx((data.values == limits).mean(), rel=0.3)
+    assert "at its floors of {:g} and {:g} as censored".format(*data.censoring[0].limits) in describe_methods(fit)

@@ -1,172 +1,122 @@
-"""Text files: their encoding, separator and header."""
+"""Text files: their separator and header."""
 
-import codecs
 import csv
 import io
+import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice
+from itertools import batched, chain, islice
 
 import pandas as pd
-import pyarrow
-import pyarrow.csv
+from charset_normalizer import from_bytes
 
 from bayes_pblsgm.data.files.table import Table
 from bayes_pblsgm.data.limits import check_rows
 from bayes_pblsgm.data.messages import Remarks, count, listing, option
-from bayes_pblsgm.data.names import count_matches
+from bayes_pblsgm.data.names import HEADER_SEARCH_ROWS, count_matches
 from bayes_pblsgm.errors import InputError
 
-HEADER_SEARCH_ROWS = 60
 # In order of preference; a space stands for any run of spaces and tabs.
 _SEPARATORS = ("\t", ";", ",", "|", " ")
-# UTF-32 comes first because its mark begins with UTF-16's.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
+# A table of numbers has too few letters to tell one code page from another, so only the commonest is a candidate.
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "utf_16_le", "utf_16_be", "cp1252", "latin_1"]
+_ROWS_AT_ONCE = 50_000  # As Python's lists, they take ten times the memory.
 
 
 def read_delimited(
     raw: bytes, wanted: Sequence[str], names: Sequence[str], encoding: str | None, remarks: Remarks
 ) -> Table:
     """Every cell as text. The header is the line with most of the `wanted` names, unless `names` is given."""
-    content = _as_utf8(raw, encoding)
-    check_rows(content.count(b"\n") - HEADER_SEARCH_ROWS)
-    head = [line.decode() for line in islice(io.BytesIO(content), HEADER_SEARCH_ROWS)]
+    text = _decode(raw, encoding, remarks).removesuffix("\x1a")  # DOS programs end a file with Ctrl-Z.
+    if "\0" in text or (b"\0" in raw and len(text.splitlines()) < 2):  # Any bytes can pass for UTF-16.
+        raise InputError("The file is not a text table. Give it the extension of its format, or save it as CSV.")
+    if not text.strip():
+        raise InputError("The file is empty.")
+    check_rows(text.count("\n") - HEADER_SEARCH_ROWS)
+    lines = io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8")
+    head = list(islice(lines, HEADER_SEARCH_ROWS))
     try:
-        if names:
-            separator, skipped, header = _separator_for(head, len(names)), 0, list(names)
-        else:
-            separator, skipped, header = _find_header(head, wanted)
-        body = content[len("".join(head[:skipped]).encode()) :]
-        frame = _parse_if_plain(body, separator, len(header))
-        if frame is None:
-            even = _even_rows(body, separator, len(header), skipped, remarks)
-            frame = _parse(even, ",", len(header))
+        separator, skipped, header = _without_header(head, names) if names else _find_header(head, wanted)
+        rows = _even_rows(chain(head[skipped:], lines), separator, len(header), skipped, remarks)
+        parts = [pd.DataFrame(some, columns=header, dtype="str") for some in batched(rows, _ROWS_AT_ONCE)]
     except csv.Error as error:
         raise InputError(f"The file cannot be read as a table ({error}). Check its quotation marks.") from None
-    return Table(frame.set_axis(header, axis="columns"), typed=False, separator=separator)
+    return Table(pd.concat(parts) if parts else pd.DataFrame(), typed=False, separator=separator)
 
 
-def _as_utf8(raw: bytes, encoding: str | None) -> bytes:
-    """UTF-8 with plain line ends.
-
-    Bytes of an unknown code page become U+FFFD, which is refused later only if the model needs that cell.
-    """
-    marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if raw.startswith(mark)), None)
-    encoding = marked or encoding
-    start = raw[:2000]
-    if encoding is None and start.count(0) > len(start) / 4:
-        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    if encoding or not raw.isascii():
+def _decode(raw: bytes, encoding: str | None, remarks: Remarks) -> str:
+    if encoding:
         try:
-            text = raw.decode(encoding) if encoding else raw.decode(errors="replace")
-        except (LookupError, UnicodeError) as error:
-            raise InputError(f"The file is not {encoding} text ({error}). Set {option('encoding')}.") from None
-        raw = text.lstrip("\ufeff").encode()
-    if b"\0" in raw:
-        raise InputError("The file is not a text table. Give it the extension of its format, or save it as CSV.")
-    if b"\r" in raw:
-        raw = raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    # DOS programs end a file with Ctrl-Z.
-    raw = raw.removesuffix(b"\x1a")
-    if not raw or raw.isspace():
-        raise InputError("The file is empty.")
-    return raw
+            return raw.decode(encoding)
+        except UnicodeError as error:
+            raise InputError(f"The file is not {encoding} text ({error}). Correct {option('encoding')}.") from None
+    # Bytes that are valid UTF-8 are seldom so by chance, however odd the text. UTF-16 has no such guarantee.
+    matches = from_bytes(raw, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False)
+    best = min(matches, key=lambda match: match.encoding != "utf_8" or b"\0" in raw)
+    if not best.encoding.startswith("utf") and raw:
+        remarks.notes.append(
+            f"The file was read as Western European text. If letters look wrong, give {option('encoding')}."
+        )
+    return str(best)
 
 
 def _split(lines: Iterable[str], separator: str, strict: bool = False) -> Iterator[list[str]]:
     if separator == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
+    else:
+        lines = (re.sub(rf'" +(?=[{separator}\n])', '"', line) if '" ' in line else line for line in lines)
     return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
 
 
 def _find_header(head: list[str], wanted: Sequence[str]) -> tuple[str, int, list[str]]:
     """The separator, the number of lines up to the end of the header, and the column names."""
-    best: tuple[tuple[float, bool, bool], str, int, list[str]] | None = None
+    scores = {}
     for separator in _SEPARATORS:
         rows = [next(_split([line], separator), []) for line in head]
         widths = [len(row) for row in rows if any(row)] or [0]
         usual = max(widths[::-1], key=widths.count)
         for line, row in enumerate(rows):
             # A title can mention the names too, but it is seldom as wide as the data.
-            score = (count_matches(row, wanted), len(row) == usual > 1, len(row) > 1)
-            if best is None or score > best[0]:
-                best = (score, separator, line, row)
-    assert best is not None
-    _, separator, line, _ = best
+            scores[separator, line] = (count_matches(row, wanted), len(row) == usual > 1, len(row) > 1)
+    separator, line = max(scores, key=scores.__getitem__)
     # A quoted name can hold a line break.
     header = next(_split(head[line:], separator), [])
     return separator, line + 1 + sum(name.count("\n") for name in header), header
 
 
-def _separator_for(head: list[str], width: int) -> str:
+def _without_header(head: list[str], names: Sequence[str]) -> tuple[str, int, list[str]]:
     first = next((line for line in head if line.strip()), "")
     widths = {separator: len(next(_split([first], separator), [])) for separator in _SEPARATORS}
-    if width not in widths.values():
+    if len(names) not in widths.values():
         raise InputError(
-            f"{option('column_names')} has {count(width, 'name')}, but the first line has "
+            f"{option('column_names')} has {count(len(names), 'name')}, but the first line has "
             f"{count(max(widths.values()), 'value')}. Name every column, in order."
         )
-    return next(separator for separator in _SEPARATORS if widths[separator] == width)
+    return next(separator for separator in _SEPARATORS if widths[separator] == len(names)), 0, list(names)
 
 
-def _parse_if_plain(body: bytes, separator: str, width: int) -> pd.DataFrame | None:
-    """The fast path. None for uneven rows, and for the doubtful quotation marks that Arrow overlooks."""
-    quotes = body.count(b'"')
-    if separator == " " or quotes % 2 or (quotes and f'{separator} "'.encode() in body):
-        return None
-    try:
-        frame = _parse(body, separator, width)
-    except pyarrow.ArrowInvalid:
-        return None
-    # A line break in a cell can be a quotation mark left open, which has swallowed rows.
-    if quotes and any(cells.str.contains("\n", regex=False).any() for _, cells in frame.items()):
-        return None
-    return frame
-
-
-def _parse(body: bytes, separator: str, width: int) -> pd.DataFrame:
-    names = [str(position) for position in range(width)]
-    return pyarrow.csv.read_csv(
-        pyarrow.BufferReader(body or b"\n"),
-        pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=1 << 24),
-        pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values=True),
-        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pyarrow.large_string())),
-    ).to_pandas()
-
-
-def _even_rows(body: bytes, separator: str, width: int, skipped: int, remarks: Remarks) -> bytes:
-    """The rows as CSV with `width` cells each."""
-    text = body.decode()
-    if separator != " ":
-        text = re.sub(rf'" +(?=[{separator}\n])', '"', text)
-    output = io.StringIO()
-    writer = csv.writer(output)
-    short = []
-    for line, row in enumerate(_split(io.StringIO(text), separator, strict=True), skipped + 1):
-        if not "".join(row).strip():
-            continue
-        # R's write.table puts a row name before each row, and no name above it.
-        if len(row) == width + 1 and row[-1] and separator in " \t" and text.startswith('"'):
-            row = row[1:]
-        # Without separators to count, nothing tells which cell of a short row is the absent one.
-        if "".join(row[width:]).strip() or (len(row) < width and separator == " "):
-            fix = "Write missing values as NA or a dot" if len(row) < width else "Quote cells with separators"
-            raise InputError(
-                f"Line {line}, which begins with {row[0][:30]!r}, has {count(len(row), 'cell')} where "
-                f"{width} are expected. {fix}, and remove lines that are not data."
-            )
-        if len(row) < width:
-            short.append(line)
-        writer.writerow(row[:width] + [""] * (width - len(row)))
+def _even_rows(lines: Iterable[str], separator: str, width: int, skipped: int, remarks: Remarks) -> Iterator[list[str]]:
+    """The rows that are not empty, with `width` cells each."""
+    short, first = [], next(lines := iter(lines), "")
+    # R's write.table puts a quoted row name before each row, and no name above it.
+    has_row_names = separator in " \t" and first.startswith('"')
+    for line, row in enumerate(_split(chain([first], lines), separator, strict=True), skipped + 1):
+        if len(row) == width:
+            yield row
+        elif has_row_names and len(row) == width + 1 and row[-1]:
+            yield row[1:]
+        elif "".join(row).strip():
+            # Without separators to count, nothing tells which cell of a short row is the absent one.
+            if "".join(row[width:]).strip() or (len(row) < width and separator == " "):
+                fix = "Write missing values as NA or a dot" if len(row) < width else "Quote cells with separators"
+                raise InputError(
+                    f"Line {line}, which begins with {row[0][:30]!r}, has {count(len(row), 'cell')} where "
+                    f"{width} are expected. {fix}, and remove lines that are not data."
+                )
+            short += [line] if len(row) < width else []
+            yield row[:width] + [""] * (width - len(row))
     if short:
         remarks.warnings.append(
             f"Found {count(len(short), 'line')} with fewer than {width} cells (line {listing(short)}). "
             "The last cells were taken as missing: check that none is absent from the middle."
         )
-    return output.getvalue().encode()

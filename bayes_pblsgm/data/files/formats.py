@@ -1,28 +1,27 @@
 """Open a file, by its extension, as a table of raw cells."""
 
+import codecs
 import gzip
-import importlib
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from types import ModuleType
 
 import pandas as pd
+import pyarrow.parquet
 
 from bayes_pblsgm.data import limits
 from bayes_pblsgm.data.files.delimited import read_delimited
 from bayes_pblsgm.data.files.metadata import Described
-from bayes_pblsgm.data.files.r_files import read_r
-from bayes_pblsgm.data.files.spreadsheets import read_sheets
-from bayes_pblsgm.data.files.statistical import READERS, read_statistical
 from bayes_pblsgm.data.files.table import UNSAVED, UNSAVED_FIX, Table
 from bayes_pblsgm.data.messages import Remarks, listing, option
 from bayes_pblsgm.data.names import count_matches, tidy
 from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.writing import user_path
 
 _EXCEL = (".xlsx", ".xlsm")
 _R = (".rds", ".rdata", ".rda")
+_STATISTICAL = (".sav", ".zsav", ".dta", ".sas7bdat", ".xpt")
 _PARQUET = (".parquet", ".pq")
 _UNSUPPORTED = (".xls", ".xlsb", ".ods", ".zip", ".json", ".numbers")
 
@@ -45,16 +44,25 @@ def load_table(
     suffix = None if isinstance(source, pd.DataFrame) else Path(source).suffix.lower()
     if table is not None and suffix not in (*_EXCEL, *_R):
         raise InputError(f"{option('table')} chooses within an Excel or R file. Leave it out for this data.")
-    if column_names and suffix in (None, *_R, *READERS, *_PARQUET):
+    if column_names and suffix in (None, *_R, *_STATISTICAL, *_PARQUET):
         raise InputError(f"This data names its own columns. Leave out {option('column_names')}.")
+    try:
+        encoding = encoding and codecs.lookup(encoding).name
+    except LookupError:
+        raise InputError(f"{option('encoding', encoding)} is no known code page, such as cp1252 or utf-8.") from None
     if isinstance(source, pd.DataFrame):
         found = Table(source)
     else:
-        path = Path(source).expanduser()
+        path = user_path(source)
         try:
             found = _read_file(path, wanted, table, column_names, encoding, remarks)
         except (InputError, MemoryError):
             raise
+        except ModuleNotFoundError as error:
+            raise InputError(
+                f"Reading {suffix} files needs {error.name}, which comes with the `files` extra. Run "
+                f'pip install ".[files]" in the bayes-pblsgm folder, or pip install {error.name}, or save as CSV.'
+            ) from None
         except Exception as error:  # Each reader has exceptions of its own for a damaged file.
             raise InputError(
                 f"Cannot read {path} ({error}). Check that it opens elsewhere and that its extension "
@@ -90,14 +98,19 @@ def _read_file(
     if suffix in _UNSUPPORTED:
         raise InputError(f"{suffix} files are not supported. Save {path.name} as .xlsx or CSV.")
     if suffix in _EXCEL:
-        sheets = read_sheets(_reader("openpyxl", path), path, wanted, names)
-        return Table(*_choose(sheets, table, wanted, remarks), typed=False)
+        from bayes_pblsgm.data.files.spreadsheets import read_sheets
+
+        return Table(*_choose(read_sheets(path, wanted, names), table, wanted, remarks), typed=False)
     if suffix in _R:
-        return Table(*_choose(read_r(_reader("rdata", path), path, encoding), table, wanted, remarks))
-    if suffix in READERS:
-        return Table(*read_statistical(_reader("pyreadstat", path), path, encoding))
+        from bayes_pblsgm.data.files.r_files import read_r
+
+        return Table(*_choose(read_r(path, encoding), table, wanted, remarks))
+    if suffix in _STATISTICAL:
+        from bayes_pblsgm.data.files.statistical import read_statistical
+
+        return Table(*read_statistical(path, encoding))
     if suffix in _PARQUET:
-        limits.check_rows(importlib.import_module("pyarrow.parquet").read_metadata(path).num_rows)
+        limits.check_rows(pyarrow.parquet.read_metadata(path).num_rows)
         return Table(pd.read_parquet(path))
     with gzip.open(path) if suffix == ".gz" else path.open("rb") as file:
         raw = file.read(limits.MAX_FILE_BYTES + 1)
@@ -105,20 +118,10 @@ def _read_file(
     return read_delimited(raw, wanted, names, encoding, remarks)
 
 
-def _reader(package: str, path: Path) -> ModuleType:
-    try:
-        return importlib.import_module(package)
-    except ImportError:
-        raise InputError(
-            f"Reading {path.suffix} files needs {package}, which comes with the `files` extra. Run "
-            f'pip install ".[files]" in the bayes-pblsgm folder, or pip install {package}, or save as CSV.'
-        ) from None
-
-
 def _choose(frames: Mapping[str, Described], table: str | None, wanted: Sequence[str], remarks: Remarks) -> Described:
     """The sheet or R object that was named, or else the only one with the wanted columns."""
     if not frames:
-        raise InputError("The file holds no table. Save the data as a sheet or a data frame.")
+        raise InputError("The workbook is empty.")
     if table is not None:
         if table not in frames:
             raise InputError(f"The file has no table {table!r}. It has: {listing(frames, 30)}.")

@@ -1,17 +1,38 @@
-"""The rows of descriptions that survey tools put between the header and the data."""
+"""Rows around the data: the labels that survey tools put under the header, and closing totals."""
 
+import re
 from dataclasses import replace
 
 import pandas as pd
 
-from bayes_pblsgm.data.columns.numerals import looks_numeric
 from bayes_pblsgm.data.files.metadata import Variable
+from bayes_pblsgm.data.files.numerals import looks_numeric
 from bayes_pblsgm.data.files.table import UNSAVED, Table
 from bayes_pblsgm.data.messages import Remarks, count
 from bayes_pblsgm.data.names import tidy
 from bayes_pblsgm.errors import InputError
 
-_MOST_LABEL_ROWS = 3
+SUMMARY = re.compile(r"((grand|overall) )?(totals?|sum|mean|average):?", re.IGNORECASE)
+_AFTER_SUMMARY = re.compile(r"(s\.?[de]\.?|std?\.? ?dev\w*|n|count|median|min\w*|max\w*|var\w*):?", re.IGNORECASE)
+_MOST_LABEL_ROWS, _LAST_ROWS = 3, 30
+
+
+def skip_closing_totals(table: Table, remarks: Remarks) -> Table:
+    """The table without a last row that begins with a word such as Total, and any further statistics under it."""
+    end, shown = len(table.frame), ""
+    for row in reversed(range(len(table.frame))[1:][-_LAST_ROWS:]):
+        cells = table.clean(table.frame.iloc[row].reset_index(drop=True)).dropna()
+        if not len(cells) or _AFTER_SUMMARY.fullmatch(cells.iloc[0]):
+            continue
+        # In stacked data, TOTAL may be the name of a score.
+        column = table.frame.iloc[:, cells.index[0]]
+        if not SUMMARY.fullmatch(cells.iloc[0]) or (table.clean(column) == cells.iloc[0]).sum() > 1:
+            break
+        end, shown = row, cells.iloc[0]
+    if not shown:
+        return table
+    remarks.notes.append(f"Skipped the summary under the data, from {shown!r}.")
+    return table.take(slice(end))
 
 
 def skip_label_rows(table: Table, remarks: Remarks) -> Table:
@@ -30,8 +51,7 @@ def skip_label_rows(table: Table, remarks: Remarks) -> Table:
     if rows == len(table.frame):
         raise InputError("The data has no rows but its labels.")
     variables = {name: Variable(label=text) for name, text in first.items() if not text.startswith("{")}
-    frame = table.frame.iloc[rows:].reset_index(drop=True).infer_objects()
-    return replace(table, frame=frame, variables=variables | dict(table.variables))
+    return replace(table.take(slice(rows, None)), variables=variables | dict(table.variables))
 
 
 def _is_label_row(table: Table, row: int) -> bool:
@@ -44,6 +64,8 @@ def _is_label_row(table: Table, row: int) -> bool:
     if looks_numeric(words.str.rstrip("% ")).any() or (words == UNSAVED).any():
         return False
     ids = text[[column in table.id_columns for column in table.columns]].dropna()
+    if table.id_columns and ids.empty and len(words) > 1:  # Nobody's row, such as one of units.
+        return True
     headings = set()
     for position, word in words.items():
         below = table.clean(table.frame.iloc[row + 1 : row + 200, position]).dropna()

@@ -53,6 +53,11 @@ def parse_numbers(text: pd.Series, decimal: str) -> np.ndarray:
     return _to_floats(text.where(text.str.fullmatch(_PLAIN)))
 
 
+def either_mark(text: pd.Series) -> np.ndarray:
+    """As `parse_numbers`, for cells such as codes, in which a point and a comma are both decimal."""
+    return parse_numbers(plain_digits(text.astype("str")).str.strip().str.replace(",", "."), ".")
+
+
 def _to_floats(text: pd.Series) -> np.ndarray:
     # Arrow rounds correctly, so a CSV file gives the very numbers that were written to it.
     return text.astype("float64[pyarrow]").to_numpy(dtype=float, na_value=np.nan, copy=True)

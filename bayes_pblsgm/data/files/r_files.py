@@ -1,190 +1,151 @@
-"""The data frames in an R file.
-
-rdata parses the file and converts plain vectors. Frames are assembled here, column by column, because its own
-conversion fails as a whole on one function, model or matrix, and drops the attributes that give numbers a meaning.
-"""
+"""The data frames and matrices in an R file, with what their classes say about each column."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
 from pathlib import Path
-from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import rdata
 
 from bayes_pblsgm.data.files.metadata import SECONDS_IN, Calendar, Described, Variable
 from bayes_pblsgm.data.names import tidy
 from bayes_pblsgm.errors import InputError
 
-_ATOMIC = ("LGL", "INT", "REAL", "STR")
 _UNITS = {"secs": "seconds", "mins": "minutes", "hours": "hours", "days": "days", "weeks": "weeks"}
-_NOT_A_VALUE = "<R object>"
+_UNREADABLE = NotImplementedError, KeyError, RecursionError, AssertionError, TypeError, ValueError
 
 
-@dataclass(frozen=True)
-class _Node:
-    """One parsed R object, of which nothing is converted until it is asked for."""
+class _Object(NamedTuple):
+    """An R object as rdata converts it, with its attributes if it has a class."""
 
-    parsed: Any
-    converter: Any
+    value: Any
+    attributes: Mapping[str, Any] = {}
 
-    @property
-    def kind(self) -> str:
-        return self.parsed.info.type.name
-
-    @property
-    def classes(self) -> list[str]:
-        return self.attribute("class")
-
-    @property
-    def attributes(self) -> dict[str, "_Node"]:
-        return dict(self._pairs(self.parsed.attributes))
-
-    def attribute(self, name: str) -> list[Any]:
-        """Its values; none if it is absent or not a plain vector."""
-        node = self.attributes.get(name)
-        return node.vector().tolist() if node and node.kind in _ATOMIC else []
-
-    def vector(self) -> np.ndarray:
-        return self.converter.convert(replace(self.parsed, attributes=None))
-
-    def children(self) -> list[tuple[str, "_Node"]]:
-        """The members of a list or a workspace. Those without a name have their position, from 1."""
-        if self.kind == "LIST":
-            return list(self._pairs(self.parsed))
-        names = self.attribute("names") or [""] * len(self.parsed.value)
-        members = enumerate(zip(names, self.parsed.value, strict=True), 1)
-        return [(tidy(name or position), _Node(item, self.converter)) for position, (name, item) in members]
-
-    def _pairs(self, pair: Any) -> Iterator[tuple[str, "_Node"]]:
-        while pair is not None and pair.info.type.name == "LIST":
-            symbol = pair.tag.referenced_object or pair.tag
-            yield tidy(self.converter.convert(symbol.value)), _Node(pair.value[0], self.converter)
-            pair = pair.value[1]
+    def get(self, name: str) -> list[Any]:
+        return np.asarray(self.attributes.get(name, [])).tolist()
 
 
-def read_r(rdata: ModuleType, path: Path, encoding: str | None) -> dict[str, Described]:
-    """Name -> data frame, for a lone frame or for those in a workspace or a list."""
-    with warnings.catch_warnings():
-        # rdata warns about extensions and unmarked encodings, which have no bearing on values.
-        warnings.simplefilter("ignore", UserWarning)
-        try:
-            parsed = rdata.parser.parse_file(path)
-        except (NotImplementedError, KeyError, RecursionError, AssertionError) as error:
-            raise InputError(
-                f"Cannot read {path} ({error}). In R, save the data frame on its own, with only the columns "
-                'that are needed: saveRDS(d[c("id", "age", "score")], "data.rds").'
-            ) from error
-        converter = rdata.conversion.SimpleConverter(default_encoding=encoding or parsed.extra.encoding or "utf-8")
-        top = _Node(parsed.object, converter)
-        holds_objects = top.kind in ("LIST", "VEC") and "data.frame" not in top.classes
-        objects = top.children() if holds_objects else [(path.stem, top)]
-        return {name: _frame(node) for name, node in objects if node.kind == "VEC" and "data.frame" in node.classes}
+class _EveryClass(dict[str | bytes, Any]):
+    """rdata's own constructors would drop the attributes that give numbers a meaning."""
+
+    def get(self, *_: object) -> Any:
+        return _Object
 
 
-def _frame(node: _Node) -> Described:
-    columns = [column for name, child in node.children() for column in _columns(name, child)]
+def _sequence(state: Any) -> tuple[Any, np.ndarray]:
+    """rdata's own expansion of 40:1 is two values short."""
+    length, start, step = state.value
+    return rdata.parser.DEFAULT_ALTREP_MAP[b"compact_intseq"](state)[0], (start + step * np.arange(length)).astype("i4")
+
+
+def read_r(path: Path, encoding: str | None) -> dict[str, Described]:
+    """Name -> table, for a lone one or for those in a workspace or a list."""
+    objects, sequences = dict[str, Any](), {**rdata.parser.DEFAULT_ALTREP_MAP, b"compact_intseq": _sequence}
+    # rdata warns about extensions and unmarked encodings, which have no bearing on values.
+    with warnings.catch_warnings(action="ignore", category=UserWarning), suppress(*_UNREADABLE):
+        parsed = rdata.parser.parse_file(path, altrep_constructor_dict=sequences)
+        encoding, rest = encoding or parsed.extra.encoding or "utf-8", parsed.object
+        convert = rdata.conversion.SimpleConverter(_EveryClass(), default_encoding=encoding).convert
+        if rest.info.type.name != "LIST":
+            top = convert(rest)
+            objects = dict(_members(top)) if isinstance(top, dict | list) else {path.stem: top}
+        while rest.tag:  # One at a time, since rdata fails on a workspace's functions.
+            with suppress(*_UNREADABLE):
+                objects[convert(rest.tag)] = convert(rest.value[0])
+            rest = rest.value[1]
+    tables = {name: _table(item) for name, item in objects.items() if _is_table(item)}
+    if not tables:
+        raise InputError(
+            f"Cannot read a data frame or a matrix from {path}. In R, save one on its own, with only the columns "
+            'that are needed: saveRDS(d[c("id", "age", "score")], "data.rds").'
+        )
+    return tables
+
+
+def _members(items: dict[str, Any] | list[Any]) -> Iterator[tuple[str, Any]]:
+    """Those of an R list. Without names, they have their positions, from 1."""
+    return ((tidy(name), x) for name, x in (items.items() if isinstance(items, dict) else enumerate(items, 1)))
+
+
+def _is_table(item: Any) -> bool:
+    return "data.frame" in item.get("class") if isinstance(item, _Object) else getattr(item, "ndim", 0) == 2
+
+
+def _table(item: Any) -> Described:
+    """A matrix without names has the columns V1, V2, ..., as R's as.data.frame gives it."""
+    columns = list(_columns("" if isinstance(item, _Object) or _headings(item) else "V", item))
     frame = pd.DataFrame({position: pd.Series(cells) for position, (_, cells, _) in enumerate(columns)})
-    variables = {name: variable for name, _, variable in columns}
-    # The foreign package keeps labels on the frame, where haven keeps them on each column.
-    if labels := node.attributes.get("variable.labels"):
-        for name, text in zip(labels.attribute("names"), node.attribute("variable.labels"), strict=False):
-            if name in variables and text:
-                variables[name] = replace(variables[name], label=tidy(text))
-    return frame.set_axis([name for name, _, _ in columns], axis="columns"), variables
+    return frame.set_axis([x[0] for x in columns], axis="columns"), {own: variable for own, _, variable in columns}
 
 
-def _columns(name: str, node: _Node) -> Iterator[tuple[str, Any, Variable]]:
-    """A matrix or a nested frame gives a column for each of its own, named as write.csv names them."""
-    if "data.frame" in node.classes:
-        for inner, child in node.children():
-            yield from _columns(f"{name}.{inner}", child)
-    elif "POSIXlt" in node.classes:
-        yield name, _from_fields(node), Variable()
-    elif node.kind == "VEC":
-        yield name, pd.Series([_lone_value(item) for _, item in node.children()], dtype=object), Variable()
-    elif node.kind in _ATOMIC:
-        cells, shape = _cells(node), node.attribute("dim")
-        if len(shape) < 2 or len(cells) == shape[0]:
-            yield name, cells, _variable(node)
-            return
-        headings = node.attributes["dimnames"].children()[-1][1] if "dimnames" in node.attributes else None
-        named = len(shape) == 2 and headings is not None and headings.kind == "STR"
-        for part, start in enumerate(range(0, len(cells), shape[0])):
-            heading = headings.vector()[part] if headings and named else part + 1
-            yield f"{name}.{heading}", cells[start : start + shape[0]], _variable(node)
+def _headings(matrix: Any) -> list[Any]:
+    coordinates = getattr(matrix, "coords", {})
+    return coordinates[matrix.dims[1]].values.tolist() if coordinates and matrix.dims[1] in coordinates else []
 
 
-def _lone_value(node: _Node) -> object:
-    """A cell of a list column."""
-    if node.kind == "NILVALUE" or (node.kind in _ATOMIC and not len(node.parsed.value)):
-        return None
-    plain = node.kind in _ATOMIC and len(node.parsed.value) == 1 and not node.classes
-    return node.vector().tolist()[0] if plain else _NOT_A_VALUE
+def _columns(name: str, item: Any) -> Iterator[tuple[str, Any, Variable]]:
+    """A matrix or a frame gives a column for each of its own, named as write.csv names them."""
+    item, prefix = item if isinstance(item, _Object) else _Object(item), f"{name}." if name not in ("", "V") else name
+    if "data.frame" in item.get("class"):
+        for inner, column in _members(item.value):
+            yield from _columns(prefix + inner, column)
+    elif "POSIXlt" in item.get("class"):  # A list of the fields of a clock and a calendar.
+        year, month, *parts = (_floats(item.value[x]) for x in ("year", "mon", "mday", "hour", "min", "sec"))
+        since = pd.to_timedelta(np.dot([86400, 3600, 60, 1], parts) - 86400, unit="s")
+        yield name, Calendar("1900-01-01", "months").dates(12 * year + month) + since, Variable()
+    elif not hasattr(item.value, "ndim") or item.value.ndim > 2:
+        yield name, pd.Series("<R object>", range(1)), Variable()
+    elif item.value.ndim == 2 and item.value.shape[1] > 1:
+        for j, heading in enumerate(_headings(item.value) or range(1, item.value.shape[1] + 1)):
+            yield from _columns(f"{prefix}{heading}", item._replace(value=item.value[:, j]))
+    else:
+        yield name, _cells(item, np.ma.asarray(item.value).ravel()), _variable(item)
 
 
-def _floats(node: _Node) -> np.ndarray:
-    numbers = np.ma.filled(node.vector().astype(float), np.nan)
+def _floats(vector: Any) -> np.ndarray:
+    numbers = np.ma.filled(np.ma.asarray(vector).astype(float), np.nan)
     # R's NA is a signalling NaN, on which arithmetic would warn.
     return np.where(np.isnan(numbers), np.nan, numbers)
 
 
-def _cells(node: _Node) -> Any:
-    classes = node.classes
-    if node.kind == "STR":
-        cells = pd.Series(node.vector(), dtype=object)
-        return cells.mask(cells.isin(node.attribute("na_values"))).infer_objects().array
+def _cells(item: _Object, vector: np.ma.MaskedArray) -> Any:
+    classes = item.get("class")
+    if vector.dtype.kind not in "bif":
+        cells = pd.Series(vector.data, dtype=object)
+        return cells.mask(cells.isin(item.get("na_values"))).infer_objects()
     if "integer64" in classes:
         # data.table keeps long IDs as 64-bit integers inside doubles, the lowest meaning NA.
-        integers = np.asarray(node.vector(), dtype=float).view(np.int64)
+        integers = vector.data.astype(float).view(np.int64)
         return pd.arrays.IntegerArray(integers, integers == np.iinfo(np.int64).min)
-    numbers = _floats(node)
+    numbers = _floats(vector)
     if "factor" in classes:
-        levels = node.attribute("levels")
-        cells = np.array([None, *levels], dtype=object)[np.nan_to_num(numbers).astype(int)]
-        return pd.Categorical(cells, list(dict.fromkeys(level for level in levels if level is not None)))
+        cells = np.array([None, *item.get("levels")], dtype=object)[np.nan_to_num(numbers).astype(int)]
+        return pd.Categorical(cells, list(dict.fromkeys(x for x in item.get("levels") if x is not None)))
     if "POSIXct" in classes:
         instants = pd.DatetimeIndex(Calendar("1970-01-01", "seconds").dates(numbers), tz="UTC")
         with suppress(LookupError, ValueError):  # R records no zone for the local time of whoever saved the file.
-            instants = instants.tz_convert(node.attribute("tzone")[0] or "UTC")
+            instants = instants.tz_convert(item.get("tzone")[0] or "UTC")
         return instants.array
     if "Period" in classes:
         # lubridate keeps only the seconds in the vector.
         parts = ("minute", "hour", "day", "month", "year")
-        return numbers + sum(_floats(node.attributes[part]) * SECONDS_IN[f"{part}s"] for part in parts)
+        return numbers + sum(_floats(item.attributes[part]) * SECONDS_IN[f"{part}s"] for part in parts)
     # haven keeps SPSS's user-missing values in the vector.
-    low, high = node.attribute("na_range") or (np.inf, -np.inf)
-    numbers[np.isin(numbers, node.attribute("na_values")) | ((low <= numbers) & (numbers <= high))] = np.nan
-    return pd.array(numbers, dtype="boolean") if node.kind == "LGL" else numbers
+    low, high = item.get("na_range") or (np.inf, -np.inf)
+    numbers[np.isin(numbers, item.get("na_values")) | ((low <= numbers) & (numbers <= high))] = np.nan
+    return pd.array(numbers, dtype="boolean") if vector.dtype.kind == "b" else numbers
 
 
-def _from_fields(node: _Node) -> pd.Series:
-    """A POSIXlt, which is a list of the fields of a clock and a calendar."""
-    field = {name: _floats(child) for name, child in node.children() if child.kind != "STR"}
-    first = Calendar("1900-01-01", "months").dates(12 * field["year"] + field["mon"])
-    seconds = 86400 * (field["mday"] - 1) + 3600 * field["hour"] + 60 * field["min"] + field["sec"]
-    return pd.Series(first + pd.to_timedelta(seconds, unit="s"))
-
-
-def _variable(node: _Node) -> Variable:
-    classes, unit = set(node.classes), None
-    if "difftime" in classes:
-        unit = _UNITS[node.attribute("units")[0]]
-    elif classes & {"Duration", "Period", "Interval", "ITime"}:
-        unit = "seconds"
-    value_labels = {}
-    if (labels := node.attributes.get("labels") or node.attributes.get("value.labels")) and labels.kind in (
-        "INT",
-        "REAL",
-    ):
-        named = zip(_floats(labels).tolist(), labels.attribute("names"), strict=False)
-        value_labels = {value: tidy(text) for value, text in named if not np.isnan(value)}
+def _variable(item: _Object) -> Variable:
+    classes, labels = set(item.get("class")), item.attributes.get("labels")
+    in_seconds = "seconds" if classes & {"Duration", "Period", "Interval", "ITime"} else None
+    named = labels.to_series().items() if labels is not None and hasattr(labels, "coords") else ()
     return Variable(
-        label=tidy(next(iter(node.attribute("label")), None) or ""),
-        value_labels=value_labels,
-        unit=unit,
+        label=tidy(next(iter(item.get("label")), None) or ""),
+        value_labels={float(value): tidy(text) for text, value in named if not np.isnan(value)},
+        unit=_UNITS[item.get("units")[0]] if "difftime" in classes else in_seconds,
         calendar=Calendar("1970-01-01", "days") if "Date" in classes else None,
     )

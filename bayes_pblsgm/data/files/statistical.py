@@ -1,25 +1,18 @@
 """SPSS, Stata and SAS files, with what they record about each variable."""
 
-import mmap
 import re
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import pandas as pd
+import pyreadstat
 
 from bayes_pblsgm.data import limits
 from bayes_pblsgm.data.files.metadata import Calendar, Described, Variable
 from bayes_pblsgm.data.names import tidy
 from bayes_pblsgm.errors import InputError
 
-READERS = {
-    ".sav": "read_sav",
-    ".zsav": "read_sav",
-    ".dta": "read_dta",
-    ".sas7bdat": "read_sas7bdat",
-    ".xpt": "read_xport",
-}
+_READERS = {".zsav": "sav", ".xpt": "xport"}  # Those that are not named after the extension.
 _SAS_AND_STATA_EPOCH = "1960-01-01"
 _STATA_STEPS = {"c": "milliseconds", "d": "days", "w": "weeks", "m": "months", "q": "quarters", "h": "half-years"}
 _SPSS_DATE = r"[AEJS]?DATE|DATETIME|YMDHMS|QYR|MOYR|WKYR"
@@ -36,15 +29,17 @@ _SAS_CLOCK = r"TIME|TIMEAMPM|TOD|HHMM|HOUR|MMSS|NLTIM(E|AP)|(B|E|IS)8601(T[MXZ]|
 _LONGEST_DURATION = 10 * 365 * 86400
 
 
-def read_statistical(pyreadstat: ModuleType, path: Path, encoding: str | None) -> Described:
+def read_statistical(path: Path, encoding: str | None) -> Described:
     """Read the file. User-missing and extended missing values become NaN, and dates stay numbers."""
     suffix = path.suffix.lower()
-    if suffix == ".xpt":
-        _check_one_member(path)
-    read = getattr(pyreadstat, READERS[suffix])
-    limits.check_rows(read(str(path), metadataonly=True, encoding=encoding)[1].number_rows or 0)
-    # pyreadstat knows only some date formats, and wraps durations at 24 hours.
-    frame, metadata = read(str(path), encoding=encoding, disable_datetime_conversion=True)
+    # pyreadstat would read a second data set's headers as rows of numbers.
+    if suffix == ".xpt" and path.read_bytes().count(b"HEADER RECORD*******MEMB") > 1:
+        raise InputError(f"{path.name} holds several data sets. Export the one to be fitted on its own.")
+    # It takes iconv's spelling of Python's encodings, knows only some date formats, and wraps durations at 24 hours.
+    options = {"encoding": encoding and encoding.replace("_", "-"), "disable_datetime_conversion": True}
+    read = getattr(pyreadstat, f"read_{_READERS.get(suffix, suffix[1:])}")
+    limits.check_rows(read(str(path), metadataonly=True, **options)[1].number_rows or 0)
+    frame, metadata = read(str(path), **options)
     variables = {}
     for name in frame.columns:
         unit = calendar = None
@@ -61,13 +56,6 @@ def read_statistical(pyreadstat: ModuleType, path: Path, encoding: str | None) -
             calendar=calendar,
         )
     return frame, variables
-
-
-def _check_one_member(path: Path) -> None:
-    """Refuse a transport file with several data sets. pyreadstat would read the second's headers as rows."""
-    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
-        if content.find(b"HEADER RECORD*******MEMB") != content.rfind(b"HEADER RECORD*******MEMB"):
-            raise InputError(f"{path.name} holds several data sets. Export the one to be fitted on its own.")
 
 
 def _bits(suffix: str, metadata: Any, name: str) -> int:

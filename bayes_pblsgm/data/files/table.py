@@ -10,26 +10,29 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from bayes_pblsgm.data.columns.numerals import (
+from bayes_pblsgm.data.files.metadata import Variable, is_code
+from bayes_pblsgm.data.files.numerals import (
     decimal_mark,
+    either_mark,
     looks_numeric,
     parse_numbers,
     plain_digits,
     proven_marks,
     without_percent,
 )
-from bayes_pblsgm.data.files.metadata import Variable, is_code
 from bayes_pblsgm.data.messages import count, option
-from bayes_pblsgm.data.names import ENCODING_FIX, UNDECODED, tidy
+from bayes_pblsgm.data.names import tidy
 from bayes_pblsgm.errors import InputError
 
-_BLANKS = ["", ".", "NA", "NaN", "nan", "N/A", "n/a", "#N/A", "#NULL!", "NULL", "null", "<NA>"]
+BLANKS = ["", ".", "NA", "NaN", "nan", "N/A", "n/a", "#N/A", "#NULL!", "NULL", "null", "<NA>"]
 # Mplus writes *, and Stata .a to .z. In a label these could be meant.
 _NUMERIC_BLANKS = ["*", "na", "NAN", *(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz")]
-WRITTEN_DATE = r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}|\d{1,2}[-/. ]?[A-Za-z]{3,9}[-/. ]?\d\d|[A-Za-z]{3,9} \d\d?, \d{4}"
+WRITTEN_DATE = (
+    r"\d{1,4}[-/.]\d\d?[-/.]\d|\d\d?(?:\w\w )?[-/. ]*[A-Za-z]{3,9}[-/., ]*\d\d|[A-Za-z]{3,9}\.? \d\d?\D+\d{4}"
+)
 ID_JOINER = "/"
 UNSAVED = "<formula with no saved result>"
-UNSAVED_FIX = "Open the file in Excel or LibreOffice and save it, which stores the results of its formulas."
+UNSAVED_FIX = "Open the file in Excel or LibreOffice and save it, which stores the results, or paste them as values."
 DATES_FIX = (
     f"To use dates as times, name the column to count from with {option('time_since')} "
     f"and the unit with {option('time_unit')}."
@@ -40,7 +43,7 @@ def label(value: object) -> str:
     """A cell as text, whole numbers without a decimal point: 1, 1.0 and "1" all give "1"."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
-    return tidy(value.decode(errors="replace") if isinstance(value, bytes) else value)
+    return tidy(value.decode(errors="backslashreplace") if isinstance(value, bytes) else value)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +64,8 @@ class Table:
         The user's missing-value codes.
     own_missing : mapping
         Outcome, time or covariate -> the codes that are missing for it alone. `numbers` does not apply them.
+    conditions : mapping
+        "keep" and "drop" -> column -> values: those that chose these rows.
     """
 
     frame: pd.DataFrame
@@ -71,6 +76,7 @@ class Table:
     missing: tuple[str, ...] = ()
     own_missing: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     decimal: str | None = None
+    conditions: Mapping[str, Mapping[str, Sequence[str]]] = field(default_factory=dict)
 
     @cached_property
     def columns(self) -> list[str]:
@@ -78,7 +84,7 @@ class Table:
 
     @cached_property
     def numeric_codes(self) -> np.ndarray:
-        codes = parse_numbers(pd.Series(self.missing, dtype="str").str.replace(",", "."), ".")
+        codes = either_mark(pd.Series(self.missing))
         return codes[~np.isnan(codes)]
 
     @cached_property
@@ -113,8 +119,10 @@ class Table:
             return InputError(
                 f"Column {column!r} has a formula with no saved result for {self.who(row)}. {UNSAVED_FIX}"
             )
-        fix = ENCODING_FIX if UNDECODED in cell else fix
         return InputError(f"Column {column!r} has {cell[:60]!r} for {self.who(row)}, {problem}{others}. {fix}")
+
+    def take(self, rows: np.ndarray | slice) -> "Table":
+        return replace(self, frame=self.frame.iloc[rows].reset_index(drop=True).infer_objects())
 
     def blanked(self, column: str, rows: np.ndarray) -> "Table":
         """A copy in which `column` is missing on the rows of a (row,) mask."""
@@ -142,25 +150,31 @@ class Table:
         own = (f"{name}={code}" for name, declared in self.own_missing.items() for code in declared)
         return option("missing", list(dict.fromkeys([*self.missing, *own, *codes])))
 
+    def declare_rows(self, kind: str, column: str, values: Sequence[str]) -> str:
+        """The option "keep" or "drop" with these values of a column, beside the conditions already given."""
+        given = dict(self.conditions.get(kind, {}))
+        given[column] = [*(given.get(column, ()) if kind == "drop" else ()), *values]
+        shown = {name: [re.sub(r"^(-?\d+)\.0+$", r"\1", value) for value in own] for name, own in given.items()}
+        return option(kind, {name: own[0] if len(own) == 1 else own for name, own in shown.items()})
+
     def clean(self, cells: pd.Series) -> pd.Series:
         """The cells as trimmed text, NaN where they are blank or a missing-value code."""
         text = cells.astype("str").str.strip()
         declared = text.isin(self.missing)
         text = plain_digits(text)
-        return text.mask(declared | text.isin([*_BLANKS, *_NUMERIC_BLANKS, *self.missing]))
+        return text.mask(declared | text.isin([*BLANKS, *_NUMERIC_BLANKS, *self.missing]))
 
     def labels(self, column: str, *, use_codes: bool = True) -> tuple[np.ndarray, list[str]]:
         """Each row's position among the distinct labels (-1 where missing), and those labels."""
         positions, cells = pd.factorize(self.frame[column])
         names = pd.Series([label(cell) for cell in cells.tolist()], dtype="str")
-        blank = names.isin(_BLANKS)
+        blank = names.isin(BLANKS)
         if use_codes and self.missing:
             blank |= names.isin(self.missing) | self._is_missing(column, parse_numbers(plain_digits(names), "."))
         merged, distinct = pd.factorize(names.mask(blank))
         positions = np.append(merged, -1)[positions]
-        undecoded = np.flatnonzero(distinct.str.contains(UNDECODED) | (distinct == UNSAVED))
-        if undecoded.size:
-            raise self.bad_cells(column, np.isin(positions, undecoded), "which cannot be decoded", "")
+        if UNSAVED in distinct:
+            raise self.bad_cells(column, positions == distinct.get_loc(UNSAVED), "", "")
         return positions, distinct.tolist()
 
     def numbers(self, column: str) -> np.ndarray:
@@ -213,7 +227,7 @@ class Table:
         first = self.clean(cells.head(1))
         if isinstance(cells.iloc[0], datetime.timedelta | datetime.time):
             return "Convert the column's durations to plain numbers first."
-        if isinstance(cells.iloc[0], datetime.date) or re.match(WRITTEN_DATE, first.iloc[0]):
+        if isinstance(cells.iloc[0], datetime.date) or re.search(WRITTEN_DATE, first.iloc[0]):
             return DATES_FIX
         if looks_numeric(first).all():
             return f"The decimal mark is taken to be {mark!r}. Correct the cell, or set {option('decimal')}."

@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from bayes_pblsgm.data.columns.dates import ISO_DATE, compact_formats, iso_date, read_dates
-from bayes_pblsgm.data.columns.durations import read_in_one_unit
-from bayes_pblsgm.data.columns.numerals import looks_numeric
+from bayes_pblsgm.data.files.dates import ISO_DATE, compact_formats, parse_dates, read_dates
 from bayes_pblsgm.data.files.metadata import SECONDS_IN
+from bayes_pblsgm.data.files.numerals import looks_numeric
 from bayes_pblsgm.data.files.table import DATES_FIX, WRITTEN_DATE, Table, label
+from bayes_pblsgm.data.layout.durations import read_in_one_unit
 from bayes_pblsgm.data.layout.wave_names import rank_of_word
 from bayes_pblsgm.data.messages import Remarks, count, listing, option
 from bayes_pblsgm.data.names import require_column
@@ -84,7 +84,7 @@ class Clock:
 
     def _days_since(self, since: str, table: Table, columns: Sequence[str], remarks: Remarks) -> dict[str, np.ndarray]:
         if re.fullmatch(ISO_DATE, since):
-            dates, start = read_dates(table, columns, self.date_format, local=True), iso_date(since)
+            dates, start = read_dates(table, columns, self.date_format, local=True), parse_dates(pd.Series([since]))
             if np.isnat(start).any():
                 raise InputError(f"{option('time_since', since)} is not a date as year-month-day.")
         else:
@@ -132,7 +132,7 @@ def _refuse_visit_labels(table: Table, columns: Sequence[str]) -> None:
     """Refuse times that are labels of visits. Their times cannot be guessed, and declaring them missing is no help."""
     text = table.text(columns[0]).dropna()
     distinct = text.drop_duplicates()
-    if not 1 < len(distinct) <= min(_MOST_VISIT_LABELS, len(text) - 1) or distinct.str.match(WRITTEN_DATE).any():
+    if not 1 < len(distinct) <= min(_MOST_VISIT_LABELS, len(text) - 1) or distinct.str.contains(WRITTEN_DATE).any():
         return
     if looks_numeric(distinct).mean() < 0.5 or any(map(rank_of_word, distinct)):
         times = dict.fromkeys(table.labels(columns[0])[1], "TIME")

@@ -8,7 +8,7 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from bayes_pblsgm.data.columns.numerals import looks_numeric, without_percent
+from bayes_pblsgm.data.files.numerals import looks_numeric, without_percent
 from bayes_pblsgm.data.files.table import Table, label
 from bayes_pblsgm.data.layout.people import as_number, find_lookalikes, sort_labels
 from bayes_pblsgm.data.limits import MAX_LEVELS

@@ -4,13 +4,13 @@ import re
 from collections.abc import Mapping, Sequence
 from itertools import takewhile
 
-from bayes_pblsgm.data.columns.clock import Clock
+from bayes_pblsgm.data.arguments import by_variable
 from bayes_pblsgm.data.files.table import Table
-from bayes_pblsgm.data.layout.layouts import Measurements
+from bayes_pblsgm.data.layout.clock import Clock
+from bayes_pblsgm.data.layout.measurements import Measurements
 from bayes_pblsgm.data.layout.wave_names import UNIT
 from bayes_pblsgm.data.messages import listing, option
-from bayes_pblsgm.data.names import UNDECODED, tidy
-from bayes_pblsgm.data.validate.arguments import by_variable
+from bayes_pblsgm.data.names import tidy
 from bayes_pblsgm.errors import InputError
 
 _LONGEST_LABEL = 50
@@ -67,7 +67,7 @@ def file_label(table: Table, columns: Sequence[str]) -> str | None:
     if not labels or not all(labels):
         return None
     text = labels[0] if len(labels) == 1 else _in_common(labels)
-    usable = len(text) <= _LONGEST_LABEL and UNDECODED not in text and re.search(r"[^\W\d]{2}|[^\x00-\xff]", text)
+    usable = len(text) <= _LONGEST_LABEL and re.search(r"[^\W\d]{2}|[^\x00-\xff]", text)
     return text if usable else None
 
 

@@ -1,53 +1,23 @@
 """Tell wide, long and stacked data apart, and gather the times and values of each row."""
 
+import math
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
-from bayes_pblsgm.data.columns.clock import Clock, Times
-from bayes_pblsgm.data.columns.durations import read_in_one_unit
 from bayes_pblsgm.data.files.table import Table
+from bayes_pblsgm.data.layout.clock import Clock, Times
+from bayes_pblsgm.data.layout.durations import read_in_one_unit
+from bayes_pblsgm.data.layout.measurements import Measurements
 from bayes_pblsgm.data.layout.pairing import Pairing
 from bayes_pblsgm.data.layout.stray_waves import LIST_THEM, suggest_waves
+from bayes_pblsgm.data.layout.value_limits import marked_sides, without_marks
 from bayes_pblsgm.data.layout.wave_names import by_prefix
 from bayes_pblsgm.data.layout.waves import Stated, Waves, find_waves
 from bayes_pblsgm.data.limits import check_panel
 from bayes_pblsgm.data.messages import Remarks, listing, option
 from bayes_pblsgm.data.names import describe_columns, find_column, require_column, tidy
 from bayes_pblsgm.errors import InputError
-
-
-@dataclass(frozen=True, eq=False)
-class Measurements:
-    """Times and values, still in the rows of the table.
-
-    Attributes
-    ----------
-    times, values : (row, wave, outcome) arrays
-        Long and stacked data have one wave. Times are on the file's scale.
-    time_columns, value_columns : [wave][outcome] lists
-        Where the cells came from; empty where there is no such column.
-    time_unit : str or None
-        Known for dates and durations.
-    waves : list of int
-        In wide data, each wave's number or its position in a list.
-    time_varying : (row, wave, covariate) array or None
-    """
-
-    layout: Literal["wide", "long", "stacked"]
-    times: np.ndarray
-    values: np.ndarray
-    time_columns: list[list[str]]
-    value_columns: list[list[str]]
-    time_unit: str | None = None
-    waves: Sequence[int] = ()
-    time_varying: np.ndarray | None = None
-
-    @property
-    def covariate_cells(self) -> np.ndarray:
-        return self.values[:, :, :0] if self.time_varying is None else self.time_varying
 
 
 def find_wide(
@@ -112,7 +82,8 @@ def read_wide(
     taken = {*others, *(column for waves in (*outcomes, *time) for column in waves.columns.values())}
     pairing = Pairing(outcomes, time, wave_times, [column for column in table.columns if column not in taken])
     order = pairing.order
-    check_panel(len(table.frame), len(order), len(outcomes), "each row")
+    shape = len(table.frame), len(order), len(outcomes)
+    check_panel(*shape, values=math.prod(shape), who="each row")
     value_columns = [[waves.columns.get(wave, "") for waves in outcomes] for wave in order]
     time_columns = [[waves.column(wave) for waves in time] or [""] * len(outcomes) for wave in order]
     needed = [
@@ -199,11 +170,16 @@ def read_stacked(
 
 
 def _read_values(table: Table, columns: list[str], remarks: Remarks) -> dict[str, np.ndarray]:
-    """Column -> (row,) values of one outcome."""
+    """Column -> (row,) values of one outcome. They are infinite for a mark without a number, such as <LOD."""
+    sides = {column: marked_sides(table, column) for column in columns}
     for column in columns:
         if (calendar := table.variable(column).calendar) and not calendar.counts_periods:
             raise InputError(f"Column {column!r} holds dates, which cannot be an outcome. Check {option('outcomes')}.")
-    return read_in_one_unit(table, columns, None, remarks)[0]
+        table = without_marks(table, column, sides[column])
+    found = read_in_one_unit(table, columns, None, remarks)[0]
+    return {
+        x: np.where(np.isnan(own) & (sides[x] != 0), np.copysign(np.inf, sides[x]), own) for x, own in found.items()
+    }
 
 
 def _long_times(

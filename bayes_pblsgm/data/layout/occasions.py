@@ -1,28 +1,41 @@
 """From the rows of a table to (person, occasion, outcome) arrays, in an order that ignores row order."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from bayes_pblsgm.data.files.metadata import is_code
 from bayes_pblsgm.data.files.table import ID_JOINER, Table
-from bayes_pblsgm.data.layout.layouts import Measurements
+from bayes_pblsgm.data.layout.measurements import Measurements
 from bayes_pblsgm.data.limits import check_panel
 from bayes_pblsgm.data.messages import Remarks, count, listing, option
 from bayes_pblsgm.errors import InputError
 
 
-@dataclass(frozen=True, eq=False)
-class Panel:
-    """(person, occasion, outcome) times and values, and the (person,) positions of its people's IDs.
+class Panel(NamedTuple):
+    """Where each value of the panel is in the table.
 
-    `time_varying` is (person, occasion, outcome, covariate): the time-varying covariates at each value.
+    Attributes
+    ----------
+    people : (person,) positions among the IDs
+    rows : (person, occasion, outcome) rows of the table, -1 where there is no value
+    waves : (occasion,) positions among the waves
     """
 
     people: np.ndarray
-    times: np.ndarray
-    values: np.ndarray
-    time_varying: np.ndarray
+    rows: np.ndarray
+    waves: np.ndarray
+
+    def gather(self, cells: np.ndarray) -> np.ndarray:
+        """(person, occasion, outcome, ...) from (row, wave, outcome or 1, ...) `cells`, NaN where there is no value."""
+        found = cells[self.rows, self.waves[:, None], np.arange(cells.shape[2])]
+        found[self.rows < 0] = np.nan
+        return np.ascontiguousarray(found)
+
+    def take(self, people: np.ndarray) -> "Panel":
+        return Panel(self.people[people], self.rows[people], self.waves)
 
 
 def without_own_codes(found: Measurements, table: Table, outcomes: list[str], time: list[str]) -> Measurements:
@@ -81,47 +94,29 @@ def keep_timed(
 
 def arrange(found: Measurements, table: Table, person: np.ndarray, ids: list[str], remarks: Remarks) -> Panel:
     """The panel of everybody who has a value. `person` is each row's position in `ids`."""
-    rows = np.flatnonzero(~np.isnan(found.values).all(axis=(1, 2)))
+    rows = np.flatnonzero(found.has_value)
     if not rows.size:
         raise InputError(
             f"No outcome has any value: see column {next(filter(None, found.value_columns[0]))!r}. "
             f"Check {option('outcomes')} and {option('missing')}."
         )
+    keys = found.visit_keys(person)
+    rows = _without_copies(found, table, rows[np.lexsort([key[rows] for key in keys[::-1]])], keys, remarks)
+    first, seen = _starts(person[rows]), ~np.isnan(found.values[rows])
     if found.layout == "wide":
-        return _arrange_waves(found, table, rows, person, remarks)
-    return _arrange_visits(found, table, rows, person, ids, remarks)
-
-
-def _arrange_visits(
-    found: Measurements, table: Table, rows: np.ndarray, person: np.ndarray, ids: list[str], remarks: Remarks
-) -> Panel:
-    times, values, covariates = found.times[:, 0], found.values[:, 0], found.covariate_cells[:, 0]
-    time = np.fmin.reduce(times, axis=1)
-    # Rows of one person and time are repeats, unless in stacked data they are of different outcomes.
-    kind = np.isnan(values).argmin(axis=1) if found.layout == "stacked" else np.zeros(len(time), dtype=int)
-    rows = rows[np.lexsort((kind[rows], time[rows], person[rows]))]
-    starts = _starts(person[rows], time[rows], kind[rows])
-    tied = _is_tied(starts)
-    if tied.any():
-        # Repeats are ordered by their cells, since the order of rows must not matter.
-        ties = rows[tied]
-        rows[tied] = ties[np.lexsort((*covariates[ties].T, *values[ties].T, *times[ties].T, starts.cumsum()[tied]))]
-        rows = _without_copies(table, rows, tied, remarks)
-
-    person, times, values, covariates = person[rows], times[rows], values[rows], covariates[rows]
-    occasion = _number_occasions(person, time[rows], kind[rows])
-    first_rows = _starts(person)
-    member = first_rows.cumsum() - 1
-    shape = (int(first_rows.sum()), int(occasion.max()) + 1, values.shape[1])
-    check_panel(*shape, who=f"person {ids[person[occasion.argmax()]]}")
-    panel = Panel(
-        person[first_rows], *(np.full(size, np.nan) for size in (shape, shape, (*shape, covariates.shape[1])))
-    )
-    for outcome in range(shape[2]):
-        seen = ~np.isnan(values[:, outcome])
-        cells = (member[seen], occasion[seen], outcome)
-        panel.times[cells], panel.values[cells] = times[seen, outcome], values[seen, outcome]
-        panel.time_varying[cells] = covariates[seen]
+        if not first.all():
+            raise InputError(
+                f"Wide data has one row a person, but column {ID_JOINER.join(table.id_columns)!r} has "
+                f"{listing(dict.fromkeys(map(table.who, rows[~first][:50])), 3)} on rows that differ. Merge the rows "
+                f"if they are one person's. If IDs restart in each school or site, name both columns in {option('id')}."
+            )
+        waves = np.flatnonzero(seen.any(axis=(0, 2)))
+        return Panel(person[rows], np.where(seen[:, waves], rows[:, None, None], -1), waves)
+    occasion, (at, outcome) = _number_occasions(*(key[rows] for key in keys)), seen[:, 0].nonzero()
+    shape = (int(first.sum()), int(occasion.max()) + 1, seen.shape[2])
+    check_panel(*shape, values=len(at), who=f"person {ids[person[rows[occasion.argmax()]]]}")
+    panel = Panel(person[rows[first]], np.full(shape, -1, np.int32), np.zeros(shape[1], int))
+    panel.rows[first.cumsum()[at] - 1, occasion[at], outcome] = rows[at]
     return panel
 
 
@@ -134,32 +129,27 @@ def _number_occasions(person: np.ndarray, time: np.ndarray, kind: np.ndarray) ->
     return overall - overall[new_person][new_person.cumsum() - 1]
 
 
-def _arrange_waves(found: Measurements, table: Table, rows: np.ndarray, person: np.ndarray, remarks: Remarks) -> Panel:
-    rows = rows[np.argsort(person[rows], kind="stable")]
-    rows = _without_copies(table, rows, _is_tied(_starts(person[rows])), remarks)
-    again = rows[~_starts(person[rows])]
-    if again.size:
-        raise InputError(
-            f"Wide data has one row a person, but column {ID_JOINER.join(table.id_columns)!r} has "
-            f"{listing(dict.fromkeys(map(table.who, again[:50])), 3)} on rows that differ. Merge the rows if "
-            f"they are one person's. If IDs restart in each school or site, name both columns in {option('id')}."
-        )
-    used = ~np.isnan(found.values).all(axis=(0, 2))
-    times, values = (np.ascontiguousarray(cells[rows][:, used]) for cells in (found.times, found.values))
-    covariates = found.covariate_cells[rows][:, used, None]
-    return Panel(person[rows], times, values, np.broadcast_to(covariates, (*times.shape, covariates.shape[-1])))
+def _without_copies(
+    found: Measurements, table: Table, rows: np.ndarray, keys: tuple[np.ndarray, ...], remarks: Remarks
+) -> np.ndarray:
+    """The `rows`, sorted by their visits' `keys`, with repeats in order of size and without copies.
 
-
-def _without_copies(table: Table, rows: np.ndarray, tied: np.ndarray, remarks: Remarks) -> np.ndarray:
-    """`rows` without those, among the `tied`, that repeat another in every column of the table.
-
-    A copy is a slip in merging files, and would pass for a measurement without error. A second measurement
-    that happens to agree is kept, provided that any column tells it apart.
+    A copy repeats a row in every column. It is a slip in merging files, and would pass for a measurement without
+    error. But where times are coarse, different visits can agree in everything. So rows are copies only if repeats that
+    differ are the fewer, and nobody has one at that time.
     """
-    copies = np.zeros(len(rows), dtype=bool)
-    if tied.any():
-        cells = table.frame.iloc[rows[tied]].set_axis(range(len(table.columns)), axis="columns")
-        copies[tied] = cells.astype("str").duplicated().to_numpy()
+    starts = _starts(*(key[rows] for key in keys))
+    tied = ~(starts & np.append(starts[1:], True))
+    if not tied.any():
+        return rows
+    ties, rows = rows[tied], rows.copy()
+    contents = pd.util.hash_pandas_object(table.frame.iloc[ties].astype("str"), index=False).to_numpy()
+    order = np.lexsort((contents, *found.values[ties, 0].T, *found.times[ties, 0].T, starts.cumsum()[tied]))
+    rows[tied], copies = ties[order], np.zeros(len(rows), dtype=bool)
+    copies[tied] = ~_starts(contents[order], starts.cumsum()[tied])
+    if found.layout != "wide":
+        time, differs = keys[1][rows], ~starts & ~copies
+        copies &= ~np.isin(time, time[differs]) & (differs.sum() < copies.sum())
     if copies.any():
         total = count(int(copies.sum()), "duplicate row")
         remarks.notes.append(f"Left out {total}.")
@@ -173,11 +163,6 @@ def _without_copies(table: Table, rows: np.ndarray, tied: np.ndarray, remarks: R
 def _starts(*keys: np.ndarray) -> np.ndarray:
     """Mask of the first element of each run of equal keys."""
     return np.append(True, np.logical_or.reduce([key[1:] != key[:-1] for key in keys]))
-
-
-def _is_tied(starts: np.ndarray) -> np.ndarray:
-    """Mask of the elements of runs longer than one."""
-    return ~(starts & np.append(starts[1:], True))
 
 
 def _position_in_run(starts: np.ndarray) -> np.ndarray:

@@ -6,11 +6,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from bayes_pblsgm.data.files.margins import SUMMARY
 from bayes_pblsgm.data.files.table import ID_JOINER, Table
 from bayes_pblsgm.data.messages import Remarks, listing
 from bayes_pblsgm.errors import InputError
 
-_SUMMARY_ROWS = {"total", "totals", "grand total", "sum", "mean", "average"}
 # Marks that can carry meaning stay: A+ and A-, <5 and >5, 1.5 and 15.
 _IDLE_MARKS = r"""[\s!?*'"`´‘’“”()\[\]。、]|[.,;:_/](?!\d)|(?<=[^\W\d])[-–._/](?=\w)"""
 
@@ -99,6 +99,6 @@ def _check_ids(
 
 def _doubt_summary_rows(labels: Iterable[str], column: str, remarks: Remarks) -> None:
     for text in labels:
-        if text.strip().casefold() in _SUMMARY_ROWS:
+        if SUMMARY.fullmatch(text.strip()):
             remarks.warnings.append(f"{text!r} in column {column!r} is taken as a person. Remove summary rows.")
             return

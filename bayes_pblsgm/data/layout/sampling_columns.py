@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bayes_pblsgm.data.covariates import one_per_person
 from bayes_pblsgm.data.files.table import Table
+from bayes_pblsgm.data.layout.covariates import one_per_person
 from bayes_pblsgm.data.layout.people import find_lookalikes, sort_labels
 from bayes_pblsgm.data.messages import Remarks, count, listing, option
 from bayes_pblsgm.data.names import require_column

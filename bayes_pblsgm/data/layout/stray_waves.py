@@ -61,8 +61,11 @@ def _tag(column: str, waves: Waves) -> str | None:
                 separate = len(tag) + len(stem) < len(column) or not tag or not (joint.isalpha() or joint.isdigit())
                 if separate or (len(stem) > 2 and (rank_of_word(tag) or re.fullmatch(rf"{MARKER}\d+", tag))):
                     return tag
-    found = re.fullmatch(f"{re.escape(before)}(.+){re.escape(after)}", column, re.I) if after else None
-    return found[1].casefold() if found else None
+    # A survey may rename a measure in a later wave, as r13cogtot becomes r14cogtotp.
+    forms = (rf"{re.escape(before)}{wave}{re.escape(after)}{more}" for wave, more in (("(.+)", ""), (r"(\d+)", "(.+)")))
+    return next(
+        ("".join(x.groups()).casefold() for form in forms if after and (x := re.fullmatch(form, column, re.I))), None
+    )
 
 
 def _judge(column: str, tag: str, waves: Waves, of_another: bool) -> Stray:

@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_pblsgm.data.covariates import order_levels, read_cells
 from bayes_pblsgm.data.files.table import Table
-from bayes_pblsgm.data.layout.layouts import Measurements, check_alike
+from bayes_pblsgm.data.layout.covariates import order_levels, read_cells
+from bayes_pblsgm.data.layout.layouts import check_alike
+from bayes_pblsgm.data.layout.measurements import Measurements
+from bayes_pblsgm.data.layout.occasions import Panel
 from bayes_pblsgm.data.layout.waves import Stated, Waves, find_waves
 from bayes_pblsgm.data.messages import Remarks, count, listing, option
 from bayes_pblsgm.data.names import describe_columns, find_column, require_column
@@ -62,10 +64,10 @@ def read_source(
     return Source(name, columns, cells, levels)
 
 
-def with_sources(
+def require_sources(
     found: Measurements, sources: Sequence[Source], table: Table, drop: bool | None, remarks: Remarks
 ) -> Measurements:
-    """Attach time-varying covariates, and refuse or `drop` values that lack one. None means dropping is no option."""
+    """Refuse or `drop` the values that lack a time-varying covariate. None means that dropping is no option."""
     if not sources:
         return found
     cells, seen = np.stack([source.cells for source in sources], axis=-1), ~np.isnan(found.values)
@@ -86,12 +88,12 @@ def with_sources(
             )
         remarks.notes.append(f"Left out {total} at visits without {' or '.join(names)}.")
     times, values = (np.where(lost, np.nan, array) for array in (found.times, found.values))
-    return replace(found, times=times, values=values, time_varying=cells)
+    return replace(found, times=times, values=values)
 
 
-def by_visit(cells: np.ndarray, name: str, data: GrowthData) -> np.ndarray:
-    """Reduce (person, occasion, outcome) `cells` to (person, occasion). Only stacked data can have two that differ."""
-    cells = np.where(data.observed, cells, np.nan)
+def by_visit(source: Source, panel: Panel, data: GrowthData) -> np.ndarray:
+    """Its (person, occasion) values. Only stacked data can have two that differ."""
+    cells, name = panel.gather(source.cells[:, :, None]), source.name
     least, most = np.fmin.reduce(cells, axis=2), np.fmax.reduce(cells, axis=2)
     for person, occasion in np.argwhere(least < most)[:1]:
         raise InputError(
@@ -104,15 +106,16 @@ def by_visit(cells: np.ndarray, name: str, data: GrowthData) -> np.ndarray:
 def settle_time_varying(
     data: GrowthData,
     sources: Sequence[Source],
-    cells: np.ndarray,
+    panel: Panel,
     split: Sequence[str],
     references: Mapping[str, object],
     remarks: Remarks,
 ) -> GrowthData:
-    """Add time-varying covariates, and person means of any to `split`. `cells` is (person, occasion, outcome, name)."""
+    """Add time-varying covariates, and person means of any to `split`."""
     visits, settled, averages = data.observed.any(axis=2), [], []
-    for i, (name, _, _, levels) in enumerate(sources):
-        values, weights = by_visit(cells[..., i], name, data), data.weights[visits.nonzero()[0]]
+    for source in sources:
+        name, levels = source.name, source.levels
+        values, weights = by_visit(source, panel, data), data.weights[visits.nonzero()[0]]
         _require_change(name, values)
         if name in split:
             averages.append(_own_averages(name, values, levels, data))

@@ -7,7 +7,7 @@ import numpy as np
 from bayes_pblsgm.data.files.metadata import as_typed
 from bayes_pblsgm.data.files.table import Table
 from bayes_pblsgm.data.messages import count, option
-from bayes_pblsgm.data.panel import GrowthData
+from bayes_pblsgm.data.panel import SIDES, GrowthData
 from bayes_pblsgm.data.validate.checks import is_constant
 from bayes_pblsgm.data.validate.outliers import MOST_CODES
 from bayes_pblsgm.errors import InputError
@@ -15,33 +15,30 @@ from bayes_pblsgm.errors import InputError
 _FEWEST_UNCENSORED = 10
 
 
-def rounding_noise(limit: float, numbers: np.ndarray) -> float:
+def rounding_noise(limit: float | np.ndarray, numbers: np.ndarray) -> np.ndarray:
     """The tolerance within which a value counts as at `limit`, on a scale that has these (value,) numbers."""
     # Single precision keeps seven digits. Zero has none, and its noise comes from the numbers that cancelled.
-    size = abs(limit) or np.median(np.abs(numbers))
+    size = np.where(limit, np.abs(limit), np.median(np.abs(numbers)))
     # Far from zero, the seventh digit can be a real difference between scores.
-    return float(np.clip(5e-7 * size, 1e-14 * np.ptp(numbers), 1e-4 * np.ptp(numbers)))
+    return np.clip(5e-7 * size, 1e-14 * np.ptp(numbers), 1e-4 * np.ptp(numbers))
 
 
 def settle_at_limits(data: GrowthData, table: Table | None = None, like: GrowthData | None = None) -> GrowthData:
-    """Snap values that are within rounding of a limit to that limit, and refuse any beyond it.
+    """Snap values that are within rounding of their limit to that limit, and refuse any beyond it.
 
     `table` is given where codes for missing can be declared. New people are too few to show their scale, so
     they take it from `like`.
     """
-    if not data.floor and not data.ceiling:
+    if not np.isfinite(data.bounds).any():
         return data
-    values, reference = data.values.copy(), like or data
-    for kind, limits, outward in (("floor", data.floor, -1), ("ceiling", data.ceiling, 1)):
-        for name, limit in limits.items():
-            outcome = data.outcomes.index(name)
-            own, scale = values[:, :, outcome], reference.values[:, :, outcome]
-            if np.isnan(own).all():
-                continue
-            own[np.abs(own - limit) <= rounding_noise(limit, scale[~np.isnan(scale)])] = limit
-            beyond = outward * (own - limit) > 0
-            if beyond.any():
-                raise InputError(_describe_beyond(data, outcome, beyond, kind, limit, table))
+    values, reference = data.values.copy(), (like or data).values
+    for (kind, outward), bounds in zip(SIDES.items(), data.bounds, strict=True):
+        for outcome in np.flatnonzero(data.observed.any(axis=(0, 1))).tolist():
+            own, scale, limit = values[..., outcome], reference[..., outcome], bounds[..., outcome]
+            np.copyto(own, limit, where=np.abs(own - limit) <= rounding_noise(limit, scale[~np.isnan(scale)]))
+            if (beyond := outward * (own - limit) > 0).any():
+                first = np.broadcast_to(limit, own.shape)[beyond][0]
+                raise InputError(_describe_beyond(data, outcome, beyond, kind, first, table))
     return replace(data, values=values)
 
 
@@ -75,13 +72,10 @@ def leaves_too_little(uncensored: np.ndarray, n_censored: int) -> bool:
 
 def check_uncensored(data: GrowthData) -> None:
     """Refuse an outcome that is nearly always at a limit."""
-    for outcome, name in enumerate(data.outcomes):
-        kinds = [kind for kind, limits in (("floor", data.floor), ("ceiling", data.ceiling)) if name in limits]
-        if not kinds:
-            continue
-        values = data.values[:, :, outcome]
-        numbers = values[~np.isnan(values)]
-        rest = numbers[~np.isin(numbers, data.limits[:, outcome])]
+    for outcome in dict.fromkeys(own.outcome for own in data.censoring):
+        name, kinds = data.outcomes[outcome], [own.kind for own in data.censoring if own.outcome == outcome]
+        numbers, sides = (cells[..., outcome][data.observed[..., outcome]] for cells in (data.values, data.censored))
+        rest = numbers[sides == 0]
         if leaves_too_little(rest, len(numbers) - len(rest)):
             alike = f", all {as_typed(rest[0])}" if len(rest) > 1 and is_constant(rest) else ""
             raise InputError(

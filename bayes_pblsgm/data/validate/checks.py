@@ -1,10 +1,8 @@
-"""Outcomes that no model can be fitted to, and data that deserves a second look."""
-
-from collections.abc import Sequence
+"""Outcomes that no model can be fitted to."""
 
 import numpy as np
 
-from bayes_pblsgm.data.messages import Remarks, count, listing, option
+from bayes_pblsgm.data.messages import listing, option
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import InputError
 
@@ -53,25 +51,3 @@ def check_outcomes(data: GrowthData) -> None:
 
 def _are_collinear(columns: np.ndarray) -> bool:
     return not any(map(is_constant, columns.T)) and find_collinear(columns).size > 0
-
-
-def doubt_times(times: np.ndarray, ids: Sequence[str], remarks: Remarks, *, wide: bool) -> None:
-    """Warn about repeated times, and waves out of order. `times` is (person, occasion, outcome)."""
-    earliest = np.fmin.reduce(times, axis=2, keepdims=True)
-    # Long rows with the same time are a repeat even when they hold different outcomes.
-    ordered = np.sort(times if wide else np.concatenate([earliest, times], axis=2), axis=1)
-    repeated = ordered[:, 1:] == ordered[:, :-1]
-    if repeated.any():
-        first = np.unravel_index(repeated.argmax(), repeated.shape)
-        pairs = count(int(repeated.sum(axis=1).max(axis=1).sum()), "repeated (person, time) pair")
-        remarks.warnings.append(
-            f"Found {pairs}, first for person {ids[first[0]]} at time {ordered[first]:g}. Repeats are kept "
-            "as separate occasions: check that they are separate measurements."
-        )
-    if wide:
-        backwards = (times < np.fmax.accumulate(times, axis=1)).any(axis=(1, 2))
-        if backwards.any():
-            remarks.warnings.append(
-                f"Time goes back from one wave to a later one for {count(int(backwards.sum()), 'person')}, "
-                f"first for person {ids[int(backwards.argmax())]}. The times are used as given: check them."
-            )

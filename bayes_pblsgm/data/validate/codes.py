@@ -23,16 +23,22 @@ _NO_ANSWER = re.compile(
 class Sample:
     """A variable's observed numbers, on the file's scale, each with its person's position and its time.
 
-    `limits` are an outcome's declared floor and ceiling, which are scores whatever they look like.
+    An outcome's also have their `rows` in the table, and the `sides` on which they are censored.
     """
 
     name: str
     role: Literal["outcome", "time", "covariate", "levels"]
     numbers: np.ndarray
     owners: np.ndarray
-    times: np.ndarray | None = None
     value_labels: Mapping[float, str] = field(default_factory=dict)
-    limits: tuple[float, ...] = ()
+    times: np.ndarray = field(default_factory=lambda: np.empty(0))
+    rows: np.ndarray = field(default_factory=lambda: np.empty(0, int))
+    sides: np.ndarray = field(default_factory=lambda: np.empty(0, int))
+
+    @property
+    def limits(self) -> np.ndarray:
+        """Those that values are censored at, which are scores whatever they look like."""
+        return np.unique(self.numbers[self.sides.nonzero()])
 
 
 def find_suspects(sample: Sample) -> np.ndarray:
@@ -100,7 +106,7 @@ def _unless_by_design(sample: Sample, apart: np.ndarray) -> np.ndarray:
     beyond = np.isin(sample.numbers, apart)
     if sample.role == "levels":
         return np.empty(0)
-    if sample.times is None:
+    if sample.role == "time":
         designed = len(np.unique(sample.owners[beyond])) > max(2, 0.1 * sample.owners.max())
     else:
         then = (sample.times[beyond].min() <= sample.times) & (sample.times <= sample.times[beyond].max())

@@ -1,63 +1,77 @@
-"""Warnings about an outcome's scale: an undeclared floor or ceiling, and too few distinct values."""
+"""Warnings about an outcome's scale: piles of equal values, which may be limits or placeholders, and few steps."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from bayes_pblsgm.data.files.metadata import as_typed
-from bayes_pblsgm.data.messages import Remarks, count, option, share
-from bayes_pblsgm.data.panel import GrowthData
+from bayes_pblsgm.data.files.table import Table
+from bayes_pblsgm.data.layout.measurements import Measurements
+from bayes_pblsgm.data.messages import Remarks, count, listed, option, share
+from bayes_pblsgm.data.panel import SIDES
 from bayes_pblsgm.data.validate.censoring import leaves_too_little, rounding_noise
 from bayes_pblsgm.data.validate.codes import Sample
+from bayes_pblsgm.data.validate.markers import find_marker, unused_numbers
 
-_FEW_STEPS = 7
-_VALUES_TO_COUNT_STEPS = 60
-_FEWEST_PEOPLE = 5
-_CHANCE = 3e-3
-_SHARE_OF_ALL = 0.015
-_SHARE_OF_PERIOD = 0.1
-_PERIODS = 20
+_FEW_STEPS, _VALUES_TO_COUNT_STEPS = 7, 60
+_FEWEST_PEOPLE, _CHANCE = 5, 3e-3
+_SHARE_OF_ALL, _SHARE_OF_PERIOD, _PERIODS = 0.015, 0.1, 20
 _NEEDS_NUTS = "Censoring needs NUTS: sample(), the default of pblsgm fit."
 
+type Declared = Mapping[str, Mapping[str, float | str]]  # "floor" and "ceiling" -> outcome -> its limit.
 
-@dataclass(frozen=True, eq=False)
-class _Pile:
-    """The values at one end of a scale. `at` is their (value,) mask, and `extent` says how many they are."""
+
+class _Pile(NamedTuple):
+    """The values at one `limit`, at an end of the scale or `inside` it. `at` is their (value,) mask.
+
+    `kind` is "floor", "ceiling", or empty if people pass it both ways. `extent` says how many they are.
+    """
 
     kind: str
     limit: float
     at: np.ndarray
     extent: str
+    inside: bool
+
+    def __str__(self) -> str:
+        end = "" if self.inside else f"its {'lowest' if self.kind == 'floor' else 'highest'}, "
+        return f"{self.extent} at {end}{as_typed(self.limit)},"
 
 
-def doubt_scales(data: GrowthData, doubted: Mapping[str, np.ndarray], remarks: Remarks) -> None:
-    """Warn once at most about each outcome. `doubted` has its numbers that may be codes or slips."""
-    declared = {"floor": data.floor, "ceiling": data.ceiling}
-    for outcome, name in enumerate(data.outcomes):
-        values = data.values[:, :, outcome]
-        seen = ~np.isnan(values)
-        times = data.times[:, :, outcome][seen] + data.time_origin
-        sample = Sample(name, "outcome", values[seen], seen.nonzero()[0], times)
-        steps, counts = np.unique(sample.numbers, return_counts=True)
-        piles = [
-            pile
-            for kind, inward in (("floor", np.s_[:]), ("ceiling", np.s_[::-1]))
-            # Until a doubted number is settled, nobody knows where the scale ends.
-            if name not in declared[kind] and steps[inward][0] not in doubted[name]
-            if (pile := _find_pile(sample, kind, steps[inward], counts[inward]))
-        ]
-        steps = steps[~np.isin(steps, doubted[name])]
-        is_coarse = 1 < len(steps) <= _FEW_STEPS and len(sample.numbers) >= _VALUES_TO_COUNT_STEPS
-        sentences = [_describe_steps(name, steps)] if is_coarse else []
-        if piles:
-            censored = np.any([np.isin(sample.numbers, data.limits[:, outcome]), *(pile.at for pile in piles)], axis=0)
-            can_censor = not leaves_too_little(sample.numbers[~censored], int(censored.sum()))
-            if can_censor or not is_coarse:
-                sentences.append(_describe_piles(name, piles, is_coarse))
-                sentences.append(_advise(name, piles, declared) if can_censor else "Too little else is left to fit.")
-        if sentences:
-            remarks.warnings.append(" ".join(sentences))
+def doubt_scale(
+    sample: Sample, doubted: np.ndarray, declared: Declared, table: Table, found: Measurements, remarks: Remarks
+) -> np.ndarray:
+    """Warn about one outcome, and give the (value,) mask of its piles. `doubted` numbers may be codes or slips."""
+    name, piles, piled = sample.name, list[_Pile](), np.zeros(len(sample.numbers), dtype=bool)
+    for pile in _find_piles(sample, doubted):
+        piled |= pile.at
+        marker = find_marker(table, found, sample.rows, pile.at) if _is_out_of_line(sample, pile) else None
+        if marker and marker.marked.sum() >= 0.9 * pile.at.sum():
+            exactly = "exactly" if marker.marked.sum() == pile.at.sum() else "nearly all of"
+            remarks.warnings.append(
+                f"{name!r} has {pile} and column {marker.column!r} marks {exactly} those rows. They look like "
+                f"placeholders, and not measurements. If so, leave them out with {marker.advice}."
+            )
+        else:
+            piles.append(pile)
+    steps = np.setdiff1d(sample.numbers, doubted)
+    is_coarse = 1 < len(steps) <= _FEW_STEPS and len(sample.numbers) >= _VALUES_TO_COUNT_STEPS
+    sentences = [_describe_steps(name, steps)] if is_coarse else []
+    censored = piled | (sample.sides != 0)
+    can_censor = not leaves_too_little(sample.numbers[~censored], int(censored.sum()))
+    if piles and (can_censor or not is_coarse):
+        kinds = listed(
+            list(dict.fromkeys(f"a {pile.kind or 'limit, or a value that was filled in'}" for pile in piles))
+        )
+        sentences += [f"{'It' if is_coarse else repr(name)} has {' and '.join(map(str, piles))} which may be {kinds}."]
+        sentences += [] if is_coarse else ["That can fake a knot, its spread and its correlations."]
+        sentences += (
+            _advise(sample, piles, declared, table, found) if can_censor else ["Too little else is left to fit."]
+        )
+    if sentences:
+        remarks.warnings.append(" ".join(sentences))
+    return piled
 
 
 def tells_of_limit(warning: str) -> bool:
@@ -65,22 +79,34 @@ def tells_of_limit(warning: str) -> bool:
     return warning.endswith(_NEEDS_NUTS)
 
 
-def _find_pile(sample: Sample, kind: str, steps: np.ndarray, counts: np.ndarray) -> _Pile | None:
-    """Find a pile of values at one end. `steps` are the distinct numbers from that end in, with their `counts`."""
-    noise = rounding_noise(steps[0], sample.numbers)
-    n_ends = int((np.abs(steps - steps[0]) <= noise).sum())
-    at = np.abs(sample.numbers - steps[0]) <= noise
-    # One person's values are not independent evidence.
-    people = len(np.unique(sample.owners[at]))
-    if people < _FEWEST_PEOPLE or at.all() or _chance_of_pile(at.sum(), counts[n_ends:], people) > _CHANCE:
-        return None
-    extent = share(int(at.sum()), len(at))
-    if at.mean() < _SHARE_OF_ALL:
-        period = _worst_period(sample, at)
-        if period is None:
-            return None
-        extent += f", but {period}"
-    return _Pile(kind, _plainest(steps[:n_ends], sample.numbers), at, f"{count(int(at.sum()), 'value')} ({extent})")
+def _find_piles(sample: Sample, doubted: np.ndarray) -> Iterator[_Pile]:
+    """Among the uncensored values: at each end of the scale that no censored value passes, and then inside it."""
+    steps, counts = np.unique(sample.numbers[sample.sides == 0], return_counts=True)
+    ordinary = ~np.isin(steps, doubted)
+    for kind, side in SIDES.items():
+        inward = np.s_[::-side]
+        passed = side * sample.numbers[sample.sides == side] >= side * steps[inward][0]
+        if passed.any():
+            continue
+        if not ordinary[inward][0]:  # Until a doubted number is settled, nobody knows where the scale ends.
+            ordinary[inward][ordinary[inward].argmax()] = False
+            continue
+        ends = np.abs(steps - steps[inward][0]) <= rounding_noise(steps[inward][0], sample.numbers)
+        at = np.isin(sample.numbers, steps[ends])
+        # One person's values are not independent evidence.
+        people, inner = len(np.unique(sample.owners[at])), counts[~ends][inward]
+        if inner.size and _chance_of_pile(int(at.sum()), inner, people) <= _CHANCE and (extent := _extent(sample, at)):
+            ordinary &= ~ends
+            yield _Pile(kind, _plainest(steps[ends][inward], sample.numbers), at, extent, inside=False)
+    steps, counts, spread = steps[ordinary], counts[ordinary], np.std(sample.numbers[~np.isin(sample.numbers, doubted)])
+    for i in np.sort(np.argsort(-counts, kind="stable")[:3]):
+        # People who round by hand make many heaps, and a coarse score has few steps. The largest may be a second limit.
+        near = np.sort(counts[(np.abs(steps - steps[i]) < 1.25 * spread) & (steps != steps[i])])
+        at = (sample.numbers == steps[i]) & (sample.sides == 0)
+        if len(near) >= 8 and counts[i] > 4 * near[-2] + 5 and (extent := _extent(sample, at)):
+            theirs = np.sign(sample.numbers[np.isin(sample.owners, sample.owners[at])] - steps[i])
+            stopped = (x for x, side in SIDES.items() if (theirs == side).sum() < 0.1 * (theirs == -side).sum())
+            yield _Pile(next(stopped, ""), steps[i], at, extent, inside=True)
 
 
 def _chance_of_pile(at_end: int, inner: np.ndarray, people: int) -> float:
@@ -96,9 +122,13 @@ def _chance_of_pile(at_end: int, inner: np.ndarray, people: int) -> float:
     return float((1 - passing**2) ** people)
 
 
-def _worst_period(sample: Sample, at: np.ndarray) -> str | None:
-    """Words for the stretch of time with the largest share at the end, if that share is clear."""
-    assert sample.times is not None
+def _extent(sample: Sample, at: np.ndarray) -> str | None:
+    """Words for how many values a pile has, if they are enough to matter: in all, or in some stretch of time."""
+    if len(np.unique(sample.owners[at])) < _FEWEST_PEOPLE:
+        return None
+    overall = f"{count(int(at.sum()), 'value')} ({share(int(at.sum()), len(at))}"
+    if at.mean() >= _SHARE_OF_ALL:
+        return f"{overall})"
     # Equal times stay together, so that a shared wave is never split.
     period = np.searchsorted(np.quantile(sample.times, np.arange(1, _PERIODS) / _PERIODS), sample.times)
     piled, sizes = np.bincount(period, at), np.bincount(period)
@@ -108,7 +138,14 @@ def _worst_period(sample: Sample, at: np.ndarray) -> str | None:
         return None
     times = sample.times[period == worst]
     when = f"time {times[0]:g}" if np.ptp(times) == 0 else f"times {times.min():g} to {times.max():g}"
-    return f"{share(int(piled[worst]), int(sizes[worst]))} at {when}"
+    return f"{overall}, but {share(int(piled[worst]), int(sizes[worst]))} at {when})"
+
+
+def _is_out_of_line(sample: Sample, pile: _Pile) -> bool:
+    """Whether people jump to the pile and back. They come to a true limit in ordinary steps, or shorter ones."""
+    jumps = np.abs(np.diff(sample.numbers))[(np.diff(sample.owners) == 0) & np.diff(pile.at)]
+    ordinary = np.abs(np.diff(sample.numbers[~pile.at]))[np.diff(sample.owners[~pile.at]) == 0]
+    return bool(jumps.size and ordinary.size and 0 < 2 * np.median(ordinary) < np.median(jumps))
 
 
 def _plainest(ends: np.ndarray, numbers: np.ndarray) -> float:
@@ -127,21 +164,27 @@ def _describe_steps(name: str, steps: np.ndarray) -> str:
     )
 
 
-def _describe_piles(name: str, piles: list[_Pile], is_coarse: bool) -> str:
-    ends = " and ".join(
-        f"{pile.extent} at its {'lowest' if pile.kind == 'floor' else 'highest'}, {as_typed(pile.limit)},"
-        for pile in piles
-    )
-    kinds = " and ".join(f"a {pile.kind}" for pile in piles)
-    if is_coarse:
-        return f"It has {ends} which may be {kinds}."
-    return f"{name!r} has {ends} which may be {kinds}. That can fake a knot, its spread and its correlations."
-
-
-def _advise(name: str, piles: list[_Pile], declared: Mapping[str, Mapping[str, float]]) -> str:
+def _advise(sample: Sample, piles: list[_Pile], declared: Declared, table: Table, found: Measurements) -> list[str]:
+    limits: dict[str, float | str] = {pile.kind: pile.limit for pile in piles if not pile.inside}
+    unexplained = [pile for pile in piles if pile.inside]
+    for column, own in unused_numbers(table, found, sample.rows).items() if unexplained else ():
+        for kind, side in SIDES.items():
+            at = own == sample.numbers
+            reached = [pile for pile in unexplained if at[pile.at].mean() > 0.8]
+            if reached and at.mean() < 0.9 and not (side * (sample.numbers - own) > 0).any():
+                limits[kind], unexplained = column, [pile for pile in unexplained if at[pile.at].mean() <= 0.8]
+    sentences = [
+        f"If {as_typed(pile.limit)} is the limit of only some values, write their cells as "
+        f"{'>' if pile.kind == 'ceiling' else '<'}{as_typed(pile.limit)}, or name a column of each value's limit in "
+        f"{option(pile.kind or 'floor')}."
+        for pile in unexplained[:1]
+    ]
     # In Python the advised argument takes the place of the old one, so it repeats the other outcomes' limits.
+    stated = {kind: {**declared[kind], sample.name: limit} for kind, limit in limits.items()}
     options = (
-        option(pile.kind, {key: as_typed(limit) for key, limit in {**declared[pile.kind], name: pile.limit}.items()})
-        for pile in piles
+        option(kind, {k: x if isinstance(x, str) else as_typed(x) for k, x in own.items()})
+        for kind, own in stated.items()
     )
-    return f"If the scale ends there, treat those values as censored with {' and '.join(options)}. {_NEEDS_NUTS}"
+    ends = "those are limits" if any(isinstance(x, str) for x in limits.values()) else "the scale ends there"
+    treat = [f"If {ends}, treat those values as censored with {' and '.join(options)}."] if limits else []
+    return [*treat, *sentences, _NEEDS_NUTS]

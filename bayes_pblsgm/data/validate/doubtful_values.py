@@ -8,7 +8,8 @@ import numpy as np
 
 from bayes_pblsgm.data.files.metadata import as_typed
 from bayes_pblsgm.data.files.table import Table
-from bayes_pblsgm.data.layout.layouts import Measurements
+from bayes_pblsgm.data.layout.measurements import Measurements
+from bayes_pblsgm.data.layout.occasions import Panel
 from bayes_pblsgm.data.layout.people import as_number
 from bayes_pblsgm.data.messages import Remarks, count, listing, option
 from bayes_pblsgm.data.names import find_column
@@ -26,13 +27,9 @@ _ALSO_NEEDED = {
 
 
 def doubt_values(
-    data: GrowthData, times: np.ndarray, time: Sequence[str], table: Table, found: Measurements, remarks: Remarks
-) -> dict[str, np.ndarray]:
-    """Warn about each variable of `data`, and give each outcome's numbers that stand apart or may be codes.
-
-    `times` are its times on the file's scale, and `time` their names.
-    """
-    samples = _samples(data, times, time, table, found)
+    samples: list[Sample], ids: Sequence[str], table: Table, found: Measurements, remarks: Remarks
+) -> list[np.ndarray]:
+    """Warn about each variable, and give its numbers that stand apart or may be codes."""
     suspects = [np.setdiff1d(find_suspects(sample), sample.limits) for sample in samples]
     for sample, apart in zip(samples, suspects, strict=True):
         suspect = np.isin(sample.numbers, apart)
@@ -48,38 +45,38 @@ def doubt_values(
             own = (sample.role == "time" and found.time_unit) or _are_values_elsewhere(codes, samples, suspects)
             words = [f"{sample.name}={as_typed(code)}" if own else as_typed(code) for code in codes]
             remarks.warnings.append(
-                f"{_describe_codes(sample, codes, data.ids)}, which may be a code for missing: {rest}. "
+                f"{_describe_codes(sample, codes, ids)}, which may be a code for missing: {rest}. "
                 f"If so, declare it with {table.declare_missing(words)}{_ALSO_NEEDED[sample.role]}."
             )
         lone = np.flatnonzero(suspect & ~np.isin(sample.numbers, codes))
         if slips.size or lone.size:
             how = rest if lone.size else "that is about a power of ten from the person's other values"
             remarks.warnings.append(
-                f"{sample.name!r} is {listing((_place(sample, at, data.ids) for at in np.union1d(lone, slips)), 4)}: "
+                f"{sample.name!r} is {listing((_place(sample, at, ids) for at in np.union1d(lone, slips)), 4)}: "
                 f"{how}. Check the decimal point and the unit, and correct or empty any cell that is wrong."
             )
-    return dict(zip(data.outcomes, suspects, strict=False))
+    return suspects
 
 
-def _samples(
-    data: GrowthData, times: np.ndarray, time: Sequence[str], table: Table, found: Measurements
+def take_samples(
+    data: GrowthData, panel: Panel, time: Sequence[str], table: Table, found: Measurements
 ) -> list[Sample]:
+    """Those of the outcomes, and then of the times named `time`, and of the covariates."""
+
     def labels_of(columns: Sequence[str | None]) -> dict[float, str]:
         present = (column for column in columns if column and column in table.columns)
         return {value: text for column in present for value, text in table.variable(column).value_labels.items()}
 
-    samples = []
+    samples, times, sides = [], panel.gather(found.times), data.censored
     for outcome, name in enumerate(data.outcomes):
-        values = data.values[:, :, outcome]
-        seen = ~np.isnan(values)
-        labels = labels_of([columns[outcome] for columns in found.value_columns])
-        when, limits = times[:, :, outcome][seen], tuple(data.limits[:, outcome])
-        samples.append(Sample(name, "outcome", values[seen], seen.nonzero()[0], when, labels, limits))
+        seen, labels = panel.rows[..., outcome] >= 0, labels_of([own[outcome] for own in found.value_columns])
+        numbers, *of_values = (cells[..., outcome][seen] for cells in (data.values, times, panel.rows, sides))
+        samples.append(Sample(name, "outcome", numbers, seen.nonzero()[0], labels, *of_values))
     for name in dict.fromkeys(time):
         own = np.fmin.reduce(times[:, :, np.array(time) == name], axis=2)
         seen = ~np.isnan(own)
         labels = labels_of([columns[time.index(name)] for columns in found.time_columns])
-        samples.append(Sample(name, "time", own[seen], seen.nonzero()[0], None, labels))
+        samples.append(Sample(name, "time", own[seen], seen.nonzero()[0], labels))
     averages = {item.average for item in data.time_varying}
     for covariate in (item for item in (*data.covariates, *data.time_varying) if item.name not in averages):
         numbers = covariate.values
@@ -88,7 +85,7 @@ def _samples(
             numbers = levels[np.nan_to_num(numbers, nan=-1).astype(int)]
         seen, labels = ~np.isnan(numbers), labels_of([find_column(table.columns, covariate.name)])
         role: Literal["levels", "covariate"] = "levels" if covariate.levels else "covariate"
-        samples.append(Sample(covariate.name, role, numbers[seen], seen.nonzero()[0], None, labels))
+        samples.append(Sample(covariate.name, role, numbers[seen], seen.nonzero()[0], labels))
     return samples
 
 
@@ -99,13 +96,13 @@ def _are_values_elsewhere(codes: list[float], samples: list[Sample], suspects: l
         honest = ~np.isin(sample.numbers, apart)
         if sample.role != "time" and np.isin(sample.numbers[honest], codes).any():
             return True
-        if sample.times is not None and np.isin(sample.times[honest], np.setdiff1d(codes, of_time)).any():
+        if sample.role == "outcome" and np.isin(sample.times[honest], np.setdiff1d(codes, of_time)).any():
             return True
     return False
 
 
 def _slips(sample: Sample, kept: np.ndarray) -> np.ndarray:
-    if sample.times is None:
+    if sample.role != "outcome":
         return np.empty(0, dtype=int)
     return np.flatnonzero(kept)[find_slips(sample.numbers[kept], sample.times[kept], sample.owners[kept])]
 
@@ -132,5 +129,5 @@ def _describe_codes(sample: Sample, codes: list[float], ids: Sequence[str]) -> s
 
 
 def _place(sample: Sample, at: int, ids: Sequence[str]) -> str:
-    when = "" if sample.times is None else f" at time {sample.times[at]:g}"
+    when = f" at time {sample.times[at]:g}" if sample.role == "outcome" else ""
     return f"{sample.numbers[at]:g} for person {ids[sample.owners[at]]}{when}"

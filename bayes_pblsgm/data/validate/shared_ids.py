@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 
 from bayes_pblsgm.data.files.table import Table
-from bayes_pblsgm.data.layout.layouts import Measurements
+from bayes_pblsgm.data.layout.measurements import Measurements
 from bayes_pblsgm.data.messages import Remarks, option
+from bayes_pblsgm.data.validate.markers import unused_columns
 
 # A sample keeps the check quick in a file of any size.
 _MOST_IDS = 60
-_MOST_COLUMNS = 200
 
 
 def doubt_shared_ids(table: Table, found: Measurements, person: np.ndarray, remarks: Remarks) -> None:
@@ -26,15 +26,12 @@ def doubt_shared_ids(table: Table, found: Measurements, person: np.ndarray, rema
     level = _about_the_trend(times, values[rows])
     by_value = np.argsort(values[rows])
 
-    used = {*table.id_columns, *found.time_columns[0], *found.value_columns[0]}
     candidates = []
-    for column, cells in table.frame.iloc[rows, :_MOST_COLUMNS].items():
-        if column and column not in used and table.columns.count(column) == 1:
-            parts = pd.factorize(cells.astype("str") if cells.dtype == object else cells)[0] + 1
-            # Bands of the outcome, such as "impaired", split everybody by level.
-            is_band = np.count_nonzero(np.diff(parts[by_value])) < parts.max()
-            if not is_band and (series := _count_series(owner, parts, times, level)):
-                candidates.append((-series, parts.max(), column))
+    for column, parts, _ in unused_columns(table, found, rows):
+        # Bands of the outcome, such as "impaired", split everybody by level.
+        is_band = np.count_nonzero(np.diff(parts[by_value])) <= parts.max()
+        if not is_band and (series := _count_series(owner, parts, times, level)):
+            candidates.append((-series, parts.max(), column))
     who = f"Some IDs in {', '.join(map(repr, table.id_columns))} seem to be several people each"
     if candidates:
         column = min(candidates)[2]

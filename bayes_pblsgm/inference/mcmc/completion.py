@@ -21,4 +21,4 @@ def completed_data(objective: Objective, x: np.ndarray) -> GrowthData:
         by_class.append(own.draw_with_values(*parameters, np.random.default_rng(0))[1])
     drawn = np.array(by_class)[objective.probabilities(x).argmax(axis=0), np.arange(data.n_people)]
     values = np.where(data.censored, in_user_units(objective.mixture.classes[0], drawn), data.values)
-    return replace(data, values=values, floor={}, ceiling={})
+    return replace(data.uncensored(), values=values)

@@ -5,9 +5,9 @@ from numbers import Integral
 from typing import Any
 
 from bayes_pblsgm.curves import CommonChoice, CurveChoice, common_names, resolve_curves
+from bayes_pblsgm.data.arguments import as_list, as_names
 from bayes_pblsgm.data.messages import option
 from bayes_pblsgm.data.panel import GrowthData
-from bayes_pblsgm.data.validate.arguments import as_list, as_names
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.model.mixture import FACTORS, MOST_CLASSES, SHARABLE, Mixture, with_shared_frames
 from bayes_pblsgm.model.options.effects import EffectChoice

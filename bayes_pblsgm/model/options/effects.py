@@ -6,9 +6,9 @@ import numpy as np
 
 from bayes_pblsgm.curves.base import Curve
 from bayes_pblsgm.curves.time_effects import time_effect, with_first_visit, with_time_effects
+from bayes_pblsgm.data.arguments import as_list, as_names
 from bayes_pblsgm.data.messages import option
 from bayes_pblsgm.data.panel import GrowthData
-from bayes_pblsgm.data.validate.arguments import as_list, as_names
 from bayes_pblsgm.data.validate.checks import is_constant
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.model.factors import Factor

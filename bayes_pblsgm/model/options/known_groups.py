@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from bayes_pblsgm.data.covariates import find_level
 from bayes_pblsgm.data.files.table import label
+from bayes_pblsgm.data.layout.covariates import find_level
 from bayes_pblsgm.data.messages import listing, option
 from bayes_pblsgm.data.panel import Covariate, GrowthData
 from bayes_pblsgm.data.validate.checks import find_collinear, is_constant

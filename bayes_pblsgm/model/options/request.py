@@ -6,8 +6,8 @@ from functools import cached_property
 from typing import Any
 
 from bayes_pblsgm.curves import AUTO, CurveChoice, curve_names, settled_curves
+from bayes_pblsgm.data.arguments import as_list
 from bayes_pblsgm.data.panel import GrowthData
-from bayes_pblsgm.data.validate.arguments import as_list
 from bayes_pblsgm.model.model import Model, make_model
 from bayes_pblsgm.model.options.class_choices import Names, make_mixture
 from bayes_pblsgm.model.options.serial import ResidualChoice, implied_kinds, residual_kinds

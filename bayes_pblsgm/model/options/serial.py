@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_pblsgm.curves import AUTO
+from bayes_pblsgm.data.arguments import as_list
 from bayes_pblsgm.data.panel import GrowthData
-from bayes_pblsgm.data.validate.arguments import as_list
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.kernel.serial.layout import GAP, REPEATS, SPLINES
 from bayes_pblsgm.kernel.serial.structure import SAME_TIME, Serial, goes_back, spline

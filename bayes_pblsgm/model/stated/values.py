@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from bayes_pblsgm.curves.base import Curve
 from bayes_pblsgm.curves.parameters import Parameter
 from bayes_pblsgm.curves.time_effects import FIRST_VISIT
-from bayes_pblsgm.data.validate.arguments import by_variable
+from bayes_pblsgm.data.arguments import by_variable
 from bayes_pblsgm.errors import InputError
 
 type TimeEffects = Mapping[str, Mapping[str, float]]

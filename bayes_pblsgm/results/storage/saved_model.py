@@ -68,6 +68,8 @@ def describe_data(data: GrowthData) -> dict[str, Any]:
         facts["time_varying"] = {item.name: without(vars(item), "name", "values") for item in data.time_varying}
     if centres := {item.name: item.centre for item in data.covariates if item.centre is not None}:
         facts["centres"] = centres
+    if data.value_limits is not None:  # So that an earlier release refuses the file.
+        facts["value_limits"] = True
     if data.sampling:
         facts["sampling"] = {"weight_name": data.sampling.weight_name, "cluster_name": data.sampling.cluster_name}
     return facts | {"levels": {covariate.name: covariate.levels for covariate in data.covariates}}
@@ -113,7 +115,7 @@ def describe_model(spec: Spec, priors: Priors) -> dict[str, Any]:
 
 
 def restore_data(saved: dict[str, Any], tree: Any) -> GrowthData:
-    require_known(saved, (*_DATA, *_LIMITS, "levels", "time_varying", "sampling", "centres"))
+    require_known(saved, (*_DATA, *_LIMITS, "levels", "time_varying", "sampling", "centres", "value_limits"))
     values, constants, sampling = tree["observed_data"]["y"], tree["constant_data"], None
     if names := saved.get("sampling"):
         require_known(names, ("weight_name", "cluster_name"))
@@ -140,6 +142,7 @@ def restore_data(saved: dict[str, Any], tree: Any) -> GrowthData:
         covariates=tuple(starmap(covariate, saved["levels"].items())),
         time_varying=tuple(starmap(time_varying, saved.get("time_varying", {}).items())),
         sampling=sampling,
+        value_limits=np.stack([constants[x].values for x in _LIMITS], axis=-1) if "value_limits" in saved else None,
         **facts,
     )
 
