@@ -31,6 +31,7 @@ from bayes_pblsgm.model.options.class_choices import (
 )
 from bayes_pblsgm.model.options.effects import EffectChoice, FirstVisitChoice, VaryingChoice
 from bayes_pblsgm.model.options.known_groups import grouping, per_group, require_variety, split_people
+from bayes_pblsgm.model.options.regressions import RegressChoice
 from bayes_pblsgm.model.options.request import Request
 from bayes_pblsgm.model.options.serial import KINDS, ResidualChoice
 from bayes_pblsgm.model.priors.defaults import Priors
@@ -93,6 +94,9 @@ class GrowthModel:
         outcome. That effect joins the growth factors.
     first_visit
         True adds a shift at each person's first visit, such as a practice effect. A list names the outcomes with one.
+    regress_on
+        The growth factors on which distal outcomes and an event depend, such as ``["R.knot", "slope2"]``. By default
+        all. A mapping gives them by distal outcome, and for "event". See docs/events.md.
     by
         A covariate whose groups each get all their own parameters. See docs/classes.md for this and the rest.
     classes
@@ -128,6 +132,7 @@ class GrowthModel:
         common: CommonChoice = None,
         varying: VaryingChoice = None,
         first_visit: FirstVisitChoice = False,
+        regress_on: RegressChoice = None,
         by: str | None = None,
         classes: ClassChoice = None,
         shared: Names = None,
@@ -139,7 +144,7 @@ class GrowthModel:
         self._data, self._by, self._starts, choices = data, by, starts, class_curves(classes, curves, AUTO)
         check_class_options(classes, shared, membership, starts)
         options: dict[str, Any] = {"knot_smoothing": knot_smoothing, "common": common, "varying": varying}
-        options |= {"sd_flexibility": sd_flexibility, "first_visit": first_visit}
+        options |= {"sd_flexibility": sd_flexibility, "first_visit": first_visit, "regress_on": regress_on}
         groups = {"": data} if by is None else split_people(data, by)
         self._requests, self._plainest = dict[str, Request](), dict[str, Model]()
         for label, people in groups.items():
@@ -379,6 +384,9 @@ class GrowthModel:
         first_visit_effect: Mapping[str, float] | None = None,
         residual_autocorr: ByTime | None = None,
         residual_sd_at: ByTime | None = None,
+        distal: Mapping[str, Mapping[str, Any]] | None = None,
+        event: Mapping[str, Any] | None = None,
+        distal_corr: ArrayLike | None = None,
         class_share: Sequence[float] | None = None,
         odds_ratio: Mapping[str, ArrayLike] | None = None,
     ) -> np.ndarray:
@@ -392,7 +400,7 @@ class GrowthModel:
         whatever those two describe, and an "auto" curve is the chosen one. `first_visit_effect` is by outcome.
         `time_effect` is as in ``{"R": {"ged": 2}}``. In `factor_cov` and `effect`, such an effect stands before its
         outcome's knots. The values are not multiplied by any weights. Those of people more than 1e8 residual SDs from
-        their mean curve are not finite.
+        their mean curve are not finite. `distal`, `event` and `distal_corr` are as `simulate` takes them.
 
         With classes, each of those is a list with one for each class, or one for all, and `class_share` and
         `odds_ratio` are as `simulate` takes them. With `by`, each that is given maps every group to its own.
@@ -406,6 +414,7 @@ class GrowthModel:
         }
         values |= {"time_effect": time_effect, "residual_autocorr": residual_autocorr, "residual_sd_at": residual_sd_at}
         values |= {"class_share": class_share, "odds_ratio": odds_ratio}
+        values |= {"distal": distal, "event": event, "distal_corr": distal_corr}
         result, groups = np.empty(self.data.n_people), grouping(self.data, self._by) if self._by else None
         for i, own in enumerate(per_group(groups, **values) if groups else [values]):
             request, given = list(self._requests.values())[i], (own["residual_autocorr"], own["residual_sd_at"])

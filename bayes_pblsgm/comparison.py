@@ -12,6 +12,7 @@ from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.data.sampling import Sampling
 from bayes_pblsgm.errors import FitWarning, InputError
 from bayes_pblsgm.model.mixture import SHARE
+from bayes_pblsgm.model.options.regressions import EVENT, response_names, responses
 from bayes_pblsgm.model.options.serial import INDEPENDENT, kinds_of
 from bayes_pblsgm.results.fit import Fit
 from bayes_pblsgm.results.published import read_estimates
@@ -132,6 +133,13 @@ def _observations(data: GrowthData) -> pd.DataFrame:
     columns = {"id": np.array(data.ids)[person], "outcome": np.array(data.outcomes)[outcome]}
     frame = pd.DataFrame(columns).assign(time=data.times[cells] + data.time_origin, value=data.values[cells])
     frame["censored"] = data.censored[cells]
+    for name, values in zip(response_names(data), responses(data).T, strict=True):
+        own = pd.DataFrame(
+            {"id": data.ids, "outcome": f"later {name}", "time": 0.0, "value": values.round(12), "censored": 0}
+        )
+        if data.event and name == EVENT:
+            own = own.assign(time=data.event.entry, censored=~data.event.happened * 1)
+        frame = pd.concat([frame, own.dropna()])
     return frame.sort_values(list(frame), ignore_index=True)
 
 
@@ -144,7 +152,7 @@ def _require_same_data(fits: Mapping[str, Fit]) -> None:
             theirs[exact].equals(reference[exact]) and (theirs["time"] - reference["time"]).abs().max() <= tolerance
         ):
             raise InputError(
-                f"{first!r} and {name!r} were fitted to different data (people, outcomes, times or values), "
+                f"{first!r} and {name!r} were fitted to different data (people, outcomes, events, times or values), "
                 "so they cannot be compared."
             )
 

@@ -17,6 +17,7 @@ from bayes_pblsgm.model.mixture import log_odds
 from bayes_pblsgm.model.options.class_choices import ClassChoice, stated_classes
 from bayes_pblsgm.model.options.effects import VaryingChoice, first_visits, stated_shifts
 from bayes_pblsgm.model.stated.class_values import per_class, stated_odds
+from bayes_pblsgm.model.stated.distal_values import Stated, stated_regressions
 from bayes_pblsgm.model.stated.sampled_people import ByFactor, make_survey
 from bayes_pblsgm.model.stated.serial_values import ByTime, stated_serial
 from bayes_pblsgm.model.stated.values import TimeEffects, checked_values, labelled_parameters, with_time_means
@@ -48,6 +49,10 @@ def simulate(
     residual_sd_at: ByTime | None = None,
     floor: Mapping[str, float] | None = None,
     ceiling: Mapping[str, float] | None = None,
+    distal: Mapping[str, Stated] | None = None,
+    event: Stated | None = None,
+    distal_corr: ArrayLike | None = None,
+    visits_after_event: bool = False,
     classes: ClassChoice = None,
     class_share: Sequence[float] | None = None,
     odds_ratio: Mapping[str, ArrayLike] | None = None,
@@ -83,6 +88,14 @@ def simulate(
         replaces that in `residual_cov`. Its log follows a natural cubic spline, and stays level beyond them.
     floor, ceiling
         By outcome, the value that any lower or higher one is recorded as.
+    distal
+        By name, its mean, residual SD and effects, as in ``{"S": {"mean": 50, "sd": 5, "effect": {"R.knot": -1}}}``.
+        The effects are of growth factors and covariates. The mean is at the factors' `mean`, and covariates of 0.
+    event, visits_after_event
+        Likewise for the log of its time since the origin, with a "median" time in place of the mean. It is censored at
+        a person's last time. The columns are ``event_time`` and ``event``. Visits stop at it, unless they go on.
+    distal_corr
+        The correlations of those residuals, with the event's last.
     classes, class_share
         For classes or groups: their number or each one's curves, as `GrowthModel` takes them, and their shares of the
         people. The means, covariances, effects and serial residuals are then each a list by class, or one for all.
@@ -116,6 +129,7 @@ def simulate(
             "residual_autocorr": residual_autocorr,
             "residual_sd_at": residual_sd_at,
         }
+        by_class |= {"distal": distal, "event": event, "distal_corr": distal_corr}
         alike: dict[str, Any] = {
             "time_origin": time_origin,
             "time_varying": time_varying,
@@ -123,8 +137,10 @@ def simulate(
             "floor": floor,
         }
         alike |= {"ceiling": ceiling, "n_clusters": n_clusters, "cluster_share": cluster_share, "selection": selection}
+        alike |= {"visits_after_event": True}
         choices = stated_classes(classes, class_share, curves, DEFAULT_CURVE)
-        return _in_classes(choices, class_share, odds_ratio, covariates, by_class, alike | {"times": visits}, rng)
+        frame = _in_classes(choices, class_share, odds_ratio, covariates, by_class, alike | {"times": visits}, rng)
+        return frame if event is None or visits_after_event else _until_event(frame)
     if not isinstance(mean, Mapping):
         raise InputError("mean maps each outcome to its list of means. A list of those, by class, needs class_share.")
     outcomes = list(mean)
@@ -140,6 +156,8 @@ def simulate(
         *outcomes,
         *design.columns,
         *paths,
+        *(distal or ()),
+        *(["event_time", "event"] if event else []),
         *(["cluster"] if n_clusters else []),
         *(["weight"] if selection else []),
     ]
@@ -172,10 +190,25 @@ def simulate(
             if item.is_time_effect:
                 values += own[:, None] * (first_visits(visits) if item.at_first_visit else paths[item.name])
         columns[outcome] = values.ravel().clip(lowest.get(outcome, -np.inf), highest.get(outcome, np.inf))
+    if distal or event is not None:
+        later = stated_regressions(distal, event, distal_corr, list(compress(listed, varies)), list(design))
+        values = (
+            later.mean + design.to_numpy(float) @ later.total.T + (factors - means)[:, varies] @ later.coefficients.T
+        )
+        values += rng.standard_normal(values.shape) @ later.errors.T
+        sampled |= dict(zip(distal or (), values.T, strict=False))
+        if event is not None:
+            time, last = time_origin + np.exp(values[:, -1]), np.nanmax(visits, axis=1)
+            sampled |= {"event_time": np.minimum(time, last), "event": (time <= last).astype(int)}
     truth = {f"true.{label}": own[person] for label, own in zip(listed, factors.T, strict=True)}
     columns |= {name: np.asarray(own)[person] for name, own in (*design.items(), *sampled.items())}
     frame = pd.DataFrame(columns | {name: path.ravel() for name, path in paths.items()} | truth)
-    return frame.dropna(subset="time").reset_index(drop=True)
+    frame = frame.dropna(subset="time").reset_index(drop=True)
+    return frame if event is None or visits_after_event else _until_event(frame)
+
+
+def _until_event(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame[frame["time"] <= frame["event_time"]].reset_index(drop=True)
 
 
 def _in_classes(

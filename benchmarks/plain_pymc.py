@@ -39,7 +39,7 @@ def plain_model(model: pb.GrowthModel) -> pm.Model:
 def plain_point(model: pb.GrowthModel, fit: pb.Fit) -> dict[str, np.ndarray]:
     """The values of `plain_model`'s variables at the mode of a quick `fit`."""
     assert fit._record.estimate
-    spec, (coefficients, chol, _) = model.priors.spec, fit._record.estimate.point
+    spec, (coefficients, chol, *_) = model.priors.spec, fit._record.estimate.point
     root = (model.priors.frame @ chol)[[*(factor.row for factor in spec.factors), 8, 9]]
     sd = np.linalg.norm(root, axis=1)
     unit = np.linalg.cholesky(root @ root.T / np.outer(sd, sd))

@@ -189,6 +189,20 @@ def time_varying() -> Lines:
             yield f"{curves}, {name}", seconds, f"{seconds / fastest[0]:.2f} times the plain gradient"
 
 
+def events() -> Lines:
+    """An invented event that half of the children have, and their last science score as a distal outcome."""
+    rng, table = np.random.default_rng(0), pd.read_csv(ECLS)
+    table = table.assign(end=np.exp(rng.normal(4.3, 0.2, 500)) + 60, ended=rng.integers(2, size=500), entry=62)
+    event = {"event": ("end", "ended"), "entry": "entry"}
+    choices: dict[str, dict] = {"plain": {}, "an event": event, "a distal outcome": {"distal": "S9"}}
+    for outcomes, (curves, number) in product(("M", "RM"), (("random_knot", 100), ("exact_knot", 15))):
+        sources = (pb.read_data(table, list(outcomes), "T", "ID", time_origin=60, **x) for x in choices.values())
+        gradients = [sampler_gradient(pb.GrowthModel(data, curves, residuals="independent")) for data in sources]
+        fastest = in_turns(gradients, number, 30)
+        for name, seconds in zip(choices, fastest, strict=True):
+            yield f"{outcomes}, {curves}, {name}", seconds, f"{seconds / fastest[0]:.2f} times the plain gradient"
+
+
 def design() -> Lines:
     """Fits in a warm process, so that no imports dilute the cost of the correction.
 
@@ -306,7 +320,7 @@ def outcomes() -> Lines:
 
 
 def main(chosen: list[str]) -> None:
-    every = openmx, default, science, people, stan, outcomes, plain, residuals, time_varying, design, classes
+    every = openmx, default, science, people, stan, outcomes, plain, residuals, time_varying, events, design, classes
     sections = {section.__name__: section for section in every}
     if not set(chosen) <= set(sections):
         sys.exit(f"Choose from {', '.join(sections)}.")

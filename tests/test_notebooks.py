@@ -10,6 +10,7 @@ import bayes_pblsgm as pb
 from tests.worlds import SHARED
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
+PUBLIC = {"BERKELEY_CSV": "berkeley.csv", "PAQUID_CSV": "paquid_full.csv"}
 every_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 
 
@@ -30,10 +31,10 @@ def test_it_runs(path, tmp_path, monkeypatch):
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path))  # Keeps the user's history and start-up files out of it.
     notebook = nbformat.read(path, as_version=4)
     first = code_cells(notebook)[0]
-    if "BERKELEY_CSV" in first.source:
+    if names := [name for name in PUBLIC if name in first.source]:
         if not SHARED.is_dir():
             pytest.skip("the public data in ../shared are absent")
-        monkeypatch.setenv("BERKELEY_CSV", str(SHARED / "data/berkeley.csv"))
+        monkeypatch.setenv(names[0], str(SHARED / "data" / PUBLIC[names[0]]))
     else:  # A file of one's own, as the notebook offers. Robustness refits of all 1,000 people are slow.
         pd.read_csv(pb.example_path(), nrows=150).to_csv(tmp_path / "own.csv", index=False)
         first.source += "\nDATA_FILE = 'own.csv'"

@@ -61,6 +61,14 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
     many("--split", help="time-varying covariates to split into a person's average and the rest")
     one("--weights", metavar="NAME", help="the column of people's sampling weights")
     one("--cluster", metavar="NAME", help="the column of the schools or sites that people were sampled in")
+    many("--distal", help="later measurements, one a person, to regress on the growth factors")
+    one(
+        "--event",
+        nargs="+",
+        metavar="NAME",
+        help="an event's columns of time and status, and any value that means it; or dropout",
+    )
+    one("--entry", metavar="NAME", help="the column of the times at which people entered, free of the event")
     many(
         "--categorical",
         metavar="NAME[=REFERENCE]",
@@ -126,6 +134,9 @@ def data_from_options(
         split=args.split or (),
         weights=args.weights,
         cluster=args.cluster,
+        distal=args.distal or (),
+        event=args.event,
+        entry=args.entry,
         categorical=dict.fromkeys(groups) | {name: reference or None for name, _, reference in declared},
         missing=args.missing or (),
         floor=_limits("--floor", args.floor),

@@ -153,6 +153,7 @@ def print_findings(fit: "Fit") -> None:
 
 
 def _describe(fit: "Fit") -> dict[str, Any]:
+    from bayes_pblsgm.data.leaving import dropout_event
     from bayes_pblsgm.model.options.serial import kinds_of
 
     record = fit._lead
@@ -167,7 +168,10 @@ def _describe(fit: "Fit") -> dict[str, Any]:
         "varying": fit.varying,
         "floor": fit.data.floor,
         "ceiling": fit.data.ceiling,
+        "distal": [item.name for item in fit.data.distal],
+        "event": fit.data.event and fit.data.event.name,
         "n_people": fit.data.n_people,
+        "n_leaving": int(dropout_event(fit.data).happened.sum()),
         "n_observations": fit.data.n_observations,
         "left_out": list(fit.data.notes),
         "n_parameters": fit.n_parameters,

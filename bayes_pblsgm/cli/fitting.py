@@ -66,6 +66,14 @@ def add_commands(commands: Any) -> None:
         metavar="COVARIATE=FACTORS",
         help="restrict what a covariate shifts, such as INCOME=R.knot,M.knot, or ged=R for a time-varying one",
     )
+    model(
+        "--regress-on",
+        nargs="*",
+        action="extend",
+        metavar="[NAME=]FACTORS",
+        help="the growth factors that distal outcomes and an event depend on, such as R.knot slope2, or event=R.knot "
+        "for one of them (default: all; bare: none)",
+    )
     model("--knot-smoothing", type=float, metavar="TIME", help="half width of the ramp in a random_knot loading")
     add_model_options(fit)
     _add_part_options(fit, "a number of latent classes, or each one's curves, such as exact_knot linear")
@@ -183,14 +191,21 @@ def parse_prior(text: str) -> tuple[str, Prior]:
         raise InputError(advice) from error
 
 
-def _parse_effects(texts: list[str]) -> dict[str, list[str]]:
+def _parse_factors(flag: str, texts: list[str], example: str) -> dict[str, list[str]]:
     effects: dict[str, list[str]] = {}
     for text in texts:
         name, _, factors = text.rpartition("=")
         if not name:
-            raise InputError(f"Cannot read --effects {text!r}. Write it like INCOME=R.knot,M.knot.")
+            raise InputError(f"Cannot read {flag} {text!r}. Write it like {example}.")
         effects.setdefault(name.strip(), []).extend(factor.strip() for factor in factors.split(","))
     return effects
+
+
+def _parse_regressors(texts: list[str] | None) -> list[str] | dict[str, list[str]] | None:
+    if not any("=" in text for text in texts or ()):
+        return texts and [factor.strip() for text in texts for factor in text.split(",")]
+    by_name = _parse_factors("--regress-on", texts or [], "event=R.knot,R.slope2")
+    return {name: list(filter(None, factors)) for name, factors in by_name.items()}
 
 
 def _demo(options: argparse.Namespace) -> None:
@@ -211,11 +226,15 @@ def _demo(options: argparse.Namespace) -> None:
 
 
 def _fit(options: argparse.Namespace) -> None:
-    priors, effects = dict(map(parse_prior, options.prior)), _parse_effects(options.effects)
+    priors, effects = (
+        dict(map(parse_prior, options.prior)),
+        _parse_factors("--effects", options.effects, "INCOME=R.knot,M.knot"),
+    )
     data, started = _read(options), time.perf_counter()
     from bayes_pblsgm.api import GrowthModel
 
-    choices = {"knot_smoothing": options.knot_smoothing, **model_options(options)}
+    choices = {"knot_smoothing": options.knot_smoothing, "regress_on": _parse_regressors(options.regress_on)}
+    choices |= model_options(options)
     model = GrowthModel(data, options.curves, priors=priors, effects=effects, **choices)
     output = Output(options.out, options.folder, own_files(options), options.overwrite)
     fit = _fitted(options, model)

@@ -177,14 +177,22 @@ class Curve(ABC):
         pairs = zip(self.loadings(t, shapes), self.anchor_weights(mean_shapes), strict=True)
         return [loading - weight for loading, weight in pairs]
 
-    def frame(self, means: np.ndarray, origin: float, *, anchored: bool) -> np.ndarray:
-        """`to_original` as a (..., parameter, parameter) array, at the shapes among the (..., parameter) `means`."""
-        _, shapes = self.split(list(np.moveaxis(means, -1, 0)))
+    def frame_entries(self, shapes: Sequence[Values], origin: float, *, anchored: bool) -> list[list[Values]]:
+        """`to_original`, for coefficients whose level may be `anchored`."""
         weights = self.anchor_weights(shapes) if anchored else [0.0] * len(self.coefficients)
+        return [
+            [x - row[0] * weight for x, weight in zip(row, weights, strict=True)]
+            for row in self.to_original(shapes, origin)
+        ]
+
+    def frame(self, means: np.ndarray, origin: float, *, anchored: bool) -> np.ndarray:
+        """`frame_entries` as a (..., parameter, parameter) array, at the shapes among the (..., parameter) `means`."""
         result = np.tile(np.eye(len(self.parameters)), (*means.shape[:-1], 1, 1))
-        for i, row in enumerate(self.to_original(shapes, origin)):
+        for i, row in enumerate(
+            self.frame_entries(self.split(list(np.moveaxis(means, -1, 0)))[1], origin, anchored=anchored)
+        ):
             for j, entry in enumerate(row):
-                result[..., i, j] = entry - row[0] * weights[j]
+                result[..., i, j] = entry
         return result
 
     def trajectory(self, t: np.ndarray, factors: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ import pandas as pd
 from bayes_pblsgm.data.files.table import label
 from bayes_pblsgm.data.layout.people import as_number
 from bayes_pblsgm.data.layout.waves import Stated
+from bayes_pblsgm.data.leaving import DROPOUT
 from bayes_pblsgm.data.limits import MAX_OUTCOMES
 from bayes_pblsgm.data.messages import count, listing, option
 from bayes_pblsgm.data.names import find_column
@@ -207,6 +208,25 @@ def time_varying_names(time_varying: object, split: object, others: Sequence[str
         if name in others:
             raise InputError(f"{option('time_varying')} names {name!r}, which is an outcome or a covariate already.")
     return names, list(by_variable("split", dict.fromkeys(as_names("split", split)), names)) if split else []
+
+
+def later_names(
+    distal: object, event: object, entry: object, others: Sequence[str]
+) -> tuple[list[str], list[str], str | None]:
+    """The distal outcomes; the event's time, status and any value that means it happened; and the column of entry."""
+    names, parts = as_names("distal", distal), [label(part) for part in as_list(event)]
+    for name in set(names) & {*others, *(["event"] if parts else [])}:
+        raise InputError(f"{option('distal')} names {name!r}, which is an outcome, a covariate or the event already.")
+    if len(parts) not in (0, 2, 3) and (parts != [DROPOUT] or entry):
+        raise InputError(
+            f"{option('event')} takes the column of its time, and then the column that says if it happened. "
+            f"Or give {DROPOUT!r} alone, for leaving the study as the visits show it."
+        )
+    if entry is not None and not parts:
+        raise InputError(
+            f"{option('entry')} is when people came to be at risk of an event. Give {option('event')} too."
+        )
+    return names, parts, as_name("entry", entry)
 
 
 def reference_levels(categorical: object, covariates: Sequence[str]) -> dict[str, object]:

@@ -46,6 +46,7 @@ def read_new_people(source: pd.DataFrame, like: GrowthData) -> GrowthData:
         remarks.warnings.append(f"Left out {count(len(absent), 'person')} with no value: {listing(absent, 5)}.")
     ids = [ids[position] for position in panel.people]
     doubt_times(times := panel.gather(found.times), ids, remarks, wide=False)
+    unknown = np.full(len(ids), np.nan)
     data = replace(
         like,
         ids=tuple(ids),
@@ -55,6 +56,8 @@ def read_new_people(source: pd.DataFrame, like: GrowthData) -> GrowthData:
         notes=tuple(remarks.notes),
         warnings=tuple(remarks.warnings),
         sampling=None,
+        distal=tuple(Covariate(item.name, unknown) for item in like.distal),
+        event=like.event and like.event._replace(times=unknown, happened=unknown > 0, entry=np.zeros(len(ids))),
     )
     varying = [replace(x, values=by_visit(own, panel, data)) for x, own in zip(like.time_varying, sources, strict=True)]
     averages = {x.average: Covariate(x.average, np.nanmean(x.values, axis=1)) for x in varying if x.average}

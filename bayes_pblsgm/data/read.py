@@ -16,12 +16,14 @@ from bayes_pblsgm.data.files.row_filter import filter_rows
 from bayes_pblsgm.data.layout.clock import Clock
 from bayes_pblsgm.data.layout.covariates import find_complete, read_covariate, settle_covariates
 from bayes_pblsgm.data.layout.labels import given_labels, outcome_labels, time_label
+from bayes_pblsgm.data.layout.later import read_distal, read_event
 from bayes_pblsgm.data.layout.layouts import doubt_unread_waves, find_wide, read_long, read_stacked, read_wide
 from bayes_pblsgm.data.layout.occasions import arrange, keep_timed, without_own_codes
 from bayes_pblsgm.data.layout.people import identify_people
 from bayes_pblsgm.data.layout.sampling_columns import find_weighted, read_sampling
 from bayes_pblsgm.data.layout.time_varying import find_wave_columns, read_source, require_sources, settle_time_varying
 from bayes_pblsgm.data.layout.value_limits import with_limits
+from bayes_pblsgm.data.leaving import DROPOUT, dropout_event
 from bayes_pblsgm.data.messages import Remarks, count, listing, option
 from bayes_pblsgm.data.names import find_column, require_column
 from bayes_pblsgm.data.panel import GrowthData
@@ -49,6 +51,9 @@ def read_data(
     split: str | Sequence[str] = (),
     weights: str | None = None,
     cluster: str | None = None,
+    distal: str | Sequence[str] = (),
+    event: str | Sequence[object] | None = None,
+    entry: str | None = None,
     categorical: str | Sequence[str] | Mapping[str, object] = (),
     missing: float | str | Sequence[float | str] | Mapping[str, float | Sequence[float]] = (),
     floor: float | str | Mapping[str, float | str] | None = None,
@@ -98,6 +103,13 @@ def read_data(
         Those of `time_varying` to split into a person's average, a covariate such as ``stress_mean``, and the rest.
     weights, cluster : name
         The columns of people's sampling weights, and of their schools or sites. See docs/data.md.
+    distal : names
+        Later measurements with one value a person, to be regressed on the growth factors. They may be missing.
+    event : (time column, status column), and perhaps the status that means the event
+        When each person died, was diagnosed or left, or else was last known not to have. "dropout" takes leaving
+        from the visits. See docs/events.md.
+    entry : name
+        The column of the times at which people entered, if only those without the event could.
     categorical : names, or a mapping from name to reference level
         Covariates that are groups even if coded as numbers. The reference is by default the first level.
     missing : numbers or text
@@ -139,7 +151,12 @@ def read_data(
     covariates = arguments.as_names("covariates", covariates)
     time_varying, split = arguments.time_varying_names(time_varying, split, [*outcomes, *covariates])
     weights, cluster = arguments.as_name("weights", weights), arguments.as_name("cluster", cluster)
-    by_person = [*covariates, *filter(None, (weights, cluster))]
+    distal, of_event, entry = arguments.later_names(distal, event, entry, [*outcomes, *covariates, *time_varying])
+    by_person = [
+        *covariates,
+        *distal,
+        *filter(None, (weights, cluster, *(of_event[:2] if of_event[1:] else ()), entry)),
+    ]
     stated = arguments.stated_waves(wave_columns, [*outcomes, *time, *time_varying])
     id = arguments.as_names("id", id)
     time_origin = arguments.origin(time_origin)
@@ -174,7 +191,9 @@ def read_data(
     cells = replace(cells, id_columns=id_columns, missing=codes, own_missing=own_codes, decimal=decimal)
     cells = filter_rows(skip_closing_totals(skip_label_rows(cells, remarks), remarks), conditions, remarks)
 
-    wide = None if stacked else find_wide(cells.columns, outcomes, time, stated)
+    # The last wave of an outcome can be the distal outcome of its earlier ones.
+    columns = [x for x in cells.columns if x not in {find_column(cells.columns, name) for name in distal}]
+    wide = None if stacked else find_wide(columns, outcomes, time, stated)
     if wide:
         wide |= {name: find_wave_columns(cells, name, stated.get(name), wide[outcomes[0]]) for name in time_varying}
         others = {find_column(cells.columns, name) or "" for name in (*id, *by_person, clock.since) if name}
@@ -239,7 +258,12 @@ def read_data(
         ceiling=ceilings,
         sampling=sampling,
         value_limits=None if found.limits is None else panel.gather(found.limits),
+        distal=tuple(read_distal(cells, name, person, panel.people) for name in distal),
     )
+    if of_event == [DROPOUT]:
+        data = replace(data, event=dropout_event(data))
+    elif of_event:
+        data = replace(data, event=read_event(cells, of_event, entry, clock, person, panel.people, data, remarks))
     data = settle_at_limits(data, cells)
     check_uncensored(data)
     check_outcomes(data)

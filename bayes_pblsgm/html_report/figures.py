@@ -73,6 +73,9 @@ def of_fit(fit: Fit) -> list[Picture]:
             "The model assumes that they centre on zero with the same spread at all times, and are normal.",
         ),
     ]
+    if fit.data.event:
+        caption = "If the two curves part, the event's time is not log-normal. Another time origin may suit it better."
+        pictures.append(_picture(plots.survival(fit), "The share of people free of the event, over time", caption))
     if lead.spec.serial.nodes:
         caption = "If the points depart systematically from the band, raise sd_flexibility."
         pictures.append(_picture(plots.residual_sd(fit), f"The residual SD of {outcomes} over time", caption))

@@ -8,6 +8,7 @@ from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.model.priors.distributions import Chi, Prior
 from bayes_pblsgm.model.priors.region import least_gap
 from bayes_pblsgm.model.spec import Spec
+from bayes_pblsgm.results.display import describe_dropout
 from bayes_pblsgm.results.paper_tables import in_words
 from bayes_pblsgm.results.record import Record
 
@@ -69,7 +70,9 @@ def assumptions(spec: Spec, everybody: GrowthData) -> Iterator[str]:
         yield "Each knot kept its own change of slope, even if a person's knots were out of order."
     yield from _residuals(spec)
     yield from _limits(everybody)
-    yield "Any missing values were taken to be missing at random."
+    yield from _regressions(spec)
+    yield from describe_dropout(everybody)
+    yield f"Any missing values were taken to be missing at random{', given the event' if data.event else ''}."
     for covariate in data.covariates:
         affected = spec.affected[..., data.terms.index(covariate.terms[0])]
         targets = [factor.label for factor in spec.means if affected[factor.index]]
@@ -103,6 +106,20 @@ def _residuals(spec: Spec) -> Iterator[str]:
         places = listed([f"{time + data.time_origin:.12g}" for time in nodes])
         shape = "linear in time" if len(nodes) == 2 else f"a natural cubic spline of time, with nodes at {places}"
         yield f"The log of the residual SD of {data.label(name)} was {shape}."
+
+
+def _regressions(spec: Spec) -> Iterator[str]:
+    data, event = spec.data, spec.data.event
+    for j, enters in enumerate(spec.regressions.enter(spec.factors)):
+        named = "all growth factors" if enters.all() else listed([x.label for x in compress(spec.factors, enters)])
+        regressors = listed([*([named] if named else []), *(["the covariates"] if data.terms else [])]) or "a constant"
+        if event and j == len(data.distal):
+            entry = "right-censoring and delayed entry" if event.entry.any() else "right-censoring"
+            yield f"The time of {event.name} was log-normal given {regressors}, with {entry}."
+        else:
+            yield f"The distal outcome {data.distal[j].name} had a normal regression on {regressors}."
+    if len(spec.regressions) > 1:
+        yield "The residuals of those regressions were correlated."
 
 
 def _limits(data: GrowthData) -> Iterator[str]:

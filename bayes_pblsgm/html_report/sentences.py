@@ -11,6 +11,7 @@ from bayes_pblsgm.data.panel import Covariate, TimeVarying
 from bayes_pblsgm.html_report.tables import with_interval
 from bayes_pblsgm.model.factors import Factor, TurningPoint
 from bayes_pblsgm.model.mixture import SHARE
+from bayes_pblsgm.model.options.regressions import EVENT, response_names
 from bayes_pblsgm.model.priors.covariate_groups import reference_words
 from bayes_pblsgm.model.spec import Spec
 from bayes_pblsgm.results.checks.knot_checks import varies_clearly
@@ -26,7 +27,28 @@ def main_findings(record: Record, summary: pd.DataFrame) -> list[str]:
     paragraphs = [_share(summary)] if record.in_class else []
     paragraphs += [chain(_outcome(record, average, k), _reference(spec, summary, k)) for k in range(len(spec.curves))]
     paragraphs += [_pair(record, summary, a, b) for a, b in combinations(spec.knots, 2)]
+    paragraphs += [_later(spec, summary, name) for name in response_names(spec.data)]
     return [" ".join(sentences) for sentences in map(list, paragraphs) if sentences]
+
+
+def _later(spec: Spec, summary: pd.DataFrame, name: str) -> Iterator[str]:
+    """What the knots say about a distal outcome or the event."""
+    data, event = spec.data, spec.data.event if name == EVENT else None
+    if event:
+        median = with_interval(summary.loc[f"event_median[{event.name}]"], data.time_origin)
+        yield f"Half of people have the event {event.name} by {data.time_label} = {median}."
+    for knot in spec.knots:
+        words = f"the {knot.name} of {data.label(knot.outcome)}"
+        if (row := f"time_ratio[{knot.label}]" if event else f"distal_effect[{name}, {knot.label}]") in summary.index:
+            change = "multiplies the time to it by" if event else f"changes {name} by"
+            size = with_interval(summary.loc[row])
+            yield f"With the other growth factors held, one unit later in {words} {change} {size}."
+        if event:
+            interval = with_interval(summary.loc[f"knot_to_event[{knot.turn}]"])
+            yield f"The mean time from {words} to the event is {interval}."
+    if (row := f"event_explained[{event.name}]" if event else f"distal_explained[{name}]") in summary.index:
+        what = "the event's log time" if event else name
+        yield f"The regression explains {with_interval(100 * summary.loc[row])} percent of the variance of {what}."
 
 
 def _share(summary: pd.DataFrame) -> Iterator[str]:

@@ -68,8 +68,9 @@ def profile_knot(spec: Spec, priors: Priors, point: Parameters, knot: Factor, kn
     """−2 log L at each of `knots` (on the scale ``time - time_origin``), maximised over everything else."""
     if spec.reference.any():  # The profile is that of the summary's row, which is for the reference levels.
         values = to_original(spec, point)
-        stated = (values[name] for name in ("factor_mean", "factor_cov", "residual_cov", "effect"))
-        spec, point = spec.uncentred(), from_original(spec.uncentred(), *stated)._replace(serial=point.serial)
+        mean, psi, theta, effect = (values[name] for name in ("factor_mean", "factor_cov", "residual_cov", "effect"))
+        spec = spec.uncentred()
+        point = from_original(spec, mean, psi, theta, effect)._replace(serial=point.serial, distal=point.distal)
     region, grid = priors.standard.region.without(spec.bounded.index(knot)), knot.standardised(knots)
     smooth, sharp = (LogLikelihood(Mixture((own,)), [region]) for own in (spec.smoothed(), spec.unsmoothed()))
     held = smooth.knot_places[spec.knots.index(knot)]

@@ -42,7 +42,9 @@ def empty(kind: type, *ndims: int) -> list[np.ndarray]:
 
 
 PROGRAM = Program(*empty(int, 2, 2), *empty(float, 1), *empty(int, 1, 2, 2, 2))
-BLOCKS = Blocks(*empty(int, 2, 1), *empty(float, 3, 3), *empty(int, 2, 2, 1, 2), *empty(float, 3), *empty(int, 1))
+BLOCKS = Blocks(
+    *empty(int, 2, 1), *empty(float, 3, 3), *empty(int, 2, 2, 1, 2), *empty(float, 3), *empty(int, 1), *empty(float, 3)
+)
 _PACKED = Packed(*empty(int, 2, 1), *empty(float, 1))
 
 

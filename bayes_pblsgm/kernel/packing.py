@@ -82,6 +82,7 @@ def unpack_people(packed: Packed) -> tuple[Blocks, np.ndarray, np.ndarray]:
         masks=_matrix(integers, table, at + 7),
         timing=_cube(reals, table, at + 8),
         kind=_vector(integers, table, at + 9),
+        distal=_cube(reals, table, at + 10),
     )
     return blocks, _matrix(reals, table, at + _DESIGN), _vector(integers, table, at + _DESIGN + 1)
 

@@ -5,7 +5,7 @@ import numpy as np
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.kernel.jit import entry, inner
 from bayes_pblsgm.kernel.serial.layout import FILTERED, INDEPENDENT, SPLINES
-from bayes_pblsgm.kernel.simd.blocks import Blocks
+from bayes_pblsgm.kernel.simd.blocks import DISTAL_FIELDS, Blocks
 from bayes_pblsgm.kernel.simd.lanes import WIDTH
 from bayes_pblsgm.kernel.simd.workspace import Sizes, compiled_register_starts
 from bayes_pblsgm.kernel.trace.program import FACTOR, INPUT, MEAN, OUTCOME, Program
@@ -52,10 +52,10 @@ def checked_sizes(shapes: tuple[tuple[int, ...], ...], program: Program, blocks:
     """The workspace's sizes, from the checked `shapes` of location, chol, latent, values, weights, noise and basis."""
     location, chol, (n_nodes, n_people, n_exact), values, weights, noise, basis = shapes
     (forward, backward, constants, first_column, columns, exact, offsets) = program
-    (person, first_slot, design, times, occasion, pattern, steady, masks, timing, kind) = blocks
+    (person, first_slot, design, times, occasion, pattern, steady, masks, timing, kind, distal) = blocks
     n_outcomes, n_columns, n_terms, n_slots = len(first_column) - 1, len(columns), design.shape[1], len(times)
     n_serial, n_blocks = timing.shape[1] // max(n_outcomes, 1), (n_people + WIDTH - 1) // WIDTH
-    n_inputs = times.shape[1]
+    n_inputs, n_distal = times.shape[1], distal.shape[1] // DISTAL_FIELDS
     n_factors, n_means = chol[0] - n_outcomes, (basis[0] - timing.shape[1]) // (1 + n_terms)
 
     found = (chol[1], values[0], values[2], *basis, forward.shape[1], backward.shape[1], columns.shape[1], *exact.shape)
@@ -69,11 +69,13 @@ def checked_sizes(shapes: tuple[tuple[int, ...], ...], program: Program, blocks:
     by_lane = (person.shape[1], design.shape[2], times.shape[2], occasion.shape[1], pattern.shape[1])
     fits &= (*by_lane, masks.shape[1], offsets.shape[1]) == (WIDTH, WIDTH, WIDTH, WIDTH, WIDTH, n_outcomes, 3)
     fits &= (weights[0] == 0) | (weights == (n_nodes, n_people))
-    fits &= (noise[0] == 0) | (noise == (n_nodes, n_people, n_factors))
+    fits &= (noise[0] == 0) | (noise == (n_nodes, n_people, n_factors + min(n_distal, 1)))
+    fits &= distal.shape == (n_blocks, n_distal * DISTAL_FIELDS, WIDTH)
     if not fits or not 1 <= n_outcomes <= n_inputs or 0 < n_serial < SPLINES:
         raise InputError(OTHER_DATA)
 
-    n_registers = compiled_register_starts(n_inputs, n_means, n_columns).constants + len(constants)
+    n_outputs = n_columns + n_distal * (n_factors + 1 + n_distal)
+    n_registers = compiled_register_starts(n_inputs, n_means, n_outputs).constants + len(constants)
     n_registers = max(n_registers, max(registers_used(forward), registers_used(backward)))
     longest, with_factor = longest_step(first_slot, n_slots), 0
     for column in range(n_columns):
@@ -87,7 +89,9 @@ def checked_sizes(shapes: tuple[tuple[int, ...], ...], program: Program, blocks:
         wrong |= not 0 <= offsets[i, INPUT] < n_inputs
     if wrong | _any_outside(occasion, n_people * values[1]) | _any_outside(pattern, len(masks)):
         raise InputError(OTHER_DATA)
-    return Sizes(longest, n_outcomes, n_means, n_terms, n_columns, n_registers, n_factors + 1, n_serial, n_inputs)
+    return Sizes(
+        longest, n_outcomes, n_means, n_terms, n_columns, n_registers, n_factors + 1, n_serial, n_inputs, n_distal
+    )
 
 
 @entry

@@ -6,6 +6,7 @@ Every function is vectorised over leading axes, so that each draw is transformed
 import numpy as np
 
 from bayes_pblsgm.curves.base import weighted_sum
+from bayes_pblsgm.model.distal_frames import Distal, from_stated, loadings_of, regression_rows, split
 from bayes_pblsgm.model.factors import Factor, indices
 from bayes_pblsgm.model.options.serial import in_user_terms
 from bayes_pblsgm.model.spec import Parameters, Spec
@@ -85,9 +86,10 @@ def _sd_and_correlation(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 @np.errstate(all="ignore")  # A zero variance or a zero rate gives a NaN, which the checks on a fit report.
 def to_original(spec: Spec, parameters: Parameters) -> dict[str, np.ndarray]:
     """Transform parameters to the original frame and the user's units, keyed by the posterior's variable names."""
-    coefficients, chol, serial = parameters
+    coefficients, chol, serial, distal = parameters
     means, n_factors = coefficients[..., 0], len(spec.factors)
-    factor_root = _factor_map(spec, _jacobian(spec, means, anchored=True)) @ chol[..., :n_factors, :n_factors]
+    factor_map = _factor_map(spec, _jacobian(spec, means, anchored=True))
+    factor_root = factor_map @ chol[..., :n_factors, :n_factors]
     factor_cov = _square(factor_root)
     residual_cov = _square(spec.scaling.value_scale[:, None] * chol[..., n_factors:, n_factors:])
     factor_sd, factor_corr = _sd_and_correlation(factor_cov)
@@ -117,7 +119,21 @@ def to_original(spec: Spec, parameters: Parameters) -> dict[str, np.ndarray]:
             on_factors @ np.atleast_2d(np.cov(spec.data.design.T, ddof=0, aweights=spec.data.weights)) * on_factors
         ).sum(axis=-1)
         result["explained"] = explained / (explained + factor_sd**2)
-    return result
+    return result | regression_rows(spec, distal, factor_map, result) if spec.regressions else result
+
+
+def event_sd(spec: Spec, parameters: Parameters) -> np.ndarray:
+    """(...) the SD of the event's log time among people with the same covariates, in standard units."""
+    factor_map, n_factors = (
+        _factor_map(spec, _jacobian(spec, parameters.coefficients[..., 0], anchored=True)),
+        len(spec.factors),
+    )
+    of_factors = (
+        loadings_of(spec, parameters.distal, factor_map)[..., -1:, :] @ parameters.chol[..., :n_factors, :n_factors]
+    )
+    return np.linalg.norm(
+        np.append(of_factors[..., 0, :], split(spec, parameters.distal).error_root[..., -1, :], -1), axis=-1
+    )
 
 
 def to_reparameterised(spec: Spec, parameters: Parameters) -> dict[str, np.ndarray]:
@@ -143,9 +159,17 @@ def triangulate(root: np.ndarray) -> np.ndarray:
 
 
 def from_original(
-    spec: Spec, mean: np.ndarray, factor_cov: np.ndarray, residual_cov: np.ndarray, effect: np.ndarray
+    spec: Spec,
+    mean: np.ndarray,
+    factor_cov: np.ndarray,
+    residual_cov: np.ndarray,
+    effect: np.ndarray,
+    distal: Distal | None = None,
 ) -> Parameters:
-    """The inverse of `to_original`, for one set of values. The serial parameters are set to 0."""
+    """The inverse of `to_original`, for one set of values. The serial parameters are set to 0.
+
+    So are the regressions', unless `distal` has them as `from_stated` takes them.
+    """
     if spec.reference.any():
         stated = from_original(spec.uncentred(), mean, factor_cov, residual_cov, effect)
         average = original_means(spec, stated.coefficients, -spec.reference)["factor_mean"]
@@ -162,7 +186,8 @@ def from_original(
     root = np.linalg.solve(_factor_map(spec, jacobian), lower_root(factor_cov))
     chol[:n_factors, :n_factors] = triangulate(root)
     chol[n_factors:, n_factors:] = lower_root(residual_cov) / spec.scaling.value_scale[:, None]
-    return Parameters(np.column_stack([means, effects]), chol, np.zeros((n_outcomes, spec.serial.width)))
+    later = from_stated(spec, distal, _factor_map(spec, jacobian), effect) if distal else np.zeros(spec.distal_shape)
+    return Parameters(np.column_stack([means, effects]), chol, np.zeros((n_outcomes, spec.serial.width)), later)
 
 
 def people_to_original(spec: Spec, coefficients: np.ndarray, design: np.ndarray, deviations: np.ndarray) -> np.ndarray:

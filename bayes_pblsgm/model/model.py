@@ -96,7 +96,7 @@ class Model:
 
 def location_blocks(spec: Spec, basis: np.ndarray) -> np.ndarray:
     """For `Mixture.shared_places`: the serial parameters among the columns of `basis` go with the residuals."""
-    return np.where(basis[spec.n_coefficients :].any(axis=0), RESIDUALS, "")
+    return np.where(basis[spec.serial_places].any(axis=0), RESIDUALS, "")
 
 
 def _defaults(mixture: Mixture) -> dict[str, Prior]:

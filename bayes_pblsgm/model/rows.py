@@ -7,10 +7,12 @@ from itertools import combinations, compress, product
 import numpy as np
 
 from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.model.factors import indices
+from bayes_pblsgm.model.options.regressions import response_names
 from bayes_pblsgm.model.options.serial import label, lags, sd_times
 from bayes_pblsgm.model.spec import Spec
 
-DIMS = {
+DIMS: dict[str, tuple[str, ...]] = {
     "factor_mean": ("mean",),
     "level_at_knot": ("knot_outcome",),
     "slope_change": ("knot_outcome",),
@@ -27,6 +29,16 @@ DIMS = {
     "residual_corr": ("outcome", "outcome_bis"),
     "residual_autocorr": ("lag",),
     "residual_sd_at": ("sd_time",),
+    **{f"distal_{name}": ("distal",) for name in ("mean", "intercept")},
+    **{f"distal_{name}": ("distal", "regressor") for name in ("effect", "std_effect")},
+    "distal_indirect": ("distal", "term"),
+    **{f"distal_{name}": ("distal",) for name in ("sd", "explained")},
+    "event_median": ("event",),
+    **dict.fromkeys(("event_effect", "time_ratio", "event_std_effect"), ("regressor",)),
+    "event_indirect": ("term",),
+    **{f"event_{name}": ("event",) for name in ("sd", "explained")},
+    "knot_to_event": ("knot_label",),
+    "distal_corr": ("response", "response_bis"),
     "reparam_mean": ("reparam",),
     "reparam_cov": ("reparam_factor", "reparam_factor_bis"),
 }
@@ -39,6 +51,7 @@ def coordinates(spec: Spec) -> dict[str, list[str]]:
         "factor": [factor.label for factor in spec.factors],
         "reparam_factor": [factor.reparam_label for factor in spec.factors],
         "outcome": outcomes,
+        "response": response_names(spec.data),
     }
     return {
         "mean": [factor.label for factor in spec.means],
@@ -46,6 +59,10 @@ def coordinates(spec: Spec) -> dict[str, list[str]]:
         "knot_outcome": [turn.label for turn in spec.turns],
         "phase": [phase.label for phase in spec.phases],
         "term": list(spec.data.terms),
+        "distal": [item.name for item in spec.data.distal],
+        "event": [spec.data.event.name] if spec.data.event else [],
+        "regressor": [*paired["factor"], *spec.data.terms] if spec.regressions else [],
+        "knot_label": [knot.turn for knot in spec.knots] if spec.data.event else [],
         "time_term": list(spec.data.time_terms),
         "lag": [label(outcomes[k], gap) for k, gap in lags(spec.serial)],
         "sd_time": [label(outcomes[k], time) for k, time in sd_times(spec.serial)],
@@ -90,8 +107,22 @@ def _rows(spec: Spec, variables: Collection[str]) -> Iterator[tuple[str, str, tu
                 continue
             if name == "explained" and not spec.affected[spec.factors[index[0]].index].any():
                 continue
+            if name.startswith(("distal_", "event_", "time_ratio")) and not _is_estimated(spec, name, index):
+                continue
             inside = ", ".join(labels[dim][i] for dim, i in zip(dims, index, strict=True))
             yield f"{name}[{inside}]", name, index
+
+
+def _is_estimated(spec: Spec, name: str, index: tuple[int, ...]) -> bool:
+    """Whether an entry of a regression's variable is other than a constant."""
+    if not (name.startswith("distal_") or spec.data.event):
+        return False
+    enters, dims = spec.regressions.enter(spec.factors)[index[0] if name.startswith("distal_") else -1], DIMS[name]
+    if dims[-1] == "term":
+        return bool(spec.affected[indices(spec.factors), index[-1]][enters].any())
+    if name.endswith("explained"):
+        return bool(enters.any() or spec.data.terms)
+    return dims[-1] != "regressor" or index[-1] >= len(enters) or bool(enters[index[-1]])
 
 
 def knot_rows(spec: Spec) -> tuple[list[str], list[str]]:
@@ -111,4 +142,6 @@ def headline_rows(spec: Spec) -> list[str]:
     ]
     rows += [f"duration_sd[{phase.label}]" for phase in spec.phases if phase.varies]
     others = ("level_at_knot", "slope_change", "duration", "residual_autocorr", "residual_sd_at")
-    return rows + [f"{name}[{own}]" for name in others for own in labels[DIMS[name][0]]]
+    rows += [f"{name}[{own}]" for name in others for own in labels[DIMS[name][0]]]
+    later = ("distal_effect", "distal_explained", "event_median", "event_effect", "event_explained", "knot_to_event")
+    return rows + [row for row, *_ in _rows(spec, later)]

@@ -1,5 +1,6 @@
 """Which curves are fitted to which data, and the standard units that the model works in."""
 
+import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -25,6 +26,7 @@ from bayes_pblsgm.kernel.simd.blocks import People
 from bayes_pblsgm.kernel.trace.program import Program, make_program
 from bayes_pblsgm.model.factors import Factor, Phase, Scaling, TurningPoint, list_factors, list_turns
 from bayes_pblsgm.model.options.effects import first_visits, with_first_visits
+from bayes_pblsgm.model.options.regressions import Regressions
 from bayes_pblsgm.model.options.serial import free_parameters, require_chain
 
 DEFAULT_SMOOTHING = 0.05  # In standard deviations of the times.
@@ -48,11 +50,14 @@ class Parameters(NamedTuple):
         The lower Cholesky factors of Ψ and Θ, on the diagonal. `Spec.rows` says which row is which.
     serial : (..., outcome, parameter)
         See `kernel.serial.layout`. With independent residuals of constant SD, its last axis is empty.
+    distal : (..., response, 1 + term + factor + response)
+        See `Regressions`.
     """
 
     coefficients: np.ndarray
     chol: np.ndarray
     serial: np.ndarray
+    distal: np.ndarray
 
     def take(self, index: object) -> "Parameters":
         return Parameters(*(part[index] for part in self))  # type: ignore[call-overload]
@@ -68,8 +73,8 @@ class Parameters(NamedTuple):
 
     @property
     def location(self) -> np.ndarray:
-        """The coefficients and the serial parameters, as the likelihood takes them when it has no other basis."""
-        parts = self.coefficients, self.serial
+        """All but `chol`, as the likelihood takes them when it has no other basis."""
+        parts = self.coefficients, self.serial, self.distal
         return np.concatenate([x.reshape(*x.shape[:-2], x.shape[-2] * x.shape[-1]) for x in parts], axis=-1)
 
 
@@ -91,6 +96,7 @@ class Spec:
     ramp: np.ndarray
     affected: np.ndarray
     serial: Serial = field(default_factory=Serial)
+    regressions: Regressions = field(default_factory=Regressions)
 
     @cached_property
     def means(self) -> list[Factor]:
@@ -218,19 +224,41 @@ class Spec:
         """`ramp` for the outcomes with a linearised knot, and 0 for the others."""
         return self.ramp * np.isin(range(len(self.curves)), [factor.k for factor in self.linearised])
 
-    def program(self, gradient_ramps: Sequence[float] = (), bends: Sequence[int] = ()) -> Program:
-        """The curves as the likelihood takes them."""
-        widths = tuple(self.widths.tolist())
-        return make_program(
-            self.curves, widths, bool(self.data.terms), tuple(gradient_ramps), tuple(bends), self.n_time_terms
+    def program(
+        self, gradient_ramps: Sequence[float] = (), bends: Sequence[int] = (), *, distal: bool = False
+    ) -> Program:
+        """The curves as the likelihood takes them, and with `distal` the regressions too."""
+        options = (
+            tuple(self.widths.tolist()),
+            bool(self.data.terms),
+            tuple(gradient_ramps),
+            tuple(bends),
+            self.n_time_terms,
         )
+        of_outcomes = np.array([[x.k == k for k in range(len(self.curves))] for x in self.factors], bool)
+        plain = self.regressions.reparameterised(self.factors) @ of_outcomes.reshape(-1, len(self.curves))
+        origins = tuple(map(tuple, np.where(plain, None, self.origin))) if distal else ()  # type: ignore[call-overload]
+        return make_program(self.curves, *options, origins)
+
+    def _in_kernel_order(self, basis: np.ndarray) -> np.ndarray:
+        """A `basis` of `Parameters.location`, for a program in which each parameter of a regression is a mean."""
+        places = self.parameters(np.arange(self.location_size), np.zeros((0, 0)))
+        first, of_factors, errors = np.split(places.distal, np.cumsum([1 + len(self.data.terms), len(self.factors)]), 1)
+        means = np.full((len(first), 1 + of_factors.shape[1] + len(first), first.shape[1]), -1)  # For a row of zeros.
+        means[:, 0], means[:, 1:, 0] = (
+            first,
+            np.hstack([of_factors[:, np.argsort([x.row for x in self.factors])], errors]),
+        )
+        return np.pad(basis, ((0, 1), (0, 0)))[np.concatenate([places.coefficients, means, places.serial], axis=None)]
 
     @property
     def n_parameters(self) -> int:
         n_factors, n_outcomes = len(self.factors), len(self.curves)
         covariances = (n_factors * (n_factors + 1) + n_outcomes * (n_outcomes + 1)) // 2
         n_serial = len(list(free_parameters(self.serial, self.data.outcomes)))
-        return len(self.means) + int(self.affected.sum()) + covariances + n_serial
+        n = len(self.regressions)
+        n_distal = n * (1 + len(self.data.terms)) + int(self.regressions.enter(self.factors).sum()) + n * (n + 1) // 2
+        return len(self.means) + int(self.affected.sum()) + covariances + n_serial + n_distal
 
     @property
     def n_coefficients(self) -> int:
@@ -238,8 +266,17 @@ class Spec:
         return len(self.means) * (1 + len(self.data.terms))
 
     @property
+    def distal_shape(self) -> tuple[int, int]:
+        return len(self.regressions), 1 + len(self.data.terms) + len(self.factors) + len(self.regressions)
+
+    @property
+    def serial_places(self) -> slice:
+        """Where the serial parameters are in `Parameters.location`."""
+        return slice(self.n_coefficients, self.n_coefficients + len(self.curves) * self.serial.width)
+
+    @property
     def location_size(self) -> int:
-        return self.n_coefficients + len(self.curves) * self.serial.width
+        return self.serial_places.stop + math.prod(self.distal_shape)
 
     @property
     def side(self) -> int:
@@ -248,9 +285,10 @@ class Spec:
 
     def parameters(self, location: np.ndarray, chol: np.ndarray) -> Parameters:
         """The inverse of `Parameters.location`."""
-        (coefficients, serial), leading = np.split(location, [self.n_coefficients], axis=-1), location.shape[:-1]
-        by_outcome = serial.reshape(*leading, len(self.curves), self.serial.width)
-        return Parameters(coefficients.reshape(*leading, len(self.means), 1 + len(self.data.terms)), chol, by_outcome)
+        parts, leading = np.split(location, [self.n_coefficients, self.serial_places.stop], -1), location.shape[:-1]
+        shapes = (len(self.means), 1 + len(self.data.terms)), (len(self.curves), self.serial.width), self.distal_shape
+        coefficients, serial, distal = (x.reshape(*leading, *shape) for x, shape in zip(parts, shapes, strict=True))
+        return Parameters(coefficients, chol, serial, distal)
 
     def observed_times(self, k: int) -> np.ndarray:
         """All of an outcome's measurement times, in standard units."""
@@ -292,7 +330,8 @@ class Spec:
             require_chain(self.serial, data)
         data = data or self.data
         scaled = self.scaling.times(data.times), self.scaling.values(data.values)
-        return People(*scaled, self.design(data), *self.serial.lay_out(data.times), self.time_design(data))
+        layout, records = self.serial.lay_out(data.times), self.regressions.records(data)
+        return People(*scaled, self.design(data), *layout, self.time_design(data), records)
 
     def likelihood(
         self, basis: np.ndarray | None = None, *, data: GrowthData | None = None, nodes: int | None = STANDARD
@@ -301,20 +340,27 @@ class Spec:
 
         Without `nodes`, it is conditional on any exact knots, and treats censored values as observed.
         """
-        basis, people = np.eye(self.location_size) if basis is None else basis, self.people(data)
+        basis, people = self._in_kernel_order(np.eye(self.location_size) if basis is None else basis), self.people(data)
         if nodes and (sides := (data or self.data).censored).any():
             uncensored = partial(self._uncensored_likelihood, basis, nodes=nodes)
-            return CensoredLikelihood(self.program(), basis, people, sides, nodes, uncensored)
+            return CensoredLikelihood(self.program(distal=True), basis, people, sides, nodes, uncensored)
         return self._uncensored_likelihood(basis, people, nodes)
+
+    def given_knots(self, basis: np.ndarray, gradient_ramps: Sequence[float]) -> GaussianLikelihood:
+        """`likelihood` without nodes, whose gradient is smoothed by these ramps."""
+        return GaussianLikelihood(
+            self.program(gradient_ramps, distal=True), self._in_kernel_order(basis), self.people()
+        )
 
     def _uncensored_likelihood(
         self, basis: np.ndarray, people: People, nodes: int | None
     ) -> GaussianLikelihood | GridLikelihood | CubatureLikelihood:
+        program = self.program(distal=True)
         if not (nodes and self.exact):
-            return GaussianLikelihood(self.program(), basis, people)
+            return GaussianLikelihood(program, basis, people)
         if not (bends := find_bends(self.curves)):
-            return CubatureLikelihood(partial(GaussianLikelihood, self.program(), basis), people, nodes)
-        constants = self.program(), self.program(bends=bends.mean.tolist()), bends, basis
+            return CubatureLikelihood(partial(GaussianLikelihood, program, basis), people, nodes)
+        constants = program, self.program(bends=bends.mean.tolist(), distal=True), bends, basis
         if self.on_grid:
             return GridLikelihood(*constants, people, nodes)
         return CubatureLikelihood(partial(ScatteredLikelihood, *constants), people, nodes)
@@ -322,7 +368,8 @@ class Spec:
     @cached_property
     def log_jacobian(self) -> np.ndarray:
         """(person,) log Jacobian from standard units to the user's. Censored values add nothing to it."""
-        return -(self.data.observed & (self.data.censored == 0)).sum(axis=1) @ np.log(self.scaling.value_scale)
+        counts = (self.data.observed & (self.data.censored == 0)).sum(axis=1)
+        return self.regressions.log_jacobian(self.data) - counts @ np.log(self.scaling.value_scale)
 
     def smoothed(self) -> "Spec":
         """This model with the default knot smoothing wherever it has none, which gradients need."""
@@ -367,6 +414,7 @@ class Spec:
             self.ramp[kept],
             self.affected[[factor.k in kept for factor in self.means]],
             self.serial.select(kept),
+            self.regressions,
         )
 
 

@@ -6,6 +6,7 @@ Jupyter cell; elsewhere call its ``savefig`` or ``show``.
 
 from bayes_pblsgm.plots.chains import ranks, trace
 from bayes_pblsgm.plots.estimates import correlations, effects, prior_posterior
+from bayes_pblsgm.plots.events import survival
 from bayes_pblsgm.plots.growth import curves, groups, models, people
 from bayes_pblsgm.plots.model_checks import predictive, residual_sd, residuals
 from bayes_pblsgm.plots.turning_points import knots, profile
@@ -24,5 +25,6 @@ __all__ = [
     "ranks",
     "residual_sd",
     "residuals",
+    "survival",
     "trace",
 ]

@@ -1,7 +1,7 @@
 """A fit in words and tables: for the terminal and Jupyter."""
 
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from html import escape
 from itertools import combinations, compress
 
@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_pblsgm.curves import joined_name
-from bayes_pblsgm.data.messages import count, distinct, listed
+from bayes_pblsgm.data.leaving import dropout_event, many_leave
+from bayes_pblsgm.data.messages import count, distinct, listed, share
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.model.factors import Factor
 from bayes_pblsgm.model.mixture import FACTORS, RESIDUALS, SHARE
@@ -110,7 +111,41 @@ def overview(records: Sequence[Record], model: str, data: GrowthData, informatio
         lines.append(f"Curves and growth factors are those with {at_baselines(data)}.")
     if spec.first_visit:
         lines.append("Curves and growth factors are those without the shift at the first visit.")
-    return lines
+    if data.event:
+        since = data.time_origin + data.event.start
+        lines.append(
+            f"A time ratio multiplies the time from {data.time_label} = {since:.4g} to the event, for one unit more."
+        )
+    if late := listed(list(dict.fromkeys(name for own in records for name in _turned_by_origin(own)))):
+        lines.append(
+            f"Over a tenth of people pass a knot of {late} before the time origin, so their intercept only extends "
+            f"their first piece. fit.level_at({data.time_origin:g}) gives people's true level there."
+        )
+    return [*lines, *describe_dropout(data, checked=record.refits is not None)]
+
+
+def _turned_by_origin(record: Record) -> Iterator[str]:
+    spec = record.spec
+    for turn in spec.turns:
+        rows = (
+            (record.rows.get(row, np.zeros(1)) for row in (turn.knot.mean_row, turn.knot.sd_row)) if turn.knot else ()
+        )
+        mean, sd = [np.median(x) for x in rows] or (turn.known or 0, 0)
+        if mean < 1.28 * sd:
+            yield spec.data.label(turn.outcome)
+
+
+def describe_dropout(data: GrowthData, *, checked: bool = True) -> Iterator[str]:
+    """How many people leave early. Unless the fit was `checked`, also how to see whether that matters."""
+    dropout = dropout_event(data)
+    if not (n_leaving := int(dropout.happened.sum())):
+        yield "Nobody leaves early."
+        return
+    asks = many_leave(dropout) and not (checked or data.event or data.censored.any())
+    leave = (
+        f"{count(n_leaving, 'person')} ({share(n_leaving, data.n_people)}) leave{'s' if n_leaving == 1 else ''} early."
+    )
+    yield leave + (" fit.robustness() checks whether that goes with their growth." if asks else "")
 
 
 def at_baselines(data: GrowthData) -> str:
@@ -127,11 +162,13 @@ def headline(record: Record, table: pd.DataFrame) -> pd.DataFrame:
     def reference(factors: list[Factor]) -> str:
         return " (reference group)" if reference_words(spec, factors) else ""
 
-    def add(words: str, parameter: str, *, signed: bool = False, shift: float = 0.0) -> None:
+    def add(words: str, parameter: str, *, signed: bool | str = False, shift: float = 0.0) -> None:
+        """`signed` asks for the evidence on its sign, or names the row that has it."""
         values = table.loc[parameter, INTERVAL] + np.array([shift, 0, shift, shift])
         last = np.nan
         if signed:
-            last = table.at[parameter, "p_value"] if "p_value" in table else (record.rows[parameter] > 0).mean()
+            row = signed if isinstance(signed, str) else parameter
+            last = table.at[row, "p_value"] if "p_value" in table else (record.rows[row] > 0).mean()
         rows.append((words, [*values, last, record.design_effects.get(parameter)]))
 
     for row in record.in_class.draws if record.in_class else ():
@@ -189,9 +226,34 @@ def headline(record: Record, table: pd.DataFrame) -> pd.DataFrame:
         add(
             f"{data.label(data.outcomes[k])}: residual SD at {when}", f"residual_sd_at[{label(data.outcomes[k], time)}]"
         )
+    for words, row, sign_of in _later_rows(spec):
+        if row in table.index:
+            add(words, row, signed=sign_of, shift=data.time_origin if row.startswith("event_median") else 0.0)
     columns = [*INTERVAL, "p_value" if "p_value" in table else "P(>0)", "design_effect"]
     frame = pd.DataFrame([values for _, values in rows], distinct(words for words, _ in rows), columns)
     return frame if record.correction else frame.drop(columns="design_effect")
+
+
+def _later_rows(spec: Spec) -> Iterator[tuple[str, str, str | bool]]:
+    """The words and row of each headline quantity of distal outcomes or an event, and what has its sign."""
+    data = spec.data
+    regressors = {x.label: f"{x.name} of {data.label(x.outcome)}" for x in spec.factors} | {x: x for x in data.terms}
+    for name in (item.name for item in data.distal):
+        yield from (
+            (f"{name}: effect of {words}", f"distal_effect[{name}, {x}]", True) for x, words in regressors.items()
+        )
+        yield f"{name}: share of variance explained", f"distal_explained[{name}]", False
+    if data.event:
+        yield f"{(name := data.event.name)}: median {data.time_label}", f"event_median[{name}]", False
+        for x, words in regressors.items():
+            yield f"{name}: time ratio for {words}", f"time_ratio[{x}]", f"event_effect[{x}]"
+        yield f"{name}: share of variance explained", f"event_explained[{name}]", False
+        for knot in spec.knots:
+            yield (
+                f"{name}: mean time from {knot.name} of {data.label(knot.outcome)}",
+                f"knot_to_event[{knot.turn}]",
+                False,
+            )
 
 
 def number(value: float, precision: float) -> str:

@@ -20,11 +20,12 @@ from bayes_pblsgm.model.options.known_groups import members_of, places_by_group
 from bayes_pblsgm.model.priors.defaults import Priors
 from bayes_pblsgm.model.priors.part_priors import PartPriors, with_label
 from bayes_pblsgm.model.rows import knot_rows
-from bayes_pblsgm.results import display, people_tables, questions
+from bayes_pblsgm.results import display, people_tables, questions, survival
 from bayes_pblsgm.results.checks.diagnosis import diagnosis_of, findings_of, titled
 from bayes_pblsgm.results.checks.findings import Diagnosis, gravest_first, has_converged
 from bayes_pblsgm.results.differences import cluster_correlations, contrast_table, pair_labels
 from bayes_pblsgm.results.fitted import Fitted
+from bayes_pblsgm.results.levels import level_at
 from bayes_pblsgm.results.record import Record
 from bayes_pblsgm.results.refits.choice import Step, selection_table
 from bayes_pblsgm.results.refits.refitting import refit
@@ -37,6 +38,8 @@ from bayes_pblsgm.writing import atomic
 
 if TYPE_CHECKING:
     import xarray as xr
+
+_PEOPLE_OR_COVARIATES = "People have their own covariates. Give either people or covariates."
 
 
 class Leaf(NamedTuple):
@@ -218,16 +221,32 @@ class Fit:
         """
         how = checked_times(times), {} if time_varying is None else time_varying, noise, prob, random_seed
         if people is not None and covariates:
-            raise InputError("People have their own covariates. Give either people or covariates.")
+            raise InputError(_PEOPLE_OR_COVARIATES)
         if people is not None:
             return self._of_people(people, lambda fitted, data: people_tables.people_curves(fitted, data, *how))
-        at, labels = covariates or {}, tuple(self._groups)
-        if self.by and (named := [name for name in at if find_column([self.by], name)]):
-            labels = (labels[find_level(self.by, labels, at[named[0]])],)
-            at = {name: value for name, value in at.items() if name != named[0]}
-        with single_threaded_blas():
-            tables = {label: people_tables.population_curves(self._groups[label], at, *how) for label in labels}
-        return pd.concat(tables, names=["group"]).reset_index("group", drop=not self.by).reset_index(drop=True)
+        return self._of_groups(covariates, lambda fitted, at: people_tables.population_curves(fitted, at, *how))
+
+    def survival(
+        self,
+        times: ArrayLike,
+        *,
+        people: People | None = None,
+        covariates: Mapping[str, object] | None = None,
+        prob: float = 0.95,
+    ) -> pd.DataFrame:
+        """The probability of being free of the event at `times`, on the scale of the file.
+
+        Without `people` it is the population's, at `covariates`. For people, as in `predict`, it is given their visits
+        before any event, and that they were free of it at the last of those. Nothing that happened later is used.
+        Columns: id (for people), group (with `by`), time, estimate, sd, lower, upper.
+        """
+        survival.require_event(self.data)
+        how = checked_times(times), prob
+        if people is not None and covariates:
+            raise InputError(_PEOPLE_OR_COVARIATES)
+        if people is not None:
+            return self._of_people(people, lambda fitted, data: survival.people_survival(fitted, data, *how))
+        return self._of_groups(covariates, lambda fitted, at: survival.population_survival(fitted, at, *how))
 
     def residuals(self) -> pd.DataFrame:
         """Each value against the person's own curve. Columns: id, outcome, time, observed, fitted, residual.
@@ -244,8 +263,26 @@ class Fit:
         """
         return self._of_records(lambda record: questions.knot_order(record, prob))
 
-    def regress(self, outcome: str, on: str, prob: float = 0.95) -> pd.DataFrame:
-        """The regression of each growth factor of `outcome` on all those of the outcome `on`, from Ψ."""
+    def level_at(self, time: float, prob: float = 0.95) -> pd.DataFrame:
+        """People's true level at a `time` on the file's scale: its mean, SD and correlation with each growth factor.
+
+        Rows are (outcome, quantity). With covariates they are for the reference group, as in the summary.
+
+        Examples
+        --------
+        >>> fit.level_at(130).loc["R"].index[:3].tolist()
+        ['mean', 'SD', 'correlation with R.intercept']
+        """
+        if len(times := checked_times(time)) > 1:
+            raise InputError("level_at takes one time.")
+        with single_threaded_blas():
+            return self._of_records(lambda record: level_at(record, times[0], prob))
+
+    def regress(self, outcome: str, on: str | Sequence[str], prob: float = 0.95) -> pd.DataFrame:
+        """The regression of each growth factor of `outcome` on all others of `on`, from Ψ.
+
+        Each is an outcome or one growth factor, such as "R.knot", and `on` may be a list of those.
+        """
         return self._of_records(lambda record: questions.regression(record, outcome, on, prob))
 
     def groups(
@@ -453,6 +490,18 @@ class Fit:
         if not self.by:
             return [("", data)]
         return [(label, members_of(data, self.by, own)) for label, own in self._places(data).items()]
+
+    def _of_groups(
+        self, covariates: Mapping[str, object] | None, ask: Callable[[Fitted, Mapping[str, object]], pd.DataFrame]
+    ) -> pd.DataFrame:
+        """Apply `ask` to each known group, or to the one that the `covariates` name, with the other covariates."""
+        at, labels = covariates or {}, tuple(self._groups)
+        if self.by and (named := [name for name in at if find_column([self.by], name)]):
+            labels = (labels[find_level(self.by, labels, at[named[0]])],)
+            at = {name: value for name, value in at.items() if name != named[0]}
+        with single_threaded_blas():
+            tables = {label: ask(self._groups[label], at) for label in labels}
+        return pd.concat(tables, names=["group"]).reset_index("group", drop=not self.by).reset_index(drop=True)
 
     def _of_people(self, people: People | None, ask: Callable[[Fitted, GrowthData], pd.DataFrame]) -> pd.DataFrame:
         """Apply `ask` to each known group's `people`, and return the rows in the order of `people`."""

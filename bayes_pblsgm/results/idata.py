@@ -101,6 +101,15 @@ def data_groups(data: GrowthData) -> dict[str, xr.Dataset]:
     if data.value_limits is not None:
         for name, limits in zip(SIDES, data.bounds, strict=True):
             groups["constant_data"][name] = (CELLS, limits)
+    if data.distal:
+        groups["constant_data"]["distal_value"] = (
+            ("person", "distal"),
+            np.column_stack([x.values for x in data.distal]),
+        )
+        groups["constant_data"]["distal"] = [item.name for item in data.distal]
+    if data.event:
+        for name, values in zip(("event_time", "event_happened", "entry_time"), data.event[1:4], strict=True):
+            groups["constant_data"][name] = ("person", values)
     if data.sampling:
         groups["constant_data"]["weight"] = ("person", data.sampling.given)
         groups["constant_data"]["cluster"] = ("person", data.sampling.clusters)

@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import ndtr, softmax
 
+from bayes_pblsgm.data.arguments import as_list
 from bayes_pblsgm.data.messages import distinct
 from bayes_pblsgm.data.panel import Covariate, GrowthData
 from bayes_pblsgm.errors import InputError
@@ -61,23 +62,31 @@ def knot_order(record: Record, prob: float) -> pd.DataFrame:
     return table
 
 
-def regression(record: Record, outcome: str, on: str, prob: float) -> pd.DataFrame:
+def regression(record: Record, outcome: str, on: str | Sequence[str], prob: float) -> pd.DataFrame:
     spec, labels = record.spec, coordinates(record.spec)["factor"]
-    response, predictor = outcome_index(spec, outcome), outcome_index(spec, on)
-    if response == predictor:
-        raise InputError("Regress one outcome's growth factors on those of another outcome.")
-    ys, xs = ([i for i, item in enumerate(spec.factors) if item.k == wanted] for wanted in (response, predictor))
-    if not (xs and ys):
-        raise InputError(
-            f"The growth factors of {on if ys else outcome} are all common, so there is nothing to regress."
-        )
-    if record.point and not np.linalg.eigvalsh(np.nan_to_num(record.point["factor_corr"][np.ix_(xs, xs)]))[0] > 1e-6:
-        raise InputError(f"The growth factors of {on} are collinear in this fit. Use MAP, NUTS or a simpler curve.")
+
+    def positions(name: str) -> list[int]:
+        if name in labels:
+            return [labels.index(name)]
+        if name not in spec.data.outcomes:
+            raise InputError(
+                f"Unknown outcome or growth factor {name!r}. Choose from {[*spec.data.outcomes, *labels]}."
+            )
+        if not (own := [i for i, item in enumerate(spec.factors) if item.outcome == name]):
+            raise InputError(f"The growth factors of {name} are all common, so there is nothing to regress.")
+        return own
+
+    every = list(dict.fromkeys(i for name in as_list(on) for i in positions(name)))
+    if not (predictors := {y: xs for y in positions(outcome) if (xs := [x for x in every if x != y])}):
+        raise InputError(f"Regress {outcome} on some other growth factor.")
+    for xs in predictors.values():
+        if record.point and np.linalg.eigvalsh(np.nan_to_num(record.point["factor_corr"][np.ix_(xs, xs)]))[0] <= 1e-6:
+            raise InputError(f"The growth factors of {on} are collinear in this fit. Use MAP, NUTS or a simpler curve.")
 
     def quantities(values: Variables) -> Labelled:
-        correlation, sd = values["factor_corr"][..., xs, :], values["factor_sd"]
-        weights = np.linalg.solve(correlation[..., xs], correlation)
-        for y in ys:
+        for y, xs in predictors.items():
+            correlation, sd = values["factor_corr"][..., xs, :], values["factor_sd"]
+            weights = np.linalg.solve(correlation[..., xs], correlation)
             for i, x in enumerate(xs):
                 yield f"{labels[y]} ~ {labels[x]}", weights[..., i, y] * sd[..., y] / sd[..., x]
             yield f"{labels[y]} R²", (weights[..., y] * correlation[..., y]).sum(axis=-1)

@@ -18,7 +18,9 @@ _RANGES |= {
     "residual_autocorr": (0, 1),
     "residual_sd_at": (0, np.inf),
     "duration": (0, np.inf),
-    "duration_sd": (0, np.inf),
+    **dict.fromkeys(("duration_sd", "distal_sd", "event_sd"), (0, np.inf)),
+    **dict.fromkeys(("distal_explained", "event_explained"), (0, 1)),
+    "distal_corr": (-1, 1),
 }
 
 
@@ -50,6 +52,14 @@ def summarise(record: Record, prob: float) -> pd.DataFrame:
             "upper": np.minimum(estimate + half_width, np.fmax(high, estimate)),
         }
         table = pd.DataFrame({"estimate": estimate, "sd": sd, **limits, "p_value": 2 * below(-(estimate / sd).abs())})
+        for row in table.index[
+            table.index.str.startswith("time_ratio[")
+        ]:  # Its interval and test are those of its log.
+            of_log = table.loc[row.replace("time_ratio", "event_effect", 1)]
+            table.loc[row, ["lower", "upper", "p_value"]] = [
+                *np.exp(of_log[["lower", "upper"]].clip(upper=700)),
+                of_log["p_value"],
+            ]
         for row in record.in_class.point if record.in_class else ():
             table.loc[row, ["lower", "upper", "p_value"]] = _of_membership(
                 row, estimate[row], sd[row], half_width[row], below

@@ -171,7 +171,8 @@ def test_paquid_says_that_its_intervals_cannot_be_trusted(curve, tmp_path):
     if curve == "random_knot":
         with worlds.quietly():
             row = fit.robustness().loc[("exact knots", "factor_sd[IST.knot]")]
-        assert row["sd"] > 1 and row["verdict"] != "holds"
+        direct = worlds.quick(worlds.named(fit.data, "exact_knot"), "map").summary().loc["factor_sd[IST.knot]"]
+        assert row["sd"] == pytest.approx(direct["sd"], rel=1 / 3) and row["verdict"] != "holds"
 
 
 @worlds.needs_shared

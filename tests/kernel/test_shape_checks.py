@@ -15,18 +15,16 @@ from bayes_pblsgm.kernel.gaussian.density import log_density
 from bayes_pblsgm.kernel.simd.blocks import Blocks
 from bayes_pblsgm.model.priors.vine import make_vine
 from tests import worlds
-from tests.kernel.test_kernel import prepare
+from tests.kernel.test_distal import prepared
 
 ARRAYS = ["location", "chol", "latent", "values", "weights", "noise", "basis"]
 
 
 @pytest.fixture(scope="module")
 def inputs():
-    curves = ["exact_knot", "random_knot"]
-    data, values = worlds.ragged(curves, 3, n=40, covariates=True)
-    spec, point = prepare(data, curves, values, residuals=["ar1", "changing"])
-    given, n = spec.likelihood(nodes=None), data.n_people
-    arrays = point.location, point.chol, np.zeros((2, n, 1)), given.values, np.ones((2, n)), np.zeros((2, n, 8))
+    spec, point = prepared(["exact_knot", "random_knot"], 3, ["ar1", "changing"], n=40)
+    given, n = spec.likelihood(nodes=None), spec.data.n_people
+    arrays = point.location, point.chol, np.zeros((2, n, 1)), given.values, np.ones((2, n)), np.zeros((2, n, 9))
     named = dict(zip(ARRAYS, (*arrays, given.basis), strict=True))
     return named | given.program._asdict() | given.blocks._asdict(), type(given.program)
 

@@ -72,7 +72,7 @@ def test_values_and_gradients(formula, has_effects):
     likelihood = GaussianLikelihood(
         program,
         np.eye(coefficients.size),
-        People(times, values, design, *Serial().lay_out(times), times[..., :0]),
+        People(times, values, design, *Serial().lay_out(times), times[..., :0], np.zeros((len(times), 0, 4))),
     )
     densities, gradient, _ = likelihood.with_gradient(coefficients.ravel(), np.diag([0.0, 0.0, 1.0]), np.ones(5))
     assert densities.sum() == pytest.approx(norm.logpdf(values, expected(coefficients)).sum(), rel=1e-12)

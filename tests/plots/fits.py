@@ -66,6 +66,12 @@ def hostile():
 
 
 @cache
+def with_event():
+    long = worlds.frame(["linear"], 60, event={"median": 7, "sd": 0.4}).rename(columns={"time": TIME, "event": GROUP})
+    return fit_by(worlds.named(worlds.read(long, time=TIME, event=("event_time", GROUP)), "linear"), "map")
+
+
+@cache
 def boundary():
     """`mixed` with a knot variance of exactly zero, so that its correlations are NaN."""
     record = mixed()._record

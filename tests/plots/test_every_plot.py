@@ -23,6 +23,7 @@ EXAMPLES = {
     "ranks": lambda: plots.ranks(fits.sampled(), "factor_sd[R.knot]"),
     "residual_sd": lambda: plots.residual_sd(fits.hostile()),
     "residuals": lambda: plots.residuals(fits.hostile()),
+    "survival": lambda: plots.survival(fits.with_event()),
     "trace": lambda: plots.trace(fits.exact()),
 }
 

@@ -133,7 +133,7 @@ def test_names_stay_text_in_every_format(full_frame):
         (lambda fit: fit.predict(["soon"]), "Times must be"),
         (lambda fit: fit.predict([1], people=["nobody"]), "nobody"),
         (lambda fit: fit.summary(95), "prob"),
-        (lambda fit: fit.regress("A", "C"), "Unknown outcome 'C'"),
+        (lambda fit: fit.regress("A", "C"), "Unknown outcome or growth factor 'C'"),
         (lambda fit: fit.groups("sex"), "Unknown covariate"),
         (lambda fit: fit.profile("A"), "fit_ml"),
     ],

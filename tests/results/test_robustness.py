@@ -22,7 +22,7 @@ from bayes_pblsgm.results.refits.variants import carried_over
 from tests import internals, worlds
 
 MEAN, SD = "factor_mean[A.knot]", "factor_sd[A.knot]"
-_, GRADUAL, FIRST, AR1, CHANGING = RELAXATIONS
+_, GRADUAL, FIRST, AR1, CHANGING, _ = RELAXATIONS
 SIGNS = {"linearisation", "shared visit", "precision"}
 
 

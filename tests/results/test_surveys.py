@@ -66,8 +66,10 @@ def test_simulated_surveys_have_the_stated_design():
 @pytest.mark.parametrize("curve", ["quadratic", "random_knot", "exact_knot"])
 def test_whole_weights_give_the_estimates_of_repeated_people(curve):
     table, columns = small(curve), {"covariates": "x", "time_varying": "u"}
-    weighted = worlds.quick(worlds.named(worlds.read(table, weights="w", **columns), curve))
-    plain = worlds.quick(worlds.named(worlds.read(repeated(table, table["w"]), **columns), curve))
+    # With an effect on a linearised knot, rounding decides which of the likelihood's many jumps the search ends at.
+    effects = {"x": ["intercept", "slope1", "slope2"]} if curve == "random_knot" else None
+    weighted = worlds.quick(worlds.named(worlds.read(table, weights="w", **columns), curve, effects=effects))
+    plain = worlds.quick(worlds.named(worlds.read(repeated(table, table["w"]), **columns), curve, effects=effects))
     assert weighted.minus2ll * table["w"].mean() == pytest.approx(plain.minus2ll, abs=0.02)
     assert ((weighted.summary()["estimate"] - plain.summary()["estimate"]).abs() < 0.05 * plain.summary()["sd"]).all()
 

@@ -27,7 +27,7 @@ class Sample:
     """
 
     name: str
-    role: Literal["outcome", "time", "covariate", "levels"]
+    role: Literal["outcome", "time", "covariate", "levels", "distal"]
     numbers: np.ndarray
     owners: np.ndarray
     value_labels: Mapping[float, str] = field(default_factory=dict)
@@ -101,7 +101,7 @@ def _low(sample: Sample, numbers: np.ndarray, owners: np.ndarray) -> np.ndarray:
 
 def _unless_by_design(sample: Sample, apart: np.ndarray) -> np.ndarray:
     """The outliers `apart` that the design does not explain. A late follow-up has outlying times and values."""
-    if not apart.size or sample.role == "covariate":
+    if not apart.size or sample.role in ("covariate", "distal"):
         return apart
     beyond = np.isin(sample.numbers, apart)
     if sample.role == "levels":

@@ -20,6 +20,7 @@ from bayes_pblsgm.data.validate.outliers import MOST_CODES, find_slips
 _DROP_PEOPLE = f", and leave those people out with {option('drop_missing_covariates', True)}"
 _ALSO_NEEDED = {
     "outcome": "",
+    "distal": "",
     "time": f", and leave those visits out with {option('drop_missing_times', True)}",
     "covariate": _DROP_PEOPLE,
     "levels": _DROP_PEOPLE,
@@ -78,13 +79,16 @@ def take_samples(
         labels = labels_of([columns[time.index(name)] for columns in found.time_columns])
         samples.append(Sample(name, "time", own[seen], seen.nonzero()[0], labels))
     averages = {item.average for item in data.time_varying}
-    for covariate in (item for item in (*data.covariates, *data.time_varying) if item.name not in averages):
+    for covariate in (
+        item for item in (*data.covariates, *data.time_varying, *data.distal) if item.name not in averages
+    ):
         numbers = covariate.values
         if covariate.levels:
             levels = np.array([*map(as_number, covariate.levels), None], dtype=float)
             numbers = levels[np.nan_to_num(numbers, nan=-1).astype(int)]
         seen, labels = ~np.isnan(numbers), labels_of([find_column(table.columns, covariate.name)])
-        role: Literal["levels", "covariate"] = "levels" if covariate.levels else "covariate"
+        role: Literal["levels", "covariate", "distal"] = "levels" if covariate.levels else "covariate"
+        role = "distal" if covariate in data.distal else role
         samples.append(Sample(covariate.name, role, numbers[seen], seen.nonzero()[0], labels))
     return samples
 

@@ -17,7 +17,6 @@ from bayes_pblsgm.inference.search.optimum import Optimum, posterior_optimum
 from bayes_pblsgm.inference.search.relabel import is_ambiguous, match
 from bayes_pblsgm.inference.search.warm_start import ModeFit
 from bayes_pblsgm.inference.settings import Starts
-from bayes_pblsgm.kernel.gaussian.likelihood import GaussianLikelihood
 from bayes_pblsgm.kernel.integrals.exact import COARSE, STANDARD
 from bayes_pblsgm.model.graph.factory import build_model
 from bayes_pblsgm.model.graph.inputs import People
@@ -85,9 +84,7 @@ class Target:
         """With censored values and sampled knots as variables. `ramps` smooth the gradient in those knots."""
         mixture, bases, spec = self.model.mixture, self.model.bases, self.model.mixture.classes[0]
         if ramps and mixture.samples_knots:
-            return People(
-                mixture, bases, GaussianLikelihood(spec.program(ramps), bases[0], spec.people()), latents=True
-            )
+            return People(mixture, bases, spec.given_knots(bases[0], ramps), latents=True)
         return People(mixture, bases, grid.likelihood if grid else mixture.likelihood(bases, nodes=None), latents=True)
 
     @cached_property

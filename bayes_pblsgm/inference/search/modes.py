@@ -190,7 +190,7 @@ def _off_the_ridge(objective: Objective, mode: Mode, start: np.ndarray) -> Mode:
     Holding the means at their pooled values until the variances have settled keeps the optimiser off that ridge. This
     is tried from the knots of `start`, and from those of `mode`.
     """
-    (own,), (coefficients, chol, _) = objective.components, objective.parameters(mode.x).classes[0]
+    (own,), (coefficients, chol, *_) = objective.components, objective.parameters(mode.x).classes[0]
     if not (np.linalg.norm(chol[[knot.row for knot in own.spec.varying_knots]], axis=1) > 2).any():
         return mode
     for x in (start, objective.start(*assemble(own.spec, own.basis, starts_at(own.spec, coefficients[:, 0])))):

@@ -12,6 +12,7 @@ import pandas as pd
 from bayes_pblsgm.data.panel import Covariate
 from bayes_pblsgm.inference.objective import Objective
 from bayes_pblsgm.inference.search.optimum import Optimum
+from bayes_pblsgm.model.distal_frames import split
 from bayes_pblsgm.model.factors import indices
 from bayes_pblsgm.model.mixture import Mixture
 from bayes_pblsgm.model.spec import Spec
@@ -50,7 +51,8 @@ def coordinate_map(source: Objective, target: Objective) -> np.ndarray:
     """The matrix that takes a point of one objective to the same model on another, which codes covariates otherwise."""
     (theirs,), (ours,) = source.components, target.components
     directions, size = ours.spec.parameters(theirs.basis.T.copy(), np.zeros((0, 0))), ours.basis.shape[1]
-    directions.coefficients[..., 1:] @= np.linalg.lstsq(ours.spec.design(), theirs.spec.design())[0].T
+    for effects in (directions.coefficients[..., 1:], split(ours.spec, directions.distal).total):
+        effects @= np.linalg.lstsq(ours.spec.design(), theirs.spec.design())[0].T
     matrix = np.eye(target.size)
     matrix[:size, :size] = np.linalg.lstsq(ours.basis, directions.location.T)[0].round(12)
     return matrix

@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_pblsgm.kernel.distal import in_woodbury, whitening
 from bayes_pblsgm.kernel.gaussian import person_gradients, population, residuals, woodbury
 from bayes_pblsgm.kernel.jit import announce_compiling, entry, inner, spliced
 from bayes_pblsgm.kernel.shape_checks import checked_sizes
 from bayes_pblsgm.kernel.simd import transfer
-from bayes_pblsgm.kernel.simd.blocks import Blocks
+from bayes_pblsgm.kernel.simd.blocks import CENSORED, Blocks
 from bayes_pblsgm.kernel.simd.lanes import (
     WIDTH,
     LaneMatrix,
@@ -65,37 +66,39 @@ def _subtract_columns(work: Workspace, program: Program, source: LaneMatrix, wei
             work.residuals[k][j] = value
 
 
+@inner
+def _factorise(work: Workspace, n: Sizes, shared: _Population) -> Lanes:
+    """Set up Woodbury's system and factorise it. Returns what that adds to the deviance."""
+    if shared.inverted:
+        woodbury.set_inverted_system(work, shared.factor_precision, shared.first, shared.stop)
+    else:
+        woodbury.set_system(work, shared.chol, shared.first, shared.stop)
+    if n.distal:
+        in_woodbury.add_to_system(work, n, shared.chol, (shared.first, shared.stop, shared.inverted))
+    return woodbury.factorise(work, shared.first, shared.stop) + (shared.log_determinant if shared.inverted else 0.0)
+
+
 @spliced
-def _deviance(
-    work: Workspace, n: Sizes, program: Program, shared: _Population, n_slots: int, steady: bool, kind: int
-) -> Lanes:
-    """Each person's −2 log density, without the residuals' constant ``log|2πR|``."""
+def _deviance(work: Workspace, n: Sizes, program: Program, shared: _Population, blocks: Blocks, block: int) -> Lanes:
+    """Each person's −2 log density, without the residuals' constant ``log|2πR|`` and any censored event."""
+    n_slots, steady, kind = transfer.shape_of(blocks, block)
     interpreter.run(program.forward, work.registers, n_slots)
     for column in range(n.columns):
         work.scratch[column] = work.coefficients[column][0] + work.factors[program.columns[column, FACTOR]]
     _subtract_columns(work, program, work.values, work.scratch, n_slots)
     deviance = residuals.sum_moments(work, program, n_slots, steady, kind)
     deviance += residuals.cancellation_penalty(deviance)
-    if shared.inverted:
-        woodbury.set_inverted_system(work, shared.factor_precision, shared.first, shared.stop)
-        deviance += shared.log_determinant
-    else:
-        woodbury.set_system(work, shared.chol, shared.first, shared.stop)
-    return deviance + woodbury.factorise(work, shared.first, shared.stop)
+    if n.distal:
+        deviance += whitening.whiten(work, n, blocks, block, shared.chol) + in_woodbury.observe(work, n, blocks, block)
+    return deviance + _factorise(work, n, shared)
 
 
 @spliced
 def _differentiate(
-    work: Workspace,
-    n: Sizes,
-    program: Program,
-    shared: _Population,
-    n_slots: int,
-    steady: bool,
-    kind: int,
-    weight: Lanes,
+    work: Workspace, n: Sizes, program: Program, shared: _Population, blocks: Blocks, block: int, weight: Lanes
 ) -> None:
     """Backpropagate through `_deviance` and `_condition`. Leaves the factors' scores, and adds to Ψ's and Θ's sums."""
+    n_slots, steady, kind = transfer.shape_of(blocks, block)
     first, stop = shared.first, shared.stop
     for p in range(first, stop):
         work.v[p] = fill(0.0)
@@ -105,11 +108,15 @@ def _differentiate(
         work.scratch[column] = work.u[program.columns[column, FACTOR]]
     _subtract_columns(work, program, work.residuals, work.scratch, n_slots)
     residuals.differentiate(work, program, n_slots, steady, kind, weight)
+    if n.distal:
+        in_woodbury.set_moments(work, n, first)
+        inverted_from = first if shared.inverted else stop
+        whitening.differentiate(work, n, blocks, block, shared.chol, inverted_from, (fill(1.0), weight))
     woodbury.add_gradient(work, first, stop, shared.inverted, weight)
     interpreter.run(program.backward, work.registers, n_slots)
     transfer.differentiate_offsets(work, program, n_slots)
     for q in range(first - 1, -1, -1):
-        work.score[q] = work.grad_shifts[program.exact[q, MEAN]][0]
+        work.score[q] = work.grad_shifts[program.exact[q, MEAN]][0] + in_woodbury.score_of(work, n, q)
         for p in range(q, stop):
             work.grad_chol[p][q] += weight * work.score[p] * work.latent[q]
 
@@ -127,13 +134,12 @@ def _sweep(
     """Pass over every block and node. Fills the flat `outputs`, and returns the sum of the weights."""
     (latent, values, weights, noise), (result, grad_latent, deviations, grad_values, person_grads) = inputs, outputs
     (n_nodes, n_people, first), stop, chol = latent.shape, shared.stop, shared.chol
-    all_weight = fill(0.0)
+    all_weight, n_noise = fill(0.0), noise.shape[2]
     for block in range(len(blocks.person)):
         person, count = blocks.person[block], min(WIDTH, n_people - block * WIDTH)
-        n_slots, steady = blocks.first_slot[block + 1] - blocks.first_slot[block], blocks.steady[block] != 0
         transfer.load_block(work, n, program, blocks, block, values, shared.effects)
         constant = residuals.load(work, n, blocks, block, shared.residual_precisions, shared.residual_constants)
-        kind, block_weight = blocks.kind[block], fill(0.0)
+        censors, block_weight = whitening.any_censored(blocks, block, n.distal), fill(0.0)
         for q in range(first):
             work.expected_shifts[q] = work.shifts[program.exact[q, MEAN]][0]
         for node in range(n_nodes):
@@ -142,19 +148,25 @@ def _sweep(
                 for q in range(first):
                     work.latent[q] = gather(latent, person, offset * first + q, first)
                 _condition(work, program, chol, first, stop)
-            deviance = constant + _deviance(work, n, program, shared, n_slots, steady, kind)
+            deviance = constant + _deviance(work, n, program, shared, blocks, block)
+            if censors:
+                censored, rows = whitening.record(blocks, block, n.distal - 1)[CENSORED], (first, stop, shared.inverted)
+                of_event = gather(noise, person, offset * n_noise + stop, n_noise) if len(noise) else censored
+                deviance += in_woodbury.censor(work, n, censored, chol, rows, of_event, len(noise) > 0)
+                if len(noise) or len(weights):
+                    _factorise(work, n, shared)
             for i in range(count):
                 result[offset + person[i]] = -0.5 * lane(deviance, i)
             if len(noise):
                 for p in range(first, stop):
-                    woodbury.perturb(work, p, gather(noise, person, offset * stop + p, stop))
+                    woodbury.perturb(work, p, gather(noise, person, offset * n_noise + p, n_noise))
                 woodbury.solve(work, chol, first, stop, shared.inverted)
                 for p in range(stop):
                     transfer.scatter(deviations, person, count, offset * stop + p, stop, work.factors[p] + work.u[p])
             if len(weights):
                 weight = gather(weights, person, offset, 1)
                 block_weight += weight
-                _differentiate(work, n, program, shared, n_slots, steady, kind, weight)
+                _differentiate(work, n, program, shared, blocks, block, weight)
                 transfer.add_effect_gradient(work, n, blocks, block, weight)
                 if len(grad_values):
                     transfer.add_value_gradient(work, n, blocks, block, weight, grad_values)
@@ -201,9 +213,9 @@ def log_density(
         Any finite number where unobserved.
     weights : (node, person), or empty to skip the gradient
     noise : (node, person, factor), or empty to skip `deviations`
-        Standard normals to draw people's factors, or zeros for their conditional means.
+        Standard normals to draw people's factors. With distal values there is one more, for a censored event.
     basis : (mean * (1 + term) + outcome * serial parameter, location)
-        Takes `location` to each reparameterised mean and the effects on it, and then to the serial parameters.
+        Takes `location` to each of the program's means and the effects on it, and then to the serial parameters.
     by_value
         Whether to find `grad_values`, which is otherwise empty.
     apart
@@ -229,7 +241,7 @@ def log_density(
     precisions, constants = residuals.prepare(chol, stop, blocks.masks)
     shared = _Population(effects, chol, first, stop, inverted, precision, log_determinant, precisions, constants)
 
-    result, deviations = np.zeros((n_nodes, n_people)), np.zeros(noise.shape)
+    result, deviations = np.zeros((n_nodes, n_people)), np.zeros((len(noise), n_people, stop))
     grad_latent = np.zeros((len(weights), n_people, first))
     grad_values = np.zeros((n_people * by_value, values.shape[1], n.outcomes))
     person_grads = np.empty(

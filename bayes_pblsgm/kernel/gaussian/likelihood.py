@@ -93,5 +93,7 @@ class GaussianLikelihood(Likelihood):
     def draw_given(
         self, location: np.ndarray, chol: np.ndarray, latent: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        noise = rng.standard_normal((1, len(self.values), len(chol) - self.values.shape[2]))
+        noise = rng.standard_normal(
+            (1, len(self.values), len(chol) - self.values.shape[2] + bool(self.blocks.distal.size))
+        )
         return self.evaluate(location, chol, latent, noise=noise)[4][0]

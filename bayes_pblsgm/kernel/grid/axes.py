@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.kernel.distal import whitening
 from bayes_pblsgm.kernel.gaussian import residuals
 from bayes_pblsgm.kernel.grid import directions, latents
 from bayes_pblsgm.kernel.grid.bends import CONSTANTS, HALF_WIDTH, NO_WIDTH, TIME, Bends
@@ -12,7 +13,7 @@ from bayes_pblsgm.kernel.grid.storage import ONE, Z1, Layout, Storage
 from bayes_pblsgm.kernel.jit import helper, inner, spliced
 from bayes_pblsgm.kernel.shape_checks import OTHER_DATA, longest_step, registers_used
 from bayes_pblsgm.kernel.simd import transfer
-from bayes_pblsgm.kernel.simd.blocks import Blocks
+from bayes_pblsgm.kernel.simd.blocks import KNOWN, Blocks
 from bayes_pblsgm.kernel.simd.lanes import LaneMatrix, Lanes, fill, total
 from bayes_pblsgm.kernel.simd.workspace import Sizes, Workspace
 from bayes_pblsgm.kernel.trace import interpreter
@@ -54,17 +55,14 @@ def checked_axes(program: Program, bends: Bends, n: Sizes) -> tuple[Axes, np.nda
 
 @inner
 def lay_out(sizes: Sizes, blocks: Blocks, block: int, axes: Axes) -> Layout:
-    slots, n_axes = blocks.first_slot[block + 1] - blocks.first_slot[block], len(axes.means)
-    steady, n_inner = blocks.steady[block] != 0, sizes.factors - 1 - 2 * axes.n_knots
-    return Layout(
-        sizes.outcomes, slots, steady, blocks.kind[block], sizes.outcomes * slots, n_inner, n_axes, 1 + 2 * n_axes
-    )
+    (slots, steady, kind), n_axes = transfer.shape_of(blocks, block), len(axes.means)
+    cells, n_inner = sizes.outcomes * slots + sizes.distal, sizes.factors - 1 - 2 * axes.n_knots
+    return Layout(sizes.outcomes, slots, steady, kind, cells, n_inner, n_axes, 1 + 2 * n_axes, sizes.distal)
 
 
 @spliced
 def start_block(work: Workspace, store: Storage, n: Layout, program: Program, axes: Axes, root: np.ndarray) -> Lanes:
-    """Find a loaded block's directions and its bends' coefficients. Returns what `directions.prepare` does."""
-    interpreter.run(program.forward, work.registers, n.slots)
+    """Find a block's directions and its bends' coefficients, once its program has run. Returns as `prepare` does."""
     constant = directions.prepare(work, store, n, program, root)
     for axis in range(n.axes):
         row = program.columns[axes.columns[axis], FACTOR]
@@ -101,11 +99,15 @@ def finish_block(
     blocks: Blocks,
     block: int,
     axes: Axes,
-    root: np.ndarray,
+    roots: tuple[np.ndarray, np.ndarray],
     weight: Lanes,
     grad_values: np.ndarray,
 ) -> None:
-    """Backpropagate the nodes' sums to the means, the effects, Ψ's root, the residuals and any `grad_values`."""
+    """Backpropagate the nodes' sums to the means, the effects, Ψ's root, the residuals and any `grad_values`.
+
+    `roots` are Ψ's Cholesky factor and its rotation.
+    """
+    chol, root = roots
     directions.finish_sums(work, store, n, weight)
     directions.differentiate_columns(work, store, n, program, root)
     for axis in range(axes.n_knots):
@@ -114,6 +116,11 @@ def finish_block(
         for outer in range(Z1, n.outer):
             store.grad_root[program.columns[column, FACTOR]][n.inner + outer] += store.grad_b[axis][outer]
             store.grad_root[axis][n.inner + outer] += store.grad_knots[axis][outer]
+    if n.distal:
+        directions.set_distal_moments(work, store, n, root)
+        for j in range(n.distal):
+            whitening.parts_of(work, n.distal).squares[j][j] -= weight * whitening.record(blocks, block, j)[KNOWN]
+        whitening.differentiate(work, sizes, blocks, block, chol, sizes.factors - 1, (weight, weight))
     interpreter.run(program.backward, work.registers, n.slots)
     for axis in range(axes.n_knots):
         work.grad_means[axes.means[axis]][0] += store.grad_knots[axis][ONE]

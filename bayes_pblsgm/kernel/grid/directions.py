@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from bayes_pblsgm.kernel.distal.whitening import parts_of
 from bayes_pblsgm.kernel.gaussian import residuals
 from bayes_pblsgm.kernel.grid.storage import ONE, OWN, W1, W2, Z1, Z2, Layout, Storage
-from bayes_pblsgm.kernel.jit import inner
+from bayes_pblsgm.kernel.jit import apart, inner
 from bayes_pblsgm.kernel.simd.elementary import add_combination, add_multiple, dot, log, set_to_zero
 from bayes_pblsgm.kernel.simd.lanes import Lanes, LaneVector, after, fill, rows_after, sqrt
 from bayes_pblsgm.kernel.simd.workspace import Workspace
@@ -41,6 +42,12 @@ def prepare(work: Workspace, store: Storage, n: Layout, program: Program, root: 
                     multiple = work.coefficients[column][0] if outer == ONE else fill(step)
                     add_multiple(own, multiple, work.loadings[column], n.slots)
             residuals.weigh(work, n.outcomes, n.slots, n.steady, n.kind, k, own, direction)
+        for j in range(n.distal):
+            h, cell, n_factors = parts_of(work, n.distal).whitened[j], n.cells - n.distal + j, len(root) // 2
+            x[cell] = 0.0 - h[n_factors] if outer == ONE else fill(0.0)
+            for p in range(n_factors):
+                x[cell] += h[p] * root[p, latent]
+            direction[cell] = x[cell]
         if outer == ONE:
             squares = dot(x, direction, n.cells)
         _follow(store, n, x, latent - latent, n.cells, min(latent, n.inner), direction)
@@ -55,6 +62,14 @@ def prepare(work: Workspace, store: Storage, n: Layout, program: Program, root: 
             product = square if other == outer else dot(x, store.directions[n.inner + other], n.cells)
             store.products[outer][other], store.products[other][outer] = product, product
     return log(determinant) + residuals.cancellation_penalty(squares)
+
+
+@inner
+def follow_event(store: Storage, n: Layout) -> None:
+    """Find the direction in which the event's time rises, and so its d falls."""
+    set_to_zero(store.beyond, n.cells + n.inner)
+    store.beyond[n.cells - 1] = store.scratch[0] = fill(-1.0)
+    _follow(store, n, store.scratch, n.cells - 1, n.distal // n.distal, n.inner, store.beyond)
 
 
 @inner
@@ -87,6 +102,10 @@ def follow_bend(work: Workspace, store: Storage, n: Layout, node: int, k: int) -
 def add_pair(work: Workspace, store: Storage, n: Layout, a: LaneVector, b: LaneVector) -> None:
     """Add ``abᵀ + baᵀ`` to the posterior second moments of the directions, which the gradient needs."""
     residuals.add_products(work, n.outcomes, n.slots, n.kind, a, b)
+    for j in range(n.distal):
+        squares, first = parts_of(work, n.distal).squares[j], n.cells - n.distal
+        for k in range(j + 1):
+            squares[k] += a[first + j] * b[first + k] + b[first + j] * a[first + k]
     for latent in range(n.inner):
         target, grad_a, grad_b = store.expected[latent], a[n.cells + latent], b[n.cells + latent]
         for j in range(n.cells):
@@ -94,7 +113,9 @@ def add_pair(work: Workspace, store: Storage, n: Layout, a: LaneVector, b: LaneV
 
 
 @inner
-def start_sums(store: Storage, n: Layout) -> None:
+def start_sums(work: Workspace, store: Storage, n: Layout) -> None:
+    for j in range(n.distal):
+        set_to_zero(parts_of(work, n.distal).squares[j], j + 1)
     for latent in range(n.inner + n.outer):
         set_to_zero(store.expected[latent], n.cells + n.inner)
     for outer in range(n.outer):
@@ -140,6 +161,20 @@ def differentiate_columns(work: Workspace, store: Storage, n: Layout, program: P
                 if is_one or root[row, latent] != 0:
                     multiple = work.coefficients[column][0] if is_one else fill(root[row, latent])
                     add_multiple(grad_loadings, 0.0 - multiple, expected, n.slots)
+
+
+@apart
+def set_distal_moments(work: Workspace, store: Storage, n: Layout, root: np.ndarray) -> None:
+    """From `Storage.expected`, find `Distal.moments`, and add the distal values' part of the gradient in Ψ's root."""
+    own, n_factors = parts_of(work, n.distal), len(root) // 2
+    for j in range(n.distal):
+        cell = n.cells - n.distal + j
+        set_to_zero(own.moments[j], n_factors)
+        own.moments[j][n_factors] = 0.0 - store.expected[n.inner + ONE][cell]
+        for latent in range(n.inner + n.outer):
+            for p in range(n_factors if latent != n.inner + ONE else 0):
+                own.moments[j][p] -= store.expected[latent][cell] * root[p, latent]
+                store.grad_root[p][latent] -= store.expected[latent][cell] * own.whitened[j][p]
 
 
 @inner

@@ -3,16 +3,18 @@
 import numpy as np
 
 from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.kernel.distal import whitening
 from bayes_pblsgm.kernel.gaussian import person_gradients, residuals
-from bayes_pblsgm.kernel.grid import guides, latents, passes, storage
+from bayes_pblsgm.kernel.grid import directions, guides, latents, passes, storage
 from bayes_pblsgm.kernel.grid.axes import checked_axes, collect_gradient, finish_block, lay_out, start_block
 from bayes_pblsgm.kernel.grid.bends import Bends
 from bayes_pblsgm.kernel.grid.storage import OUTER
 from bayes_pblsgm.kernel.jit import announce_compiling, entry
 from bayes_pblsgm.kernel.shape_checks import OTHER_DATA, checked_sizes
 from bayes_pblsgm.kernel.simd import transfer
-from bayes_pblsgm.kernel.simd.blocks import Blocks
+from bayes_pblsgm.kernel.simd.blocks import CENSORED, Blocks
 from bayes_pblsgm.kernel.simd.lanes import WIDTH, fill, gather
+from bayes_pblsgm.kernel.trace import interpreter
 from bayes_pblsgm.kernel.trace.program import Program
 
 
@@ -94,7 +96,14 @@ def integrate(
         n = lay_out(sizes, blocks, block, axes)
         transfer.load_block(work, sizes, program, blocks, block, values, effects)
         constant = residuals.load(work, sizes, blocks, block, precisions, constants)
+        interpreter.run(program.forward, work.registers, n.slots)
+        if n.distal:
+            constant += whitening.whiten(work, sizes, blocks, block, chol)
         constant += start_block(work, store, n, program, axes, root)
+        censored = fill(0.0)
+        if whitening.any_censored(blocks, block, n.distal):
+            censored = whitening.record(blocks, block, n.distal - 1)[CENSORED]
+            directions.follow_event(store, n)
         weight = gather(weights, person, 0, 1) if len(weights) else half
         given = (weight, half, half, half)
         if len(uniforms):
@@ -105,14 +114,16 @@ def integrate(
                 gather(uniforms, person, 2, 3),
             )
         guide, count = guides.load(guide_rows, person), counts[person[0]]
-        integral, guide, z1, z2 = passes.run(work, store, n, bends, axes, chol, guide, count, present, wanted, given)
+        integral, guide, z1, z2 = passes.run(
+            work, store, n, bends, axes, chol, guide, count, present, censored, wanted, given
+        )
         transfer.scatter(result, person, present, zero, zero + 1, integral - 0.5 * constant)
         for field in range(5):
             transfer.scatter(flat_found, person, present, field, zero + 5, guide[field])
         for axis in range(2 if len(uniforms) else 0):
             transfer.scatter(flat_scores, person, present, axis, zero + 2, z2 if axis else z1)
         if len(weights):
-            finish_block(work, store, n, sizes, program, blocks, block, axes, root, weight, grad_values)
+            finish_block(work, store, n, sizes, program, blocks, block, axes, (chol, root), weight, grad_values)
         if apart:
             page = person_gradients.store_block(work, person_grads, block, len(basis), n_factors, sizes.outcomes)
             person_gradients.move(store.grad_root[0], page, n_factors * (n_inner + OUTER))

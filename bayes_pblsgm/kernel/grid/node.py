@@ -99,7 +99,7 @@ def start_block(work: Workspace, store: Storage, n: Layout, node: Node) -> None:
             set_to_zero(node.squares[k * n.slots + j], n.cells)
     for outer in range(n.outer):
         set_to_zero(node.by_outer[outer], n.cells)
-    directions.start_sums(store, n)
+    directions.start_sums(work, store, n)
 
 
 @inner

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from bayes_pblsgm.kernel.grid import directions, guides, patch
+from bayes_pblsgm.kernel.grid import directions, event_tail, guides, patch
 from bayes_pblsgm.kernel.grid.axes import Axes, load_registers, run_bend
 from bayes_pblsgm.kernel.grid.bends import (
     DENSITY,
@@ -84,13 +84,14 @@ def run(
     guide: Guide,
     count: int,
     present: int,
+    censored: Lanes,
     wanted: tuple[bool, bool],
     given: tuple[Lanes, Lanes, Lanes, Lanes],
 ) -> tuple[Lanes, Guide, Lanes, Lanes]:
     """Return the log integral, an updated guide, and a draw of both scores. The gradient's sums are left in `store`.
 
     `wanted` says whether to find the gradient, and whether to draw. `given` holds the `present` people's weights,
-    the offsets of their two axes, and the uniform that selects a node.
+    the offsets of their two axes, and the uniform that selects a node. `censored` is 1 where their event is.
     """
     (with_gradient, with_draw), (weight, offset1, offset2, chooser), zero = wanted, given, fill(0.0)
     sums, better, left, z1, z2, settled = Sums(zero, zero, zero, zero, zero, zero, zero), guide, zero, zero, zero, False
@@ -103,11 +104,15 @@ def run(
                 for axis in range(2):
                     _set_axis(work, store, n, bends, axes, chol, axis, guide, plan, part, (offset1, offset2))
                 least = patch.set_deviances(store, n, plan, axes.outcomes[1], sums.least)
+                if total(censored):
+                    least = event_tail.add_deviances(store, n, plan, censored, sums.least)
                 added = patch.add_masses(store, plan, guide, least, sums)
                 sums = sums if settled else added
             if settled and with_draw:
                 left, z1, z2 = patch.pick(store, plan, left, z1, z2)
             if settled and with_gradient:
+                if total(censored):
+                    event_tail.add_gradient(work, store, n, plan, axes, weight / sums.mass)
                 patch.add_gradient(work, store, n, plan, axes.outcomes, weight / sums.mass)
                 for axis in range(axes.n_knots):
                     if axes.widths[axis] != NO_WIDTH:
@@ -121,7 +126,7 @@ def run(
             guide = guides.choose(distance, better, guide)
         elif with_gradient or with_draw:
             left = (1.0 - chooser) * sums.mass
-            directions.start_sums(store, n)
+            directions.start_sums(work, store, n)
         else:
             break
     return log(sums.mass) - 0.5 * sums.least, better, z1, z2

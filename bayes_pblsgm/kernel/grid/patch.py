@@ -10,6 +10,7 @@ from bayes_pblsgm.kernel.grid import directions
 from bayes_pblsgm.kernel.grid.guides import Guide, Plan, Sums
 from bayes_pblsgm.kernel.grid.storage import (
     BOTH,
+    CONDITIONAL,
     CROSS,
     INVERSE_M22,
     M11,
@@ -79,7 +80,7 @@ def set_deviances(store: Storage, n: Layout, plan: Plan, second_outcome: int, le
             w1 = left * variance
             deviance -= left * w1 + right2 * alone
             node[MASS], node[PULL], node[VARIANCE], node[REGRESSION] = deviance, pull2, variance, regression
-            node[MEAN_W1], node[MEAN_W2] = w1, 0.0 - (alone + regression * w1)
+            node[MEAN_W1], node[MEAN_W2], node[CONDITIONAL] = w1, 0.0 - (alone + regression * w1), f2[INVERSE_M22]
             least = if_less(deviance, least, deviance, least)
     return least
 
@@ -141,7 +142,7 @@ def _sum_row(store: Storage, n: Layout, plan: Plan, second_outcome: int, i: int,
         p, z2, w1, w2, cross = node[MASS] * scale, f2[SCORE] + sheared, node[MEAN_W1], node[MEAN_W2], node[CROSS]
         pz, p1, p2, v11 = p * z2, p * w1, p * w2, p * node[VARIANCE]
         v12 = v11 * node[REGRESSION]
-        p11, p12, p22 = p1 * w1 + v11, p1 * w2 - v12, p2 * w2 + p * f2[INVERSE_M22] + v12 * node[REGRESSION]
+        p11, p12, p22 = p1 * w1 + v11, p1 * w2 - v12, p2 * w2 + p * node[CONDITIONAL] + v12 * node[REGRESSION]
         m[ONE][ONE] += p
         m[ONE][Z2] += pz
         m[ONE][W1] += p1

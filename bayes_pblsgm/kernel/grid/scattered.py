@@ -25,6 +25,7 @@ from bayes_pblsgm.kernel.simd import transfer
 from bayes_pblsgm.kernel.simd.blocks import Blocks, People
 from bayes_pblsgm.kernel.simd.elementary import exp
 from bayes_pblsgm.kernel.simd.lanes import WIDTH, fill, gather, if_less, rows_after, total
+from bayes_pblsgm.kernel.trace import interpreter
 from bayes_pblsgm.kernel.trace.program import Program
 
 _SHARP = 1e-150  # A spacing that rounds no kink.
@@ -56,7 +57,7 @@ def given_knots(
     sizes, (n_nodes, n_people, n_knots) = checked_sizes(shapes, program, blocks), scores.shape
     axes, b_rows, bank = checked_axes(program, bends, sizes)
     fits = len(weights) == (n_people if len(log_masses) else 0) and len(grad_values) in (0, values.size)
-    if n_knots < 2 or not fits:
+    if n_knots < 2 or sizes.distal or not fits:
         raise InputError(OTHER_DATA)
     n_factors, zero = sizes.factors - 1, 0 * n_people  # A literal would compile the helpers again.
     n_inner, root = n_factors - 2 * n_knots, latents.rotate(chol, n_factors, b_rows)
@@ -73,6 +74,7 @@ def given_knots(
         n, unit, mass = lay_out(sizes, blocks, block, axes), fill(-math.inf), fill(0.0)
         transfer.load_block(work, sizes, program, blocks, block, values, effects)
         constant = residuals.load(work, sizes, blocks, block, precisions, constants)
+        interpreter.run(program.forward, work.registers, n.slots)
         constant += start_block(work, store, n, program, axes, root)
         node.start_block(work, store, n, own)
         for a in range(n_knots):
@@ -105,7 +107,7 @@ def given_knots(
             weight = gather(weights, person, 0, 1)
             node.rescale(store, n, own, weight / mass)
             node.finish_block(work, store, n, own)
-            finish_block(work, store, n, sizes, program, blocks, block, axes, root, weight, grad_values)
+            finish_block(work, store, n, sizes, program, blocks, block, axes, (chol, root), weight, grad_values)
 
     grad_location, grad_chol = collect_gradient(work, store, sizes, basis, chol, root, b_rows)
     buffer[0] = store_buffer[0] = node_buffer[0] = 0.0  # numba frees an array after its last use.
@@ -121,7 +123,8 @@ class ScatteredLikelihood(GaussianLikelihood):
     def __init__(self, program: Program, apart: Program, bends: Bends, basis: np.ndarray, people: People) -> None:
         super().__init__(program, basis, people)
         self._apart, self._bends = apart, bends
-        self._suits = np.diff(self.blocks.first_slot).max() * self.values.shape[2] <= _MOST_CELLS
+        cells = np.diff(self.blocks.first_slot).max() * self.values.shape[2]
+        self._suits = cells <= _MOST_CELLS and not self.blocks.distal.size
 
     def at_nodes(self, location: np.ndarray, chol: np.ndarray, scores: np.ndarray) -> np.ndarray:
         return (

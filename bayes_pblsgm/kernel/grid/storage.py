@@ -21,19 +21,21 @@ ONE, Z1, Z2, W1, W2, OUTER = range(6)  # With two axes.
 # A node of one axis has three sets of numbers, each with one for every outer latent and then one for its own bend:
 # its bend's products with their directions; the same for its slope; and the moments of its b with them.
 OWN, SLOPES, MOMENTS = OUTER, 6, 12
-# Then its score and weight, and on the second axis its share of w's precision.
-SCORE, WEIGHT, M11, M12, INVERSE_M22, _FACTS = range(18, 24)
+# Then its score and weight, and on the second axis its share of w's precision and its slope's product with e.
+SCORE, WEIGHT, M11, M12, INVERSE_M22, KNOT_ON_E, _FACTS = range(18, 25)
 # A node of the grid has its mass; the product of its two bends; the second bend's product with d; and for w the mean,
-# the variance of the first, and minus the regression of the second on it. `BOTH`, the expectation of b1 b2, takes the
-# place of the pull once the gradient has used that.
-MASS, CROSS, PULL, MEAN_W1, MEAN_W2, VARIANCE, REGRESSION, _STORED = range(8)
+# the variance of the first, and minus the regression of the second on it, with what that leaves. `BOTH`, the
+# expectation of b1 b2, takes the place of the pull once the gradient has used that.
+MASS, CROSS, PULL, MEAN_W1, MEAN_W2, VARIANCE, REGRESSION, CONDITIONAL, _STORED = range(9)
+# With a censored event, it also has the mean and variance of `event_tail`'s e, and w's regressions on that.
+MEAN_E, VARIANCE_E, W1_ON_E, W2_ON_E, _WITH_EVENT = range(_STORED, _STORED + 5)
 BOTH = PULL
 
 
 class Layout(NamedTuple):
     """The sizes for one block. A direction has `cells` for the values, and then the `inner` latents.
 
-    There are ``1 + 2 * axes`` `outer` latents.
+    The last cells are the `distal` values. There are ``1 + 2 * axes`` `outer` latents.
     """
 
     outcomes: int
@@ -44,6 +46,7 @@ class Layout(NamedTuple):
     inner: int
     axes: int
     outer: int
+    distal: int
 
 
 class Storage(NamedTuple):
@@ -78,16 +81,18 @@ class Storage(NamedTuple):
     grad_root: LaneMatrix
     scratch: LaneVector
     multiples: LaneVector
+    # The direction of how far a censored event lies beyond its bound.
+    beyond: LaneVector
 
 
 @helper
 def allocate(n: Sizes, inner: int, axes: int, registers: int, most: int, columns: int) -> tuple[np.ndarray, Storage]:
     """Allocate a buffer, and storage that borrows it, for a grid of at most `most` rows and `columns` columns."""
-    outer, length, by_axis = 1 + 2 * axes, n.outcomes * n.slots + inner, most + columns
+    outer, length, by_axis = 1 + 2 * axes, n.outcomes * n.slots + n.distal + inner, most + columns
     latents, pitch = inner + outer, n.slots | 1  # As in `workspace.carve`.
     n_long, n_small = 2 * latents + most + by_axis, 3 * (outer + axes) + 1
-    rows = (n_long, n_small, 3 * by_axis + registers, by_axis, most * columns, n.factors, 2)
-    widths = (length, outer, pitch, _FACTS, _STORED, latents, max(length + outer, by_axis))
+    rows = (n_long, n_small, 3 * by_axis + registers, by_axis, most * columns, n.factors, 3)
+    widths = (length, outer, pitch, _FACTS, _WITH_EVENT if n.distal else _STORED, latents, max(length + outer, by_axis))
     ends = np.zeros(len(rows) + 1, np.int64)
     for i in range(len(rows)):
         ends[i + 1] = ends[i] + LANE_BYTES * rows[i] * widths[i]
@@ -112,9 +117,10 @@ def allocate(n: Sizes, inner: int, axes: int, registers: int, most: int, columns
         bend_directions=rows_after(long, 2 * latents),
         partners=rows_after(long, 2 * latents + by_axis),
         facts=matrix_at(start + ends[3], _FACTS),
-        nodes=matrix_at(start + ends[4], _STORED),
+        nodes=matrix_at(start + ends[4], widths[4]),
         registers=rows_after(by_slot, 3 * by_axis),
         grad_root=matrix_at(start + ends[5], latents),
         scratch=spare[0],
         multiples=spare[1],
+        beyond=spare[2],
     )

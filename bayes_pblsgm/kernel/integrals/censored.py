@@ -14,7 +14,7 @@ from bayes_pblsgm.kernel.integrals.exact import STANDARD, ExactLikelihood
 from bayes_pblsgm.kernel.integrals.orthants import integrate_orthants
 from bayes_pblsgm.kernel.integrals.rules import Rule, sobol_points, sobol_rule
 from bayes_pblsgm.kernel.interface import Deferred, Gradients, Likelihood
-from bayes_pblsgm.kernel.simd.blocks import People
+from bayes_pblsgm.kernel.simd.blocks import CENSORED, KNOWN, People
 from bayes_pblsgm.kernel.trace.program import Program
 from bayes_pblsgm.threads import thread_map
 
@@ -33,6 +33,11 @@ class _Batch(CubatureBatch):
         self._sides, self._counts = sides[self._cells], np.bincount(self.person)
         self.rank = np.arange(len(self.person)) - np.searchsorted(self.person, self.person)
         self._extra = int(self._counts.max())
+
+        # A censored event's tail is not quadratic in the values. So it is left out here, and then weights each point.
+        tails, people = people.distal[..., CENSORED] > 0, people._replace(distal=people.distal.copy())
+        people.distal[tails, KNOWN] = people.distal[tails, CENSORED] = 0
+        self._without_tails = GaussianLikelihood(program, basis, people) if tails.any() else None
 
         # Each person once as they are, and then once with each censored value a unit further out.
         self._copy_of = np.repeat(np.arange(len(sides)), self._counts + 1)
@@ -59,6 +64,10 @@ class _Batch(CubatureBatch):
             ones = np.ones((1, len(self._copy_of)))
             found = self._copies.evaluate(location, chol, own[None, self._copy_of], ones, by_value=True)
             terms, distances = integrate_orthants(found[5].take(self._read) * self._signs, self._counts, uniforms)
+            if self._without_tails:
+                at = location, chol, own[None]
+                for term, filled in zip(terms, map(self._filled, distances), strict=True):
+                    term += (filled.at_nodes(*at) - self._without_tails.with_values(filled.values).at_nodes(*at))[0]
             return terms + found[0][0, self._unchanged], distances
 
         # The baker's transformation makes the integrand periodic, which Sobol points integrate better.

@@ -8,6 +8,10 @@ import numpy as np
 from bayes_pblsgm.kernel.serial.layout import DIRECT, FILTERED, GAP, INDEPENDENT, NO_GAP, REPEATS
 from bayes_pblsgm.kernel.simd.lanes import WIDTH
 
+# A distal value; 1 if it is known, at least as a bound; 1 if it is only that; and the time of entry, on its scale.
+VALUE, KNOWN, CENSORED, ENTRY, DISTAL_FIELDS = range(5)
+NO_ENTRY = -1e6
+
 
 class People(NamedTuple):
     """The data in standard units, as the likelihood takes them.
@@ -22,6 +26,8 @@ class People(NamedTuple):
     timing : (person, visit, outcome, serial parameter)
         In that order. See `serial.layout`. With independent residuals of constant SD, its last axis is empty.
     time_design : (person, occasion, time term)
+    distal : (person, distal value, `DISTAL_FIELDS`)
+        Only the last may be censored, or have an entry.
     """
 
     times: np.ndarray
@@ -30,6 +36,7 @@ class People(NamedTuple):
     order: np.ndarray
     timing: np.ndarray
     time_design: np.ndarray
+    distal: np.ndarray
 
     def take(self, people: slice | np.ndarray) -> "People":
         return People(*(array[people] for array in self))
@@ -65,6 +72,7 @@ class Blocks(NamedTuple):
     timing : (slot, outcome * serial parameter, WIDTH)
     kind : (block,) int
         See `serial.layout`.
+    distal : (block, distal value * `DISTAL_FIELDS`, WIDTH)
     """
 
     person: np.ndarray
@@ -77,6 +85,7 @@ class Blocks(NamedTuple):
     masks: np.ndarray
     timing: np.ndarray
     kind: np.ndarray
+    distal: np.ndarray
 
 
 def _kinds(people: People) -> np.ndarray:
@@ -108,6 +117,8 @@ def make_blocks(people: People, effort: np.ndarray | None = None) -> Blocks:
     timing = people.timing[person[block], visit[:, None]]
     timing[position[block] >= n_people] = NO_GAP * (np.arange(timing.shape[-1]) == GAP)
     by_block = np.split(pattern, np.cumsum(slots_in_block)[:-1])
+    distal = people.distal[person]
+    distal[position >= n_people] = NO_ENTRY * (np.arange(DISTAL_FIELDS) == ENTRY)
     arrays = Blocks(
         person=person,
         first_slot=np.concatenate([[0], np.cumsum(slots_in_block)]),
@@ -119,5 +130,6 @@ def make_blocks(people: People, effort: np.ndarray | None = None) -> Blocks:
         masks=distinct[:, None] >> np.arange(n_outcomes) & 1,
         timing=timing.reshape(len(block), WIDTH, n_outcomes * timing.shape[-1]).transpose(0, 2, 1),
         kind=kinds[person].max(axis=1),
+        distal=distal.reshape(*person.shape, distal[0, 0].size).transpose(0, 2, 1),
     )
     return Blocks(*(np.array(array, order="C") for array in arrays))

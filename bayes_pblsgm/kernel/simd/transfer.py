@@ -56,6 +56,12 @@ def load_population(
 
 
 @inner
+def shape_of(blocks: Blocks, block: int) -> tuple[int, bool, int]:
+    """Its number of slots, whether it is steady, and its kind."""
+    return blocks.first_slot[block + 1] - blocks.first_slot[block], blocks.steady[block] != 0, blocks.kind[block]
+
+
+@inner
 def load_block(
     work: Workspace, n: Sizes, program: Program, blocks: Blocks, block: int, values: np.ndarray, effects: np.ndarray
 ) -> None:

@@ -14,6 +14,7 @@ class Sizes(NamedTuple):
     """The workspace's dimensions. `factors` includes a spare that stays at 0, for the columns without a factor.
 
     `serial` counts each outcome's parameters of serial residuals, and is 0 without them. `inputs` are a `Program`'s.
+    `distal` counts the distal values, an event's time among them.
     """
 
     slots: int
@@ -25,6 +26,7 @@ class Sizes(NamedTuple):
     factors: int
     serial: int
     inputs: int
+    distal: int
 
 
 class Workspace(NamedTuple):
@@ -77,6 +79,8 @@ class Workspace(NamedTuple):
     scratch: LaneVector
     # See `serial.layout`.
     serial: LaneMatrix
+    # See `distal.whitening`.
+    distal: LaneMatrix
 
 
 @inner
@@ -91,13 +95,14 @@ def carve(address: int, n: Sizes) -> tuple[Workspace, int, int]:
     slots = n.slots | 1  # Rows a power of two apart would compete for the same lines of the cache.
     row, vector = LANE_BYTES * slots, LANE_BYTES * n.factors
     by_outcome, by_pair, square = row * n.outcomes, row * n.outcomes * n.outcomes, vector * n.factors
-    start = compiled_register_starts(n.inputs, n.means, n.columns)
+    start = compiled_register_starts(n.inputs, n.means, n.columns + n.distal * (n.factors + n.distal))
     serial, cells = address + row * n.registers, (n.outcomes * max(n.slots, n.outcomes, n.serial)) | 1
     outcomes = serial + (LANE_BYTES * cells * (first_column_row(n.outcomes) + n.columns + 1) if n.serial else 0)
     pairs = outcomes + 3 * by_outcome
     scratch = pairs + 2 * by_pair
     unweighted = scratch + LANE_BYTES * max(slots, n.columns)
-    squares = unweighted + LANE_BYTES * n.columns * n.columns
+    distal, widest = unweighted + LANE_BYTES * n.columns * n.columns, max(n.factors, n.distal)
+    squares = distal + (LANE_BYTES * widest * (4 * n.distal + 4) if n.distal else 0)
     vectors = squares + 6 * square
     grad_residual = vectors + 10 * vector
     grad_effects = grad_residual + LANE_BYTES * n.outcomes * n.outcomes
@@ -139,5 +144,6 @@ def carve(address: int, n: Sizes) -> tuple[Workspace, int, int]:
         grad_effects=matrix_at(grad_effects, 1 + n.terms),
         scratch=vector_at(scratch),
         serial=matrix_at(serial, cells),
+        distal=matrix_at(distal, widest),
     )
     return work, squares + 4 * square, grad_effects + LANE_BYTES * (n.means * (1 + n.terms) + n.outcomes * n.serial)

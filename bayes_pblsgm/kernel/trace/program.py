@@ -6,7 +6,7 @@ The instructions are data. So one compiled kernel serves every curve, and a new 
 from collections.abc import Collection, Sequence
 from functools import lru_cache
 from itertools import accumulate, count, pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from bayes_pblsgm.kernel.trace.tracing import Expression, Operand, Operation, Ta
 FACTOR, MOVES = range(2)  # Of `Program.columns`.
 STILL, FREELY, AS_A_WHOLE = range(3)  # How a column's loadings move with the parameters.
 MEAN, OUTCOME, INPUT = range(3)  # Of `Program.exact` and `Program.offsets`.
+
+type Origins = tuple[tuple[float | None, ...], ...]  # By distal value and outcome.
 
 
 class Program(NamedTuple):
@@ -31,7 +33,8 @@ class Program(NamedTuple):
     forward, backward : (instruction, 9) int
         See `assembly`. `forward` takes the inputs, the population's means and a person's shifts from them, and gives
         loadings and coefficients. `backward` takes the gradients in those, and gives the gradients in means and shifts.
-        The inputs are each outcome's times, and then the time-varying covariates.
+        The inputs are each outcome's times, and then the time-varying covariates. The parameters of any distal values
+        follow the curves' means, and what `_regress` makes of them follows the coefficients.
     constants : (constant,)
     first_column : (outcome + 1,) int
     columns : (column, 2) int
@@ -124,6 +127,33 @@ def _trace(
     return columns
 
 
+def _regress(
+    curves: Sequence[Curve], means: Sequence[Expression], own: Sequence[Expression], origins: Origins
+) -> list[Operand]:
+    """Each distal value's mean, its loadings on the factors' deviations, and its row of the errors' covariance.
+
+    Its `own` parameters are its mean, a coefficient for each row of Ψ, and its row of the errors' Cholesky factor with
+    the log of the diagonal. An outcome's coefficients are those of its original frame if it has an origin.
+    """
+    order, outputs, roots = factor_order(curves), list[Operand](), list[list[Operand]]()
+    spans, size = _spans([len(curve.parameters) for curve in curves]), 1 + len(order) + len(origins)
+    for j, by_outcome in enumerate(origins):
+        mean, rest = own[j * size], list[Any](own[j * size + 1 : (j + 1) * size])
+        given: dict[int, Operand] = dict(zip(order, rest, strict=False))
+        loadings = dict(given)
+        for curve, span, origin in zip(curves, spans, by_outcome, strict=True):
+            if origin is not None:
+                frame = curve.frame_entries(curve.split(means[span])[1], origin, anchored=True)
+                coefficients = [given.get(span.start + i, 0.0) for i in range(len(frame))]
+                loadings |= {
+                    i: weighted_sum(coefficients, x) for i, x in enumerate(zip(*frame, strict=True), span.start)
+                }
+        roots.append([*rest[len(order) : len(order) + j], np.exp(rest[len(order) + j])])
+        covariances = [weighted_sum(roots[j][: len(root)], root) for root in roots]
+        outputs += [mean, *map(loadings.__getitem__, order), *covariances, *[0.0] * (len(origins) - j - 1)]
+    return outputs
+
+
 @lru_cache(maxsize=256)
 def make_program(
     curves: tuple[Curve, ...],
@@ -132,6 +162,7 @@ def make_program(
     gradient_ramps: tuple[float, ...] = (),
     bends: tuple[int, ...] = (),
     n_time_terms: int = 0,
+    distal: Origins = (),
 ) -> Program:
     """Trace the curves into a `Program`. The result is cached: do not change its arrays.
 
@@ -145,37 +176,48 @@ def make_program(
         As `ramps`, for a smoothed gradient that is not the density's own: see `Preconditioner.gradient_ramps`.
     bends
         The means whose loadings the grid computes itself. Their columns keep only what the anchor takes from them.
+    distal
+        As `_regress` takes them.
     """
     tape, assembler = Tape(), Assembler()
     listed = [(k, item) for k, curve in enumerate(curves) for item in curve.parameters]
     is_exact = [item.variation is Variation.EXACT for _, item in listed]
-    inputs, means = tape.inputs(len(curves) + n_time_terms, timed=True), tape.inputs(len(listed))
-    shifts: list[Operand] = [tape.inputs(1)[0] if has_effects or (x and not bends) else 0.0 for x in is_exact]
+    size = 1 + len(order := factor_order(curves)) + len(distal)
+    inputs, means = tape.inputs(len(curves) + n_time_terms, timed=True), tape.inputs(len(listed) + len(distal) * size)
+    shifted = [has_effects or (x and not bends) for x in is_exact] + [has_effects, *[False] * (size - 1)] * len(distal)
+    shifts: list[Operand] = [tape.inputs(1)[0] if x else 0.0 for x in shifted]
     own = _spans([len(curve.parameters) for curve in curves])
     terms = inputs[len(curves) :]
     traced = [_trace(x, inputs[k], terms, means, shifts, own[k], ramps[k], bends) for k, x in enumerate(curves)]
     columns, spans = [column for outcome in traced for column in outcome], _spans([len(x) for x in traced])
     loadings, coefficients, of_mean = zip(*columns, strict=True)
 
-    grad_loadings, grad_coefficients = tape.inputs(len(columns), timed=True), tape.inputs(len(columns))
-    gradients: dict[int, Operand] = {}
-    for span, ramp in zip(spans, gradient_ramps or [0.0] * len(curves), strict=True):
-        seeds = grad_loadings[span] + grad_coefficients[span]
-        gradients |= tape.pullback(loadings[span] + coefficients[span], seeds, [*means, *shifts], ramp)
+    of_distal = [mean + shift for mean, shift in zip(means, shifts, strict=True)][len(listed) :]
+    outputs = [*coefficients, *_regress(curves, means, of_distal, distal)]
 
-    start = register_starts(len(inputs), len(means), len(columns))
+    grad_loadings, grad_outputs = tape.inputs(len(columns), timed=True), tape.inputs(len(outputs))
+    gradients = tape.pullback(outputs[len(columns) :], grad_outputs[len(columns) :], [*means, *shifts], 0.0)
+    for span, ramp in zip(spans, gradient_ramps or [0.0] * len(curves), strict=True):
+        seeds = grad_loadings[span] + grad_outputs[span]
+        found = tape.pullback(loadings[span] + coefficients[span], seeds, [*means, *shifts], ramp)
+        gradients |= {index: gradient + gradients.get(index, 0.0) for index, gradient in found.items()}
+
+    start = register_starts(len(inputs), len(means), len(outputs))
     assembler.read(start.times, [*inputs, *means, *shifts])
-    assembler.read(start.grad_loadings, grad_loadings + grad_coefficients)
+    assembler.read(start.grad_loadings, grad_loadings)
+    assembler.read(start.grad_coefficients, grad_outputs)
     assembler.write(start.loadings, loadings, timed=True)
-    assembler.write(start.coefficients, coefficients, timed=False)
+    assembler.write(start.coefficients, outputs, timed=False)
     assembler.end_pass()
     for register, source in enumerate([*means, *shifts], start.grad_means):
         if isinstance(source, Expression):
             assembler.write(register, [gradients.get(source.index, 0.0)], timed=False)
+        elif has_effects:  # The kernel then reads every shift's gradient.
+            assembler.write(register, [0.0], timed=False)
     assembler.end_pass()
     (forward, backward), constants = assembler.assemble(start.constants)
 
-    order, moving = factor_order(curves), tape.dependants([*means, *shifts])
+    moving = tape.dependants([*means, *shifts])
     rows = [order.index(mean) if mean in order else len(order) for mean in of_mean]
     moves = [_movement(loading, moving) for loading in loadings]
     for span in spans:  # The kernel finds an AS_A_WHOLE gradient from the level's moments, which needs a factor.

@@ -10,6 +10,7 @@ from bayes_pblsgm.data.arguments import as_list
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.model.model import Model, make_model
 from bayes_pblsgm.model.options.class_choices import Names, make_mixture
+from bayes_pblsgm.model.options.regressions import check_regressors
 from bayes_pblsgm.model.options.serial import ResidualChoice, implied_kinds, residual_kinds
 from bayes_pblsgm.model.priors.distributions import Prior
 
@@ -63,4 +64,6 @@ class Request:
         """The model with these `kinds` of residuals. Only the `exact` outcomes' "auto" knots are not linearised."""
         classes = [[x.name for x in settled_curves(choice, self.data.outcomes, exact)] for choice in self.classes]
         options = {**self.options, "residuals": list(kinds)}
-        return make_model(make_mixture(self.data, classes, self.shared, self.membership, **options), self.priors)
+        mixture = make_mixture(self.data, classes, self.shared, self.membership, **options)
+        check_regressors(mixture.classes[0].regressions, [x for spec in mixture.classes for x in spec.factors])
+        return make_model(mixture, self.priors)

@@ -23,6 +23,7 @@ from bayes_pblsgm.model.options.effects import (
     with_first_visits,
     with_shifts,
 )
+from bayes_pblsgm.model.options.regressions import RegressChoice, make_regressions
 from bayes_pblsgm.model.options.serial import ResidualChoice, make_serial
 from bayes_pblsgm.model.rows import require_distinct_rows
 from bayes_pblsgm.model.spec import DEFAULT_SMOOTHING, Spec, in_standard_units, simpler_curve
@@ -38,6 +39,7 @@ def make_spec(
     common: CommonChoice = None,
     varying: VaryingChoice = None,
     first_visit: FirstVisitChoice = False,
+    regress_on: RegressChoice = None,
 ) -> Spec:
     check_effect_names(data, effects := effects or {})
     shifted, terms = shifted_outcomes(data, effects), {item.name: item.terms for item in data.time_varying}
@@ -57,7 +59,8 @@ def make_spec(
     else:
         raise InputError(f"knot_smoothing is a width in units of time, so it cannot be {knot_smoothing}.")
     affected = affected_means(data, list_factors(data.outcomes, curves, scaling), effects)
-    spec = Spec(data, curves, scaling, ramp, affected, make_serial(data, residuals, sd_flexibility))
+    serial, regressions = make_serial(data, residuals, sd_flexibility), make_regressions(data, regress_on)
+    spec = Spec(data, curves, scaling, ramp, affected, serial, regressions)
     require_distinct_rows(spec)
     return spec
 

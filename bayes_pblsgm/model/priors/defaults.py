@@ -113,7 +113,7 @@ class Priors(Mapping[str, Prior]):
             return FACTOR_CORR
         if name in (short := {factor.reparam_label: factor.prior_name for factor in self.spec.means}):
             return short[name]
-        return re.sub(r",\s*", ", ", name, count=1) if name.startswith(("effect[", "time_effect[")) else name
+        return re.sub(r",\s*", ", ", name, count=1) if name.startswith(("effect[", "time_effect[", "distal_")) else name
 
     def _checked(self, name: str, prior: Prior) -> Prior:
         if name not in self._priors:

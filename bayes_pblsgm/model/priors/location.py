@@ -1,12 +1,14 @@
-"""The free means, effects and serial parameters, and the entries of `Parameters.location` that they stand for."""
+"""The free means, effects, serial parameters and regressions, and their entries in `Parameters.location`."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
 from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.model.distal_frames import split
+from bayes_pblsgm.model.options.regressions import response_names
 from bayes_pblsgm.model.options.serial import free_parameters
 from bayes_pblsgm.model.spec import Parameters, Spec
 
@@ -37,7 +39,10 @@ def _nothing(spec: Spec) -> Parameters:
 
 
 def locations(spec: Spec, overridden: Collection[str] = ()) -> list[Location]:
-    """The free parameters: means, effects, serial ones, then `Spec.bounded`. `overridden` names the user's priors."""
+    """The free parameters: means, effects, serial ones, regressions, then `Spec.bounded`.
+
+    `overridden` names the user's priors.
+    """
     means = {}
     for factor in spec.means:
         direction = _nothing(spec)
@@ -51,7 +56,7 @@ def locations(spec: Spec, overridden: Collection[str] = ()) -> list[Location]:
     for name, scale, place in free_parameters(spec.serial, spec.data.outcomes):
         serial.append(Location(name, 1.0, 0.0, _nothing(spec), scale))
         serial[-1].direction.serial[place] = 1
-    return [*means.values(), *effects, *serial, *bounded]
+    return [*means.values(), *effects, *serial, *_regressions(spec), *bounded]
 
 
 def basis(items: list[Location]) -> np.ndarray:
@@ -101,3 +106,29 @@ def _effects(spec: Spec, k: int, term: int, overridden: Collection[str]) -> list
             name = (at_centre if centred else names)[factor]
             items.append(Location(name, unit, 0.0, direction, breadth, (factor.index, term)))
     return items
+
+
+def _regressions(spec: Spec) -> Iterator[Location]:
+    """Those of each distal outcome and of any event. A growth factor's SD is a fraction of its standard unit."""
+    names, own = response_names(spec.data), spec.regressions
+    enter, reparameterised = own.enter(spec.factors), own.reparameterised(spec.factors)
+
+    def item(name: str, unit: float, offset: float, breadth: float, part: str, *place: int) -> Location:
+        direction = _nothing(spec)
+        getattr(split(spec, direction.distal), part)[place] = 1
+        return Location(name, unit, offset, direction, breadth)
+
+    for j, (name, centre, scale) in enumerate(zip(names, own.centre.tolist(), own.scale.tolist(), strict=True)):
+        is_event = j == len(spec.data.distal)
+        kind, inside, alone = ("event", "", "") if is_event else ("distal", f"{name}, ", f"[{name}]")
+        yield item(f"{kind}_{'log_median' if is_event else 'mean'}{alone}", scale, centre, 5.0, "mean", j)
+        for t, (term, unit) in enumerate(zip(spec.data.terms, spec.scaling.term_scale, strict=True)):
+            yield item(f"{kind}_total[{inside}{term}]", scale / unit, 0.0, 1.5, "total", j, t)
+        for i, factor in compress(enumerate(spec.factors), enter[j]):
+            label, unit = f"{kind}_effect[{inside}{factor.label}]", factor.unit
+            if reparameterised[j, i]:
+                label, unit = f"{kind}_reparam[{inside}{factor.reparam_label}]", factor.reparam_unit
+            yield item(label, scale / unit, 0.0, 2.5 if factor.parameter.is_level else 5.0, "coefficients", j, i)
+        for other in range(j):
+            yield item(f"{kind}_shared[{inside}{names[other]}]", scale, 0.0, 0.5, "errors", j, other)
+        yield item(f"{kind}_log_sd{alone}", 1.0, float(np.log(scale)), 1.0, "errors", j, j)

@@ -12,6 +12,7 @@ from bayes_pblsgm.model.mixture import Mixture, MixtureParameters
 from bayes_pblsgm.model.options.serial import kinds_of, require_chain
 from bayes_pblsgm.model.spec import Parameters, Spec
 from bayes_pblsgm.model.stated.class_values import per_class, stated_odds
+from bayes_pblsgm.model.stated.distal_values import Stated, stated_regressions
 from bayes_pblsgm.model.stated.serial_values import ByTime, stated_serial
 from bayes_pblsgm.model.stated.values import TimeEffects, checked_values, with_time_means
 
@@ -26,6 +27,9 @@ def stated_parameters(
     first_visit_effect: Mapping[str, float] | None,
     residual_autocorr: ByTime | None,
     residual_sd_at: ByTime | None,
+    distal: Mapping[str, Stated] | None = None,
+    event: Stated | None = None,
+    distal_corr: ArrayLike | None = None,
 ) -> tuple[Spec, Parameters]:
     """Convert the arguments of `GrowthModel.log_likelihood`. The `Spec` takes the user's own gap and spline nodes."""
     outcomes, terms = spec.data.outcomes, spec.data.terms
@@ -40,7 +44,13 @@ def stated_parameters(
         )
     spec = replace(spec.uncentred(), serial=stated.serial)
     require_chain(spec.serial, spec.data)
-    return spec, from_original(spec, *values)._replace(serial=stated.parameters)
+    if set(distal or ()) != set(names := [x.name for x in spec.data.distal]) or bool(event) != bool(spec.data.event):
+        raise InputError(f"Give distal for {names or 'no name'}, and event if and only if the data have one.")
+    labels = [factor.label for factor in spec.factors]
+    later = stated_regressions({name: (distal or {})[name] for name in names}, event, distal_corr, labels, terms)
+    if later.coefficients[~spec.regressions.enter(spec.factors)].any():
+        raise InputError("A growth factor that regress_on leaves out cannot have an effect.")
+    return spec, from_original(spec, *values, later if spec.regressions else None)._replace(serial=stated.parameters)
 
 
 def stated_mixture(

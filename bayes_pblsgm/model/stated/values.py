@@ -43,7 +43,7 @@ def with_time_means(
     merged = {}
     for outcome, curve in zip(outcomes, curves, strict=True):
         names = [item.name for item in curve.parameters if not item.is_time_effect]
-        values = dict(zip(names, _array(f"mean[{outcome!r}]", mean[outcome], (len(names),), names), strict=True))
+        values = dict(zip(names, checked_array(f"mean[{outcome!r}]", mean[outcome], (len(names),), names), strict=True))
         merged[outcome] = [(values | given.get(outcome, {}))[name] for name in curve.names]
     return merged
 
@@ -52,13 +52,15 @@ def checked_time_effects(time_effect: object, outcomes: Sequence[str]) -> dict[s
     stated = by_variable("time_effect", time_effect, outcomes)
     if not all(isinstance(own, Mapping) for own in stated.values()):
         raise InputError(f"time_effect is by outcome and then by covariate, as in {{'R': {{'x': 2}}}}, not {stated!r}.")
-    arrays = {y: _array(f"time_effect[{y!r}]", list(own.values()), (len(own),), own) for y, own in stated.items()}
+    arrays = {
+        y: checked_array(f"time_effect[{y!r}]", list(own.values()), (len(own),), own) for y, own in stated.items()
+    }
     return {y: dict(zip(stated[y], values.tolist(), strict=True)) for y, values in arrays.items()}
 
 
 def checked_first_visit(first_visit_effect: object, outcomes: Sequence[str]) -> dict[str, float]:
     stated = by_variable("first_visit_effect", first_visit_effect, outcomes)
-    values = _array("first_visit_effect", list(stated.values()), (len(stated),), list(stated))
+    values = checked_array("first_visit_effect", list(stated.values()), (len(stated),), list(stated))
     return dict(zip(stated, values.tolist(), strict=True))
 
 
@@ -76,22 +78,27 @@ def checked_values(
         raise InputError(f"mean must map each of {list(outcomes)} to its list of means.")
     means, listed = [], labelled_parameters(outcomes, curves)
     for outcome, curve in zip(outcomes, curves, strict=True):
-        means.append(_array(f"mean[{outcome!r}]", mean[outcome], (len(curve.names),), curve.names))
+        means.append(checked_array(f"mean[{outcome!r}]", mean[outcome], (len(curve.names),), curve.names))
         if reason := curve.impossible(outcome, dict(zip(curve.names, means[-1], strict=True))):
             raise InputError(reason)
     factors = [label for label, item in listed.items() if item.varies]
     if terms and effect is None:
         raise InputError(f"With covariates, give effect: a row for each mean, and a column for each of {list(terms)}.")
     shape = (len(listed), len(terms))
-    effects = _array("effect", np.zeros(shape) if effect is None else effect, shape, terms)
+    effects = checked_array("effect", np.zeros(shape) if effect is None else effect, shape, terms)
     for (label, item), row in zip(listed.items(), effects, strict=True):
         if row.any() and not item.takes_effects:
             raise InputError(f"{label} is the same for everybody, so its effects must be 0.")
-    residuals = _covariance("residual_cov", residual_cov, outcomes, least=1e-12)
-    return (np.concatenate(means), _covariance("factor_cov", factor_cov, factors, least=-1e-6), residuals, effects)
+    residuals = checked_covariance("residual_cov", residual_cov, outcomes, least=1e-12)
+    return (
+        np.concatenate(means),
+        checked_covariance("factor_cov", factor_cov, factors, least=-1e-6),
+        residuals,
+        effects,
+    )
 
 
-def _array(name: str, value: ArrayLike, shape: tuple[int, ...], labels: Sequence[str]) -> np.ndarray:
+def checked_array(name: str, value: ArrayLike, shape: tuple[int, ...], labels: Sequence[str]) -> np.ndarray:
     try:
         array = np.array(value, dtype=float, ndmin=len(shape))
     except (TypeError, ValueError) as error:
@@ -103,8 +110,8 @@ def _array(name: str, value: ArrayLike, shape: tuple[int, ...], labels: Sequence
     return array
 
 
-def _covariance(name: str, value: ArrayLike, labels: Sequence[str], least: float) -> np.ndarray:
-    matrix = _array(name, value, (len(labels), len(labels)), labels)
+def checked_covariance(name: str, value: ArrayLike, labels: Sequence[str], least: float) -> np.ndarray:
+    matrix = checked_array(name, value, (len(labels), len(labels)), labels)
     variances = np.diag(matrix)
     if (variances < 0).any():
         raise InputError(f"{name} gives {labels[int(variances.argmin())]} a negative variance.")

@@ -11,6 +11,7 @@ from bayes_pblsgm.errors import guarded
 from bayes_pblsgm.model.mixture import FACTORS
 from bayes_pblsgm.results.checks.class_checks import check_classes
 from bayes_pblsgm.results.checks.convergence import check_design, check_intervals, check_optimiser, check_sampler
+from bayes_pblsgm.results.checks.dropout_checks import check_dropout
 from bayes_pblsgm.results.checks.exact_checks import check_quadrature, check_unseen
 from bayes_pblsgm.results.checks.findings import Diagnosis, Finding, checked, gravest_first, has_converged
 from bayes_pblsgm.results.checks.knot_checks import check_knots, unfit_for_simpler
@@ -100,6 +101,7 @@ def _of_curves(record: Record, mixed: bool, keep: Collection[int]) -> list[Findi
     found += checked("intervals", lambda: check_intervals(record, summary))
     found += checked(OFFSET, lambda: check_offset(record, summary))
     found += checked("quadrature", lambda: check_quadrature(record))
+    found += checked("dropout", lambda: check_dropout(record, _average(record)))
     cheap = checked("knot", lambda: check_knots(record, _average(record), keep))
     refitted = checked("robustness", lambda: check_robustness(record, with_average_knots(record, summary)))
     settled = guarded(lambda: settled_topics(record, with_average_knots(record, summary)), lambda _: set[str]())

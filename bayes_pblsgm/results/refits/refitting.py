@@ -19,6 +19,7 @@ from bayes_pblsgm.results.fitted import Fitted
 from bayes_pblsgm.results.record import Refit
 from bayes_pblsgm.results.refits.relaxations import (
     FEWER_PEOPLE,
+    OF_DROPOUT,
     OF_KNOTS,
     OF_RESIDUALS,
     RELAXATIONS,
@@ -128,7 +129,9 @@ class Chain:
         supported = attempt(lambda: supported_residuals(start, kinds)[0].kinds, lambda _: ()) if kinds else ()
         first = [OF_RESIDUALS[kind] for kind in kinds if kind in supported]
         yield from self._compete(first)
-        yield from self._compete([item for item in self._relaxations if item not in (*OF_KNOTS, *first)])
+        if OF_DROPOUT in self._relaxations:  # It has other data, so no later refit builds on it.
+            yield self._refits(OF_DROPOUT)
+        yield from self._compete([item for item in self._relaxations if item not in (*OF_KNOTS, *first, OF_DROPOUT)])
 
     def _compete(self, relaxations: Sequence[Relaxation]) -> Iterator[list[Refit]]:
         """Forward selection, as these can mimic each other: adopt the best that the data prefer, and retry the rest."""
@@ -143,9 +146,8 @@ class Chain:
             yield refits[best]
 
     def _refits(self, relaxation: Relaxation) -> list[Refit]:
-        start = self.current
-
         def with_gain() -> list[Refit]:
+            start = self.current.changed(relaxation.baseline) if relaxation.baseline else self.current
             relaxed = start.changed(relaxation.relax)
             if not np.isfinite(gains := 2 * (relaxed.mode.by_person - start.mode.by_person)).all():
                 raise FloatingPointError("the likelihood is not finite")
@@ -155,8 +157,8 @@ class Chain:
                 for x in self._compared(relaxation.name, relaxed)
             ]
 
-        failed = Refit(relaxation.name, start.data.outcomes, self.after)
-        return attempt(with_gain, lambda error: [failed._replace(error=error)] * len(start.specs))
+        failed = Refit(relaxation.name, self.outcomes, self.after)
+        return attempt(with_gain, lambda error: [failed._replace(error=error)] * len(self.current.specs))
 
     def _leave_out_influential(self) -> list[Refit]:
         """Refit without the influential people. If an estimate moves by over an SD, later refits leave them out too."""

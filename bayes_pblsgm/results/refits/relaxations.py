@@ -6,8 +6,10 @@ from itertools import combinations, compress
 from typing import NamedTuple
 
 from bayes_pblsgm.curves.parameters import Variation
+from bayes_pblsgm.data.leaving import DROPOUT, dropout_event, many_leave
 from bayes_pblsgm.model.factors import Factor
 from bayes_pblsgm.model.mixture import SHARE
+from bayes_pblsgm.model.options.regressions import EVENT, make_regressions, response_names
 from bayes_pblsgm.model.options.serial import AR1, CHANGING, kinds_of, with_autocorrelation, with_changing_sd
 from bayes_pblsgm.model.options.specify import why_no_first_visit
 from bayes_pblsgm.model.priors.covariate_groups import reference_words
@@ -35,6 +37,8 @@ class Relaxation(NamedTuple):
     meaning
         For a relaxation that changes what a knot means: what it means in each model. The data cannot say which the
         user wants, so such a relaxation is never advised.
+    baseline
+        For a relaxation that adds data: the model that has those too, and still makes the assumption.
     """
 
     name: str
@@ -44,6 +48,7 @@ class Relaxation(NamedTuple):
     signs_of_bias: tuple[str, ...] = ()
     signs_of_precision: tuple[str, ...] = ()
     meaning: str = ""
+    baseline: Callable[[Spec], Spec | None] | None = None
 
 
 def _about_knots(spec: Spec) -> str:
@@ -89,6 +94,18 @@ def _with_first_visit(spec: Spec) -> Spec | None:
         if name not in shifted and spec.knots_of(k) and spare and not why_no_first_visit(data, curve, name):
             shifted.append(name)
     return None if shifted == spec.first_visit else spec.with_first_visit(shifted)
+
+
+def _with_dropout(spec: Spec, regress_on: list[str] | None = None) -> Spec | None:
+    """Add leaving as an event, if many people leave. A model that has it already gets these regressors."""
+    data, named = spec.data, spec.regressions.named
+    if data.event and not (data.event.name == DROPOUT and named[-1] == ()):
+        return None
+    if not data.event and not many_leave(dropout_event(data)):
+        return None
+    data = replace(data, event=data.event or dropout_event(data))
+    regressors = dict(zip(response_names(data), (*named[: len(data.distal)], regress_on), strict=True))
+    return replace(spec, data=data, regressions=make_regressions(data, regressors))
 
 
 def with_residuals(spec: Spec, kinds: Collection[str]) -> Spec:
@@ -145,7 +162,13 @@ OF_MEANING = (
         "measured for the first time, as with a practice effect, and a knot describes the later visits.",
     ),
 )
-RELAXATIONS = {item.name: item for item in (*OF_KNOTS, *OF_MEANING, *OF_RESIDUALS.values())}
+OF_DROPOUT = Relaxation(
+    "dropout as an event",
+    lambda spec: "taking people to leave at random",
+    _with_dropout,
+    baseline=lambda spec: _with_dropout(spec, []),
+)
+RELAXATIONS = {item.name: item for item in (*OF_KNOTS, *OF_MEANING, *OF_RESIDUALS.values(), OF_DROPOUT)}
 # This refit follows that of the knots. It changes the data and not the model.
 FEWER_PEOPLE = "influential people left out"
 
@@ -186,4 +209,15 @@ def headline_quantities(spec: Spec) -> dict[str, Quantity]:
         for term in compress(data.terms, spec.affected[knot.index]):
             words = f"effect of {term} on the {knot.name} of {data.label(knot.outcome)}"
             rows[f"effect[{knot.label}, {term}]"] = Quantity(words, (knot,))
+    for name, enters in zip(response_names(data), spec.regressions.enter(spec.knots), strict=True):
+        for knot in (x for x in compress(spec.knots, enters) if x.varies):
+            row = (
+                f"event_effect[{knot.label}]"
+                if data.event and name == EVENT
+                else f"distal_effect[{name}, {knot.label}]"
+            )
+            rows[row] = Quantity(
+                f"effect of the {knot.name} of {data.label(knot.outcome)} on {'the event' if name == EVENT else name}",
+                (knot,),
+            )
     return rows | {x.mean_row: Quantity(x.mean_words(data), (x,)) for x in spec.time_effects if x.mean_row not in rows}

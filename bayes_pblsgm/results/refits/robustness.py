@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from bayes_pblsgm.data.messages import count, listed
+from bayes_pblsgm.data.leaving import DROPOUT
+from bayes_pblsgm.data.messages import count, listed, option
 from bayes_pblsgm.data.validate.doubtful_scales import tells_of_limit
 from bayes_pblsgm.model.options.serial import INDEPENDENT, kinds_of
 from bayes_pblsgm.results.checks.findings import Finding, Level
@@ -13,6 +14,7 @@ from bayes_pblsgm.results.record import Record
 from bayes_pblsgm.results.refits.choice import as_typed
 from bayes_pblsgm.results.refits.relaxations import (
     FEWER_PEOPLE,
+    OF_DROPOUT,
     OF_KNOTS,
     RELAXATIONS,
     Relaxation,
@@ -143,6 +145,8 @@ def _findings(record: Record, relaxation: Relaxation, moves: list[Move], all_mov
         )
     elif moved:
         advice = f"Fit {_to_type(record, all_moved)}, and report that."
+        if relaxation is OF_DROPOUT:
+            advice = f"When people leave goes with their growth factors. {advice}"
         if any(map(tells_of_limit, record.spec.data.warnings)):
             advice = f"A floor or ceiling can do the same, so declare it first. If the scale has none: {advice}"
         yield finding(
@@ -248,4 +252,7 @@ def _to_type(record: Record, moves: list[Move], *, meaning: bool = False) -> str
     if kinds_of(spec.serial) != kinds_of(record.spec.serial) or (meaning and (spec.exact or record.choice)):
         options["residuals"] = list(kinds_of(spec.serial)) or [INDEPENDENT]
     shifted = spec.first_visit != record.spec.first_visit
-    return as_typed(options, first_visit=shifted)
+    if OF_DROPOUT.name not in names:
+        return as_typed(options, first_visit=shifted)
+    model = as_typed(options, first_visit=shifted) if options or shifted else "this model"
+    return f"{model} to data that are read with {option('event', DROPOUT)}, or with people's true times of leaving"

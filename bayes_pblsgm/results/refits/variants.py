@@ -188,7 +188,7 @@ def known_mode(model: Model, known: dict[Any, Any]) -> "ModeFit | None":
 
 
 def _key(model: Model) -> tuple[Any, ...]:
-    """The cache key of a variant: its people, outcomes, curves and kinds of residuals."""
+    """The cache key of a variant: its people, outcomes, curves, kinds of residuals and regressions."""
     specs = model.mixture.classes
     data, curves = specs[0].data, tuple((*(x.name for x in spec.curves), *spec.first_visit) for spec in specs)
-    return data.ids, data.outcomes, curves, kinds_of(specs[0].serial)
+    return data.ids, data.outcomes, curves, kinds_of(specs[0].serial), specs[0].regressions.named

@@ -1,19 +1,20 @@
 """A saved fit's data and model, to and from its JSON."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from itertools import starmap
 from typing import Any
 
 import numpy as np
 
 from bayes_pblsgm.curves import find_curve, resolve_curves, with_common_factors
-from bayes_pblsgm.data.panel import Covariate, GrowthData, TimeVarying
+from bayes_pblsgm.data.panel import Covariate, Event, GrowthData, TimeVarying
 from bayes_pblsgm.data.sampling import Sampling
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.kernel.serial.structure import Serial
 from bayes_pblsgm.model.factors import BY_OUTCOME, Scaling, list_factors
 from bayes_pblsgm.model.options.effects import with_first_visits, with_shifts
+from bayes_pblsgm.model.options.regressions import Regressions
 from bayes_pblsgm.model.priors.defaults import Priors
 from bayes_pblsgm.model.priors.distributions import FAMILIES, Prior
 from bayes_pblsgm.model.spec import Spec, in_standard_units
@@ -33,6 +34,7 @@ _MODEL = (
     "varying",
     "term_centre",
     "first_visit",
+    "regressions",
 )
 
 
@@ -70,6 +72,10 @@ def describe_data(data: GrowthData) -> dict[str, Any]:
         facts["centres"] = centres
     if data.value_limits is not None:  # So that an earlier release refuses the file.
         facts["value_limits"] = True
+    if data.distal:
+        facts["distal"] = [item.name for item in data.distal]
+    if data.event:
+        facts["event"] = {"name": data.event.name, "start": data.event.start}
     if data.sampling:
         facts["sampling"] = {"weight_name": data.sampling.weight_name, "cluster_name": data.sampling.cluster_name}
     return facts | {"levels": {covariate.name: covariate.levels for covariate in data.covariates}}
@@ -108,6 +114,8 @@ def describe_model(spec: Spec, priors: Priors) -> dict[str, Any]:
         model["varying"] = spec.varying
     if spec.first_visit:
         model["first_visit"] = spec.first_visit
+    if spec.regressions:
+        model["regressions"] = vars(spec.regressions)
     if spec.serial.width:
         by_outcome = without(vars(spec.serial), "gap").items()
         model["serial"] = {"gap": spec.serial.gap} | {name: by_name(data.outcomes, x) for name, x in by_outcome if x}
@@ -115,7 +123,9 @@ def describe_model(spec: Spec, priors: Priors) -> dict[str, Any]:
 
 
 def restore_data(saved: dict[str, Any], tree: Any) -> GrowthData:
-    require_known(saved, (*_DATA, *_LIMITS, "levels", "time_varying", "sampling", "centres", "value_limits"))
+    require_known(
+        saved, (*_DATA, *_LIMITS, "levels", "time_varying", "sampling", "centres", "value_limits", "distal", "event")
+    )
     values, constants, sampling = tree["observed_data"]["y"], tree["constant_data"], None
     if names := saved.get("sampling"):
         require_known(names, ("weight_name", "cluster_name"))
@@ -131,6 +141,11 @@ def restore_data(saved: dict[str, Any], tree: Any) -> GrowthData:
         own = constants["time_varying"].sel(time_covariate=name).values
         return TimeVarying(name, own, tuple(fields["levels"]), fields["baseline"], fields["average"])
 
+    event = None
+    if named := saved.get("event"):
+        require_known(named, ("name", "start"))
+        times, happened, entry = (constants[x].values for x in ("event_time", "event_happened", "entry_time"))
+        event = Event(named["name"], times, happened.astype(bool), entry, named["start"])
     facts: dict[str, Any] = {
         name: tuple(x) if isinstance(x, list) else x for name, x in saved.items() if name in (*_DATA, *_LIMITS)
     }
@@ -143,6 +158,8 @@ def restore_data(saved: dict[str, Any], tree: Any) -> GrowthData:
         time_varying=tuple(starmap(time_varying, saved.get("time_varying", {}).items())),
         sampling=sampling,
         value_limits=np.stack([constants[x].values for x in _LIMITS], axis=-1) if "value_limits" in saved else None,
+        distal=tuple(Covariate(x, constants["distal_value"].sel(distal=x).values) for x in saved.get("distal", ())),
+        event=event,
         **facts,
     )
 
@@ -183,6 +200,10 @@ def restore_model(saved: dict[str, Any], data: GrowthData) -> tuple[Spec, Priors
     means = list_factors(data.outcomes, curves, scaling)
     affected = np.array([[factor.label in saved["effects"][term] for term in data.terms] for factor in means], bool)
     spec = Spec(data, curves, scaling, in_order(saved["ramp"], data.outcomes), affected, _restore_serial(saved, data))
+    if own := saved.get("regressions"):
+        require_known(own, vars(Regressions()))
+        named = tuple(None if names is None else tuple(names) for names in own["named"])
+        spec = replace(spec, regressions=Regressions(np.array(own["centre"]), np.array(own["scale"]), named))
     priors = Priors(spec, restore_priors(saved["priors"]))
     priors.chosen = frozenset(saved["chosen_priors"])
     return spec, priors
