@@ -7,6 +7,7 @@ from typing import NamedTuple, cast
 from matplotlib.figure import Figure
 
 from bayes_pblsgm import plots
+from bayes_pblsgm.data.leaving import dropout_event, many_leave
 from bayes_pblsgm.plots.canvas import Plot
 from bayes_pblsgm.results.fit import Fit
 from bayes_pblsgm.results.prior import why_no_prior_draws
@@ -43,6 +44,7 @@ def of_fit(fit: Fit) -> list[Picture]:
     gap += ", or a difference between the reference group and the rest" if categorical else ""
     gap += ", or the effects of time-varying covariates" if fit.data.time_varying else ""
     gap += ", or the shift at the first visit" if lead.spec.first_visit else ""
+    gap += ", or who has left the study by then" if many_leave(dropout_event(fit.data)) else ""
     about_curves = f"The dashed line smooths the data without the model. A gap between it and the curve shows {gap}."
     if lead.spec.censored:
         about_curves += " Expect a gap near a floor or ceiling, which limits the data but not the curve."
