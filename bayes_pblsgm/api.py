@@ -19,7 +19,7 @@ from bayes_pblsgm.curves import AUTO, CommonChoice, CurveChoice
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import FitWarning, InputError
 from bayes_pblsgm.first_run import compile_for
-from bayes_pblsgm.inference.result import Result, evaluate
+from bayes_pblsgm.inference.result import Result, evaluate, require_unweighted_latents
 from bayes_pblsgm.inference.settings import Starts, surrogate_pays
 from bayes_pblsgm.model.model import Model
 from bayes_pblsgm.model.options.class_choices import (
@@ -31,12 +31,14 @@ from bayes_pblsgm.model.options.class_choices import (
 )
 from bayes_pblsgm.model.options.effects import EffectChoice, FirstVisitChoice, VaryingChoice
 from bayes_pblsgm.model.options.known_groups import grouping, per_group, require_variety, split_people
+from bayes_pblsgm.model.options.links import LinkChoice
 from bayes_pblsgm.model.options.regressions import RegressChoice
 from bayes_pblsgm.model.options.request import Request
 from bayes_pblsgm.model.options.serial import KINDS, ResidualChoice
 from bayes_pblsgm.model.priors.defaults import Priors
 from bayes_pblsgm.model.priors.distributions import Prior
 from bayes_pblsgm.model.priors.part_priors import PartPriors, own_priors
+from bayes_pblsgm.model.stated.link_values import Slopes, Thresholds
 from bayes_pblsgm.model.stated.serial_values import ByTime
 from bayes_pblsgm.model.stated.stated_mixture import stated_mixture
 from bayes_pblsgm.model.stated.values import TimeEffects
@@ -94,6 +96,9 @@ class GrowthModel:
         outcome. That effect joins the growth factors.
     first_visit
         True adds a shift at each person's first visit, such as a practice effect. A list names the outcomes with one.
+    link
+        "spline" fits the curve to an estimated monotone function of each outcome, or of those in a mapping such as
+        ``{"MMSE": "spline"}``. See docs/scales.md.
     regress_on
         The growth factors on which distal outcomes and an event depend, such as ``["R.knot", "slope2"]``. By default
         all. A mapping gives them by distal outcome, and for "event". See docs/events.md.
@@ -132,6 +137,7 @@ class GrowthModel:
         common: CommonChoice = None,
         varying: VaryingChoice = None,
         first_visit: FirstVisitChoice = False,
+        link: LinkChoice = None,
         regress_on: RegressChoice = None,
         by: str | None = None,
         classes: ClassChoice = None,
@@ -144,7 +150,12 @@ class GrowthModel:
         self._data, self._by, self._starts, choices = data, by, starts, class_curves(classes, curves, AUTO)
         check_class_options(classes, shared, membership, starts)
         options: dict[str, Any] = {"knot_smoothing": knot_smoothing, "common": common, "varying": varying}
-        options |= {"sd_flexibility": sd_flexibility, "first_visit": first_visit, "regress_on": regress_on}
+        options |= {
+            "sd_flexibility": sd_flexibility,
+            "first_visit": first_visit,
+            "regress_on": regress_on,
+            "link": link,
+        }
         groups = {"": data} if by is None else split_people(data, by)
         self._requests, self._plainest = dict[str, Request](), dict[str, Model]()
         for label, people in groups.items():
@@ -171,6 +182,8 @@ class GrowthModel:
 
     def _prepare(self, method: str, progressbar: bool, *, checks: bool = False) -> None:
         """Compile what a fit by this `method` will need, with any `checks` after it, and choose the model."""
+        if method == "nuts":
+            require_unweighted_latents(self.data)
         request, model = next(iter(self._requests.values())), next(iter(self._plainest.values()))
         may_be_exact = self.data.outcomes if checks else request.open_outcomes
         surrogate = method == "nuts" and surrogate_pays(
@@ -387,6 +400,8 @@ class GrowthModel:
         distal: Mapping[str, Mapping[str, Any]] | None = None,
         event: Mapping[str, Any] | None = None,
         distal_corr: ArrayLike | None = None,
+        link_slope: Slopes = None,
+        threshold: Thresholds = None,
         class_share: Sequence[float] | None = None,
         odds_ratio: Mapping[str, ArrayLike] | None = None,
     ) -> np.ndarray:
@@ -400,7 +415,8 @@ class GrowthModel:
         whatever those two describe, and an "auto" curve is the chosen one. `first_visit_effect` is by outcome.
         `time_effect` is as in ``{"R": {"ged": 2}}``. In `factor_cov` and `effect`, such an effect stands before its
         outcome's knots. The values are not multiplied by any weights. Those of people more than 1e8 residual SDs from
-        their mean curve are not finite. `distal`, `event` and `distal_corr` are as `simulate` takes them.
+        their mean curve are not finite. `distal`, `event`, `distal_corr`, `link_slope` and `threshold` are as
+        `simulate` takes them.
 
         With classes, each of those is a list with one for each class, or one for all, and `class_share` and
         `odds_ratio` are as `simulate` takes them. With `by`, each that is given maps every group to its own.
@@ -415,6 +431,7 @@ class GrowthModel:
         values |= {"time_effect": time_effect, "residual_autocorr": residual_autocorr, "residual_sd_at": residual_sd_at}
         values |= {"class_share": class_share, "odds_ratio": odds_ratio}
         values |= {"distal": distal, "event": event, "distal_corr": distal_corr}
+        values |= {"link_slope": link_slope, "threshold": threshold}
         result, groups = np.empty(self.data.n_people), grouping(self.data, self._by) if self._by else None
         for i, own in enumerate(per_group(groups, **values) if groups else [values]):
             request, given = list(self._requests.values())[i], (own["residual_autocorr"], own["residual_sd_at"])

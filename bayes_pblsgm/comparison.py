@@ -37,8 +37,9 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     _require_same_data(fits)
     if len({tuple(_observations(fit.data)["censored"]) for fit in fits.values()}) > 1:
         raise InputError(
-            "These fits do not censor the same values. A censored value has a probability and any other a density, "
-            "so their likelihoods cannot be compared. pb.side_by_side compares their estimates."
+            "These fits do not censor the same values, or only one has an outcome as ordinal. Such a value has a "
+            "probability and any other a density, so their likelihoods cannot be compared. "
+            "pb.side_by_side compares their estimates."
         )
     sampled = {fit._lead.sampled for fit in fits.values()}
     require_comparable(_common_sampling(fits), any(sampled))
@@ -132,7 +133,7 @@ def _observations(data: GrowthData) -> pd.DataFrame:
     person, _, outcome = cells = np.nonzero(data.observed)
     columns = {"id": np.array(data.ids)[person], "outcome": np.array(data.outcomes)[outcome]}
     frame = pd.DataFrame(columns).assign(time=data.times[cells] + data.time_origin, value=data.values[cells])
-    frame["censored"] = data.censored[cells]
+    frame["censored"] = np.where(data.inexact & (data.censored == 0), 2, data.censored)[cells]
     for name, values in zip(response_names(data), responses(data).T, strict=True):
         own = pd.DataFrame(
             {"id": data.ids, "outcome": f"later {name}", "time": 0.0, "value": values.round(12), "censored": 0}

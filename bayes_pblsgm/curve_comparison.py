@@ -16,7 +16,7 @@ from bayes_pblsgm.comparison import compare, require_comparable
 from bayes_pblsgm.curves import AUTO, CommonChoice, checked_names, common_names, join_names, settled_curves
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import FitWarning, InputError
-from bayes_pblsgm.inference.result import require_uncensored
+from bayes_pblsgm.inference.result import require_unweighted_latents
 from bayes_pblsgm.model.options.class_choices import (
     ClassChoice,
     Names,
@@ -32,6 +32,7 @@ from bayes_pblsgm.model.options.effects import (
     varying_effects,
 )
 from bayes_pblsgm.model.options.known_groups import grouping
+from bayes_pblsgm.model.options.links import SPLINE, LinkChoice, spline_outcomes
 from bayes_pblsgm.model.options.request import leaves_residuals_open
 from bayes_pblsgm.model.options.serial import INDEPENDENT, ResidualChoice, check_residuals, residual_kinds
 from bayes_pblsgm.model.stated.values import labelled_parameters
@@ -72,6 +73,7 @@ def compare_curves(
     common: CommonChoice = None,
     varying: VaryingChoice = None,
     first_visit: FirstVisitChoice = False,
+    link: LinkChoice = None,
     by: str | None = None,
     classes: ClassChoice = None,
     shared: Names = None,
@@ -101,8 +103,8 @@ def compare_curves(
     if (for_nuts := [name for name in sampling if name != "random_seed"]) and method != "nuts":
         raise InputError(f"{', '.join(for_nuts)} only apply to the method 'nuts'.")
     check_residuals(residuals, sd_flexibility)
-    if method != "nuts":
-        require_uncensored(data)
+    if method == "nuts":
+        require_unweighted_latents(data)
     require_comparable(data.sampling, method == "nuts")
     outcomes, shifted = data.outcomes, shifted_outcomes(data, {})
     varied = varying_effects({item.name: item.terms for item in data.time_varying}, shifted, varying)
@@ -121,13 +123,14 @@ def compare_curves(
     held = _held_common(candidates, common_names(common))
 
     options = dict[str, Any](sd_flexibility=sd_flexibility, by=by, shared=shared, membership=membership, starts=starts)
-    at_first = first_visit_outcomes(outcomes, first_visit)
+    at_first, linked = first_visit_outcomes(outcomes, first_visit), spline_outcomes(data, link)
 
     def build(names: tuple[str, ...], label: str, residuals: ResidualChoice) -> GrowthModel:
         effects = [x for x in (f"{name}.{term}" for name in names for term in shifted) if x in varied]
         own = dict[str, Any](
             common=held[names, label], varying=effects, first_visit=[x for x in names if x in at_first]
         )
+        own["link"] = {name: SPLINE for name in names if name in linked}
         return GrowthModel(data.select(*names), classes=candidates[names][label], residuals=residuals, **own, **options)
 
     tables, done = {}, 0

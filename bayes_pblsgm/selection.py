@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,7 +9,6 @@ import numpy as np
 
 from bayes_pblsgm.curves import joined_name
 from bayes_pblsgm.data.messages import listed
-from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.model.model import Model
 from bayes_pblsgm.model.options.request import Request
@@ -88,8 +86,6 @@ class _Search:
         self.open = [] if self.no_exact else self.lead.open_outcomes
         self.richest = self.lead.build(self.open, self.lead.kinds).mixture.classes
         self.apart = any(len(spec.exact) > MOST_KNOTS for spec in self.richest)
-        self.completed = dict[Part, GrowthData]()  # Empty at first, so that `_models` gives the data as observed.
-        self.completed |= {part: _completed(model) for part, model in self._models(self.open).items()}
 
     def _refusal(self, exact: Collection[str], kinds: Sequence[str]) -> str | None:
         """The reason why some known group cannot have this model, or None."""
@@ -106,8 +102,7 @@ class _Search:
         for label, request in self.requests.items():
             whole = request.build(exact, request.kinds)
             for own in [(name,) for name in outcomes] if self.apart else [outcomes]:
-                reduce = partial(_for_map, outcomes=own, data=self.completed.get((label, own)))
-                models[label, own] = changed_model(whole, reduce)
+                models[label, own] = changed_model(whole, partial(_for_map, outcomes=own))
         return models
 
     def _published(self) -> Candidate:
@@ -208,14 +203,8 @@ class _Search:
         return f"{kept}, as no others lower AIC"
 
     def _basis(self) -> str:
-        ways = {
-            "for each outcome alone": self.apart and len(self.lead.data.outcomes) > 1,
-            "with the censored values imputed from the model": any(
-                request.data.censored.any() for request in self.requests.values()
-            ),
-        }
-        used = [words for words, applies in ways.items() if applies]
-        return f"The choice was made {listed(used)}." if used else ""
+        alone = self.apart and len(self.lead.data.outcomes) > 1
+        return "The choice was made for each outcome alone." if alone else ""
 
     def _steps(self, published: Candidate, chosen: Candidate, stand_ins: Sequence[str]) -> tuple[Step, ...]:
         first, last = _name(published), _name(chosen)
@@ -242,21 +231,9 @@ class _Search:
         return tuple(step(name, candidate) for name, candidate in tried.items())
 
 
-def _completed(model: Model) -> GrowthData:
-    """The model's data, with any censored values imputed at an approximate mode of its first (or only) class."""
-    from bayes_pblsgm.inference.mcmc.completion import completed_data
-    from bayes_pblsgm.inference.search.warm_start import ModeFit
-
-    if not model.mixture.censored:
-        return model.mixture.data
-    found = ModeFit.from_scratch(Model.single(model.classes[0]))
-    return completed_data(found.objective, found.modes[0].x)
-
-
-def _for_map(spec: Spec, outcomes: Sequence[str], data: GrowthData | None) -> Spec:
-    """The model of these outcomes as MAP can fit it: with smoothed knot loadings, and any completed `data`."""
-    spec = spec.select(outcomes).smoothed()
-    return replace(spec, data=data or spec.data)
+def _for_map(spec: Spec, outcomes: Sequence[str]) -> Spec:
+    """The model of these outcomes as MAP can fit it, with smoothed knot loadings."""
+    return spec.select(outcomes).smoothed()
 
 
 def _name(candidate: Candidate) -> str:

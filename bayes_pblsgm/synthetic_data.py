@@ -18,6 +18,7 @@ from bayes_pblsgm.model.options.class_choices import ClassChoice, stated_classes
 from bayes_pblsgm.model.options.effects import VaryingChoice, first_visits, stated_shifts
 from bayes_pblsgm.model.stated.class_values import per_class, stated_odds
 from bayes_pblsgm.model.stated.distal_values import Stated, stated_regressions
+from bayes_pblsgm.model.stated.link_values import Slopes, Thresholds, ToObserved, recorders
 from bayes_pblsgm.model.stated.sampled_people import ByFactor, make_survey
 from bayes_pblsgm.model.stated.serial_values import ByTime, stated_serial
 from bayes_pblsgm.model.stated.values import TimeEffects, checked_values, labelled_parameters, with_time_means
@@ -49,6 +50,9 @@ def simulate(
     residual_sd_at: ByTime | None = None,
     floor: Mapping[str, float] | None = None,
     ceiling: Mapping[str, float] | None = None,
+    link_slope: Slopes = None,
+    to_observed: Mapping[str, ToObserved] | None = None,
+    threshold: Thresholds = None,
     distal: Mapping[str, Stated] | None = None,
     event: Stated | None = None,
     distal_corr: ArrayLike | None = None,
@@ -88,6 +92,13 @@ def simulate(
         replaces that in `residual_cov`. Its log follows a natural cubic spline, and stays level beyond them.
     floor, ceiling
         By outcome, the value that any lower or higher one is recorded as.
+    link_slope, to_observed
+        By outcome, how the latent scale of the curves stands to the observed one. Give the link's slope at some values,
+        as in ``{"R": {10: 0.5, 20: 1, 30: 2}}``, of which the middle one is the same on both scales. Or give any rising
+        function from latent values to observed ones, as in ``{"R": np.exp}``.
+    threshold
+        By outcome, the latent values at which an ordinal category begins, as in ``{"R": [-1, 0, 1]}``. Its categories
+        are numbered from 0. A fit's latent scale has a residual SD of 1, and thresholds whose mean is 0.
     distal
         By name, its mean, residual SD and effects, as in ``{"S": {"mean": 50, "sd": 5, "effect": {"R.knot": -1}}}``.
         The effects are of growth factors and covariates. The mean is at the factors' `mean`, and covariates of 0.
@@ -137,7 +148,8 @@ def simulate(
             "floor": floor,
         }
         alike |= {"ceiling": ceiling, "n_clusters": n_clusters, "cluster_share": cluster_share, "selection": selection}
-        alike |= {"visits_after_event": True}
+        alike |= {"visits_after_event": True, "link_slope": link_slope, "to_observed": to_observed}
+        alike |= {"threshold": threshold}
         choices = stated_classes(classes, class_share, curves, DEFAULT_CURVE)
         frame = _in_classes(choices, class_share, odds_ratio, covariates, by_class, alike | {"times": visits}, rng)
         return frame if event is None or visits_after_event else _until_event(frame)
@@ -180,6 +192,7 @@ def simulate(
     layout = serial.lay_out(np.repeat(visits[..., None] - time_origin, len(outcomes), axis=2))
     residuals = draw_residuals(lower_root(theta), parameters, *layout, rng)
     lowest, highest = scale_limits(floor, ceiling, outcomes)
+    recording = recorders(outcomes, link_slope, threshold, to_observed)
 
     person = np.repeat(np.arange(people), occasions)
     columns = {"id": person + 1, "time": visits.ravel()}
@@ -189,6 +202,7 @@ def simulate(
         for item, own in zip(curve.parameters, by_outcome[k].T, strict=True):
             if item.is_time_effect:
                 values += own[:, None] * (first_visits(visits) if item.at_first_visit else paths[item.name])
+        values = recording[outcome](values) if outcome in recording else values
         columns[outcome] = values.ravel().clip(lowest.get(outcome, -np.inf), highest.get(outcome, np.inf))
     if distal or event is not None:
         later = stated_regressions(distal, event, distal_corr, list(compress(listed, varies)), list(design))

@@ -203,6 +203,19 @@ def events() -> Lines:
             yield f"{outcomes}, {curves}, {name}", seconds, f"{seconds / fastest[0]:.2f} times the plain gradient"
 
 
+def links() -> Lines:
+    for outcomes, (curves, number) in product(("M", "RM"), (("random_knot", 100), ("exact_knot", 15))):
+        data = pb.read_data(ECLS, list(outcomes), "T", "ID", time_origin=60)
+        models = (pb.GrowthModel(data, curves, residuals="independent", link=link) for link in (None, "spline"))
+        plain, linked = in_turns(list(map(sampler_gradient, models)), number, 30)
+        yield f"{outcomes}, {curves}, a link on each", linked, f"{linked / plain:.2f} times the plain gradient"
+    paquid = f"{ECLS.with_stem('paquid')} --outcomes MMSE IST --time age --id ID --time-origin 60 --covariates CEP"
+    yield (
+        "Paquid, MAP",
+        *fit([*paquid.split(), *DEFAULT, "--link", "MMSE=spline", "--method", "map"], extras=("report",)),
+    )
+
+
 def design() -> Lines:
     """Fits in a warm process, so that no imports dilute the cost of the correction.
 
@@ -320,7 +333,21 @@ def outcomes() -> Lines:
 
 
 def main(chosen: list[str]) -> None:
-    every = openmx, default, science, people, stan, outcomes, plain, residuals, time_varying, events, design, classes
+    every = (
+        openmx,
+        default,
+        science,
+        people,
+        stan,
+        outcomes,
+        plain,
+        residuals,
+        time_varying,
+        events,
+        links,
+        design,
+        classes,
+    )
     sections = {section.__name__: section for section in every}
     if not set(chosen) <= set(sections):
         sys.exit(f"Choose from {', '.join(sections)}.")

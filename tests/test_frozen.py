@@ -1,6 +1,7 @@
 """Every kind of model has the log density and gradient that were frozen for it."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,7 +13,6 @@ from bayes_pblsgm.inference.settings import Starts
 from bayes_pblsgm.kernel.integrals import cubature
 from bayes_pblsgm.kernel.integrals.exact import COARSE
 from bayes_pblsgm.model.graph.inputs import People
-from bayes_pblsgm.model.spec import Spec
 from tests.frozen_cases import CASES, FIXTURES, build
 
 FROZEN = json.loads((FIXTURES / "densities.json").read_text())
@@ -32,7 +32,9 @@ def test_the_density_and_gradient_are_the_frozen_ones(name, monkeypatch):
     if not kind.startswith("sampled"):
         density.adapt(points[0])
     elif (target := Target(model, Starts())).has_grid:
-        (grid := density.changed(Spec.uncensored, COARSE)).adapt(points[0, : density.size])
+        (grid := density.changed(lambda spec: replace(spec, filled=spec.standard_values()), COARSE)).adapt(
+            points[0, : density.size]
+        )
         density = BoundPosterior(density.variables, People(model.mixture, model.bases, grid.likelihood, latents=True))
     else:
         ramps = [0.05] * len(built.data.outcomes) if "ramps" in kind else None

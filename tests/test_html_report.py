@@ -196,6 +196,7 @@ def test_answers_that_move_are_side_by_side_in_the_findings(misled_fit):
     assert [first, second] == ["As fitted", "With exact knots"]
     assert sorted(others) == [
         "With a changing residual SD",
+        "With a curved scale",
         "With a shift at the first visit",
         "With autocorrelated residuals",
         "With gradual turns",

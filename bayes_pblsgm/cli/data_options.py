@@ -74,6 +74,11 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
         metavar="NAME[=REFERENCE]",
         help="covariates that are groups, and their reference levels",
     )
+    many(
+        "--ordinal",
+        metavar="NAME[=CATEGORIES]",
+        help="outcomes that are ordered categories, or two. For text, list them from the lowest: HIER=none,mild,severe",
+    )
     many("--missing", metavar="[NAME=]CODE", help="codes that mean missing, such as -9 -8, or R=88 for one variable")
     limit = partial(many, type=_limit, metavar="[NAME=]VALUE")
     limit("--floor", help="the lowest possible value or a column of those, for all outcomes or as R=0 for one")
@@ -115,6 +120,7 @@ def data_from_options(
             raise InputError("Name the data file, before the flags: pblsgm fit scores.csv --outcomes R ...")
         *id, file = id
     declared = (word.partition("=") for word in args.categorical or ())
+    orders = (word.partition("=") for word in args.ordinal or ())
     columns = _by_name("--wave-columns", args.wave_columns, "score=pre,post,fu").items()
     return read_data(
         file,
@@ -138,6 +144,7 @@ def data_from_options(
         event=args.event,
         entry=args.entry,
         categorical=dict.fromkeys(groups) | {name: reference or None for name, _, reference in declared},
+        ordinal={name: text.split(",") if text else None for name, _, text in orders},
         missing=args.missing or (),
         floor=_limits("--floor", args.floor),
         ceiling=_limits("--ceiling", args.ceiling),

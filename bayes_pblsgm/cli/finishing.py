@@ -168,6 +168,8 @@ def _describe(fit: "Fit") -> dict[str, Any]:
         "varying": fit.varying,
         "floor": fit.data.floor,
         "ceiling": fit.data.ceiling,
+        "link": fit.link,
+        "ordinal": {name: list(own.labels) for name, own in fit.data.ordinal.items()},
         "distal": [item.name for item in fit.data.distal],
         "event": fit.data.event and fit.data.event.name,
         "n_people": fit.data.n_people,

@@ -75,6 +75,7 @@ def add_commands(commands: Any) -> None:
         "for one of them (default: all; bare: none)",
     )
     model("--knot-smoothing", type=float, metavar="TIME", help="half width of the ramp in a random_knot loading")
+    _add_link_option(model)
     add_model_options(fit)
     _add_part_options(fit, "a number of latent classes, or each one's curves, such as exact_knot linear")
     _add_run_options(fit, "nuts", "pblsgm-results", report=True)
@@ -87,6 +88,7 @@ def add_commands(commands: Any) -> None:
         "--curves", nargs="+", metavar="CURVE", help="each for all outcomes, or one for each, as in exact_knot+linear"
     )
     model("--knots", nargs="*", type=int, metavar="N", help="numbers of knots to try on each outcome (bare: 0 1 2 3)")
+    _add_link_option(model)
     add_model_options(compare)
     _add_part_options(compare, "try 1 to so many latent classes; or these curves alone, and as classes")
     _add_run_options(compare, "ml", "pblsgm-comparison", report=False)
@@ -115,6 +117,16 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     add("--sd-flexibility", type=int, metavar="N", help="parameters of a changing SD: 1 is log-linear (default: 3)")
 
 
+def _add_link_option(add: Any) -> None:
+    add(
+        "--link",
+        nargs="+",
+        action="extend",
+        metavar="[NAME=]spline",
+        help="fit the curve to an estimated monotone function of an outcome, or of all",
+    )
+
+
 def add_class_options(add: Any, classes: str) -> None:
     add("--classes", nargs="+", metavar="N|CURVE", help=classes)
     add(
@@ -139,6 +151,8 @@ def model_options(options: argparse.Namespace) -> dict[str, Any]:
     given = {name: value for name in names if (value := getattr(options, name, None)) is not None}
     if options.first_visit is not None:
         given["first_visit"] = options.first_visit or True
+    if links := [word.rpartition("=") for word in getattr(options, "link", None) or ()]:
+        given["link"] = {name: kind for name, _, kind in links} if links[0][0] or links[1:] else links[0][2]
     if len(words := given.get("classes", ())) == 1 and re.fullmatch(r"[-+]?\d+", words[0]):
         given["classes"] = int(words[0])
     return given

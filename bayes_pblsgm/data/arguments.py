@@ -229,6 +229,16 @@ def later_names(
     return names, parts, as_name("entry", entry)
 
 
+def category_orders(ordinal: object, outcomes: Sequence[str]) -> dict[str, list[str]]:
+    """Ordinal outcome -> its categories from the lowest, or none if the file gives their order."""
+    given = ordinal if isinstance(ordinal, Mapping) else dict.fromkeys(as_names("ordinal", ordinal))
+    orders = {name: list(map(label, as_list(own))) for name, own in by_variable("ordinal", given, outcomes).items()}
+    for name, own in orders.items():
+        if len(own) == 1 or len({text.casefold() for text in own}) < len(own):
+            raise InputError(f"{option('ordinal')} takes two or more different categories of {name}, from the lowest.")
+    return orders
+
+
 def reference_levels(categorical: object, covariates: Sequence[str]) -> dict[str, object]:
     """Covariate -> its reference level or None, for those declared categorical."""
     stated = categorical if isinstance(categorical, Mapping) else {}

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayes_pblsgm.data.files.formats import load_table
 from bayes_pblsgm.data.files.table import Table
+from bayes_pblsgm.data.layout.categories import code_known_categories
 from bayes_pblsgm.data.layout.clock import Clock
 from bayes_pblsgm.data.layout.covariates import find_level, one_per_person
 from bayes_pblsgm.data.layout.layouts import read_long
@@ -73,6 +74,8 @@ def _measurements(table: Table, like: GrowthData, remarks: Remarks) -> Measureme
     time, columns = require_column(table.columns, "time", "the new people"), table.columns
     absent = [name for name in like.outcomes if not find_column(columns, name)]
     table = replace(table, frame=table.frame.assign(**dict.fromkeys(absent, np.nan)))
+    for name, known in like.ordinal.items():
+        table = code_known_categories(table, name, require_column(table.columns, name, "an outcome"), known)
     found = read_long(table, like.outcomes, [time] * len(like.outcomes), Clock(), remarks)
     if not found.has_value.any():
         raise InputError(

@@ -13,6 +13,7 @@ from bayes_pblsgm.data import arguments
 from bayes_pblsgm.data.files.formats import load_table
 from bayes_pblsgm.data.files.margins import skip_closing_totals, skip_label_rows
 from bayes_pblsgm.data.files.row_filter import filter_rows
+from bayes_pblsgm.data.layout.categories import cells_of, code_categories, numbered, settle_categories
 from bayes_pblsgm.data.layout.clock import Clock
 from bayes_pblsgm.data.layout.covariates import find_complete, read_covariate, settle_covariates
 from bayes_pblsgm.data.layout.labels import given_labels, outcome_labels, time_label
@@ -54,6 +55,7 @@ def read_data(
     distal: str | Sequence[str] = (),
     event: str | Sequence[object] | None = None,
     entry: str | None = None,
+    ordinal: str | Sequence[str] | Mapping[str, Sequence[object] | None] = (),
     categorical: str | Sequence[str] | Mapping[str, object] = (),
     missing: float | str | Sequence[float | str] | Mapping[str, float | Sequence[float]] = (),
     floor: float | str | Mapping[str, float | str] | None = None,
@@ -110,6 +112,8 @@ def read_data(
         from the visits. See docs/events.md.
     entry : name
         The column of the times at which people entered, if only those without the event could.
+    ordinal : names, or a mapping from name to categories
+        Outcomes that are ordered categories, or only two. List text from the lowest, unless the file has its order.
     categorical : names, or a mapping from name to reference level
         Covariates that are groups even if coded as numbers. The reference is by default the first level.
     missing : numbers or text
@@ -165,6 +169,7 @@ def read_data(
     references = arguments.reference_levels(categorical, [*covariates, *time_varying])
     codes, own_codes = arguments.missing_codes(missing, [*outcomes, *time, *by_person, *time_varying])
     floors, ceilings = arguments.scale_limits(floor, ceiling, outcomes, columns=True)
+    orders = arguments.category_orders(ordinal, outcomes)
     conditions = {"keep": arguments.row_conditions("keep", keep), "drop": arguments.row_conditions("drop", drop)}
     column_names = arguments.as_names("column_names", column_names)
     named, named_time = given_labels(labels, outcomes, time)
@@ -194,6 +199,10 @@ def read_data(
     # The last wave of an outcome can be the distal outcome of its earlier ones.
     columns = [x for x in cells.columns if x not in {find_column(cells.columns, name) for name in distal}]
     wide = None if stacked else find_wide(columns, outcomes, time, stated)
+    categories = {}
+    for name, order in orders.items():
+        own, rows = cells_of(cells, name, wide, stacked)
+        cells, categories[name] = code_categories(cells, name, own, numbered(order), rows)
     if wide:
         wide |= {name: find_wave_columns(cells, name, stated.get(name), wide[outcomes[0]]) for name in time_varying}
         others = {find_column(cells.columns, name) or "" for name in (*id, *by_person, clock.since) if name}
@@ -267,6 +276,7 @@ def read_data(
     data = settle_at_limits(data, cells)
     check_uncensored(data)
     check_outcomes(data)
+    data = settle_categories(data, categories, remarks)
     if sources:
         data = settle_time_varying(data, sources, panel, split, references, remarks)
     # Times that come from dates or from labels hold no codes.

@@ -46,7 +46,9 @@ def of_fit(fit: Fit) -> list[Picture]:
     gap += ", or the shift at the first visit" if lead.spec.first_visit else ""
     gap += ", or who has left the study by then" if many_leave(dropout_event(fit.data)) else ""
     about_curves = f"The dashed line smooths the data without the model. A gap between it and the curve shows {gap}."
-    if lead.spec.censored:
+    if fit.data.ordinal:
+        about_curves += " An ordinal outcome's curve is its expected category."
+    if fit.data.censored.any():
         about_curves += " Expect a gap near a floor or ceiling, which limits the data but not the curve."
     if fit._leaves[0].label:
         colours = ", coloured by their likeliest class" if lead.in_class else ""
@@ -75,6 +77,9 @@ def of_fit(fit: Fit) -> list[Picture]:
             "The model assumes that they centre on zero with the same spread at all times, and are normal.",
         ),
     ]
+    if lead.spec.links:
+        caption = "Growth factors and knots belong to the latent scale. A steep part is where one point means most."
+        pictures.append(_picture(plots.link(fit), "The latent scale against the observed one", caption))
     if fit.data.event:
         caption = "If the two curves part, the event's time is not log-normal. Another time origin may suit it better."
         pictures.append(_picture(plots.survival(fit), "The share of people free of the event, over time", caption))

@@ -70,6 +70,7 @@ def assumptions(spec: Spec, everybody: GrowthData) -> Iterator[str]:
         yield "Each knot kept its own change of slope, even if a person's knots were out of order."
     yield from _residuals(spec)
     yield from _limits(everybody)
+    yield from _links(spec)
     yield from _regressions(spec)
     yield from describe_dropout(everybody)
     yield f"Any missing values were taken to be missing at random{', given the event' if data.event else ''}."
@@ -122,11 +123,22 @@ def _regressions(spec: Spec) -> Iterator[str]:
         yield "The residuals of those regressions were correlated."
 
 
+def _links(spec: Spec) -> Iterator[str]:
+    data = spec.data
+    for k in spec.links.splines:
+        yield (
+            f"The curve of {data.label(data.outcomes[k])} held for an estimated monotone function of it, whose log "
+            f"slope was a linear spline with nodes at {listed([f'{x:.12g}' for x in spec.links.nodes[k]])}."
+        )
+    for name, own in data.ordinal.items():
+        yield f"{data.label(name)} had {len(own.codes)} ordered categories, with a probit link."
+
+
 def _limits(data: GrowthData) -> Iterator[str]:
     for own in data.censoring:
         yield (
             f"We treated {count(own.n_values, 'value')} of {data.label(data.outcomes[own.outcome])} at its {own.words} "
-            "as censored, and sampled the unobserved values."
+            "as censored, and integrated the unobserved values out."
         )
 
 

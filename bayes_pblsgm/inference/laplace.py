@@ -14,7 +14,7 @@ from bayes_pblsgm.inference.mcmc.quadrature import check_mode, polish
 from bayes_pblsgm.inference.objective import Mode
 from bayes_pblsgm.inference.optimise import covariance_root, negative_hessian
 from bayes_pblsgm.inference.posterior import LogPosterior
-from bayes_pblsgm.inference.result import Estimate, Result, minus2ll, require_uncensored
+from bayes_pblsgm.inference.result import Estimate, Result, minus2ll
 from bayes_pblsgm.inference.sandwich import posterior_sandwich, result_of
 from bayes_pblsgm.inference.search.optimum import Optimum, posterior_optimum
 from bayes_pblsgm.inference.search.recoding import needs_recoding, recoded, standard_coding
@@ -32,8 +32,6 @@ _UNCORRECTED = 1000  # This many pairs of uncorrected and corrected draws give a
 
 def find_map(models: Sequence[Model], starts: Sequence[Starts], potentials: Potentials | None = None) -> list[Result]:
     """The MAP fit of each model. Known groups that the `potentials` link are fitted jointly."""
-    for model in models:
-        require_uncensored(model.mixture.data)
     if potentials and len(models) > 1:
         return _joint_map(models, starts, potentials)
     return [_map(model, own, potentials) for model, own in zip(models, starts, strict=True)]

@@ -11,6 +11,7 @@ from bayes_pblsgm.kernel.integrals.exact import STANDARD
 from bayes_pblsgm.model.graph.compiled import template
 from bayes_pblsgm.model.mixture import FACTORS, RESIDUALS, Mixture
 from bayes_pblsgm.model.model import Change, Model, location_blocks
+from bayes_pblsgm.model.options.links import HELD_TO
 from bayes_pblsgm.model.priors.covariate_groups import group_bounds
 from bayes_pblsgm.model.priors.location import basis, locations
 from bayes_pblsgm.model.priors.region import Region
@@ -28,7 +29,7 @@ class LogLikelihood(Objective):
     """Over each class's location parameters and the entries of its Cholesky factor.
 
     Constraints do not survive the optimiser's rescaling, so a steep quadratic penalty keeps the widths and knots
-    within each class's `regions`.
+    within each class's `regions`. Another holds each ordinal outcome's residual SD at 1, which costs no likelihood.
 
     Attributes
     ----------
@@ -60,6 +61,13 @@ class LogLikelihood(Objective):
         self._of_location = np.concatenate([*by_class, self.odds_places])
         self._sources = np.append(self._of_location, self._of_chol)
         self._limits, self._offsets = self._constraints()
+        # The entries of each ordinal outcome's row of Θ's factor, and the length at which its residual SD is 1.
+        lengths = {}  # Classes may share a row, which is then held once.
+        for spec, first in zip(specs, firsts, strict=False):
+            for k in spec.links.ordinal:
+                row = self._of_chol[first + len(spec.factors) + k]
+                lengths[tuple(row[row < self.size])] = 1 / spec.scaling.value_scale[k]
+        self._held = [(np.array(places), length) for places, length in lengths.items()]
         self._stiffness = 100.0 * self.data.n_observations
         self._bind()
 
@@ -95,7 +103,12 @@ class LogLikelihood(Objective):
     def penalty(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         outside = np.minimum(self._limits @ x + self._offsets, 0.0)
         pushed = self._stiffness * outside
-        return -0.5 * float(pushed @ outside), -pushed @ self._limits
+        value, gradient = -0.5 * float(pushed @ outside), -pushed @ self._limits
+        for places, length in self._held:
+            score = ((norm := float(np.linalg.norm(x[places]))) / length - 1) / HELD_TO
+            value -= 0.5 * score**2
+            gradient[places] -= score / HELD_TO / length * x[places] / norm
+        return value, gradient
 
     def unpack(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         padded = np.zeros((*x.shape[:-1], self.size + 1))

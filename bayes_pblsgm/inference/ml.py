@@ -7,7 +7,7 @@ from bayes_pblsgm.inference.log_likelihood import LogLikelihood
 from bayes_pblsgm.inference.mcmc.quadrature import check_mode
 from bayes_pblsgm.inference.objective import Mode
 from bayes_pblsgm.inference.optimise import KNOT_STEP, covariance_root, free_root, maximise, negative_hessian, optimise
-from bayes_pblsgm.inference.result import PLAUSIBLE, Result, require_uncensored
+from bayes_pblsgm.inference.result import PLAUSIBLE, Result
 from bayes_pblsgm.inference.search.nonsmooth import search_nonsmooth
 from bayes_pblsgm.inference.search.optimum import Optimum, find_optimum
 from bayes_pblsgm.inference.search.recoding import coordinate_map, needs_recoding, recoded, standard_coding
@@ -24,7 +24,6 @@ from bayes_pblsgm.model.spec import Parameters, Spec
 
 def fit_ml(model: Model, starts: Starts) -> Result:
     """Maximise the article's own likelihood. Standard errors come from the one with the smoothed knot loading."""
-    require_uncensored(model.mixture.data)
     objective = LogLikelihood.of(model)
     searched = objective.changed(standard_coding, STANDARD) if needs_recoding(model.mixture) else objective
     best, optimum, precision = _sharpen(find_optimum(searched, model, starts))
@@ -70,7 +69,9 @@ def profile_knot(spec: Spec, priors: Priors, point: Parameters, knot: Factor, kn
         values = to_original(spec, point)
         mean, psi, theta, effect = (values[name] for name in ("factor_mean", "factor_cov", "residual_cov", "effect"))
         spec = spec.uncentred()
-        point = from_original(spec, mean, psi, theta, effect)._replace(serial=point.serial, distal=point.distal)
+        point = from_original(spec, mean, psi, theta, effect)._replace(
+            serial=point.serial, distal=point.distal, link=point.link
+        )
     region, grid = priors.standard.region.without(spec.bounded.index(knot)), knot.standardised(knots)
     smooth, sharp = (LogLikelihood(Mixture((own,)), [region]) for own in (spec.smoothed(), spec.unsmoothed()))
     held = smooth.knot_places[spec.knots.index(knot)]

@@ -11,7 +11,7 @@ from bayes_pblsgm.model.spec import MOST_KNOTS
 
 # An objective has kinks and ripples in a knot and in a turn's width, so differences in those take a wide step.
 KNOT_STEP, _STEP, _GRID_STEP, _SOBOL_STEP = 0.03, 1e-6, 3e-3, 0.02
-_CENSORED_ERROR = 0.5  # In log density. This near the mode, a gradient from few Sobol points is mostly error.
+_CENSORED_ERROR = 0.05  # In log density. Smaller gains come from placing the points of censored values anew.
 
 
 def negative_hessian(
@@ -106,7 +106,7 @@ def maximise_with_precision(
     """`maximise`, and the last precision that it used.
 
     Among many knots, a Hessian costs more than all the steps, so there are fewer. The steps also fit the errors of the
-    sparse points, so a gain counts only if it is still there once those are placed anew.
+    sparse points, so a gain counts only if it is still there once those are placed anew. So it is with censored values.
     """
     best, precision, before = Mode(x, -np.inf, False), None, -np.inf
     tolerance = max(tolerance, _CENSORED_ERROR * objective.mixture.censored)
@@ -114,7 +114,7 @@ def maximise_with_precision(
     for attempt in range(25):
         objective.adapt(best.x)
         earlier, before = before, objective(best.x)[0]
-        if many and precision is not None and before - earlier < tolerance:
+        if (many or objective.mixture.censored) and precision is not None and before - earlier < tolerance:
             return Mode(best.x, before, True), precision
         if not many:
             precision = negative_hessian(objective, best.x, central=False)

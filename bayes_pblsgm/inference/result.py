@@ -191,11 +191,11 @@ class Result(NamedTuple):
         return self._replace(run=self.run | run)
 
 
-def require_uncensored(data: GrowthData) -> None:
-    if data.censored.any():
+def require_unweighted_latents(data: GrowthData) -> None:
+    if data.weighted and data.inexact.any():
         raise InputError(
-            "MAP and ML cannot take values that are censored at a floor or a ceiling: their likelihood is an integral, "
-            "which only NUTS does exactly. Use sample() (--method nuts)."
+            "NUTS cannot take weights with censored or ordinal values. It samples those, and a weight on such a draw "
+            "is no weight on the person's likelihood. Use find_map() (--method map), or fit_ml()."
         )
 
 
@@ -210,5 +210,5 @@ def evaluate(
 
 def minus2ll(mixture: Mixture, point: MixtureParameters, nodes: int = FINE) -> tuple[float, np.ndarray]:
     """In the user's units, and with the probabilities. With censored values, the finest nodes would outlast the fit."""
-    densities, probabilities = evaluate(mixture, point, nodes=STANDARD if mixture.censored else nodes)
+    densities, probabilities = evaluate(mixture, point, nodes=min(nodes, 2 * STANDARD) if mixture.censored else nodes)
     return -2 * mixture.data.total(densities + mixture.classes[0].log_jacobian)[0], probabilities

@@ -16,7 +16,7 @@ def _sample(spec: Spec, k: int) -> Sample:
     people = people[:: -(-len(people) // _MOST_PEOPLE)]
     observed = spec.data.observed[people, :, k]
     times = spec.scaling.times(spec.data.times[people])[:, :, k][observed]
-    return Sample(np.nonzero(observed)[0], times, spec.scaling.values(spec.data.values[people])[:, :, k][observed])
+    return Sample(np.nonzero(observed)[0], times, spec.standard_values()[people, :, k][observed])
 
 
 def outcome_starts(spec: Spec, k: int, bounds: np.ndarray) -> list[Start]:
@@ -44,4 +44,6 @@ def assemble(spec: Spec, basis: np.ndarray, starts: list[Start]) -> tuple[np.nda
     point = serial_start(spec)
     point.coefficients[:, 0] = np.concatenate([start.means for start in starts])
     sds = np.concatenate([start.sds for start in starts])[indices(spec.rows)]
-    return np.linalg.lstsq(basis, point.location)[0], np.append(sds, [start.residual_sd for start in starts])
+    residual_sds = np.array([start.residual_sd for start in starts])
+    residual_sds[spec.links.ordinal] = 1 / spec.scaling.value_scale[spec.links.ordinal]
+    return np.linalg.lstsq(basis, point.location)[0], np.append(sds, residual_sds)

@@ -5,6 +5,7 @@ their cost, and keep a second core waiting. A quadrature takes long enough to be
 without one never compiles it.
 """
 
+import math
 import secrets
 from typing import Any, ClassVar
 from weakref import WeakValueDictionary
@@ -17,6 +18,7 @@ from bayes_pblsgm.kernel.gaussian.density import log_density
 from bayes_pblsgm.kernel.gaussian.likelihood import GaussianLikelihood
 from bayes_pblsgm.kernel.gaussian.person_gradients import weighted_gradient
 from bayes_pblsgm.kernel.integrals.class_sum import MixtureLikelihood, sum_out
+from bayes_pblsgm.kernel.integrals.distances import BEND, along
 from bayes_pblsgm.kernel.interface import Likelihood
 from bayes_pblsgm.kernel.jit import SOURCE_KEY, entry, helper, require_compiler
 from bayes_pblsgm.kernel.numba_private import Linked
@@ -41,7 +43,7 @@ def empty(kind: type, *ndims: int) -> list[np.ndarray]:
     return [np.zeros((0,) * ndim, kind) for ndim in ndims]
 
 
-PROGRAM = Program(*empty(int, 2, 2), *empty(float, 1), *empty(int, 1, 2, 2, 2))
+PROGRAM = Program(*empty(int, 2, 2), *empty(float, 1), *empty(int, 1, 2, 2, 2), *empty(float, 3))
 BLOCKS = Blocks(
     *empty(int, 2, 1), *empty(float, 3, 3), *empty(int, 2, 2, 1, 2), *empty(float, 3), *empty(int, 1), *empty(float, 3)
 )
@@ -174,6 +176,7 @@ def integrate(
     observed: np.ndarray,
     cells: np.ndarray,
     censored: np.ndarray,
+    widths: np.ndarray,
     packed: Packed,
     key: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -184,16 +187,22 @@ def integrate(
     weights : (1, person), or empty if only the log densities are wanted
     scores : (person, sampled knot)
     distances : (censored value,)
-        How far each lies beyond its limit.
+        See `integrals.distances`.
     values, observed, cells : (person, occasion, outcome)
         The data, and the cells that are observed: now, and when the `Integrator` was made.
     censored : (censored value, 2) int
-        Its place among the flat `values`, and -1 at a floor or 1 at a ceiling.
+        Its place among the flat `values`, and its direction from there.
+    widths : (censored value,)
+        Of their intervals.
     packed, key
         The `Integrator`'s.
     """
     grad_scores, grad_distances, by_value = np.zeros(scores.shape), np.zeros(len(distances)), len(distances) > 0
-    if values.shape != observed.shape or not same_cells(observed, cells) or len(distances) != len(censored):
+    if (
+        values.shape != observed.shape
+        or not same_cells(observed, cells)
+        or not len(distances) == len(censored) == len(widths)
+    ):
         raise InputError(OTHER_DATA)
     if not len(values):  # The prior alone.
         return np.zeros(0), np.zeros(len(location)), np.zeros(chol.shape), grad_scores, grad_distances
@@ -201,7 +210,7 @@ def integrate(
         values = values.copy()
     flat, grad_values = values.ravel(), values
     for i in range(len(distances)):
-        flat[censored[i, 0]] += censored[i, 1] * distances[i]
+        flat[censored[i, 0]] += censored[i, 1] * along(distances[i], widths[i])[0]
     if count_classes(packed) == 1:
         (basis, program), blocks = unpack_class(packed, 0 * key), unpack_people(packed)[0]
         given = location, chol, scores.reshape((1, *scores.shape)), values, weights, np.zeros((0, 0, 0))
@@ -216,10 +225,21 @@ def integrate(
         densities, grad_location, grad_chol, grad_values = _in_python(key, weights, location, chol, values, by_value)
     flat = grad_values.ravel()
     for i in range(len(distances)):
-        grad_distances[i] = censored[i, 1] * flat[censored[i, 0]]
+        (_, slope, bend), person = along(distances[i], widths[i]), censored[i, 0] // (values.size // len(values))
+        if bend:
+            densities[person] += math.log(widths[i] / BEND) + bend * distances[i]
+        if len(weights):
+            grad_distances[i] = censored[i, 1] * slope * flat[censored[i, 0]] + bend * weights[0, person]
     return densities, grad_location, grad_chol, grad_scores, grad_distances
 
 
 INTEGRATE = _linked(
-    integrate, (1, 1, 2, 2, 1), *empty(float, 2, 1, 2, 2, 1, 3), *empty(bool, 3, 3), *empty(int, 2), _PACKED, 0
+    integrate,
+    (1, 1, 2, 2, 1),
+    *empty(float, 2, 1, 2, 2, 1, 3),
+    *empty(bool, 3, 3),
+    *empty(int, 2),
+    *empty(float, 1),
+    _PACKED,
+    0,
 )

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -24,6 +24,9 @@ class Likelihood(ABC):
 
     def adapt(self, locations: np.ndarray, chols: np.ndarray) -> None:  # noqa: B027
         """Place any quadrature's nodes for parameters like these (draw, ...) ones. Repeat it when they move far."""
+
+    def follow(self, other: Self, people: np.ndarray) -> None:  # noqa: B027
+        """In place of `adapt`, take the nodes of the `other`'s people at these positions, whose values are similar."""
 
     @abstractmethod
     def by_person(self, location: np.ndarray, chol: np.ndarray) -> np.ndarray:

@@ -99,6 +99,7 @@ def unpack_class(packed: Packed, c: int) -> tuple[np.ndarray, Program]:
         columns=_matrix(integers, table, at + 5),
         exact=_matrix(integers, table, at + 6),
         offsets=_matrix(integers, table, at + 7),
+        segments=_cube(reals, table, at + 8),
     )
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.kernel.jit import entry, inner
+from bayes_pblsgm.kernel.link.segments import SEGMENT_FIELDS
 from bayes_pblsgm.kernel.serial.layout import FILTERED, INDEPENDENT, SPLINES
 from bayes_pblsgm.kernel.simd.blocks import DISTAL_FIELDS, Blocks
 from bayes_pblsgm.kernel.simd.lanes import WIDTH
@@ -51,15 +52,16 @@ def registers_used(instructions: np.ndarray) -> int:
 def checked_sizes(shapes: tuple[tuple[int, ...], ...], program: Program, blocks: Blocks) -> Sizes:
     """The workspace's sizes, from the checked `shapes` of location, chol, latent, values, weights, noise and basis."""
     location, chol, (n_nodes, n_people, n_exact), values, weights, noise, basis = shapes
-    (forward, backward, constants, first_column, columns, exact, offsets) = program
+    (forward, backward, constants, first_column, columns, exact, offsets, segments) = program
     (person, first_slot, design, times, occasion, pattern, steady, masks, timing, kind, distal) = blocks
     n_outcomes, n_columns, n_terms, n_slots = len(first_column) - 1, len(columns), design.shape[1], len(times)
     n_serial, n_blocks = timing.shape[1] // max(n_outcomes, 1), (n_people + WIDTH - 1) // WIDTH
     n_inputs, n_distal = times.shape[1], distal.shape[1] // DISTAL_FIELDS
-    n_factors, n_means = chol[0] - n_outcomes, (basis[0] - timing.shape[1]) // (1 + n_terms)
+    n_segments, n_others = segments.shape[1], timing.shape[1] + 2 * n_outcomes * segments.shape[1]
+    n_factors, n_means = chol[0] - n_outcomes, (basis[0] - n_others) // (1 + n_terms)
 
     found = (chol[1], values[0], values[2], *basis, forward.shape[1], backward.shape[1], columns.shape[1], *exact.shape)
-    n_rows = max(n_means, 0) * (1 + n_terms) + n_outcomes * n_serial
+    n_rows = max(n_means, 0) * (1 + n_terms) + n_outcomes * (n_serial + 2 * n_segments)
     fits = found == (chol[0], n_people, n_outcomes, n_rows, location[0], 9, 9, 2, n_exact, 2)
     fits &= (*timing.shape, len(kind)) == (n_slots, n_outcomes * n_serial, WIDTH, n_blocks)
     for block in range(len(kind)):
@@ -71,6 +73,7 @@ def checked_sizes(shapes: tuple[tuple[int, ...], ...], program: Program, blocks:
     fits &= (weights[0] == 0) | (weights == (n_nodes, n_people))
     fits &= (noise[0] == 0) | (noise == (n_nodes, n_people, n_factors + min(n_distal, 1)))
     fits &= distal.shape == (n_blocks, n_distal * DISTAL_FIELDS, WIDTH)
+    fits &= (n_segments == 0) | (segments.shape == (n_outcomes, n_segments, SEGMENT_FIELDS))
     if not fits or not 1 <= n_outcomes <= n_inputs or 0 < n_serial < SPLINES:
         raise InputError(OTHER_DATA)
 
@@ -90,7 +93,17 @@ def checked_sizes(shapes: tuple[tuple[int, ...], ...], program: Program, blocks:
     if wrong | _any_outside(occasion, n_people * values[1]) | _any_outside(pattern, len(masks)):
         raise InputError(OTHER_DATA)
     return Sizes(
-        longest, n_outcomes, n_means, n_terms, n_columns, n_registers, n_factors + 1, n_serial, n_inputs, n_distal
+        longest,
+        n_outcomes,
+        n_means,
+        n_terms,
+        n_columns,
+        n_registers,
+        n_factors + 1,
+        n_serial,
+        n_inputs,
+        n_distal,
+        n_segments,
     )
 
 

@@ -86,7 +86,7 @@ def _sd_and_correlation(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 @np.errstate(all="ignore")  # A zero variance or a zero rate gives a NaN, which the checks on a fit report.
 def to_original(spec: Spec, parameters: Parameters) -> dict[str, np.ndarray]:
     """Transform parameters to the original frame and the user's units, keyed by the posterior's variable names."""
-    coefficients, chol, serial, distal = parameters
+    coefficients, chol, serial, distal, link = parameters
     means, n_factors = coefficients[..., 0], len(spec.factors)
     factor_map = _factor_map(spec, _jacobian(spec, means, anchored=True))
     factor_root = factor_map @ chol[..., :n_factors, :n_factors]
@@ -102,6 +102,7 @@ def to_original(spec: Spec, parameters: Parameters) -> dict[str, np.ndarray]:
         "residual_cov": residual_cov,
         "residual_corr": residual_corr,
     } | in_user_terms(spec.serial, serial, residual_sd)
+    result |= _link_rows(spec, link)
     if spec.phases:
         result["duration_sd"] = np.linalg.norm(_signs(spec, spec.factors) @ factor_root, axis=-1)
     for factor in spec.time_effects:
@@ -120,6 +121,14 @@ def to_original(spec: Spec, parameters: Parameters) -> dict[str, np.ndarray]:
         ).sum(axis=-1)
         result["explained"] = explained / (explained + factor_sd**2)
     return result | regression_rows(spec, distal, factor_map, result) if spec.regressions else result
+
+
+def _link_rows(spec: Spec, link: np.ndarray) -> dict[str, np.ndarray]:
+    """The splines' slopes at their nodes, and the thresholds."""
+    links, scaling = spec.links, spec.scaling
+    slopes = [np.exp(link[..., k, [0, *range(1, 2 * len(links.nodes[k]) - 2, 2)]]) for k in links.splines]
+    thresholds = [spec.thresholds(link, k) * scaling.value_scale[k] + scaling.value_centre[k] for k in links.with_gaps]
+    return {name: np.concatenate(own, -1) for name, own in (("link_slope", slopes), ("threshold", thresholds)) if own}
 
 
 def event_sd(spec: Spec, parameters: Parameters) -> np.ndarray:
@@ -166,7 +175,7 @@ def from_original(
     effect: np.ndarray,
     distal: Distal | None = None,
 ) -> Parameters:
-    """The inverse of `to_original`, for one set of values. The serial parameters are set to 0.
+    """The inverse of `to_original`, for one set of values. The serial parameters and the links' are set to 0.
 
     So are the regressions', unless `distal` has them as `from_stated` takes them.
     """
@@ -187,7 +196,8 @@ def from_original(
     chol[:n_factors, :n_factors] = triangulate(root)
     chol[n_factors:, n_factors:] = lower_root(residual_cov) / spec.scaling.value_scale[:, None]
     later = from_stated(spec, distal, _factor_map(spec, jacobian), effect) if distal else np.zeros(spec.distal_shape)
-    return Parameters(np.column_stack([means, effects]), chol, np.zeros((n_outcomes, spec.serial.width)), later)
+    serial, link = (np.zeros((n_outcomes, own.width)) for own in (spec.serial, spec.links))
+    return Parameters(np.column_stack([means, effects]), chol, serial, later, link)
 
 
 def people_to_original(spec: Spec, coefficients: np.ndarray, design: np.ndarray, deviations: np.ndarray) -> np.ndarray:

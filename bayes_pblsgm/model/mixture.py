@@ -17,6 +17,7 @@ from bayes_pblsgm.model.spec import Parameters, Spec, evenly_spaced
 
 MOST_CLASSES = 6
 FACTORS, RESIDUALS = SHARABLE = "factor_cov", "residual_cov"
+LINK = "link"  # Classes always share it, so that their growth factors are on one scale.
 SHARE, ODDS_RATIO = "class_share", "odds_ratio"
 _FEWEST_PEOPLE = 5
 _MOST_CELLS = 1 << 22  # Bounds memory.
@@ -97,8 +98,8 @@ class Mixture:
 
     @property
     def refinable(self) -> bool:
-        """Whether it has exact knots, on nodes that are accurate enough to be checked against finer ones."""
-        return self.on_grid or (bool(self.n_exact) and not self.censored)
+        """Whether it has a quadrature, over exact knots or censored values, to check against a finer one."""
+        return bool(self.n_exact) or self.censored
 
     @property
     def many_knots(self) -> bool:
@@ -140,8 +141,8 @@ class Mixture:
 
     def owner(self, c: int, block: str) -> int:
         """The first class with which class c shares `block`, or c itself if that block is not shared."""
-        alike = (i for i, x in enumerate(self.classes) if block == RESIDUALS or x.curves == self.classes[c].curves)
-        return next(alike) if block in self.shared else c
+        alike = (i for i, x in enumerate(self.classes) if block != FACTORS or x.curves == self.classes[c].curves)
+        return next(alike) if block in (*self.shared, LINK) else c
 
     def sharers(self, c: int, block: str) -> list[int]:
         """The other classes that share `block` with class c."""
@@ -150,14 +151,14 @@ class Mixture:
     def shared_places(self, blocks: Sequence[np.ndarray]) -> list[np.ndarray]:
         """The indices of each class's entries in one vector for all classes, which holds shared entries once.
 
-        `blocks` give, for each class's entries, the block of `SHARABLE` that they belong to, or "".
+        `blocks` give, for each class's entries, the block of `SHARABLE` or `LINK` that they belong to, or "".
         """
         places, size = list[np.ndarray](), 0
         for c, own in enumerate(blocks):
             is_first = np.array([self.owner(c, block) == c for block in own], bool)
             places.append(size + np.cumsum(is_first) - 1)
             size += int(is_first.sum())
-            for block in self.shared:
+            for block in (*self.shared, LINK):
                 places[c][own == block] = places[self.owner(c, block)][blocks[self.owner(c, block)] == block]
         return places
 
@@ -187,9 +188,10 @@ class Mixture:
     def n_parameters(self) -> int:
         count = (len(self.classes) - 1) * (1 + len(self.terms))
         for c, spec in enumerate(self.classes):
-            n_serial = len(list(free_parameters(spec.serial, self.data.outcomes)))
+            n_more = len(list(free_parameters(spec.serial, self.data.outcomes))) - len(spec.links.ordinal)
             sides = {FACTORS: len(spec.factors), RESIDUALS: len(spec.curves)}
-            sizes = {block: side * (side + 1) // 2 + n_serial * (block == RESIDUALS) for block, side in sides.items()}
+            sizes = {block: side * (side + 1) // 2 + n_more * (block == RESIDUALS) for block, side in sides.items()}
+            sizes[LINK] = spec.links.n_parameters
             count += spec.n_parameters - sum(size for block, size in sizes.items() if self.owner(c, block) != c)
         return count
 

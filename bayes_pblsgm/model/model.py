@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from bayes_pblsgm.errors import InputError
-from bayes_pblsgm.model.mixture import FACTORS, RESIDUALS, SHARE, Mixture
+from bayes_pblsgm.model.mixture import FACTORS, LINK, RESIDUALS, SHARE, Mixture
 from bayes_pblsgm.model.options.serial import free_parameters
 from bayes_pblsgm.model.priors.defaults import FACTOR_CORR, GROWTH_CORR, Priors
 from bayes_pblsgm.model.priors.distributions import Dirichlet, Normal, Prior
@@ -96,7 +96,8 @@ class Model:
 
 def location_blocks(spec: Spec, basis: np.ndarray) -> np.ndarray:
     """For `Mixture.shared_places`: the serial parameters among the columns of `basis` go with the residuals."""
-    return np.where(basis[spec.serial_places].any(axis=0), RESIDUALS, "")
+    of_links = np.where(basis[spec.link_places].any(axis=0), LINK, "")
+    return np.where(basis[spec.serial_places].any(axis=0), RESIDUALS, of_links)
 
 
 def _defaults(mixture: Mixture) -> dict[str, Prior]:
@@ -131,6 +132,7 @@ def make_model(mixture: Mixture, given: Mapping[str, Prior]) -> Model:
         for name in own:
             of_factors = name.startswith(("factor_sd[", FACTOR_CORR, GROWTH_CORR, "knot_corr"))
             block = FACTORS if of_factors else RESIDUALS if name.startswith("residual_") or name in serial else ""
+            block = LINK if name.startswith(("link_bend[", "log_threshold_gap[")) else block
             if dict(classes[mixture.owner(c, block)]).get(name) != own[name]:
                 raise InputError(f"The classes share {block}, so {name} has one prior. Name it without a class.")
     return Model(mixture, classes, joint)

@@ -29,6 +29,8 @@ DIMS: dict[str, tuple[str, ...]] = {
     "residual_corr": ("outcome", "outcome_bis"),
     "residual_autocorr": ("lag",),
     "residual_sd_at": ("sd_time",),
+    "link_slope": ("link_node",),
+    "threshold": ("boundary",),
     **{f"distal_{name}": ("distal",) for name in ("mean", "intercept")},
     **{f"distal_{name}": ("distal", "regressor") for name in ("effect", "std_effect")},
     "distal_indirect": ("distal", "term"),
@@ -66,6 +68,7 @@ def coordinates(spec: Spec) -> dict[str, list[str]]:
         "time_term": list(spec.data.time_terms),
         "lag": [label(outcomes[k], gap) for k, gap in lags(spec.serial)],
         "sd_time": [label(outcomes[k], time) for k, time in sd_times(spec.serial)],
+        **spec.links.labels(outcomes),
         **paired,
         **{f"{dim}_bis": labels for dim, labels in paired.items()},
     }
@@ -94,6 +97,8 @@ def _rows(spec: Spec, variables: Collection[str]) -> Iterator[tuple[str, str, tu
             continue
         for index in product(*(range(len(labels[dim])) for dim in dims)):
             if dims[-1].endswith("_bis") and index[0] + name.endswith("corr") > index[1]:
+                continue
+            if name == "residual_cov" and index[0] == index[1] and index[0] in spec.links.ordinal:
                 continue
             if name == "effect" and not spec.affected[index]:
                 continue

@@ -6,6 +6,7 @@ import numpy as np
 
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.kernel.generate import new_deviations, trajectories
+from bayes_pblsgm.kernel.link.segments import to_observed
 from bayes_pblsgm.kernel.serial.structure import draw_residuals
 from bayes_pblsgm.model.mixture import Mixture, MixtureParameters, log_odds
 from bayes_pblsgm.model.spec import Parameters, Spec
@@ -16,9 +17,13 @@ def in_user_units(spec: Spec, values: np.ndarray) -> np.ndarray:
     return values * spec.scaling.value_scale + spec.scaling.value_centre
 
 
-def as_recorded(spec: Spec, values: np.ndarray) -> np.ndarray:
-    """`in_user_units`, and cut off at any floor and ceiling that hold for every value."""
-    return in_user_units(spec, values).clip(*spec.data.limits)
+def as_recorded(spec: Spec, draws: Parameters, latent: np.ndarray) -> np.ndarray:
+    """From (draw, ..., outcome) standardised `latent` values to the outcomes' own scales, without floor or ceiling."""
+    values = in_user_units(spec, to_observed(spec.links_at(draws.link), latent) if spec.links else latent)
+    for k in spec.links.ordinal:
+        codes = np.array(spec.data.ordinal[spec.data.outcomes[k]].codes)
+        values[..., k] = np.where(np.isnan(own := values[..., k]), np.nan, codes[spec.links.nodes[k].searchsorted(own)])
+    return values
 
 
 def new_residuals(
@@ -76,4 +81,4 @@ def new_people(
         for spec, own in zip(mixture.classes, draws.classes, strict=True)
     ]
     values = choose_class(log_odds(draws.odds, mixture.design(data)), by_class, rng)
-    return in_user_units(mixture.classes[0], values).clip(*data.bounds)
+    return as_recorded(mixture.classes[0], draws.classes[0], values).clip(*data.bounds)

@@ -8,6 +8,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from bayes_pblsgm.curves import find_curve
 from bayes_pblsgm.curves.base import Curve
@@ -19,13 +20,17 @@ from bayes_pblsgm.kernel.grid.marginal import GridLikelihood
 from bayes_pblsgm.kernel.grid.scattered import ScatteredLikelihood
 from bayes_pblsgm.kernel.integrals.censored import CensoredLikelihood
 from bayes_pblsgm.kernel.integrals.cubature import CubatureLikelihood
+from bayes_pblsgm.kernel.integrals.distances import limits_of
 from bayes_pblsgm.kernel.integrals.exact import STANDARD
+from bayes_pblsgm.kernel.integrals.value_points import Uncensored
 from bayes_pblsgm.kernel.interface import Likelihood
+from bayes_pblsgm.kernel.link.segments import Link, links_of
 from bayes_pblsgm.kernel.serial.structure import Serial
 from bayes_pblsgm.kernel.simd.blocks import People
 from bayes_pblsgm.kernel.trace.program import Program, make_program
 from bayes_pblsgm.model.factors import Factor, Phase, Scaling, TurningPoint, list_factors, list_turns
 from bayes_pblsgm.model.options.effects import first_visits, with_first_visits
+from bayes_pblsgm.model.options.links import Links
 from bayes_pblsgm.model.options.regressions import Regressions
 from bayes_pblsgm.model.options.serial import free_parameters, require_chain
 
@@ -52,12 +57,15 @@ class Parameters(NamedTuple):
         See `kernel.serial.layout`. With independent residuals of constant SD, its last axis is empty.
     distal : (..., response, 1 + term + factor + response)
         See `Regressions`.
+    link : (..., outcome, segment * 2)
+        See `kernel.link.segments`. Without links, its last axis is empty.
     """
 
     coefficients: np.ndarray
     chol: np.ndarray
     serial: np.ndarray
     distal: np.ndarray
+    link: np.ndarray
 
     def take(self, index: object) -> "Parameters":
         return Parameters(*(part[index] for part in self))  # type: ignore[call-overload]
@@ -74,7 +82,7 @@ class Parameters(NamedTuple):
     @property
     def location(self) -> np.ndarray:
         """All but `chol`, as the likelihood takes them when it has no other basis."""
-        parts = self.coefficients, self.serial, self.distal
+        parts = self.coefficients, self.serial, self.distal, self.link
         return np.concatenate([x.reshape(*x.shape[:-2], x.shape[-2] * x.shape[-1]) for x in parts], axis=-1)
 
 
@@ -88,6 +96,8 @@ class Spec:
         `knot_smoothing` in standard units.
     affected : (mean, term) bool
         Which original-frame means each term shifts.
+    filled : (person, occasion, outcome) or None
+        Standardised values that stand in for the data's own, with none censored or ordinal. Searches use them.
     """
 
     data: GrowthData
@@ -97,6 +107,8 @@ class Spec:
     affected: np.ndarray
     serial: Serial = field(default_factory=Serial)
     regressions: Regressions = field(default_factory=Regressions)
+    links: Links = field(default_factory=Links)
+    filled: np.ndarray | None = None
 
     @cached_property
     def means(self) -> list[Factor]:
@@ -190,8 +202,8 @@ class Spec:
 
     @cached_property
     def censored(self) -> bool:
-        """Whether any value is at a floor or a ceiling."""
-        return bool(self.data.censored.any())
+        """Whether any value is at a floor or a ceiling, or is ordinal."""
+        return self.filled is None and bool(self.data.inexact.any())
 
     def means_of(self, k: int) -> list[Factor]:
         return [factor for factor in self.means if factor.k == k]
@@ -238,7 +250,21 @@ class Spec:
         of_outcomes = np.array([[x.k == k for k in range(len(self.curves))] for x in self.factors], bool)
         plain = self.regressions.reparameterised(self.factors) @ of_outcomes.reshape(-1, len(self.curves))
         origins = tuple(map(tuple, np.where(plain, None, self.origin))) if distal else ()  # type: ignore[call-overload]
-        return make_program(self.curves, *options, origins)
+        return make_program(self.curves, *options, origins)._replace(segments=self.segments)
+
+    @cached_property
+    def segments(self) -> np.ndarray:
+        """Those of the links, as the kernel takes them."""
+        return self.links.segments(self.scaling)
+
+    def links_at(self, parameters: np.ndarray) -> list[Link]:
+        """Each outcome's, in standard units, at these values of `Parameters.link`."""
+        return links_of(self.segments, parameters)
+
+    def thresholds(self, parameters: np.ndarray, k: int) -> np.ndarray:
+        """(..., threshold) those of the ordinal outcome k in standard units, at these values of `Parameters.link`."""
+        nodes = self.links.standard_nodes(self.scaling)[k]
+        return self.links_at(parameters)[k].to_latent(nodes.reshape(*[1] * (parameters.ndim - 2), -1)).latent
 
     def _in_kernel_order(self, basis: np.ndarray) -> np.ndarray:
         """A `basis` of `Parameters.location`, for a program in which each parameter of a regression is a mean."""
@@ -249,7 +275,8 @@ class Spec:
             first,
             np.hstack([of_factors[:, np.argsort([x.row for x in self.factors])], errors]),
         )
-        return np.pad(basis, ((0, 1), (0, 0)))[np.concatenate([places.coefficients, means, places.serial], axis=None)]
+        order = np.concatenate([places.coefficients, means, places.serial, places.link], axis=None)
+        return np.pad(basis, ((0, 1), (0, 0)))[order]
 
     @property
     def n_parameters(self) -> int:
@@ -258,7 +285,8 @@ class Spec:
         n_serial = len(list(free_parameters(self.serial, self.data.outcomes)))
         n = len(self.regressions)
         n_distal = n * (1 + len(self.data.terms)) + int(self.regressions.enter(self.factors).sum()) + n * (n + 1) // 2
-        return len(self.means) + int(self.affected.sum()) + covariances + n_serial + n_distal
+        covariances -= len(self.links.ordinal)  # Their residual SD is 1.
+        return len(self.means) + int(self.affected.sum()) + covariances + n_serial + n_distal + self.links.n_parameters
 
     @property
     def n_coefficients(self) -> int:
@@ -275,8 +303,13 @@ class Spec:
         return slice(self.n_coefficients, self.n_coefficients + len(self.curves) * self.serial.width)
 
     @property
+    def link_places(self) -> slice:
+        start = self.serial_places.stop + math.prod(self.distal_shape)
+        return slice(start, start + len(self.curves) * self.links.width)
+
+    @property
     def location_size(self) -> int:
-        return self.serial_places.stop + math.prod(self.distal_shape)
+        return self.link_places.stop
 
     @property
     def side(self) -> int:
@@ -285,10 +318,11 @@ class Spec:
 
     def parameters(self, location: np.ndarray, chol: np.ndarray) -> Parameters:
         """The inverse of `Parameters.location`."""
-        parts, leading = np.split(location, [self.n_coefficients, self.serial_places.stop], -1), location.shape[:-1]
-        shapes = (len(self.means), 1 + len(self.data.terms)), (len(self.curves), self.serial.width), self.distal_shape
-        coefficients, serial, distal = (x.reshape(*leading, *shape) for x, shape in zip(parts, shapes, strict=True))
-        return Parameters(coefficients, chol, serial, distal)
+        parts = np.split(location, [self.n_coefficients, self.serial_places.stop, self.link_places.start], -1)
+        of_means, n, leading = (len(self.means), 1 + len(self.data.terms)), len(self.curves), location.shape[:-1]
+        shapes = of_means, (n, self.serial.width), self.distal_shape, (n, self.links.width)
+        coefficients, serial, distal, link = (x.reshape(*leading, *y) for x, y in zip(parts, shapes, strict=True))
+        return Parameters(coefficients, chol, serial, distal, link)
 
     def observed_times(self, k: int) -> np.ndarray:
         """All of an outcome's measurement times, in standard units."""
@@ -324,12 +358,31 @@ class Spec:
         later = np.zeros((*path.shape[:2], self.n_time_terms - path.shape[2]))
         return np.concatenate([path / self.scaling.time_term_scale, later], axis=2)
 
+    def intervals(self, data: GrowthData | None = None) -> np.ndarray:
+        """(2, person, occasion, outcome) standardised bounds of each censored or ordinal value, and NaN for others."""
+        if self.filled is not None:
+            return np.full((2, *self.filled.shape), np.nan)
+        values, sides = self.scaling.values((data := data or self.data).values), data.censored
+        bounds = np.array([np.where(sides < 0, -np.inf, values), np.where(sides > 0, np.inf, values)])
+        for k in self.links.ordinal:
+            ends = np.concatenate([[-np.inf], self.links.standard_nodes(self.scaling)[k], [np.inf]])
+            category = np.searchsorted(data.ordinal[data.outcomes[k]].codes[:-1], data.values[..., k])
+            bounds[..., k] = ends[category], ends[category + 1]
+        return np.where(data.inexact, bounds, np.nan)
+
+    def standard_values(self, data: GrowthData | None = None) -> np.ndarray:
+        """(person, occasion, outcome) before any link. A censored or ordinal value is at an end of its interval."""
+        if self.filled is not None:
+            return self.filled
+        values = self.scaling.values((data := data or self.data).values)
+        return np.where(data.inexact, limits_of(self.intervals(data)).ends, values) if data.ordinal else values
+
     def people(self, data: GrowthData | None = None) -> People:
         """The fitted data, or other people's, in standard units."""
         if data is not None:
             require_chain(self.serial, data)
         data = data or self.data
-        scaled = self.scaling.times(data.times), self.scaling.values(data.values)
+        scaled = self.scaling.times(data.times), self.standard_values(data)
         layout, records = self.serial.lay_out(data.times), self.regressions.records(data)
         return People(*scaled, self.design(data), *layout, self.time_design(data), records)
 
@@ -340,11 +393,15 @@ class Spec:
 
         Without `nodes`, it is conditional on any exact knots, and treats censored values as observed.
         """
-        basis, people = self._in_kernel_order(np.eye(self.location_size) if basis is None else basis), self.people(data)
-        if nodes and (sides := (data or self.data).censored).any():
-            uncensored = partial(self._uncensored_likelihood, basis, nodes=nodes)
-            return CensoredLikelihood(self.program(distal=True), basis, people, sides, nodes, uncensored)
-        return self._uncensored_likelihood(basis, people, nodes)
+        basis, people = np.eye(self.location_size) if basis is None else basis, self.people(data)
+        make = partial(self._uncensored_likelihood, self._in_kernel_order(basis))
+        if not nodes or self.filled is not None or not (data or self.data).inexact.any():
+            return make(people, nodes)
+        model = Uncensored(make, partial(self._links_for, basis[self.link_places]), len(self.exact))
+        return CensoredLikelihood(model, people, self.intervals(data), nodes)
+
+    def _links_for(self, basis: np.ndarray, location: np.ndarray) -> list[Link]:
+        return self.links_at((basis @ location).reshape(len(self.curves), self.links.width))
 
     def given_knots(self, basis: np.ndarray, gradient_ramps: Sequence[float]) -> GaussianLikelihood:
         """`likelihood` without nodes, whose gradient is smoothed by these ramps."""
@@ -367,8 +424,8 @@ class Spec:
 
     @cached_property
     def log_jacobian(self) -> np.ndarray:
-        """(person,) log Jacobian from standard units to the user's. Censored values add nothing to it."""
-        counts = (self.data.observed & (self.data.censored == 0)).sum(axis=1)
+        """(person,) log Jacobian from standard units to the user's. Censored and ordinal values add nothing to it."""
+        counts = (self.data.observed & ~self.data.inexact).sum(axis=1)
         return self.regressions.log_jacobian(self.data) - counts @ np.log(self.scaling.value_scale)
 
     def smoothed(self) -> "Spec":
@@ -384,7 +441,10 @@ class Spec:
         return replace(self, scaling=self.scaling._replace(term_centre=None))
 
     def uncensored(self) -> "Spec":
-        return replace(self, data=self.data.uncensored())
+        """This model with each censored or ordinal value somewhere in the middle of its interval, to start from."""
+        lower, upper = ndtr(self.intervals().clip(-5, 5))
+        inside = ndtri(lower + (upper - lower) * np.random.default_rng(0).uniform(0.2, 0.8, lower.shape))
+        return replace(self, filled=np.where(np.isfinite(inside) & (lower < upper), inside, self.standard_values()))
 
     def without_exact_knots(self) -> "Spec":
         """This model with every exact knot linearised."""
@@ -415,6 +475,7 @@ class Spec:
             self.affected[[factor.k in kept for factor in self.means]],
             self.serial.select(kept),
             self.regressions,
+            self.links.select(kept),
         )
 
 

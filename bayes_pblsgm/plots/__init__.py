@@ -9,6 +9,7 @@ from bayes_pblsgm.plots.estimates import correlations, effects, prior_posterior
 from bayes_pblsgm.plots.events import survival
 from bayes_pblsgm.plots.growth import curves, groups, models, people
 from bayes_pblsgm.plots.model_checks import predictive, residual_sd, residuals
+from bayes_pblsgm.plots.scales import link
 from bayes_pblsgm.plots.turning_points import knots, profile
 
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "effects",
     "groups",
     "knots",
+    "link",
     "models",
     "people",
     "predictive",

@@ -1,6 +1,7 @@
 """Curves over time: the population's, several models', groups' and people's."""
 
 from collections.abc import Iterable, Mapping, Sequence, Sized
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from bayes_pblsgm.plots.smoothing import smooth
 from bayes_pblsgm.results import people_tables
 from bayes_pblsgm.results.display import at_baselines
 from bayes_pblsgm.results.fit import Fit, Leaf, require_fit
+from bayes_pblsgm.results.observed_scale import LATENT, OBSERVED, SCORE, check_scale
 from bayes_pblsgm.results.questions import default_values, find_covariate
 from bayes_pblsgm.results.selected_people import People, select_people
 
@@ -33,18 +35,20 @@ def _held(*sources: GrowthData) -> str:
     return f"Curves are {', and '.join(parts)}" if parts else ""
 
 
-def curves(fit: Fit, *, trajectories: int = 100, prob: float = 0.95) -> Figure:
+def curves(fit: Fit, *, trajectories: int = 100, scale: str = OBSERVED, prob: float = 0.95) -> Figure:
     """Each outcome's mean curve and mean knot, over a smooth of all the data and some people's `trajectories`.
 
     With groups or classes each has its own curve and knots, and people have the colour of their likeliest class.
+    An ordinal outcome shows its expected category. The `scale` "latent" shows the curves that the model states.
     """
     leaves = require_fit(fit)._leaves
     if not isinstance(trajectories, int | np.integer) or trajectories < 0:
         raise InputError(f"trajectories is how many people to draw, so it cannot be {trajectories!r}.")
+    scale = LATENT if check_scale(scale) == LATENT else SCORE
     if leaves[0].label:
-        return _curves_of_parts(fit, leaves, trajectories, prob)
-    knots, data = mean_knots(fit._record, prob), fit.data
-    predicted = fit.predict(_grid(fit, [knot[0] for knot in knots.values()]), prob=prob)
+        return _curves_of_parts(fit, leaves, trajectories, scale, prob)
+    knots, data = mean_knots(fit._record, prob), _on_scale(fit, scale)
+    predicted = fit.predict(_grid(fit, [knot[0] for knot in knots.values()]), scale=scale, prob=prob)
     figure, axes = panels(len(data.outcomes))
     entries: dict[str, Any] = {}
     shown = some_people(data, trajectories)
@@ -63,14 +67,14 @@ def curves(fit: Fit, *, trajectories: int = 100, prob: float = 0.95) -> Figure:
     return figure
 
 
-def _curves_of_parts(fit: Fit, leaves: list[Leaf], trajectories: int, prob: float) -> Figure:
-    data, entries = fit.data, dict[str, Any]()
+def _curves_of_parts(fit: Fit, leaves: list[Leaf], trajectories: int, scale: str, prob: float) -> Figure:
+    data, entries = fit.data if fit.by else _on_scale(fit, scale), dict[str, Any]()
     figure, axes = panels(len(data.outcomes), size=(4.6, 3.8))
     for i, (_, title, part) in enumerate(leaves):
         knots, style = mean_knots(part._record, prob), series_style(i)
-        predicted = part.predict(_grid(part, [knot[0] for knot in knots.values()]), prob=prob)
+        predicted = part.predict(_grid(part, [knot[0] for knot in knots.values()]), scale=scale, prob=prob)
         share = part.summary()["estimate"].get(SHARE)
-        shown = some_people(part.data, -(-trajectories * part.data.n_people // data.n_people))
+        shown = some_people(_on_scale(part, scale), -(-trajectories * part.data.n_people // data.n_people))
         for k, ax in enumerate(axes):
             entries[title + (f" ({share:.0%})" if share else "")] = _draw_curve(
                 ax, _within(predicted, part.data, k), **style
@@ -103,7 +107,7 @@ def models(fits: Mapping[str, Fit]) -> Figure:
     shown = {f"{model}: {x}" if x else model: own for model, fit in fits.items() for x, own in fit._by_title.items()}
     for i, (model, fit) in enumerate(shown.items()):
         knots = [knot[0] for leaf in fit._leaves for knot in mean_knots(leaf.fit._record, 0.95).values()]
-        predicted = fit.predict(_grid(fit, knots))
+        predicted = fit.predict(_grid(fit, knots), scale=SCORE)
         for k, name in enumerate(fit.data.outcomes):
             curve = _within(predicted, fit.data, k)
             (entries[model],) = by_outcome[name].plot(curve["time"], curve["estimate"], lw=1.6, **series_style(i))
@@ -141,7 +145,7 @@ def groups(
     for i, value in enumerate(at):
         knots = {knot: table.loc[(str(value), knot.label)].to_numpy() for knot in spec.knots}
         grid, style = _grid(fit, [knot[0] for knot in knots.values()]), series_style(i)
-        predicted = fit.predict(grid, covariates={**(others or {}), covariate: value}, prob=prob)
+        predicted = fit.predict(grid, covariates={**(others or {}), covariate: value}, scale=SCORE, prob=prob)
         for k, (ax, name) in enumerate(zip(axes, data.outcomes, strict=True)):
             entries[f"{covariate} = {value}"] = _draw_curve(ax, _within(predicted, data, k), **style)
             _draw_along_foot(ax, [knots[knot] for knot in spec.knots_of(k)], i)
@@ -163,7 +167,7 @@ def people(fit: Fit, people: People | None = None, *, prob: float = 0.95) -> Fig
     if shown.n_people > _MOST_PEOPLE:
         raise InputError(f"{shown.n_people} people are too many for one figure. Choose at most {_MOST_PEOPLE}.")
     grid = _grid(fit)
-    own, mean = fit.predict(grid, people=chosen, prob=prob), fit.predict(grid)
+    own, mean = fit.predict(grid, people=chosen, scale=SCORE, prob=prob), fit.predict(grid, scale=SCORE)
     at_visits = (
         fit._of_people(shown, people_tables.residuals) if data.time_varying or fit._lead.spec.first_visit else None
     )
@@ -197,6 +201,16 @@ def people(fit: Fit, people: People | None = None, *, prob: float = 0.95) -> Fig
         label(ax, x=data.time_label if last else "", y=outcome, title=title, width=20)
     legend(figure, entries, f"Curves are with {at_baselines(data)}" if data.time_varying else "")
     return figure
+
+
+def _on_scale(fit: Fit, scale: str) -> GrowthData:
+    """The fit's data, or on the latent `scale` their values there. Censored and ordinal ones are as the fit expects."""
+    if scale != LATENT or not (links := fit._lead.spec.links):
+        return fit.data
+    data, values = fit.data, np.full(fit.data.values.shape, np.nan)
+    values[data.observed] = fit.residuals()["latent"]
+    labels = {data.outcomes[k]: f"{data.label(data.outcomes[k])}, latent" for k in (*links.splines, *links.ordinal)}
+    return replace(data, values=values, labels={**data.labels, **labels}, floor={}, ceiling={}, value_limits=None)
 
 
 def _grid(fit: Fit, corners: Iterable[float] = ()) -> np.ndarray:

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.model.simulation import new_people
-from bayes_pblsgm.plots.canvas import BLUE, INK, ORANGE, label, legend, panels, percent
+from bayes_pblsgm.plots.canvas import BLUE, GREY, INK, ORANGE, label, legend, panels, percent
 from bayes_pblsgm.plots.each_part import for_each_part
 from bayes_pblsgm.plots.shown import observation_weights, observations, some_people
 from bayes_pblsgm.plots.smoothing import smooth, time_bins
@@ -37,6 +37,7 @@ def predictive(fit: Fit, *, prior: bool = False, prob: float = 0.95) -> Figure:
     """The data's median and 10th and 90th percentiles over time, against those of simulated data sets.
 
     Those have new people at the sample's times and covariates, drawn from the fit or, with `prior`, from its priors.
+    An ordinal outcome shows the share at or above each category.
     """
     record, rng, ends = require_fit(fit)._lead, np.random.default_rng(0), tails(prob)
     if prior and record.method == "ml":
@@ -52,7 +53,17 @@ def predictive(fit: Fit, *, prior: bool = False, prob: float = 0.95) -> Figure:
             continue
         bins, weights = time_bins(times), observation_weights(data, k) if data.weighted else None
         centres = [times[members].mean() for members in bins]
-        for percentile in _PERCENTILES:
+        if categories := data.ordinal.get(data.outcomes[k]):
+            for code in categories.codes[1:]:
+                observed, replicated = (
+                    [np.average(x[..., own] >= code, -1, None if weights is None else weights[own]) for own in bins]
+                    for x in (values, theirs)
+                )
+                (entries["Share: data"],) = ax.plot(centres, observed, "s", color=INK, markersize=3, zorder=3)
+                band = np.quantile(replicated, ends, axis=1)
+                entries["Share: simulated"] = ax.fill_between(centres, band[0], band[1], color=GREY, alpha=0.4, lw=0)
+            label(ax, x=data.time_label, y=f"Share at or above each category of {data.label(data.outcomes[k])}")
+        for percentile in () if categories else _PERCENTILES:
             name, marker, style = _MIDDLE if percentile == 50 else _OUTER
             replicated = [_percentile(theirs, members, percentile, weights) for members in bins]
             observed = [_percentile(values, members, percentile, weights) for members in bins]

@@ -22,6 +22,7 @@ from bayes_pblsgm.results.fitted import Fitted
 from bayes_pblsgm.results.group_means import average_rows, with_average_knots
 from bayes_pblsgm.results.record import Record
 from bayes_pblsgm.results.refits.choice import Choice
+from bayes_pblsgm.results.summary import derive
 
 METHODS = {"nuts": "NUTS", "map": "MAP", "ml": "maximum likelihood"}
 _SHARED_WORDS = {FACTORS: "the growth factors' covariances", RESIDUALS: "the residuals' parameters"}
@@ -100,6 +101,7 @@ def overview(records: Sequence[Record], model: str, data: GrowthData, informatio
         )
     if data.censored.any():
         lines.append("Curves and growth factors are those of the outcomes as they would be without a floor or ceiling.")
+    lines += describe_scales(spec)
     if any(record.spec.has_effects for record in records):
         group = max((reference_words(x.spec, x.spec.means) for x in records), key=len)
         where = f"Means are for the reference group ({group}), at any other" if group else "Means are at the"
@@ -124,6 +126,22 @@ def overview(records: Sequence[Record], model: str, data: GrowthData, informatio
     return [*lines, *describe_dropout(data, checked=record.refits is not None)]
 
 
+def describe_scales(spec: Spec) -> Iterator[str]:
+    """What a unit of each latent scale is."""
+    data, links = spec.data, spec.links
+    for k in links.splines:
+        yield (
+            f"Curves and growth factors of {data.label(data.outcomes[k])} are on the latent scale of its link. That "
+            f"equals the observed one at {links.nodes[k][len(links.nodes[k]) // 2]:.12g}, and has its average unit."
+        )
+    for k in links.ordinal:
+        origin = "thresholds average" if k in links.with_gaps else "threshold is"
+        yield (
+            f"Curves and growth factors of {data.label(data.outcomes[k])} are on a latent scale, on which its "
+            f"residual SD is 1 and its {origin} 0."
+        )
+
+
 def _turned_by_origin(record: Record) -> Iterator[str]:
     spec = record.spec
     for turn in spec.turns:
@@ -141,7 +159,7 @@ def describe_dropout(data: GrowthData, *, checked: bool = True) -> Iterator[str]
     if not (n_leaving := int(dropout.happened.sum())):
         yield "Nobody leaves early."
         return
-    asks = many_leave(dropout) and not (checked or data.event or data.censored.any())
+    asks = many_leave(dropout) and not (checked or data.event)
     leave = (
         f"{count(n_leaving, 'person')} ({share(n_leaving, data.n_people)}) leave{'s' if n_leaving == 1 else ''} early."
     )
@@ -180,6 +198,11 @@ def headline(record: Record, table: pd.DataFrame) -> pd.DataFrame:
             add(name + whose, row)
             if data.time_origin:
                 add(f"{name} {on_file_scale}{whose}", row, shift=data.time_origin)
+    if len(spec.knots) == 2 and (a := spec.knots[0]).k != (b := spec.knots[1]).k:  # Which turns first?
+        gap = derive(record, lambda x: [("", x["factor_mean"][..., b.index] - x["factor_mean"][..., a.index])], 0.95)
+        words = f"{b.title(data)} less {a.title(data)}: mean knot{reference([a, b])}"
+        sign = gap["p_positive"].item()
+        rows.append((words, [*gap[INTERVAL].iloc[0], 2 * min(sign, 1 - sign) if "p_value" in table else sign, None]))
     for knot in spec.varying_knots:
         add(f"{data.label(knot.outcome)}: {residual}SD of {knot.plural}", knot.sd_row)
     for a, b in combinations(spec.varying_knots, 2):

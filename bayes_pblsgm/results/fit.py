@@ -17,6 +17,7 @@ from bayes_pblsgm.data.names import find_column
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import FitWarning, InputError
 from bayes_pblsgm.model.options.known_groups import members_of, places_by_group
+from bayes_pblsgm.model.options.links import SPLINE
 from bayes_pblsgm.model.priors.defaults import Priors
 from bayes_pblsgm.model.priors.part_priors import PartPriors, with_label
 from bayes_pblsgm.model.rows import knot_rows
@@ -25,7 +26,9 @@ from bayes_pblsgm.results.checks.diagnosis import diagnosis_of, findings_of, tit
 from bayes_pblsgm.results.checks.findings import Diagnosis, gravest_first, has_converged
 from bayes_pblsgm.results.differences import cluster_correlations, contrast_table, pair_labels
 from bayes_pblsgm.results.fitted import Fitted
+from bayes_pblsgm.results.individuals import Asked
 from bayes_pblsgm.results.levels import level_at
+from bayes_pblsgm.results.observed_scale import OBSERVED, check_scale
 from bayes_pblsgm.results.record import Record
 from bayes_pblsgm.results.refits.choice import Step, selection_table
 from bayes_pblsgm.results.refits.refitting import refit
@@ -59,6 +62,7 @@ class Fit:
     used_surrogate : bool
         Whether NUTS ran on a surrogate for the likelihood, in any known group, with every draw corrected.
     curves : dict of each outcome's curve, or its classes' curves as in "exact_knot / linear"
+    link : dict of the outcomes that have one
     by : the covariate whose groups each have their own parameters, or None
     entropy : how well latent classes are told apart, from 0 to 1, or None
     minus2ll, aic, bic
@@ -88,6 +92,7 @@ class Fit:
         self.curves = {name: " / ".join(own) if len(set(own)) > 1 else own[0] for name, *own in by_class}
         self.common = list(dict.fromkeys(name for spec in specs for name in spec.common))
         self.varying, self.first_visit = specs[0].varying, specs[0].first_visit
+        self.link = {data.outcomes[k]: SPLINE for k in specs[0].links.splines}
         self.n_parameters = sum(own.mixture.n_parameters for own in groups.values())
         self.minus2ll, self.aic, self.bic = map(self._information.get, ("minus2ll", "aic", "bic"))
 
@@ -198,6 +203,7 @@ class Fit:
         covariates: Mapping[str, object] | None = None,
         time_varying: Mapping[str, object] | None = None,
         noise: bool = False,
+        scale: str = OBSERVED,
         prob: float = 0.95,
         random_seed: int = 0,
     ) -> pd.DataFrame:
@@ -207,8 +213,10 @@ class Fit:
         levels). `people` are IDs, or a long frame with new people's id, time, outcomes and covariates.
         `time_varying` has paths, such as ``{"ged": [0, 0, 1]}``: one value, or one for each time. Without a path,
         such a covariate is at its baseline, for people too.
-        With classes it averages over them.
-        Columns: id (for people), group (with `by`), outcome, time, estimate, sd, lower, upper.
+        With classes it averages over them. With a link it is on the observed `scale`, unless that is "latent". An
+        ordinal outcome has the probability of each category, or with the scale "score" its expected category.
+        Columns: id (for people), group (with `by`), outcome, category (of ordinal outcomes), time, estimate, sd, lower,
+        upper.
 
         Examples
         --------
@@ -219,12 +227,13 @@ class Fit:
         2       M   72.0      47.0
         3       M  120.0     110.0
         """
-        how = checked_times(times), {} if time_varying is None else time_varying, noise, prob, random_seed
+        paths = {} if time_varying is None else time_varying
+        asked = Asked(checked_times(times), paths, noise, check_scale(scale), prob, random_seed)
         if people is not None and covariates:
             raise InputError(_PEOPLE_OR_COVARIATES)
         if people is not None:
-            return self._of_people(people, lambda fitted, data: people_tables.people_curves(fitted, data, *how))
-        return self._of_groups(covariates, lambda fitted, at: people_tables.population_curves(fitted, at, *how))
+            return self._of_people(people, lambda fitted, data: people_tables.people_curves(fitted, data, asked))
+        return self._of_groups(covariates, lambda fitted, at: people_tables.population_curves(fitted, at, asked))
 
     def survival(
         self,
@@ -253,6 +262,7 @@ class Fit:
 
         With `residuals` it also has standardised: in SDs at that time, less what earlier residuals predict.
         With censored values it has censored, and their residual is the one that the model expects beyond the limit.
+        With a link or an ordinal outcome, fitted and residual are on the latent scale, and latent is the value there.
         """
         return self._of_people(None, people_tables.residuals)
 

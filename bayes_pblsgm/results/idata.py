@@ -78,7 +78,7 @@ def _parameter_group(mixture: Mixture, specs: Sequence[Spec], draws: MixturePara
 def _log_prior_group(fitted: Fitted) -> xr.Dataset:
     """The log prior by class, or as a whole if classes share parameters, which would be counted more than once."""
     whole = _by_draw(fitted.lead.spec, log_prior(fitted))
-    if fitted.mixture.shared or not fitted.mixture.has_classes:
+    if fitted.mixture.shared or fitted.lead.spec.links or not fitted.mixture.has_classes:
         return whole
     parts = [_by_draw(record.spec, log_prior(Fitted.alone(record))) for record in fitted.records]
     return _side_by_side(parts, CLASS, range(1, len(parts) + 1), ["added"]).assign(membership=whole["membership"])

@@ -1,30 +1,43 @@
 """Within one class: draws of people's own growth factors and curves, and of the population's curve."""
 
 from collections.abc import Iterator, Mapping
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from bayes_pblsgm.data.panel import GrowthData
-from bayes_pblsgm.kernel.generate import trajectories
+from bayes_pblsgm.kernel.generate import new_deviations, trajectories
 from bayes_pblsgm.kernel.integrals.censored import CensoredLikelihood
 from bayes_pblsgm.kernel.integrals.exact import STANDARD
-from bayes_pblsgm.kernel.integrals.rules import sobol_points
+from bayes_pblsgm.kernel.integrals.rules import normal_points
 from bayes_pblsgm.kernel.interface import Likelihood
+from bayes_pblsgm.kernel.link.segments import to_latent
 from bayes_pblsgm.kernel.serial.forecast import forecast
 from bayes_pblsgm.model.factors import indices
 from bayes_pblsgm.model.frames import people_to_original
-from bayes_pblsgm.model.simulation import as_recorded, in_user_units, new_observations, new_residuals
+from bayes_pblsgm.model.simulation import in_user_units, new_observations, new_residuals
 from bayes_pblsgm.model.spec import Parameters, Spec
 from bayes_pblsgm.results.covariate_values import covariate_row, path_design
+from bayes_pblsgm.results.observed_scale import columns_of, expected, is_transformed, observations
 from bayes_pblsgm.results.summary import describe
 from bayes_pblsgm.threads import thread_map
 
 _BATCH = 256  # People at a time, which bounds memory.
 _DRAWS_AT_ONCE = 50
 _POINTS = 64
+
+
+class Asked(NamedTuple):
+    """The arguments of `Fit.predict`, but for whom it is about."""
+
+    times: np.ndarray
+    paths: Mapping[str, object]
+    noise: bool
+    scale: str
+    prob: float
+    seed: int
 
 
 class Batch(NamedTuple):
@@ -34,7 +47,7 @@ class Batch(NamedTuple):
     ----------
     deviations : (draw, person, factor)
     values : (draw or 1, person, occasion, outcome)
-        Standardised, with a draw in place of each that is censored.
+        On the standardised latent scale, with a draw in place of each that is censored or ordinal.
     """
 
     data: GrowthData
@@ -57,7 +70,8 @@ def draw_people(spec: Spec, draws: Parameters, data: GrowthData, seed: int) -> I
             return (likelihood.draw_deviations(*given),)
 
         deviations, *values = map(np.array, zip(*thread_map(draw, range(len(draws.chol))), strict=True))
-        yield Batch(people, draws, deviations, values[0] if values else spec.scaling.values(people.values)[None])
+        own = values[0] if values else spec.standard_values(people)[None]
+        yield Batch(people, draws, deviations, to_latent(spec.links_at(draws.link), own).latent if spec.links else own)
 
 
 def factor_names(spec: Spec) -> list[tuple[str, str]]:
@@ -121,50 +135,62 @@ def _average_over_knots(
     spec: Spec, draws: Parameters, design: np.ndarray, t: np.ndarray, time_design: np.ndarray
 ) -> np.ndarray:
     """Mean curves by quasi-Monte Carlo over the exact knots. Given those, curves are linear in all other factors."""
-    half = ndtri(sobol_points(len(spec.exact), _POINTS // 2).clip(1e-9, 1 - 1e-9))
-    half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T  # So the first two moments are exact.
     total, roots = np.zeros(()), draws.chol[:, None, : len(spec.factors), : len(spec.exact)]
-    for scores in (*half, *-half):
+    for scores in normal_points(len(spec.exact), _POINTS):
         deviations = np.repeat(roots @ scores, len(design), axis=1)
         total = total + trajectories(spec.program(), draws.coefficients, design, deviations, t, time_design)
     return total / _POINTS
 
 
-def curve_table(
-    spec: Spec, curves: np.ndarray, times: np.ndarray, ids: tuple[str, ...], noise: bool, prob: float
-) -> pd.DataFrame:
-    index = pd.MultiIndex.from_product([ids, spec.data.outcomes, times], names=["id", "outcome", "time"])
-    values = np.swapaxes((as_recorded if noise else in_user_units)(spec, curves), -1, -2).reshape(len(curves), -1)
-    return pd.DataFrame(describe(values, prob), index=index).reset_index()
+def _expected_over_people(
+    spec: Spec, draws: Parameters, design: np.ndarray, times: np.ndarray, time_design: np.ndarray, scale: str
+) -> np.ndarray:
+    """`expected`, averaged over people by quasi-Monte Carlo. A link bends each one's curve, so their spread matters."""
+    scores, t, parts = normal_points(len(spec.factors), 2 * _POINTS), spec.scaling.times(times), []
+    for own in (draws.take(slice(i, i + _DRAWS_AT_ONCE // 5)) for i in range(0, len(draws.chol), _DRAWS_AT_ONCE // 5)):
+        people = design.repeat(len(scores), axis=0), new_deviations(own.chol, scores)
+        curves = trajectories(spec.program(), own.coefficients, *people, t, time_design)
+        parts.append(expected(spec, own, curves, _sds_at(spec, own, times), scale).mean(axis=1, keepdims=True))
+    return np.concatenate(parts)
+
+
+def _sds_at(spec: Spec, draws: Parameters, times: np.ndarray) -> np.ndarray:
+    return residual_sds(spec, draws, times.repeat(len(spec.curves), axis=-1))
+
+
+def curve_table(spec: Spec, curves: np.ndarray, asked: Asked, ids: tuple[str, ...]) -> pd.DataFrame:
+    """From (draw, person, time, column) `curves`."""
+    keys = product(ids, columns_of(spec, asked.scale), asked.times)
+    table = pd.DataFrame(
+        [(i, *column, time) for i, column, time in keys], columns=["id", "outcome", "category", "time"]
+    )
+    table = table if table["category"].notna().any() else table.drop(columns="category")
+    return table.assign(**describe(np.swapaxes(curves, -1, -2).reshape(len(curves), -1), asked.prob))
 
 
 def population_curves(
-    spec: Spec,
-    draws: Parameters,
-    times: np.ndarray,
-    covariates: Mapping[str, object],
-    paths: Mapping[str, object],
-    noise: bool,
-    rng: np.random.Generator,
+    spec: Spec, draws: Parameters, covariates: Mapping[str, object], asked: Asked, rng: np.random.Generator
 ) -> np.ndarray:
-    """(draw, 1, time, outcome) population curves in standard units. The arguments are those of `Fit.predict`."""
-    data, row = spec.data, covariate_row(spec.data, covariates)
+    """(draw, 1, time, column) population curves, in the user's units."""
+    data, row, (times, paths, noise, scale, *_) = spec.data, covariate_row(spec.data, covariates), asked
     averages = {x.name: x.average + row[data.terms.index(x.name)] for x in data.covariates if not x.levels}
     path = path_design(data, paths, len(times), lambda item: np.array([[averages.get(item.average, item.baseline)]]))
     design, time_design = spec.scaling.design(row[None]), spec.path_design(path)
     grid = (times - data.time_origin)[None, :, None]
+    if is_transformed(spec, scale):
+        means = _expected_over_people(spec, draws, design, grid, time_design, scale)
+    else:
+        means = in_user_units(spec, mean_curves(spec, draws, design, grid, time_design))
     if noise:
-        return new_observations(spec, draws, design, grid, rng, time_design)
-    return mean_curves(spec, draws, design, grid, time_design)
+        return observations(spec, draws, new_observations(spec, draws, design, grid, rng, time_design), means, scale)
+    return means
 
 
-def curves_at(
-    spec: Spec, batch: Batch, times: np.ndarray, paths: Mapping[str, object], noise: bool, rng: np.random.Generator
-) -> np.ndarray:
-    """(draw, person, time, outcome) people's own curves in standard units. See `population_curves`."""
-    grid, path = (
-        (times - batch.data.time_origin)[None, :, None],
-        path_design(spec.data, paths, len(times), batch.data.baselines),
-    )
+def curves_at(spec: Spec, batch: Batch, asked: Asked, rng: np.random.Generator) -> np.ndarray:
+    """(draw, person, time, column) people's own curves, in the user's units."""
+    (times, paths, noise, scale, *_), draws = asked, batch.draws
+    grid = (times - batch.data.time_origin)[None, :, None]
+    path = path_design(spec.data, paths, len(times), batch.data.baselines)
     curves = own_curves(spec, batch, (grid, spec.path_design(path)))
-    return curves + _own_residuals(spec, batch, grid, rng) if noise else curves
+    means = expected(spec, draws, curves, _sds_at(spec, draws, grid), scale)
+    return observations(spec, draws, curves + _own_residuals(spec, batch, grid, rng), means, scale) if noise else means

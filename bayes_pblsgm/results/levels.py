@@ -2,10 +2,9 @@
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from bayes_pblsgm.kernel.generate import new_deviations, trajectories
-from bayes_pblsgm.kernel.integrals.rules import sobol_points
+from bayes_pblsgm.kernel.integrals.rules import normal_points
 from bayes_pblsgm.model.factors import indices
 from bayes_pblsgm.model.frames import people_to_original
 from bayes_pblsgm.model.simulation import in_user_units
@@ -19,9 +18,7 @@ _DRAWS, _AT_ONCE, _POINTS = 1000, 50, 1024
 def level_at(record: Record, time: float, prob: float) -> pd.DataFrame:
     """See `Fit.level_at`. It averages over Sobol points whose first two moments are exact, as linear curves need."""
     spec, draws = record.spec, record.draws.thin(_DRAWS)
-    half = ndtri(sobol_points(max(len(spec.factors), 1), _POINTS // 2).clip(1e-9, 1 - 1e-9))
-    half = (half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T)[:, : len(spec.factors)]
-    scores, starts = np.vstack([half, -half]), range(0, len(draws.chol), _AT_ONCE)
+    scores, starts = normal_points(len(spec.factors), _POINTS), range(0, len(draws.chol), _AT_ONCE)
     values = np.concatenate([_moments(spec, draws.take(slice(i, i + _AT_ONCE)), scores, time) for i in starts])
     names = ["mean", "SD", *(f"correlation with {factor.label}" for factor in spec.factors)]
     index = pd.MultiIndex.from_product([spec.data.outcomes, names], names=["outcome", "quantity"])

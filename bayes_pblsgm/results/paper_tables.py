@@ -56,6 +56,8 @@ _ROWS = {
     "residual_corr": "Residual correlation of {0} and {1}",
     "residual_autocorr": "Residual autocorrelation of {0} at a gap of {1}",
     "residual_sd_at": "Residual SD of {0} at time {1}",
+    "link_slope": "Slope of the link of {0} at {1}",
+    "threshold": "Threshold {1} of {0}",
     "distal_mean": "Mean of {0}",
     "distal_intercept": "Intercept of {0}",
     "distal_effect": "Effect of {1} on {0}",

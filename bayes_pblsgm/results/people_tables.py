@@ -15,15 +15,14 @@ from bayes_pblsgm.model.spec import evenly_spaced
 from bayes_pblsgm.results import individuals
 from bayes_pblsgm.results.covariate_values import covariate_row
 from bayes_pblsgm.results.fitted import Fitted
-from bayes_pblsgm.results.individuals import Batch
+from bayes_pblsgm.results.individuals import Asked, Batch
+from bayes_pblsgm.results.observed_scale import columns_of, is_transformed
 from bayes_pblsgm.results.residual_table import residual_table
 from bayes_pblsgm.results.summary import describe
 from bayes_pblsgm.threads import thread_map
 
 _DRAWS, _FOR_RESIDUALS = 1000, 200
 _LEAST = 1e-300  # Keeps the log of a probability finite.
-
-type Paths = Mapping[str, object]
 
 
 def at_each_draw(
@@ -105,37 +104,28 @@ def factor_table(fitted: Fitted, data: GrowthData, prob: float, seed: int) -> pd
     return table.assign(probability=chances.ravel()) if fitted.mixture.has_classes else table
 
 
-def people_curves(
-    fitted: Fitted, data: GrowthData, times: np.ndarray, paths: Paths, noise: bool, prob: float, seed: int
-) -> pd.DataFrame:
+def people_curves(fitted: Fitted, data: GrowthData, asked: Asked) -> pd.DataFrame:
     """See `Fit.predict`."""
-    specs, rng, tables = fitted.mixture.classes, np.random.default_rng([seed, 1]), []
-    for batches, logits in _draw_people(fitted, data, seed):
-        by_class = [individuals.curves_at(x, y, times, paths, noise, rng) for x, y in zip(specs, batches, strict=True)]
+    specs, rng, tables = fitted.mixture.classes, np.random.default_rng([asked.seed, 1]), []
+    for batches, logits in _draw_people(fitted, data, asked.seed):
+        by_class = [individuals.curves_at(x, y, asked, rng) for x, y in zip(specs, batches, strict=True)]
         curves = choose_class(logits, by_class, rng)
-        tables.append(individuals.curve_table(specs[0], curves, times, batches[0].data.ids, noise, prob))
+        tables.append(individuals.curve_table(specs[0], curves, asked, batches[0].data.ids))
     return pd.concat(tables, ignore_index=True)
 
 
-def population_curves(
-    fitted: Fitted,
-    covariates: Mapping[str, object],
-    times: np.ndarray,
-    paths: Paths,
-    noise: bool,
-    prob: float,
-    seed: int,
-) -> pd.DataFrame:
+def population_curves(fitted: Fitted, covariates: Mapping[str, object], asked: Asked) -> pd.DataFrame:
     """See `Fit.predict`."""
-    mixture, draws, rng = fitted.mixture, fitted.draws.flatten(), np.random.default_rng(seed)
+    mixture, rng, lead = fitted.mixture, np.random.default_rng(asked.seed), fitted.mixture.classes[0]
+    draws = fitted.draws.thin(_DRAWS // 2) if is_transformed(lead, asked.scale) else fitted.draws.flatten()
     pairs = zip(mixture.classes, draws.classes, strict=True)
-    by_class = [individuals.population_curves(spec, own, times, covariates, paths, noise, rng) for spec, own in pairs]
+    by_class = [individuals.population_curves(spec, own, covariates, asked, rng) for spec, own in pairs]
     logits = log_odds(draws.odds, mixture.design_at(covariate_row(mixture.data, covariates)[None]))
-    if noise:
-        curves = choose_class(logits, by_class, rng)
-    else:
-        curves = np.einsum("dcp,cdpto->dpto", softmax(logits, axis=1), by_class)
-    return individuals.curve_table(mixture.classes[0], curves, times, ("",), noise, prob).drop(columns="id")
+    curves = np.einsum("dcp,cdpto->dpto", softmax(logits, axis=1), by_class)
+    if asked.noise:
+        is_value = [column.category is None for column in columns_of(lead, asked.scale)]
+        curves = np.where(is_value, choose_class(logits, by_class, rng), curves)
+    return individuals.curve_table(lead, curves, asked, ("",)).drop(columns="id")
 
 
 def residuals(
@@ -144,6 +134,6 @@ def residuals(
     """`residual_table`, averaged over classes, at some of the fit's draws or at the given ones."""
     pairs = zip(fitted.mixture.classes, (draws or fitted.draws.thin(_FOR_RESIDUALS)).classes, strict=True)
     tables = [residual_table(spec, own, 0, data, standardised=standardised) for spec, own in pairs]
-    averaged = [name for name in ("fitted", "residual", "standardised") if name in tables[0]]
+    averaged = [name for name in ("latent", "fitted", "residual", "standardised") if name in tables[0]]
     weights = probabilities(fitted, data)[:, np.nonzero(data.observed)[0], None]
     return tables[0].assign(**dict(zip(averaged, (weights * [x[averaged] for x in tables]).sum(axis=0).T, strict=True)))

@@ -19,19 +19,22 @@ def residual_table(
         people, curves = batch.data, own_curves(spec, batch)
         person, _, outcome = cells = np.nonzero(people.observed)
         fitted = in_user_units(spec, curves.mean(axis=0))
-        values = np.where(people.censored, in_user_units(spec, batch.values.mean(axis=0)), people.values)
+        values = np.where(
+            people.inexact | bool(spec.links), in_user_units(spec, batch.values.mean(axis=0)), people.values
+        )
         columns = {
             "id": np.array(people.ids)[person],
             "outcome": np.array(people.outcomes)[outcome],
             "time": people.times[cells] + people.time_origin,
             "observed": people.values[cells],
+            **({"latent": values[cells]} if spec.links else {}),
             "fitted": fitted[cells],
             "residual": (values - fitted)[cells],
         }
         if standardised or spec.serial.width:
             scaled = (batch.values - curves) / residual_sds(spec, draws, people.times)
             columns["standardised"] = surprises(spec.serial, draws.serial, people.times, scaled).mean(axis=0)[cells]
-        if spec.censored:
+        if spec.data.censored.any():
             columns["censored"] = people.censored[cells] != 0
         tables.append(pd.DataFrame(columns))
     return pd.concat(tables, ignore_index=True)

@@ -18,7 +18,7 @@ _RANGES |= {
     "residual_autocorr": (0, 1),
     "residual_sd_at": (0, np.inf),
     "duration": (0, np.inf),
-    **dict.fromkeys(("duration_sd", "distal_sd", "event_sd"), (0, np.inf)),
+    **dict.fromkeys(("duration_sd", "distal_sd", "event_sd", "link_slope"), (0, np.inf)),
     **dict.fromkeys(("distal_explained", "event_explained"), (0, 1)),
     "distal_corr": (-1, 1),
 }

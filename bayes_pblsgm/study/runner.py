@@ -115,12 +115,6 @@ def run(
     if sampling and "nuts" not in methods:
         raise InputError(f"{', '.join(sampling)} only apply to the method 'nuts'.")
     check_residuals(residuals, sd_flexibility)
-    limited = [condition.name for condition in chosen if condition.floor or condition.ceiling]
-    if limited and censoring and methods != ["nuts"]:
-        raise InputError(
-            f"Condition {limited[0]!r} has a floor or a ceiling, which only the method 'nuts' can fit. To see what "
-            "ignoring it does, give censoring=False (--no-censoring)."
-        )
     check_cluster(workers, scheduler)
 
     options: dict[str, Any] = {

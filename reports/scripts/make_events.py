@@ -1,4 +1,4 @@
-"""Whether an event that follows the knot is recovered, and when a fit names dropout.
+"""Whether an event that follows the knot is recovered.
 
 ``python reports/scripts/make_events.py`` writes a section of reports/extensions.md.
 """
@@ -10,21 +10,13 @@ from multiprocessing import get_context
 import numpy as np
 import pandas as pd
 from report_writer import REPORTS, write_section
-from scipy.special import ndtr
 
 import bayes_pblsgm as pb
-from bayes_pblsgm.results.checks.dropout_checks import TOPIC
-from bayes_pblsgm.results.refits.relaxations import OF_DROPOUT
 
 REPLICATIONS, BY_NUTS = 100, 30
 POPULATION = {"y": [20, 5, 1.5, 4.5]}, np.diag([16, 0.64, 0.36, 1]), 1.0, range(10)
 EVENT = {"median": 6, "sd": 0.15, "effect": {"y.knot": 0.25}}
 TRUTH = pd.Series({"factor_mean[y.knot]": 4.5, "factor_sd[y.knot]": 1.0, "event_effect[y.knot]": 0.25})
-LEAVING = {
-    "35% at each visit after one's own knot": lambda frame: 0.35 * (frame["time"] > frame["true.y.knot"]),
-    "at random: 12% at each visit": lambda frame: 0.12 * (frame["time"] > 0.5),
-    "at random, but at the first row's times": lambda frame: 0.35 * ndtr(frame["time"] - 4.5),
-}
 
 
 def recovery(seed: int, method: str, event: tuple[str, str] | None) -> pd.DataFrame:
@@ -43,33 +35,11 @@ def recovery(seed: int, method: str, event: tuple[str, str] | None) -> pd.DataFr
     return pd.DataFrame(columns).rename_axis("parameter").assign(fit=name)
 
 
-def naming(seed: int, leaving: str) -> dict[str, object]:
-    warnings.simplefilter("ignore", pb.FitWarning)
-    rng = np.random.default_rng([1, seed])
-    frame = pb.simulate(*POPULATION, n_people=200, jitter=0.25, random_seed=rng)
-    gone = (LEAVING[leaving](frame) > rng.random(len(frame))).groupby(frame["id"]).cummax()
-    data = pb.read_data(frame[~gone], "y", "time", "id")
-    fit = pb.GrowthModel(data, "exact_knot", residuals="independent").find_map()
-    refit = fit.robustness().at[(OF_DROPOUT.name, "factor_mean[y.knot]"), "estimate"]
-    found = [x for x in fit.diagnose() if x.level != "ok" and (x.topic == TOPIC or OF_DROPOUT.name in x.text)]
-    quoted = [float(x.text.partition("about ")[2].partition(",")[0]) for x in found if x.topic == TOPIC]
-    knot = fit.summary().at["factor_mean[y.knot]", "estimate"]
-    return {
-        "who leaves": leaving,
-        "named": bool(found),
-        "as a warning": any(x.level == "warning" for x in found),
-        "mean knot": knot,
-        "in the refit": refit,
-        "as quoted": quoted[0] if quoted else np.nan,
-    }
-
-
 def main() -> None:
     fits = [*product(range(REPLICATIONS), ["MAP"], [("event_time", "event"), None])]
     fits += product(range(BY_NUTS), ["NUTS"], [("event_time", "event")])
     with get_context("spawn").Pool() as pool:
         recovered = pd.concat(pool.starmap(recovery, fits, 1)).groupby(["fit", "parameter"]).mean()
-        named = pd.DataFrame(pool.starmap(naming, product(range(REPLICATIONS), LEAVING), 1))
     text = f"""## Events and dropout
 
 Made by `python reports/scripts/make_events.py`. People have ten waves, an exact knot with a mean of 4.5 and an SD of 1,
@@ -81,18 +51,7 @@ Monte Carlo error of 0.02.
 Visits stop at a log-normal event, whose median is 6. Its log rises by 0.25 for each unit of a person's knot, and has a
 residual SD of 0.15. Each data set has 300 people, and the default chooses the model. NUTS fits the first {BY_NUTS}.
 
-{pb.format_table(recovered)}
-
-### When a fit names dropout
-
-Each data set has 200 people and no event, and is fitted with exact knots by MAP. `named` is the share of fits with a
-warning or a note on [dropout](../docs/reference/checks.md#dropout). The last three columns average the mean knot: in
-the fit, in its refit with leaving as a log-normal event, and as that finding quotes it.
-
-{pb.format_table(named.groupby("who leaves", sort=False).mean())}
-
-The first and last rows give almost the same data. So the note cannot tell them apart, and says so. Only the warning
-claims that leaving follows people's own knots."""
+{pb.format_table(recovered)}"""
     write_section(REPORTS / "extensions.md", "events", text)
 
 

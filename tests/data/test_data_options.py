@@ -39,12 +39,12 @@ def test_every_argument_has_a_flag_that_reaches_it(parser, monkeypatch):
         --date-format %d --table one --column-names c d --encoding cp1252 --decimal ,
         --wave-columns R=x*r M=,m2 --labels R=a=b --floor -1 --ceiling R=9 M=top
         --time-varying u v --split u --weights w --cluster school --keep a=0 a=x,y --drop b=
-        --distal s --event end died --entry start"""
+        --distal s --event end died --entry start --ordinal R"""
     args = parser.parse_args(flags.split())
     expected = vars(args) | {"categorical": {"a": None, "b": "x"}, "outcomes": ["R", "M"]}
     expected |= {"wave_columns": {"R": "x*r", "M": ["", "m2"]}, "labels": {"R": "a=b"}}
     expected |= {"floor": -1, "ceiling": {"R": 9, "M": "top"}, "keep": {"a": ["0", "x,y"]}, "drop": {"b": [""]}}
-    expected["source"] = expected.pop("file")
+    expected["ordinal"], expected["source"] = {"R": None}, expected.pop("file")
     assert data_from_options(args) == expected
     assert set(expected) == set(signature.parameters)
 

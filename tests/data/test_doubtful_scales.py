@@ -43,10 +43,10 @@ def test_a_capped_score_is_doubted_until_its_limit_is_declared(seed, share, end)
     kind, sign = end
     frame = growth(lambda z: sign * np.minimum(50 + 10 * z, np.quantile(50 + 10 * z, 1 - share).round(2)), seed=seed)
     limit = sign * (sign * frame.y).max()
-    at = frame.y == limit
+    at = np.isclose(frame.y, limit, rtol=5e-7, atol=0)  # Equal in single precision.
     (doubt,) = doubts(frame)
     assert f"{at.sum()} values ({at.mean():.1%})" in doubt and f"(--{kind} y={limit:g})" in doubt
-    assert "fake a knot" in doubt and "NUTS" in doubt
+    assert "fake a knot" in doubt
     assert doubts(frame, **{kind: limit}) == ()
 
 
@@ -117,7 +117,7 @@ def test_a_rating_gets_one_warning_and_limits_do_not_cure_its_steps():
 
 def test_limits_are_not_advised_where_they_would_be_refused():
     (doubt,) = doubts(growth(lambda z: 1.0 * (z > 0)))
-    assert "only 2 distinct values" in doubt and "--" not in doubt
+    assert "only 2 distinct values" in doubt and "--floor" not in doubt and "--ceiling" not in doubt
     (doubt,) = doubts(growth(lambda z: np.maximum(z, np.sort(z)[-10])))
     assert "may be a floor" in doubt and "Too little else is left" in doubt and "--" not in doubt
 

@@ -108,7 +108,7 @@ def test_select_take_and_new_people():
         assayed().assign(z=np.cos(np.arange(840))), ["z", "y"], "t", "id", floor={"y": "lod"}, ceiling={"z": 1}
     )
     assert_array_equal(data.select("y").take(np.array([70, 3])).censored, data.censored[[70, 3], :, 1:])
-    assert data.censored[0, 0, 0] == 1 and not data.uncensored().censored.any()
+    assert data.censored[0, 0, 0] == 1
     visits = pd.DataFrame({"id": 1, "time": [0, 1, 2], "y": ["<40", 52, 52], "lod": [None, 52, 45]})
     assert read_new_people(visits, data).censored[0, :, 1].tolist() == [-1, -1, 0]
     with pytest.raises(InputError, match="no column 'lod' for the floor of 'y'"):

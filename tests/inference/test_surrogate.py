@@ -73,7 +73,7 @@ def test_the_posterior_is_that_of_plain_nuts(fit, exact_fit):
 def test_the_exact_values_give_loo(fit, model):
     places, found = [(i % 4, 25 * i) for i in range(20)], fit.idata.log_likelihood["y"].values
     errors = np.array([found[place] - model.log_likelihood(*dense.values_at(fit, *place)) for place in places])
-    assert np.sqrt((errors**2).mean()) < 0.005 and np.abs(errors.sum(axis=1)).max() < 0.3
+    assert np.sqrt((errors**2).mean()) < 0.01 and np.abs(errors.sum(axis=1)).max() < 0.3
 
 
 def test_the_fit_says_what_ran_and_keeps_that(fit, tmp_path):

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from scipy.special import log_ndtr, logsumexp
 from scipy.stats import multivariate_normal, norm, truncnorm
 
+from bayes_pblsgm.kernel.integrals import boxes
 from bayes_pblsgm.kernel.integrals.exact import POINTWISE
-from bayes_pblsgm.kernel.integrals.orthants import integrate_orthants
 from tests import dense, worlds
 from tests.kernel.test_kernel import GAUSSIAN, prepare, seeds
 from tests.kernel.test_serial import KINDS, patterns, world
@@ -81,12 +81,14 @@ def test_an_exact_knot_and_censored_values_are_integrated_together():
         assert found[person] == pytest.approx(logsumexp(terms) + np.log(scores[1] - scores[0]), abs=5e-3)
 
 
-@pytest.mark.parametrize("bound", [-30, -3, 0, 2, 10, 24, 26, 300])
-def test_one_value_has_the_normal_tail_and_its_quantiles(bound):
-    uniforms = np.array([[0.001], [0.3], [0.5], [0.9]])
-    terms, x = integrate_orthants(np.array([-bound, -bound - 1.0]), np.array([1]), uniforms)
-    np.testing.assert_allclose(terms + norm.logpdf(bound), log_ndtr(-bound), atol=1e-5)
-    np.testing.assert_allclose(x, truncnorm.isf(uniforms, bound, np.inf) - bound, rtol=1e-2 if bound > 25 else 1e-5)
+@pytest.mark.parametrize("width", [np.inf, 1, 0.01])
+@pytest.mark.parametrize("bound", [-30, -3, 0, 2, 10, 30])
+def test_one_value_has_the_density_and_the_quantiles_of_a_truncated_normal(bound, width):
+    uniforms, box = np.array([0.001, 0.3, 0.5, 0.9]), np.reshape([bound, bound + width], (2, 1, 1))
+    found = boxes.approximate(np.ones((1, 1, 1)), np.zeros((1, 1)), box)
+    x, logs = (own.ravel() for own in boxes.draw(found, box, uniforms[None, :, None]))
+    np.testing.assert_allclose(x, truncnorm.ppf(uniforms, bound, bound + width), rtol=1e-5, atol=1e-7)
+    np.testing.assert_allclose(logs, truncnorm.logpdf(x, bound, bound + width), atol=1e-5)
 
 
 def test_many_censored_values_equal_a_known_probability():
@@ -117,7 +119,7 @@ def test_the_gradient_is_that_of_the_integral():
         likelihood.by_person(point.location + x * location, point.chol + x * chol).sum() for x in (1e-6, -1e-6)
     )
     terms = np.append(grad_location * location, grad_chol * chol)
-    assert terms.sum() == pytest.approx((above - below) / 2e-6, abs=0.01 * np.linalg.norm(terms))
+    assert terms.sum() == pytest.approx((above - below) / 2e-6, abs=1e-5 * np.linalg.norm(terms))
 
 
 def test_the_pymc_model_has_the_density_of_the_values_beyond_their_limits():

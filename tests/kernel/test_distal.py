@@ -134,7 +134,8 @@ def prepared(curves, seed, residuals=None, **options):
     data, values, later, model_options = setting(curves, seed, **options)
     plain = worlds.named(data, curves, residuals=residuals, **model_options)
     serial = {x: SERIAL["residual_autocorr"][x] for x in data.outcomes} if residuals else None
-    return stated_parameters(plain.priors.spec, *values, None, None, serial, None, **later)
+    sds = {x: {0: 1, 7: 2} for x in data.outcomes} if "changing" in (residuals or ()) else None
+    return stated_parameters(plain.priors.spec, *values, None, None, serial, sds, **later)
 
 
 @pytest.mark.parametrize("restricted", [False, True])

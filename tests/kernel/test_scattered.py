@@ -71,7 +71,7 @@ def test_inputs_of_the_wrong_shape_are_refused():
 
 @pytest.mark.parametrize(("n_knots", "size"), [(3, 64), (3, 500), (4, 211)])
 def test_the_lattice_integrates_a_shifted_wider_normal(n_knots, size):
-    steps, log_weights, _ = lattice_rule(n_knots, size)
+    steps, log_weights = lattice_rule(n_knots, size)
     terms = log_weights + norm.logpdf(steps, 0.3, 1.1).sum(axis=1)
     assert size <= len(steps) < 1.4 * size
     assert abs(logsumexp(terms)) < 0.02

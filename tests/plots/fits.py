@@ -72,6 +72,14 @@ def with_event():
 
 
 @cache
+def with_links():
+    long = worlds.frame(["linear", "linear"], 40, times=range(5), threshold={"A": [103, 110]})
+    long = long.assign(A=np.array(LEVELS)[long["A"].astype(int)]).rename(columns={"B": OUTCOME})
+    data = pb.read_data(long, ["A", OUTCOME], "time", "id", ordinal={"A": LEVELS})
+    return fit_by(worlds.named(data, "linear", link="spline"), "map")
+
+
+@cache
 def boundary():
     """`mixed` with a knot variance of exactly zero, so that its correlations are NaN."""
     record = mixed()._record

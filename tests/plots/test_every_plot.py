@@ -15,6 +15,7 @@ EXAMPLES = {
     "effects": lambda: plots.effects(fits.hostile()),
     "groups": lambda: plots.groups(fits.hostile(), fits.GROUP),
     "knots": lambda: plots.knots(fits.mixed()),
+    "link": lambda: plots.link(fits.with_links()),
     "models": lambda: plots.models({"$a^$": fits.hostile()}),
     "people": lambda: plots.people(fits.hostile()),
     "predictive": lambda: plots.predictive(fits.hostile(), prior=True),

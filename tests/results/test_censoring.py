@@ -41,7 +41,11 @@ def test_censoring_recovers_what_the_limits_hide():
     found, uncensored = fit.summary().loc[rows], whole.summary().loc[rows, "estimate"]
     assert (abs(found["estimate"] - uncensored) < 2 * found["sd"]).all()
     assert ignoring.summary().at[rows[0], "upper"] < found.at[rows[0], "lower"] < truth[0]["A"][2]
-    assert "cannot take censored values" in " ".join(finding.text for finding in fit.diagnose())
+    assert "exact knots" in fit.robustness().index
+    for method in ("map", "ml"):
+        quick = worlds.quick(worlds.named(fit.data, "fixed_knot"), method).summary().loc[rows]
+        assert (abs(quick["estimate"] - found["estimate"]) < 0.4 * found["sd"]).all()
+        assert (quick["sd"] / found["sd"]).between(0.85, 1.15).all()
 
 
 @pytest.mark.slow
@@ -94,7 +98,7 @@ def test_an_exact_knot_under_a_ceiling_converges_on_the_truth():
 def test_sampled_knots_and_censored_values_each_get_their_own_coordinates():
     curves = ["exact_knot"] * 2
     model = worlds.named(worlds.read(worlds.frame(curves, 30, ceiling=125), ceiling=125), curves)
-    spec, mode = model.priors.spec, worlds.quick(worlds.named(model.priors.spec.uncensored().data, curves), "map")
+    spec, mode = model.priors.spec, worlds.quick(worlds.named(replace(model.data, ceiling={}), curves), "map")
     point, likelihood = mode._record.estimate.point, spec.likelihood()
     likelihood.adapt(point.location[None], point.chol[None])
     places, means, _ = likelihood.latent_moments(point.location, point.chol, lambda beyond: beyond, True)
@@ -144,12 +148,8 @@ def test_pymc_draws_recorded_values():
     assert [drawn.min(), drawn.max()] == [recorded.min(), recorded.max()]
 
 
-def test_what_cannot_take_censored_values_says_so():
+def test_fits_that_censor_other_values_are_not_compared():
     fit = capped_fit()
-    model = worlds.named(fit.data, "linear")
-    for call in (model.fit_ml, model.find_map, lambda: pb.compare_curves(fit.data)):
-        with pytest.raises(pb.InputError, match=r"censored.*Use sample\(\) \(--method nuts\)"):
-            call()
     ignoring = worlds.sample(worlds.named(worlds.read(capped_frame()), "fixed_knot"), draws=20, chains=1)
     with pytest.raises(pb.InputError, match="do not censor the same values"):
         pb.compare({"declared": fit, "ignored": ignoring})

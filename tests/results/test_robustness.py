@@ -22,7 +22,7 @@ from bayes_pblsgm.results.refits.variants import carried_over
 from tests import internals, worlds
 
 MEAN, SD = "factor_mean[A.knot]", "factor_sd[A.knot]"
-_, GRADUAL, FIRST, AR1, CHANGING, _ = RELAXATIONS
+_, GRADUAL, FIRST, AR1, CHANGING, _, SCALE = RELAXATIONS
 SIGNS = {"linearisation", "shared visit", "precision"}
 
 
@@ -40,9 +40,9 @@ def checked(fit):
 
 
 def said(fit):
-    """But for the checks on the residuals and turns that passed."""
+    """But for the checks on the residuals, turns and scale that passed."""
     found = [finding for finding in fit._findings if finding.topic == "robustness"]
-    return [x for x in found if x.level != "ok" or not re.search("residual|gradual|first visit", x.text)]
+    return [x for x in found if x.level != "ok" or not re.search("residual|gradual|first visit|scale", x.text)]
 
 
 def advised_curves(text):
@@ -126,7 +126,9 @@ def test_a_later_releases_relaxation_is_not_ignored(misled_fit, tmp_path):
 
 def test_only_the_assumptions_that_a_model_makes_are_relaxed(exact_frame):
     fit = checked(worlds.quick(worlds.named(worlds.read(exact_frame), "exact_knot", residuals="ar1"), "map"))
-    assert sorted(refit.relaxation for refit in fit._record.refits) == sorted([FEWER_PEOPLE, GRADUAL, FIRST, CHANGING])
+    assert sorted(refit.relaxation for refit in fit._record.refits) == sorted(
+        [FEWER_PEOPLE, GRADUAL, FIRST, CHANGING, SCALE]
+    )
     assert fit.robustness().at[(CHANGING, SD), "extra_parameters"] == 3
 
 
@@ -137,7 +139,7 @@ def test_a_refit_that_stops_never_costs_the_fit(misled_fit, monkeypatch, tmp_pat
         fit = worlds.sample(worlds.named(misled_fit.data), checks=True)
     fit.save(tmp_path / "fit.nc")
     fit = pb.load(tmp_path / "fit.nc")
-    assert fit.summary().equals(misled_fit.summary()) and [finding.level for finding in said(fit)] == ["note"] * 6
+    assert fit.summary().equals(misled_fit.summary()) and [finding.level for finding in said(fit)] == ["note"] * 7
     assert all(re.search("did not finish.*(singular|interrupted)", finding.text) for finding in said(fit))
     assert "linearisation" in {finding.topic for finding in fit._findings}
     with pytest.warns(pb.FitWarning):
@@ -206,7 +208,7 @@ def test_the_residuals_are_checked_from_exact_knots_where_those_are_preferred(mi
     for name in (GRADUAL, FIRST, AR1, CHANGING):
         assert table.loc[name, "before"].equals(table.loc["exact knots", "estimate"])
         assert table.loc[name, "verdict"].to_dict() == {MEAN: "holds", SD: "moved before"}
-    assert sum("beyond exact knots" in finding.text for finding in misled_fit.diagnose()) == 4
+    assert sum("beyond exact knots" in finding.text for finding in misled_fit.diagnose()) == 5
 
 
 @pytest.mark.parametrize(

@@ -263,5 +263,5 @@ def test_a_study_measures_the_residuals_at_the_conditions_own_times(tmp_path):
         pb.study.run(condition, tmp_path, **options)
     capped = pb.study.Condition(**vars(condition) | {"name": "capped", "ceiling": 120})
     assert capped.simulate(0)["A"].max() == 120
-    with pytest.raises(pb.InputError, match="only the method 'nuts'"):
-        pb.study.run(capped, tmp_path / "capped", **options)
+    table = pb.study.run(capped, tmp_path / "capped", residuals=BOTH, **options).set_index("parameter")
+    assert abs(table.at["factor_mean[A.slope]", "bias"]) < 0.1

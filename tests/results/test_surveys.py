@@ -244,8 +244,8 @@ def test_few_clusters_are_warned_of(change, said):
 
 def test_what_cannot_work_is_refused():
     table = small("exact_knot")
-    with pytest.raises(pb.InputError, match="Weights cannot go with a floor or a ceiling"):
-        worlds.named(worlds.read(table.assign(A=table["A"].clip(upper=135)), weights="w", ceiling=135))
+    with pytest.raises(pb.InputError, match="NUTS cannot take weights with censored"):
+        worlds.named(worlds.read(table.assign(A=table["A"].clip(upper=135)), weights="w", ceiling=135)).sample()
     model = worlds.named(worlds.read(table, cluster="school"))
     with model.pymc_model:
         pm.Potential("mine", -model.pymc_variable("A.knot"))

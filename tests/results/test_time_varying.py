@@ -49,7 +49,7 @@ def test_every_method_recovers_the_truth(method):
 
 def test_the_checks_watch_the_effects():
     verdicts = fitted("nuts").robustness().xs("time_effect[A, ged]", level="parameter")["verdict"]
-    assert verdicts.tolist() == ["", *["holds"] * 4]
+    assert verdicts.tolist() == ["", *["holds"] * 5]
 
 
 def test_people_have_their_own_jump():

@@ -17,7 +17,7 @@ from bayes_pblsgm.data.validate.markers import find_marker, unused_numbers
 _FEW_STEPS, _VALUES_TO_COUNT_STEPS = 7, 60
 _FEWEST_PEOPLE, _CHANCE = 5, 3e-3
 _SHARE_OF_ALL, _SHARE_OF_PERIOD, _PERIODS = 0.015, 0.1, 20
-_NEEDS_NUTS = "Censoring needs NUTS: sample(), the default of pblsgm fit."
+_ABOUT_LIMITS = "See docs/residuals.md on floors and ceilings."
 
 type Declared = Mapping[str, Mapping[str, float | str]]  # "floor" and "ceiling" -> outcome -> its limit.
 
@@ -76,7 +76,7 @@ def doubt_scale(
 
 def tells_of_limit(warning: str) -> bool:
     """Whether one of a data set's warnings advises declaring a floor or a ceiling."""
-    return warning.endswith(_NEEDS_NUTS)
+    return warning.endswith(_ABOUT_LIMITS)
 
 
 def _find_piles(sample: Sample, doubted: np.ndarray) -> Iterator[_Pile]:
@@ -160,7 +160,7 @@ def _describe_steps(name: str, steps: np.ndarray) -> str:
     return (
         f"{name!r} has only {len(steps)} distinct values, from {as_typed(steps[0])} to {as_typed(steps[-1])}. "
         "A normal model of them is rough, and the scale's ends and steps can pass for knots. Use a finer score, "
-        "such as a sum of several items, or confirm the result with a model for categories or counts in other software."
+        f"such as a sum of several items, or fit them as ordered categories with {option('ordinal', [name])}."
     )
 
 
@@ -187,4 +187,4 @@ def _advise(sample: Sample, piles: list[_Pile], declared: Declared, table: Table
     )
     ends = "those are limits" if any(isinstance(x, str) for x in limits.values()) else "the scale ends there"
     treat = [f"If {ends}, treat those values as censored with {' and '.join(options)}."] if limits else []
-    return [*treat, *sentences, _NEEDS_NUTS]
+    return [*treat, *sentences, _ABOUT_LIMITS]

@@ -24,6 +24,8 @@ def doubt_panel(
     for sample, doubted in zip(samples[: len(data.outcomes)], suspects, strict=False):
         coded = np.isin(sample.numbers, doubted)
         refuse_still_time(sample, table, found)
+        if sample.name in data.ordinal:  # Piles and runs of equal values are what categories have.
+            continue
         refuse_constant_baseline(sample, table, found)
         piled = doubt_scale(sample, doubted, declared, table, found, remarks)
         doubt_carried_values(sample, piled | coded | (sample.sides != 0), table, found, remarks)

@@ -18,7 +18,7 @@ from bayes_pblsgm.kernel.interface import Likelihood
 from bayes_pblsgm.kernel.linear_map import LinearMap, position, pullback
 from bayes_pblsgm.model.graph.random_variables import Distance
 
-_OVERDISPERSION, _RIDGE = 1.5, 0.02
+_OVERDISPERSION, _RIDGE = 1.5, 0.05
 _KINK_SMOOTHING = 0.2  # In posterior SDs of a typical person's knot, for 1,000 knots and a target of 0.65.
 
 
@@ -47,8 +47,12 @@ class Preconditioner:
         if not (mixture.samples_knots or mixture.censored):
             return knot_sds
 
+        likelihood = objective.likelihood
+        if mixture.censored:  # A covariance needs more points than a search does.
+            likelihood = likelihood.finer()  # type: ignore[attr-defined]
+
         def moments(x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            return _latent_moments(objective.likelihood, mixture.samples_knots, *objective.unpack(x))
+            return _latent_moments(likelihood, mixture.samples_knots, *objective.unpack(x))
 
         places, means, covariances = moments(mode)
         order = np.argsort(places, axis=None)[np.count_nonzero(places < 0) :]

@@ -7,12 +7,13 @@ from bayes_pblsgm.inference.objective import Objective
 from bayes_pblsgm.inference.optimise import optimise
 from bayes_pblsgm.inference.result import Quadrature
 from bayes_pblsgm.kernel.grid.marginal import GridLikelihood
+from bayes_pblsgm.kernel.integrals.censored import CensoredLikelihood
 from bayes_pblsgm.kernel.integrals.class_sum import MixtureLikelihood
 from bayes_pblsgm.kernel.integrals.cubature import CubatureLikelihood
 from bayes_pblsgm.kernel.integrals.exact import COARSE
 from bayes_pblsgm.kernel.interface import Deferred, Gradients, Likelihood
 
-type Grid = GridLikelihood | CubatureLikelihood | MixtureLikelihood
+type Grid = GridLikelihood | CubatureLikelihood | CensoredLikelihood | MixtureLikelihood
 
 _AIM, _REJECTED_AT_AIM = 0.25, 0.2
 _SETTLED = 0.05  # In SDs of an estimate.
@@ -23,7 +24,9 @@ _UNCHECKED = Quadrature(0, 0, np.nan)
 
 
 def _grid(objective: Objective) -> Grid:
-    assert isinstance(objective.likelihood, GridLikelihood | CubatureLikelihood | MixtureLikelihood)
+    assert isinstance(
+        objective.likelihood, GridLikelihood | CubatureLikelihood | CensoredLikelihood | MixtureLikelihood
+    )
     return objective.likelihood
 
 
@@ -34,9 +37,9 @@ def on_finer_grid[T: Objective](objective: T) -> T:
 def _in_one_estimate(objective: Objective, error: float) -> float:
     """How much of the log density's `error` one estimate can bear.
 
-    With three or more knots, each person's points are turned at random, which spreads it over all the parameters.
+    With three or more knots or censored values, people's points differ at random, which spreads it over all of them.
     """
-    return float(error) * (0.5 if objective.mixture.many_knots else 1.0)
+    return float(error) * (0.5 if objective.mixture.many_knots or objective.mixture.censored else 1.0)
 
 
 def _described(objective: Objective, grid: Grid, error: float) -> Quadrature:
@@ -61,6 +64,10 @@ def polish(objective: Objective, x: np.ndarray, root: np.ndarray) -> tuple[np.nd
 
     Along a flat ridge, the grid's small errors decide where the optimiser ends.
     """
+    if objective.mixture.censored:  # Finer points are so costly that they get one Newton step.
+        step = on_finer_grid(objective)(x)[1] @ root
+        length = float(np.linalg.norm(step))
+        return x + root @ step / max(length, 1), _described(objective, _grid(objective), length)
     check = check_mode(objective, x, root)
     for _ in range(2 if objective.mixture.n_exact == 1 else 1):  # Up to four times the nodes in all.
         if not (check and check.error > _SETTLED):

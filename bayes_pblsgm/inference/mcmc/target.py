@@ -1,18 +1,17 @@
 """One group's posterior as samplers take it: the same for `sample` and for `pymc_model`."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from bayes_pblsgm.inference.mcmc.completion import completed_data
 from bayes_pblsgm.inference.mcmc.quadrature import FixedGrid
 from bayes_pblsgm.inference.objective import Objective
 from bayes_pblsgm.inference.optimise import covariance_root, negative_hessian
 from bayes_pblsgm.inference.posterior import LogPosterior
-from bayes_pblsgm.inference.result import AMBIGUOUS, PLAUSIBLE, RELABELLED, Result
+from bayes_pblsgm.inference.result import AMBIGUOUS, PLAUSIBLE, RELABELLED, Result, require_unweighted_latents
 from bayes_pblsgm.inference.sandwich import Sandwich, posterior_sandwich, result_of
+from bayes_pblsgm.inference.search.completion import completion
 from bayes_pblsgm.inference.search.optimum import Optimum, posterior_optimum
 from bayes_pblsgm.inference.search.relabel import is_ambiguous, match
 from bayes_pblsgm.inference.search.warm_start import ModeFit
@@ -42,13 +41,14 @@ class Target:
     def __init__(
         self, model: Model, starts: Starts, potentials: Potentials | None = None, near: ModeFit | None = None
     ) -> None:
+        require_unweighted_latents(model.mixture.data)
         self.model, self._starts, self._potentials, self._near = model, starts, potentials, near
         self.has_grid = bool(model.mixture.n_exact) and not model.mixture.samples_knots
 
     @cached_property
     def _warm(self) -> ModeFit | None:
         mixture = self.model.mixture
-        suits = mixture.n_exact and not (self._potentials or mixture.has_classes or mixture.censored)
+        suits = mixture.n_exact and not (self._potentials or mixture.has_classes)
         return self._near.searched_again(self.model) if self._near and suits else None
 
     @cached_property
@@ -72,10 +72,7 @@ class Target:
     def completed(self, x: np.ndarray) -> Objective:
         """The objective with any censored values drawn at `x`. A grid is laid for those."""
         objective = self.optimum.objective
-        if not self.model.mixture.censored:
-            return objective
-        data = completed_data(objective, x)
-        return objective.changed(lambda spec: replace(spec, data=data), COARSE)
+        return objective.changed(completion(objective, x), COARSE) if self.model.mixture.censored else objective
 
     def grid_around(self, mode: np.ndarray, root: np.ndarray) -> FixedGrid | None:
         return FixedGrid.around(self.completed(mode), mode, root) if self.has_grid else None

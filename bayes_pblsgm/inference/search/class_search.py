@@ -1,18 +1,17 @@
 """Multi-start search for the best mode of a latent class model, with a count of the starts that find it."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from bayes_pblsgm.data.messages import listing, option
 from bayes_pblsgm.errors import InputError
-from bayes_pblsgm.inference.mcmc.completion import completed_data
 from bayes_pblsgm.inference.objective import Mode, Objective
 from bayes_pblsgm.inference.optimise import covariance_root, maximise, negative_hessian, optimise
 from bayes_pblsgm.inference.result import PLAUSIBLE, OtherClasses, Search
 from bayes_pblsgm.inference.search.class_starts import describe_people, random_start
+from bayes_pblsgm.inference.search.completion import completion_near
 from bayes_pblsgm.inference.search.modes import DISTINCT, coarse_version, find_modes, refine
 from bayes_pblsgm.inference.search.relabel import match, share_moved
 from bayes_pblsgm.kernel.integrals.exact import COARSE
@@ -150,9 +149,8 @@ def _quick_objective(target: Objective) -> Objective:
         return linearised
     # Values left at their limit would form a class of their own, so impute them from the largest class model.
     richest = int(np.argmax([len(own.places) for own in linearised.components]))
-    censored, start = linearised.alone(richest), _fit_alone(linearised.changed(Spec.uncensored, COARSE), richest)
-    data = completed_data(censored, maximise(censored, censored.carry_over(*start), 2.0).x)
-    return linearised.changed(lambda spec: replace(spec, data=data), COARSE)
+    start = _fit_alone(linearised.changed(Spec.uncensored, COARSE), richest)
+    return linearised.changed(completion_near(linearised.alone(richest), *start), COARSE)
 
 
 def _from_starts(searcher: _Searcher, starts: int | None, seed: int) -> list[_Optimum]:

@@ -22,7 +22,7 @@ def describe_people(spec: Spec) -> np.ndarray:
     for k in range(len(spec.curves)):
         seen, times = spec.data.observed[:, :, k], spec.scaling.times(spec.data.times)[:, :, k]
         first, last = np.nanquantile(times, [0.02, 0.98])
-        nodes, values = np.linspace(first, last, _NODES), spec.scaling.values(spec.data.values)
+        nodes, values = np.linspace(first, last, _NODES), spec.standard_values()
         hats = np.nan_to_num(np.stack([np.interp(times, nodes, unit) for unit in np.eye(_NODES)], axis=-1))
         apart = np.nan_to_num(values[:, :, k]) - hats @ np.linalg.lstsq(hats[seen], values[:, :, k][seen])[0]
         system = np.einsum("pja,pjb->pab", hats, hats) + _STIFFNESS * bends @ bends.T + _RIDGE * np.eye(_NODES)

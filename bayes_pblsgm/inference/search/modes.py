@@ -15,6 +15,7 @@ from bayes_pblsgm.inference.optimise import (
     optimise,
 )
 from bayes_pblsgm.inference.result import PLAUSIBLE, Rival
+from bayes_pblsgm.inference.search.completion import completion_near
 from bayes_pblsgm.inference.search.knot_scan import promising_starts
 from bayes_pblsgm.inference.starts import assemble, outcome_starts, starts_at
 from bayes_pblsgm.kernel.integrals.exact import COARSE
@@ -34,6 +35,8 @@ class Known(NamedTuple):
 
 def find_modes(objective: Objective, known: Known | None = None) -> list[Mode]:
     """The objective's modes, best first. It is left adapted to the best. Exact knots start from the linearised fit."""
+    if objective.mixture.censored:
+        return _censored_modes(objective, known)
     linearised = (
         objective.changed(Spec.without_exact_knots, objective.nodes) if objective.mixture.n_exact else objective
     )
@@ -43,6 +46,23 @@ def find_modes(objective: Objective, known: Known | None = None) -> list[Mode]:
         if coarse is not objective:
             modes = _rivals(objective, [refine(objective, coarse, mode) for mode in modes])
         objective.adapt(modes[0].x)
+    return modes
+
+
+def _censored_modes(objective: Objective, known: Known | None) -> list[Mode]:
+    """The search runs on values that are drawn at a first mode, and its best few modes are then optimised."""
+    coarse = coarse_version(objective)
+    if known:
+        modes = [known.mode]
+    else:
+        linearised = coarse.changed(Spec.without_exact_knots, COARSE)
+        rough = linearised.changed(Spec.uncensored, COARSE)
+        complete = coarse.changed(completion_near(linearised, rough, _explore(rough)[0].x), COARSE)
+        modes = [maximise(coarse, mode.x, 0.3) for mode in find_modes(complete)[:3]]
+        modes = _rivals(coarse, [_with_wide_spread(coarse, modes[0], 0.3), *modes[1:]])
+    if coarse is not objective:
+        modes = _rivals(objective, [refine(objective, coarse, mode) for mode in modes])
+    objective.adapt(modes[0].x)
     return modes
 
 
@@ -88,7 +108,7 @@ def _with_wide_spread(objective: Objective, mode: Mode, tolerance: float) -> Mod
     location, chol = objective.unpack(mode.x)
     sd = np.linalg.norm(chol, axis=1)
     narrow = [knot.row for knot in objective.components[0].spec.exact if sd[knot.row] < _NARROW]
-    if not (narrow and _is_quick(objective)):
+    if not (narrow and objective.components[0].spec.integrates_quickly):
         return mode
     sd[narrow] = _WIDE
     return max(mode, maximise(objective, objective.start(location, sd), tolerance), key=lambda mode: mode.value)
@@ -126,10 +146,13 @@ def _error(objective: Objective, a: Mode, b: Mode) -> float:
 
 def refine(fine: Objective, coarse: Objective, mode: Mode) -> Mode:
     """Finish optimising on the `fine` quadrature, preconditioned by the Hessian on the `coarse` one."""
+    before = -np.inf
     for _ in range(6):
         coarse.adapt(mode.x)
         fine.adapt(mode.x)
-        before = fine(mode.x)[0]
+        earlier, before = before, fine(mode.x)[0]
+        if fine.mixture.censored and before - earlier < 0.05:  # The last gain was the old points' error.
+            return Mode(mode.x, before, True)
         root = covariance_root(negative_hessian(coarse, mode.x, central=False), fine.least_curvature)
         mode = optimise(fine, mode.x, root, 1e-3, steps=25)
         if mode.value - before < 0.02:

@@ -10,6 +10,7 @@ import numpy as np
 from bayes_pblsgm.kernel.distal import in_woodbury, whitening
 from bayes_pblsgm.kernel.gaussian import person_gradients, population, residuals, woodbury
 from bayes_pblsgm.kernel.jit import announce_compiling, entry, inner, spliced
+from bayes_pblsgm.kernel.link import in_lanes
 from bayes_pblsgm.kernel.shape_checks import checked_sizes
 from bayes_pblsgm.kernel.simd import transfer
 from bayes_pblsgm.kernel.simd.blocks import CENSORED, Blocks
@@ -23,7 +24,7 @@ from bayes_pblsgm.kernel.simd.lanes import (
     lane,
     total,
 )
-from bayes_pblsgm.kernel.simd.workspace import Sizes, Workspace
+from bayes_pblsgm.kernel.simd.workspace import Sizes, Workspace, count_parameters
 from bayes_pblsgm.kernel.trace import interpreter
 from bayes_pblsgm.kernel.trace.program import FACTOR, MEAN, Program
 
@@ -137,8 +138,10 @@ def _sweep(
     all_weight, n_noise = fill(0.0), noise.shape[2]
     for block in range(len(blocks.person)):
         person, count = blocks.person[block], min(WIDTH, n_people - block * WIDTH)
-        transfer.load_block(work, n, program, blocks, block, values, shared.effects)
-        constant = residuals.load(work, n, blocks, block, shared.residual_precisions, shared.residual_constants)
+        constant = transfer.load_block(
+            work, n, program, blocks, block, values, shared.effects, shared.residual_precisions
+        )
+        constant += residuals.load(work, n, blocks, block, shared.residual_precisions, shared.residual_constants)
         censors, block_weight = whitening.any_censored(blocks, block, n.distal), fill(0.0)
         for q in range(first):
             work.expected_shifts[q] = work.shifts[program.exact[q, MEAN]][0]
@@ -168,8 +171,11 @@ def _sweep(
                 block_weight += weight
                 _differentiate(work, n, program, shared, blocks, block, weight)
                 transfer.add_effect_gradient(work, n, blocks, block, weight)
+                if n.segments:
+                    n_slots = transfer.shape_of(blocks, block)[0]
+                    in_lanes.differentiate(work, n, program.segments, n_slots, (fill(1.0), weight))
                 if len(grad_values):
-                    transfer.add_value_gradient(work, n, blocks, block, weight, grad_values)
+                    transfer.add_value_gradient(work, n, program, blocks, block, weight, grad_values)
                 for q in range(first):
                     gradient = fill(0.0)
                     for p in range(q, stop):
@@ -179,9 +185,7 @@ def _sweep(
             all_weight += block_weight
             residuals.finish(work, n, blocks, block, block_weight)
         if len(person_grads):
-            person_gradients.store_block(
-                work, person_grads, block, n.means * (1 + n.terms) + n.outcomes * n.serial, stop, n.outcomes
-            )
+            person_gradients.store_block(work, person_grads, block, count_parameters(n), stop, n.outcomes)
     return total(all_weight)
 
 
@@ -214,8 +218,8 @@ def log_density(
     weights : (node, person), or empty to skip the gradient
     noise : (node, person, factor), or empty to skip `deviations`
         Standard normals to draw people's factors. With distal values there is one more, for a censored event.
-    basis : (mean * (1 + term) + outcome * serial parameter, location)
-        Takes `location` to each of the program's means and the effects on it, and then to the serial parameters.
+    basis : (parameter, location)
+        Takes `location` to the parameters of `count_parameters`.
     by_value
         Whether to find `grad_values`, which is otherwise empty.
     apart

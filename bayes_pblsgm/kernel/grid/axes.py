@@ -11,6 +11,7 @@ from bayes_pblsgm.kernel.grid import directions, latents
 from bayes_pblsgm.kernel.grid.bends import CONSTANTS, HALF_WIDTH, NO_WIDTH, TIME, Bends
 from bayes_pblsgm.kernel.grid.storage import ONE, Z1, Layout, Storage
 from bayes_pblsgm.kernel.jit import helper, inner, spliced
+from bayes_pblsgm.kernel.link import in_lanes
 from bayes_pblsgm.kernel.shape_checks import OTHER_DATA, longest_step, registers_used
 from bayes_pblsgm.kernel.simd import transfer
 from bayes_pblsgm.kernel.simd.blocks import KNOWN, Blocks
@@ -127,13 +128,15 @@ def finish_block(
         work.grad_shifts[axes.means[axis]][0] += store.grad_knots[axis][ONE]
         if axes.widths[axis] != NO_WIDTH:
             work.grad_means[axes.widths[axis]][0] += store.grad_widths[axis]
-    if len(grad_values) or len(program.offsets):
+    if len(grad_values) or len(program.offsets) or sizes.segments:
         directions.set_weighted(work, store, n)
+    if sizes.segments:
+        in_lanes.differentiate(work, sizes, program.segments, n.slots, (weight, fill(1.0)))
     transfer.differentiate_offsets(work, program, n.slots)
     transfer.add_effect_gradient(work, sizes, blocks, block, fill(1.0))
     residuals.finish(work, sizes, blocks, block, weight)
     if len(grad_values):
-        transfer.add_value_gradient(work, sizes, blocks, block, fill(1.0), grad_values)
+        transfer.add_value_gradient(work, sizes, program, blocks, block, fill(1.0), grad_values)
 
 
 @spliced

@@ -94,8 +94,8 @@ def integrate(
         if not counts[person[0]]:
             continue
         n = lay_out(sizes, blocks, block, axes)
-        transfer.load_block(work, sizes, program, blocks, block, values, effects)
-        constant = residuals.load(work, sizes, blocks, block, precisions, constants)
+        constant = transfer.load_block(work, sizes, program, blocks, block, values, effects, precisions)
+        constant += residuals.load(work, sizes, blocks, block, precisions, constants)
         interpreter.run(program.forward, work.registers, n.slots)
         if n.distal:
             constant += whitening.whiten(work, sizes, blocks, block, chol)

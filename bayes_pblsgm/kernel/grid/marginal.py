@@ -142,8 +142,12 @@ class GridLikelihood(ExactLikelihood[_Batch]):
         counted = np.ones(len(self.nodes)) if stakes is None else stakes
         self.batches = thread_map(lambda x: x[0].adapted(locations, chols, self.count, counted[x[1]]), self.located())
 
+    def follow(self, other: "GridLikelihood", people: np.ndarray) -> None:
+        guides = np.concatenate([batch.guides for batch in other.batches])[people]
+        nodes = np.maximum(other.nodes * self.count // other.count, self.count)[people]
+        self.batches = [x._replace(guides=guides[own]).with_nodes(nodes[own]) for x, own in self.located()]
+
     def finer(self) -> "GridLikelihood":
-        """A copy with enough further nodes that the difference estimates this grid's error."""
         other = copy(self)
         other.batches = [x._replace(nodes=np.maximum(2 * x.nodes + 1, _TO_GUIDE)) for x in self.batches]
         return other

@@ -72,8 +72,8 @@ def given_knots(
     for block in range(len(blocks.person)):
         person, present = blocks.person[block], min(WIDTH, n_people - block * WIDTH)
         n, unit, mass = lay_out(sizes, blocks, block, axes), fill(-math.inf), fill(0.0)
-        transfer.load_block(work, sizes, program, blocks, block, values, effects)
-        constant = residuals.load(work, sizes, blocks, block, precisions, constants)
+        constant = transfer.load_block(work, sizes, program, blocks, block, values, effects, precisions)
+        constant += residuals.load(work, sizes, blocks, block, precisions, constants)
         interpreter.run(program.forward, work.registers, n.slots)
         constant += start_block(work, store, n, program, axes, root)
         node.start_block(work, store, n, own)

@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from bayes_pblsgm.kernel.grid.marginal import GridLikelihood
+from bayes_pblsgm.kernel.integrals.censored import CensoredLikelihood
 from bayes_pblsgm.kernel.integrals.cubature import CubatureLikelihood
 from bayes_pblsgm.kernel.interface import Deferred, Gradients, Likelihood
 from bayes_pblsgm.kernel.jit import entry, inner
@@ -154,8 +155,8 @@ class MixtureLikelihood(Likelihood):
                 likelihood.adapt(*own)
 
     @property
-    def grids(self) -> list[GridLikelihood | CubatureLikelihood]:
-        return [x for x in self.classes if isinstance(x, GridLikelihood | CubatureLikelihood)]
+    def grids(self) -> list[GridLikelihood | CubatureLikelihood | CensoredLikelihood]:
+        return [x for x in self.classes if isinstance(x, GridLikelihood | CubatureLikelihood | CensoredLikelihood)]
 
     @property
     def nodes(self) -> np.ndarray:

@@ -17,18 +17,15 @@ _BATCH = 256  # People at once, which bounds the memory that points take.
 _FEWEST, _TO_DRAW = 10, 16
 _ON_LATTICE = {3: 1.55, 4: 5.0}  # By the number of knots, the points for each square of the count.
 _MOST_POINTS, _MOST_KEPT = 4096, 512
+_WIDER = 1.15  # Points that were placed for similar values must reach further.
 
 
 class Points(NamedTuple):
-    """(person,) log densities, (point, person, knot) scores and their (point, person) probabilities.
-
-    `distances` is (point, censored cell): how far past its limit each value is.
-    """
+    """(person,) log densities, (point, person, knot) scores and their (point, person) probabilities."""
 
     densities: np.ndarray
     scores: np.ndarray
     probabilities: np.ndarray
-    distances: np.ndarray
 
     def moments(self, latents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each person's posterior mean and covariance of the (point, person, latent) `latents`."""
@@ -55,7 +52,7 @@ class CubatureBatch(Likelihood):
         self.given, self.count, self.n_knots = given, count, len(given.program.exact)
         self._centre = np.zeros((len(given.values), self.n_knots))
         self._root = np.tile(np.eye(self.n_knots), (len(given.values), 1, 1))
-        self._placed: dict[int, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}  # By count, until they are adapted.
+        self._placed: dict[int, tuple[np.ndarray, np.ndarray]] = {}  # By count, until they are adapted.
         # Points are sparse in three dimensions. If everybody had the same, their errors would add up, and the
         # optimiser would follow them. So each person's points are rotated at random.
         self._rotations = np.eye(self.n_knots)
@@ -64,7 +61,7 @@ class CubatureBatch(Likelihood):
             self._rotations *= np.random.default_rng(1).choice([-1, 1], (len(self._root), self.n_knots, 1))
 
     def sobol(self, count: int, rng: np.random.Generator | None = None) -> Rule:
-        return sobol_rule(self.n_knots, 0, max(count, _FEWEST) ** 2, rng)
+        return sobol_rule(self.n_knots, max(count, _FEWEST) ** 2, rng)
 
     @property
     def rule(self) -> Rule:
@@ -75,21 +72,15 @@ class CubatureBatch(Likelihood):
             self.n_knots, min(round(_ON_LATTICE[self.n_knots] * max(self.count, 6.5) ** 2), _MOST_POINTS)
         )
 
-    def _given_scores(
-        self, location: np.ndarray, chol: np.ndarray, scores: np.ndarray, uniforms: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """(point, person) log densities, and `Points.distances`."""
-        return self.given.at_nodes(location, chol, scores), uniforms
-
-    def _place(self, rule: Rule) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """(point, person, knot) scores, the (point, person) logs of their prior masses, and the rule's uniforms."""
+    def _place(self, rule: Rule) -> tuple[np.ndarray, np.ndarray]:
+        """(point, person, knot) scores, and the (point, person) logs of their prior masses."""
         axes = (self._root @ self._rotations).reshape(len(self._root) * self.n_knots, self.n_knots)
         scores = self._centre + (rule.steps @ axes.T).reshape(len(rule.steps), *self._centre.shape)
         priors = -0.5 * (np.einsum("npk,npk->np", scores, scores) + self.n_knots * math.log(2 * math.pi))
-        return scores, priors + rule.log_weights[:, None] + np.linalg.slogdet(self._root)[1], rule.uniforms
+        return scores, priors + rule.log_weights[:, None] + np.linalg.slogdet(self._root)[1]
 
     @property
-    def _own_nodes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _own_nodes(self) -> tuple[np.ndarray, np.ndarray]:
         placed = self._placed.get(self.count) or self._place(self.rule)
         if len(placed[0]) <= _MOST_KEPT:
             self._placed[self.count] = placed
@@ -97,24 +88,20 @@ class CubatureBatch(Likelihood):
 
     def integrate(self, location: np.ndarray, chol: np.ndarray, rule: Rule | None = None) -> Points:
         """Integrate over each person's knots, by default with the batch's own rule."""
-        scores, log_masses, uniforms = self._place(rule) if rule else self._own_nodes
-        terms, distances = self._given_scores(location, chol, scores, uniforms)
-        densities, probabilities = _summed(terms + log_masses)
-        return Points(densities, scores, probabilities, distances)
+        scores, log_masses = self._place(rule) if rule else self._own_nodes
+        densities, probabilities = _summed(self.given.at_nodes(location, chol, scores) + log_masses)
+        return Points(densities, scores, probabilities)
 
     def by_person(self, location: np.ndarray, chol: np.ndarray) -> np.ndarray:
         return self.integrate(location, chol).densities
 
     def with_gradient(self, location: np.ndarray, chol: np.ndarray, weights: np.ndarray) -> Gradients:
-        scores, log_masses, _ = self._own_nodes
+        scores, log_masses = self._own_nodes
         terms, grad_location, grad_chol, _ = self.given.with_integral(location, chol, scores, log_masses, weights)
         return _summed(terms + log_masses)[0], grad_location, grad_chol
 
     def deferred(self, location: np.ndarray, chol: np.ndarray, values: np.ndarray | None = None) -> Deferred:
-        given, (scores, log_masses, _) = (
-            self.given if values is None else self.given.with_values(values),
-            self._own_nodes,
-        )
+        given, (scores, log_masses) = self.given if values is None else self.given.with_values(values), self._own_nodes
 
         def gradient(weights: np.ndarray) -> Gradients:
             found = given.with_integral(location, chol, scores, log_masses, weights, by_value=values is not None)
@@ -138,9 +125,17 @@ class CubatureBatch(Likelihood):
                 return
             root = np.linalg.cholesky(covariance)
             widening = np.diagonal(root, axis1=1, axis2=2) / np.diagonal(self._root, axis1=1, axis2=2)
-            self._centre, self._root, self._placed = means.mean(axis=0), root, {}
+            self.place_at(means.mean(axis=0), root)
             if np.abs(np.log(widening)).max() < 0.3:
                 return
+
+    @property
+    def approximation(self) -> tuple[np.ndarray, np.ndarray]:
+        """The (person, knot) centre of people's points, and the Cholesky factor of their spread."""
+        return self._centre, self._root
+
+    def place_at(self, centre: np.ndarray, root: np.ndarray) -> None:
+        self._centre, self._root, self._placed = centre, root, {}
 
     def draw_scores(self, location: np.ndarray, chol: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         points = self.integrate(location, chol, self.sobol(_TO_DRAW, rng))
@@ -169,6 +164,11 @@ class CubatureLikelihood(ExactLikelihood[CubatureBatch]):
         self.batches = self._with_count(self.count)
         self._each(lambda batch: batch.adapt(locations, chols))
 
+    def follow(self, other: "CubatureLikelihood", people: np.ndarray) -> None:
+        centre, root = (np.concatenate(x)[people] for x in zip(*(y.approximation for y in other.batches), strict=True))
+        for batch, own in self.located():
+            batch.place_at(centre[own], _WIDER * root[own])
+
     def turned_at_random(self, location: np.ndarray, chol: np.ndarray) -> np.ndarray:
         """`by_person`, with the points turned anew for each value of the parameters, which seed that.
 
@@ -179,7 +179,6 @@ class CubatureLikelihood(ExactLikelihood[CubatureBatch]):
         return np.concatenate(self._each(lambda batch: batch.integrate(location, chol, turned).densities))
 
     def finer(self) -> "CubatureLikelihood":
-        """A copy with enough further points that the difference estimates this one's error."""
         other = copy(self)
         other.count = 2 * self.count + 1 if self.batches[0].n_knots in _ON_LATTICE else 3 * max(self.count, _FEWEST)
         other.batches = self._with_count(other.count)

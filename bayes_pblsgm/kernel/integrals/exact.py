@@ -1,5 +1,6 @@
 """The likelihood with exact knots integrated out."""
 
+from abc import abstractmethod
 from collections.abc import Callable
 from copy import copy
 from itertools import accumulate, pairwise
@@ -39,6 +40,10 @@ class ExactLikelihood[B: Batch](Likelihood):
         other = copy(self)
         other.count = count
         return other
+
+    @abstractmethod
+    def finer(self) -> "ExactLikelihood[B]":
+        """A copy with enough further nodes that the difference estimates this one's error."""
 
     def located(self) -> list[tuple[B, slice]]:
         """Each batch, with the slice of people that it holds."""

@@ -5,17 +5,17 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 _SCALE = 0.7  # Of the logistic that maps Sobol points to scores. Its tails must cover a skewed posterior.
 _STRETCH = 1.8
 
 
 class Rule(NamedTuple):
-    """(point, knot) `steps` in SDs, their (point,) `log_weights`, and (point, further dimension) `uniforms`."""
+    """(point, knot) `steps` in SDs, and their (point,) `log_weights`."""
 
     steps: np.ndarray
     log_weights: np.ndarray
-    uniforms: np.ndarray
 
     def normalised(self) -> "Rule":
         """Scaled to be exact for a standard normal density. Everybody would share that error, and it would add up."""
@@ -31,12 +31,19 @@ def sobol_points(dimensions: int, size: int) -> np.ndarray:
     return qmc.Sobol(dimensions, rng=np.random.default_rng(0)).random_base2((size - 1).bit_length())
 
 
-def sobol_rule(n_knots: int, n_uniforms: int, size: int, rng: np.random.Generator | None = None) -> Rule:
+def normal_points(dimensions: int, size: int) -> np.ndarray:
+    """(point, dimension) standard normal Sobol points, whose first two moments are exact."""
+    half = ndtri(sobol_points(max(dimensions, 1), max(size // 2, 2 * dimensions)).clip(1e-9, 1 - 1e-9))
+    half = (half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T)[:, :dimensions]
+    return np.vstack([half, -half])
+
+
+def sobol_rule(n_knots: int, size: int, rng: np.random.Generator | None = None) -> Rule:
     """Importance sampling from a logistic, at `size` or more Sobol points. With `rng`, they are shifted at random."""
-    points = sobol_points(n_knots + n_uniforms, size)
+    points = sobol_points(n_knots, size)
     points = (points + rng.random(points.shape[1])) % 1 if rng else points
-    v, uniforms = np.split(points.clip(1e-12, 1 - 1e-12), [n_knots], axis=1)
-    rule = Rule(_SCALE * np.log(v / (1 - v)), np.log(_SCALE / (v * (1 - v))).sum(axis=1) - math.log(len(v)), uniforms)
+    v = points.clip(1e-12, 1 - 1e-12)
+    rule = Rule(_SCALE * np.log(v / (1 - v)), np.log(_SCALE / (v * (1 - v))).sum(axis=1) - math.log(len(v)))
     return rule.normalised() if n_knots > 2 else rule
 
 
@@ -59,4 +66,4 @@ def lattice_rule(n_knots: int, size: int) -> Rule:
     arguments = _STRETCH * lengths / (len(points) / 2 / unit_ball) ** (1 / n_knots)
     ratios = radius * np.sinh(arguments) / math.sinh(_STRETCH) / lengths
     log_weights = np.log(np.cosh(arguments)) + (n_knots - 1) * np.log(ratios)
-    return Rule(points * ratios[:, None], log_weights, np.zeros((len(points), 0))).normalised()
+    return Rule(points * ratios[:, None], log_weights).normalised()

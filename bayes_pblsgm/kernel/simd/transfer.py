@@ -4,6 +4,7 @@ import numpy as np
 
 from bayes_pblsgm.kernel.gaussian import residuals
 from bayes_pblsgm.kernel.jit import helper, inner
+from bayes_pblsgm.kernel.link import in_lanes
 from bayes_pblsgm.kernel.serial import cells
 from bayes_pblsgm.kernel.simd.blocks import Blocks
 from bayes_pblsgm.kernel.simd.elementary import dot
@@ -48,6 +49,8 @@ def load_population(
     effects = flat[:count].reshape((n.means, 1 + n.terms))
     if n.serial:
         cells.load_population(work.serial, n, flat[count:], chol)
+    if n.segments:
+        in_lanes.load_population(work, n, program.segments, flat[count + n.outcomes * n.serial :])
     for i in range(len(program.constants)):
         work.constants[i][0] = fill(program.constants[i])
     for mean in range(n.means):
@@ -63,9 +66,19 @@ def shape_of(blocks: Blocks, block: int) -> tuple[int, bool, int]:
 
 @inner
 def load_block(
-    work: Workspace, n: Sizes, program: Program, blocks: Blocks, block: int, values: np.ndarray, effects: np.ndarray
-) -> None:
-    """Load a block's inputs, its values less the offsets, and what its covariates add to each mean."""
+    work: Workspace,
+    n: Sizes,
+    program: Program,
+    blocks: Blocks,
+    block: int,
+    values: np.ndarray,
+    effects: np.ndarray,
+    precisions: np.ndarray,
+) -> Lanes:
+    """Load a block's inputs, its latent values less the offsets, and what its covariates add to each mean.
+
+    Returns what the links' Jacobian adds to the deviance. The residuals' `precisions` show which values are observed.
+    """
     times, design = matrix_at(blocks.times.ctypes.data, n.inputs), matrix_at(blocks.design.ctypes.data, n.terms)
     for slot in range(blocks.first_slot[block], blocks.first_slot[block + 1]):
         j, occasion = slot - blocks.first_slot[block], blocks.occasion[slot]
@@ -73,6 +86,7 @@ def load_block(
             work.times[k][j], work.values[k][j] = times[slot][k], gather(values, occasion, k, n.outcomes)
         for k in range(n.outcomes, n.inputs):
             work.times[k][j] = times[slot][k]
+    jacobian = in_lanes.transform(work, n, program.segments, blocks, block, precisions) if n.segments else fill(0.0)
     for mean in range(n.means):
         shift = fill(0.0)
         for term in range(n.terms):
@@ -83,6 +97,7 @@ def load_block(
         coefficient, covariate = work.means[mean][0] + work.shifts[mean][0], work.times[program.offsets[i, INPUT]]
         for j in range(blocks.first_slot[block + 1] - blocks.first_slot[block]):
             own[j] -= coefficient * covariate[j]
+    return -2.0 * jacobian
 
 
 @inner
@@ -111,12 +126,14 @@ def scatter(target: np.ndarray, person: np.ndarray, count: int, start: int, stri
 
 @inner
 def add_value_gradient(
-    work: Workspace, n: Sizes, blocks: Blocks, block: int, weight: Lanes, result: np.ndarray
+    work: Workspace, n: Sizes, program: Program, blocks: Blocks, block: int, weight: Lanes, result: np.ndarray
 ) -> None:
-    """Add ``-We`` to the flat (person * occasion * outcome) `result`. It is 0 in spare lanes."""
-    for slot in range(blocks.first_slot[block], blocks.first_slot[block + 1]):
-        for k in range(n.outcomes):
-            gradient = weight * work.weighted[k][slot - blocks.first_slot[block]]
+    """Add ``-We``, through any link, to the flat (person * occasion * outcome) `result`. It is 0 in spare lanes."""
+    for k in range(n.outcomes):
+        linked = in_lanes.count_segments(program.segments, k)
+        own = in_lanes.rows_of(work, k)[in_lanes.OF_VALUE] if linked else work.weighted[k]
+        for slot in range(blocks.first_slot[block], blocks.first_slot[block + 1]):
+            gradient = weight * own[slot - blocks.first_slot[block]]
             for i in range(WIDTH):
                 result[blocks.occasion[slot, i] * n.outcomes + k] -= lane(gradient, i)
 

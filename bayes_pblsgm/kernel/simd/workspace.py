@@ -9,12 +9,14 @@ from bayes_pblsgm.kernel.trace.program import register_starts
 
 compiled_register_starts = helper(register_starts)
 
+LINK_ROWS = 19
+
 
 class Sizes(NamedTuple):
     """The workspace's dimensions. `factors` includes a spare that stays at 0, for the columns without a factor.
 
     `serial` counts each outcome's parameters of serial residuals, and is 0 without them. `inputs` are a `Program`'s.
-    `distal` counts the distal values, an event's time among them.
+    `distal` counts the distal values, an event's time among them. `segments` are the most in any outcome's link.
     """
 
     slots: int
@@ -27,6 +29,7 @@ class Sizes(NamedTuple):
     serial: int
     inputs: int
     distal: int
+    segments: int
 
 
 class Workspace(NamedTuple):
@@ -81,12 +84,20 @@ class Workspace(NamedTuple):
     serial: LaneMatrix
     # See `distal.whitening`.
     distal: LaneMatrix
+    # See `link.in_lanes`.
+    link: LaneMatrix
 
 
 @inner
 def first_column_row(n_outcomes: int) -> int:
     """The first row of `Workspace.serial` that holds a column of loadings."""
     return FILTER + 3 * n_outcomes
+
+
+@inner
+def count_parameters(n: Sizes) -> int:
+    """The means with their effects, the serial parameters, and the links' log slopes, which stand in that order."""
+    return n.means * (1 + n.terms) + n.outcomes * (n.serial + 2 * n.segments)
 
 
 @helper
@@ -102,7 +113,8 @@ def carve(address: int, n: Sizes) -> tuple[Workspace, int, int]:
     scratch = pairs + 2 * by_pair
     unweighted = scratch + LANE_BYTES * max(slots, n.columns)
     distal, widest = unweighted + LANE_BYTES * n.columns * n.columns, max(n.factors, n.distal)
-    squares = distal + (LANE_BYTES * widest * (4 * n.distal + 4) if n.distal else 0)
+    link, along = distal + (LANE_BYTES * widest * (4 * n.distal + 4) if n.distal else 0), max(slots, n.segments + 1)
+    squares = link + (LANE_BYTES * along * LINK_ROWS * n.outcomes if n.segments else 0)
     vectors = squares + 6 * square
     grad_residual = vectors + 10 * vector
     grad_effects = grad_residual + LANE_BYTES * n.outcomes * n.outcomes
@@ -145,5 +157,6 @@ def carve(address: int, n: Sizes) -> tuple[Workspace, int, int]:
         scratch=vector_at(scratch),
         serial=matrix_at(serial, cells),
         distal=matrix_at(distal, widest),
+        link=matrix_at(link, along),
     )
-    return work, squares + 4 * square, grad_effects + LANE_BYTES * (n.means * (1 + n.terms) + n.outcomes * n.serial)
+    return work, squares + 4 * square, grad_effects + LANE_BYTES * count_parameters(n)

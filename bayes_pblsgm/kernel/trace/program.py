@@ -12,6 +12,7 @@ import numpy as np
 
 from bayes_pblsgm.curves.base import Curve, weighted_sum
 from bayes_pblsgm.curves.parameters import Variation
+from bayes_pblsgm.kernel.link.segments import NO_SEGMENTS
 from bayes_pblsgm.kernel.trace.assembly import Assembler
 from bayes_pblsgm.kernel.trace.tracing import Expression, Operand, Operation, Tape
 
@@ -44,6 +45,8 @@ class Program(NamedTuple):
         For the first rows of that Cholesky factor: the mean whose shift includes that deviation, and its outcome.
     offsets : (offset, 3) int
         A mean, an outcome and an input. The outcome's expected values include the product of the other two.
+    segments : (outcome, segment, field)
+        Those of the outcomes' links: see `link.segments`.
     """
 
     forward: np.ndarray
@@ -53,6 +56,7 @@ class Program(NamedTuple):
     columns: np.ndarray
     exact: np.ndarray
     offsets: np.ndarray
+    segments: np.ndarray = NO_SEGMENTS
 
 
 class RegisterStarts(NamedTuple):

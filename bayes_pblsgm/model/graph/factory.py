@@ -97,7 +97,7 @@ def _add_group(
     )
     chol = VineCholesky()(sd[of_sds], partials[of_pairs], *structure("rotations", "mixing"))
 
-    weights, *constants = structure("weights", "cells", "censored", "table", "integers", "reals", "key")
+    weights, *constants = structure("weights", "cells", "censored", "widths", "table", "integers", "reals", "key")
     constants[-1].tag.people = people  # Whatever has the graph then keeps them alive, and pickles them.
     Growth(
         prefix + OBSERVED, location, chol, scores, distances, weights, observed, *constants, observed=values, dims=cells

@@ -1,10 +1,12 @@
 """The PyMC model's data by name: its hyperparameters, its structure and its people. Models differ only in these."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from bayes_pblsgm.kernel.integrals.distances import limits_of
 from bayes_pblsgm.kernel.integrator import Integrator
 from bayes_pblsgm.kernel.interface import Likelihood
 from bayes_pblsgm.kernel.surrogate import Surrogate
@@ -88,25 +90,30 @@ class People(Integrator):
 
     def __init__(self, mixture: Mixture, bases: list[np.ndarray], likelihood: Likelihood, *, latents: bool) -> None:
         data, self.mixture, self.bases = mixture.data, mixture, bases
-        values = np.array(np.nan_to_num(mixture.classes[0].scaling.values(data.values)), order="C")
-        cells = np.flatnonzero(data.censored) if latents else np.zeros(0, int)
+        values = np.array(np.nan_to_num(mixture.classes[0].standard_values()), order="C")
+        ends, sides, widths = limits_of(mixture.classes[0].intervals())
+        cells = np.flatnonzero(~np.isnan(ends) & latents)
         super().__init__(likelihood, values, censored=bool(len(cells)))
         self.n_scores, self.n_distances = mixture.n_exact if latents and mixture.samples_knots else 0, len(cells)
-        observed, censored = data.observed, np.column_stack([cells, data.censored.take(cells)]).astype(int)
+        observed, censored = data.observed, np.column_stack([cells, sides.take(cells)]).astype(int)
         named = {"weights": data.weights.astype(float), "values": values, "is_observed": observed, "cells": observed}
-        named |= {"censored": censored, **self.packed._asdict(), "key": np.array([self.key])}
+        named |= {
+            "censored": censored,
+            "widths": widths.take(cells),
+            **self.packed._asdict(),
+            "key": np.array([self.key]),
+        }
         named = first_people(named, 1) if isinstance(likelihood, Surrogate) else named
         self.inputs: Inputs = {name: np.require(array, requirements=["C", "W"]) for name, array in named.items()}
 
     def draw(self, location: np.ndarray, chol: np.ndarray, scores: Any, rng: np.random.Generator) -> np.ndarray:
         """One (person, occasion, outcome) data set as it would be recorded, in standard units, given any `scores`."""
         parameters = self.mixture.parameters(self.bases, location[None], chol[None])
-        return self.mixture.classes[0].scaling.values(
-            new_people(self.mixture, parameters, self.mixture.data, rng, scores)[0]
-        )
+        values = new_people(self.mixture, parameters, data := self.mixture.data, rng, scores)[0]
+        return self.mixture.classes[0].standard_values(replace(data, values=values))
 
 
 def first_people(inputs: Inputs, count: int) -> Inputs:
     """`People.inputs` with so many people of weight 1, none censored. Nobody leaves the prior. A surrogate has one."""
     cut = {name: inputs[name][:count] for name in ("values", "is_observed", "cells")}
-    return inputs | cut | {"weights": np.ones(count), "censored": inputs["censored"][:0]}
+    return inputs | cut | {"weights": np.ones(count), **{name: inputs[name][:0] for name in ("censored", "widths")}}

@@ -117,12 +117,10 @@ class Integrate(_CompiledOp):
 
     @staticmethod
     def compute(*inputs: np.ndarray) -> Any:
-        weights, location, chol, scores, distances, values, observed, cells, censored, table, integers, reals, key = (
-            inputs
-        )
-        c = np.ascontiguousarray
+        weights, location, chol, scores, distances, values, observed, cells, censored, widths = inputs[:10]
+        (table, integers, reals, key), c = inputs[10:], np.ascontiguousarray
         parameters, packed = (c(location), c(chol), c(scores), c(distances)), Packed(table, integers, reals)
-        return _integrate(c(weights), *parameters, c(values), c(observed), cells, censored, packed, key[0])
+        return _integrate(c(weights), *parameters, c(values), c(observed), cells, censored, widths, packed, key[0])
 
     def infer_shape(self, node: Apply, shapes: Any) -> Any:
         return [shapes[5][:1], *shapes[1:5]]

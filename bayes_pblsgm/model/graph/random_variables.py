@@ -13,6 +13,7 @@ from pymc.distributions.transforms import Transform
 from pytensor.tensor.random.op import RandomVariable
 from scipy.special import gammaln, log_ndtr, logsumexp
 
+from bayes_pblsgm.kernel.integrals.distances import BEND
 from bayes_pblsgm.kernel.integrator import Integrator
 from bayes_pblsgm.model.graph.ops import Integrate
 from bayes_pblsgm.model.priors.region import Region, floors, place, truncated_normal
@@ -190,13 +191,13 @@ class _DistanceRV(RandomVariable):
 
 
 class Distance(_Distribution):
-    """How far a censored value lies beyond its limit. Its transform bends at about half of a usual residual SD.
+    """How far a censored or ordinal value lies from its limit: see `kernel.integrals.distances`.
 
     It is flat, since `Growth` holds its density. Unlike `pm.HalfFlat` it lets PyMC draw from the prior, where nothing
     depends on it.
     """
 
-    rv_op, transform = _DistanceRV(), Softplus(0.15)
+    rv_op, transform = _DistanceRV(), Softplus(BEND)
 
     @staticmethod
     def support_point(rv: Any, size: Any) -> Any:
@@ -209,7 +210,7 @@ class Distance(_Distribution):
 
 class _GrowthRV(RandomVariable):
     name, dtype = "growth", "float64"
-    signature = "(l),(p,p),(n,e),(d),(n),(n,j,k),(n,j,k),(d,two),(rows,five),(integers),(reals),(one)->(n,j,k)"
+    signature = "(l),(p,p),(n,e),(d),(n),(n,j,k),(n,j,k),(d,two),(d),(rows,five),(integers),(reals),(one)->(n,j,k)"
 
     @classmethod
     def rng_fn(cls, rng: np.random.Generator, *parameters: Any) -> np.ndarray:

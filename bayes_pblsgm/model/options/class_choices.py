@@ -104,6 +104,6 @@ def _check(mixture: Mixture) -> None:
         raise InputError(f"{n_people} people are too few for these {n_classes} classes, which need {needed} at least.")
     if any(spec.censored and spec.exact and not spec.on_grid for spec in mixture.classes):
         raise InputError(
-            "With a floor or ceiling, a class can have at most two exact knots, between straight pieces. Others would "
-            "have to be sampled for each person, and a person has no knots outside their own class. Linearise some."
+            "With censored or ordinal values, a class can have at most two exact knots, between straight pieces. "
+            "Others would have to be sampled, and a person has no knots outside their own class. Linearise some."
         )

@@ -23,6 +23,7 @@ from bayes_pblsgm.model.options.effects import (
     with_first_visits,
     with_shifts,
 )
+from bayes_pblsgm.model.options.links import LinkChoice, make_links
 from bayes_pblsgm.model.options.regressions import RegressChoice, make_regressions
 from bayes_pblsgm.model.options.serial import ResidualChoice, make_serial
 from bayes_pblsgm.model.rows import require_distinct_rows
@@ -40,6 +41,7 @@ def make_spec(
     varying: VaryingChoice = None,
     first_visit: FirstVisitChoice = False,
     regress_on: RegressChoice = None,
+    link: LinkChoice = None,
 ) -> Spec:
     check_effect_names(data, effects := effects or {})
     shifted, terms = shifted_outcomes(data, effects), {item.name: item.terms for item in data.time_varying}
@@ -50,7 +52,7 @@ def make_spec(
         if reason := why_no_first_visit(data, curves[data.outcomes.index(name)], name):
             raise InputError(f"{reason} Leave {name} out of first_visit (--first-visit).")
     curves = with_first_visits(curves, data.outcomes, at_first, len(data.time_terms))
-    scaling = _scaling(data)
+    links, scaling = make_links(data, _scaling(data), link)
     curves = in_standard_units(curves, scaling)
     if knot_smoothing is None:
         ramp = np.full(len(curves), DEFAULT_SMOOTHING)
@@ -60,7 +62,7 @@ def make_spec(
         raise InputError(f"knot_smoothing is a width in units of time, so it cannot be {knot_smoothing}.")
     affected = affected_means(data, list_factors(data.outcomes, curves, scaling), effects)
     serial, regressions = make_serial(data, residuals, sd_flexibility), make_regressions(data, regress_on)
-    spec = Spec(data, curves, scaling, ramp, affected, serial, regressions)
+    spec = Spec(data, curves, scaling, ramp, affected, serial, regressions, links)
     require_distinct_rows(spec)
     return spec
 
@@ -119,8 +121,3 @@ def _check_identified(data: GrowthData, curves: Sequence[Curve]) -> None:
                 f"Only {repeated} people have more than one value of {outcome}, so growth cannot be told from "
                 "differences between people. Check that the id column names people, not rows."
             )
-    if data.weighted and data.censored.any():
-        raise InputError(
-            "Weights cannot go with a floor or a ceiling. NUTS samples what lies beyond the limit, and a weight on "
-            "such a draw is no weight on the person's likelihood. Leave out one of the two; clusters work with both."
-        )

@@ -11,6 +11,7 @@ import numpy as np
 
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.model.factors import Factor
+from bayes_pblsgm.model.options.links import HELD_TO
 from bayes_pblsgm.model.priors.covariate_groups import GroupBounds, group_bounds, grouping_covariates, level_root
 from bayes_pblsgm.model.priors.distributions import LKJ, Chi, HalfNormal, Normal, Prior, Uniform
 from bayes_pblsgm.model.priors.location import basis, locations
@@ -77,6 +78,8 @@ class Priors(Mapping[str, Prior]):
             ends, scale = factor.in_user_units(bounds), factor.parameter.mean_scale * factor.unit
             self._priors[factor.mean_row] = Uniform(*ends) if factor in spec.knots else Normal(0.0, scale, *ends)
         self._priors |= {name: HalfNormal(unit) for name, unit in self.sd_units.items()} | spread
+        self._held = {f"residual_sd[{name}]": Normal(1.0, HELD_TO, 0) for name in spec.data.ordinal}
+        self._priors |= self._held
         if len(spec.varying_knots) > 1:
             self._priors["knot_corr"] = _among_knots(spec)
         if len(spec.curves) > 1:
@@ -113,7 +116,11 @@ class Priors(Mapping[str, Prior]):
             return FACTOR_CORR
         if name in (short := {factor.reparam_label: factor.prior_name for factor in self.spec.means}):
             return short[name]
-        return re.sub(r",\s*", ", ", name, count=1) if name.startswith(("effect[", "time_effect[", "distal_")) else name
+        return (
+            re.sub(r",\s*", ", ", name, count=1)
+            if name.startswith(("effect[", "time_effect[", "distal_", "link_", "log_threshold"))
+            else name
+        )
 
     def _checked(self, name: str, prior: Prior) -> Prior:
         if name not in self._priors:
@@ -121,6 +128,8 @@ class Priors(Mapping[str, Prior]):
             hint = f" Did you mean {close[0]!r}?" if close else ""
             raise InputError(f"This model has no prior named {name!r}.{hint} Its priors are: {'; '.join(self)}.")
         default = self._priors[name]
+        if name in self._held and prior != default:
+            raise InputError(f"{name} is held at 1, which sets the unit of an ordinal outcome's latent scale.")
         if any(item.mean_row == name and item.parameter.is_width for item in self.spec.bounded):
             return _bounded_width(name, prior, default)
         allowed: tuple[type, ...] = (type(default), Normal) if isinstance(default, Uniform) else (type(default),)

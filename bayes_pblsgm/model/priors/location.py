@@ -1,4 +1,4 @@
-"""The free means, effects, serial parameters and regressions, and their entries in `Parameters.location`."""
+"""The free means, effects, serial parameters, regressions and links, and their entries in `Parameters.location`."""
 
 from collections.abc import Collection, Iterator
 from itertools import compress
@@ -39,7 +39,7 @@ def _nothing(spec: Spec) -> Parameters:
 
 
 def locations(spec: Spec, overridden: Collection[str] = ()) -> list[Location]:
-    """The free parameters: means, effects, serial ones, regressions, then `Spec.bounded`.
+    """The free parameters: means, effects, serial ones, regressions, links, then `Spec.bounded`.
 
     `overridden` names the user's priors.
     """
@@ -56,7 +56,11 @@ def locations(spec: Spec, overridden: Collection[str] = ()) -> list[Location]:
     for name, scale, place in free_parameters(spec.serial, spec.data.outcomes):
         serial.append(Location(name, 1.0, 0.0, _nothing(spec), scale))
         serial[-1].direction.serial[place] = 1
-    return [*means.values(), *effects, *serial, *_regressions(spec), *bounded]
+    of_links = []
+    for name, k, centre, breadth, steps in spec.links.free_parameters(spec.data.outcomes):
+        of_links.append(Location(name, 1.0, centre, _nothing(spec), breadth))
+        of_links[-1].direction.link[k] = steps
+    return [*means.values(), *effects, *serial, *_regressions(spec), *of_links, *bounded]
 
 
 def basis(items: list[Location]) -> np.ndarray:

@@ -13,6 +13,7 @@ from bayes_pblsgm.model.options.serial import kinds_of, require_chain
 from bayes_pblsgm.model.spec import Parameters, Spec
 from bayes_pblsgm.model.stated.class_values import per_class, stated_odds
 from bayes_pblsgm.model.stated.distal_values import Stated, stated_regressions
+from bayes_pblsgm.model.stated.link_values import Slopes, Thresholds, stated_links
 from bayes_pblsgm.model.stated.serial_values import ByTime, stated_serial
 from bayes_pblsgm.model.stated.values import TimeEffects, checked_values, with_time_means
 
@@ -30,6 +31,8 @@ def stated_parameters(
     distal: Mapping[str, Stated] | None = None,
     event: Stated | None = None,
     distal_corr: ArrayLike | None = None,
+    link_slope: Slopes = None,
+    threshold: Thresholds = None,
 ) -> tuple[Spec, Parameters]:
     """Convert the arguments of `GrowthModel.log_likelihood`. The `Spec` takes the user's own gap and spline nodes."""
     outcomes, terms = spec.data.outcomes, spec.data.terms
@@ -50,7 +53,9 @@ def stated_parameters(
     later = stated_regressions({name: (distal or {})[name] for name in names}, event, distal_corr, labels, terms)
     if later.coefficients[~spec.regressions.enter(spec.factors)].any():
         raise InputError("A growth factor that regress_on leaves out cannot have an effect.")
-    return spec, from_original(spec, *values, later if spec.regressions else None)._replace(serial=stated.parameters)
+    spec, link = stated_links(spec, link_slope, threshold)
+    point = from_original(spec, *values, later if spec.regressions else None)
+    return spec, point._replace(serial=stated.parameters, link=link)
 
 
 def stated_mixture(

@@ -146,10 +146,10 @@ def skewness(fitted: Fitted, k: int) -> tuple[float, float]:
 
 
 def _check_skew(fitted: Fitted) -> Iterator[Finding]:
-    data, skews = fitted.mixture.data, {}
+    data, skews, linked = fitted.mixture.data, {}, fitted.lead.spec.links.splines
     for k, outcome in enumerate(data.outcomes):
         skew, error = skewness(fitted, k)
-        if abs(skew) > max(_SKEWED, _CLEAR * error) and not data.censored[:, :, k].any():
+        if abs(skew) > max(_SKEWED, _CLEAR * error) and not (data.inexact[:, :, k].any() or k in linked):
             skews[data.label(outcome)] = skew
     if not skews or (apart := separations(fitted)).min() > _BIMODAL:
         return

@@ -12,7 +12,7 @@ from bayes_pblsgm.model.factors import Factor
 from bayes_pblsgm.model.priors.distributions import Uniform
 from bayes_pblsgm.model.priors.part_priors import with_label
 from bayes_pblsgm.model.spec import Spec, simpler_curve
-from bayes_pblsgm.results.checks.exact_checks import mostly_unseen
+from bayes_pblsgm.results.checks.exact_checks import firmer_priors, mostly_unseen
 from bayes_pblsgm.results.checks.findings import Diagnosis, Finding
 from bayes_pblsgm.results.checks.knot_checks import unfit_for_simpler, varies_clearly
 from bayes_pblsgm.results.checks.knot_places import changes_clearly
@@ -51,7 +51,7 @@ def check_sampler(record: Record, table: pd.DataFrame, specs: Mapping[str, Spec]
         f"Too few independent draws: the effective sample size (ESS) is {ess.min():.0f} for {ess.idxmin()}, "
         f"and should be at least {MIN_ESS}. {longer}.": ess.min() < MIN_ESS,
         f"{divergences} draws diverged, so part of the posterior may have been missed. Try target_accept=0.95; "
-        "if it persists, use a simpler curve or firmer priors.": divergences > 0,
+        f"if it persists, use a simpler curve{firmer_priors(specs.values())}.": divergences > 0,
     }
     yield from (Finding("convergence", "warning", text) for text, found in problems.items() if found)
     if saturated > _SATURATED:

@@ -1,12 +1,14 @@
 """Checks that only exact knots need: the accuracy of the quadrature, and knots outside people's visits."""
 
-from collections.abc import Iterator
+import shlex
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from scipy.special import ndtr
 
-from bayes_pblsgm.inference.result import POOR_GRID
+from bayes_pblsgm.inference.result import POOR_GRID, Quadrature
 from bayes_pblsgm.model.factors import Factor
+from bayes_pblsgm.model.spec import Spec
 from bayes_pblsgm.results.checks.findings import Finding
 from bayes_pblsgm.results.record import Record
 
@@ -19,6 +21,9 @@ def check_quadrature(record: Record) -> Iterator[Finding]:
     if np.isnan(grid.error):
         text = "The accuracy of the integral over people's knots could not be checked. The fit itself is unaffected."
         yield Finding("quadrature", "warning", text)
+        return
+    if record.spec.censored and not record.sampled:
+        yield _of_censored(grid)
         return
     nodes = (
         f"{grid.fewest} to {grid.most} nodes per knot" if grid.most > grid.fewest else f"{grid.fewest} nodes per knot"
@@ -46,6 +51,28 @@ def check_quadrature(record: Record) -> Iterator[Finding]:
         f"{grid.error:.1f} of its SD. {advice}. If it persists, look for wrong values in pb.plots.residuals."
     )
     yield Finding("quadrature", "warning", text)
+
+
+def _of_censored(grid: Quadrature) -> Finding:
+    fact = f"with up to {grid.most:,} points a person: four times as many move an estimate by about"
+    if grid.error <= POOR_GRID:
+        text = f"Censored and ordinal values were integrated out accurately, {fact} {grid.error:.2f} of its SD or less."
+        return Finding("quadrature", "ok", text)
+    text = (
+        f"Censored and ordinal values were integrated out only roughly, {fact} {grid.error:.1f} of its SD. "
+        "Use sample() (--method nuts), which samples them exactly."
+    )
+    return Finding("quadrature", "warning", text)
+
+
+def firmer_priors(specs: Iterable[Spec]) -> str:
+    """A clause that offers priors on the knots' SDs with half the default scale, or nothing if no knot varies."""
+    scales = {x.sd_row: f"{x.unit * x.parameter.sd_scale / 2:.2g}" for spec in specs for x in spec.varying_knots}
+    if not scales:
+        return ""
+    python = ", ".join(f"{row!r}: pb.HalfNormal({float(scale):g})" for row, scale in scales.items())
+    flags = " ".join(f"--prior {shlex.quote(f'{row}=HalfNormal({float(scale):g})')}" for row, scale in scales.items())
+    return f", or firmer priors that you can defend, such as priors={{{python}}} ({flags})"
 
 
 def mostly_unseen(record: Record) -> dict[Factor, tuple[float, float]]:
@@ -79,10 +106,9 @@ def check_unseen(record: Record, *, mixed: bool) -> Iterator[Finding]:
         return
     alone = ", or fit each outcome alone, which is far quicker" if len(record.spec.curves) > 1 else ""
     quick = "For rough estimates use find_map() (--method map)"
-    if record.spec.censored:
-        quick = "Give the knots' mean and SD firmer priors"
     text = (
         f"{fact}, and are hard to tell apart from the later slopes, so the chains mix slowly. "
-        f"{quick}{alone}. If people turn shortly before an event, such as death, measure time from that event."
+        f"{quick}{alone}. If people turn shortly before an event, such as death, measure time from that event. "
+        f"Otherwise these data cannot tell without more visits{firmer_priors([record.spec])}."
     )
     yield Finding("unseen knots", "warning", text)

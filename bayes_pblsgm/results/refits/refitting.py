@@ -92,8 +92,6 @@ def _chains(fitted: Fitted) -> list["Chain"]:
 
 def _parts(mixture: Mixture) -> list[tuple[str, ...]]:
     """The subsets of outcomes to refit: all together, or with too many knots each feasible pair and the rest alone."""
-    if mixture.censored:  # MAP cannot fit these.
-        return []
     if all(len(spec.knots) <= MOST_KNOTS for spec in mixture.classes):
         return [mixture.data.outcomes]
     counts = Counter[str]()

@@ -9,6 +9,7 @@ from bayes_pblsgm.curves.parameters import Variation
 from bayes_pblsgm.data.leaving import DROPOUT, dropout_event, many_leave
 from bayes_pblsgm.model.factors import Factor
 from bayes_pblsgm.model.mixture import SHARE
+from bayes_pblsgm.model.options.links import why_no_spline
 from bayes_pblsgm.model.options.regressions import EVENT, make_regressions, response_names
 from bayes_pblsgm.model.options.serial import AR1, CHANGING, kinds_of, with_autocorrelation, with_changing_sd
 from bayes_pblsgm.model.options.specify import why_no_first_visit
@@ -96,6 +97,14 @@ def _with_first_visit(spec: Spec) -> Spec | None:
     return None if shifted == spec.first_visit else spec.with_first_visit(shifted)
 
 
+def _with_link(spec: Spec) -> Spec | None:
+    """Give a spline to each outcome that has an estimated knot and can take one."""
+    links = spec.links
+    for k in sorted({knot.k for knot in spec.knots} - {*links.splines}):
+        links = links if why_no_spline(spec.data, k) else links.with_spline(spec.data, k)
+    return None if links is spec.links else replace(spec, links=links)
+
+
 def _with_dropout(spec: Spec, regress_on: list[str] | None = None) -> Spec | None:
     """Add leaving as an event, if many people leave. A model that has it already gets these regressors."""
     data, named = spec.data, spec.regressions.named
@@ -162,13 +171,20 @@ OF_MEANING = (
         "measured for the first time, as with a practice effect, and a knot describes the later visits.",
     ),
 )
+OF_SCALE = Relaxation(
+    "a curved scale",
+    lambda spec: "taking a point to mean the same all along the scale",
+    _with_link,
+    meaning="Knots belong to a scale. On the test's own, a knot is a turn in the score as it was recorded. "
+    "With a link, it is a turn on a latent scale, which stretches the scores to suit the model.",
+)
 OF_DROPOUT = Relaxation(
     "dropout as an event",
     lambda spec: "taking people to leave at random",
     _with_dropout,
     baseline=lambda spec: _with_dropout(spec, []),
 )
-RELAXATIONS = {item.name: item for item in (*OF_KNOTS, *OF_MEANING, *OF_RESIDUALS.values(), OF_DROPOUT)}
+RELAXATIONS = {item.name: item for item in (*OF_KNOTS, *OF_MEANING, *OF_RESIDUALS.values(), OF_DROPOUT, OF_SCALE)}
 # This refit follows that of the knots. It changes the data and not the model.
 FEWER_PEOPLE = "influential people left out"
 

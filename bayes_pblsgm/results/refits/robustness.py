@@ -7,6 +7,7 @@ import pandas as pd
 from bayes_pblsgm.data.leaving import DROPOUT
 from bayes_pblsgm.data.messages import count, listed, option
 from bayes_pblsgm.data.validate.doubtful_scales import tells_of_limit
+from bayes_pblsgm.model.options.links import SPLINE
 from bayes_pblsgm.model.options.serial import INDEPENDENT, kinds_of
 from bayes_pblsgm.results.checks.findings import Finding, Level
 from bayes_pblsgm.results.display import number
@@ -59,13 +60,7 @@ def check_robustness(record: Record, summary: pd.DataFrame) -> list[Finding]:
         findings += _findings(record, RELAXATIONS[name], moves, moved)
     if fewer_people is not None:
         findings += _about_people(record, fewer_people)
-    if record.refits is not None and record.spec.censored:
-        text = (
-            "The robustness checks refit by MAP, which cannot take censored values. To check this fit, sample it "
-            "with other curves or residuals, and compare the fits with pb.compare and pb.side_by_side."
-        )
-        findings.append(Finding(TOPIC, "note", text))
-    elif findings and _has_additions(record):
+    if findings and _has_additions(record):
         assert record.additions
         text = (
             f"What you added to pymc_model ({', '.join(record.additions.names)}) cannot be carried over to another "
@@ -154,6 +149,10 @@ def _findings(record: Record, relaxation: Relaxation, moves: list[Move], all_mov
             f"{assumption} changes the answers. The data prefer {name} ({_gain(moved)}), with which {_values(moved)}."
             f"{rough} {advice}",
         )
+    elif relaxation is OF_DROPOUT and not any(move.refit.preferred for move in moves) and not failed:
+        # Such a refit is weakly identified, so that its estimates wander.
+        yield finding("ok", f"The data do not clearly prefer {name} ({_gain(moves)}).")
+        doubtful = []
     elif unsure and (unsure[0].refit.preferred or not all_moved):
         preference = "prefer" if unsure[0].refit.preferred else "do not clearly prefer"
         yield finding(
@@ -252,7 +251,10 @@ def _to_type(record: Record, moves: list[Move], *, meaning: bool = False) -> str
     if kinds_of(spec.serial) != kinds_of(record.spec.serial) or (meaning and (spec.exact or record.choice)):
         options["residuals"] = list(kinds_of(spec.serial)) or [INDEPENDENT]
     shifted = spec.first_visit != record.spec.first_visit
+    linked = {spec.data.outcomes[k]: SPLINE for k in spec.links.splines}
+    typed = [as_typed(options, first_visit=shifted)] if options or shifted else []
+    typed += [option("link", linked)] if spec.links.splines != record.spec.links.splines else []
+    model = " with ".join(typed) or "this model"
     if OF_DROPOUT.name not in names:
-        return as_typed(options, first_visit=shifted)
-    model = as_typed(options, first_visit=shifted) if options or shifted else "this model"
+        return model
     return f"{model} to data that are read with {option('event', DROPOUT)}, or with people's true times of leaving"

@@ -4,7 +4,6 @@ The default's choice and the checks of robustness both search among them.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -104,7 +103,7 @@ class Variant:
     Attributes
     ----------
     whole
-        The data of the fit that it serves, which may have more outcomes or people, and censored values.
+        The data of the fit that it serves, which may have more outcomes or people.
     known
         The cache of variants that it shares with its neighbours, by `_key`.
     start
@@ -137,9 +136,8 @@ class Variant:
 
     @cached_property
     def minus2ll(self) -> float:
-        """−2 log L of the observed data, as `find_map` reports it. Imputed censored values would add false evidence."""
-        observed = self.whole.select(*self.data.outcomes) if self.whole.censored.any() else self.data
-        return self.mode.minus2ll(self.model.mixture.each(lambda spec: replace(spec, data=observed)))
+        """As `find_map` reports it."""
+        return self.mode.minus2ll(self.model.mixture)
 
     def _fitted(self, result: Result) -> Fitted:
         return Fitted.of(self.model, result, method="map", seconds=0.0, versions={})
@@ -188,7 +186,14 @@ def known_mode(model: Model, known: dict[Any, Any]) -> "ModeFit | None":
 
 
 def _key(model: Model) -> tuple[Any, ...]:
-    """The cache key of a variant: its people, outcomes, curves, kinds of residuals and regressions."""
+    """The cache key of a variant: its people, outcomes, curves, kinds of residuals, regressions and links."""
     specs = model.mixture.classes
     data, curves = specs[0].data, tuple((*(x.name for x in spec.curves), *spec.first_visit) for spec in specs)
-    return data.ids, data.outcomes, curves, kinds_of(specs[0].serial), specs[0].regressions.named
+    return (
+        data.ids,
+        data.outcomes,
+        curves,
+        kinds_of(specs[0].serial),
+        specs[0].regressions.named,
+        *specs[0].links.splines,
+    )

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from bayes_pblsgm.curves import find_curve, resolve_curves, with_common_factors
-from bayes_pblsgm.data.panel import Covariate, Event, GrowthData, TimeVarying
+from bayes_pblsgm.data.panel import Categories, Covariate, Event, GrowthData, TimeVarying
 from bayes_pblsgm.data.sampling import Sampling
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.kernel.serial.structure import Serial
 from bayes_pblsgm.model.factors import BY_OUTCOME, Scaling, list_factors
 from bayes_pblsgm.model.options.effects import with_first_visits, with_shifts
+from bayes_pblsgm.model.options.links import Links
 from bayes_pblsgm.model.options.regressions import Regressions
 from bayes_pblsgm.model.priors.defaults import Priors
 from bayes_pblsgm.model.priors.distributions import FAMILIES, Prior
@@ -35,6 +36,7 @@ _MODEL = (
     "term_centre",
     "first_visit",
     "regressions",
+    "links",
 )
 
 
@@ -76,6 +78,8 @@ def describe_data(data: GrowthData) -> dict[str, Any]:
         facts["distal"] = [item.name for item in data.distal]
     if data.event:
         facts["event"] = {"name": data.event.name, "start": data.event.start}
+    if data.ordinal:
+        facts["ordinal"] = {name: own._asdict() for name, own in data.ordinal.items()}
     if data.sampling:
         facts["sampling"] = {"weight_name": data.sampling.weight_name, "cluster_name": data.sampling.cluster_name}
     return facts | {"levels": {covariate.name: covariate.levels for covariate in data.covariates}}
@@ -116,6 +120,8 @@ def describe_model(spec: Spec, priors: Priors) -> dict[str, Any]:
         model["first_visit"] = spec.first_visit
     if spec.regressions:
         model["regressions"] = vars(spec.regressions)
+    if spec.links:
+        model["links"] = {name: by_name(data.outcomes, own) for name, own in vars(spec.links).items()}
     if spec.serial.width:
         by_outcome = without(vars(spec.serial), "gap").items()
         model["serial"] = {"gap": spec.serial.gap} | {name: by_name(data.outcomes, x) for name, x in by_outcome if x}
@@ -124,7 +130,19 @@ def describe_model(spec: Spec, priors: Priors) -> dict[str, Any]:
 
 def restore_data(saved: dict[str, Any], tree: Any) -> GrowthData:
     require_known(
-        saved, (*_DATA, *_LIMITS, "levels", "time_varying", "sampling", "centres", "value_limits", "distal", "event")
+        saved,
+        (
+            *_DATA,
+            *_LIMITS,
+            "levels",
+            "time_varying",
+            "sampling",
+            "centres",
+            "value_limits",
+            "distal",
+            "event",
+            "ordinal",
+        ),
     )
     values, constants, sampling = tree["observed_data"]["y"], tree["constant_data"], None
     if names := saved.get("sampling"):
@@ -160,6 +178,7 @@ def restore_data(saved: dict[str, Any], tree: Any) -> GrowthData:
         value_limits=np.stack([constants[x].values for x in _LIMITS], axis=-1) if "value_limits" in saved else None,
         distal=tuple(Covariate(x, constants["distal_value"].sel(distal=x).values) for x in saved.get("distal", ())),
         event=event,
+        ordinal={x: Categories(tuple(y["codes"]), tuple(y["labels"])) for x, y in saved.get("ordinal", {}).items()},
         **facts,
     )
 
@@ -204,6 +223,11 @@ def restore_model(saved: dict[str, Any], data: GrowthData) -> tuple[Spec, Priors
         require_known(own, vars(Regressions()))
         named = tuple(None if names is None else tuple(names) for names in own["named"])
         spec = replace(spec, regressions=Regressions(np.array(own["centre"]), np.array(own["scale"]), named))
+    if own := saved.get("links"):
+        require_known(own, vars(Links()))
+        spec = replace(
+            spec, links=Links(**{x: tuple(np.array(y[z], float) for z in data.outcomes) for x, y in own.items()})
+        )
     priors = Priors(spec, restore_priors(saved["priors"]))
     priors.chosen = frozenset(saved["chosen_priors"])
     return spec, priors

@@ -1,0 +1,1 @@
+"""A monotone link from each value to the latent scale, on which the curves hold."""
