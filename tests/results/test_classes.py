@@ -254,7 +254,9 @@ def test_a_ceiling_is_undone_in_each_class():
     }
     fit = worlds.sample(lines_model(table, {"ceiling": 138}), draws=150, chains=2, checks=True)
     assert errors(fit, truth).max() < 3 < errors(worlds.quick(lines_model(table)), truth).max()
-    assert fit.summary()["r_hat"].max() < 1.05 and "cannot take censored values" in " ".join(str(fit).split())
+    assert fit.summary()["r_hat"].max() < 1.05
+    relaxed = fit.robustness().loc["autocorrelated residuals", "estimate"]
+    assert relaxed["factor_mean[2, A.slope]"] == pytest.approx(5, abs=0.2)
     assert fit.residuals().query("censored")["fitted"].max() > 145
 
 

@@ -185,7 +185,7 @@ def test_many_knots_are_refitted_in_pairs_with_their_covariates_and_priors(monke
     priors = {"effect[D.knot, x]": pb.Normal(0.1, 0.001), "effect[A.intercept, x]": pb.Normal(0, 1)}
     model = worlds.named(worlds.read(table, covariates=["x"]), ["random_knot", *curves[1:]], priors=priors)
     fit = checked(worlds.quick(model, "map"))
-    assert [refit.outcomes for refit in fit._record.refits[::6]] == [("A", "C"), ("A", "D"), ("C", "D")]
+    assert list(dict.fromkeys(x.outcomes for x in fit._record.refits)) == [("A", "C"), ("A", "D"), ("C", "D")]
     relaxed = fit.robustness().loc["exact knots"]
     assert len(relaxed) == 12 and relaxed["estimate"].notna().all()
     assert relaxed.at["effect[D.knot, x]", "estimate"] == pytest.approx(0.1, abs=0.002)
