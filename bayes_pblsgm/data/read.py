@@ -120,7 +120,7 @@ def read_data(
         Codes that mean missing, in every column but the ID. "R=88", or ``{"R": 88}``, is a code of R alone.
     floor, ceiling : mapping from an outcome to a number or a column, or one for all
         The lowest and the highest possible value, or the column with each value's own. Values at a limit are censored,
-        which needs NUTS, and a value beyond it is an error. Cells such as <50 are censored without this.
+        and a value beyond it is an error. Cells such as <50 are censored without this.
     keep, drop : mapping from a column to a value, or to a list of values
         Use only the rows that have a value of `keep` in each of its columns, and none of `drop`. None is an empty cell.
     drop_missing_times, drop_missing_covariates : bool

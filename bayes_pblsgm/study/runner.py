@@ -78,7 +78,7 @@ def run(
     by_class
         Whether the fits are told people's true classes, as known groups.
     censoring
-        Whether the fits are told of a condition's floor and ceiling. If so, only NUTS can fit it.
+        Whether the fits are told of a condition's floor and ceiling.
     design
         Whether the fits are told of a condition's weights and clusters.
     draws, tune, chains

@@ -56,18 +56,14 @@ def _other_counts(record: Record, table: pd.DataFrame, rival: Rival) -> str:
     knot, _ = max(pairs, key=lambda pair: abs(pair[1] - table.at[pair[0].mean_row, "estimate"]) / pair[0].unit)
     curve, where = spec.curves[knot.k], f" for {knot.outcome}" if len(spec.curves) > 1 else ""
     more, fewer = curve.with_further_turn(knot.name), curve.without_turn(knot.name)
-    needs_nuts = knot in spec.exact and len(spec.exact) > 1 and not record.sampled
     clear = changes_clearly(spec, table, knot)
     if not more or count_waves(spec, knot.k, needed := find_curve(more).times_needed) < needed:
         simpler = "" if clear else f", or less often: try the curve {fewer!r}{where}"
         return f"Growth may bend more often than these visits can show{simpler}."
     once_more, once_less = ("twice", "not at all") if len(curve.turns) == 1 else ("once more", "once less")
     if clear:
-        return f"Growth may bend {once_more}: try the curve {more!r}{where}." + (
-            " It needs NUTS." if needs_nuts else ""
-        )
-    how = " The first needs NUTS." if needs_nuts else ""
-    return f"Growth may bend {once_more}, or {once_less}: try the curves {more!r} and {fewer!r}{where}.{how}"
+        return f"Growth may bend {once_more}: try the curve {more!r}{where}."
+    return f"Growth may bend {once_more}, or {once_less}: try the curves {more!r} and {fewer!r}{where}."
 
 
 def unfit_for_simpler(record: Record, table: pd.DataFrame) -> set[int]:
