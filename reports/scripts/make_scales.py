@@ -16,6 +16,12 @@ import bayes_pblsgm as pb
 from bayes_pblsgm.results.refits.relaxations import OF_MEANING, OF_SCALE
 
 REPLICATIONS, KNOT = 50, 4.5
+RECOVERIES = {
+    "logistic, with a link": 200,
+    "logistic, as it is": 200,
+    "five points, as ordinal": 50,
+    "five points, as they are": 50,
+}
 SCALES = {"linear": np.positive, "logistic": lambda x: 100 * expit((x - 35) / 10), "square root": np.sqrt}
 THRESHOLDS = [-2.25, -0.75, 0.75, 2.25]
 
@@ -56,26 +62,27 @@ def recovery(case: str, seed: int) -> pd.DataFrame:
 
 
 def main() -> None:
-    cases = "logistic, with a link", "logistic, as it is", "five points, as ordinal", "five points, as they are"
+    cases = [(case, seed) for case, count in RECOVERIES.items() for seed in range(count)]
     with get_context("spawn").Pool() as pool:
         named = pd.DataFrame(pool.starmap(naming, product(SCALES, range(REPLICATIONS)), 1))
-        recovered = pd.concat(pool.starmap(recovery, product(cases, range(REPLICATIONS)), 1))
+        recovered = pd.concat(pool.starmap(recovery, cases, 1))
     text = f"""## Curved and ordinal scales
 
 Made by `python reports/scripts/make_scales.py`, which states the populations. People have ten waves, and a mean knot of
-{KNOT} on the latent scale. Fits have exact knots, and are by MAP. Each row has {REPLICATIONS} data sets, so a share
-near 0.95 has a Monte Carlo error of 0.03.
+{KNOT} on the latent scale. Fits have exact knots, and are by MAP. A share near 0.95 has a Monte Carlo error of 0.03
+over 50 data sets, and of 0.015 over 200.
 
 ### When the check names the scale
 
-Everybody has the same knot, there are 200 people, and the default chooses the residuals. The logistic scale runs from
-about 10 to 90 of its 100 points.
+Each row has {REPLICATIONS} data sets of 200 people, who all have the same knot. The default chooses the residuals. The
+logistic scale runs from about 10 to 90 of its 100 points.
 
 {pb.format_table(named.groupby("scale", sort=False).mean())}
 
 ### Knots that differ
 
-The knots' SD is 1. The logistic scale has 200 people, and the five-point one 500.
+The knots' SD is 1. The logistic scale has 200 data sets of 200 people. The five-point one, which is slower to fit, has
+50 of 500 people.
 
 {pb.format_table(recovered.groupby(["case", "parameter"], sort=False).mean())}"""
     write_section(REPORTS / "extensions.md", "scales", text)
