@@ -128,35 +128,55 @@ class Chain:
         first = [OF_RESIDUALS[kind] for kind in kinds if kind in supported]
         yield from self._compete(first)
         if OF_DROPOUT in self._relaxations:  # It has other data, so no later refit builds on it.
-            yield self._refits(OF_DROPOUT)
+            yield self._refits(OF_DROPOUT, self._gain(OF_DROPOUT))
         yield from self._compete([item for item in self._relaxations if item not in (*OF_KNOTS, *first, OF_DROPOUT)])
 
     def _compete(self, relaxations: Sequence[Relaxation]) -> Iterator[list[Refit]]:
         """Forward selection, as these can mimic each other: adopt the best that the data prefer, and retry the rest."""
         waiting = list(relaxations)
         while waiting:
-            refits = {item: self._refits(item) for item in waiting}
-            if not (preferred := [item for item in waiting if all(refit.preferred for refit in refits[item])]):
-                yield from refits.values()
+            gains, refits = {item: self._gain(item) for item in waiting}, dict[Relaxation, list[Refit]]()
+            # Intervals and doubts cost most, and the losers of this round will be fitted again.
+            for best in sorted((x for x in waiting if gains[x].preferred), key=lambda x: -gains[x].saving):
+                refits[best] = self._refits(best, gains[best])
+                if all(refit.preferred for refit in refits[best]):
+                    break
+            else:
+                yield from (refits.get(item) or self._refits(item, gains[item]) for item in waiting)
                 return
-            waiting.remove(best := max(preferred, key=lambda item: refits[item][0].saving))
+            waiting.remove(best)
             self.current, self.after = self.current.changed(best.relax), (*self.after, best.name)
             yield refits[best]
 
-    def _refits(self, relaxation: Relaxation) -> list[Refit]:
-        def with_gain() -> list[Refit]:
-            start = self.current.changed(relaxation.baseline) if relaxation.baseline else self.current
-            relaxed = start.changed(relaxation.relax)
+    def _pair(self, relaxation: Relaxation) -> tuple[Variant, Variant]:
+        """The fits with and without the assumption."""
+        start = self.current.changed(relaxation.baseline) if relaxation.baseline else self.current
+        return start, start.changed(relaxation.relax)
+
+    def _gain(self, relaxation: Relaxation) -> Refit:
+        """A refit that has only what AIC needs, or else its error."""
+        nothing = Refit(relaxation.name, self.outcomes, self.after)
+
+        def with_gain() -> Refit:
+            start, relaxed = self._pair(relaxation)
             if not np.isfinite(gains := 2 * (relaxed.mode.by_person - start.mode.by_person)).all():
                 raise FloatingPointError("the likelihood is not finite")
             (gain, gain_se), extra = start.data.total(gains), relaxed.n_parameters - start.n_parameters
-            return [
-                x._replace(gain=gain, gain_se=gain_se, extra_parameters=extra, design_effect=relaxed.design_effect)
-                for x in self._compared(relaxation.name, relaxed)
-            ]
+            return nothing._replace(
+                gain=gain, gain_se=gain_se, extra_parameters=extra, design_effect=relaxed.design_effect
+            )
 
-        failed = Refit(relaxation.name, self.outcomes, self.after)
-        return attempt(with_gain, lambda error: [failed._replace(error=error)] * len(self.current.specs))
+        return attempt(with_gain, lambda error: nothing._replace(error=error))
+
+    def _refits(self, relaxation: Relaxation, gain: Refit) -> list[Refit]:
+        def described() -> list[Refit]:
+            found = self._compared(relaxation.name, self._pair(relaxation)[1])
+            return [gain._replace(before=x.before, relaxed=x.relaxed, doubts=x.doubts) for x in found]
+
+        def failed(error: str) -> list[Refit]:
+            return [Refit(relaxation.name, self.outcomes, self.after, error=error)] * len(self.current.specs)
+
+        return failed(gain.error) if gain.error else attempt(described, failed)
 
     def _leave_out_influential(self) -> list[Refit]:
         """Refit without the influential people. If an estimate moves by over an SD, later refits leave them out too."""
