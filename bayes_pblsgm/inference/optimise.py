@@ -11,7 +11,7 @@ from bayes_pblsgm.model.spec import MOST_KNOTS
 
 # An objective has kinks and ripples in a knot and in a turn's width, so differences in those take a wide step.
 KNOT_STEP, _STEP, _GRID_STEP, _SOBOL_STEP = 0.03, 1e-6, 3e-3, 0.02
-_CENSORED_ERROR = 0.05  # In log density. Smaller gains come from placing the points of censored values anew.
+CENSORED_ERROR = 0.05  # In log density. Smaller gains come from placing the points of censored values anew.
 
 
 def negative_hessian(
@@ -109,7 +109,7 @@ def maximise_with_precision(
     sparse points, so a gain counts only if it is still there once those are placed anew. So it is with censored values.
     """
     best, precision, before = Mode(x, -np.inf, False), None, -np.inf
-    tolerance = max(tolerance, _CENSORED_ERROR * objective.mixture.censored)
+    tolerance = max(tolerance, CENSORED_ERROR * objective.mixture.censored)
     many, renews = objective.mixture.many_knots, objective.mixture.n_exact <= MOST_KNOTS
     for attempt in range(25):
         objective.adapt(best.x)

@@ -191,8 +191,12 @@ class Result(NamedTuple):
         return self._replace(run=self.run | run)
 
 
+def nuts_takes(data: GrowthData) -> bool:
+    return not (data.weighted and data.inexact.any())
+
+
 def require_unweighted_latents(data: GrowthData) -> None:
-    if data.weighted and data.inexact.any():
+    if not nuts_takes(data):
         raise InputError(
             "NUTS cannot take weights with censored or ordinal values. It samples those, and a weight on such a draw "
             "is no weight on the person's likelihood. Use find_map() (--method map), or fit_ml()."

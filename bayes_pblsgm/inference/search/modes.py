@@ -8,6 +8,7 @@ from bayes_pblsgm.curves.pooled_fit import Start
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.inference.objective import Mode, Objective
 from bayes_pblsgm.inference.optimise import (
+    CENSORED_ERROR,
     covariance_root,
     maximise,
     maximise_with_precision,
@@ -151,7 +152,7 @@ def refine(fine: Objective, coarse: Objective, mode: Mode) -> Mode:
         coarse.adapt(mode.x)
         fine.adapt(mode.x)
         earlier, before = before, fine(mode.x)[0]
-        if fine.mixture.censored and before - earlier < 0.05:  # The last gain was the old points' error.
+        if fine.mixture.censored and before - earlier < CENSORED_ERROR:  # The last gain was the old points' error.
             return Mode(mode.x, before, True)
         root = covariance_root(negative_hessian(coarse, mode.x, central=False), fine.least_curvature)
         mode = optimise(fine, mode.x, root, 1e-3, steps=25)

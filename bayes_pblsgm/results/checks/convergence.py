@@ -12,7 +12,7 @@ from bayes_pblsgm.model.factors import Factor
 from bayes_pblsgm.model.priors.distributions import Uniform
 from bayes_pblsgm.model.priors.part_priors import with_label
 from bayes_pblsgm.model.spec import Spec, simpler_curve
-from bayes_pblsgm.results.checks.exact_checks import firmer_priors, mostly_unseen
+from bayes_pblsgm.results.checks.exact_checks import firmer_priors, mostly_unseen, unweighted
 from bayes_pblsgm.results.checks.findings import Diagnosis, Finding
 from bayes_pblsgm.results.checks.knot_checks import unfit_for_simpler, varies_clearly
 from bayes_pblsgm.results.checks.knot_places import changes_clearly
@@ -107,7 +107,7 @@ def check_optimiser(record: Record, table: pd.DataFrame, keep: Collection[int] =
     """Convergence, Hessian and boundary checks of MAP or ML. Outcomes in `keep` are never advised a simpler curve."""
     assert record.estimate
     keep = {*keep, *unfit_for_simpler(record, table)}
-    remedy = "Try NUTS." if keep else "Try a simpler curve, or NUTS."
+    remedy = f"Try {'' if keep else 'a simpler curve, or '}NUTS{unweighted(record.spec)}."
     boundary = list(_check_boundary(record, table, keep)) if record.method == "ml" else []
     boundary += _check_autocorrelation(table) if record.method == "ml" else []
     yield from boundary
@@ -142,8 +142,8 @@ def check_intervals(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
         fact = f"the {density} is far from normal. Profiling it gives {worst} an SD {ratio:.2g} times the one shown"
         fact += others
     text = (
-        f"These intervals cannot be trusted: {fact}. Only NUTS gives sound ones here: use sample() (--method nuts). "
-        "If its chains do not converge either, the data say too little for this model."
+        f"These intervals cannot be trusted: {fact}. Only NUTS gives sound ones here: use sample() (--method nuts)"
+        f"{unweighted(record.spec)}. If its chains do not converge either, the data say too little for this model."
     )
     yield Finding("intervals", "warning", text)
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from scipy.special import ndtr
 
-from bayes_pblsgm.inference.result import POOR_GRID, Quadrature
+from bayes_pblsgm.inference.result import POOR_GRID, Quadrature, nuts_takes
 from bayes_pblsgm.model.factors import Factor
 from bayes_pblsgm.model.spec import Spec
 from bayes_pblsgm.results.checks.findings import Finding
@@ -23,7 +23,7 @@ def check_quadrature(record: Record) -> Iterator[Finding]:
         yield Finding("quadrature", "warning", text)
         return
     if record.spec.censored and not record.sampled:
-        yield _of_censored(grid)
+        yield _of_censored(record.spec, grid)
         return
     nodes = (
         f"{grid.fewest} to {grid.most} nodes per knot" if grid.most > grid.fewest else f"{grid.fewest} nodes per knot"
@@ -53,16 +53,21 @@ def check_quadrature(record: Record) -> Iterator[Finding]:
     yield Finding("quadrature", "warning", text)
 
 
-def _of_censored(grid: Quadrature) -> Finding:
+def _of_censored(spec: Spec, grid: Quadrature) -> Finding:
     fact = f"with up to {grid.most:,} points a person: four times as many move an estimate by about"
     if grid.error <= POOR_GRID:
         text = f"Censored and ordinal values were integrated out accurately, {fact} {grid.error:.2f} of its SD or less."
         return Finding("quadrature", "ok", text)
     text = (
         f"Censored and ordinal values were integrated out only roughly, {fact} {grid.error:.1f} of its SD. "
-        "Use sample() (--method nuts), which samples them exactly."
+        f"Use sample() (--method nuts){unweighted(spec)}, which samples them exactly."
     )
     return Finding("quadrature", "warning", text)
+
+
+def unweighted(spec: Spec) -> str:
+    """A clause for advice to use NUTS, which refuses weights beside censored or ordinal values."""
+    return "" if nuts_takes(spec.data) else " without the weights"
 
 
 def firmer_priors(specs: Iterable[Spec]) -> str:
