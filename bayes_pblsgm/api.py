@@ -29,6 +29,7 @@ from bayes_pblsgm.model.options.class_choices import (
     class_curves,
     predictors_of,
 )
+from bayes_pblsgm.model.options.cluster_effects import ClusterChoice, with_clusters_as
 from bayes_pblsgm.model.options.effects import EffectChoice, FirstVisitChoice, VaryingChoice
 from bayes_pblsgm.model.options.known_groups import grouping, per_group, require_variety, split_people
 from bayes_pblsgm.model.options.links import LinkChoice
@@ -102,6 +103,9 @@ class GrowthModel:
     regress_on
         The growth factors on which distal outcomes and an event depend, such as ``["R.knot", "slope2"]``. By default
         all. A mapping gives them by distal outcome, and for "event". See docs/events.md.
+    cluster_effects
+        The growth factors that also vary between the data's clusters, such as ``["R.intercept", "knot"]``. True is all
+        that vary between people. See docs/clusters.md.
     by
         A covariate whose groups each get all their own parameters. See docs/classes.md for this and the rest.
     classes
@@ -139,6 +143,7 @@ class GrowthModel:
         first_visit: FirstVisitChoice = False,
         link: LinkChoice = None,
         regress_on: RegressChoice = None,
+        cluster_effects: ClusterChoice = False,
         by: str | None = None,
         classes: ClassChoice = None,
         shared: Names = None,
@@ -147,14 +152,16 @@ class GrowthModel:
     ) -> None:
         if not isinstance(data, GrowthData):
             raise InputError(f"GrowthModel takes what read_data returns, not a {type(data).__name__}.")
-        self._data, self._by, self._starts, choices = data, by, starts, class_curves(classes, curves, AUTO)
+        self._by, self._starts, choices = by, starts, class_curves(classes, curves, AUTO)
         check_class_options(classes, shared, membership, starts)
+        self._data = data = with_clusters_as(data, cluster_effects, by, len(choices))
         options: dict[str, Any] = {"knot_smoothing": knot_smoothing, "common": common, "varying": varying}
         options |= {
             "sd_flexibility": sd_flexibility,
             "first_visit": first_visit,
             "regress_on": regress_on,
             "link": link,
+            "cluster_effects": cluster_effects,
         }
         groups = {"": data} if by is None else split_people(data, by)
         self._requests, self._plainest = dict[str, Request](), dict[str, Model]()
@@ -169,6 +176,10 @@ class GrowthModel:
                 )
                 # Building it refuses bad options at once.
                 self._requests[label], self._plainest[label] = request, request.build((), request.kinds)
+        if classes is None and not self._plainest[label].mixture.classes[0].factors:
+            raise InputError(
+                "common holds every growth factor, so people could not differ. Let at least one vary, or give classes."
+            )
         self._selector = Selector(self._requests)  # Groups can be compared only under one model.
 
     @cached_property
@@ -402,6 +413,7 @@ class GrowthModel:
         distal_corr: ArrayLike | None = None,
         link_slope: Slopes = None,
         threshold: Thresholds = None,
+        cluster_cov: ArrayLike | None = None,
         class_share: Sequence[float] | None = None,
         odds_ratio: Mapping[str, ArrayLike] | None = None,
     ) -> np.ndarray:
@@ -416,7 +428,7 @@ class GrowthModel:
         `time_effect` is as in ``{"R": {"ged": 2}}``. In `factor_cov` and `effect`, such an effect stands before its
         outcome's knots. The values are not multiplied by any weights. Those of people more than 1e8 residual SDs from
         their mean curve are not finite. `distal`, `event`, `distal_corr`, `link_slope` and `threshold` are as
-        `simulate` takes them.
+        `simulate` takes them. So is `cluster_cov`, with which there is one value for each cluster.
 
         With classes, each of those is a list with one for each class, or one for all, and `class_share` and
         `odds_ratio` are as `simulate` takes them. With `by`, each that is given maps every group to its own.
@@ -431,7 +443,7 @@ class GrowthModel:
         values |= {"time_effect": time_effect, "residual_autocorr": residual_autocorr, "residual_sd_at": residual_sd_at}
         values |= {"class_share": class_share, "odds_ratio": odds_ratio}
         values |= {"distal": distal, "event": event, "distal_corr": distal_corr}
-        values |= {"link_slope": link_slope, "threshold": threshold}
+        values |= {"link_slope": link_slope, "threshold": threshold, "cluster_cov": cluster_cov}
         result, groups = np.empty(self.data.n_people), grouping(self.data, self._by) if self._by else None
         for i, own in enumerate(per_group(groups, **values) if groups else [values]):
             request, given = list(self._requests.values())[i], (own["residual_autocorr"], own["residual_sd_at"])
@@ -441,7 +453,7 @@ class GrowthModel:
             with single_threaded_blas():
                 densities = evaluate(*stated_mixture(model.mixture, **own))[0]
             result[groups.values == i if groups else ...] = densities + model.mixture.classes[0].log_jacobian
-        return result
+        return self.data.clusters.totals(result) if self.data.clusters else result
 
     def __getstate__(self) -> dict[str, Any]:
         """PyMC's models need cloudpickle. This one may hold the user's additions, so it is not simply built again."""

@@ -24,7 +24,8 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     MAP and ML fits give the article's table, in the order given: minus2ll, aic, bic, n_parameters and
     the residual covariances. Sampled fits are ranked, best first, by leave-one-person-out PSIS-LOO:
     elpd, se, p_loo, elpd_diff, dse, and n_high_pareto_k, the people whose terms are unreliable.
-    With weights or clusters only MAP and ML compare, by a design-based aic, and design_effect stands in for bic.
+    If any has `cluster_effects`, whole clusters are left out, and the column leaves_out says so.
+    With weights, or clusters without their effects, only MAP and ML compare: by a design-based aic, and no bic.
     Fits with classes add entropy, smallest_share, n_starts, and n_found, the starts that found the best optimum.
 
     Examples
@@ -75,18 +76,19 @@ def require_comparable(sampling: Sampling | None, sampled: bool) -> None:
 
 
 def _common_sampling(fits: Mapping[str, Fit]) -> Sampling | None:
-    (first, ours), *others = ((name, fit.data) for name, fit in fits.items())
+    """Any design that the fits are corrected for. Clusters' effects compare with that, or with no clusters at all."""
+    modelled = any(fit.data.clusters for fit in fits.values())
+    datasets = ((x, fit.data) for x, fit in fits.items() if fit.data.sampling or fit.data.clusters or not modelled)
+    (first, ours), *others = datasets
     for name, theirs in others:
-        if ours.sampling and theirs.sampling:
-            same = ours.sampling.same_as(theirs.sampling, np.argsort(ours.ids), np.argsort(theirs.ids))
-        else:
-            same = ours.sampling is theirs.sampling
+        mine, other = ours.sampling or ours.clusters, theirs.sampling or theirs.clusters
+        same = mine.same_as(other, np.argsort(ours.ids), np.argsort(theirs.ids)) if mine and other else mine is other
         if not same:
             raise InputError(
                 f"{first!r} and {name!r} have different weights or clusters, so their likelihoods cannot be compared. "
                 "pb.side_by_side compares their estimates."
             )
-    return ours.sampling
+    return next((fit.data.sampling for fit in fits.values() if fit.data.sampling), None)
 
 
 def _by_information(fits: Mapping[str, Fit]) -> pd.DataFrame:
@@ -107,18 +109,28 @@ def _by_information(fits: Mapping[str, Fit]) -> pd.DataFrame:
 def _by_loo(fits: Mapping[str, Fit]) -> pd.DataFrame:
     from arviz_stats import loo
 
+    from bayes_pblsgm.results.idata import by_cluster
+
     rows, pointwise = {}, {}
+    nested = next((fit.data for fit in fits.values() if fit.data.clusters), None)
+    units, advice = "people", "They sway the fit, so check their values, or take more draws."
+    if nested:
+        units, advice = "clusters", "A whole cluster is much to leave out, so compare fits by MAP or ML, with AIC."
     for name, fit in fits.items():
+        idata = fit.idata
+        if nested and nested.clusters and not fit.data.clusters:
+            idata = idata.copy()
+            idata["log_likelihood"] = by_cluster(idata["log_likelihood"].to_dataset(), nested.ids, nested.clusters)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto")  # Said more plainly below.
-            result = loo(fit.idata, pointwise=True)
+            result = loo(idata, pointwise=True)
         pointwise[name] = result.elpd_i.to_series()
-        doubtful = np.array(fit.data.ids)[~(result.pareto_k.to_numpy() <= result.good_k)]
+        doubtful = pointwise[name].index[~(result.pareto_k.to_numpy() <= result.good_k)]
         rows[name] = {"elpd": result.elpd, "se": result.se, "p_loo": result.p, "n_high_pareto_k": len(doubtful)}
         if len(doubtful):
             warnings.warn(
-                f"LOO is unreliable for {name!r}: Pareto k exceeds {result.good_k:.2f} for {len(doubtful)} people, "
-                f"such as {', '.join(doubtful[:5])}. They sway the fit, so check their values, or take more draws.",
+                f"LOO is unreliable for {name!r}: Pareto k exceeds {result.good_k:.2f} for {len(doubtful)} {units}, "
+                f"such as {', '.join(doubtful[:5])}. {advice}",
                 FitWarning,
                 stacklevel=3,
             )
@@ -126,7 +138,7 @@ def _by_loo(fits: Mapping[str, Fit]) -> pd.DataFrame:
     differences = pd.DataFrame(pointwise).sub(pointwise[table.index[0]], axis=0)
     table.insert(3, "elpd_diff", differences.sum())
     table.insert(4, "dse", differences.std(ddof=0) * np.sqrt(len(differences)))
-    return table
+    return table.assign(leaves_out="cluster") if nested else table
 
 
 def _observations(data: GrowthData) -> pd.DataFrame:

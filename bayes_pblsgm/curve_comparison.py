@@ -14,6 +14,7 @@ import pandas as pd
 from bayes_pblsgm.api import GrowthModel
 from bayes_pblsgm.comparison import compare, require_comparable
 from bayes_pblsgm.curves import AUTO, CommonChoice, checked_names, common_names, join_names, settled_curves
+from bayes_pblsgm.data.arguments import as_list, as_names
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import FitWarning, InputError
 from bayes_pblsgm.inference.result import require_unweighted_latents
@@ -24,9 +25,12 @@ from bayes_pblsgm.model.options.class_choices import (
     class_curves,
     predictors_of,
 )
+from bayes_pblsgm.model.options.cluster_effects import ClusterChoice, with_clusters_as
 from bayes_pblsgm.model.options.effects import (
+    EffectChoice,
     FirstVisitChoice,
     VaryingChoice,
+    check_effect_names,
     first_visit_outcomes,
     shifted_outcomes,
     varying_effects,
@@ -70,6 +74,8 @@ def compare_curves(
     sd_flexibility: int | None = None,
     curves: str | Sequence[str] | None = None,
     knots: int | Sequence[int] | None = None,
+    effects: EffectChoice | None = None,
+    cluster_effects: ClusterChoice = False,
     common: CommonChoice = None,
     varying: VaryingChoice = None,
     first_visit: FirstVisitChoice = False,
@@ -85,7 +91,8 @@ def compare_curves(
 
     Those are linear, quadratic, jenss_bayley, reduced (all knots fixed), mixed (one fixed) and full.
     Or give `curves`: each is one for all outcomes, or one for each, as in "exact_knot+linear". Or try these numbers of
-    `knots`, from 0 to 3, on each outcome alone. Each factor in `common` is common in every model that has it.
+    `knots`, from 0 to 3, on each outcome alone. A factor in `common`, `effects` or `cluster_effects` counts in
+    every model that has it.
     Rows compare only within the same outcomes. ``remarks`` has each fit's warnings, or why it failed.
     With a number of `classes`, each of `curves`, by default "random_knot", is tried with 1 to that many, for all the
     outcomes together. With a list, its curves are tried alone and then as classes.
@@ -105,8 +112,10 @@ def compare_curves(
     check_residuals(residuals, sd_flexibility)
     if method == "nuts":
         require_unweighted_latents(data)
+    data = with_clusters_as(data, cluster_effects, by, len(class_curves(classes, AUTO, AUTO)))
     require_comparable(data.sampling, method == "nuts")
-    outcomes, shifted = data.outcomes, shifted_outcomes(data, {})
+    check_effect_names(data, effects := effects or {})
+    outcomes, shifted = data.outcomes, shifted_outcomes(data, effects)
     varied = varying_effects({item.name: item.terms for item in data.time_varying}, shifted, varying)
     check_class_options(classes, shared, membership, starts)
     predictors_of(data, membership)
@@ -120,16 +129,19 @@ def compare_curves(
             if curves is None and knots is None
             else _chosen_candidates(outcomes, curves, knots)
         )
-    held = _held_common(candidates, common_names(common))
+    held = _had(candidates, "common", common_names(common))
+    targets = {name: _had(candidates, "effects", as_list(own)) for name, own in effects.items()}
+    named = [] if isinstance(cluster_effects, bool) else as_names("cluster_effects", cluster_effects)
+    clustered = _had(candidates, "cluster_effects", named)
 
     options = dict[str, Any](sd_flexibility=sd_flexibility, by=by, shared=shared, membership=membership, starts=starts)
     at_first, linked = first_visit_outcomes(outcomes, first_visit), spline_outcomes(data, link)
 
     def build(names: tuple[str, ...], label: str, residuals: ResidualChoice) -> GrowthModel:
-        effects = [x for x in (f"{name}.{term}" for name in names for term in shifted) if x in varied]
-        own = dict[str, Any](
-            common=held[names, label], varying=effects, first_visit=[x for x in names if x in at_first]
-        )
+        own = dict[str, Any](common=held[names, label], first_visit=[x for x in names if x in at_first])
+        own["varying"] = [x for x in (f"{name}.{term}" for name in names for term in shifted) if x in varied]
+        own["effects"] = {name: by_model[names, label] for name, by_model in targets.items()}
+        own["cluster_effects"] = clustered[names, label] if named else cluster_effects
         own["link"] = {name: SPLINE for name in names if name in linked}
         return GrowthModel(data.select(*names), classes=candidates[names][label], residuals=residuals, **own, **options)
 
@@ -233,13 +245,14 @@ def _class_candidates(
     return {outcomes: {name: [entry] for name, entry in zip(names, own, strict=True)} | {" / ".join(names): own}}
 
 
-def _held_common(candidates: Candidates, wanted: list[str]) -> dict[tuple[tuple[str, ...], str], list[str]]:
-    """For each model, those of the `wanted` factors that it has."""
-    held = {}
+def _had(candidates: Candidates, name: str, wanted: list[str]) -> dict[tuple[tuple[str, ...], str], list[str]]:
+    """For each model, those that it has of the factors or outcomes that are `wanted` by the option of this `name`."""
+    had = {}
     for outcomes, models in candidates.items():
         for label, classes in models.items():
             factors = ChainMap(*(labelled_parameters(outcomes, settled_curves(x, outcomes)) for x in classes))
-            held[outcomes, label] = [x for x in wanted if x in factors or any(x == y.name for y in factors.values())]
-    if unused := [name for name in wanted if not any(name in own for own in held.values())]:
-        raise InputError(f"common names {unused[0]!r}, which none of these models has.")
-    return held
+            known = {*factors, *(item.name for item in factors.values()), *(outcomes if name != "common" else ())}
+            had[outcomes, label] = [x for x in wanted if x in known]
+    if unused := [x for x in wanted if not any(x in own for own in had.values())]:
+        raise InputError(f"{name} names {unused[0]!r}, which none of these models has.")
+    return had

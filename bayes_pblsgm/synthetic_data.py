@@ -15,13 +15,20 @@ from bayes_pblsgm.kernel.serial.structure import SAME_TIME, draw_residuals
 from bayes_pblsgm.model.frames import lower_root
 from bayes_pblsgm.model.mixture import log_odds
 from bayes_pblsgm.model.options.class_choices import ClassChoice, stated_classes
+from bayes_pblsgm.model.options.cluster_effects import ClusterChoice, clustered_labels, wants_cluster_effects
 from bayes_pblsgm.model.options.effects import VaryingChoice, first_visits, stated_shifts
 from bayes_pblsgm.model.stated.class_values import per_class, stated_odds
 from bayes_pblsgm.model.stated.distal_values import Stated, stated_regressions
 from bayes_pblsgm.model.stated.link_values import Slopes, Thresholds, ToObserved, recorders
 from bayes_pblsgm.model.stated.sampled_people import ByFactor, make_survey
 from bayes_pblsgm.model.stated.serial_values import ByTime, stated_serial
-from bayes_pblsgm.model.stated.values import TimeEffects, checked_values, labelled_parameters, with_time_means
+from bayes_pblsgm.model.stated.values import (
+    TimeEffects,
+    checked_covariance,
+    checked_values,
+    labelled_parameters,
+    with_time_means,
+)
 
 DEFAULT_CURVE = "exact_knot"
 TRUE_CLASS = "true.class"
@@ -45,6 +52,8 @@ def simulate(
     first_visit_effect: Mapping[str, float] | None = None,
     n_clusters: int | None = None,
     cluster_share: ByFactor | None = None,
+    cluster_effects: ClusterChoice = False,
+    cluster_cov: ArrayLike | None = None,
     selection: ByFactor | None = None,
     residual_autocorr: ByTime | None = None,
     residual_sd_at: ByTime | None = None,
@@ -83,6 +92,9 @@ def simulate(
     n_clusters, cluster_share
         People fall into this many clusters at random, in the column ``cluster``. By growth factor, the share of its
         variance that lies between clusters, such as ``{"R.knot": 0.2}``.
+    cluster_effects, cluster_cov
+        In place of `cluster_share`: the growth factors that also vary between clusters, by default all that vary, and
+        their covariance matrix there. `factor_cov` is then within clusters, which people fill evenly and in order.
     selection
         By growth factor, how much one SD of it adds to the log odds of being sampled. The column ``weight`` undoes it.
     residual_autocorr
@@ -150,6 +162,8 @@ def simulate(
         alike |= {"ceiling": ceiling, "n_clusters": n_clusters, "cluster_share": cluster_share, "selection": selection}
         alike |= {"visits_after_event": True, "link_slope": link_slope, "to_observed": to_observed}
         alike |= {"threshold": threshold}
+        if cluster_cov is not None:
+            raise InputError("cluster_cov cannot go with classes, whose growth factors differ. Use cluster_share.")
         choices = stated_classes(classes, class_share, curves, DEFAULT_CURVE)
         frame = _in_classes(choices, class_share, odds_ratio, covariates, by_class, alike | {"times": visits}, rng)
         return frame if event is None or visits_after_event else _until_event(frame)
@@ -183,6 +197,14 @@ def simulate(
     survey = make_survey(list(compress(listed, varies)), psi, n_clusters, cluster_share, selection)
     deviations, sampled = survey.draw(people, rng)
     factors[:, varies] += deviations
+    if cluster_cov is not None or wants_cluster_effects(cluster_effects):
+        if cluster_cov is None or not n_clusters or cluster_share:
+            raise InputError("Clusters' effects need cluster_cov and n_clusters, and take the place of cluster_share.")
+        clustered = clustered_labels(listed, cluster_effects or True)
+        root = lower_root(checked_covariance("cluster_cov", cluster_cov, clustered, least=-1e-6))
+        sampled["cluster"] = np.arange(people) * n_clusters // people + 1
+        shifts = rng.standard_normal((n_clusters, len(root))) @ root.T
+        factors[:, np.isin(list(listed), clustered)] += shifts[sampled["cluster"] - 1]
     serial, parameters = stated_serial(outcomes, theta, residual_autocorr, residual_sd_at)
     if serial.gap and not all(serial.repeats) and (np.diff(np.sort(visits)) < SAME_TIME * serial.gap).any():
         raise InputError(

@@ -34,6 +34,7 @@ from bayes_pblsgm.inference.search.optimum import posterior_optimum
 from bayes_pblsgm.inference.settings import Starts
 from bayes_pblsgm.inference.starts import serial_start
 from bayes_pblsgm.kernel.integrals.exact import COARSE
+from bayes_pblsgm.model.likelihoods import likelihood_of
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 ECLS = SHARED / "data" / "ecls_k.csv"
@@ -159,7 +160,7 @@ def residuals() -> Lines:
         mode = pb.GrowthModel(data, curves, residuals="independent").find_map()._record.estimate.point
         for name, choice in choices.items():
             spec = pb.GrowthModel(data, curves, residuals=choice).priors.spec
-            point, likelihood = mode._replace(serial=serial_start(spec).serial), spec.likelihood(nodes=COARSE)
+            point, likelihood = mode._replace(serial=serial_start(spec).serial), likelihood_of(spec, nodes=COARSE)
             likelihood.adapt(point.location[None], point.chol[None])
             gradients[name] = partial(likelihood.with_gradient, point.location, point.chol, np.ones(500))
         fastest = in_turns(list(gradients.values()), number, 15)
@@ -181,7 +182,7 @@ def time_varying() -> Lines:
         gradients = []
         for names, varying in choices.values():
             model = pb.GrowthModel(read(time_varying=names), curves, varying=varying, residuals="independent")
-            point, likelihood = model.find_map()._record.estimate.point, model.priors.spec.likelihood(nodes=COARSE)
+            point, likelihood = model.find_map()._record.estimate.point, likelihood_of(model.priors.spec, nodes=COARSE)
             likelihood.adapt(point.location[None], point.chol[None])
             gradients.append(partial(likelihood.with_gradient, point.location, point.chol, np.ones(500)))
         fastest = in_turns(gradients, number, 15)
@@ -274,7 +275,7 @@ def plain() -> Lines:
     model = ecls()
     mode, theirs = model.find_map(), plain_model(model)
     start, point = plain_point(model, mode), mode._record.estimate.point
-    likelihood = model.priors.spec.likelihood()
+    likelihood = likelihood_of(model.priors.spec)
     function = theirs.logp_dlogp_function(ravel_inputs=True, mode="NUMBA")
     function.set_extra_values({})
     ours, x = LogPosterior(model._models[""], COARSE), np.random.default_rng(0).normal(0, 0.1, 47)

@@ -21,16 +21,17 @@ if TYPE_CHECKING:
     from bayes_pblsgm.results.fit import Fit
 
 FIT_FILES = ("estimates.csv", "selection.csv", "robustness.csv", "fit.nc", "report.html", "fit.json")
-_OF_PARTS = {"by": "differences.csv", "classes": "membership.csv"}  # Keyed as the options and fit.json are.
+# Keyed as the options and fit.json are.
+_OF_PARTS = {"by": "differences.csv", "classes": "membership.csv", "cluster_effects": "clusters.csv"}
 
 
 def own_files(options: argparse.Namespace) -> list[str]:
-    """The files that this run may replace. Tables of groups or classes count only if it or the earlier fit has them."""
+    """The files that this run may replace. Those of `_OF_PARTS` count only if it or the earlier fit has them."""
     try:
         earlier = dict(json.loads((user_path(options.out or options.folder) / FIT_FILES[-1]).read_text()))
     except (OSError, ValueError, TypeError):
         earlier = {}
-    further = [name for key, name in _OF_PARTS.items() if getattr(options, key) or earlier.get(key)]
+    further = [name for key, name in _OF_PARTS.items() if getattr(options, key) is not None or earlier.get(key)]
     return [*FIT_FILES[:3], *further, *FIT_FILES[3:]]
 
 
@@ -96,6 +97,7 @@ def _write(options: argparse.Namespace, fit: "Fit", folder: Path, seconds: float
         "robustness.csv": lambda: None if fit._lead.refits is None else labelled_robustness(fit._records),
         _OF_PARTS["classes"]: lambda: _memberships(fit),
         _OF_PARTS["by"]: lambda: _differences(fit),
+        _OF_PARTS["cluster_effects"]: lambda: fit.clusters().set_index("cluster") if fit.cluster_effects else None,
     }
     for name, make in tables.items():
         with optional(f"{name} could not be made", problems):
@@ -110,7 +112,7 @@ def _write(options: argparse.Namespace, fit: "Fit", folder: Path, seconds: float
     if errors:
         raise errors[0]
     # Even if `_describe` fails, these keys tell a later --overwrite which files are this fit's.
-    facts: dict[str, Any] = {key: value for key in _OF_PARTS if (value := getattr(options, key, None))}
+    facts: dict[str, Any] = {x: value or True for x in _OF_PARTS if (value := getattr(options, x, None)) is not None}
     with optional("fit.json lacks the fit's facts", problems):
         facts = json.loads(json.dumps(_describe(fit)))
     facts |= {"warnings": [*facts.get("warnings", ()), *problems], "seconds": seconds}
@@ -163,6 +165,7 @@ def _describe(fit: "Fit") -> dict[str, Any]:
         "common": fit.common,
         "residuals": list(kinds_of(record.spec.serial)),
         "first_visit": fit.first_visit,
+        "cluster_effects": fit.cluster_effects,
         "choice": record.choice and str(record.choice),
         "time_varying": [item.name for item in fit.data.time_varying],
         "varying": fit.varying,
@@ -184,7 +187,7 @@ def _describe(fit: "Fit") -> dict[str, Any]:
         "versions": record.versions,
         "seed": None,
     }
-    if sampling := fit.data.sampling:
+    if sampling := fit.data.sampling or fit.data.clusters:
         description |= {"weights": sampling.weight_name or None, "cluster": sampling.cluster_name or None}
         description |= {
             name: getattr(sampling, name) for name in ("effective_people", "n_clusters", "effective_clusters")

@@ -60,13 +60,6 @@ def add_commands(commands: Any) -> None:
     vars(curves)["names"] = _CurveNames()
     model("--prior", action="append", default=[], metavar="NAME=PRIOR", help="such as 'R.knot=Uniform(20, 50)'")
     model(
-        "--effects",
-        action="append",
-        default=[],
-        metavar="COVARIATE=FACTORS",
-        help="restrict what a covariate shifts, such as INCOME=R.knot,M.knot, or ged=R for a time-varying one",
-    )
-    model(
         "--regress-on",
         nargs="*",
         action="extend",
@@ -75,7 +68,7 @@ def add_commands(commands: Any) -> None:
         "for one of them (default: all; bare: none)",
     )
     model("--knot-smoothing", type=float, metavar="TIME", help="half width of the ramp in a random_knot loading")
-    _add_link_option(model)
+    _add_further_options(model)
     add_model_options(fit)
     _add_part_options(fit, "a number of latent classes, or each one's curves, such as exact_knot linear")
     _add_run_options(fit, "nuts", "pblsgm-results", report=True)
@@ -88,7 +81,7 @@ def add_commands(commands: Any) -> None:
         "--curves", nargs="+", metavar="CURVE", help="each for all outcomes, or one for each, as in exact_knot+linear"
     )
     model("--knots", nargs="*", type=int, metavar="N", help="numbers of knots to try on each outcome (bare: 0 1 2 3)")
-    _add_link_option(model)
+    _add_further_options(model)
     add_model_options(compare)
     _add_part_options(compare, "try 1 to so many latent classes; or these curves alone, and as classes")
     _add_run_options(compare, "ml", "pblsgm-comparison", report=False)
@@ -117,7 +110,21 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     add("--sd-flexibility", type=int, metavar="N", help="parameters of a changing SD: 1 is log-linear (default: 3)")
 
 
-def _add_link_option(add: Any) -> None:
+def _add_further_options(add: Any) -> None:
+    """Those that fits and comparisons take, and studies do not."""
+    add(
+        "--effects",
+        action="append",
+        metavar="COVARIATE=FACTORS",
+        help="restrict what a covariate shifts, such as INCOME=R.knot,M.knot, or ged=R for a time-varying one",
+    )
+    add(
+        "--cluster-effects",
+        nargs="*",
+        action="extend",
+        metavar="FACTOR",
+        help="growth factors that also vary between the clusters, such as R.intercept knot (bare: all that vary)",
+    )
     add(
         "--link",
         nargs="+",
@@ -151,6 +158,10 @@ def model_options(options: argparse.Namespace) -> dict[str, Any]:
     given = {name: value for name in names if (value := getattr(options, name, None)) is not None}
     if options.first_visit is not None:
         given["first_visit"] = options.first_visit or True
+    if (clustered := getattr(options, "cluster_effects", None)) is not None:
+        given["cluster_effects"] = clustered or True
+    if effects := getattr(options, "effects", None):
+        given["effects"] = _parse_factors("--effects", effects, "INCOME=R.knot,M.knot")
     if links := [word.rpartition("=") for word in getattr(options, "link", None) or ()]:
         given["link"] = {name: kind for name, _, kind in links} if links[0][0] or links[1:] else links[0][2]
     if len(words := given.get("classes", ())) == 1 and re.fullmatch(r"[-+]?\d+", words[0]):
@@ -240,16 +251,12 @@ def _demo(options: argparse.Namespace) -> None:
 
 
 def _fit(options: argparse.Namespace) -> None:
-    priors, effects = (
-        dict(map(parse_prior, options.prior)),
-        _parse_factors("--effects", options.effects, "INCOME=R.knot,M.knot"),
-    )
+    priors, choices = dict(map(parse_prior, options.prior)), model_options(options)
     data, started = _read(options), time.perf_counter()
     from bayes_pblsgm.api import GrowthModel
 
-    choices = {"knot_smoothing": options.knot_smoothing, "regress_on": _parse_regressors(options.regress_on)}
-    choices |= model_options(options)
-    model = GrowthModel(data, options.curves, priors=priors, effects=effects, **choices)
+    choices |= {"knot_smoothing": options.knot_smoothing, "regress_on": _parse_regressors(options.regress_on)}
+    model = GrowthModel(data, options.curves, priors=priors, **choices)
     output = Output(options.out, options.folder, own_files(options), options.overwrite)
     fit = _fitted(options, model)
     written = finish(options, fit, output, started)

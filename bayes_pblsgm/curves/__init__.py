@@ -58,10 +58,7 @@ def with_common_factors(curves: Sequence[Curve], outcomes: Sequence[str], choice
     labels = {f"{outcome}.{name}": name for outcome, curve in pairs for name in curve.names}
     if unknown := [name for name in wanted if name not in (*labels, *labels.values())]:
         raise InputError(f"common names {unknown[0]!r}, which is no growth factor. Choose from {', '.join(labels)}.")
-    result = tuple(with_common(x, [name for name in x.names if {name, f"{y}.{name}"} & {*wanted}]) for y, x in pairs)
-    if not any(item.varies for curve in result for item in curve.parameters):
-        raise InputError("common holds every growth factor, so people could not differ. Let at least one vary.")
-    return result
+    return tuple(with_common(x, [name for name in x.names if {name, f"{y}.{name}"} & {*wanted}]) for y, x in pairs)
 
 
 def joined_name(curves: Sequence[Curve]) -> str:

@@ -10,7 +10,7 @@ from bayes_pblsgm.data.files.formats import load_table
 from bayes_pblsgm.data.files.table import Table
 from bayes_pblsgm.data.layout.categories import code_known_categories
 from bayes_pblsgm.data.layout.clock import Clock
-from bayes_pblsgm.data.layout.covariates import find_level, one_per_person
+from bayes_pblsgm.data.layout.covariates import find_level, match_level, one_per_person
 from bayes_pblsgm.data.layout.layouts import read_long
 from bayes_pblsgm.data.layout.measurements import Measurements
 from bayes_pblsgm.data.layout.occasions import arrange
@@ -20,6 +20,7 @@ from bayes_pblsgm.data.layout.value_limits import with_limits
 from bayes_pblsgm.data.messages import Remarks, count, listing
 from bayes_pblsgm.data.names import find_column, require_column
 from bayes_pblsgm.data.panel import Covariate, GrowthData, TimeVarying
+from bayes_pblsgm.data.sampling import Sampling
 from bayes_pblsgm.data.validate.censoring import settle_at_limits
 from bayes_pblsgm.data.validate.doubtful_times import doubt_times
 from bayes_pblsgm.errors import FitWarning, InputError
@@ -57,6 +58,7 @@ def read_new_people(source: pd.DataFrame, like: GrowthData) -> GrowthData:
         notes=tuple(remarks.notes),
         warnings=tuple(remarks.warnings),
         sampling=None,
+        clusters=like.clusters and _clusters(table, like.clusters, person, panel.people),
         distal=tuple(Covariate(item.name, unknown) for item in like.distal),
         event=like.event and like.event._replace(times=unknown, happened=unknown > 0, entry=np.zeros(len(ids))),
     )
@@ -87,6 +89,21 @@ def _measurements(table: Table, like: GrowthData, remarks: Remarks) -> Measureme
     # An outcome that they lack needs no column of limits.
     floor, ceiling = ({x: own[x] for x in own if x not in absent} for own in (like.floor, like.ceiling))
     return with_limits(found, table, like.outcomes, {"floor": floor, "ceiling": ceiling})
+
+
+def _clusters(table: Table, known: Sampling, person: np.ndarray, people: np.ndarray) -> Sampling:
+    """People's clusters, under the `known` labels where they are among those. Without one, a person has their own."""
+    numbers, names = np.full(len(people), np.nan), list[str]()
+    if column := find_column(table.columns, known.cluster_name):
+        positions, found = table.labels(column)
+        spelled = [match_level(known.labels, text) for text in found]
+        labels = [text if i is None else known.labels[i] for text, i in zip(found, spelled, strict=True)]
+        names = list(dict.fromkeys(labels))
+        cells = np.array([*map(names.index, labels), np.nan])[positions]
+        numbers = one_per_person(table, column, cells, person, people, "cluster", "A person is in one cluster.")
+    alone = np.isnan(numbers)
+    numbers[alone] = len(names) + np.arange(alone.sum())
+    return Sampling("", known.cluster_name, np.ones(len(people)), numbers.astype(int), (*names, *[""] * alone.sum()))
 
 
 def _cells(table: Table, known: Covariate | TimeVarying) -> tuple[str, np.ndarray]:

@@ -18,12 +18,15 @@ class Sampling:
         The positive weights, on any scale.
     clusters : (person,) int
         The same number for the same cluster. Without clusters, everybody has their own.
+    names
+        The file's label for each of those numbers. Without them, clusters are known by their numbers, from 1.
     """
 
     weight_name: str
     cluster_name: str
     given: np.ndarray
     clusters: np.ndarray
+    names: tuple[str, ...] = ()
 
     @cached_property
     def weights(self) -> np.ndarray:
@@ -34,6 +37,19 @@ class Sampling:
     def members(self) -> np.ndarray:
         """(person,) each person's cluster, numbered from 0."""
         return np.unique(self.clusters, return_inverse=True)[1]
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """(cluster,) in the order of `members`."""
+        return [self.names[number] if self.names else str(number + 1) for number in np.unique(self.clusters)]
+
+    def totals(self, values: np.ndarray) -> np.ndarray:
+        """(..., cluster) sums of (..., person) `values`."""
+        return np.apply_along_axis(lambda own: np.bincount(self.members, own), -1, values)
+
+    def is_shared(self, values: np.ndarray) -> bool:
+        """Whether these (person,) `values` are the same within every cluster."""
+        return bool((values == values[np.unique(self.members, return_index=True)[1]][self.members]).all())
 
     @property
     def n_clusters(self) -> int:
@@ -65,8 +81,7 @@ class Sampling:
     def spread(self, values: np.ndarray) -> np.ndarray:
         """A (..., cluster) root of the covariance of the weighted totals of (..., person) `values`."""
         centred = (values - np.average(values, -1, self.weights, keepdims=True)) * self.weights
-        totals = np.apply_along_axis(lambda own: np.bincount(self.members, own), -1, centred)
-        return totals * np.sqrt(self.n_clusters / max(self.n_clusters - 1, 1))
+        return self.totals(centred) * np.sqrt(self.n_clusters / max(self.n_clusters - 1, 1))
 
     def same_as(self, other: "Sampling", mine: np.ndarray, theirs: np.ndarray) -> bool:
         """Whether two designs match, with these people in the order `mine` and the other's in the order `theirs`."""

@@ -77,6 +77,9 @@ def of_fit(fit: Fit) -> list[Picture]:
             "The model assumes that they centre on zero with the same spread at all times, and are normal.",
         ),
     ]
+    if lead.spec.clustered:
+        caption = "Small clusters are shrunk towards zero. Where intervals overlap, their order means little."
+        pictures.append(_picture(plots.clusters(fit), "Each cluster's effects", caption))
     if lead.spec.links:
         caption = "Growth factors and knots belong to the latent scale. A steep part is where one point means most."
         pictures.append(_picture(plots.link(fit), "The latent scale against the observed one", caption))

@@ -8,6 +8,7 @@ from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.model.priors.distributions import Chi, Prior
 from bayes_pblsgm.model.priors.region import least_gap
 from bayes_pblsgm.model.spec import Spec
+from bayes_pblsgm.results.checks.exact_checks import integrated
 from bayes_pblsgm.results.display import describe_dropout
 from bayes_pblsgm.results.paper_tables import in_words
 from bayes_pblsgm.results.record import Record
@@ -17,6 +18,7 @@ _CORRELATIONS = {
     "growth_corr": "the growth factors' correlations, with each piece's own slope",
     "knot_corr": "those among the knots",
     "residual_corr": "the residual correlations",
+    "cluster_corr": "the correlations of the clusters' effects",
 }
 
 
@@ -66,6 +68,11 @@ def curves(spec: Spec) -> Iterator[str]:
 def assumptions(spec: Spec, everybody: GrowthData) -> Iterator[str]:
     data = spec.data
     yield "The growth factors were jointly normal."
+    if spec.clustered and (clusters := everybody.clusters):
+        yield (
+            f"{listed(list(spec.clustered))} also varied between the {clusters.n_clusters:,} clusters of "
+            f"{clusters.cluster_name}, whose effects were jointly normal, and independent of people's own."
+        )
     if any(phase.varies for phase in spec.phases):
         yield "Each knot kept its own change of slope, even if a person's knots were out of order."
     yield from _residuals(spec)
@@ -189,10 +196,14 @@ def _priors(record: Record) -> Iterator[str]:
 
 
 def estimation(record: Record) -> Iterator[str]:
+    if record.spec.clustered and not record.spec.rough_clusters:
+        yield "Clusters' effects were integrated out exactly."
     if grid := record.quadrature:
+        what = integrated(record.spec).capitalize() if record.spec.clustered else "People's exact knots"
+        unit = "cluster" if record.spec.clustered and not record.spec.exact else "knot"
         yield (
-            f"People's exact knots were integrated out by adaptive quadrature, with at least {grid.fewest} nodes a "
-            f"knot. Twice as many moved no estimate by more than {max(grid.error, 0.01):.2f} standard deviations."
+            f"{what} were integrated out by adaptive quadrature, with at least {grid.fewest} nodes a {unit}. "
+            f"Twice as many moved no estimate by more than {max(grid.error, 0.01):.2f} standard deviations."
         )
     elif record.spec.exact and not record.sampled:
         yield "People's exact knots were integrated out by quadrature."

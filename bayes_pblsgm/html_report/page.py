@@ -78,5 +78,6 @@ def _of_part(leaf: Leaf, most_figures: int) -> dict[str, Any]:
         "groups": groups,
         "explained": tables.explained(record.spec, summary) if covariates else None,
         "by_outcome": tables.means_and_variances(record.spec, summary),
+        "between_clusters": tables.between_clusters(record.spec, summary),
         "between_outcomes": tables.covariances(record.spec, summary),
     }

@@ -67,6 +67,12 @@ def _outcome(record: Record, summary: pd.DataFrame, k: int) -> Iterator[str]:
     yield curve.describe_means({item.name: with_interval(summary.loc[item.mean_row]) for item in spec.means_of(k)})
     for knot in knots:
         yield from _differences(record, summary, knot)
+    for factor in (shift.factor for shift in spec.cluster_shifts if shift.factor.k == k):
+        share = f"icc[{factor.label}]"
+        share = f", which is {with_interval(100 * summary.loc[share])} percent of its variance" if factor.varies else ""
+        spread = with_interval(summary.loc[f"cluster_sd[{factor.label}]"])
+        kind = "a residual" if spec.has_effects else "an"
+        yield f"Between clusters, the {factor.name} has {kind} SD of {spread}{share}."
     for effect in (item for item in spec.time_effects if item.k == k):
         yield from _time_effect(spec, summary, effect)
     for phase in (phase for phase in spec.phases if phase.start.k == k):
@@ -125,8 +131,9 @@ def _turn(spec: Spec, summary: pd.DataFrame, turn: TurningPoint) -> str:
 def _differences(record: Record, summary: pd.DataFrame, knot: Factor) -> Iterator[str]:
     spec, data = record.spec, record.spec.data
     if knot.varies:
+        within = " within clusters" if knot.label in spec.clustered else ""
         has = ("have" if knot.turn == knot.outcome else "has") + (" a residual" if spec.has_effects else " an")
-        yield f"People's own {knot.plural} {has} SD of {with_interval(summary.loc[knot.sd_row])}."
+        yield f"People's own {knot.plural} {has} SD of {with_interval(summary.loc[knot.sd_row])}{within}."
         if not varies_clearly(record, summary, knot):
             yield "That SD may be zero."
     for term in compress(data.terms, spec.affected[knot.index]):

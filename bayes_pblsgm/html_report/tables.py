@@ -53,6 +53,16 @@ def means_and_variances(spec: Spec, summary: pd.DataFrame) -> Table:
     return Table(["Growth factor", "Mean", "Residual variance" if spec.has_effects else "Variance"], rows)
 
 
+def between_clusters(spec: Spec, summary: pd.DataFrame) -> Table:
+    """Each growth factor's SDs between and within clusters, and its correlations between them with the earlier ones."""
+    names, rows = spec.clustered, []
+    for x in names:
+        correlations = (f"cluster_corr[{y}, {x}]" for y in names[:-1])
+        rows.append([x, *_cells(summary, f"cluster_sd[{x}]", f"factor_sd[{x}]", f"icc[{x}]", *correlations)])
+    header = ["SD between", "SD within", "Intraclass correlation", *(f"Correlation with {x}" for x in names[:-1])]
+    return Table(["Growth factor", *header], rows, narrow=True)
+
+
 def robustness(record: Record, table: pd.DataFrame) -> Table:
     """`Fit.robustness`, with a column for each model."""
     models, rows = table.index.unique("model"), []
@@ -146,7 +156,7 @@ def covariates(data: GrowthData) -> Table:
         rows.append([f"{varying.name} (time-varying)", f"{spread}; it changes for {changes:,} people"])
     if (sampling := data.sampling) and sampling.weight_name:
         rows.append([f"{sampling.weight_name} (weight)", f"from {_span(sampling.given)}"])
-    if sampling and sampling.cluster_name:
+    if (sampling := sampling or data.clusters) and sampling.cluster_name:
         sizes = np.unique(sampling.clusters, return_counts=True)[1]
         rows.append([f"{sampling.cluster_name} (cluster)", f"{len(sizes):,} clusters of {_span(sizes)} people"])
     return Table(["Covariate", "In the sample"], rows)

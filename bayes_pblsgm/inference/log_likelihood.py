@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from bayes_pblsgm.inference.objective import Component, Objective
+from bayes_pblsgm.inference.starts import NEW_CLUSTER_SD
 from bayes_pblsgm.kernel.integrals.exact import STANDARD
 from bayes_pblsgm.model.graph.compiled import template
 from bayes_pblsgm.model.mixture import FACTORS, RESIDUALS, Mixture
@@ -21,7 +22,8 @@ from bayes_pblsgm.model.spec import Spec
 def _free_entries(spec: Spec) -> tuple[np.ndarray, ...]:
     """The rows and columns of the Cholesky factor's entries that are not always zero."""
     free = np.tri(spec.side, dtype=bool)
-    free[len(spec.factors) :, : len(spec.factors)] = False
+    for stop in (len(spec.factors), len(spec.factors) + len(spec.curves)):
+        free[stop:, :stop] = False
     return np.nonzero(free)
 
 
@@ -126,8 +128,9 @@ class LogLikelihood(Objective):
         points = []
         for c, (spec, (location, chol)) in enumerate(zip(self.mixture.classes, other.by_class(x), strict=True)):
             order = [other.mixture.classes[c].means[factor.index].row for factor in spec.rows]
-            order += range(len(order), spec.side)
-            covariance = chol[order] @ chol[order].T
+            order += range(len(order), min(spec.side, len(chol)))
+            covariance = np.diag(np.full(spec.side, NEW_CLUSTER_SD**2))
+            covariance[: len(order), : len(order)] = chol[order] @ chol[order].T
             # A zero column is a saddle, so step off the boundary.
             covariance += np.diag(0.05 * np.diag(covariance) + 1e-4)
             points.append(self.pack(c, location, np.linalg.cholesky(covariance)))

@@ -70,12 +70,12 @@ def profile_knot(spec: Spec, priors: Priors, point: Parameters, knot: Factor, kn
         mean, psi, theta, effect = (values[name] for name in ("factor_mean", "factor_cov", "residual_cov", "effect"))
         spec = spec.uncentred()
         point = from_original(spec, mean, psi, theta, effect)._replace(
-            serial=point.serial, distal=point.distal, link=point.link
+            serial=point.serial, distal=point.distal, link=point.link, cluster=point.cluster
         )
     region, grid = priors.standard.region.without(spec.bounded.index(knot)), knot.standardised(knots)
     smooth, sharp = (LogLikelihood(Mixture((own,)), [region]) for own in (spec.smoothed(), spec.unsmoothed()))
     held = smooth.knot_places[spec.knots.index(knot)]
-    estimate = smooth.pack(0, np.linalg.lstsq(smooth.bases[0], point.location)[0], triangulate(point.chol))
+    estimate = smooth.pack(0, np.linalg.lstsq(smooth.bases[0], point.location)[0], triangulate(point.joint_chol))
     deviances = np.empty((len(grid), 2))
     order = np.argsort(grid)
     for side in (order[grid[order] >= estimate[held]], order[grid[order] < estimate[held]][::-1]):

@@ -79,7 +79,7 @@ class Objective(ABC):
     nodes
         The fewest that its quadrature has for a knot.
     integrates
-        Whether it has a quadrature, over exact knots or censored values. Call `adapt` before using one.
+        Whether it has a quadrature, over exact knots, censored values or clusters. Call `adapt` before using one.
     knot_movers, kinked : int arrays
         Those of all its components.
     least_curvature : float
@@ -94,7 +94,7 @@ class Objective(ABC):
 
     def __init__(self, mixture: Mixture, components: Sequence[Component], nodes: int) -> None:
         self.mixture, self.data, self.components, self.nodes = mixture, mixture.data, list(components), nodes
-        self.bases, self.integrates = [own.basis for own in components], bool(mixture.n_exact) or mixture.censored
+        self.bases, self.integrates = [own.basis for own in components], mixture.refinable
         self.likelihood: Likelihood = mixture.likelihood(self.bases, nodes=nodes)
         self.people = People(mixture, self.bases, self.likelihood, latents=False)
         self.size = 1 + max(int(own.places.max()) for own in components) + int(np.prod(mixture.odds_shape))

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.inference.objective import Component, Density, Objective
-from bayes_pblsgm.inference.starts import serial_start
+from bayes_pblsgm.inference.starts import NEW_CLUSTER_SD, serial_start
 from bayes_pblsgm.model.graph.compiled import graph_for
 from bayes_pblsgm.model.graph.inputs import People, first_people
 from bayes_pblsgm.model.graph.random_variables import SdPrior
@@ -17,7 +17,7 @@ from bayes_pblsgm.model.graph.variables import Variables
 from bayes_pblsgm.model.model import DISTANCES, KNOT, LOG_ODDS, MEAN, PARTIAL_CORR, SCORES, SD, Change, Model
 
 _TRIES = 5000
-_NEW_SD = SdPrior.transform.forward(0.15, xp=np)
+_NEW_SD, _NEW_CLUSTER_SD = (SdPrior.transform.forward(sd, xp=np) for sd in (0.15, NEW_CLUSTER_SD))
 _NEW_WIDTH = -2.0  # As a logit between its bounds: about a quarter of an SD of the times.
 
 
@@ -110,7 +110,7 @@ class LogPosterior(Objective):
         return self.feasible(self.variables.unconstrained(values | {LOG_ODDS: np.zeros(0)}))
 
     def carry_over(self, other: Self, x: np.ndarray) -> np.ndarray:
-        """By the coordinates' names. Only serial parameters, shifts, widths and the spread of knots can be new."""
+        """By the coordinates' names. Only serial parameters, shifts, widths, and knots' or clusters' SDs can be new."""
         known: dict[object, float] = {}
         for c, own in enumerate(self.components):
             spec, names = own.spec, [item.name for item in self.model.classes[c].locations]
@@ -118,6 +118,7 @@ class LogPosterior(Objective):
             new |= {item.mean_row: _NEW_WIDTH for item in spec.bounded} | {
                 k.sd_row: _NEW_SD for k in spec.varying_knots
             }
+            new |= {f"factor_sd[clusters' {label}]": _NEW_CLUSTER_SD for label in spec.clustered}
             known |= {(c, name): value for name, value in new.items()}
         known |= {name: x[place] for name, place in other.places.items()}
         point = np.empty(self.size)
@@ -131,6 +132,7 @@ class LogPosterior(Objective):
         found: dict[object, int] = {}
         for c, (own, priors) in enumerate(zip(self.components, self.model.classes, strict=True)):
             rows = [*(factor.label for factor in own.spec.rows), *self.data.outcomes]
+            rows += [f"clusters' {label}" for label in own.spec.clustered]
             pairs = [frozenset((rows[a], rows[b])) for a, b in priors.standard.vine.plan[:, 2:]]
             names = [*(item.name for item in priors.locations), *(f"factor_sd[{row}]" for row in rows), *pairs]
             found |= {(c, name): int(place) for name, place in zip(names, own.places, strict=True)}

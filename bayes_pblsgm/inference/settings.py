@@ -50,7 +50,7 @@ _BY_KNOTS: dict[Knots, dict[str, Any]] = {
 _SURROGATE = {"draws": 600, "tune": 60}  # Its pilot runs are most of a warm-up.
 _CENSORED = _CLASSES = {"draws": 500, "tune": 150}  # Both are further from normal.
 _WORK_BY_KNOTS = 1, 4, 8  # About how many times as long a gradient takes with so many exact knots, or more.
-_LEAST_WORK, _PEOPLE_A_FACTOR = 50_000, 8
+_LEAST_WORK, _PEOPLE_A_FACTOR, _PASSES_AN_EFFECT = 50_000, 8, 8
 
 
 def _filled(given: dict[str, Any], defaults: dict[str, Any]) -> Settings:
@@ -82,7 +82,8 @@ def surrogate_pays(mixture: Mixture, n_exact: int | None = None) -> bool:
     """
     factors, data = sum(len(spec.factors) for spec in mixture.classes), mixture.data
     n_exact = mixture.n_exact if n_exact is None else n_exact
-    costly = data.n_observations * factors * _WORK_BY_KNOTS[min(n_exact, 2)] >= _LEAST_WORK
+    passes = _PASSES_AN_EFFECT * len(mixture.clustered) or 1
+    costly = data.n_observations * factors * _WORK_BY_KNOTS[min(n_exact, 2)] * passes >= _LEAST_WORK
     return costly and data.n_people >= _PEOPLE_A_FACTOR * factors and n_exact <= MOST_KNOTS and not mixture.censored
 
 

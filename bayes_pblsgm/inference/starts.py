@@ -7,6 +7,7 @@ from bayes_pblsgm.kernel.serial.layout import GAP, REPEATS
 from bayes_pblsgm.model.factors import indices
 from bayes_pblsgm.model.spec import Parameters, Spec
 
+NEW_CLUSTER_SD = 0.1  # In standard units.
 _MOST_PEOPLE = 1000
 _LOGITS = (-1.0, 1.0)  # Of a modest autocorrelation, and of a strong correlation between repeats.
 
@@ -46,4 +47,6 @@ def assemble(spec: Spec, basis: np.ndarray, starts: list[Start]) -> tuple[np.nda
     sds = np.concatenate([start.sds for start in starts])[indices(spec.rows)]
     residual_sds = np.array([start.residual_sd for start in starts])
     residual_sds[spec.links.ordinal] = 1 / spec.scaling.value_scale[spec.links.ordinal]
-    return np.linalg.lstsq(basis, point.location)[0], np.append(sds, residual_sds)
+    return np.linalg.lstsq(basis, point.location)[0], np.hstack(
+        [sds, residual_sds, [NEW_CLUSTER_SD] * len(spec.clustered)]
+    )

@@ -18,7 +18,7 @@ from bayes_pblsgm.model.spec import Parameters, Spec
 
 _STEP = 1e-6
 _N_DRAWS = 1000  # For predictions and plots. The summary's intervals need none.
-_OF_VARIANCES = "factor_sd", "factor_cov", "factor_corr", "duration_sd", "residual_"
+_OF_VARIANCES = "factor_sd", "factor_cov", "factor_corr", "duration_sd", "residual_", "cluster_sd"
 # Floors on the Hessian's eigenvalues. At a singular Ψ some directions are flat, and `_LEAST` keeps them finite.
 _LEAST, INFORMATIVE = 1e-3, 1.0
 
@@ -75,7 +75,7 @@ def wald_result[T: Objective](optimum: Optimum[T], best: np.ndarray, precision: 
     draws, classes = list(map(objective.parameters, x)), []
     for c, (label, spec) in enumerate(zip(mixture.labels, mixture.of_members(probabilities), strict=True)):
         errors, effects = _delta_method(partial(to_original, spec), [(a.classes[c], b.classes[c]) for a, b in steps])
-        proper = [_proper_draws(spec, point.classes[c].chol, own.classes[c]) for own in draws]
+        proper = [_proper_draws(spec, point.classes[c].joint_chol, own.classes[c]) for own in draws]
         bounds, own_ratios = objective.components[c].bounds, of_class(ratios, label)
         estimate = Estimate(point.classes[c], deviance, centre.converged, curved, bounds, errors, own_ratios)
         correction = None if design_effect is None else Correction(proper[0], effects, design_effect)
@@ -94,10 +94,10 @@ def _proper_draws(spec: Spec, chol: np.ndarray, draws: Parameters) -> Parameters
     Drawing the Cholesky factor `chol` itself, as the given `draws` do, would inflate the variances, most of all on the
     boundary.
     """
-    change = (draws.chol - chol) @ chol.T
-    covariance, result = chol @ chol.T + change + np.swapaxes(change, -1, -2), np.zeros(draws.chol.shape)
-    n_factors = len(spec.factors)
-    for block, least in ((slice(n_factors), 0.0), (slice(n_factors, None), 1e-10)):
+    change = (draws.joint_chol - chol) @ chol.T
+    covariance, result = chol @ chol.T + change + np.swapaxes(change, -1, -2), np.zeros(change.shape)
+    n_factors, stop = len(spec.factors), draws.chol.shape[-1]
+    for block, least in ((slice(n_factors), 0.0), (slice(n_factors, stop), 1e-10), (slice(stop, None), 0.0)):
         values, vectors = np.linalg.eigh(covariance[..., block, block])
         result[..., block, block] = triangulate(vectors * np.sqrt(values.clip(least))[..., None, :])
-    return draws._replace(chol=result)
+    return spec.parameters(draws.location, result)

@@ -21,7 +21,7 @@ def trajectories(
     Parameters
     ----------
     coefficients : (draw, mean, 1 + term)
-    design : (person, term)
+    design : (person, term), or (draw, person, term)
     deviations : (draw, person, factor)
         As the kernel returns them.
     times : (person or 1, occasion, outcome)
@@ -31,7 +31,8 @@ def trajectories(
     inputs = [*np.moveaxis(times, -1, 0), *np.moveaxis(time_design, -1, 0)]
     step = max(_MOST_CELLS // curves[0, ..., 0].size, 1)
     for draws in (slice(start, start + step) for start in range(0, len(curves), step)):
-        _add_columns(curves[draws], program, coefficients[draws], design, deviations[draws], inputs)
+        own = design[draws] if design.ndim > 2 else design
+        _add_columns(curves[draws], program, coefficients[draws], own, deviations[draws], inputs)
     return curves
 
 
@@ -45,7 +46,7 @@ def _add_columns(
 ) -> None:
     own = [*np.moveaxis(deviations, -1, 0)[..., None], 0.0]  # The last is for columns without a factor.
     means = np.moveaxis(coefficients[..., 0], -1, 0)[..., None, None]
-    shifts = list(np.moveaxis(coefficients[..., 1:] @ design.T, 1, 0)[..., None])
+    shifts = list(np.moveaxis(coefficients[..., 1:] @ design.mT, 1, 0)[..., None])
     for row, mean in enumerate(program.exact[:, MEAN]):
         shifts[mean] = shifts[mean] + own[row]
     start = register_starts(len(inputs), len(means), len(program.columns))

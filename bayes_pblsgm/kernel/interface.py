@@ -28,6 +28,10 @@ class Likelihood(ABC):
     def follow(self, other: Self, people: np.ndarray) -> None:  # noqa: B027
         """In place of `adapt`, take the nodes of the `other`'s people at these positions, whose values are similar."""
 
+    def with_design(self, design: np.ndarray) -> Self:
+        """A copy whose people have another (person, term) `design`, and the same nodes."""
+        raise NotImplementedError
+
     @abstractmethod
     def by_person(self, location: np.ndarray, chol: np.ndarray) -> np.ndarray:
         """(person,) log densities."""

@@ -33,6 +33,28 @@ def _factor_map(spec: Spec, jacobian: np.ndarray) -> np.ndarray:
     return jacobian[..., indices(spec.factors)[:, None], indices(spec.rows)]
 
 
+def _clustered(spec: Spec) -> np.ndarray:
+    return indices([shift.factor for shift in spec.cluster_shifts])
+
+
+def cluster_map(spec: Spec, means: np.ndarray) -> np.ndarray:
+    """The (..., mean, cluster effect) map from `Spec.cluster_shifts` to the original frame and the user's units."""
+    return _jacobian(spec, means, anchored=False) @ spec.cluster_directions
+
+
+def cluster_root(spec: Spec, means: np.ndarray, cluster_cov: np.ndarray) -> np.ndarray:
+    """`Parameters.cluster` for one covariance matrix in the original frame and the user's units."""
+    return triangulate(np.linalg.solve(cluster_map(spec, means)[_clustered(spec)], lower_root(cluster_cov)))
+
+
+def total_covariance(spec: Spec, values: dict[str, np.ndarray]) -> np.ndarray:
+    """(..., mean, mean) covariances over people and any clusters together, from the variables of `to_original`."""
+    total = np.zeros((*values["factor_mean"].shape, len(spec.means)))
+    for name, own in (("factor_cov", indices(spec.factors)), ("cluster_cov", _clustered(spec))):
+        total[..., own[:, None], own] += values.get(name, 0.0)
+    return total
+
+
 def means_at(spec: Spec, coefficients: np.ndarray, row: np.ndarray) -> np.ndarray:
     """(..., mean) reparameterised means of people with the standardised design `row`, anchored at their own knots."""
     means = coefficients[..., 0]
@@ -86,7 +108,7 @@ def _sd_and_correlation(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 @np.errstate(all="ignore")  # A zero variance or a zero rate gives a NaN, which the checks on a fit report.
 def to_original(spec: Spec, parameters: Parameters) -> dict[str, np.ndarray]:
     """Transform parameters to the original frame and the user's units, keyed by the posterior's variable names."""
-    coefficients, chol, serial, distal, link = parameters
+    coefficients, chol, serial, distal, link, cluster = parameters
     means, n_factors = coefficients[..., 0], len(spec.factors)
     factor_map = _factor_map(spec, _jacobian(spec, means, anchored=True))
     factor_root = factor_map @ chol[..., :n_factors, :n_factors]
@@ -103,6 +125,14 @@ def to_original(spec: Spec, parameters: Parameters) -> dict[str, np.ndarray]:
         "residual_corr": residual_corr,
     } | in_user_terms(spec.serial, serial, residual_sd)
     result |= _link_rows(spec, link)
+    between = cluster_map(spec, means) @ cluster if spec.clustered else np.zeros((*means.shape, 0))
+    variances = factor_sd**2 + (between[..., indices(spec.factors), :] ** 2).sum(axis=-1)
+    if spec.clustered:
+        result["cluster_cov"] = _square(between[..., _clustered(spec), :])
+        result["cluster_sd"], result["cluster_corr"] = _sd_and_correlation(result["cluster_cov"])
+        within = np.zeros(means.shape)
+        within[..., indices(spec.factors)] = factor_sd**2
+        result["icc"] = 1 / (1 + within[..., _clustered(spec)] / result["cluster_sd"] ** 2)
     if spec.phases:
         result["duration_sd"] = np.linalg.norm(_signs(spec, spec.factors) @ factor_root, axis=-1)
     for factor in spec.time_effects:
@@ -119,7 +149,7 @@ def to_original(spec: Spec, parameters: Parameters) -> dict[str, np.ndarray]:
         explained = (
             on_factors @ np.atleast_2d(np.cov(spec.data.design.T, ddof=0, aweights=spec.data.weights)) * on_factors
         ).sum(axis=-1)
-        result["explained"] = explained / (explained + factor_sd**2)
+        result["explained"] = explained / (explained + variances)
     return result | regression_rows(spec, distal, factor_map, result) if spec.regressions else result
 
 
@@ -175,7 +205,7 @@ def from_original(
     effect: np.ndarray,
     distal: Distal | None = None,
 ) -> Parameters:
-    """The inverse of `to_original`, for one set of values. The serial parameters and the links' are set to 0.
+    """The inverse of `to_original`, for one set of values. Serial parameters, links and clusters are set to 0.
 
     So are the regressions', unless `distal` has them as `from_stated` takes them.
     """
@@ -197,13 +227,17 @@ def from_original(
     chol[n_factors:, n_factors:] = lower_root(residual_cov) / spec.scaling.value_scale[:, None]
     later = from_stated(spec, distal, _factor_map(spec, jacobian), effect) if distal else np.zeros(spec.distal_shape)
     serial, link = (np.zeros((n_outcomes, own.width)) for own in (spec.serial, spec.links))
-    return Parameters(np.column_stack([means, effects]), chol, serial, later, link)
+    return Parameters(
+        np.column_stack([means, effects]), chol, serial, later, link, np.zeros((len(spec.clustered),) * 2)
+    )
 
 
 def people_to_original(spec: Spec, coefficients: np.ndarray, design: np.ndarray, deviations: np.ndarray) -> np.ndarray:
-    """(..., person, mean) original factors, from a (person, term) `design` and the kernel's `deviations`."""
+    """(..., person, mean) original factors, from a (..., person, term) `design` and the kernel's `deviations`."""
+    coefficients, along = np.split(coefficients.copy(), [len(spec.means)], axis=-2)
+    coefficients[..., list(spec.tangents), :] += along
     means = coefficients[..., 0]
     jacobian = _jacobian(spec, means, anchored=True)
-    own = jacobian @ means[..., None] + _jacobian(spec, means, anchored=False) @ coefficients[..., 1:] @ design.T
+    own = jacobian @ means[..., None] + _jacobian(spec, means, anchored=False) @ coefficients[..., 1:] @ design.mT
     own = own + jacobian[..., indices(spec.rows)] @ np.swapaxes(deviations, -1, -2)
     return np.swapaxes(own, -1, -2) + _offsets(spec)

@@ -12,6 +12,7 @@ from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.kernel.integrals.class_sum import MixtureLikelihood, split_classes
 from bayes_pblsgm.kernel.integrals.exact import STANDARD
 from bayes_pblsgm.kernel.interface import Likelihood
+from bayes_pblsgm.model.likelihoods import likelihood_of
 from bayes_pblsgm.model.options.serial import free_parameters
 from bayes_pblsgm.model.spec import Parameters, Spec, evenly_spaced
 
@@ -43,12 +44,12 @@ class MixtureParameters(NamedTuple):
 
     def joined(self) -> tuple[np.ndarray, np.ndarray]:
         """The location parameters and the block diagonal Cholesky factor, as `Mixture.likelihood` takes them."""
-        leading, sizes = self.odds.shape[:-2], [(0, own.chol.shape[-1]) for own in self.classes]
+        leading, sizes = self.odds.shape[:-2], [(0, own.chol.shape[-1] + own.cluster.shape[-1]) for own in self.classes]
         odds = self.odds[..., 1:, :].reshape(*leading, -1)
         location = np.concatenate([*(own.location for own in self.classes), odds], axis=-1)
         chol = np.zeros((*leading, *[sum(side for _, side in sizes)] * 2))
         for (_, block), own in zip(split_classes(location, chol, sizes), self.classes, strict=True):
-            block[:] = own.chol
+            block[:] = own.joint_chol
         return location, chol
 
 
@@ -98,8 +99,8 @@ class Mixture:
 
     @property
     def refinable(self) -> bool:
-        """Whether it has a quadrature, over exact knots or censored values, to check against a finer one."""
-        return bool(self.n_exact) or self.censored
+        """Whether it has a quadrature, over exact knots, censored values or clusters, to check against a finer one."""
+        return bool(self.n_exact) or self.censored or self.classes[0].rough_clusters
 
     @property
     def many_knots(self) -> bool:
@@ -111,12 +112,16 @@ class Mixture:
         return self.classes[0].censored
 
     @property
+    def clustered(self) -> tuple[str, ...]:
+        return self.classes[0].clustered
+
+    @property
     def samples_knots(self) -> bool:
         """Whether people's exact knots are variables of the PyMC model, which they are where the grid cannot take them.
 
-        Weights and classes forbid that, since they apply to a person's likelihood with the knots integrated out.
+        Weights, classes and clusters forbid that: they take a person's likelihood with the knots integrated out.
         """
-        return bool(self.n_exact) and not (self.on_grid or self.has_classes or self.data.weighted)
+        return bool(self.n_exact) and not (self.on_grid or self.has_classes or self.data.weighted or self.clustered)
 
     @cached_property
     def terms(self) -> list[str]:
@@ -170,9 +175,9 @@ class Mixture:
     def likelihood(
         self, bases: Sequence[np.ndarray] | None = None, *, data: GrowthData | None = None, nodes: int | None = STANDARD
     ) -> Likelihood:
-        """As `Spec.likelihood`, with a basis for each class, and the classes summed out."""
+        """As `likelihood_of`, with a basis for each class, and the classes summed out."""
         pairs = list(zip(self.classes, bases or [np.eye(spec.location_size) for spec in self.classes], strict=True))
-        classes = [spec.likelihood(basis, data=data, nodes=nodes) for spec, basis in pairs]
+        classes = [likelihood_of(spec, basis, data=data, nodes=nodes) for spec, basis in pairs]
         sizes = [(basis.shape[1], spec.side) for spec, basis in pairs]
         return MixtureLikelihood(classes, sizes, self.design(data)) if self.has_classes else classes[0]
 

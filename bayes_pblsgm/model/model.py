@@ -23,6 +23,10 @@ SCORES, DISTANCES = LATENTS = "knot_score", "beyond_limit"
 type Change = Callable[[Spec], Spec | None]  # None leaves a class as it is.
 
 
+def _same_priors(spec: Spec, old: Priors) -> Priors:
+    return Priors(spec, {name: x for name, x in old.items() if spec.clustered or not name.startswith("cluster_")})
+
+
 class Model:
     """The specification and priors of the whole sample or of one known group: all that the PyMC graph needs.
 
@@ -50,7 +54,7 @@ class Model:
             return self.classes[0]
         return PartPriors(dict(zip(self.mixture.labels, self.classes, strict=True)), self.joint, self.chosen)
 
-    def changed(self, change: Change, carry: Callable[[Spec, Priors], Priors] = Priors) -> "Model":
+    def changed(self, change: Change, carry: Callable[[Spec, Priors], Priors] = _same_priors) -> "Model":
         """The model with `change` applied to each class. `carry` gives a new `Spec` the priors of the old one."""
         mixture = self.mixture.each(change)
         pairs = zip(mixture.classes, self.classes, strict=True)

@@ -25,6 +25,10 @@ DIMS: dict[str, tuple[str, ...]] = {
     "factor_sd": ("factor",),
     "factor_cov": ("factor", "factor_bis"),
     "factor_corr": ("factor", "factor_bis"),
+    "cluster_sd": ("cluster_factor",),
+    "cluster_cov": ("cluster_factor", "cluster_factor_bis"),
+    "cluster_corr": ("cluster_factor", "cluster_factor_bis"),
+    "icc": ("cluster_factor",),
     "residual_cov": ("outcome", "outcome_bis"),
     "residual_corr": ("outcome", "outcome_bis"),
     "residual_autocorr": ("lag",),
@@ -52,6 +56,7 @@ def coordinates(spec: Spec) -> dict[str, list[str]]:
     paired = {
         "factor": [factor.label for factor in spec.factors],
         "reparam_factor": [factor.reparam_label for factor in spec.factors],
+        "cluster_factor": list(spec.clustered),
         "outcome": outcomes,
         "response": response_names(spec.data),
     }
@@ -108,6 +113,8 @@ def _rows(spec: Spec, variables: Collection[str]) -> Iterator[tuple[str, str, tu
                 continue
             if name == "first_visit_effect" and labels["outcome"][index[0]] not in spec.first_visit:
                 continue
+            if name == "icc" and not spec.cluster_shifts[index[0]].factor.varies:
+                continue
             if name == "duration_sd" and not spec.phases[index[0]].varies:
                 continue
             if name == "explained" and not spec.affected[spec.factors[index[0]].index].any():
@@ -146,6 +153,7 @@ def headline_rows(spec: Spec) -> list[str]:
         f"effect[{x.label}, {term}]" for x in spec.knots for term in compress(labels["term"], spec.affected[x.index])
     ]
     rows += [f"duration_sd[{phase.label}]" for phase in spec.phases if phase.varies]
+    rows += [f"cluster_sd[{name}]" for name in spec.clustered]
     others = ("level_at_knot", "slope_change", "duration", "residual_autocorr", "residual_sd_at")
     rows += [f"{name}[{own}]" for name in others for own in labels[DIMS[name][0]]]
     later = ("distal_effect", "distal_explained", "event_median", "event_effect", "event_explained", "knot_to_event")

@@ -34,6 +34,11 @@ def new_residuals(
     return draw_residuals(draws.chol, draws.serial, *layout, rng)
 
 
+def with_scores(design: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """A (person or 1, term) `design` and (..., person, effect) clusters' `scores`, for `Spec.with_cluster_terms`."""
+    return np.concatenate([np.broadcast_to(design, (*scores.shape[:-1], design.shape[-1])), scores], axis=-1)
+
+
 def new_observations(
     spec: Spec,
     draws: Parameters,
@@ -42,20 +47,24 @@ def new_observations(
     rng: np.random.Generator,
     time_design: np.ndarray | None = None,
     knot_scores: np.ndarray | None = None,
+    members: np.ndarray | None = None,
 ) -> np.ndarray:
     """(draw, person, occasion, outcome) standardised values of new people at a standardised `design`.
 
     Without a `time_design`, any time-varying covariates are at their baselines. (person, knot) `knot_scores` fix their
-    exact knots.
+    exact knots. Any clusters are new too: those of which people are `members`, or else one for each person.
     """
     time_design = np.zeros((1, 1, spec.n_time_terms)) if time_design is None else time_design
     scores, t = rng.standard_normal((len(draws.chol), len(design), len(spec.factors))), spec.scaling.times(times)
     if knot_scores is not None:
         scores[..., : knot_scores.shape[1]] = knot_scores
-    curves = trajectories(
-        spec.program(), draws.coefficients, design, new_deviations(draws.chol, scores), t, time_design
-    )
-    return curves + new_residuals(spec, draws, times, len(design), rng)
+    deviations, n_people = new_deviations(draws.chol, scores), len(design)
+    if spec.clustered:
+        of_clusters = rng.standard_normal((*scores.shape[:2], len(spec.clustered)))
+        draws = spec.with_cluster_terms(draws)
+        design = with_scores(design, of_clusters if members is None else of_clusters[:, members])
+    curves = trajectories(spec.program(), draws.coefficients, design, deviations, t, time_design)
+    return curves + new_residuals(spec, draws, times, n_people, rng)
 
 
 def choose_class(logits: np.ndarray, by_class: Sequence[np.ndarray], rng: np.random.Generator) -> np.ndarray:
@@ -76,8 +85,9 @@ def new_people(
     knot_scores: np.ndarray | None = None,
 ) -> np.ndarray:
     """`new_observations` at the times and covariates of `data`, as recorded, with a class drawn for each person."""
+    members = data.clusters.members if data.clusters else None
     by_class = [
-        new_observations(spec, own, spec.design(data), data.times, rng, spec.time_design(data), knot_scores)
+        new_observations(spec, own, spec.design(data), data.times, rng, spec.time_design(data), knot_scores, members)
         for spec, own in zip(mixture.classes, draws.classes, strict=True)
     ]
     values = choose_class(log_odds(draws.odds, mixture.design(data)), by_class, rng)

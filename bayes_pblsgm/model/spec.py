@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -14,16 +14,8 @@ from bayes_pblsgm.curves import find_curve
 from bayes_pblsgm.curves.base import Curve
 from bayes_pblsgm.curves.parameters import Variation
 from bayes_pblsgm.data.panel import Covariate, GrowthData
-from bayes_pblsgm.kernel.gaussian.likelihood import GaussianLikelihood
 from bayes_pblsgm.kernel.grid.bends import find_bends
-from bayes_pblsgm.kernel.grid.marginal import GridLikelihood
-from bayes_pblsgm.kernel.grid.scattered import ScatteredLikelihood
-from bayes_pblsgm.kernel.integrals.censored import CensoredLikelihood
-from bayes_pblsgm.kernel.integrals.cubature import CubatureLikelihood
 from bayes_pblsgm.kernel.integrals.distances import limits_of
-from bayes_pblsgm.kernel.integrals.exact import STANDARD
-from bayes_pblsgm.kernel.integrals.value_points import Uncensored
-from bayes_pblsgm.kernel.interface import Likelihood
 from bayes_pblsgm.kernel.link.segments import Link, links_of
 from bayes_pblsgm.kernel.serial.structure import Serial
 from bayes_pblsgm.kernel.simd.blocks import People
@@ -33,6 +25,7 @@ from bayes_pblsgm.model.options.effects import first_visits, with_first_visits
 from bayes_pblsgm.model.options.links import Links
 from bayes_pblsgm.model.options.regressions import Regressions
 from bayes_pblsgm.model.options.serial import free_parameters, require_chain
+from bayes_pblsgm.model.shifts import Shift, shifts_of
 
 DEFAULT_SMOOTHING = 0.05  # In standard deviations of the times.
 MOST_KNOTS = 3  # With more exact ones, NUTS samples them, and the choice and the checks fit a few at a time.
@@ -59,6 +52,8 @@ class Parameters(NamedTuple):
         See `Regressions`.
     link : (..., outcome, segment * 2)
         See `kernel.link.segments`. Without links, its last axis is empty.
+    cluster : (..., cluster effect, cluster effect)
+        The lower Cholesky factor of the covariance of `Spec.cluster_shifts`.
     """
 
     coefficients: np.ndarray
@@ -66,6 +61,7 @@ class Parameters(NamedTuple):
     serial: np.ndarray
     distal: np.ndarray
     link: np.ndarray
+    cluster: np.ndarray
 
     def take(self, index: object) -> "Parameters":
         return Parameters(*(part[index] for part in self))  # type: ignore[call-overload]
@@ -80,8 +76,17 @@ class Parameters(NamedTuple):
         return flat.take(evenly_spaced(len(flat.chol), count))
 
     @property
+    def joint_chol(self) -> np.ndarray:
+        """`chol` and then `cluster` on one diagonal, as the likelihood takes them."""
+        if not (size := self.cluster.shape[-1]):
+            return self.chol
+        joint = np.pad(self.chol, [*[(0, 0)] * (self.chol.ndim - 2), (0, size), (0, size)])
+        joint[..., -size:, -size:] = self.cluster
+        return joint
+
+    @property
     def location(self) -> np.ndarray:
-        """All but `chol`, as the likelihood takes them when it has no other basis."""
+        """All but `joint_chol`, as the likelihood takes them when it has no other basis."""
         parts = self.coefficients, self.serial, self.distal, self.link
         return np.concatenate([x.reshape(*x.shape[:-2], x.shape[-2] * x.shape[-1]) for x in parts], axis=-1)
 
@@ -98,6 +103,8 @@ class Spec:
         Which original-frame means each term shifts.
     filled : (person, occasion, outcome) or None
         Standardised values that stand in for the data's own, with none censored or ordinal. Searches use them.
+    clustered
+        The labels of the `means` that also vary between clusters, in their order.
     """
 
     data: GrowthData
@@ -109,6 +116,7 @@ class Spec:
     regressions: Regressions = field(default_factory=Regressions)
     links: Links = field(default_factory=Links)
     filled: np.ndarray | None = None
+    clustered: tuple[str, ...] = ()
 
     @cached_property
     def means(self) -> list[Factor]:
@@ -191,6 +199,43 @@ class Spec:
         return [factor for factor in self.means if factor.parameter.variation is Variation.LINEARISED]
 
     @cached_property
+    def cluster_shifts(self) -> list[Shift]:
+        """Those of the `clustered` means."""
+        shifted = [factor for factor in self.means if factor.label in self.clustered]
+        by_outcome = ((curve, self.means_of(k), self.origin[k]) for k, curve in enumerate(self.curves))
+        return [x for own in by_outcome for x in shifts_of(*own, shifted, "clusters", ())] if shifted else []
+
+    @cached_property
+    def cluster_directions(self) -> np.ndarray:
+        """(mean, cluster effect) what each of the `cluster_shifts` adds, as a covariate's effects would."""
+        directions = np.zeros((len(self.means), len(self.clustered)))
+        for column, shift in zip(directions.T, self.cluster_shifts, strict=True):
+            column[self.span(shift.factor.k)] = shift.direction
+        return directions
+
+    @cached_property
+    def tangents(self) -> tuple[int, ...]:
+        """The indices of the linearised knots that vary between clusters. A cluster's effect is linearised too."""
+        return tuple(knot.index for knot in self.linearised if knot.label in self.clustered)
+
+    @cached_property
+    def rough_clusters(self) -> bool:
+        """Whether it has clusters' effects that are not exactly normal given the data, since some knot varies."""
+        shapes = [x for x in self.means if x.parameter.is_shape and (x.varies or x.label in self.clustered)]
+        return bool(self.clustered and shapes)
+
+    def with_cluster_terms(self, parameters: Parameters) -> Parameters:
+        """These `parameters`, with a cluster's standard normal scores as further terms of the design.
+
+        Their effects on the `tangents` are in further rows of the coefficients, as the `program` takes them.
+        """
+        directions = np.vstack([self.cluster_directions, self.cluster_directions[list(self.tangents)]])
+        directions[list(self.tangents)] = 0
+        effects, own = directions @ parameters.cluster, parameters.coefficients
+        own = np.pad(own, [*[(0, 0)] * (own.ndim - 2), (0, len(directions) - own.shape[-2]), (0, 0)])
+        return parameters._replace(coefficients=np.concatenate([own, effects], axis=-1))
+
+    @cached_property
     def on_grid(self) -> bool:
         """Whether it has exact knots, and the fast quadrature can integrate them out."""
         return len(self.exact) <= 2 and bool(find_bends(self.curves))
@@ -242,7 +287,7 @@ class Spec:
         """The curves as the likelihood takes them, and with `distal` the regressions too."""
         options = (
             tuple(self.widths.tolist()),
-            bool(self.data.terms),
+            bool(self.data.terms or self.clustered),
             tuple(gradient_ramps),
             tuple(bends),
             self.n_time_terms,
@@ -250,7 +295,7 @@ class Spec:
         of_outcomes = np.array([[x.k == k for k in range(len(self.curves))] for x in self.factors], bool)
         plain = self.regressions.reparameterised(self.factors) @ of_outcomes.reshape(-1, len(self.curves))
         origins = tuple(map(tuple, np.where(plain, None, self.origin))) if distal else ()  # type: ignore[call-overload]
-        return make_program(self.curves, *options, origins)._replace(segments=self.segments)
+        return make_program(self.curves, *options, origins, self.tangents)._replace(segments=self.segments)
 
     @cached_property
     def segments(self) -> np.ndarray:
@@ -266,22 +311,9 @@ class Spec:
         nodes = self.links.standard_nodes(self.scaling)[k]
         return self.links_at(parameters)[k].to_latent(nodes.reshape(*[1] * (parameters.ndim - 2), -1)).latent
 
-    def _in_kernel_order(self, basis: np.ndarray) -> np.ndarray:
-        """A `basis` of `Parameters.location`, for a program in which each parameter of a regression is a mean."""
-        places = self.parameters(np.arange(self.location_size), np.zeros((0, 0)))
-        first, of_factors, errors = np.split(places.distal, np.cumsum([1 + len(self.data.terms), len(self.factors)]), 1)
-        means = np.full((len(first), 1 + of_factors.shape[1] + len(first), first.shape[1]), -1)  # For a row of zeros.
-        means[:, 0], means[:, 1:, 0] = (
-            first,
-            np.hstack([of_factors[:, np.argsort([x.row for x in self.factors])], errors]),
-        )
-        order = np.concatenate([places.coefficients, means, places.serial, places.link], axis=None)
-        return np.pad(basis, ((0, 1), (0, 0)))[order]
-
     @property
     def n_parameters(self) -> int:
-        n_factors, n_outcomes = len(self.factors), len(self.curves)
-        covariances = (n_factors * (n_factors + 1) + n_outcomes * (n_outcomes + 1)) // 2
+        covariances = sum(len(own) * (len(own) + 1) // 2 for own in (self.factors, self.curves, self.clustered))
         n_serial = len(list(free_parameters(self.serial, self.data.outcomes)))
         n = len(self.regressions)
         n_distal = n * (1 + len(self.data.terms)) + int(self.regressions.enter(self.factors).sum()) + n * (n + 1) // 2
@@ -313,16 +345,17 @@ class Spec:
 
     @property
     def side(self) -> int:
-        """The number of rows of the joint Cholesky factor of Ψ and Θ."""
-        return len(self.factors) + len(self.curves)
+        """The number of rows of the joint Cholesky factor of Ψ, Θ and the clusters' effects."""
+        return len(self.factors) + len(self.curves) + len(self.clustered)
 
     def parameters(self, location: np.ndarray, chol: np.ndarray) -> Parameters:
-        """The inverse of `Parameters.location`."""
+        """The inverse of `Parameters.location` and `joint_chol`."""
         parts = np.split(location, [self.n_coefficients, self.serial_places.stop, self.link_places.start], -1)
         of_means, n, leading = (len(self.means), 1 + len(self.data.terms)), len(self.curves), location.shape[:-1]
         shapes = of_means, (n, self.serial.width), self.distal_shape, (n, self.links.width)
         coefficients, serial, distal, link = (x.reshape(*leading, *y) for x, y in zip(parts, shapes, strict=True))
-        return Parameters(coefficients, chol, serial, distal, link)
+        own = len(self.factors) + n
+        return Parameters(coefficients, chol[..., :own, :own], serial, distal, link, chol[..., own:, own:])
 
     def observed_times(self, k: int) -> np.ndarray:
         """All of an outcome's measurement times, in standard units."""
@@ -386,42 +419,6 @@ class Spec:
         layout, records = self.serial.lay_out(data.times), self.regressions.records(data)
         return People(*scaled, self.design(data), *layout, self.time_design(data), records)
 
-    def likelihood(
-        self, basis: np.ndarray | None = None, *, data: GrowthData | None = None, nodes: int | None = STANDARD
-    ) -> Likelihood:
-        """The likelihood in standard units.
-
-        Without `nodes`, it is conditional on any exact knots, and treats censored values as observed.
-        """
-        basis, people = np.eye(self.location_size) if basis is None else basis, self.people(data)
-        make = partial(self._uncensored_likelihood, self._in_kernel_order(basis))
-        if not nodes or self.filled is not None or not (data or self.data).inexact.any():
-            return make(people, nodes)
-        model = Uncensored(make, partial(self._links_for, basis[self.link_places]), len(self.exact))
-        return CensoredLikelihood(model, people, self.intervals(data), nodes)
-
-    def _links_for(self, basis: np.ndarray, location: np.ndarray) -> list[Link]:
-        return self.links_at((basis @ location).reshape(len(self.curves), self.links.width))
-
-    def given_knots(self, basis: np.ndarray, gradient_ramps: Sequence[float]) -> GaussianLikelihood:
-        """`likelihood` without nodes, whose gradient is smoothed by these ramps."""
-        return GaussianLikelihood(
-            self.program(gradient_ramps, distal=True), self._in_kernel_order(basis), self.people()
-        )
-
-    def _uncensored_likelihood(
-        self, basis: np.ndarray, people: People, nodes: int | None
-    ) -> GaussianLikelihood | GridLikelihood | CubatureLikelihood:
-        program = self.program(distal=True)
-        if not (nodes and self.exact):
-            return GaussianLikelihood(program, basis, people)
-        if not (bends := find_bends(self.curves)):
-            return CubatureLikelihood(partial(GaussianLikelihood, program, basis), people, nodes)
-        constants = program, self.program(bends=bends.mean.tolist(), distal=True), bends, basis
-        if self.on_grid:
-            return GridLikelihood(*constants, people, nodes)
-        return CubatureLikelihood(partial(ScatteredLikelihood, *constants), people, nodes)
-
     @cached_property
     def log_jacobian(self) -> np.ndarray:
         """(person,) log Jacobian from standard units to the user's. Censored and ordinal values add nothing to it."""
@@ -451,6 +448,9 @@ class Spec:
         curves = (curve.with_knots(Variation.LINEARISED, only=Variation.EXACT) for curve in self.curves)
         return replace(self, curves=tuple(curves))
 
+    def without_clusters(self) -> "Spec":
+        return replace(self, clustered=())
+
     def with_curves(self, curves: Sequence[Curve]) -> "Spec":
         """This model with other `curves`. Covariates shift the means that they did, and no new one."""
         known = {factor.label: row for factor, row in zip(self.means, self.affected, strict=True)}
@@ -476,6 +476,7 @@ class Spec:
             self.serial.select(kept),
             self.regressions,
             self.links.select(kept),
+            clustered=tuple(x.factor.label for x in self.cluster_shifts if x.factor.k in kept),
         )
 
 

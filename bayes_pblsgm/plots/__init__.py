@@ -4,6 +4,7 @@ Each function returns a matplotlib figure that pyplot does not hold. It shows as
 Jupyter cell; elsewhere call its ``savefig`` or ``show``.
 """
 
+from bayes_pblsgm.plots.caterpillar import clusters
 from bayes_pblsgm.plots.chains import ranks, trace
 from bayes_pblsgm.plots.estimates import correlations, effects, prior_posterior
 from bayes_pblsgm.plots.events import survival
@@ -13,6 +14,7 @@ from bayes_pblsgm.plots.scales import link
 from bayes_pblsgm.plots.turning_points import knots, profile
 
 __all__ = [
+    "clusters",
     "correlations",
     "curves",
     "effects",

@@ -52,7 +52,8 @@ def correlations(fit: Fit, *, prob: float = 0.95) -> Figure:
     kind = "Residual correlation" if record.spec.has_effects else "Correlation"
     figure.colorbar(image, ax=ax, shrink=0.6, label=kind, ticks=[-1, -0.5, 0, 0.5, 1])
     key = f"\nBold: the {percent(prob)} interval excludes 0" if numbered else ""
-    figure.suptitle(f"{kind}s of the growth factors{key}", size=10)
+    within = ", within clusters" if record.spec.clustered else ""
+    figure.suptitle(f"{kind}s of the growth factors{within}{key}", size=10)
     return figure
 
 

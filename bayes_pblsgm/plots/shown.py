@@ -53,6 +53,7 @@ def key_parameters(spec: Spec) -> list[str]:
     means, spreads = knot_rows(spec)
     others = [factor.mean_row for factor in spec.means if factor.is_time_effect or not spec.knots_of(factor.k)]
     widths = [turn.width.mean_row for turn in spec.turns if turn.knot and turn.width]
+    spreads += [f"cluster_sd[{label}]" for label in spec.clustered]
     return [*means, *spreads, *widths, *others][:_MOST_PARAMETERS]
 
 

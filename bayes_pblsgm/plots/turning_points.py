@@ -87,7 +87,7 @@ def _draw_single(
     x, height = density(record.rows[row] + data.time_origin)
     area = ax.fill_between(x, height, color=of_mean, alpha=0.3, lw=0)
     entries: dict[str, Any] = {f"Mean knot: {_SOURCES[record.method]}": (area, ax.plot(x, height, color=of_mean)[0])}
-    if sd := estimates.get(knot.sd_row):
+    if sd := np.hypot(estimates.get(knot.sd_row, 0), estimates.get(f"cluster_sd[{knot.label}]", 0)):
         z = np.linspace(-3.5, 3.5, 141)
         centre = estimates[row] + data.time_origin
         (entries["People's own knots"],) = ax.plot(centre + sd * z, np.exp(-0.5 * z**2), color=of_people, lw=2)
@@ -106,13 +106,14 @@ def _draw_pair(
 ) -> dict[str, Any]:
     data, (of_mean, of_people) = record.spec.data, colours
     means = [knot.mean_row for knot in pair]
-    cells = [f"factor_cov[{pair[i].label}, {pair[j].label}]" for i, j in ((0, 0), (0, 1), (1, 1))]
+    entries_of = [f"[{pair[i].label}, {pair[j].label}]" for i, j in ((0, 0), (0, 1), (1, 1))]
+    cells = [name + own for name in ("factor_cov", "cluster_cov") for own in entries_of]
     draws = {row: record.rows[row].ravel() for row in means + cells if row in record.rows}
     step = -(-len(draws[means[0]]) // 1000)
 
     def outline(values: dict[str, float]) -> np.ndarray:
         # A fixed knot has no variance, and flattens the ellipse to a line.
-        first, both, second = (values.get(cell, 0.0) for cell in cells)
+        first, both, second = np.reshape([values.get(cell, 0.0) for cell in cells], (2, 3)).sum(axis=0)
         centre = np.array([values[row] for row in means]) + data.time_origin
         return _ellipse(centre, np.array([[first, both], [both, second]]), prob)
 

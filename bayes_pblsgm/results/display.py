@@ -35,7 +35,8 @@ def describe_curves(spec: Spec) -> str:
     common = f"; common {', '.join(spec.common)}" if spec.common else ""
     varying = f"; varying {', '.join(spec.varying)}" if spec.varying else ""
     first = f"; first-visit shift in {', '.join(spec.first_visit)}" if spec.first_visit else ""
-    return f"{curves}{common}{varying}{first}{residuals}"
+    clustered = f"; clusters' effects on {', '.join(spec.clustered)}" if spec.clustered else ""
+    return f"{curves}{common}{varying}{first}{clustered}{residuals}"
 
 
 def model_name(parts: Sequence[Sequence[Spec]]) -> str:
@@ -92,6 +93,11 @@ def overview(records: Sequence[Record], model: str, data: GrowthData, informatio
         )
         lines.append(
             f"{corrected}, for the {data.sampling.words}. A design effect is a variance over its uncorrected value."
+        )
+    if spec.clustered:
+        lines.append(
+            "The growth factors' SDs and correlations are within clusters. An intraclass correlation is the share of a "
+            "factor's variance that lies between clusters."
         )
     if data.time_origin:
         lines.append(f"Intercepts and knots are on the scale {data.time_label} - {data.time_origin:g}.")
@@ -159,7 +165,7 @@ def describe_dropout(data: GrowthData, *, checked: bool = True) -> Iterator[str]
     if not (n_leaving := int(dropout.happened.sum())):
         yield "Nobody leaves early."
         return
-    asks = many_leave(dropout) and not (checked or data.event)
+    asks = many_leave(dropout) and not (checked or data.event or data.clusters)
     leave = (
         f"{count(n_leaving, 'person')} ({share(n_leaving, data.n_people)}) leave{'s' if n_leaving == 1 else ''} early."
     )
@@ -233,6 +239,11 @@ def headline(record: Record, table: pd.DataFrame) -> pd.DataFrame:
         add(f"{data.label(factor.outcome)}: {words}", factor.mean_row, signed=True)
         if factor.varies:
             add(f"{data.label(factor.outcome)}: {residual}SD of effects of {factor.name}", factor.sd_row)
+    for factor in (shift.factor for shift in spec.cluster_shifts):
+        name = data.label(factor.outcome)
+        add(f"{name}: {residual}SD of {factor.name} between clusters", f"cluster_sd[{factor.label}]")
+        if factor.varies:
+            add(f"{name}: intraclass correlation of {factor.name}", f"icc[{factor.label}]")
     for phase in spec.phases:
         name = data.label(phase.start.outcome)
         add(f"{name}: mean duration of piece {phase.number}{reference(list(phase.signs))}", f"duration[{phase.label}]")

@@ -24,6 +24,7 @@ from bayes_pblsgm.model.rows import knot_rows
 from bayes_pblsgm.results import display, people_tables, questions, survival
 from bayes_pblsgm.results.checks.diagnosis import diagnosis_of, findings_of, titled
 from bayes_pblsgm.results.checks.findings import Diagnosis, gravest_first, has_converged
+from bayes_pblsgm.results.cluster_draws import clusters_of, find_cluster, shared_covariates
 from bayes_pblsgm.results.differences import cluster_correlations, contrast_table, pair_labels
 from bayes_pblsgm.results.fitted import Fitted
 from bayes_pblsgm.results.individuals import Asked
@@ -42,7 +43,7 @@ from bayes_pblsgm.writing import atomic
 if TYPE_CHECKING:
     import xarray as xr
 
-_PEOPLE_OR_COVARIATES = "People have their own covariates. Give either people or covariates."
+type _Table = Callable[..., pd.DataFrame]
 
 
 class Leaf(NamedTuple):
@@ -62,6 +63,7 @@ class Fit:
     used_surrogate : bool
         Whether NUTS ran on a surrogate for the likelihood, in any known group, with every draw corrected.
     curves : dict of each outcome's curve, or its classes' curves as in "exact_knot / linear"
+    cluster_effects : list of the growth factors that vary between clusters
     link : dict of the outcomes that have one
     by : the covariate whose groups each have their own parameters, or None
     entropy : how well latent classes are told apart, from 0 to 1, or None
@@ -92,6 +94,7 @@ class Fit:
         self.curves = {name: " / ".join(own) if len(set(own)) > 1 else own[0] for name, *own in by_class}
         self.common = list(dict.fromkeys(name for spec in specs for name in spec.common))
         self.varying, self.first_visit = specs[0].varying, specs[0].first_visit
+        self.cluster_effects = list(specs[0].clustered)
         self.link = {data.outcomes[k]: SPLINE for k in specs[0].links.splines}
         self.n_parameters = sum(own.mixture.n_parameters for own in groups.values())
         self.minus2ll, self.aic, self.bic = map(self._information.get, ("minus2ll", "aic", "bic"))
@@ -195,6 +198,13 @@ class Fit:
         """
         return self._of_people(people, partial(people_tables.factor_table, prob=prob, seed=random_seed))
 
+    def clusters(self, *, prob: float = 0.95, random_seed: int = 0) -> pd.DataFrame:
+        """Each cluster's effects: how far its mean growth factors lie from what the covariates predict.
+
+        Columns: group (with `by`), cluster, n_people, outcome, factor, estimate, sd, lower, upper.
+        """
+        return self._of_groups(None, lambda fitted, _: people_tables.cluster_table(fitted, prob, random_seed))
+
     def predict(
         self,
         times: ArrayLike,
@@ -202,6 +212,8 @@ class Fit:
         people: People | None = None,
         covariates: Mapping[str, object] | None = None,
         time_varying: Mapping[str, object] | None = None,
+        cluster: object = None,
+        new_cluster: bool = False,
         noise: bool = False,
         scale: str = OBSERVED,
         prob: float = 0.95,
@@ -213,6 +225,7 @@ class Fit:
         levels). `people` are IDs, or a long frame with new people's id, time, outcomes and covariates.
         `time_varying` has paths, such as ``{"ged": [0, 0, 1]}``: one value, or one for each time. Without a path,
         such a covariate is at its baseline, for people too.
+        With `cluster_effects` it is the mean over all clusters, or that of a known `cluster`, or of a `new_cluster`.
         With classes it averages over them. With a link it is on the observed `scale`, unless that is "latent". An
         ordinal outcome has the probability of each category, or with the scale "score" its expected category.
         Columns: id (for people), group (with `by`), outcome, category (of ordinal outcomes), time, estimate, sd, lower,
@@ -229,11 +242,19 @@ class Fit:
         """
         paths = {} if time_varying is None else time_varying
         asked = Asked(checked_times(times), paths, noise, check_scale(scale), prob, random_seed)
-        if people is not None and covariates:
-            raise InputError(_PEOPLE_OR_COVARIATES)
-        if people is not None:
-            return self._of_people(people, lambda fitted, data: people_tables.people_curves(fitted, data, asked))
-        return self._of_groups(covariates, lambda fitted, at: people_tables.population_curves(fitted, at, asked))
+        if cluster is not None or new_cluster:
+            name = clusters_of(self.data).cluster_name
+            if people is not None or (cluster is not None and new_cluster):
+                raise InputError(f"Give one of people, cluster and new_cluster. New people's frame can have {name}.")
+            asked = asked._replace(cluster=None if new_cluster else find_cluster(self.data, cluster))
+            asked = asked._replace(new_cluster=new_cluster)
+        if asked.cluster is not None:
+            given = {find_column([x.name for x in self.data.covariates], name) for name in covariates or {}}
+            own = {x: y for x, y in shared_covariates(self.data, asked.cluster).items() if x not in given - {self.by}}
+            covariates = {**(covariates or {}), **own}
+        return self._of_people_or_groups(
+            people, covariates, people_tables.people_curves, people_tables.population_curves, asked
+        )
 
     def survival(
         self,
@@ -251,11 +272,9 @@ class Fit:
         """
         survival.require_event(self.data)
         how = checked_times(times), prob
-        if people is not None and covariates:
-            raise InputError(_PEOPLE_OR_COVARIATES)
-        if people is not None:
-            return self._of_people(people, lambda fitted, data: survival.people_survival(fitted, data, *how))
-        return self._of_groups(covariates, lambda fitted, at: survival.population_survival(fitted, at, *how))
+        return self._of_people_or_groups(
+            people, covariates, survival.people_survival, survival.population_survival, *how
+        )
 
     def residuals(self) -> pd.DataFrame:
         """Each value against the person's own curve. Columns: id, outcome, time, observed, fitted, residual.
@@ -500,6 +519,16 @@ class Fit:
         if not self.by:
             return [("", data)]
         return [(label, members_of(data, self.by, own)) for label, own in self._places(data).items()]
+
+    def _of_people_or_groups(
+        self, people: People | None, covariates: Mapping[str, object] | None, own: _Table, mean: _Table, *how: object
+    ) -> pd.DataFrame:
+        """The table of the `people`'s `own`, or else the population's `mean` at these `covariates`."""
+        if people is None:
+            return self._of_groups(covariates, lambda fitted, at: mean(fitted, at, *how))
+        if covariates:
+            raise InputError("People have their own covariates. Give either people or covariates.")
+        return self._of_people(people, lambda fitted, data: own(fitted, data, *how))
 
     def _of_groups(
         self, covariates: Mapping[str, object] | None, ask: Callable[[Fitted, Mapping[str, object]], pd.DataFrame]

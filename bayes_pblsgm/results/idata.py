@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from bayes_pblsgm.data.panel import SIDES, GrowthData
+from bayes_pblsgm.data.sampling import Sampling
 from bayes_pblsgm.errors import FitWarning, InputError
 from bayes_pblsgm.model.frames import to_original, to_reparameterised
 from bayes_pblsgm.model.mixture import ODDS_RATIO, SHARE, Mixture, MixtureParameters, average_shares
@@ -20,7 +21,7 @@ from bayes_pblsgm.results.record import Record
 from bayes_pblsgm.threads import single_threaded_blas
 
 SAMPLE, CELLS = ("chain", "draw"), ("person", "occasion", "outcome")
-CLASS, GROUP = "latent_class", "group"
+CLASS, GROUP, CLUSTER = "latent_class", "group", "cluster"
 ON_REQUEST = ("prior", "prior_predictive", "posterior_predictive")
 _DRAWS, _MOST_BYTES = 200, 1e9
 
@@ -113,6 +114,8 @@ def data_groups(data: GrowthData) -> dict[str, xr.Dataset]:
     if data.sampling:
         groups["constant_data"]["weight"] = ("person", data.sampling.given)
         groups["constant_data"]["cluster"] = ("person", data.sampling.clusters)
+    if data.clusters:
+        groups["constant_data"]["cluster_number"] = ("person", data.clusters.members)
     return groups
 
 
@@ -138,17 +141,27 @@ def _groups_of(fitted: Fitted) -> dict[str, xr.Dataset]:
                 densities = at_each_draw(mixture, fitted.draws.flatten(), joint=True)
         by_chain = (densities + spec.log_jacobian).reshape(*fitted.membership.odds.shape[:2], -1)
         groups["log_likelihood"] = dataset(spec, {"y": ((*SAMPLE, "person"), by_chain)})
+        if clusters := mixture.data.clusters:
+            groups["log_likelihood"] = by_cluster(groups["log_likelihood"], mixture.data.ids, clusters)
     return groups | {"log_prior": _log_prior_group(fitted)}
 
 
+def by_cluster(log_likelihood: xr.Dataset, ids: Sequence[str], clusters: Sampling) -> xr.Dataset:
+    """People's terms, summed over the `clusters` that those with these `ids` are in."""
+    totals = clusters.totals(log_likelihood["y"].sel(person=list(ids)).transpose(*SAMPLE, "person").values)
+    summed = _labelled({"y": ((*SAMPLE, CLUSTER), totals)}, {CLUSTER: clusters.labels})
+    return summed.assign_attrs(note="One term for each cluster, so LOO leaves out a whole cluster at a time.")
+
+
 def join_groups(data: GrowthData, parts: Mapping[str, xr.Dataset], once: Collection[str] = ()) -> xr.Dataset:
-    """Join the known groups' Datasets: along people in the order of `data`, or else along a new group dimension."""
+    """Join the known groups' Datasets: along the people or clusters of `data`, or else along a new group dimension."""
     own = list(parts.values())
-    if len(own) == 1 or "person" not in own[0].dims:
+    units = {"person": list(data.ids)} | ({CLUSTER: data.clusters.labels} if data.clusters else {})
+    if len(own) == 1 or not (unit := next((dim for dim in units if dim in own[0].dims), None)):
         return _side_by_side(own, GROUP, list(parts), once)
     draws = min((part["draw"] for part in own), key=len)
     cut = [part.isel(draw=slice(len(draws))).assign_coords(draw=draws) for part in own]
-    return xr.concat(cut, "person", data_vars="all", coords="minimal", join="exact").sel(person=list(data.ids))
+    return xr.concat(cut, unit, data_vars="all", coords="minimal", join="exact").sel({unit: units[unit]})
 
 
 def to_datatree(data: GrowthData, groups: Mapping[str, Fitted]) -> xr.DataTree:

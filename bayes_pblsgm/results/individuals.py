@@ -1,6 +1,7 @@
 """Within one class: draws of people's own growth factors and curves, and of the population's curve."""
 
 from collections.abc import Iterator, Mapping
+from functools import partial
 from itertools import product
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ import pandas as pd
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.kernel.generate import new_deviations, trajectories
 from bayes_pblsgm.kernel.integrals.censored import CensoredLikelihood
+from bayes_pblsgm.kernel.integrals.cluster_integral import ClusterLikelihood
 from bayes_pblsgm.kernel.integrals.exact import STANDARD
 from bayes_pblsgm.kernel.integrals.rules import normal_points
 from bayes_pblsgm.kernel.interface import Likelihood
@@ -17,8 +19,10 @@ from bayes_pblsgm.kernel.link.segments import to_latent
 from bayes_pblsgm.kernel.serial.forecast import forecast
 from bayes_pblsgm.model.factors import indices
 from bayes_pblsgm.model.frames import people_to_original
-from bayes_pblsgm.model.simulation import in_user_units, new_observations, new_residuals
+from bayes_pblsgm.model.likelihoods import likelihood_of
+from bayes_pblsgm.model.simulation import in_user_units, new_observations, new_residuals, with_scores
 from bayes_pblsgm.model.spec import Parameters, Spec
+from bayes_pblsgm.results.cluster_draws import clusters_of, draw_scores
 from bayes_pblsgm.results.covariate_values import covariate_row, path_design
 from bayes_pblsgm.results.observed_scale import columns_of, expected, is_transformed, observations
 from bayes_pblsgm.results.summary import describe
@@ -38,6 +42,8 @@ class Asked(NamedTuple):
     scale: str
     prob: float
     seed: int
+    cluster: str | None = None
+    new_cluster: bool = False
 
 
 class Batch(NamedTuple):
@@ -45,6 +51,8 @@ class Batch(NamedTuple):
 
     Attributes
     ----------
+    draws, design : (draw, ...) and (..., person, term)
+        With clusters' effects, they have the scores of people's clusters as further terms.
     deviations : (draw, person, factor)
     values : (draw or 1, person, occasion, outcome)
         On the standardised latent scale, with a draw in place of each that is censored or ordinal.
@@ -52,26 +60,38 @@ class Batch(NamedTuple):
 
     data: GrowthData
     draws: Parameters
+    design: np.ndarray
     deviations: np.ndarray
     values: np.ndarray
 
 
 def draw_people(spec: Spec, draws: Parameters, data: GrowthData, seed: int) -> Iterator[Batch]:
     """One draw of everybody's factors for each of the (draw, ...) parameters."""
+    locations, chols = draws.location, draws.joint_chol
+    scores = draw_scores(spec, draws, data, seed) if spec.clustered else None
     for start in range(0, data.n_people, _BATCH):
-        people = data.take(np.arange(start, min(start + _BATCH, data.n_people)))
-        likelihood, guide = spec.likelihood(data=people, nodes=STANDARD), draws.thin(8)
-        likelihood.adapt(guide.location, guide.chol)
+        people = data.take(own := np.arange(start, min(start + _BATCH, data.n_people)))
+        likelihood, design, guide = likelihood_of(spec, data=people, nodes=STANDARD), spec.design(people), draws.thin(8)
+        likelihood.adapt(guide.location, guide.joint_chol)
+        if scores is not None:
+            design = with_scores(design, scores[:, clusters_of(data).members[own]])
+        drawn = thread_map(partial(_draw, likelihood, locations, chols, design, (seed, start)), range(len(chols)))
+        deviations, *values = map(np.array, zip(*drawn, strict=True))
+        latent = values[0] if values else spec.standard_values(people)[None]
+        latent = to_latent(spec.links_at(draws.link), latent).latent if spec.links else latent
+        yield Batch(people, spec.with_cluster_terms(draws), design, deviations, latent)
 
-        def draw(i: int, likelihood: Likelihood = likelihood, start: int = start) -> tuple[np.ndarray, ...]:
-            given = draws.location[i], draws.chol[i], np.random.default_rng([seed, start, i])
-            if isinstance(likelihood, CensoredLikelihood):
-                return likelihood.draw_with_values(*given)
-            return (likelihood.draw_deviations(*given),)
 
-        deviations, *values = map(np.array, zip(*thread_map(draw, range(len(draws.chol))), strict=True))
-        own = values[0] if values else spec.standard_values(people)[None]
-        yield Batch(people, draws, deviations, to_latent(spec.links_at(draws.link), own).latent if spec.links else own)
+def _draw(
+    likelihood: Likelihood, locations: np.ndarray, chols: np.ndarray, design: np.ndarray, seed: tuple[int, int], i: int
+) -> tuple[np.ndarray, ...]:
+    """People's deviations at draw i of the parameters, and then any of their censored values."""
+    parameters, rng = (locations[i], chols[i]), np.random.default_rng([*seed, i])
+    if isinstance(likelihood, CensoredLikelihood):
+        return likelihood.draw_with_values(*parameters, rng)
+    if isinstance(likelihood, ClusterLikelihood):
+        return (likelihood.given.with_design(design[i]).draw_deviations(*likelihood.split(*parameters), rng),)
+    return (likelihood.draw_deviations(*parameters, rng),)
 
 
 def factor_names(spec: Spec) -> list[tuple[str, str]]:
@@ -81,7 +101,7 @@ def factor_names(spec: Spec) -> list[tuple[str, str]]:
 
 def own_factors(spec: Spec, batch: Batch) -> np.ndarray:
     """(draw, person, name) people's own growth factors in the original frame, in the order of `factor_names`."""
-    own = people_to_original(spec, batch.draws.coefficients, spec.design(batch.data), batch.deviations)
+    own = people_to_original(spec, batch.draws.coefficients, batch.design, batch.deviations)
     return np.concatenate([own, own[..., indices(spec.knots)] + batch.data.time_origin], axis=-1)
 
 
@@ -110,8 +130,8 @@ def own_curves(spec: Spec, batch: Batch, where: tuple[np.ndarray, np.ndarray] | 
     `where` replaces those visits by times on the scale ``time - time_origin`` and a standardised time-varying design.
     """
     times, time_design = where or (batch.data.times, spec.time_design(batch.data))
-    design, t = spec.design(batch.data), spec.scaling.times(times)
-    return trajectories(spec.program(), batch.draws.coefficients, design, batch.deviations, t, time_design)
+    t = spec.scaling.times(times)
+    return trajectories(spec.program(), batch.draws.coefficients, batch.design, batch.deviations, t, time_design)
 
 
 def mean_curves(
@@ -146,10 +166,11 @@ def _expected_over_people(
     spec: Spec, draws: Parameters, design: np.ndarray, times: np.ndarray, time_design: np.ndarray, scale: str
 ) -> np.ndarray:
     """`expected`, averaged over people by quasi-Monte Carlo. A link bends each one's curve, so their spread matters."""
-    scores, t, parts = normal_points(len(spec.factors), 2 * _POINTS), spec.scaling.times(times), []
+    points = normal_points(len(spec.factors) + len(spec.clustered), 2 * _POINTS)
+    (scores, of_clusters), t, parts = np.split(points, [len(spec.factors)], axis=1), spec.scaling.times(times), []
     for own in (draws.take(slice(i, i + _DRAWS_AT_ONCE // 5)) for i in range(0, len(draws.chol), _DRAWS_AT_ONCE // 5)):
-        people = design.repeat(len(scores), axis=0), new_deviations(own.chol, scores)
-        curves = trajectories(spec.program(), own.coefficients, *people, t, time_design)
+        people = with_scores(design, of_clusters), new_deviations(own.chol, scores)
+        curves = trajectories(spec.program(), spec.with_cluster_terms(own).coefficients, *people, t, time_design)
         parts.append(expected(spec, own, curves, _sds_at(spec, own, times), scale).mean(axis=1, keepdims=True))
     return np.concatenate(parts)
 
@@ -168,6 +189,17 @@ def curve_table(spec: Spec, curves: np.ndarray, asked: Asked, ids: tuple[str, ..
     return table.assign(**describe(np.swapaxes(curves, -1, -2).reshape(len(curves), -1), asked.prob))
 
 
+def _in_one_cluster(spec: Spec, draws: Parameters, asked: Asked, rng: np.random.Generator) -> Parameters:
+    """The `draws` with the effects of the cluster that is `asked` for as one further term, and no other clusters."""
+    if asked.cluster is None:
+        scores = rng.standard_normal(draws.cluster.shape[:2])
+    else:
+        scores = draw_scores(spec, draws, spec.data, asked.seed)[:, clusters_of(spec.data).labels.index(asked.cluster)]
+    return spec.with_cluster_terms(draws._replace(cluster=draws.cluster @ scores[..., None]))._replace(
+        cluster=0 * draws.cluster
+    )
+
+
 def population_curves(
     spec: Spec, draws: Parameters, covariates: Mapping[str, object], asked: Asked, rng: np.random.Generator
 ) -> np.ndarray:
@@ -177,8 +209,13 @@ def population_curves(
     path = path_design(data, paths, len(times), lambda item: np.array([[averages.get(item.average, item.baseline)]]))
     design, time_design = spec.scaling.design(row[None]), spec.path_design(path)
     grid = (times - data.time_origin)[None, :, None]
+    if in_one := asked.cluster is not None or asked.new_cluster:
+        draws, design = _in_one_cluster(spec, draws, asked, rng), with_scores(design, np.ones((1, 1)))
     if is_transformed(spec, scale):
         means = _expected_over_people(spec, draws, design, grid, time_design, scale)
+    elif spec.rough_clusters and not in_one:  # Knots that differ between clusters round the corner too.
+        some = spec.with_cluster_terms(draws), with_scores(design, normal_points(len(spec.clustered), _POINTS // 2))
+        means = in_user_units(spec, mean_curves(spec, *some, grid, time_design).mean(axis=1, keepdims=True))
     else:
         means = in_user_units(spec, mean_curves(spec, draws, design, grid, time_design))
     if noise:

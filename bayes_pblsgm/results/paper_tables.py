@@ -44,6 +44,10 @@ _ROWS = {
     "factor_sd": "SD of {0}",
     "factor_cov": "Covariance of {0} and {1}",
     "factor_corr": "Correlation of {0} and {1}",
+    "cluster_sd": "SD of {0} between clusters",
+    "cluster_cov": "Covariance of {0} and {1} between clusters",
+    "cluster_corr": "Correlation of {0} and {1} between clusters",
+    "icc": "Intraclass correlation of {0}",
     "explained": "Explained share of the variance of {0}",
     "effect": "Effect of {1} on {0}",
     "level_at_knot": "Level at the knot of {0}",
@@ -78,6 +82,7 @@ _ROWS = {
     "odds_ratio": "Odds ratio of class {0} for {1}",
 }
 _VARIANCES = {"factor_cov": "Variance of {0}", "residual_cov": "Residual variance of {0}"}
+_VARIANCES["cluster_cov"] = "Variance of {0} between clusters"
 _FACTOR = re.compile(r"\.(intercept|slope|knot|piece|width|quadratic|curvature|rate|asymptote)(\d?)$")
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": "$<$", ">": "$>$"}
 _LATEX |= {"|": r"\textbar{}", "[": "{[}", "]": "{]}", "²": "$^2$", "*": "{*}"}

@@ -13,6 +13,7 @@ from bayes_pblsgm.model.mixture import Mixture, MixtureParameters, log_odds
 from bayes_pblsgm.model.simulation import choose_class
 from bayes_pblsgm.model.spec import evenly_spaced
 from bayes_pblsgm.results import individuals
+from bayes_pblsgm.results.cluster_draws import clusters_of, draw_effects
 from bayes_pblsgm.results.covariate_values import covariate_row
 from bayes_pblsgm.results.fitted import Fitted
 from bayes_pblsgm.results.individuals import Asked, Batch
@@ -117,7 +118,8 @@ def people_curves(fitted: Fitted, data: GrowthData, asked: Asked) -> pd.DataFram
 def population_curves(fitted: Fitted, covariates: Mapping[str, object], asked: Asked) -> pd.DataFrame:
     """See `Fit.predict`."""
     mixture, rng, lead = fitted.mixture, np.random.default_rng(asked.seed), fitted.mixture.classes[0]
-    draws = fitted.draws.thin(_DRAWS // 2) if is_transformed(lead, asked.scale) else fitted.draws.flatten()
+    draws = fitted.draws.thin(_DRAWS) if lead.clustered else fitted.draws.flatten()
+    draws = fitted.draws.thin(_DRAWS // 2) if is_transformed(lead, asked.scale) else draws
     pairs = zip(mixture.classes, draws.classes, strict=True)
     by_class = [individuals.population_curves(spec, own, covariates, asked, rng) for spec, own in pairs]
     logits = log_odds(draws.odds, mixture.design_at(covariate_row(mixture.data, covariates)[None]))
@@ -126,6 +128,15 @@ def population_curves(fitted: Fitted, covariates: Mapping[str, object], asked: A
         is_value = [column.category is None for column in columns_of(lead, asked.scale)]
         curves = np.where(is_value, choose_class(logits, by_class, rng), curves)
     return individuals.curve_table(lead, curves, asked, ("",)).drop(columns="id")
+
+
+def cluster_table(fitted: Fitted, prob: float, seed: int) -> pd.DataFrame:
+    """See `Fit.clusters`."""
+    spec, clusters = fitted.lead.spec, clusters_of(fitted.lead.spec.data)
+    sizes = zip(clusters.labels, np.bincount(clusters.members), strict=True)
+    keys = [(*own, x.factor.outcome, x.factor.name) for own in sizes for x in spec.cluster_shifts]
+    effects = draw_effects(spec, fitted.lead.draws.thin(_DRAWS), seed).reshape(-1, len(keys))
+    return pd.DataFrame(keys, columns=["cluster", "n_people", "outcome", "factor"]).assign(**describe(effects, prob))
 
 
 def residuals(

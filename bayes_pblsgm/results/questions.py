@@ -13,6 +13,7 @@ from bayes_pblsgm.data.messages import distinct
 from bayes_pblsgm.data.panel import Covariate, GrowthData
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.model.factors import Factor
+from bayes_pblsgm.model.frames import total_covariance
 from bayes_pblsgm.model.mixture import SHARE, log_odds
 from bayes_pblsgm.model.rows import coordinates
 from bayes_pblsgm.model.spec import Spec
@@ -47,9 +48,9 @@ def knot_order(record: Record, prob: float) -> pd.DataFrame:
     def quantities(values: Variables) -> Labelled:
         for a, b in combinations(spec.knots, 2):
             sign = {a: -1.0, b: 1.0}
-            of_means, of_factors = (np.array([sign.get(item, 0) for item in x]) for x in (spec.means, spec.factors))
+            of_means = np.array([sign.get(item, 0) for item in spec.means])
             gap = values["factor_mean"] @ of_means
-            spread = np.sqrt((values["factor_cov"] @ of_factors @ of_factors).clip(1e-300))
+            spread = np.sqrt((total_covariance(spec, values) @ of_means @ of_means).clip(1e-300))
             shifts = of_means @ values["effect"] if spec.data.terms else np.zeros((*gap.shape, 0))
             # The share is over the sample's own covariates.
             shares = (count * ndtr((gap + shifts @ row) / spread) for row, count in zip(*design, strict=True))

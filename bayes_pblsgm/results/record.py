@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-_LATER_DIMS = ("lag", "sd_time", "phase", "time_term")
+_LATER_DIMS = ("lag", "sd_time", "phase", "time_term", "cluster_factor", "cluster_factor_bis")
 OFFSET = "offset"  # The topic of the warning that curves miss the data. A refit with it is never preferred.
 
 

@@ -21,6 +21,9 @@ _RANGES |= {
     **dict.fromkeys(("duration_sd", "distal_sd", "event_sd", "link_slope"), (0, np.inf)),
     **dict.fromkeys(("distal_explained", "event_explained"), (0, 1)),
     "distal_corr": (-1, 1),
+    "cluster_sd": (0, np.inf),
+    "cluster_corr": (-1, 1),
+    "icc": (0, 1),
 }
 
 

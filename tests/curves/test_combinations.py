@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy.linalg import block_diag
 
 import bayes_pblsgm as pb
+from bayes_pblsgm.model.likelihoods import likelihood_of
 from tests import worlds
 from tests.curves.test_every_curve import CASES, dense_log_density, parameters, setting
 from tests.kernel.test_kernel import prepare, seeds
@@ -53,7 +54,7 @@ def test_each_of_the_grids_derivatives_equals_finite_differences(names, residual
     data, values = setting(names, 1)
     spec, point = prepare(data, names, values, residuals=residuals)
     assert spec.on_grid
-    grid, inputs = spec.likelihood(nodes=60), [point.location, point.chol]
+    grid, inputs = likelihood_of(spec, nodes=60), [point.location, point.chol]
     grid.adapt(point.location[None], point.chol[None])
     free = [np.ones(spec.n_coefficients), block_diag(np.tri(len(spec.factors)), np.tri(len(names)))]
     free[0].reshape(len(spec.means), -1)[[not x.parameter.takes_effects for x in spec.means], 1:] = 0

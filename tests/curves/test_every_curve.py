@@ -14,6 +14,7 @@ import bayes_pblsgm as pb
 from bayes_pblsgm.curves import CURVES, find_curve
 from bayes_pblsgm.curves.parameters import SLOPE, Variation
 from bayes_pblsgm.model.frames import to_original
+from bayes_pblsgm.model.likelihoods import likelihood_of
 from tests import dense, worlds
 from tests.curves.formulas import pieces
 from tests.kernel.test_kernel import prepare, seeds
@@ -140,7 +141,7 @@ def test_the_likelihood_equals_a_dense_one(name, seed, partner, first):
 def test_each_derivative_equals_finite_differences(name):
     data, values = setting([name], 1)
     spec, point = prepare(data, [name], values, knot_smoothing=0.7)
-    rng, likelihood = np.random.default_rng(2), spec.likelihood(nodes=None)
+    rng, likelihood = np.random.default_rng(2), likelihood_of(spec, nodes=None)
     inputs = [point.location, point.chol, rng.normal(size=(1, data.n_people, len(spec.exact)))]
     gradients = likelihood.evaluate(*inputs, np.ones((1, data.n_people)))[1:4]
     free = [np.ones(len(point.location)), block_diag(np.tri(len(spec.factors)), 1), np.ones(inputs[2].shape)]

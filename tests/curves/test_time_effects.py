@@ -12,6 +12,7 @@ from scipy.linalg import block_diag
 import bayes_pblsgm as pb
 from bayes_pblsgm.data.panel import TimeVarying
 from bayes_pblsgm.data.sampling import Sampling
+from bayes_pblsgm.model.likelihoods import likelihood_of
 from bayes_pblsgm.model.stated.values import with_time_means
 from tests import worlds
 from tests.curves.test_combinations import NOT_EXACT, SERIAL
@@ -75,7 +76,7 @@ def test_each_derivative_of_a_weighted_total_equals_finite_differences(names, re
     data = replace(data, sampling=Sampling("w", "", weights, np.arange(6)))
     mean = with_time_means("AB", worlds.named(data, names, **options).priors.spec.curves, mean, TIME_EFFECT, None)
     spec, point = prepare(data, names, (mean, *values), residuals=residuals, **options)
-    likelihood, inputs = spec.likelihood(nodes=60 if spec.on_grid else 14), [point.location, point.chol]
+    likelihood, inputs = likelihood_of(spec, nodes=60 if spec.on_grid else 14), [point.location, point.chol]
     likelihood.adapt(point.location[None], point.chol[None])
 
     def total(i, move):

@@ -12,6 +12,7 @@ from scipy.stats import multivariate_normal, norm, truncnorm
 
 from bayes_pblsgm.kernel.integrals import boxes
 from bayes_pblsgm.kernel.integrals.exact import POINTWISE
+from bayes_pblsgm.model.likelihoods import likelihood_of
 from tests import dense, worlds
 from tests.kernel.test_kernel import GAUSSIAN, prepare, seeds
 from tests.kernel.test_serial import KINDS, patterns, world
@@ -104,7 +105,7 @@ def test_the_few_points_of_loo_err_little_and_not_in_one_direction():
     curves = ["random_knot", "linear"]
     data, values = with_limits(worlds.read(worlds.frame(curves, 300)), 0.15), (*worlds.population(curves), None)
     spec, point = prepare(data, curves, values)
-    errors = np.subtract(*(spec.likelihood(nodes=n).by_person(point.location, point.chol) for n in (POINTWISE, 96)))
+    errors = np.subtract(*(likelihood_of(spec, nodes=n).by_person(point.location, point.chol) for n in (POINTWISE, 96)))
     assert errors.std() < 0.02 and abs(errors.sum()) < 1
 
 
@@ -112,7 +113,7 @@ def test_the_gradient_is_that_of_the_integral():
     curves, rng = ["random_knot"], np.random.default_rng(0)
     data, values, _ = simulated(curves, 0, "dropout", [])
     spec, point = prepare(data, curves, values, residuals=KINDS[2], knot_smoothing=0.7)
-    likelihood = spec.likelihood(nodes=48)
+    likelihood = likelihood_of(spec, nodes=48)
     _, grad_location, grad_chol = likelihood.with_gradient(point.location, point.chol, spec.data.weights)
     location, chol = rng.normal(size=grad_location.shape), rng.normal(size=grad_chol.shape) * point.chol
     above, below = (

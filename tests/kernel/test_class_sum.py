@@ -13,6 +13,7 @@ from bayes_pblsgm.inference.log_likelihood import LogLikelihood
 from bayes_pblsgm.inference.posterior import LogPosterior
 from bayes_pblsgm.kernel.integrals.class_sum import sum_out
 from bayes_pblsgm.model.frames import to_original
+from bayes_pblsgm.model.likelihoods import likelihood_of
 from bayes_pblsgm.model.mixture import Mixture
 from tests import internals, worlds
 from tests.curves.test_combinations import NOT_EXACT, SERIAL
@@ -126,7 +127,7 @@ def test_the_gradient_equals_finite_differences(name, kind):
 def test_the_grid_defers_its_gradient_for_more_people_than_one_batch():
     data = ragged(["exact_knot"], rng := np.random.default_rng(0), 1100, weights="w")
     grid, location, chol = (
-        worlds.named(data, "exact_knot").priors.spec.likelihood(),
+        likelihood_of(worlds.named(data, "exact_knot").priors.spec),
         rng.normal(0, 0.2, 8),
         0.3 * np.eye(5),
     )

@@ -12,6 +12,7 @@ from scipy.special import log_ndtr, logsumexp, ndtr
 from bayes_pblsgm.data.panel import Covariate, Event
 from bayes_pblsgm.kernel.distal import normal_tail
 from bayes_pblsgm.kernel.simd.lanes import fill, lane
+from bayes_pblsgm.model.likelihoods import likelihood_of
 from bayes_pblsgm.model.stated.stated_mixture import stated_parameters
 from tests import dense, worlds
 
@@ -153,7 +154,7 @@ def prepared(curves, seed, residuals=None, **options):
 )
 def test_the_gradient_equals_finite_differences(curves, nodes, rank, residuals, restricted):
     spec, point = prepared(curves, 3, residuals, rank=rank, restricted=restricted)
-    likelihood, rng = spec.smoothed().likelihood(nodes=nodes), np.random.default_rng(0)
+    likelihood, rng = likelihood_of(spec.smoothed(), nodes=nodes), np.random.default_rng(0)
     likelihood.adapt(point.location[None], point.chol[None])
     weights, scores = rng.uniform(0.5, 2, spec.data.n_people), rng.normal(size=(1, spec.data.n_people, len(spec.exact)))
     if spec.exact and not nodes:
@@ -190,7 +191,7 @@ def test_the_gradient_in_a_gradual_turns_width():
     widths = [x.index for x in spec.means if x.parameter.is_width]
     coefficients = np.full((len(spec.means), point.coefficients.shape[1]), [0.4, 0, 0, 0])
     coefficients[np.setdiff1d(range(len(spec.means)), widths)] = point.coefficients
-    location, grid = point._replace(coefficients=coefficients).location, spec.likelihood(nodes=60)
+    location, grid = point._replace(coefficients=coefficients).location, likelihood_of(spec, nodes=60)
     grid.adapt(location[None], point.chol[None])
     for place in 4 * np.array(widths):
         above, below = (
@@ -204,11 +205,11 @@ def test_the_gradient_in_a_gradual_turns_width():
 def test_peoples_factors_are_drawn_given_a_censored_event():
     """Their moments are those of draws that ignore the event, each weighted by the event's likelihood."""
     spec, point = prepared(["linear"], 2, n_distal=0)
-    likelihood, rng = spec.likelihood(), np.random.default_rng(0)
+    likelihood, rng = likelihood_of(spec), np.random.default_rng(0)
     draws = np.array([likelihood.draw_deviations(point.location, point.chol, rng) for _ in range(4000)])
     plain = replace(spec, data=replace(spec.data, event=None), regressions=type(spec.regressions)())
     location, last = point._replace(distal=np.zeros((0, 0))).location, point.distal[-1]
-    free = plain.likelihood()
+    free = likelihood_of(plain)
     prior = np.array([free.draw_deviations(location, point.chol, rng) for _ in range(40_000)])
     value, _, censored, _ = spec.regressions.records(spec.data)[:, -1].T
     order = np.argsort([x.row for x in spec.factors])

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy.special import softmax
 
+from bayes_pblsgm.model.likelihoods import likelihood_of
 from tests import dense, worlds
 from tests.kernel.test_kernel import prepare
 
@@ -38,7 +39,7 @@ def test_alike_people_do_not_share_their_whole_error_with_three_knots():
     curves = ["exact_knot"] * 3
     values = worlds.population(curves, knot_sd=0.8)
     spec, point = prepare(worlds.read(worlds.frame(curves, 12, values=values)), curves, (*values, None))
-    copies, once = (spec.likelihood(data=spec.data.take([0] * n), nodes=nodes) for n, nodes in ((200, 10), (1, 96)))
+    copies, once = (likelihood_of(spec, data=spec.data.take([0] * n), nodes=nodes) for n, nodes in ((200, 10), (1, 96)))
     for likelihood in (copies, once):
         likelihood.adapt(point.location[None], point.chol[None])
     errors = copies.by_person(point.location, point.chol) - once.by_person(point.location, point.chol)
@@ -64,7 +65,7 @@ def test_marginal_gradient_equals_finite_differences():
     curves = ["exact_knot", "exact_knot"]
     data, values = worlds.ragged(curves, 7, covariates=True)
     spec, point = prepare(data, curves, values)
-    likelihood, rng = spec.likelihood(nodes=96), np.random.default_rng(0)
+    likelihood, rng = likelihood_of(spec, nodes=96), np.random.default_rng(0)
     likelihood.adapt(point.location[None], point.chol[None])
     _, grad_location, grad_chol = likelihood.with_gradient(point.location, point.chol, spec.data.weights)
     a, b = 5e-4 * rng.normal(size=grad_location.shape), 5e-4 * rng.normal(size=grad_chol.shape) * (point.chol != 0)
@@ -76,7 +77,7 @@ def test_drawn_knots_follow_each_persons_skewed_posterior():
     values = worlds.population(["exact_knot"], knot_sd=1.5, noise=4)
     data = worlds.read(worlds.frame(["exact_knot"], 8, values=values))
     spec, point = prepare(data, ["exact_knot"], (*values, None))
-    likelihood, rng = spec.likelihood(), np.random.default_rng(0)
+    likelihood, rng = likelihood_of(spec), np.random.default_rng(0)
     likelihood.adapt(point.location[None], point.chol[None])
     deviations = np.array([likelihood.draw_deviations(point.location, point.chol, rng)[:, 0] for _ in range(1500)])
     for person, drawn in enumerate(values[0]["A"][3] + deviations.T * spec.scaling.time_scale):

@@ -9,6 +9,7 @@ from scipy.special import softmax
 import bayes_pblsgm as pb
 from bayes_pblsgm.kernel.grid.integral import integrate
 from bayes_pblsgm.kernel.integrals.exact import COARSE, FINE, POINTWISE, STANDARD
+from bayes_pblsgm.model.likelihoods import likelihood_of
 from bayes_pblsgm.results.individuals import in_user_units, new_observations
 from tests import dense, worlds
 from tests.kernel.test_kernel import GAUSSIAN, prepare, seeds
@@ -25,7 +26,7 @@ def mixtures(draw):
 
 
 def adapted(spec, point, nodes):
-    likelihood = spec.likelihood(nodes=nodes)
+    likelihood = likelihood_of(spec, nodes=nodes)
     likelihood.adapt(point.location[None], point.chol[None])
     return likelihood
 
@@ -35,7 +36,7 @@ def on_a_plain_grid(spec, point, points):
     axis, n_knots = np.linspace(-7, 7, points), len(spec.exact)
     scores = np.stack(np.meshgrid(*[axis] * n_knots), axis=-1).reshape(-1, 1, n_knots)
     scores = np.repeat(scores[(scores**2).sum(axis=(1, 2)) < 49], spec.data.n_people, axis=1)
-    kernel = spec.likelihood(nodes=None)
+    kernel = likelihood_of(spec, nodes=None)
     terms = kernel.evaluate(point.location, point.chol, scores)[0] - 0.5 * (scores**2).sum(axis=2)
     densities = np.logaddexp.reduce(terms) + n_knots * np.log((axis[1] - axis[0]) / np.sqrt(2 * np.pi))
     return densities, kernel, scores, softmax(terms, axis=0)
@@ -78,7 +79,7 @@ def test_factors_that_all_go_together_need_a_single_axis(seed):
     spec, point = prepare(worlds.read(worlds.frame(TWO, 16, seed, values=values[:3])), TWO, values)
     axis = np.linspace(-7, 7, 20001)
     scores = np.tile(axis[:, None, None] * [1, 0], (1, data.n_people, 1))
-    terms = spec.likelihood(nodes=None).evaluate(point.location, point.chol, scores)[0] - 0.5 * axis[:, None] ** 2
+    terms = likelihood_of(spec, nodes=None).evaluate(point.location, point.chol, scores)[0] - 0.5 * axis[:, None] ** 2
     expected = np.logaddexp.reduce(terms) + np.log((axis[1] - axis[0]) / np.sqrt(2 * np.pi))
     np.testing.assert_allclose(adapted(spec, point, FINE).by_person(point.location, point.chol), expected, atol=2e-4)
 
@@ -178,7 +179,7 @@ def test_many_people_give_what_they_give_apart():
 def test_wrong_shapes_and_indices_are_refused():
     data, values = worlds.ragged(TWO, 3)
     spec, point = prepare(data, TWO, values)
-    (group,), n = spec.likelihood().batches, spec.data.n_people
+    (group,), n = likelihood_of(spec).batches, spec.data.n_people
     given, bends = group.given, group.bends
     arguments = [point.location, point.chol, group.guides, group.nodes, given.values, np.ones(n), np.full((n, 3), 0.5)]
     arguments += [given.basis, group.apart, bends, given.blocks, np.zeros(given.values.size), False]

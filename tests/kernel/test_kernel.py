@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 import bayes_pblsgm as pb
 from bayes_pblsgm.kernel.simd.lanes import WIDTH
 from bayes_pblsgm.model.frames import from_original, people_to_original
+from bayes_pblsgm.model.likelihoods import likelihood_of
 from bayes_pblsgm.model.stated.values import checked_values
 from tests import dense, worlds
 
@@ -33,7 +34,7 @@ def test_log_likelihood_equals_the_dense_one(curves, seed, rank, covariates):
 def test_smoothed_likelihood_equals_the_dense_one(curves, seed, width):
     data, values = worlds.ragged(curves, seed, covariates=True)
     spec, point = prepare(data, curves, values, knot_smoothing=width)
-    found = spec.likelihood().by_person(point.location, point.chol) + spec.log_jacobian
+    found = likelihood_of(spec).by_person(point.location, point.chol) + spec.log_jacobian
     expected = dense.log_likelihood(data, curves, *values, widths=[width] * len(curves))
     np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-7)
 
@@ -50,7 +51,7 @@ def test_people_with_the_same_outcomes_at_every_visit_take_a_shortcut_that_chang
     if len(curves) > 1:
         table.loc[table["id"] % 4 == 0, "A"] = np.nan
     data = worlds.read(table)
-    assert prepare(data, curves, values)[0].likelihood(nodes=None).blocks.steady.all()
+    assert likelihood_of(prepare(data, curves, values)[0], nodes=None).blocks.steady.all()
     check_gradient(data, curves, values, seed)
     if "exact_knot" not in curves:
         found = worlds.named(data, curves).log_likelihood(*values)
@@ -59,7 +60,7 @@ def test_people_with_the_same_outcomes_at_every_visit_take_a_shortcut_that_chang
 
 def check_gradient(data, curves, values, seed):
     spec, point = prepare(data, curves, values, knot_smoothing=0.7)
-    rng, likelihood = np.random.default_rng(seed), spec.likelihood(nodes=None)
+    rng, likelihood = np.random.default_rng(seed), likelihood_of(spec, nodes=None)
     inputs = [point.location, point.chol, rng.normal(size=(2, data.n_people, curves.count("exact_knot")))]
     weights = rng.normal(size=(2, data.n_people))
     gradients = likelihood.evaluate(*inputs, weights)[1:4]
@@ -101,7 +102,9 @@ def test_people_factors_have_the_dense_conditional_distribution(rank):
     spec, point = prepare(data, curves, values, knot_smoothing=0)
     # The factors are linear in the noise, so unit vectors reveal their covariance exactly.
     noise = np.repeat(np.vstack([np.zeros(7), np.eye(7)])[:, None], data.n_people, axis=1)
-    deviations = spec.likelihood().evaluate(point.location, point.chol, np.zeros((8, data.n_people, 0)), noise=noise)[4]
+    deviations = likelihood_of(spec).evaluate(point.location, point.chol, np.zeros((8, data.n_people, 0)), noise=noise)[
+        4
+    ]
     found = people_to_original(spec, point.coefficients, spec.design(), deviations)
     for person in range(data.n_people):
         means = dense.person_means(data, person, mean, effect)

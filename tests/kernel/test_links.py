@@ -10,6 +10,7 @@ from scipy import integrate, stats
 
 from bayes_pblsgm.data.panel import Categories
 from bayes_pblsgm.kernel.link.segments import Link, make_segments
+from bayes_pblsgm.model.likelihoods import likelihood_of
 from bayes_pblsgm.model.stated.stated_mixture import stated_parameters
 from tests import dense, worlds
 from tests.kernel.test_distal import SERIAL, setting
@@ -139,7 +140,7 @@ def test_the_gradient_equals_finite_differences(curves, nodes, residuals, ordina
     spec = worlds.named(data, curves, link=dict.fromkeys(slopes, "spline"), residuals=residuals).priors.spec
     links = {"link_slope": slopes, "threshold": {"A": cuts} if ordinal else None}
     spec, point = stated_parameters(spec, *values, None, None, serial, None, **links)
-    likelihood, weights = spec.smoothed().likelihood(nodes=nodes), rng.uniform(0.5, 2, data.n_people)
+    likelihood, weights = likelihood_of(spec.smoothed(), nodes=nodes), rng.uniform(0.5, 2, data.n_people)
     likelihood.adapt(point.location[None], point.chol[None])
     gradient = likelihood.with_gradient(point.location, point.chol, weights)[1]
     np.testing.assert_allclose(

@@ -13,6 +13,7 @@ import bayes_pblsgm as pb
 from bayes_pblsgm.kernel.gaussian.likelihood import GaussianLikelihood
 from bayes_pblsgm.kernel.grid import scattered
 from bayes_pblsgm.kernel.integrals.rules import lattice_rule
+from bayes_pblsgm.model.likelihoods import likelihood_of
 from tests import dense, worlds
 from tests.kernel.test_kernel import prepare, seeds
 
@@ -33,7 +34,7 @@ def random_case(curves, kinds, seed, **options):
     with worlds.quietly():
         priors = worlds.named(data, curves, residuals=sorted(kinds), **options).priors
     spec, basis = priors.spec, priors.standard.basis
-    (batch,) = spec.likelihood(basis, nodes=6).batches
+    (batch,) = likelihood_of(spec, basis, nodes=6).batches
     chol = np.tril(rng.normal(0, 0.1, (spec.side, spec.side))) + 0.3 * np.eye(spec.side)
     chol[len(spec.factors) :, : len(spec.factors)] = 0
     location, nodes = rng.uniform(0.1, 0.4, basis.shape[1]), (9, data.n_people)
@@ -88,7 +89,7 @@ def test_three_correlated_knots_equal_a_dense_grid():
 def test_points_turned_at_random_have_errors_that_average_out():
     values = worlds.population(THREE, knot_sd=0.8)
     spec, point = prepare(worlds.read(worlds.frame(THREE, 48, values=values)), THREE, (*values, None))
-    coarse, fine = (spec.likelihood(nodes=nodes) for nodes in (8, 96))
+    coarse, fine = (likelihood_of(spec, nodes=nodes) for nodes in (8, 96))
     for likelihood in (coarse, fine):
         likelihood.adapt(point.location[None], point.chol[None])
     exact = fine.by_person(point.location, point.chol)
@@ -99,7 +100,7 @@ def test_points_turned_at_random_have_errors_that_average_out():
 def test_the_gradient_is_that_of_the_density():
     data, values = worlds.ragged(THREE, 7, covariates=True)
     spec, point = prepare(data, THREE, values)
-    likelihood, rng = spec.likelihood(nodes=6), np.random.default_rng(0)
+    likelihood, rng = likelihood_of(spec, nodes=6), np.random.default_rng(0)
     likelihood.adapt(point.location[None], point.chol[None])
     _, grad_location, grad_chol = likelihood.with_gradient(point.location, point.chol, spec.data.weights)
     a, b = 1e-7 * rng.normal(size=grad_location.shape), 1e-7 * rng.normal(size=grad_chol.shape) * (point.chol != 0)

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.kernel.serial.layout import DIRECT, FILTERED
+from bayes_pblsgm.model.likelihoods import likelihood_of
 from tests import dense, worlds
 from tests.kernel.test_kernel import GAUSSIAN, curve_lists, prepare, ranks, seeds
 
@@ -48,7 +49,7 @@ def test_log_likelihood_equals_the_dense_one(curves, seed, pattern, kinds, rank)
 @pytest.mark.parametrize(("pattern", "kind"), [("ragged", FILTERED), ("dropout", DIRECT), ("repeats", FILTERED)])
 def test_the_patterns_reach_both_methods(pattern, kind):
     data = world(["linear"] * 2, 0, pattern, [])[0]
-    assert worlds.named(data, "linear", residuals="ar1").priors.spec.likelihood().blocks.kind.max() == kind
+    assert likelihood_of(worlds.named(data, "linear", residuals="ar1").priors.spec).blocks.kind.max() == kind
 
 
 def test_one_autocorrelation_for_all_outcomes_is_theta_times_phi_to_the_gap_whatever_is_missing():
@@ -98,7 +99,7 @@ def random_point(curves, seed, pattern, kinds, rank=None):
 @given(curve_lists([*GAUSSIAN, "exact_knot"]), seeds, patterns, st.sampled_from([[], *KINDS]), ranks)
 def test_weighted_gradients_equal_finite_differences(curves, seed, pattern, kinds, rank):
     (spec, point), rng = random_point(curves, seed, pattern, kinds, rank), np.random.default_rng(seed)
-    likelihood, n_people = spec.likelihood(nodes=None), spec.data.n_people
+    likelihood, n_people = likelihood_of(spec, nodes=None), spec.data.n_people
     inputs = [point.location, point.chol, rng.normal(size=(2, n_people, len(spec.exact))), likelihood.values]
     weights, free = rng.normal(size=(2, n_people)), np.tri(len(point.chol))
     free[-len(curves) :, : -len(curves)] = 0
@@ -119,7 +120,7 @@ def test_weighted_gradients_equal_finite_differences(curves, seed, pattern, kind
 @given(st.sampled_from([["exact_knot"], ["exact_knot", "quadratic", "exact_knot"]]), seeds, patterns, kinds)
 def test_the_grids_gradient_equals_finite_differences(curves, seed, pattern, kinds):
     (spec, point), rng = random_point(curves, seed, pattern, kinds), np.random.default_rng(seed)
-    grid = spec.likelihood(nodes=60)
+    grid = likelihood_of(spec, nodes=60)
     grid.adapt(point.location[None], point.chol[None])
     _, grad_location, grad_chol = grid.with_gradient(point.location, point.chol, spec.data.weights)
     in_serial = rng.normal(size=spec.location_size) * (np.arange(spec.location_size) >= spec.n_coefficients)

@@ -13,6 +13,7 @@ from bayes_pblsgm.kernel import jit
 from bayes_pblsgm.kernel.constraints.rotations import cholesky, cholesky_pullback
 from bayes_pblsgm.kernel.gaussian.density import log_density
 from bayes_pblsgm.kernel.simd.blocks import Blocks
+from bayes_pblsgm.model.likelihoods import likelihood_of
 from bayes_pblsgm.model.priors.vine import make_vine
 from tests import worlds
 from tests.kernel.test_distal import prepared
@@ -23,7 +24,7 @@ ARRAYS = ["location", "chol", "latent", "values", "weights", "noise", "basis"]
 @pytest.fixture(scope="module")
 def inputs():
     spec, point = prepared(["exact_knot", "random_knot"], 3, ["ar1", "changing"], n=40)
-    given, n = spec.likelihood(nodes=None), spec.data.n_people
+    given, n = likelihood_of(spec, nodes=None), spec.data.n_people
     arrays = point.location, point.chol, np.zeros((2, n, 1)), given.values, np.ones((2, n)), np.zeros((2, n, 9))
     named = dict(zip(ARRAYS, (*arrays, given.basis), strict=True))
     return named | given.program._asdict() | given.blocks._asdict(), type(given.program)

@@ -8,6 +8,7 @@ import xarray as xr
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.model.frames import to_original
+from bayes_pblsgm.model.likelihoods import likelihood_of
 from tests import dense, internals, worlds
 
 PYTHON = pytensor.compile.Mode(linker="py", optimizer=None)
@@ -65,7 +66,7 @@ def test_pymc_draws_data_with_the_models_moments(setting):
     draws = pm.draw(pm.do(model.pymc_model, values)["y"], 300, random_seed=1, mode=PYTHON)
     assert not draws[:, ~model.data.observed].any()
     # Under the model, -2 log p differs from its value at the mean by a chi-square with one degree a value.
-    likelihood, scores = model.priors.spec.likelihood(objective.bases[0]), []
+    likelihood, scores = likelihood_of(model.priors.spec, objective.bases[0]), []
     for values in [*draws, draws.mean(axis=0)]:
         likelihood.values = values
         scores.append(-2 * likelihood.by_person(*objective.unpack(x)).sum())

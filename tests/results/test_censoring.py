@@ -15,6 +15,7 @@ import bayes_pblsgm as pb
 from bayes_pblsgm.html_report.parts import describe_methods
 from bayes_pblsgm.inference.posterior import LogPosterior
 from bayes_pblsgm.inference.settings import Scheme
+from bayes_pblsgm.model.likelihoods import likelihood_of
 from bayes_pblsgm.model.model import Model
 from bayes_pblsgm.model.priors.defaults import Priors
 from tests import dense, internals, worlds
@@ -99,7 +100,7 @@ def test_sampled_knots_and_censored_values_each_get_their_own_coordinates():
     curves = ["exact_knot"] * 2
     model = worlds.named(worlds.read(worlds.frame(curves, 30, ceiling=125), ceiling=125), curves)
     spec, mode = model.priors.spec, worlds.quick(worlds.named(replace(model.data, ceiling={}), curves), "map")
-    point, likelihood = mode._record.estimate.point, spec.likelihood()
+    point, likelihood = mode._record.estimate.point, likelihood_of(spec)
     likelihood.adapt(point.location[None], point.chol[None])
     places, means, _ = likelihood.latent_moments(point.location, point.chol, lambda beyond: beyond, True)
     flat, rng = means.ravel()[np.argsort(places, axis=None)][np.count_nonzero(places < 0) :], np.random.default_rng(0)

@@ -23,8 +23,8 @@ _VARIES = (
 )
 
 
-def find_level(name: str, levels: Sequence[str], value: object) -> int:
-    """The position of `value` among the levels of the covariate `name`."""
+def match_level(levels: Sequence[str], value: object) -> int | None:
+    """The position of the one level that is `value`, perhaps in another letter case or spelling of a number."""
     text = label(value)
     if text in levels:
         return levels.index(text)
@@ -34,9 +34,14 @@ def find_level(name: str, levels: Sequence[str], value: object) -> int:
         for position, level in enumerate(levels)
         if level.casefold() == text.casefold() or (number is not None and as_number(level) == number)
     ]
-    if len(alike) != 1:
-        raise InputError(f"The covariate {name!r} has no level {text!r}. Use one of: {listing(levels, 30)}.")
-    return alike[0]
+    return alike[0] if len(alike) == 1 else None
+
+
+def find_level(name: str, levels: Sequence[str], value: object) -> int:
+    """The position of `value` among the levels of the covariate `name`."""
+    if (position := match_level(levels, value)) is None:
+        raise InputError(f"The covariate {name!r} has no level {label(value)!r}. Use one of: {listing(levels, 30)}.")
+    return position
 
 
 def read_covariate(

@@ -38,7 +38,7 @@ def read_sampling(
             )
         return values
 
-    given, clusters = np.ones(len(people)), np.arange(len(people))
+    given, clusters, names = np.ones(len(people)), np.arange(len(people)), list[str]()
     if weights:
         column = require_column(table.columns, weights, "the weights")
         cells = table.with_own_codes(weights).numbers(column)
@@ -48,14 +48,15 @@ def read_sampling(
     if cluster:
         column = require_column(table.columns, cluster, "the clusters")
         positions, found = table.with_own_codes(cluster).labels(column)
-        rank = {text: position for position, text in enumerate(sort_labels(found))}
+        names = sort_labels(found)
+        rank = {text: position for position, text in enumerate(names)}
         clusters = complete("cluster", column, np.array([*map(rank.get, found), np.nan])[positions]).astype(int)
         if pair := find_lookalikes(found):
             remarks.warnings.append(
                 f"{pair[0]!r} and {pair[1]!r} in column {column!r} are taken as two clusters. "
                 "If they are one, write them alike."
             )
-    return Sampling(weights or "", cluster or "", given, clusters)
+    return Sampling(weights or "", cluster or "", given, clusters, tuple(names))
 
 
 def find_weighted(sampling: Sampling, ids: Sequence[str], remarks: Remarks) -> np.ndarray:

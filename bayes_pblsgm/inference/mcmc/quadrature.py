@@ -9,11 +9,12 @@ from bayes_pblsgm.inference.result import Quadrature
 from bayes_pblsgm.kernel.grid.marginal import GridLikelihood
 from bayes_pblsgm.kernel.integrals.censored import CensoredLikelihood
 from bayes_pblsgm.kernel.integrals.class_sum import MixtureLikelihood
+from bayes_pblsgm.kernel.integrals.cluster_integral import ClusterLikelihood
 from bayes_pblsgm.kernel.integrals.cubature import CubatureLikelihood
 from bayes_pblsgm.kernel.integrals.exact import COARSE
 from bayes_pblsgm.kernel.interface import Deferred, Gradients, Likelihood
 
-type Grid = GridLikelihood | CubatureLikelihood | CensoredLikelihood | MixtureLikelihood
+Grid = GridLikelihood | CubatureLikelihood | CensoredLikelihood | MixtureLikelihood | ClusterLikelihood
 
 _AIM, _REJECTED_AT_AIM = 0.25, 0.2
 _SETTLED = 0.05  # In SDs of an estimate.
@@ -24,9 +25,7 @@ _UNCHECKED = Quadrature(0, 0, np.nan)
 
 
 def _grid(objective: Objective) -> Grid:
-    assert isinstance(
-        objective.likelihood, GridLikelihood | CubatureLikelihood | CensoredLikelihood | MixtureLikelihood
-    )
+    assert isinstance(objective.likelihood, Grid)
     return objective.likelihood
 
 
@@ -146,7 +145,7 @@ class FixedGrid:
         The grid's gradient is an integral of its own, and not quite the slope of its density. However small the steps,
         that loses about a third of the density's error in acceptance. Scattered points stay put, and lose nothing.
         """
-        if self._objective.mixture.on_grid:
+        if self._objective.mixture.on_grid or self._objective.mixture.clustered:
             self._refine(_AIM * min((1 - target_accept) / _REJECTED_AT_AIM, 1))
 
     @classmethod

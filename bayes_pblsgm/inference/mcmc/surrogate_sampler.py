@@ -200,12 +200,17 @@ def _tethered(density: Density, centre: np.ndarray, root: np.ndarray) -> Density
 
 
 def _blocks(objective: LogPosterior, mode: np.ndarray) -> list[Block]:
-    """Each class's Ψ, with the people in it and in those that share it, and its Θ."""
+    """Each class's Ψ, with the people in it and in those that share it; its Θ; and any clusters' covariance."""
     mixture, first, blocks = objective.mixture, 0, []
     people = objective.probabilities(mode) @ mixture.data.weights
     for c, spec in enumerate(mixture.classes):
         middle, described = first + len(spec.factors), people[sorted([c, *mixture.sharers(c, FACTORS)])].sum()
-        blocks += [Block(slice(first, middle), described), Block(slice(middle, first + spec.side), None)]
+        blocks += [
+            Block(slice(first, middle), described),
+            Block(slice(middle, stop := middle + len(spec.curves)), None),
+        ]
+        if spec.clustered and spec.data.clusters:
+            blocks.append(Block(slice(stop, first + spec.side), spec.data.clusters.n_clusters))
         first += spec.side
     return blocks
 

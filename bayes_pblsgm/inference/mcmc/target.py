@@ -20,6 +20,7 @@ from bayes_pblsgm.kernel.integrals.exact import COARSE, STANDARD
 from bayes_pblsgm.model.graph.factory import build_model
 from bayes_pblsgm.model.graph.inputs import People
 from bayes_pblsgm.model.graph.user_model import Potentials, UserModel
+from bayes_pblsgm.model.likelihoods import given_knots
 from bayes_pblsgm.model.model import Model
 from bayes_pblsgm.model.spec import evenly_spaced
 from bayes_pblsgm.threads import thread_map
@@ -35,7 +36,7 @@ class Target:
     Attributes
     ----------
     has_grid
-        Whether people's exact knots are integrated out, on nodes that are placed once for a run.
+        Whether people's exact knots or clusters' effects are integrated out on nodes that are placed once for a run.
     """
 
     def __init__(
@@ -43,7 +44,8 @@ class Target:
     ) -> None:
         require_unweighted_latents(model.mixture.data)
         self.model, self._starts, self._potentials, self._near = model, starts, potentials, near
-        self.has_grid = bool(model.mixture.n_exact) and not model.mixture.samples_knots
+        mixture = model.mixture
+        self.has_grid = (bool(mixture.n_exact) and not mixture.samples_knots) or mixture.classes[0].rough_clusters
 
     @cached_property
     def _warm(self) -> ModeFit | None:
@@ -81,7 +83,7 @@ class Target:
         """With censored values and sampled knots as variables. `ramps` smooth the gradient in those knots."""
         mixture, bases, spec = self.model.mixture, self.model.bases, self.model.mixture.classes[0]
         if ramps and mixture.samples_knots:
-            return People(mixture, bases, spec.given_knots(bases[0], ramps), latents=True)
+            return People(mixture, bases, given_knots(spec, bases[0], ramps), latents=True)
         return People(mixture, bases, grid.likelihood if grid else mixture.likelihood(bases, nodes=None), latents=True)
 
     @cached_property

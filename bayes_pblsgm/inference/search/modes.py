@@ -38,6 +38,8 @@ def find_modes(objective: Objective, known: Known | None = None) -> list[Mode]:
     """The objective's modes, best first. It is left adapted to the best. Exact knots start from the linearised fit."""
     if objective.mixture.censored:
         return _censored_modes(objective, known)
+    if objective.mixture.clustered:
+        return _cluster_modes(objective, known)
     linearised = (
         objective.changed(Spec.without_exact_knots, objective.nodes) if objective.mixture.n_exact else objective
     )
@@ -61,6 +63,21 @@ def _censored_modes(objective: Objective, known: Known | None) -> list[Mode]:
         complete = coarse.changed(completion_near(linearised, rough, _explore(rough)[0].x), COARSE)
         modes = [maximise(coarse, mode.x, 0.3) for mode in find_modes(complete)[:3]]
         modes = _rivals(coarse, [_with_wide_spread(coarse, modes[0], 0.3), *modes[1:]])
+    return _refined(objective, coarse, modes)
+
+
+def _cluster_modes(objective: Objective, known: Known | None) -> list[Mode]:
+    """The search runs without the clusters' effects, and its best few modes are then optimised with them."""
+    coarse = coarse_version(objective) if objective.mixture.n_exact else objective
+    plain, tolerance = coarse.changed(Spec.without_clusters, COARSE), 0.1 if objective.integrates else 1e-3
+    starts = [coarse.carry_over(plain, mode.x) for mode in find_modes(plain)[:3]]
+    if known:
+        starts = [x for x in starts if _distance(coarse, x, known.mode.x) > DISTINCT]
+    modes = [*([known.mode] if known else []), *(maximise(coarse, x, tolerance) for x in starts)]
+    return _refined(objective, coarse, _rivals(coarse, modes))
+
+
+def _refined(objective: Objective, coarse: Objective, modes: list[Mode]) -> list[Mode]:
     if coarse is not objective:
         modes = _rivals(objective, [refine(objective, coarse, mode) for mode in modes])
     objective.adapt(modes[0].x)
@@ -97,7 +114,8 @@ def exact_modes(
 
 def _is_quick(objective: Objective) -> bool:
     """Whether further starts are affordable. With other integrals they would take longer than sampling."""
-    return all(spec.integrates_quickly for spec in objective.mixture.classes) and not objective.mixture.censored
+    mixture = objective.mixture
+    return all(spec.integrates_quickly for spec in mixture.classes) and not (mixture.censored or mixture.clustered)
 
 
 def _with_wide_spread(objective: Objective, mode: Mode, tolerance: float) -> Mode:

@@ -1,6 +1,7 @@
 """The Gaussian marginal likelihood, as a NumPy interface to the compiled kernel."""
 
 from copy import copy
+from typing import Self
 
 import numpy as np
 from scipy.special import softmax
@@ -31,6 +32,11 @@ class GaussianLikelihood(Likelihood):
         """A copy with the same people and visits, and other (person, occasion, outcome) values."""
         other = copy(self)
         other.values = np.array(values, float, order="C")
+        return other
+
+    def with_design(self, design: np.ndarray) -> Self:
+        other = copy(self)
+        other.blocks = self.blocks.with_design(design)
         return other
 
     def evaluate(

@@ -38,6 +38,11 @@ class _Batch(NamedTuple):
         alike = not np.ptp(nodes)
         return self._replace(nodes=nodes, blocks=self.given.blocks if alike else make_blocks(self.people, nodes))
 
+    def with_design(self, design: np.ndarray) -> "_Batch":
+        given = self.given.with_design(design)
+        blocks = given.blocks if self.blocks is self.given.blocks else self.blocks.with_design(design)
+        return self._replace(given=given, people=self.people._replace(design=design), blocks=blocks)
+
     def integrate(
         self,
         location: np.ndarray,

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from copy import copy
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -59,6 +59,11 @@ class CubatureBatch(Likelihood):
         if self.n_knots > 2:
             self._rotations = np.linalg.qr(np.random.default_rng(0).standard_normal(self._root.shape))[0]
             self._rotations *= np.random.default_rng(1).choice([-1, 1], (len(self._root), self.n_knots, 1))
+
+    def with_design(self, design: np.ndarray) -> Self:
+        other = copy(self)
+        other.given = self.given.with_design(design)
+        return other
 
     def sobol(self, count: int, rng: np.random.Generator | None = None) -> Rule:
         return sobol_rule(self.n_knots, max(count, _FEWEST) ** 2, rng)

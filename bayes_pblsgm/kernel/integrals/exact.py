@@ -22,6 +22,7 @@ class Batch(Protocol):
 
     @property
     def given(self) -> GaussianLikelihood: ...
+    def with_design(self, design: np.ndarray) -> Self: ...
     def by_person(self, location: np.ndarray, chol: np.ndarray) -> np.ndarray: ...
     def with_gradient(self, location: np.ndarray, chol: np.ndarray, weights: np.ndarray) -> Gradients: ...
     def deferred(self, location: np.ndarray, chol: np.ndarray, values: np.ndarray | None) -> Deferred: ...
@@ -39,6 +40,11 @@ class ExactLikelihood[B: Batch](Likelihood):
         """A copy that has at least `count` nodes a knot, once it is adapted."""
         other = copy(self)
         other.count = count
+        return other
+
+    def with_design(self, design: np.ndarray) -> Self:
+        other = copy(self)
+        other.batches = [batch.with_design(design[own]) for batch, own in self.located()]
         return other
 
     @abstractmethod

@@ -87,6 +87,10 @@ class Blocks(NamedTuple):
     kind: np.ndarray
     distal: np.ndarray
 
+    def with_design(self, design: np.ndarray) -> "Blocks":
+        """The same people with another (person, term) `design`."""
+        return self._replace(design=np.ascontiguousarray(design.take(self.person, axis=0).transpose(0, 2, 1)))
+
 
 def _kinds(people: People) -> np.ndarray:
     """(person,) the cheapest valid method for the residuals' density: `INDEPENDENT`, `DIRECT` or `FILTERED`."""

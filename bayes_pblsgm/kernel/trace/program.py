@@ -3,7 +3,7 @@
 The instructions are data. So one compiled kernel serves every curve, and a new curve compiles nothing.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import lru_cache
 from itertools import accumulate, count, pairwise
 from typing import Any, NamedTuple
@@ -108,6 +108,7 @@ def _trace(
     own: slice,
     ramp: float,
     bends: Collection[int],
+    tangents: Mapping[int, Operand],
 ) -> list[_Column]:
     """One outcome's columns: one for each coefficient but the offsets, and the tangent in each linearised shape."""
     means, shifts = all_means[own], all_shifts[own]
@@ -127,7 +128,7 @@ def _trace(
     for i, (shape, item) in enumerate(zip(shapes, curve.split(curve.parameters)[1], strict=True), len(coefficients)):
         if item.variation is Variation.LINEARISED:
             slopes = [t.tape.derivative(loading, shape, ramp) for loading in curve.loadings(t, shapes)]
-            columns.append(_Column(weighted_sum(coefficients, slopes), 0.0, own.start + i))
+            columns.append(_Column(weighted_sum(coefficients, slopes), tangents.get(own.start + i, 0.0), own.start + i))
     return columns
 
 
@@ -167,6 +168,7 @@ def make_program(
     bends: tuple[int, ...] = (),
     n_time_terms: int = 0,
     distal: Origins = (),
+    tangents: tuple[int, ...] = (),
 ) -> Program:
     """Trace the curves into a `Program`. The result is cached: do not change its arrays.
 
@@ -182,17 +184,21 @@ def make_program(
         The means whose loadings the grid computes itself. Their columns keep only what the anchor takes from them.
     distal
         As `_regress` takes them.
+    tangents
+        Linearised knots that are also shifted along their tangent. Each has a further mean at the end for that shift.
     """
     tape, assembler = Tape(), Assembler()
     listed = [(k, item) for k, curve in enumerate(curves) for item in curve.parameters]
     is_exact = [item.variation is Variation.EXACT for _, item in listed]
     size = 1 + len(order := factor_order(curves)) + len(distal)
-    inputs, means = tape.inputs(len(curves) + n_time_terms, timed=True), tape.inputs(len(listed) + len(distal) * size)
+    inputs = tape.inputs(len(curves) + n_time_terms, timed=True)
+    means = tape.inputs(len(listed) + len(distal) * size + len(tangents))
     shifted = [has_effects or (x and not bends) for x in is_exact] + [has_effects, *[False] * (size - 1)] * len(distal)
-    shifts: list[Operand] = [tape.inputs(1)[0] if x else 0.0 for x in shifted]
+    shifts: list[Operand] = [tape.inputs(1)[0] if x else 0.0 for x in (*shifted, *[True] * len(tangents))]
+    along = dict(zip(tangents, shifts[len(shifted) :], strict=True))
     own = _spans([len(curve.parameters) for curve in curves])
     terms = inputs[len(curves) :]
-    traced = [_trace(x, inputs[k], terms, means, shifts, own[k], ramps[k], bends) for k, x in enumerate(curves)]
+    traced = [_trace(x, inputs[k], terms, means, shifts, own[k], ramps[k], bends, along) for k, x in enumerate(curves)]
     columns, spans = [column for outcome in traced for column in outcome], _spans([len(x) for x in traced])
     loadings, coefficients, of_mean = zip(*columns, strict=True)
 

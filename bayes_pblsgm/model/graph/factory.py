@@ -117,7 +117,7 @@ def _coordinates(model: Model, people: People) -> dict[str, Sequence[Any]]:
     labels: dict[str, list[np.ndarray]] = {name: [] for name in model.places}
     for label, priors in zip(mixture.labels, model.classes, strict=True):
         names, n_means = [item.name for item in priors.locations], priors.standard.mean.shape[1]
-        rows = [*priors.row_labels, *data.outcomes]
+        rows = [*priors.row_labels, *data.outcomes, *(f"clusters' {x.label}" for x in priors.spec.cluster_shifts)]
         pairs = [f"partial_corr[{rows[source]}, {rows[target]}]" for *_, source, target in priors.standard.vine.plan]
         for name, own in zip(labels, (names[:n_means], names[n_means:], priors.sd_units, pairs), strict=True):
             labels[name].append(np.array([with_label(row, label) for row in own], object))

@@ -56,7 +56,7 @@ class Variables:
         """The inverse of `parameters`, but for effects that were shrunk to keep a group's knot within its bounds."""
         by_class: dict[str, list[np.ndarray]] = {name: [] for name in self.model.places}
         for priors, own in zip(self.model.classes, parameters.classes, strict=True):
-            standard, chol = priors.standard, triangulate(priors.frame @ own.chol)
+            standard, chol = priors.standard, triangulate(priors.frame @ own.joint_chol)
             means, knots = np.split(own.location @ np.linalg.pinv(standard.basis).T, [standard.mean.shape[1]], axis=-1)
             by_class[MEAN].append(means)
             by_class[KNOT].append(standard.region.clip(knots))
@@ -90,7 +90,7 @@ def log_prior_terms(model: Model, parameters: MixtureParameters) -> dict[str, np
     variables = Variables(model)
     inputs, values = variables.inputs, variables.of_parameters(parameters)
     inputs["knot_log_normaliser"][:] = inputs["sd_log_normaliser"][:] = 0
-    inputs["lkj_shape"] -= model.joined(PARTIAL_CORR, [x.vine([1.0] * 3).shape for x in model.classes]) - 1
+    inputs["lkj_shape"] -= model.joined(PARTIAL_CORR, [x.vine([1.0] * len(x.etas)).shape for x in model.classes]) - 1
     centres: dict[str, ArrayLike] = {MEAN: inputs["mean_mu"], PARTIAL_CORR: 0.5}
     terms, at_centre = (
         variables.log_priors(values | {name: np.broadcast_to(x, values[name].shape) for name, x in own.items()})

@@ -10,6 +10,7 @@ from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.data.validate.checks import find_collinear, is_constant
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.model.factors import Scaling, list_factors
+from bayes_pblsgm.model.options.cluster_effects import ClusterChoice, clustered_labels, require_enough_clusters
 from bayes_pblsgm.model.options.effects import (
     EffectChoice,
     FirstVisitChoice,
@@ -28,6 +29,7 @@ from bayes_pblsgm.model.options.regressions import RegressChoice, make_regressio
 from bayes_pblsgm.model.options.serial import ResidualChoice, make_serial
 from bayes_pblsgm.model.rows import require_distinct_rows
 from bayes_pblsgm.model.spec import DEFAULT_SMOOTHING, Spec, in_standard_units, simpler_curve
+from bayes_pblsgm.model.stated.values import labelled_parameters
 
 
 def make_spec(
@@ -42,6 +44,7 @@ def make_spec(
     first_visit: FirstVisitChoice = False,
     regress_on: RegressChoice = None,
     link: LinkChoice = None,
+    cluster_effects: ClusterChoice = False,
 ) -> Spec:
     check_effect_names(data, effects := effects or {})
     shifted, terms = shifted_outcomes(data, effects), {item.name: item.terms for item in data.time_varying}
@@ -62,7 +65,10 @@ def make_spec(
         raise InputError(f"knot_smoothing is a width in units of time, so it cannot be {knot_smoothing}.")
     affected = affected_means(data, list_factors(data.outcomes, curves, scaling), effects)
     serial, regressions = make_serial(data, residuals, sd_flexibility), make_regressions(data, regress_on)
-    spec = Spec(data, curves, scaling, ramp, affected, serial, regressions, links)
+    clustered = clustered_labels(labelled_parameters(data.outcomes, curves), cluster_effects)
+    spec = Spec(data, curves, scaling, ramp, affected, serial, regressions, links, clustered=clustered)
+    if clustered:
+        require_enough_clusters(data, affected[[shift.factor.index for shift in spec.cluster_shifts]].any(axis=0))
     require_distinct_rows(spec)
     return spec
 

@@ -70,6 +70,7 @@ class Priors(Mapping[str, Prior]):
         self.sd_units = {f"factor_sd[{x}]": y.reparam_unit for x, y in zip(self.row_labels, spec.rows, strict=True)}
         residual_units = zip(spec.data.outcomes, spec.scaling.value_scale, strict=True)
         self.sd_units |= {f"residual_sd[{name}]": unit for name, unit in residual_units}
+        self.sd_units |= {f"cluster_sd[{shift.label}]": shift.unit for shift in spec.cluster_shifts}
 
         self._priors: dict[str, Prior] = {
             item.name: Normal(item.offset, item.breadth * item.unit) for item in self.locations
@@ -78,12 +79,17 @@ class Priors(Mapping[str, Prior]):
             ends, scale = factor.in_user_units(bounds), factor.parameter.mean_scale * factor.unit
             self._priors[factor.mean_row] = Uniform(*ends) if factor in spec.knots else Normal(0.0, scale, *ends)
         self._priors |= {name: HalfNormal(unit) for name, unit in self.sd_units.items()} | spread
+        for shift in spec.cluster_shifts:
+            scale = shift.unit * shift.breadth * shift.factor.parameter.sd_scale
+            self._priors[f"cluster_sd[{shift.label}]"] = HalfNormal(scale)
         self._held = {f"residual_sd[{name}]": Normal(1.0, HELD_TO, 0) for name in spec.data.ordinal}
         self._priors |= self._held
         if len(spec.varying_knots) > 1:
             self._priors["knot_corr"] = _among_knots(spec)
         if len(spec.curves) > 1:
             self._priors["residual_corr"] = LKJ(1)
+        if len(spec.clustered) > 1:
+            self._priors["cluster_corr"] = LKJ(2)
 
         for name, prior in given.items():
             self._priors[name] = self._checked(name, prior)
@@ -164,14 +170,14 @@ class Priors(Mapping[str, Prior]):
 
     @property
     def etas(self) -> list[float]:
-        """LKJ's parameters for the factors, the knots and the residuals."""
-        names = GROWTH_CORR if GROWTH_CORR in self else FACTOR_CORR, "knot_corr", "residual_corr"
+        """LKJ's parameters for the factors, the knots, the residuals and the clusters' effects."""
+        names = GROWTH_CORR if GROWTH_CORR in self else FACTOR_CORR, "knot_corr", "residual_corr", "cluster_corr"
         return [getattr(self.get(name), "eta", 1.0) for name in names]
 
     def vine(self, etas: list[float]) -> Vine:
         spec = self.spec
         counts = len(spec.exact), len(spec.factors) - len(spec.exact) - len(spec.linearised), len(spec.linearised)
-        return make_vine(*counts, len(spec.curves), etas)
+        return make_vine(*counts, len(spec.curves), len(spec.clustered), etas)
 
     @cached_property
     def standard(self) -> StandardPriors:

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.model.distal_frames import split
 from bayes_pblsgm.model.options.regressions import response_names
 from bayes_pblsgm.model.options.serial import free_parameters
+from bayes_pblsgm.model.shifts import shifts_of
 from bayes_pblsgm.model.spec import Parameters, Spec
 
 
@@ -69,46 +69,15 @@ def basis(items: list[Location]) -> np.ndarray:
 
 
 def _effects(spec: Spec, k: int, term: int, overridden: Collection[str]) -> list[Location]:
-    """A term's effects on one outcome.
-
-    Where it shifts all linear factors, they are defined at the average time, so that the fit does not
-    depend on the time origin. Otherwise, or if the user's priors name them, they are the original frame's.
-    """
-    curve, own, label = spec.curves[k], spec.means_of(k), spec.data.terms[term]
-    coefficients, shapes = curve.split(own)
+    """A term's effects on one outcome."""
+    own, label, items = spec.means_of(k), spec.data.terms[term], []
     shifted = [factor for factor in own if spec.affected[factor.index, term]]
-    centre_names, centre_frame = curve.effect_frame()
-    names = {factor: f"effect[{factor.label}, {label}]" for factor in own}
-    at_centre = names | {
-        x: f"effect[{x.outcome}.{name}, {label}]" for x, name in zip(coefficients, centre_names, strict=True)
-    }
-    only_at_origin = set(names.values()) - set(at_centre.values())
-    of_growth = [factor for factor in coefficients if not factor.is_time_effect]
-    centred = set(of_growth) <= set(shifted) and not only_at_origin & set(overridden)
-
-    frame = np.eye(len(own))
-    if centred:
-        frame[: len(coefficients), : len(coefficients)] = centre_frame
-    else:
-        tied = [factor.parameter.tied_to_shapes for factor in own]
-        for factor in set(compress(own, tied)) & set(shifted):
-            others = " and ".join(other.name for other in of_growth if other is not factor)
-            raise InputError(
-                f"The effect of {label} on {factor.label} needs its effects on that curve's {others} too, "
-                f"all with their default priors, since their frame moves with the {shapes[0].name}."
-            )
-        # The other columns are the same at any shapes.
-        frame = np.where(tied, frame, curve.frame(np.full(len(own), 1e-3), spec.origin[k], anchored=False))
-
-    items = []
-    for factor, row, column in zip(own, frame, np.linalg.inv(frame).T, strict=True):
-        if factor in shifted:
-            direction = _nothing(spec)
-            direction.coefficients[spec.span(k), 1 + term] = column
-            unit = (factor.reparam_unit if centred else factor.unit) / spec.scaling.term_scale[term]
-            breadth = 1.0 if centred else float(np.abs(row).sum())
-            name = (at_centre if centred else names)[factor]
-            items.append(Location(name, unit, 0.0, direction, breadth, (factor.index, term)))
+    named = [factor.label for factor in own if f"effect[{factor.label}, {label}]" in overridden]
+    for shift in shifts_of(spec.curves[k], own, spec.origin[k], shifted, label, named):
+        direction, unit = _nothing(spec), shift.unit / spec.scaling.term_scale[term]
+        direction.coefficients[spec.span(k), 1 + term] = shift.direction
+        place = shift.factor.index, term
+        items.append(Location(f"effect[{shift.label}, {label}]", unit, 0.0, direction, shift.breadth, place))
     return items
 
 

@@ -17,7 +17,7 @@ def to_slopes(spec: Spec) -> tuple[np.ndarray, list[Factor]]:
 
     An outcome stays as it is if one of its slopes depends on the time origin, as a first quadratic piece's does.
     """
-    matrix, changed = np.eye(len(spec.factors) + len(spec.curves)), []
+    matrix, changed = np.eye(spec.side), []
     for k, curve in enumerate(spec.curves):
         varying = [factor for factor in spec.means_of(k) if factor.varies]
         slopes = [factor for factor in varying if factor.parameter.time_powers == _SLOPE]

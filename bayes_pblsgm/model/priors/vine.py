@@ -18,20 +18,24 @@ class Vine(NamedTuple):
     shape: np.ndarray
 
 
-def make_vine(n_exact: int, n_linear: int, n_linearised: int, n_outcomes: int, etas: list[float]) -> Vine:
-    """Build the vine. `etas` are LKJ's parameters for all factors, for the knots alone, and for the residuals.
+def make_vine(
+    n_exact: int, n_linear: int, n_linearised: int, n_outcomes: int, n_clustered: int, etas: list[float]
+) -> Vine:
+    """Build the vine. `etas` are LKJ's parameters for all factors, the knots alone, the residuals and clusters.
 
     With ``knot_eta = eta + n_linear / 2`` the factors' correlation matrix is exactly LKJ(eta).
     """
-    eta, knot_eta, residual_eta = etas
+    eta, knot_eta, residual_eta, cluster_eta = etas
     n_knots, n_factors = n_exact + n_linearised, n_exact + n_linear + n_linearised
     linear = range(n_exact, n_exact + n_linear)
     knots = [*range(n_exact), *range(linear.stop, n_factors)]
     residuals = range(n_factors, n_factors + n_outcomes)
+    blocks = [(linear, eta + n_knots / 2), (knots, knot_eta), (residuals, residual_eta)]
+    blocks.append((range(residuals.stop, residuals.stop + n_clustered), cluster_eta))
 
     steps = [
         (row, row + 1, row, column, block_eta + (len(block) - 2 - j) / 2)
-        for block, block_eta in ((linear, eta + n_knots / 2), (knots, knot_eta), (residuals, residual_eta))
+        for block, block_eta in blocks
         for i, row in enumerate(block)
         for j, column in enumerate(block[:i])
     ]

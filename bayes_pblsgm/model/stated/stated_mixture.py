@@ -7,7 +7,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from bayes_pblsgm.errors import InputError
-from bayes_pblsgm.model.frames import from_original
+from bayes_pblsgm.model.frames import cluster_root, from_original
 from bayes_pblsgm.model.mixture import Mixture, MixtureParameters
 from bayes_pblsgm.model.options.serial import kinds_of, require_chain
 from bayes_pblsgm.model.spec import Parameters, Spec
@@ -15,7 +15,7 @@ from bayes_pblsgm.model.stated.class_values import per_class, stated_odds
 from bayes_pblsgm.model.stated.distal_values import Stated, stated_regressions
 from bayes_pblsgm.model.stated.link_values import Slopes, Thresholds, stated_links
 from bayes_pblsgm.model.stated.serial_values import ByTime, stated_serial
-from bayes_pblsgm.model.stated.values import TimeEffects, checked_values, with_time_means
+from bayes_pblsgm.model.stated.values import TimeEffects, checked_covariance, checked_values, with_time_means
 
 
 def stated_parameters(
@@ -33,6 +33,7 @@ def stated_parameters(
     distal_corr: ArrayLike | None = None,
     link_slope: Slopes = None,
     threshold: Thresholds = None,
+    cluster_cov: ArrayLike | None = None,
 ) -> tuple[Spec, Parameters]:
     """Convert the arguments of `GrowthModel.log_likelihood`. The `Spec` takes the user's own gap and spline nodes."""
     outcomes, terms = spec.data.outcomes, spec.data.terms
@@ -55,6 +56,11 @@ def stated_parameters(
         raise InputError("A growth factor that regress_on leaves out cannot have an effect.")
     spec, link = stated_links(spec, link_slope, threshold)
     point = from_original(spec, *values, later if spec.regressions else None)
+    if (cluster_cov is None) == bool(spec.clustered):
+        raise InputError("Give cluster_cov if and only if the model has cluster_effects.")
+    if cluster_cov is not None:
+        between = checked_covariance("cluster_cov", cluster_cov, spec.clustered, least=-1e-6)
+        point = point._replace(cluster=cluster_root(spec, point.coefficients[:, 0], between))
     return spec, point._replace(serial=stated.parameters, link=link)
 
 

@@ -10,6 +10,7 @@ from bayes_pblsgm.data.messages import listed, option
 from bayes_pblsgm.errors import guarded
 from bayes_pblsgm.model.mixture import FACTORS
 from bayes_pblsgm.results.checks.class_checks import check_classes
+from bayes_pblsgm.results.checks.cluster_checks import check_clusters
 from bayes_pblsgm.results.checks.convergence import check_design, check_intervals, check_optimiser, check_sampler
 from bayes_pblsgm.results.checks.dropout_checks import check_dropout
 from bayes_pblsgm.results.checks.exact_checks import check_quadrature, check_unseen
@@ -101,6 +102,7 @@ def _of_curves(record: Record, mixed: bool, keep: Collection[int]) -> list[Findi
     found += checked("intervals", lambda: check_intervals(record, summary))
     found += checked(OFFSET, lambda: check_offset(record, summary))
     found += checked("quadrature", lambda: check_quadrature(record))
+    found += checked("clusters", lambda: check_clusters(record, summary))
     found += checked("dropout", lambda: check_dropout(record, _average(record)))
     cheap = checked("knot", lambda: check_knots(record, _average(record), keep))
     refitted = checked("robustness", lambda: check_robustness(record, with_average_knots(record, summary)))

@@ -73,9 +73,10 @@ def _finding(data: GrowthData, knot: Factor, jump: Jump, mean: float, shift: flo
     )
     text = (
         f"{claim} of leaving at a visit rises from {jump.before:.0%} before it to {jump.after:.0%} after it. That "
-        f"hides early knots, and their mean would be about {mean + shift:.3g}, not {mean:.3g}. Report both values. "
-        f"A fit with {option('event', DROPOUT)} removes only part of such a bias."
+        f"hides early knots, and their mean would be about {mean + shift:.3g}, not {mean:.3g}. Report both values."
     )
+    if not data.clusters:
+        text += f" A fit with {option('event', DROPOUT)} removes only part of such a bias."
     return Finding(TOPIC, "warning" if shown else "note", text)
 
 

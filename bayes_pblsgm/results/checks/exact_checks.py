@@ -15,11 +15,18 @@ from bayes_pblsgm.results.record import Record
 _MOST_PEOPLE = 0.5
 
 
+def integrated(spec: Spec) -> str:
+    """What a quadrature runs over."""
+    of_clusters = "people's knots and clusters' effects" if spec.exact else "clusters' effects"
+    return of_clusters if spec.clustered else "people's knots"
+
+
 def check_quadrature(record: Record) -> Iterator[Finding]:
     if not (grid := record.quadrature):
         return
+    what = integrated(record.spec)
     if np.isnan(grid.error):
-        text = "The accuracy of the integral over people's knots could not be checked. The fit itself is unaffected."
+        text = f"The accuracy of the integral over {what} could not be checked. The fit itself is unaffected."
         yield Finding("quadrature", "warning", text)
         return
     if record.spec.censored and not record.sampled:
@@ -28,9 +35,10 @@ def check_quadrature(record: Record) -> Iterator[Finding]:
     nodes = (
         f"{grid.fewest} to {grid.most} nodes per knot" if grid.most > grid.fewest else f"{grid.fewest} nodes per knot"
     )
+    nodes = nodes if record.spec.exact else f"{grid.fewest} points per cluster"
     if grid.error <= POOR_GRID:
         text = (
-            f"People's knots were integrated out accurately, with {nodes}: twice as many move no estimate by more "
+            f"{what.capitalize()} were integrated out accurately, with {nodes}: twice as many move no estimate by more "
             f"than {max(grid.error, 0.01):.2f} of its SD."
         )
         yield Finding("quadrature", "ok", text)
@@ -47,7 +55,7 @@ def check_quadrature(record: Record) -> Iterator[Finding]:
             "draws are far from it. Use sample(), or bring the model's own priors nearer to the draws"
         )
     text = (
-        f"People's knots were integrated out only roughly, with {nodes}: twice as many could move an estimate by "
+        f"{what.capitalize()} were integrated out only roughly, with {nodes}: twice as many could move an estimate by "
         f"{grid.error:.1f} of its SD. {advice}. If it persists, look for wrong values in pb.plots.residuals."
     )
     yield Finding("quadrature", "warning", text)

@@ -110,7 +110,7 @@ def _with_dropout(spec: Spec, regress_on: list[str] | None = None) -> Spec | Non
     data, named = spec.data, spec.regressions.named
     if data.event and not (data.event.name == DROPOUT and named[-1] == ()):
         return None
-    if not data.event and not many_leave(dropout_event(data)):
+    if spec.clustered or not (data.event or many_leave(dropout_event(data))):
         return None
     data = replace(data, event=data.event or dropout_event(data))
     regressors = dict(zip(response_names(data), (*named[: len(data.distal)], regress_on), strict=True))
@@ -217,6 +217,8 @@ def headline_quantities(spec: Spec) -> dict[str, Quantity]:
         article = "the " if knot.turn == knot.outcome else ""
         words = f"{residual}SD of {article}{knot.plural} of {data.label(knot.outcome)}"
         rows[knot.sd_row] = Quantity(words, (knot,), True)
+        if knot.label in spec.clustered:
+            rows[f"cluster_sd[{knot.label}]"] = Quantity(f"{words} between clusters", (knot,))
     for a, b in combinations(spec.knots, 2):
         single = "the knots of " if a.turn == a.outcome and b.turn == b.outcome else ""
         words = f"{residual}correlation of {single}{a.title(data)} and {b.title(data)}"

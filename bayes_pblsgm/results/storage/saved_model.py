@@ -37,6 +37,7 @@ _MODEL = (
     "first_visit",
     "regressions",
     "links",
+    "cluster_effects",
 )
 
 
@@ -82,6 +83,8 @@ def describe_data(data: GrowthData) -> dict[str, Any]:
         facts["ordinal"] = {name: own._asdict() for name, own in data.ordinal.items()}
     if data.sampling:
         facts["sampling"] = {"weight_name": data.sampling.weight_name, "cluster_name": data.sampling.cluster_name}
+    if data.clusters:
+        facts["clusters"] = {"cluster_name": data.clusters.cluster_name, "labels": data.clusters.labels}
     return facts | {"levels": {covariate.name: covariate.levels for covariate in data.covariates}}
 
 
@@ -118,6 +121,8 @@ def describe_model(spec: Spec, priors: Priors) -> dict[str, Any]:
         model["varying"] = spec.varying
     if spec.first_visit:
         model["first_visit"] = spec.first_visit
+    if spec.clustered:
+        model["cluster_effects"] = spec.clustered
     if spec.regressions:
         model["regressions"] = vars(spec.regressions)
     if spec.links:
@@ -142,12 +147,19 @@ def restore_data(saved: dict[str, Any], tree: Any) -> GrowthData:
             "distal",
             "event",
             "ordinal",
+            "clusters",
         ),
     )
     values, constants, sampling = tree["observed_data"]["y"], tree["constant_data"], None
     if names := saved.get("sampling"):
         require_known(names, ("weight_name", "cluster_name"))
         sampling = Sampling(**names, given=constants["weight"].values, clusters=constants["cluster"].values)
+
+    clusters = None
+    if names := saved.get("clusters"):
+        require_known(names, ("cluster_name", "labels"))
+        members = constants["cluster_number"].values
+        clusters = Sampling("", names["cluster_name"], np.ones(len(members)), members, tuple(names["labels"]))
 
     def covariate(name: str, levels: list[str]) -> Covariate:
         own = constants["covariates"].sel(covariate=name).values.astype(int if levels else float)
@@ -175,6 +187,7 @@ def restore_data(saved: dict[str, Any], tree: Any) -> GrowthData:
         covariates=tuple(starmap(covariate, saved["levels"].items())),
         time_varying=tuple(starmap(time_varying, saved.get("time_varying", {}).items())),
         sampling=sampling,
+        clusters=clusters,
         value_limits=np.stack([constants[x].values for x in _LIMITS], axis=-1) if "value_limits" in saved else None,
         distal=tuple(Covariate(x, constants["distal_value"].sel(distal=x).values) for x in saved.get("distal", ())),
         event=event,
@@ -219,6 +232,7 @@ def restore_model(saved: dict[str, Any], data: GrowthData) -> tuple[Spec, Priors
     means = list_factors(data.outcomes, curves, scaling)
     affected = np.array([[factor.label in saved["effects"][term] for term in data.terms] for factor in means], bool)
     spec = Spec(data, curves, scaling, in_order(saved["ramp"], data.outcomes), affected, _restore_serial(saved, data))
+    spec = replace(spec, clustered=tuple(saved.get("cluster_effects", ())))
     if own := saved.get("regressions"):
         require_known(own, vars(Regressions()))
         named = tuple(None if names is None else tuple(names) for names in own["named"])

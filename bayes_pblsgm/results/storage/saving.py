@@ -48,7 +48,17 @@ _DRAWS, _MODE, _ERRORS, _PRIOR, _UNCORRECTED, _DESIGN_EFFECTS = GROUPS = (
     "parameters_uncorrected",
     "design_effects",
 )
-_VARIABLES = ("means", "effects", "factor_root", "residual_root", "added_log_prior", "serial", "distal", "link")
+_VARIABLES = (
+    "means",
+    "effects",
+    "factor_root",
+    "residual_root",
+    "added_log_prior",
+    "serial",
+    "distal",
+    "link",
+    "cluster_root",
+)
 
 
 def write(
@@ -96,7 +106,7 @@ def _from_variables(spec: Spec, group: Any) -> dict[str, np.ndarray]:
 
 def _named(spec: Spec, parameters: Parameters, leading: tuple[str, ...]) -> xr.Dataset:
     """Parameters as a Dataset, in standard units and the reparameterised frame. Each root L gives a covariance LLᵀ."""
-    (coefficients, chol, serial, distal, link), n_factors = parameters, len(spec.factors)
+    (coefficients, chol, serial, distal, link, cluster), n_factors = parameters, len(spec.factors)
     rows = [factor.row for factor in spec.factors]
     variables = {
         "means": ((*leading, "reparam"), coefficients[..., 0]),
@@ -111,6 +121,8 @@ def _named(spec: Spec, parameters: Parameters, leading: tuple[str, ...]) -> xr.D
         variables["distal"] = (*leading, "response", "distal_parameter"), distal
     if spec.links.width:
         variables["link"] = (*leading, "outcome", "link_parameter"), link
+    if spec.clustered:
+        variables["cluster_root"] = (*leading, "cluster_factor", "cluster_column"), cluster
     return dataset(spec, variables)
 
 
@@ -128,8 +140,10 @@ def _from_named(spec: Spec, group: Any) -> Parameters:
     serial = stored["serial"].values if spec.serial.width else np.zeros((*means.shape[:-2], len(spec.curves), 0))
     distal = stored["distal"].values if spec.regressions else np.zeros((*means.shape[:-2], *spec.distal_shape))
     link = stored["link"].values if spec.links.width else np.zeros((*means.shape[:-2], len(spec.curves), 0))
+    cluster = stored["cluster_root"].values if spec.clustered else np.zeros((*means.shape[:-2], 0, 0))
     # In the fit's own memory order, since sums over another order differ in their last bits.
-    return Parameters(np.ascontiguousarray(np.concatenate([means, effects], axis=-1)), chol, serial, distal, link)
+    coefficients = np.ascontiguousarray(np.concatenate([means, effects], axis=-1))
+    return Parameters(coefficients, chol, serial, distal, link, cluster)
 
 
 def describe_record(record: Record) -> dict[str, Any]:
