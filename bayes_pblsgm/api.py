@@ -30,7 +30,7 @@ from bayes_pblsgm.model.options.class_choices import (
     predictors_of,
 )
 from bayes_pblsgm.model.options.cluster_effects import ClusterChoice, with_clusters_as
-from bayes_pblsgm.model.options.effects import EffectChoice, FirstVisitChoice, VaryingChoice
+from bayes_pblsgm.model.options.effects import EffectChoice, FirstVisitChoice, VaryingChoice, by_predictor
 from bayes_pblsgm.model.options.known_groups import grouping, per_group, require_variety, split_people
 from bayes_pblsgm.model.options.links import LinkChoice
 from bayes_pblsgm.model.options.regressions import RegressChoice
@@ -46,6 +46,7 @@ from bayes_pblsgm.model.stated.values import TimeEffects
 from bayes_pblsgm.results.display import describe_classes
 from bayes_pblsgm.results.fit import Fit
 from bayes_pblsgm.results.fitted import Fitted
+from bayes_pblsgm.results.pooling import pooled
 from bayes_pblsgm.results.refits.refitting import run_checks
 from bayes_pblsgm.results.refits.variants import known_mode
 from bayes_pblsgm.rounds import Running, sample_groups
@@ -92,6 +93,7 @@ class GrowthModel:
         How many parameters shape each changing SD: 1 makes its log a straight line. By default 3.
     common
         The growth factors that are the same for everybody, such as ``["R.slope1"]``. Covariates still shift them.
+        With `classes`, all of them can be, as in latent class growth analysis.
     varying
         The time-varying covariates whose effect differs between people, such as ``["ged"]``, or ``["R.ged"]`` for one
         outcome. That effect joins the growth factors.
@@ -111,7 +113,7 @@ class GrowthModel:
     classes
         A number of latent classes with these `curves`, or the curves of each, such as ``["exact_knot", "linear"]``.
     shared
-        What is the same in the classes: "factor_cov", "residual_cov", or a list of both. By default nothing.
+        What is the same in the classes: any of "factor_cov", "residual_cov" and "effects". By default nothing.
     membership
         The covariates that predict people's classes. They shift only the growth factors that `effects` names.
     starts
@@ -170,7 +172,8 @@ class GrowthModel:
                 if by is not None:
                     require_variety(people)
                 own = own_priors(priors or {}, label, list(groups)) if by else dict(priors or {})
-                shifts: dict[str, Any] = {name: [] for name in predictors_of(people, membership)} | dict(effects or {})
+                shifts: dict[str, Any] = {name: [] for name in predictors_of(people, membership)}
+                shifts |= by_predictor(people, effects)
                 request = Request(
                     people, choices, residuals, own, shared, membership, starts, options | {"effects": shifts}
                 )
@@ -194,7 +197,8 @@ class GrowthModel:
     def _prepare(self, method: str, progressbar: bool, *, checks: bool = False) -> None:
         """Compile what a fit by this `method` will need, with any `checks` after it, and choose the model."""
         if method == "nuts":
-            require_unweighted_latents(self.data)
+            for own in self.data.copies.values() or [self.data]:
+                require_unweighted_latents(own)
         request, model = next(iter(self._requests.values())), next(iter(self._plainest.values()))
         may_be_exact = self.data.outcomes if checks else request.open_outcomes
         surrogate = method == "nuts" and surrogate_pays(
@@ -204,13 +208,19 @@ class GrowthModel:
         self._selector.choose(progressbar)
 
     @contextmanager
-    def _in_group(self, label: str) -> Iterator[None]:
+    def _in_group(self, label: str, copy: str = "") -> Iterator[None]:
+        places = [f"the group {self._by} = {label}"] if label else []
+        places += [f"the imputation {self.data.imputation} = {copy}"] if copy else []
         try:
             yield
         except InputError as error:
-            if not label:
+            if not places:
                 raise
-            raise InputError(f"In the group {self._by} = {label}: {error}") from error
+            raise InputError(f"In {' and '.join(places)}: {error}") from error
+
+    def _require_one_data_set(self, what: str) -> None:
+        if self.data.copies:
+            raise InputError(f"{what} is for one data set, and these data have imputations. Take one from data.copies.")
 
     @property
     def data(self) -> GrowthData:
@@ -269,11 +279,12 @@ class GrowthModel:
         """
         from bayes_pblsgm.inference.mcmc.other_samplers import take_draws
 
+        self._require_one_data_set("from_draws")
         self._user_model.require_fittable()
         started = time.perf_counter()
         with searching():
             groups = self._fitted(
-                "draws", started, list(self._models), take_draws(idata, self._user_model, self._targets)
+                "draws", started, list(self._models.values()), take_draws(idata, self._user_model, self._targets)
             )
         return _warned(Fit(self.data, dict(zip(self._models, groups, strict=True)), self._by))
 
@@ -367,7 +378,8 @@ class GrowthModel:
     def _fit(self, name: str, method: _Method, seed: int) -> Fit:
         """Known groups are independent, and so are fitted one by one, unless Potentials may tie them together.
 
-        Each has a seed of its own, or their draws would move together, and understate their differences.
+        Each has a seed of its own, or their draws would move together, and understate their differences. So has
+        each imputation, whose fit starts from the modes of the first.
         """
         models, groups = self._models, list[Fitted]()
         if name != "ml" and any(
@@ -378,24 +390,28 @@ class GrowthModel:
                 "Use a positive width, or fit_ml(), which reports the unsmoothed likelihood."
             )
         potentials = None if name == "ml" else self._potentials()
-        starts = {label: Starts(own, self._starts) for own, label in enumerate(models, seed)}
+        seeds = {label: own for own, label in enumerate(models, seed)}
         for labels in [list(models)] if potentials else [[label] for label in models]:
-            finish = partial(self._fitted, name, time.perf_counter(), labels)
-            with self._in_group(labels[0] if len(labels) == 1 else ""), searching():
-                groups += method([models[x] for x in labels], [starts[x] for x in labels], potentials, finish)
+            starts, by_copy = [Starts(seeds[x], self._starts) for x in labels], list[list[Fitted]]()
+            for copy in list(self.data.copies) or [""]:
+                own = [models[x].with_data(models[x].mixture.data.copies[copy]) if copy else models[x] for x in labels]
+                with self._in_group(labels[0] if len(labels) == 1 else "", copy), searching():
+                    by_copy.append(
+                        method(own, starts, potentials, partial(self._fitted, name, time.perf_counter(), own))
+                    )
+                starts = [Starts(x.seed + len(models), near=y.modes) for x, y in zip(starts, by_copy[0], strict=True)]
+            for label, *copies in zip(labels, *by_copy, strict=True):
+                groups.append(pooled(copies, models[label].mixture.data) if self.data.copies else copies[0])
         return Fit(self.data, dict(zip(models, groups, strict=True)), self._by)
 
-    def _fitted(self, method: str, started: float, labels: list[str], results: list[Result]) -> list[Fitted]:
-        """These groups' `results`, with the facts of the run and whatever the user added to `pymc_model`."""
+    def _fitted(self, method: str, started: float, models: list[Model], results: list[Result]) -> list[Fitted]:
+        """These `models`' `results`, with the facts of the run and whatever the user added to `pymc_model`."""
         from bayes_pblsgm.inference.mcmc.other_samplers import with_additions
 
         if method != "draws" and (user := vars(self).get("_user_model")):
             results = with_additions(user, results, used=method != "ml")
         facts = {"method": method, "seconds": time.perf_counter() - started, "choice": self._selector.choose()}
-        return [
-            Fitted.of(self._models[x], own, versions=_versions(), **facts)
-            for x, own in zip(labels, results, strict=True)
-        ]
+        return [Fitted.of(x, own, versions=_versions(), **facts) for x, own in zip(models, results, strict=True)]
 
     def log_likelihood(
         self,
@@ -433,6 +449,7 @@ class GrowthModel:
         With classes, each of those is a list with one for each class, or one for all, and `class_share` and
         `odds_ratio` are as `simulate` takes them. With `by`, each that is given maps every group to its own.
         """
+        self._require_one_data_set("log_likelihood")
         values: dict[str, Any] = {
             "mean": mean,
             "factor_cov": factor_cov,

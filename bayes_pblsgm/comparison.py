@@ -43,7 +43,7 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
             "pb.side_by_side compares their estimates."
         )
     sampled = {fit._lead.sampled for fit in fits.values()}
-    require_comparable(_common_sampling(fits), any(sampled))
+    require_comparable(_common_sampling(fits), any(fit.data.copies for fit in fits.values()), any(sampled))
     if len(sampled) > 1:
         raise InputError("Sampled fits compare by LOO, and MAP or ML by AIC and BIC, so they cannot share a table.")
     table = _by_loo(fits) if sampled.pop() else _by_information(fits)
@@ -67,7 +67,9 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     return table.rename_axis("model")
 
 
-def require_comparable(sampling: Sampling | None, sampled: bool) -> None:
+def require_comparable(sampling: Sampling | None, imputed: bool, sampled: bool) -> None:
+    if imputed and sampled:
+        raise InputError("LOO has no rule for pooling imputations. Compare fits by MAP or ML, whose AIC is averaged.")
     if sampling and sampled:
         raise InputError(
             f"LOO assumes independent, equally weighted people, so it cannot compare fits with {sampling.words}. "

@@ -30,6 +30,7 @@ from bayes_pblsgm.model.options.effects import (
     EffectChoice,
     FirstVisitChoice,
     VaryingChoice,
+    by_predictor,
     check_effect_names,
     first_visit_outcomes,
     shifted_outcomes,
@@ -113,8 +114,8 @@ def compare_curves(
     if method == "nuts":
         require_unweighted_latents(data)
     data = with_clusters_as(data, cluster_effects, by, len(class_curves(classes, AUTO, AUTO)))
-    require_comparable(data.sampling, method == "nuts")
-    check_effect_names(data, effects := effects or {})
+    require_comparable(data.sampling, bool(data.copies), method == "nuts")
+    check_effect_names(data, effects := by_predictor(data, effects))
     outcomes, shifted = data.outcomes, shifted_outcomes(data, effects)
     varied = varying_effects({item.name: item.terms for item in data.time_varying}, shifted, varying)
     check_class_options(classes, shared, membership, starts)

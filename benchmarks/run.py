@@ -152,6 +152,47 @@ def science() -> Lines:
     yield "ECLS-K with science", *fit([*three, "--seed", "1"], extras=("checks",))
 
 
+def schools() -> Lines:
+    """Clusters' effects on every factor of a known knot's curve. More schools are copies with a little noise."""
+    table, rng = pd.read_csv(ECLS.with_name("schools.csv")), np.random.default_rng(0)
+    model = ["--outcomes", "math", "--time", "year", "--id", "childid", "--cluster", "schoolid", "--cluster-effects"]
+    model += ["--curves", "linear-linear:0.5"]
+    for seed in "123":
+        yield (
+            f"60 schools, seed {seed}",
+            *fit([str(ECLS.with_name("schools.csv")), *model, "--seed", seed], extras=("checks",)),
+        )
+    copies = pd.concat(
+        table.assign(**{x: f"{i}_" + table[x].astype(str) for x in ("schoolid", "childid")}) for i in range(10)
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        copies.assign(math=copies["math"] + rng.normal(0, 0.1, len(copies))).to_csv(
+            path := f"{folder}/many.csv", index=False
+        )
+        yield "600 schools", *fit([path, *model, "--seed", "1"], extras=("checks",))
+
+
+def imputations() -> Lines:
+    """Whole commands with an imputed covariate: for one copy, and then for all ten."""
+    visits, imputed = (pd.read_csv(ECLS.with_name(f"paquid_{name}.csv")) for name in ("full", "imputations"))
+    paquid = imputed.drop(columns="imputed").merge(visits[["ID", "age", "IST"]], on="ID")
+    ecls, rng = pd.read_csv(ECLS), np.random.default_rng(0)
+    gaps = rng.random(len(ecls)) < 0.2  # ECLS-K lacks none, so a fifth of its incomes are replaced by others'.
+    incomes = (ecls["INCOME"].mask(gaps, rng.permutation(ecls["INCOME"])) for _ in range(10))
+    ecls = pd.concat(ecls.assign(imputation=i, INCOME=own) for i, own in enumerate(incomes, 1))
+    of_paquid = ["--outcomes", "IST", "--time", "age", "--id", "ID", "--covariates", "bvrt0", "--curves", "linear"]
+    cases = {
+        "Paquid, lines": (paquid, of_paquid),
+        "Paquid, lines, ML": (paquid, [*of_paquid, "--method", "ml"]),
+        "ECLS-K": (ecls, [*FULL[1:], "--covariates", "INCOME", *DEFAULT]),
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        for name, (table, model) in cases.items():
+            table.to_csv(path := f"{folder}/stacked.csv", index=False)
+            for label, copies in (("one copy", ["--keep", "imputation=1"]), ("ten", ["--imputation", "imputation"])):
+                yield f"{name}, {label}", *fit([path, *model, *copies, "--seed", "1"], extras=("checks",))
+
+
 def residuals() -> Lines:
     """Each model is timed in turns with the others, and at the plain model's mode with a modest autocorrelation."""
     choices = {"plain": "independent", "ar1": "ar1", "changing": "changing", "both": ["ar1", "changing"]}
@@ -348,6 +389,8 @@ def main(chosen: list[str]) -> None:
         links,
         design,
         classes,
+        schools,
+        imputations,
     )
     sections = {section.__name__: section for section in every}
     if not set(chosen) <= set(sections):

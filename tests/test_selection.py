@@ -277,6 +277,7 @@ def test_of_three_outcomes_only_those_that_need_it_get_exact_knots():
     assert own.selection()["aic"].iloc[-1] == pytest.approx(own.aic, abs=0.5)
 
 
+@pytest.mark.slow
 def test_four_outcomes_are_judged_one_at_a_time():
     mean, psi, theta = worlds.population(EXACT * 4, knot_sd=1.0)
     scale = np.where(np.arange(16) == 11, 0.2, 1)
@@ -285,6 +286,7 @@ def test_four_outcomes_are_judged_one_at_a_time():
     assert choice.exact == ("A", "B", "D") and "for each outcome alone" in choice.basis
 
 
+@pytest.mark.slow
 def test_a_ceiling_is_not_taken_for_changing_residuals():
     table = frame(**AR1)
     top = table["A"].quantile(0.8)
@@ -325,6 +327,7 @@ def test_a_table_of_ones_own_fits_shows_that_their_residuals_differ(model):
         assert pb.compare(fits)["residuals"].tolist() == ["ar1 and changing", "independent"]
 
 
+@pytest.mark.slow
 def test_a_study_chooses_in_each_data_set(tmp_path):
     mean, psi, theta = worlds.population(EXACT, knot_sd=1.0)
     condition = pb.study.Condition(

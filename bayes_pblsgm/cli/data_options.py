@@ -56,11 +56,14 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
         metavar=("NAMES", "VALUES"),
         help="for one row per outcome: the columns of outcome names and of values",
     )
-    many("--covariates", help="person-level columns that shift the growth factors")
+    many(
+        "--covariates", help="person-level columns that shift the growth factors, or interactions such as 'SEX*INCOME'"
+    )
     many("--time-varying", help="covariates with a value at each visit: columns or prefixes, as for the outcomes")
     many("--split", help="time-varying covariates to split into a person's average and the rest")
     one("--weights", metavar="NAME", help="the column of people's sampling weights")
     one("--cluster", metavar="NAME", help="the column of the schools or sites that people were sampled in")
+    one("--imputation", metavar="NAME", help="the column that numbers stacked imputations or plausible values")
     many("--distal", help="later measurements, one a person, to regress on the growth factors")
     one(
         "--event",
@@ -140,6 +143,7 @@ def data_from_options(
         split=args.split or (),
         weights=args.weights,
         cluster=args.cluster,
+        imputation=args.imputation,
         distal=args.distal or (),
         event=args.event,
         entry=args.entry,

@@ -166,6 +166,8 @@ def _describe(fit: "Fit") -> dict[str, Any]:
         "residuals": list(kinds_of(record.spec.serial)),
         "first_visit": fit.first_visit,
         "cluster_effects": fit.cluster_effects,
+        "interactions": [item.name for item in fit.data.interactions],
+        "imputations": list(fit.data.copies),
         "choice": record.choice and str(record.choice),
         "time_varying": [item.name for item in fit.data.time_varying],
         "varying": fit.varying,

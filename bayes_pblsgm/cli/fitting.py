@@ -141,7 +141,7 @@ def add_class_options(add: Any, classes: str) -> None:
         nargs="+",
         action="extend",
         metavar="WHAT",
-        help="the same in all classes: factor_cov, residual_cov, or both (default: nothing)",
+        help="the same in all classes: any of factor_cov, residual_cov and effects (default: nothing)",
     )
     add("--starts", type=int, metavar="N", help="random starts for classes (default: 30, or 80 a class if they differ)")
 

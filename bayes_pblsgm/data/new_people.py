@@ -58,6 +58,7 @@ def read_new_people(source: pd.DataFrame, like: GrowthData) -> GrowthData:
         notes=tuple(remarks.notes),
         warnings=tuple(remarks.warnings),
         sampling=None,
+        copies={},
         clusters=like.clusters and _clusters(table, like.clusters, person, panel.people),
         distal=tuple(Covariate(item.name, unknown) for item in like.distal),
         event=like.event and like.event._replace(times=unknown, happened=unknown > 0, entry=np.zeros(len(ids))),

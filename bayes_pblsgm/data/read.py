@@ -4,35 +4,22 @@ import os
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from itertools import compress
+from functools import partial
 
-import numpy as np
 import pandas as pd
 
 from bayes_pblsgm.data import arguments
+from bayes_pblsgm.data.assemble import Reading, assemble, person_columns
 from bayes_pblsgm.data.files.formats import load_table
 from bayes_pblsgm.data.files.margins import skip_closing_totals, skip_label_rows
 from bayes_pblsgm.data.files.row_filter import filter_rows
-from bayes_pblsgm.data.layout.categories import cells_of, code_categories, numbered, settle_categories
+from bayes_pblsgm.data.formulas import possible_names, resolve, with_interactions
+from bayes_pblsgm.data.imputations import read_copies
 from bayes_pblsgm.data.layout.clock import Clock
-from bayes_pblsgm.data.layout.covariates import find_complete, read_covariate, settle_covariates
-from bayes_pblsgm.data.layout.labels import given_labels, outcome_labels, time_label
-from bayes_pblsgm.data.layout.later import read_distal, read_event
-from bayes_pblsgm.data.layout.layouts import doubt_unread_waves, find_wide, read_long, read_stacked, read_wide
-from bayes_pblsgm.data.layout.occasions import arrange, keep_timed, without_own_codes
-from bayes_pblsgm.data.layout.people import identify_people
-from bayes_pblsgm.data.layout.sampling_columns import find_weighted, read_sampling
-from bayes_pblsgm.data.layout.time_varying import find_wave_columns, read_source, require_sources, settle_time_varying
-from bayes_pblsgm.data.layout.value_limits import with_limits
-from bayes_pblsgm.data.leaving import DROPOUT, dropout_event
-from bayes_pblsgm.data.messages import Remarks, count, listing, option
-from bayes_pblsgm.data.names import find_column, require_column
+from bayes_pblsgm.data.layout.labels import given_labels
+from bayes_pblsgm.data.messages import Remarks, option
+from bayes_pblsgm.data.names import require_column
 from bayes_pblsgm.data.panel import GrowthData
-from bayes_pblsgm.data.validate.censoring import check_uncensored, settle_at_limits
-from bayes_pblsgm.data.validate.checks import check_outcomes
-from bayes_pblsgm.data.validate.doubts import doubt_panel
-from bayes_pblsgm.data.validate.false_rows import refuse_copies
-from bayes_pblsgm.data.validate.shared_ids import doubt_shared_ids
 from bayes_pblsgm.errors import FitWarning, InputError
 
 
@@ -52,6 +39,7 @@ def read_data(
     split: str | Sequence[str] = (),
     weights: str | None = None,
     cluster: str | None = None,
+    imputation: str | None = None,
     distal: str | Sequence[str] = (),
     event: str | Sequence[object] | None = None,
     entry: str | None = None,
@@ -98,13 +86,15 @@ def read_data(
     stacked : (name column, value column)
         For long data with one row per outcome. `outcomes` are then entries of the name column.
     covariates : names
-        Person-level columns. Text, booleans and factors are categorical.
+        Person-level columns. Text, booleans and factors are categorical. "SEX*INCOME" adds an interaction, as in R.
     time_varying : names
         Covariates with a value at each visit: columns or prefixes, as for `outcomes`. See docs/covariates.md.
     split : names
         Those of `time_varying` to split into a person's average, a covariate such as ``stress_mean``, and the rest.
     weights, cluster : name
         The columns of people's sampling weights, and of their schools or sites. See docs/data.md.
+    imputation : name
+        The column that numbers stacked imputations or plausible values. Each is fitted, and the fits are pooled.
     distal : names
         Later measurements with one value a person, to be regressed on the growth factors. They may be missing.
     event : (time column, status column), and perhaps the status that means the event
@@ -156,18 +146,18 @@ def read_data(
     time_varying, split = arguments.time_varying_names(time_varying, split, [*outcomes, *covariates])
     weights, cluster = arguments.as_name("weights", weights), arguments.as_name("cluster", cluster)
     distal, of_event, entry = arguments.later_names(distal, event, entry, [*outcomes, *covariates, *time_varying])
-    by_person = [
-        *covariates,
-        *distal,
-        *filter(None, (weights, cluster, *(of_event[:2] if of_event[1:] else ()), entry)),
-    ]
+    imputation, mentioned = arguments.as_name("imputation", imputation), possible_names(covariates)
+    by_person = person_columns(mentioned, distal, of_event, weights, cluster, entry)
+    mentioned += [text for text in covariates if text not in mentioned]  # A column's own name may look like a formula.
     stated = arguments.stated_waves(wave_columns, [*outcomes, *time, *time_varying])
     id = arguments.as_names("id", id)
     time_origin = arguments.origin(time_origin)
     bounds = arguments.time_bounds(time_range)
     stacked = arguments.as_names("stacked", stacked)
-    references = arguments.reference_levels(categorical, [*covariates, *time_varying])
-    codes, own_codes = arguments.missing_codes(missing, [*outcomes, *time, *by_person, *time_varying])
+    references = arguments.reference_levels(categorical, [*mentioned, *time_varying])
+    codes, own_codes = arguments.missing_codes(
+        missing, [*outcomes, *time, *dict.fromkeys([*by_person, *mentioned]), *time_varying]
+    )
     floors, ceilings = arguments.scale_limits(floor, ceiling, outcomes, columns=True)
     orders = arguments.category_orders(ordinal, outcomes)
     conditions = {"keep": arguments.row_conditions("keep", keep), "drop": arguments.row_conditions("drop", drop)}
@@ -187,7 +177,7 @@ def read_data(
         )
 
     remarks = Remarks()
-    variables = [*(stacked or outcomes), *time, *by_person, *time_varying, *id]
+    variables = [*(stacked or outcomes), *time, *by_person, *time_varying, *id, *filter(None, [imputation])]
     wanted = list(
         dict.fromkeys(text for name in variables for text in arguments.as_list(stated.get(name, name)) if text)
     )
@@ -196,93 +186,42 @@ def read_data(
     cells = replace(cells, id_columns=id_columns, missing=codes, own_missing=own_codes, decimal=decimal)
     cells = filter_rows(skip_closing_totals(skip_label_rows(cells, remarks), remarks), conditions, remarks)
 
-    # The last wave of an outcome can be the distal outcome of its earlier ones.
-    columns = [x for x in cells.columns if x not in {find_column(cells.columns, name) for name in distal}]
-    wide = None if stacked else find_wide(columns, outcomes, time, stated)
-    categories = {}
-    for name, order in orders.items():
-        own, rows = cells_of(cells, name, wide, stacked)
-        cells, categories[name] = code_categories(cells, name, own, numbered(order), rows)
-    if wide:
-        wide |= {name: find_wave_columns(cells, name, stated.get(name), wide[outcomes[0]]) for name in time_varying}
-        others = {find_column(cells.columns, name) or "" for name in (*id, *by_person, clock.since) if name}
-        others |= {column for name in time_varying for column in wide[name].columns.values()}
-        found = read_wide(
-            cells,
-            [wide[name] for name in outcomes],
-            [wide[name] for name in time],
-            waves,
-            clock,
-            remarks,
-            others=others,
-            drop_missing_times=drop_missing_times,
-        )
-    elif not id or waves is not None:
+    covariates, interactions = resolve(covariates, cells.columns, remarks)
+    for name in (name for item in interactions for name in item.parts if name in time_varying):
         raise InputError(
-            f"The data is in long form, so it needs the column that identifies people, {option('id')}, and "
-            f"the column of times, {option('time')}."
+            f"{name} varies over time, so it cannot be in an interaction. To let a covariate change its effect, name "
+            f"that effect in {option('effects')}."
         )
-    elif stacked:
-        found = read_stacked(cells, outcomes, time, stacked, clock, remarks)
-    else:
-        found = read_long(cells, outcomes, time, clock, remarks)
-    found = without_own_codes(found, cells, outcomes, time)
-    found = with_limits(found, cells, outcomes, {"floor": floors, "ceiling": ceilings})
-
-    person, ids = identify_people(cells, found.has_value, remarks)
-    refuse_copies(cells, found, person)
-    if found.layout == "long" and len(ids) == (person >= 0).sum():
-        doubt_unread_waves(cells, outcomes, remarks)
-    timed = keep_timed(found, cells, bounds, drop_missing_times, remarks)
-    sources = [read_source(cells, name, (wide or {}).get(name), found, references, remarks) for name in time_varying]
-    timed = require_sources(timed, sources, cells, bool(drop_missing_covariates), remarks)
-    panel = arrange(timed, cells, person, ids, remarks)
-    absent = [ids[position] for position in np.setdiff1d(np.arange(len(ids)), panel.people)]
-    if absent:
-        dropping = bounds is not None or drop_missing_times or (sources and drop_missing_covariates)
-        reason = "no value that can be used" if dropping else "no value"
-        remarks.notes.append(f"Left out {count(len(absent), 'person')} with {reason}: {listing(absent, 5)}.")
-    ids = [ids[position] for position in panel.people]
-
-    raw = [read_covariate(cells, name, references, person, panel.people, remarks) for name in covariates]
-    kept, sampling = find_complete(raw, ids, drop_missing_covariates, remarks), None
-    if weights or cluster:
-        complete = list(compress(ids, kept))
-        sampling = read_sampling(cells, weights, cluster, person, panel.people[kept], complete, remarks)
-        kept[kept.copy()] = weighted = find_weighted(sampling, complete, remarks)
-        sampling = sampling.take(weighted)
-    settled = settle_covariates(raw, kept, sampling.given if sampling else None, references, remarks)
-    panel = panel.take(kept)
-
-    data = GrowthData(
-        outcomes=tuple(outcomes),
-        ids=tuple(compress(ids, kept)),
-        times=panel.gather(found.times) - time_origin,
-        values=panel.gather(found.values),
-        time_origin=time_origin,
-        time_label=named_time or time_label(cells, found, time, clock),
-        covariates=settled,
-        labels=outcome_labels(cells, found, outcomes, named),
-        floor=floors,
-        ceiling=ceilings,
-        sampling=sampling,
-        value_limits=None if found.limits is None else panel.gather(found.limits),
-        distal=tuple(read_distal(cells, name, person, panel.people) for name in distal),
+    reading = Reading(
+        outcomes=outcomes,
+        time=time,
+        id=id,
+        waves=waves,
+        stated=stated,
+        stacked=stacked,
+        clock=clock,
+        bounds=bounds,
+        covariates=covariates,
+        time_varying=time_varying,
+        split=split,
+        references=references,
+        weights=weights,
+        cluster=cluster,
+        distal=distal,
+        event=of_event,
+        entry=entry,
+        orders=orders,
+        floors=floors,
+        ceilings=ceilings,
+        drop_missing_times=drop_missing_times,
+        drop_missing_covariates=drop_missing_covariates,
+        labels=named,
+        time_label=named_time,
     )
-    if of_event == [DROPOUT]:
-        data = replace(data, event=dropout_event(data))
-    elif of_event:
-        data = replace(data, event=read_event(cells, of_event, entry, clock, person, panel.people, data, remarks))
-    data = settle_at_limits(data, cells)
-    check_uncensored(data)
-    check_outcomes(data)
-    data = settle_categories(data, categories, remarks)
-    if sources:
-        data = settle_time_varying(data, sources, panel, split, references, remarks)
-    # Times that come from dates or from labels hold no codes.
-    doubt_panel(data, panel, [] if clock.since or visits else time, cells, found, remarks)
-    doubt_shared_ids(cells, found, person, remarks)
-    data = replace(data, notes=tuple(remarks.notes), warnings=tuple(remarks.warnings))
+    if imputation:
+        data = read_copies(cells, imputation, partial(assemble, reading), interactions, remarks)
+    else:
+        data = with_interactions(assemble(reading, cells, remarks), interactions)
     for doubt in data.warnings:
         warnings.warn(doubt, FitWarning, stacklevel=2)
     return data

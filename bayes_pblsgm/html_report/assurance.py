@@ -27,6 +27,16 @@ def of_choice(fit: Fit) -> Iterator[str]:
     yield "The intervals are conditional on the chosen model."
 
 
+def of_imputations(fit: Fit) -> Iterator[str]:
+    if count := len(fit.data.copies):
+        how = "by Rubin's rules" if fit.method == "ml" else "their draws"
+        yield (
+            f"We fitted that model to each of {count} imputed data sets, and pooled {how}. Convergence was judged "
+            f"within each, and the fraction of missing information was at most {fit.summary()['fmi'].max():.2f}. Any "
+            "choice of the model and any checks of its robustness used the first of them."
+        )
+
+
 def of_chains(fit: Fit) -> Iterator[str]:
     if fit._lead.sampled:
         table = fit.summary()

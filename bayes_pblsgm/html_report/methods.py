@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from itertools import compress
 
 from bayes_pblsgm.data.messages import count, listed
-from bayes_pblsgm.data.panel import GrowthData
+from bayes_pblsgm.data.panel import Covariate, GrowthData
 from bayes_pblsgm.model.priors.distributions import Chi, Prior
 from bayes_pblsgm.model.priors.region import least_gap
 from bayes_pblsgm.model.spec import Spec
@@ -67,7 +67,7 @@ def curves(spec: Spec) -> Iterator[str]:
 
 def assumptions(spec: Spec, everybody: GrowthData) -> Iterator[str]:
     data = spec.data
-    yield "The growth factors were jointly normal."
+    yield "The growth factors were jointly normal." if spec.factors else "No growth factor varied within a class."
     if spec.clustered and (clusters := everybody.clusters):
         yield (
             f"{listed(list(spec.clustered))} also varied between the {clusters.n_clusters:,} clusters of "
@@ -81,10 +81,12 @@ def assumptions(spec: Spec, everybody: GrowthData) -> Iterator[str]:
     yield from _regressions(spec)
     yield from describe_dropout(everybody)
     yield f"Any missing values were taken to be missing at random{', given the event' if data.event else ''}."
-    for covariate in data.covariates:
-        affected = spec.affected[..., data.terms.index(covariate.terms[0])]
+    for covariate in data.predictors:
+        affected = spec.affected[..., data.columns_of(covariate)[0]]
         targets = [factor.label for factor in spec.means if affected[factor.index]]
-        coding = f"reference level {covariate.levels[0]}" if covariate.levels else "centred on its mean"
+        coding = "the product of those, so coded"
+        if isinstance(covariate, Covariate):
+            coding = f"reference level {covariate.levels[0]}" if covariate.levels else "centred on its mean"
         every = affected.tolist() == [not factor.is_time_effect for factor in spec.means]
         shifted = "every growth factor" if every else listed(targets) or "no growth factor"
         yield f"{covariate.name} ({coding}) could shift {shifted}."

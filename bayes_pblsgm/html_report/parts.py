@@ -7,11 +7,10 @@ from bayes_pblsgm.data.messages import listed
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.html_report import assurance, methods, tables
 from bayes_pblsgm.inference.result import RELABELLED
-from bayes_pblsgm.model.mixture import FACTORS, RESIDUALS, SHARE
+from bayes_pblsgm.model.mixture import SHARE
+from bayes_pblsgm.results.display import SHARED_WORDS
 from bayes_pblsgm.results.fit import Fit
 from bayes_pblsgm.results.fitted import Fitted
-
-_SHARED = {FACTORS: "the growth factors' covariance matrix", RESIDUALS: "the residuals' parameters"}
 
 
 def class_sections(fit: Fit) -> Iterator[dict[str, Any]]:
@@ -53,7 +52,12 @@ def differences(fit: Fit) -> dict[str, tables.Table | None] | None:
 
 def describe_methods(fit: Fit) -> str:
     model = _of_parts(fit) if fit._leaves[0].label else methods.of_one_model(fit._record)
-    how_sure = [*assurance.of_chains(fit), *assurance.of_choice(fit), *assurance.of_checks(fit)]
+    how_sure = [
+        *assurance.of_imputations(fit),
+        *assurance.of_chains(fit),
+        *assurance.of_choice(fit),
+        *assurance.of_checks(fit),
+    ]
     return " ".join([*model, *how_sure, methods.software(fit._lead)])
 
 
@@ -91,7 +95,7 @@ def _of_parts(fit: Fit) -> list[str]:
 
 def _of_classes(fitted: Fitted) -> Iterator[str]:
     mixture = fitted.mixture
-    shared = listed([_SHARED[block] for block in mixture.shared]) or "no parameter"
+    shared = listed([SHARED_WORDS[block] for block in mixture.shared]) or "no parameter"
     yield f"People belonged to one of {len(fitted.records)} latent classes, which shared {shared}."
     if mixture.predictors:
         yield f"Membership followed a multinomial logistic regression on {listed(mixture.predictors)}."

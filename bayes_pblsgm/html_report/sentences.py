@@ -16,6 +16,7 @@ from bayes_pblsgm.model.priors.covariate_groups import reference_words
 from bayes_pblsgm.model.spec import Spec
 from bayes_pblsgm.results.checks.knot_checks import varies_clearly
 from bayes_pblsgm.results.checks.knot_places import changes_clearly
+from bayes_pblsgm.results.covariate_values import moderated
 from bayes_pblsgm.results.group_means import at_average
 from bayes_pblsgm.results.record import Record
 from bayes_pblsgm.results.summary import derive
@@ -138,12 +139,19 @@ def _differences(record: Record, summary: pd.DataFrame, knot: Factor) -> Iterato
             yield "That SD may be zero."
     for term in compress(data.terms, spec.affected[knot.index]):
         effect = summary.loc[f"effect[{knot.label}, {term}]"]
+        if product := next((item for item in data.interactions if term in data.terms_of(item)), None):
+            verb = "interact" if _excludes_zero(effect) else "do not clearly interact"
+            parts = listed(list(product.parts))
+            yield f"On the {knot.name}, {parts} {verb}: the effect of {term} is {with_interval(effect)}."
+            continue
         subject, contrast = _describe_term(data.covariates, term)
         if _excludes_zero(effect):
             claim = f"is {'later' if effect['estimate'] > 0 else 'earlier'} with {subject}"
         else:
             claim = f"does not clearly differ by {contrast}"
-        yield f"The {knot.name} {claim}: the effect is {with_interval(effect)}."
+        others = moderated(data, next(item for item in data.covariates if term in item.terms))
+        where = listed([f"{x.name} = {x.levels[0]}" if x.levels else f"the average {x.name}" for x in others])
+        yield f"{f'At {where}, the' if where else 'The'} {knot.name} {claim}: the effect is {with_interval(effect)}."
 
 
 def _order(record: Record, a: Factor, b: Factor) -> str:

@@ -111,14 +111,16 @@ def explained(spec: Spec, summary: pd.DataFrame) -> Table:
 
 
 def groups(fit: Fit, covariate: str, at: Sequence[object]) -> list[Table]:
-    """For each outcome, its mean growth factors `at` values of a covariate, and their differences."""
+    """For each outcome, its mean growth factors `at` values of a covariate, simple slopes, and their differences."""
     spec, found, result = fit._record.spec, fit.groups(covariate, at), []
     for k in range(len(spec.curves)):
         names = [x.label for x in spec.means_of(k) if not x.is_time_effect or spec.affected[x.index].any()]
-        rows = [
-            [group, *(with_interval(found.loc[(group, name)]) for name in names)] for group in found.index.unique(0)
-        ]
-        result.append(Table([covariate, *names], rows))
+        columns = [{name: name for name in names}]
+        columns += [{f"{name} ~ {term}": f"Effect of {term} on {name}" for name in names} for term in spec.data.terms]
+        for headings in columns:
+            if own := {row: words for row, words in headings.items() if row in found.index.unique(1)}:
+                rows = [[x, *(with_interval(found.loc[(x, row)]) for row in own)] for x in found.index.unique(0)]
+                result.append(Table([covariate, *own.values()], rows))
     return result
 
 

@@ -40,7 +40,9 @@ def find_map(models: Sequence[Model], starts: Sequence[Starts], potentials: Pote
 def _map(model: Model, starts: Starts, potentials: Potentials | None) -> Result:
     priors, searched = model.classes[0], model
     # The user's priors on effects, and their Potentials, are stated in their own coding.
-    if needs_recoding(model.mixture) and not (potentials or any(x.startswith("effect[") for x in priors.chosen)):
+    if needs_recoding(model.mixture, starts) and not (
+        potentials or any(x.startswith("effect[") for x in priors.chosen)
+    ):
         searched = Model.single(Priors(standard_coding(priors.spec), {name: priors[name] for name in priors.chosen}))
     objective, (best, *others), search = posterior_optimum(searched, STANDARD, starts, potentials)
     precision = negative_hessian(objective, best.x)
@@ -49,7 +51,7 @@ def _map(model: Model, starts: Starts, potentials: Potentials | None) -> Result:
     if searched is not model:
         optimum, precision = recoded(optimum, precision, LogPosterior(model, STANDARD))
     result = with_profiles(laplace(optimum, precision, starts.seed), optimum, precision, headline_rows)
-    return _with_deviance(model, result).noting(quadrature=quadrature)
+    return _with_deviance(model, result).noting(quadrature=quadrature)._replace(modes=optimum.found)
 
 
 def _joint_map(models: Sequence[Model], starts: Sequence[Starts], potentials: Potentials) -> list[Result]:
@@ -69,7 +71,8 @@ def _joint_map(models: Sequence[Model], starts: Sequence[Starts], potentials: Po
         ratios = sd_ratios(joint, mode.x, root, quantities)
         result = _with_ratios(_described(optimum, precision, draws[..., own]), objective, ratios)
         quadrature = check_mode(objective, mode.x[own], root[own])
-        results.append(_with_deviance(objective.model, result).noting(rivals=others, quadrature=quadrature))
+        result = _with_deviance(objective.model, result)._replace(modes=optimum.found)
+        results.append(result.noting(rivals=others, quadrature=quadrature))
     return results
 
 

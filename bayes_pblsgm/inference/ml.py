@@ -25,12 +25,14 @@ from bayes_pblsgm.model.spec import Parameters, Spec
 def fit_ml(model: Model, starts: Starts) -> Result:
     """Maximise the article's own likelihood. Standard errors come from the one with the smoothed knot loading."""
     objective = LogLikelihood.of(model)
-    searched = objective.changed(standard_coding, STANDARD) if needs_recoding(model.mixture) else objective
+    searched = objective.changed(standard_coding, STANDARD) if needs_recoding(model.mixture, starts) else objective
     best, optimum, precision = _sharpen(find_optimum(searched, model, starts))
     if searched is not objective:
         best, (optimum, precision) = coordinate_map(searched, objective) @ best, recoded(optimum, precision, objective)
     quadrature = check_mode(objective, optimum.modes[0].x, covariance_root(precision, INFORMATIVE))
-    return wald_result(optimum, best, precision, starts.seed).noting(quadrature=quadrature)
+    return (
+        wald_result(optimum, best, precision, starts.seed).noting(quadrature=quadrature)._replace(modes=optimum.found)
+    )
 
 
 def _sharpen(optimum: Optimum[LogLikelihood]) -> tuple[np.ndarray, Optimum[LogLikelihood], np.ndarray]:

@@ -135,6 +135,13 @@ class Search(NamedTuple):
     bic_gain: float | None
 
 
+class Modes(NamedTuple):
+    """The `points` of an objective's modes, the best first, and how any `search` for classes found them."""
+
+    points: list[np.ndarray]
+    search: Search | None
+
+
 class Membership(NamedTuple):
     """What a fit has besides each class's own parameters. With a single class, all are certain to be in it.
 
@@ -186,6 +193,7 @@ class Result(NamedTuple):
     membership: Membership
     x: np.ndarray
     run: dict[str, Any]
+    modes: Modes | None = None
 
     def noting(self, **run: Any) -> "Result":
         return self._replace(run=self.run | run)

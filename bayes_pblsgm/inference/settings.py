@@ -6,6 +6,7 @@ from numbers import Integral
 from typing import Any, Literal, NamedTuple
 
 from bayes_pblsgm.errors import InputError
+from bayes_pblsgm.inference.result import Modes
 from bayes_pblsgm.model.mixture import Mixture
 from bayes_pblsgm.model.spec import MOST_KNOTS
 
@@ -13,10 +14,14 @@ type Knots = Literal["not exact", "integrated", "sampled"]
 
 
 class Starts(NamedTuple):
-    """The `seed` of a fit, and how many random starts search for latent classes. With None the search decides."""
+    """The `seed` of a fit, and how many random starts search for latent classes. With None the search decides.
+
+    The modes of another imputed copy, if they are `near`, take the place of a search. Classes then keep their labels.
+    """
 
     seed: int = 0
     n_starts: int | None = None
+    near: Modes | None = None
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from bayes_pblsgm.model.options.serial import free_parameters
 from bayes_pblsgm.model.spec import Parameters, Spec, evenly_spaced
 
 MOST_CLASSES = 6
-FACTORS, RESIDUALS = SHARABLE = "factor_cov", "residual_cov"
+FACTORS, RESIDUALS, EFFECTS = SHARABLE = "factor_cov", "residual_cov", "effects"
 LINK = "link"  # Classes always share it, so that their growth factors are on one scale.
 SHARE, ODDS_RATIO = "class_share", "odds_ratio"
 _FEWEST_PEOPLE = 5
@@ -65,7 +65,7 @@ class Mixture:
     classes
         Each class's `Spec`. They have the same data, standard units and kind of residuals.
     shared
-        The blocks of `SHARABLE` that are equal across classes. Ψ can be so only among classes with the same curves.
+        The blocks of `SHARABLE` that are equal across classes. Only the residuals can be so among different curves.
     predictors
         The covariates that predict membership.
     """
@@ -125,7 +125,7 @@ class Mixture:
 
     @cached_property
     def terms(self) -> list[str]:
-        return [term for item in self.data.covariates if item.name in self.predictors for term in item.terms]
+        return [term for x in self.data.predictors if x.name in self.predictors for term in self.data.terms_of(x)]
 
     @property
     def columns(self) -> list[int]:
@@ -146,7 +146,11 @@ class Mixture:
 
     def owner(self, c: int, block: str) -> int:
         """The first class with which class c shares `block`, or c itself if that block is not shared."""
-        alike = (i for i, x in enumerate(self.classes) if block != FACTORS or x.curves == self.classes[c].curves)
+        alike = (
+            i
+            for i, x in enumerate(self.classes)
+            if block not in (FACTORS, EFFECTS) or x.curves == self.classes[c].curves
+        )
         return next(alike) if block in (*self.shared, LINK) else c
 
     def sharers(self, c: int, block: str) -> list[int]:
@@ -196,6 +200,7 @@ class Mixture:
             n_more = len(list(free_parameters(spec.serial, self.data.outcomes))) - len(spec.links.ordinal)
             sides = {FACTORS: len(spec.factors), RESIDUALS: len(spec.curves)}
             sizes = {block: side * (side + 1) // 2 + n_more * (block == RESIDUALS) for block, side in sides.items()}
+            sizes[EFFECTS] = int(spec.affected.sum()) + len(spec.time_effects) - len(spec.first_visit)
             sizes[LINK] = spec.links.n_parameters
             count += spec.n_parameters - sum(size for block, size in sizes.items() if self.owner(c, block) != c)
         return count

@@ -1,13 +1,15 @@
 """A whole model: its specification, each class's priors, and those on membership."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
+from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import InputError
-from bayes_pblsgm.model.mixture import FACTORS, LINK, RESIDUALS, SHARE, Mixture
-from bayes_pblsgm.model.options.serial import free_parameters
+from bayes_pblsgm.model.mixture import EFFECTS, FACTORS, LINK, RESIDUALS, SHARE, Mixture
+from bayes_pblsgm.model.options.serial import free_parameters, require_chain
 from bayes_pblsgm.model.priors.defaults import FACTOR_CORR, GROWTH_CORR, Priors
 from bayes_pblsgm.model.priors.distributions import Dirichlet, Normal, Prior
 from bayes_pblsgm.model.priors.part_priors import PartPriors, own_priors
@@ -62,6 +64,14 @@ class Model:
         model.chosen = self.chosen
         return model
 
+    def with_data(self, data: GrowthData) -> "Model":
+        """The same model, standard units and priors for an imputed copy of its data."""
+        require_chain(self.mixture.classes[0].serial, data)
+        model = self.changed(lambda spec: replace(spec, data=data))
+        for new, old in zip(model.classes, self.classes, strict=True):
+            new.chosen = old.chosen
+        return model
+
     @property
     def kinds(self) -> list[int]:
         """For each class, the first that has the same curves and priors. Such classes can swap their labels."""
@@ -99,9 +109,11 @@ class Model:
 
 
 def location_blocks(spec: Spec, basis: np.ndarray) -> np.ndarray:
-    """For `Mixture.shared_places`: the serial parameters among the columns of `basis` go with the residuals."""
-    of_links = np.where(basis[spec.link_places].any(axis=0), LINK, "")
-    return np.where(basis[spec.serial_places].any(axis=0), RESIDUALS, of_links)
+    """For `Mixture.shared_places`: the block of each column of `basis`. Serial parameters go with the residuals."""
+    moved = spec.parameters(basis.T, np.zeros((0, 0)))
+    of_visits = moved.coefficients[:, [x.index for x in spec.time_effects if not x.at_first_visit]].any(axis=(1, 2))
+    blocks = {RESIDUALS: moved.serial, LINK: moved.link, EFFECTS: moved.coefficients[..., 1:]}
+    return np.select([*(own.any(axis=(1, 2)) for own in blocks.values()), of_visits], [*blocks, EFFECTS], "")
 
 
 def _defaults(mixture: Mixture) -> dict[str, Prior]:
@@ -137,6 +149,7 @@ def make_model(mixture: Mixture, given: Mapping[str, Prior]) -> Model:
             of_factors = name.startswith(("factor_sd[", FACTOR_CORR, GROWTH_CORR, "knot_corr"))
             block = FACTORS if of_factors else RESIDUALS if name.startswith("residual_") or name in serial else ""
             block = LINK if name.startswith(("link_bend[", "log_threshold_gap[")) else block
+            block = EFFECTS if name.startswith(("effect[", "time_effect[")) else block
             if dict(classes[mixture.owner(c, block)]).get(name) != own[name]:
                 raise InputError(f"The classes share {block}, so {name} has one prior. Name it without a class.")
     return Model(mixture, classes, joint)

@@ -367,7 +367,7 @@ class Spec:
         data = data or self.data
         pairs = zip(self.data.covariates, data.covariates, strict=True)
         columns = [fitted.columns(covariate.values) for fitted, covariate in pairs]
-        return self.scaling.design(np.hstack([np.empty((data.n_people, 0)), *columns]))
+        return self.scaling.design(self.data.design_from(columns, data.n_people))
 
     @property
     def average_terms(self) -> np.ndarray:

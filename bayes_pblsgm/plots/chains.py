@@ -28,7 +28,7 @@ def trace(fit: Fit, parameters: Names = None) -> Figure:
     figure, entries = _draw(plot_trace, record, parameters, {"trace": {"width": 0.5, "alpha": 0.7}}, x="Draw")
     if record.divergences:
         entries["Divergence"] = Line2D([], [], color=INK, marker="|", lw=0)
-    legend(figure, entries)
+    legend(figure, entries, "The first imputation" if fit._lead.copies else "")
     return figure
 
 
@@ -50,7 +50,8 @@ def ranks(fit: Fit, parameters: Names = None) -> Figure:
         # ArviZ 1.3 calls xarray by old names, which a user can do nothing about.
         warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
         figure, entries = _draw(plot, record, parameters, visuals, x="Fractional rank", y="ECDF minus uniform CDF")
-    legend(figure, entries, "Where the test rejects uniform ranks, black marks show which ranks depart")
+    first = " (first imputation)" if fit._lead.copies else ""
+    legend(figure, entries, f"Where the test rejects uniform ranks, black marks show which ranks depart{first}")
     return figure
 
 
@@ -68,7 +69,7 @@ def _sampled(fit: Fit) -> Record:
     record = fit._record
     if not record.sampled:
         raise InputError("MAP and ML have no chains to draw. Use a fit from sample().")
-    return record
+    return record.copies[0] if record.copies else record
 
 
 def _draw(

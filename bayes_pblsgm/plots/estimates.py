@@ -1,6 +1,7 @@
 """Estimates: correlations, covariates' effects, and posteriors against their priors."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterator
 from itertools import combinations
 from typing import Any
 
@@ -30,7 +31,8 @@ def correlations(fit: Fit, *, prob: float = 0.95) -> Figure:
     record = fit._record
     table, names = summarise(record, prob), coordinates(record.spec)["factor"]
     if len(names) < 2:
-        raise InputError(f"Only {names[0]} varies between people in this fit, so it has no correlations.")
+        which = f"Only {names[0]}" if names else "No growth factor"
+        raise InputError(f"{which} varies between people in this fit, so it has no correlations.")
     titles = [factor_title(fit.data, factor) for factor in record.spec.factors]
     count, numbered = len(names) - 1, len(names) <= _MOST_NUMBERED
     side = min(0.5 * count + 1.8, 9) + 0.05 * min(max(map(len, titles)), 40)
@@ -67,7 +69,7 @@ def effects(fit: Fit, *, prob: float = 0.95) -> Figure:
     if not (rows := list(_forest_rows(record.spec))):
         raise InputError("This fit has no effects on its curves. Name covariates in read_data(..., covariates=[...]).")
     table, columns = summarise(record, prob)[["estimate", "lower", "upper"]], max(len(row[1]) for row in rows)
-    terms = [{term: _step(item) for item in covariates for term in item.terms} for covariates, _ in rows]
+    terms = [steps for steps, _ in rows]
     names = [
         [plain(term if step == 1 else f"{term} (per {step:g})", 28) for term, step in own.items()] for own in terms
     ]
@@ -93,14 +95,17 @@ def effects(fit: Fit, *, prob: float = 0.95) -> Figure:
     return figure
 
 
-def _forest_rows(spec: Spec) -> Iterator[tuple[Sequence[Covariate | TimeVarying], list[tuple[str, str]]]]:
-    """For each row of panels: its covariates, and each panel's title with the prefix of its summary rows."""
-    data = spec.data
+def _forest_rows(spec: Spec) -> Iterator[tuple[dict[str, float], list[tuple[str, str]]]]:
+    """For each row of panels: the unit of each term, and each panel's title with the prefix of its summary rows."""
+    data, steps = spec.data, dict[str, float]()
+    for predictor in data.predictors:
+        steps |= dict.fromkeys(data.terms_of(predictor), math.prod(map(_step, data.parts_of(predictor))))
     for k in range(len(spec.curves)):
         if shifted := [item for item in spec.means_of(k) if spec.affected[item.index].any()]:
-            yield data.covariates, [(factor_title(data, item), f"effect[{item.label}") for item in shifted]
+            yield steps, [(factor_title(data, item), f"effect[{item.label}") for item in shifted]
     if outcomes := dict.fromkeys(item.outcome for item in spec.time_effects if not item.at_first_visit):
-        yield data.time_varying, [(f"{data.label(name)} at that visit", f"time_effect[{name}") for name in outcomes]
+        steps = {term: _step(item) for item in data.time_varying for term in item.terms}
+        yield steps, [(f"{data.label(name)} at that visit", f"time_effect[{name}") for name in outcomes]
 
 
 def _step(covariate: Covariate | TimeVarying) -> float:

@@ -11,7 +11,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from bayes_pblsgm.data.panel import GrowthData
+from bayes_pblsgm.data.names import find_column
+from bayes_pblsgm.data.panel import Covariate, GrowthData
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.model.mixture import SHARE
 from bayes_pblsgm.plots.canvas import BLUE, GREY, INK, ORANGE, PALETTE, label, legend, panels, percent, series_style
@@ -19,6 +20,7 @@ from bayes_pblsgm.plots.each_part import for_each_part
 from bayes_pblsgm.plots.shown import mean_knots, observation_weights, observations, some_people
 from bayes_pblsgm.plots.smoothing import smooth
 from bayes_pblsgm.results import people_tables
+from bayes_pblsgm.results.covariate_values import moderated
 from bayes_pblsgm.results.display import at_baselines
 from bayes_pblsgm.results.fit import Fit, Leaf, require_fit
 from bayes_pblsgm.results.observed_scale import LATENT, OBSERVED, SCORE, check_scale
@@ -128,7 +130,10 @@ def groups(
     others: Mapping[str, object] | None = None,
     prob: float = 0.95,
 ) -> Figure:
-    """The mean curves and mean knots `at` values of a covariate. The arguments are those of `Fit.groups`."""
+    """The mean curves and mean knots `at` values of a covariate. The arguments are those of `Fit.groups`.
+
+    If it interacts with a covariate that `others` leaves open, each of that one's default values has its own panels.
+    """
     record, data = require_fit(fit)._record, fit.data
     item = find_covariate(data, covariate)
     if record.in_class and not record.spec.shifts_with(item):
@@ -138,22 +143,34 @@ def groups(
     at = default_values(item) if at is None else at
     if isinstance(at, str) or not isinstance(at, Sized) or not 0 < len(at) <= len(PALETTE):
         raise InputError(f"Give at= a list of 1 to {len(PALETTE)} values of {covariate}, so that their curves differ.")
-    table = fit.groups(covariate, at, others=others, prob=prob)[["estimate", "lower", "upper"]] + data.time_origin
-    figure, axes = panels(len(data.outcomes))
+    spec, n_outcomes, rows = record.spec, len(data.outcomes), _by_moderator(data, item, others or {})
+    figure, axes = panels(len(rows) * n_outcomes, columns=n_outcomes if len(rows) > 1 < n_outcomes else None)
     entries: dict[str, Any] = {}
-    spec = fit._record.spec
-    for i, value in enumerate(at):
-        knots = {knot: table.loc[(str(value), knot.label)].to_numpy() for knot in spec.knots}
-        grid, style = _grid(fit, [knot[0] for knot in knots.values()]), series_style(i)
-        predicted = fit.predict(grid, covariates={**(others or {}), covariate: value}, scale=SCORE, prob=prob)
-        for k, (ax, name) in enumerate(zip(axes, data.outcomes, strict=True)):
-            entries[f"{covariate} = {value}"] = _draw_curve(ax, _within(predicted, data, k), **style)
-            _draw_along_foot(ax, [knots[knot] for knot in spec.knots_of(k)], i)
-            label(ax, x=data.time_label, y=data.label(name))
+    for row, (title, held) in enumerate(rows.items()):
+        table = fit.groups(covariate, at, others=held, prob=prob)[["estimate", "lower", "upper"]] + data.time_origin
+        for i, value in enumerate(at):
+            knots = {knot: table.loc[(str(value), knot.label)].to_numpy() for knot in spec.knots}
+            grid, style = _grid(fit, [knot[0] for knot in knots.values()]), series_style(i)
+            predicted = fit.predict(grid, covariates={**held, covariate: value}, scale=SCORE, prob=prob)
+            for k, (ax, name) in enumerate(zip(axes[row * n_outcomes :], data.outcomes, strict=False)):
+                entries[f"{covariate} = {value}"] = _draw_curve(ax, _within(predicted, data, k), **style)
+                _draw_along_foot(ax, [knots[knot] for knot in spec.knots_of(k)], i)
+                label(ax, x=data.time_label, y=data.label(name), title=title)
+    for i, ax in enumerate(axes[n_outcomes:]):
+        ax.sharey(axes[i % n_outcomes])
+        ax.autoscale()
     if spec.knots:
         entries["Mean knot"] = Line2D([], [], color=INK, marker="o", markersize=4.5, lw=1.5)
     legend(figure, entries, f"Mean curves, with {percent(prob)} intervals")
     return figure
+
+
+def _by_moderator(data: GrowthData, item: Covariate, others: Mapping[str, object]) -> dict[str, Mapping[str, object]]:
+    """The title of each set of panels, and the values of the other covariates there."""
+    for other in (x for x in moderated(data, item) if not any(find_column([x.name], name) for name in others)):
+        values = default_values(other)[: len(PALETTE)]
+        return {f"{other.name} = {value}": {**others, other.name: value} for value in values}
+    return {"": others}
 
 
 def people(fit: Fit, people: People | None = None, *, prob: float = 0.95) -> Figure:

@@ -6,30 +6,49 @@ import numpy as np
 
 from bayes_pblsgm.data.arguments import as_list, by_variable
 from bayes_pblsgm.data.layout.covariates import find_level
-from bayes_pblsgm.data.messages import listing, option
+from bayes_pblsgm.data.messages import listed, listing, option
 from bayes_pblsgm.data.names import find_column
 from bayes_pblsgm.data.panel import Covariate, GrowthData, TimeVarying
 from bayes_pblsgm.errors import InputError
 
 
 def covariate_row(like: GrowthData, values: Mapping[str, object]) -> np.ndarray:
-    """(term,) design row at these covariate values, with the rest at their averages and reference levels."""
+    """(term,) design row at these covariate values, with the rest at their averages and reference levels.
+
+    Products are computed from their parts.
+    """
     names = [covariate.name for covariate in like.covariates]
     chosen = {}
     for name, value in values.items():
         known = find_column(names, name)
         if find_column([item.name for item in like.time_varying], name):
             raise InputError(f"{name!r} varies over time, so predict takes its path in time_varying=.")
+        for item in (item for item in like.interactions if known is None and item.name == name):
+            raise InputError(f"{name} is computed from its parts. Give values of {listed(list(item.parts))}.")
         if known is None:
             raise InputError(f"There is no covariate {name!r}. The model has: {listing(names, 30) or 'none'}.")
         chosen[known] = value
     parts = [
-        covariate.columns(np.array([_code(covariate, chosen[covariate.name])]))[0]
+        covariate.columns(np.array([_code(covariate, chosen[covariate.name])]))
         if covariate.name in chosen
-        else np.zeros(len(covariate.terms))
+        else np.zeros((1, len(covariate.terms)))
         for covariate in like.covariates
     ]
-    return np.concatenate([np.empty(0), *parts])
+    return like.design_from(parts, 1)[0]
+
+
+def moderated(data: GrowthData, covariate: Covariate) -> list[Covariate]:
+    """The covariates whose effects depend on this one."""
+    partners = {name for item in data.interactions if covariate.name in item.parts for name in item.parts}
+    return [item for item in data.covariates if item.name in partners and item is not covariate]
+
+
+def unit_steps(like: GrowthData, item: Covariate, values: Mapping[str, object]) -> dict[str, np.ndarray]:
+    """By term of one covariate, what a unit of it adds to the design where the others have these `values`."""
+    others = {name: value for name, value in values.items() if not find_column([item.name], name)}
+    start, *ends = item.levels or (item.average, item.average + 1)
+    rows = [covariate_row(like, others | {item.name: value}) for value in (start, *ends)]
+    return {term: row - rows[0] for term, row in zip(item.terms, rows[1:], strict=True)}
 
 
 def path_design(

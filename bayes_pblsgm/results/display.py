@@ -13,7 +13,7 @@ from bayes_pblsgm.data.leaving import dropout_event, many_leave
 from bayes_pblsgm.data.messages import count, distinct, listed, share
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.model.factors import Factor
-from bayes_pblsgm.model.mixture import FACTORS, RESIDUALS, SHARE
+from bayes_pblsgm.model.mixture import EFFECTS, FACTORS, RESIDUALS, SHARE
 from bayes_pblsgm.model.options.serial import kinds_of, label, lags, sd_times
 from bayes_pblsgm.model.priors.covariate_groups import reference_words
 from bayes_pblsgm.model.spec import Spec
@@ -25,7 +25,11 @@ from bayes_pblsgm.results.refits.choice import Choice
 from bayes_pblsgm.results.summary import derive
 
 METHODS = {"nuts": "NUTS", "map": "MAP", "ml": "maximum likelihood"}
-_SHARED_WORDS = {FACTORS: "the growth factors' covariances", RESIDUALS: "the residuals' parameters"}
+SHARED_WORDS = {
+    FACTORS: "the growth factors' covariances",
+    RESIDUALS: "the residuals' parameters",
+    EFFECTS: "the covariates' effects",
+}
 INTERVAL = ["estimate", "sd", "lower", "upper"]
 
 
@@ -58,7 +62,7 @@ def describe_search(fitted: Fitted) -> list[str]:
     """A line on the fit's latent classes and their search, if it has any."""
     if not (search := fitted.membership.search):
         return []
-    shared = listed([_SHARED_WORDS[block] for block in fitted.mixture.shared]) or "no parameter"
+    shared = listed([SHARED_WORDS[block] for block in fitted.mixture.shared]) or "no parameter"
     tally = f"{search.found} of {search.starts} starts found the best optimum"
     return [f"The classes share {shared}. Entropy {fitted.entropy:.2f}. {tally}."]
 
@@ -94,6 +98,11 @@ def overview(records: Sequence[Record], model: str, data: GrowthData, informatio
         lines.append(
             f"{corrected}, for the {data.sampling.words}. A design effect is a variance over its uncorrected value."
         )
+    if record.copies:
+        how = "by Rubin's rules" if record.method == "ml" else "by their draws"
+        averaged = " -2 log L, AIC and BIC are their averages." if information else ""
+        first = " The model was chosen and checked on the first." if record.choice or record.refits else ""
+        lines.append(f"The imputations are pooled {how}; fmi is the fraction of missing information.{averaged}{first}")
     if spec.clustered:
         lines.append(
             "The growth factors' SDs and correlations are within clusters. An intraclass correlation is the share of a "
@@ -114,6 +123,10 @@ def overview(records: Sequence[Record], model: str, data: GrowthData, informatio
         lines.append(
             f"{where} covariates' averages. The growth factors' SDs, covariances and correlations are residual: what "
             "the covariates leave unexplained."
+        )
+    if data.interactions:
+        lines.append(
+            "A covariate's own effect is where those that it interacts with are at their averages and reference levels."
         )
     if data.time_varying:
         lines.append(f"Curves and growth factors are those with {at_baselines(data)}.")
@@ -193,7 +206,9 @@ def headline(record: Record, table: pd.DataFrame) -> pd.DataFrame:
         if signed:
             row = signed if isinstance(signed, str) else parameter
             last = table.at[row, "p_value"] if "p_value" in table else (record.rows[row] > 0).mean()
-        rows.append((words, [*values, last, record.design_effects.get(parameter)]))
+        rows.append(
+            (words, [*values, last, *table.loc[parameter].reindex(["fmi"]), record.design_effects.get(parameter)])
+        )
 
     for row in record.in_class.draws if record.in_class else ():
         add("share of people" if row == SHARE else f"odds ratio against class 1 for {row.partition('[')[2][:-1]}", row)
@@ -208,7 +223,9 @@ def headline(record: Record, table: pd.DataFrame) -> pd.DataFrame:
         gap = derive(record, lambda x: [("", x["factor_mean"][..., b.index] - x["factor_mean"][..., a.index])], 0.95)
         words = f"{b.title(data)} less {a.title(data)}: mean knot{reference([a, b])}"
         sign = gap["p_positive"].item()
-        rows.append((words, [*gap[INTERVAL].iloc[0], 2 * min(sign, 1 - sign) if "p_value" in table else sign, None]))
+        rows.append(
+            (words, [*gap[INTERVAL].iloc[0], 2 * min(sign, 1 - sign) if "p_value" in table else sign, None, None])
+        )
     for knot in spec.varying_knots:
         add(f"{data.label(knot.outcome)}: {residual}SD of {knot.plural}", knot.sd_row)
     for a, b in combinations(spec.varying_knots, 2):
@@ -263,9 +280,11 @@ def headline(record: Record, table: pd.DataFrame) -> pd.DataFrame:
     for words, row, sign_of in _later_rows(spec):
         if row in table.index:
             add(words, row, signed=sign_of, shift=data.time_origin if row.startswith("event_median") else 0.0)
-    columns = [*INTERVAL, "p_value" if "p_value" in table else "P(>0)", "design_effect"]
+    columns = [*INTERVAL, "p_value" if "p_value" in table else "P(>0)", "fmi", "design_effect"]
     frame = pd.DataFrame([values for _, values in rows], distinct(words for words, _ in rows), columns)
-    return frame if record.correction else frame.drop(columns="design_effect")
+    return frame.drop(
+        columns=[x for x, used in (("fmi", record.copies), ("design_effect", record.correction)) if not used]
+    )
 
 
 def _later_rows(spec: Spec) -> Iterator[tuple[str, str, str | bool]]:
@@ -315,7 +334,7 @@ def rounded(table: pd.DataFrame) -> pd.DataFrame:
             return "<0.001" if value < 0.001 else ">0.999" if value > 0.999 else f"{value:.3f}"
         if name.startswith(("ess_", "n_")):
             return f"{value:.0f}"
-        if name == "design_effect":
+        if name in ("design_effect", "fmi"):
             return f"{value:.2f}"
         if name == "r_hat" or 0.001 <= abs(value) < 1:
             return f"{value:.3f}"

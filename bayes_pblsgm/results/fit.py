@@ -103,7 +103,7 @@ class Fit:
         """A row for each parameter, in the original frame and the user's units, with a `prob` interval.
 
         Columns: estimate, sd, lower, upper; for NUTS ess_bulk, ess_tail and r_hat; for ML p_value; with weights or
-        clusters design_effect.
+        clusters design_effect; with imputations fmi, and the ESS and R-hat of the worst one.
 
         Examples
         --------
@@ -248,10 +248,9 @@ class Fit:
                 raise InputError(f"Give one of people, cluster and new_cluster. New people's frame can have {name}.")
             asked = asked._replace(cluster=None if new_cluster else find_cluster(self.data, cluster))
             asked = asked._replace(new_cluster=new_cluster)
-        if asked.cluster is not None:
-            given = {find_column([x.name for x in self.data.covariates], name) for name in covariates or {}}
-            own = {x: y for x, y in shared_covariates(self.data, asked.cluster).items() if x not in given - {self.by}}
-            covariates = {**(covariates or {}), **own}
+        if asked.cluster is not None and self.by:
+            covariates = {x: y for x, y in (covariates or {}).items() if not find_column([self.by], x)}
+            covariates[self.by] = shared_covariates(self.data, asked.cluster)[self.by]
         return self._of_people_or_groups(
             people, covariates, people_tables.people_curves, people_tables.population_curves, asked
         )
@@ -282,6 +281,7 @@ class Fit:
         With `residuals` it also has standardised: in SDs at that time, less what earlier residuals predict.
         With censored values it has censored, and their residual is the one that the model expects beyond the limit.
         With a link or an ordinal outcome, fitted and residual are on the latent scale, and latent is the value there.
+        With imputations they are those of the first.
         """
         return self._of_people(None, people_tables.residuals)
 
@@ -325,6 +325,7 @@ class Fit:
         """The mean growth factors `at` values of a covariate, and their differences.
 
         By default these are its levels, or its 10th and 90th percentiles. `others` sets other covariates.
+        Where it interacts with another, rows such as ``R.knot ~ INCOME`` are that one's simple slopes at those values.
         """
         if covariate == self.by:
             raise InputError(f"Each group of {self.by} has its own parameters: see summary() and differences().")
@@ -349,6 +350,8 @@ class Fit:
         or clusters, divide their differences by the knot's design effect.
         """
         self._require_whole()
+        if self._lead.copies:
+            raise InputError("A profile belongs to one data set. Take it from a fit in fit.imputations.")
         if self._lead.in_class:
             raise InputError(
                 "A class's knot has no profile of its own: as the knot is moved, people change class and the classes "
@@ -356,6 +359,13 @@ class Fit:
             )
         table = self._of_records(lambda record: questions.profile(record, outcome, knots))
         return table.reset_index("group").reset_index(drop=True) if self.by else table
+
+    @cached_property
+    def imputations(self) -> dict[str, "Fit"]:
+        """Each imputed copy's own fit, by its label. It is empty if the data have no imputations."""
+        self._require_whole()
+        copies = enumerate(self.data.copies.items())
+        return {x: Fit(data, {y: own.copies[i] for y, own in self._groups.items()}, self.by) for i, (x, data) in copies}
 
     def part(self, label: str | int) -> "Fit":
         """One group, as a whole fit of its own; or one class, with the people who are likeliest to be in it."""

@@ -9,7 +9,8 @@ import numpy as np
 from scipy.special import entr
 
 from bayes_pblsgm.curves import joined_name
-from bayes_pblsgm.inference.result import Membership, Result
+from bayes_pblsgm.data.panel import GrowthData
+from bayes_pblsgm.inference.result import Membership, Modes, Result
 from bayes_pblsgm.model.mixture import Mixture, MixtureParameters
 from bayes_pblsgm.model.model import Model
 from bayes_pblsgm.model.priors.part_priors import without_label
@@ -27,6 +28,10 @@ class Fitted:
         Why the checks of robustness failed as a whole, if they did.
     findings
         The findings of its checks, once they are computed.
+    copies
+        With imputations, the fits that it pools. Its own model has the data of the first.
+    modes
+        Where the fits of further imputations start. They are not saved.
     """
 
     model: Model
@@ -34,6 +39,8 @@ class Fitted:
     membership: Membership
     unfinished: Sequence[Finding] = ()
     findings: Diagnosis | None = None
+    copies: Sequence["Fitted"] = ()
+    modes: Modes | None = None
 
     @classmethod
     def of(cls, model: Model, result: Result, **facts: Any) -> "Fitted":
@@ -42,7 +49,7 @@ class Fitted:
         records = [
             Record(spec=spec, priors=priors, **own._asdict(), **result.run, **facts) for spec, priors, own in classes
         ]
-        return cls.of_records(model, records, result.membership)
+        return replace(cls.of_records(model, records, result.membership), modes=result.modes)
 
     @classmethod
     def of_records(cls, model: Model, records: Sequence[Record], membership: Membership) -> "Fitted":
@@ -75,7 +82,17 @@ class Fitted:
         """Wrap one record: a model without latent classes, or one class as if everybody were in it."""
         odds, certain = np.zeros((*record.draws.chol.shape[:2], 1, 1)), np.ones((1, record.spec.data.n_people))
         membership = Membership(odds, odds[0, 0] if record.estimate else None, certain, None)
-        return cls(Model(Mixture((record.spec,)), [record.priors]), [record], membership)
+        copies = list(map(cls.alone, record.copies))
+        return cls(Model(Mixture((record.spec,)), [record.priors]), [record], membership, copies=copies)
+
+    def paired_with(self, data: GrowthData) -> list[tuple["Fitted", GrowthData]]:
+        """Each imputation's fit with its copy of some people's `data`, or else this fit. New people have no copies."""
+        copies = list(data.copies.values()) or [data] * len(self.copies)
+        return list(zip(self.copies, copies, strict=True)) if self.copies else [(self, data)]
+
+    def share_of(self, count: int) -> int:
+        """How many draws each imputation gives, for `count` in all."""
+        return -(-count // max(len(self.copies), 1))
 
     @property
     def mixture(self) -> Mixture:

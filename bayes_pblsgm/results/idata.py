@@ -135,7 +135,7 @@ def _groups_of(fitted: Fitted) -> dict[str, xr.Dataset]:
     if not lead.sampled:
         groups["posterior"].attrs["note"] = "Draws from the normal approximation at the mode."
         return groups
-    if not mixture.data.sampling:  # With weights or clusters, ArviZ's LOO from this group would be wrong.
+    if not (mixture.data.sampling or fitted.copies):  # With a design or imputations, ArviZ's LOO would be wrong.
         if (densities := lead.densities) is None:
             with single_threaded_blas():
                 densities = at_each_draw(mixture, fitted.draws.flatten(), joint=True)

@@ -19,6 +19,7 @@ HEADINGS = {
     "ess_tail": "Tail ESS",
     "r_hat": "R-hat",
     "design_effect": "Design effect",
+    "fmi": "Missing information",
     "minus2ll": "-2 log L",
     "aic": "AIC",
     "bic": "BIC",
@@ -113,7 +114,13 @@ def evenly_rounded(table: pd.DataFrame) -> pd.DataFrame:
     least = sds[sds > 0].min(initial=np.inf)
     for i, kind in enumerate(kinds):
         values = table.iloc[:, i]
-        as_counts_or_p = kind.startswith(("ess_", "n_")) or kind in ("p_value", "P(>0)", "p_positive", "design_effect")
+        as_counts_or_p = kind.startswith(("ess_", "n_")) or kind in (
+            "p_value",
+            "P(>0)",
+            "p_positive",
+            "design_effect",
+            "fmi",
+        )
         if as_counts_or_p or not pd.api.types.is_float_dtype(values):
             continue
         largest = np.abs(values[np.isfinite(values)]).to_numpy().max(initial=0)

@@ -1,11 +1,12 @@
 """People's classes, factors and curves, and the population's curve, each averaged over any latent classes."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
+from bayes_pblsgm.data.names import find_column
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.inference.result import evaluate
 from bayes_pblsgm.kernel.integrals.exact import POINTWISE
@@ -13,7 +14,7 @@ from bayes_pblsgm.model.mixture import Mixture, MixtureParameters, log_odds
 from bayes_pblsgm.model.simulation import choose_class
 from bayes_pblsgm.model.spec import evenly_spaced
 from bayes_pblsgm.results import individuals
-from bayes_pblsgm.results.cluster_draws import clusters_of, draw_effects
+from bayes_pblsgm.results.cluster_draws import clusters_of, draw_effects, shared_covariates
 from bayes_pblsgm.results.covariate_values import covariate_row
 from bayes_pblsgm.results.fitted import Fitted
 from bayes_pblsgm.results.individuals import Asked, Batch
@@ -73,15 +74,25 @@ def classification(fitted: Fitted) -> pd.DataFrame:
     return table.assign(n_people=members.sum(axis=1)).rename_axis("likeliest class")
 
 
-def _draw_people(fitted: Fitted, data: GrowthData, seed: int) -> Iterator[tuple[list[Batch], np.ndarray]]:
-    """Yield each batch of people as drawn in every class, and their (draw, class, person) log probabilities."""
-    mixture, draws = fitted.mixture, fitted.draws.thin(_DRAWS)
-    pairs = zip(mixture.classes, draws.classes, strict=True)
-    for batches in zip(*(individuals.draw_people(spec, own, data, seed) for spec, own in pairs), strict=True):
-        found = np.ones((len(draws.odds), 1, 1))
-        if mixture.has_classes:
-            found = at_each_draw(mixture, draws, batches[0].data, joint=False)
-        yield list(batches), np.log(np.nan_to_num(found).clip(_LEAST))
+def _draw_people(
+    fitted: Fitted, data: GrowthData, seed: int, make: Callable[[list[Batch], np.ndarray], np.ndarray]
+) -> Iterator[tuple[tuple[str, ...], np.ndarray]]:
+    """Yield each batch's IDs, and the (draw, ...) values that `make` finds, from all imputations together.
+
+    It takes the people as drawn in every class, and their (draw, class, person) log probabilities.
+    """
+
+    def of_copy(own: Fitted, people: GrowthData, seed: int) -> Iterator[tuple[tuple[str, ...], np.ndarray]]:
+        mixture, draws = own.mixture, own.draws.thin(fitted.share_of(_DRAWS))
+        pairs = zip(mixture.classes, draws.classes, strict=True)
+        for batches in zip(*(individuals.draw_people(spec, x, people, seed) for spec, x in pairs), strict=True):
+            found = np.ones((len(draws.odds), 1, 1))
+            if mixture.has_classes:
+                found = at_each_draw(mixture, draws, batches[0].data, joint=False)
+            yield batches[0].data.ids, make(list(batches), np.log(np.nan_to_num(found).clip(_LEAST)))
+
+    for parts in zip(*(of_copy(*pair, i) for i, pair in enumerate(fitted.paired_with(data), seed)), strict=True):
+        yield parts[0][0], np.concatenate([values for _, values in parts])
 
 
 def factor_table(fitted: Fitted, data: GrowthData, prob: float, seed: int) -> pd.DataFrame:
@@ -90,16 +101,18 @@ def factor_table(fitted: Fitted, data: GrowthData, prob: float, seed: int) -> pd
     names = [individuals.factor_names(spec) for spec in specs]
     listed = sorted(dict.fromkeys(name for own in names for name in own), key=lambda x: data.outcomes.index(x[0]))
     having = [[c for c, own in enumerate(names) if name in own] for name in listed]
-    for batches, logits in _draw_people(fitted, data, seed):
+
+    def factors(batches: list[Batch], logits: np.ndarray) -> np.ndarray:
         own = [individuals.own_factors(spec, batch) for spec, batch in zip(specs, batches, strict=True)]
         columns = [
             choose_class(logits[:, classes], [own[c][..., names[c].index(name)] for c in classes], rng)
             for name, classes in zip(listed, having, strict=True)
         ]
-        keys = pd.DataFrame(
-            [(i, *name) for i in batches[0].data.ids for name in listed], columns=["id", "outcome", "factor"]
-        )
-        tables.append(keys.assign(**describe(np.stack(columns, axis=-1).reshape(len(logits), -1), prob)))
+        return np.stack(columns, axis=-1).reshape(len(logits), -1)
+
+    for ids, values in _draw_people(fitted, data, seed, factors):
+        keys = pd.DataFrame([(i, *name) for i in ids for name in listed], columns=["id", "outcome", "factor"])
+        tables.append(keys.assign(**describe(values, prob)))
     table, shares = pd.concat(tables, ignore_index=True), probabilities(fitted, data)
     chances = np.array([shares[classes].sum(axis=0) for classes in having]).T.clip(max=1)
     return table.assign(probability=chances.ravel()) if fitted.mixture.has_classes else table
@@ -107,27 +120,46 @@ def factor_table(fitted: Fitted, data: GrowthData, prob: float, seed: int) -> pd
 
 def people_curves(fitted: Fitted, data: GrowthData, asked: Asked) -> pd.DataFrame:
     """See `Fit.predict`."""
-    specs, rng, tables = fitted.mixture.classes, np.random.default_rng([asked.seed, 1]), []
-    for batches, logits in _draw_people(fitted, data, asked.seed):
+    specs, rng = fitted.mixture.classes, np.random.default_rng([asked.seed, 1])
+
+    def curves(batches: list[Batch], logits: np.ndarray) -> np.ndarray:
         by_class = [individuals.curves_at(x, y, asked, rng) for x, y in zip(specs, batches, strict=True)]
-        curves = choose_class(logits, by_class, rng)
-        tables.append(individuals.curve_table(specs[0], curves, asked, batches[0].data.ids))
-    return pd.concat(tables, ignore_index=True)
+        return choose_class(logits, by_class, rng)
+
+    drawn = _draw_people(fitted, data, asked.seed, curves)
+    return pd.concat([individuals.curve_table(specs[0], own, asked, ids) for ids, own in drawn], ignore_index=True)
 
 
 def population_curves(fitted: Fitted, covariates: Mapping[str, object], asked: Asked) -> pd.DataFrame:
     """See `Fit.predict`."""
-    mixture, rng, lead = fitted.mixture, np.random.default_rng(asked.seed), fitted.mixture.classes[0]
-    draws = fitted.draws.thin(_DRAWS) if lead.clustered else fitted.draws.flatten()
-    draws = fitted.draws.thin(_DRAWS // 2) if is_transformed(lead, asked.scale) else draws
+    lead = fitted.mixture.classes[0]
+    count = (
+        _DRAWS // 2
+        if is_transformed(lead, asked.scale)
+        else _DRAWS
+        if lead.clustered
+        else fitted.draws.odds[..., 0, 0].size
+    )
+    copies = enumerate(fitted.copies or [fitted], asked.seed)
+    curves = [_mean_curves(own, fitted.share_of(count), covariates, asked._replace(seed=seed)) for seed, own in copies]
+    return individuals.curve_table(lead, np.concatenate(curves), asked, ("",)).drop(columns="id")
+
+
+def _mean_curves(fitted: Fitted, count: int, covariates: Mapping[str, object], asked: Asked) -> np.ndarray:
+    mixture, rng, draws = fitted.mixture, np.random.default_rng(asked.seed), fitted.draws.thin(count)
+    if asked.cluster is not None:
+        named = {find_column([x.name for x in mixture.data.covariates], name) for name in covariates}
+        covariates = {x: y for x, y in shared_covariates(mixture.data, asked.cluster).items() if x not in named} | {
+            **covariates
+        }
     pairs = zip(mixture.classes, draws.classes, strict=True)
     by_class = [individuals.population_curves(spec, own, covariates, asked, rng) for spec, own in pairs]
     logits = log_odds(draws.odds, mixture.design_at(covariate_row(mixture.data, covariates)[None]))
     curves = np.einsum("dcp,cdpto->dpto", softmax(logits, axis=1), by_class)
     if asked.noise:
-        is_value = [column.category is None for column in columns_of(lead, asked.scale)]
+        is_value = [column.category is None for column in columns_of(mixture.classes[0], asked.scale)]
         curves = np.where(is_value, choose_class(logits, by_class, rng), curves)
-    return individuals.curve_table(lead, curves, asked, ("",)).drop(columns="id")
+    return curves
 
 
 def cluster_table(fitted: Fitted, prob: float, seed: int) -> pd.DataFrame:
@@ -135,14 +167,20 @@ def cluster_table(fitted: Fitted, prob: float, seed: int) -> pd.DataFrame:
     spec, clusters = fitted.lead.spec, clusters_of(fitted.lead.spec.data)
     sizes = zip(clusters.labels, np.bincount(clusters.members), strict=True)
     keys = [(*own, x.factor.outcome, x.factor.name) for own in sizes for x in spec.cluster_shifts]
-    effects = draw_effects(spec, fitted.lead.draws.thin(_DRAWS), seed).reshape(-1, len(keys))
+    copies = enumerate(fitted.lead.copies or [fitted.lead], seed)
+    effects = np.concatenate([draw_effects(x.spec, x.draws.thin(fitted.share_of(_DRAWS)), i) for i, x in copies])
+    effects = effects.reshape(-1, len(keys))
     return pd.DataFrame(keys, columns=["cluster", "n_people", "outcome", "factor"]).assign(**describe(effects, prob))
 
 
 def residuals(
     fitted: Fitted, data: GrowthData, draws: MixtureParameters | None = None, *, standardised: bool = False
 ) -> pd.DataFrame:
-    """`residual_table`, averaged over classes, at some of the fit's draws or at the given ones."""
+    """`residual_table`, averaged over classes, at some of the fit's draws or at the given ones.
+
+    With imputations it is the first one's.
+    """
+    fitted, data = fitted.paired_with(data)[0]
     pairs = zip(fitted.mixture.classes, (draws or fitted.draws.thin(_FOR_RESIDUALS)).classes, strict=True)
     tables = [residual_table(spec, own, 0, data, standardised=standardised) for spec, own in pairs]
     averaged = [name for name in ("latent", "fitted", "residual", "standardised") if name in tables[0]]

@@ -1,7 +1,7 @@
 """Questions about knots, regressions and groups, each answered draw by draw."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from bayes_pblsgm.model.frames import total_covariance
 from bayes_pblsgm.model.mixture import SHARE, log_odds
 from bayes_pblsgm.model.rows import coordinates
 from bayes_pblsgm.model.spec import Spec
-from bayes_pblsgm.results.covariate_values import covariate_row
+from bayes_pblsgm.results.covariate_values import covariate_row, moderated, unit_steps
 from bayes_pblsgm.results.fitted import Fitted
 from bayes_pblsgm.results.record import Record
 from bayes_pblsgm.results.selected_people import checked_times
@@ -104,13 +104,20 @@ def groups(
     if not at or len(set(map(str, at))) < len(at):
         raise InputError(f"Give one or more different values of {covariate}, not {at}.")
     rows, (names, contrasts) = [covariate_row(data, {**others, covariate: value}) for value in at], contrasts_at(at)
-    labels = coordinates(spec)["mean"]
+    slopes = dict[str, tuple[int, np.ndarray]]()  # The mean that each is of, and its (value, term) steps.
+    for other in moderated(data, item):
+        steps = [unit_steps(data, other, {**others, covariate: value}) for value in at]
+        for term, factor in product(other.terms, spec.means):
+            if (spec.affected[factor.index] * (own := np.array([step[term] for step in steps]))).any():
+                slopes[f"{factor.label} ~ {term}"] = factor.index, own
 
     def quantities(values: Variables) -> Labelled:
-        by_group = [values["factor_mean"] * signs.sum() + values["effect"] @ (signs @ rows) for signs in contrasts]
-        return ((f"{g} {i}", means[..., i]) for g, means in enumerate(by_group) for i in range(len(labels)))
+        for g, signs in enumerate(contrasts):
+            means = values["factor_mean"] * signs.sum() + values["effect"] @ (signs @ rows)
+            yield from ((f"{g} {factor.index}", means[..., factor.index]) for factor in spec.means)
+            yield from ((f"{g} {x}", values["effect"][..., i, :] @ (signs @ own)) for x, (i, own) in slopes.items())
 
-    index = pd.MultiIndex.from_product([names, labels], names=[covariate, "factor"])
+    index = pd.MultiIndex.from_product([names, [*coordinates(spec)["mean"], *slopes]], names=[covariate, "factor"])
     return derive(record, quantities, prob).set_axis(index)
 
 

@@ -1,6 +1,6 @@
 """The stored results of one class of one group: draws, estimates and robustness refits."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
@@ -132,6 +132,8 @@ class Record:
         Set if this is one latent class. The run's details and −2 log L are then those of the whole mixture.
     choice
         How the default chose the model, if it did. All of a fit's groups and classes have the same.
+    copies
+        With imputations, the records that this one pools.
     """
 
     method: str
@@ -155,6 +157,7 @@ class Record:
     correction: Correction | None = None
     in_class: InClass | None = None
     choice: Choice | None = None
+    copies: Sequence["Record"] = ()
     summaries: dict[float, "pd.DataFrame"] = field(default_factory=dict, init=False, repr=False)  # Once computed.
 
     def __post_init__(self) -> None:
@@ -178,7 +181,7 @@ class Record:
 
     @property
     def divergences(self) -> int:
-        return int(np.sum(self.statistics.get("diverging", 0)))
+        return sum(int(np.sum(own.statistics.get("diverging", 0))) for own in self.copies or [self])
 
     @cached_property
     def kept_bounds(self) -> dict[str, np.ndarray]:

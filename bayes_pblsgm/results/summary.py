@@ -5,12 +5,13 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit, ndtr, ndtri, stdtr, stdtrit
+from scipy.special import expit, logit, stdtr, stdtrit
 
 from bayes_pblsgm.data.messages import distinct
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.model.mixture import SHARE
 from bayes_pblsgm.model.priors.part_priors import with_label
+from bayes_pblsgm.results import rubin
 from bayes_pblsgm.results.record import Record
 
 _RANGES = {"factor_sd": (0, np.inf), "factor_corr": (-1, 1), "residual_corr": (-1, 1), "explained": (0, 1)}
@@ -46,15 +47,15 @@ def summarise(record: Record, prob: float) -> pd.DataFrame:
         estimate, sd = (pd.Series(rows, dtype=float) for rows in (record.point_rows, errors))
         ranges = {x.width.mean_row: (0, np.inf) for x in record.spec.turns if x.width} | record.kept_bounds
         low, high = np.transpose([ranges.get(label, possible_range(label)) for label in sd.index])
-        quantile, below = ndtri, ndtr
-        if sampling := record.spec.data.sampling:
-            quantile, below = (partial(function, sampling.degrees_of_freedom) for function in (stdtrit, stdtr))
-        half_width = quantile(tails(prob)[1]) * sd
+        degrees = pd.Series(rubins(record).degrees if record.copies else _complete_degrees(record), sd.index)
+        half_width = stdtrit(degrees, tails(prob)[1]) * sd
         limits = {
             "lower": np.maximum(estimate - half_width, np.fmin(low, estimate)),
             "upper": np.minimum(estimate + half_width, np.fmax(high, estimate)),
         }
-        table = pd.DataFrame({"estimate": estimate, "sd": sd, **limits, "p_value": 2 * below(-(estimate / sd).abs())})
+        table = pd.DataFrame(
+            {"estimate": estimate, "sd": sd, **limits, "p_value": 2 * stdtr(degrees, -(estimate / sd).abs())}
+        )
         for row in table.index[
             table.index.str.startswith("time_ratio[")
         ]:  # Its interval and test are those of its log.
@@ -65,7 +66,7 @@ def summarise(record: Record, prob: float) -> pd.DataFrame:
             ]
         for row in record.in_class.point if record.in_class else ():
             table.loc[row, ["lower", "upper", "p_value"]] = _of_membership(
-                row, estimate[row], sd[row], half_width[row], below
+                row, estimate[row], sd[row], half_width[row], partial(stdtr, degrees[row])
             )
     else:
         columns = describe(np.stack([draws.ravel() for draws in record.rows.values()]).T, prob)
@@ -74,7 +75,19 @@ def summarise(record: Record, prob: float) -> pd.DataFrame:
             table["estimate"] = np.array(list(record.point_rows.values()))
     if record.correction:
         table["design_effect"] = pd.Series(record.design_effects)
+    if record.copies:
+        table["fmi"] = rubins(record).missing
     return table.rename_axis("parameter")
+
+
+def _complete_degrees(record: Record) -> float:
+    return sampling.degrees_of_freedom if (sampling := record.spec.data.sampling) else np.inf
+
+
+def rubins(record: Record) -> rubin.Pooled:
+    """Rubin's rules for each row of a pooled record's summary."""
+    estimates, sds = np.array([summary_of(own)[["estimate", "sd"]].T for own in record.copies]).swapaxes(0, 1)
+    return rubin.pool(estimates, sds, _complete_degrees(record))
 
 
 @np.errstate(all="ignore")
@@ -111,6 +124,9 @@ def summary_of(record: Record, prob: float = 0.95) -> pd.DataFrame:
         table = summarise(record, prob)
         if earlier := list(record.summaries.values()):
             table = table.join(earlier[0].drop(columns=table.columns))
+        elif record.sampled and record.copies:  # The chains of different imputations should not agree.
+            own = pd.concat(map(summary_of, record.copies)).groupby(level=0)
+            table = table.join([own[["ess_bulk", "ess_tail"]].min(skipna=False), own[["r_hat"]].max(skipna=False)])
         elif record.sampled:
             table = table.assign(**mixing(np.stack(list(record.uncorrected_rows.values()))))
         record.summaries[prob] = table

@@ -57,25 +57,30 @@ def population_survival(
 
 def people_survival(fitted: Fitted, data: GrowthData, times: np.ndarray, prob: float) -> pd.DataFrame:
     """See `Fit.survival`. Each is a ratio of two likelihoods, with the event censored then and at the start."""
-    event, draws, tables = require_event(data), fitted.draws.thin(_FOR_PEOPLE), []
+    cells, tables = data.n_people * (len(times) + 1), []
+    for people in np.array_split(np.arange(data.n_people), 1 + min(cells // _MOST_COPIES, data.n_people - 1)):
+        pairs, count = fitted.paired_with(data.take(people)), fitted.share_of(_FOR_PEOPLE)
+        shares = np.concatenate([_own_survival(own.mixture, own.draws.thin(count), x, times) for own, x in pairs])
+        index = pd.MultiIndex.from_product([[data.ids[i] for i in people], times], names=["id", "time"])
+        tables.append(pd.DataFrame(describe(shares.reshape(len(shares), -1), prob), index).reset_index())
+    return pd.concat(tables, ignore_index=True)
+
+
+def _own_survival(mixture: Mixture, draws: MixtureParameters, data: GrowthData, times: np.ndarray) -> np.ndarray:
+    """(draw, person, time) probabilities."""
+    event = require_event(data)
     after = event.happened[:, None, None] & (data.times >= (event.start + event.times)[:, None, None])
     visits, values = (np.where(after, np.nan, x) for x in (data.times, data.values))
     unknown = tuple(replace(x, values=x.values * np.nan) for x in data.distal)
     data = replace(data, times=visits, values=values, distal=unknown)
     known = np.fmax(np.fmax.reduce(data.times, axis=(1, 2)) - event.start, event.entry)
     ends = np.column_stack([known, np.maximum(times - data.time_origin - event.start, known[:, None])])
-    for people in np.array_split(np.arange(data.n_people), 1 + min(ends.size // _MOST_COPIES, data.n_people - 1)):
-        copies, until = data.take(people.repeat(ends.shape[1])), ends[people].ravel()
-        censored = require_event(copies)._replace(times=np.where(until > 0, until, np.nan), happened=until < 0)
-        logs = at_each_draw(fitted.mixture, draws, replace(copies, event=censored), joint=True)
-        logs = np.minimum.accumulate(
-            logs.reshape(len(logs), len(people), -1)[..., [0, *1 + np.argsort(times)]], axis=-1
-        )
-        shares = np.exp(logs[..., 1:] - logs[..., :1])[..., np.argsort(np.argsort(times))]
-        shares = np.where(ends[people, 1:] > ends[people, :1], shares, 1.0)
-        index = pd.MultiIndex.from_product([[data.ids[i] for i in people], times], names=["id", "time"])
-        tables.append(pd.DataFrame(describe(shares.reshape(len(shares), -1), prob), index).reset_index())
-    return pd.concat(tables, ignore_index=True)
+    copies, until = data.take(np.arange(data.n_people).repeat(ends.shape[1])), ends.ravel()
+    censored = require_event(copies)._replace(times=np.where(until > 0, until, np.nan), happened=until < 0)
+    logs = at_each_draw(mixture, draws, replace(copies, event=censored), joint=True).reshape(-1, *ends.shape)
+    logs = np.minimum.accumulate(logs[..., [0, *1 + np.argsort(times)]], axis=-1)
+    shares = np.exp(logs[..., 1:] - logs[..., :1])[..., np.argsort(np.argsort(times))]
+    return np.where(ends[:, 1:] > ends[:, :1], shares, 1.0)
 
 
 def kaplan_meier(event: Event, weights: np.ndarray) -> pd.DataFrame:

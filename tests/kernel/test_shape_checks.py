@@ -67,7 +67,7 @@ def test_an_index_outside_its_array_is_refused(inputs, name, place, value):
 
 
 def test_the_cholesky_factor_refuses_sizes_that_are_not_its_plans():
-    plan = make_vine(0, 3, 1, 2, [1, 1, 1]).plan
+    plan = make_vine(0, 3, 1, 2, 0, [1] * 4).plan
     sd, shares = np.ones(6), np.full(len(plan), 0.5)
     np.testing.assert_array_equal(cholesky(sd, shares, plan, np.eye(6)), np.eye(6))
     for wrong in [(sd[:5], shares, plan), (sd, shares[1:], plan), (sd, shares, plan - 1)]:

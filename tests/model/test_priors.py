@@ -23,7 +23,7 @@ def data(covariate_frame):
 def test_the_vine_has_the_lkj_density(counts):
     """Beta densities over the Jacobian must be det(R)^(eta - 1), times the knots' own determinant to a power."""
     eta, knot_eta, size = 1.7, 1.2, sum(counts)
-    vine, rng = make_vine(*counts, 1, [eta, knot_eta, 1]), np.random.default_rng(0)
+    vine, rng = make_vine(*counts, 1, 0, [eta, knot_eta, 1, 1]), np.random.default_rng(0)
     knots = [*range(counts[0]), *range(size - counts[2], size)]
 
     def correlations(shares):
@@ -45,7 +45,7 @@ def test_the_vine_has_the_lkj_density(counts):
 
 @pytest.mark.parametrize("counts", SHAPES)
 def test_the_vines_gradient(counts):
-    plan, rng, size = make_vine(*counts, 3, [1, 1, 1]).plan, np.random.default_rng(1), sum(counts) + 3
+    plan, rng, size = make_vine(*counts, 1, 2, [1] * 4).plan, np.random.default_rng(1), sum(counts) + 3
     sd, shares, weights = rng.uniform(0.5, 2, size), rng.uniform(0.1, 0.9, len(plan)), rng.normal(size=(size, size))
     a, b = 1e-6 * rng.normal(size=size), 1e-6 * rng.normal(size=len(plan))
     sparse = np.eye(size)

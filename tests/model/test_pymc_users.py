@@ -92,6 +92,7 @@ def test_another_samplers_draws_give_the_same_posterior_as_ours(data, custom):
     assert fit.method == "draws" and "nutpie" in str(fit) and "near_centre" in str(fit)
 
 
+@pytest.mark.slow
 def test_the_users_variables_are_kept(custom):
     _, idata, fit = custom
     for name in ("centre", "twice", "both"):
@@ -102,6 +103,7 @@ def test_the_users_variables_are_kept(custom):
     np.testing.assert_array_equal(fit.idata.sample_stats["diverging"], idata.sample_stats["diverging"])
 
 
+@pytest.mark.slow
 def test_added_priors_count_in_the_log_prior_and_in_prior_draws(custom):
     fit = internals.fit_of(custom[2]._record)
     knot, centre = fit.idata.posterior["factor_mean"].sel(mean="A.knot"), fit.idata.posterior["centre"]
@@ -111,6 +113,7 @@ def test_added_priors_count_in_the_log_prior_and_in_prior_draws(custom):
     assert (float(drawn.mean()), float(drawn.std())) == pytest.approx((4, 0.5), abs=0.07)
 
 
+@pytest.mark.slow
 def test_such_a_fit_is_whole(custom, tmp_path):
     fit = custom[2]
     fit.save(tmp_path / "fit.nc")
@@ -124,6 +127,7 @@ def test_such_a_fit_is_whole(custom, tmp_path):
     assert "near_centre" in page and "We sampled the posterior with nutpie" in page
 
 
+@pytest.mark.slow
 def test_pymcs_own_predictive_draws_follow_the_data(custom):
     model, idata, _ = custom
     few = idata.isel(draw=slice(20))
@@ -135,6 +139,7 @@ def test_pymcs_own_predictive_draws_follow_the_data(custom):
     np.testing.assert_allclose(by_wave, model.pymc_model["values"].get_value().mean(axis=0), atol=0.1)
 
 
+@pytest.mark.slow
 def test_draws_of_another_model_or_of_other_data_are_refused(data, custom):
     model, idata, fit = custom
     other_data = worlds.read(worlds.frame(["fixed_knot"], 40, 4))
@@ -154,6 +159,7 @@ def test_draws_of_another_model_or_of_other_data_are_refused(data, custom):
             taker.from_draws(draws)
 
 
+@pytest.mark.slow
 def test_bare_draws_without_statistics_or_labels_are_enough(data):
     model = worlds.named(data, "exact_knot")
     values = internals.draw_variables(model, 60)
@@ -183,6 +189,7 @@ def test_a_potential_that_excludes_the_start_is_honoured(walled):
     assert any("late to count in full" in finding.text for finding in worlds.quick(walled).diagnose())
 
 
+@pytest.mark.slow
 def test_a_potential_that_excludes_everything_is_named(walled):
     pm.set_data({"least": 50.0}, model=walled.pymc_model)
     try:

@@ -95,3 +95,10 @@ def with_many_people(fit, copies):
     data = fit.data.take(np.tile(np.arange(fit.data.n_people), copies))
     data = replace(data, ids=tuple(map(str, range(data.n_people))))
     return internals.fit_of(replace(record, spec=replace(record.spec, data=data)))
+
+
+@cache
+def with_clusters():
+    table = worlds.frame(["linear"], 120, n_clusters=8, cluster_cov=np.diag([9, 0.25]))
+    data = worlds.read(table.assign(cluster="$St. Mary's, no^ $" + table["cluster"].astype(str)), cluster="cluster")
+    return worlds.quick(worlds.named(data, "linear", cluster_effects=True), "map")

@@ -10,6 +10,7 @@ from bayes_pblsgm import plots
 from tests.plots import fits
 
 EXAMPLES = {
+    "clusters": lambda: plots.clusters(fits.with_clusters()),
     "correlations": lambda: plots.correlations(fits.hostile()),
     "curves": lambda: plots.curves(fits.hostile()),
     "effects": lambda: plots.effects(fits.hostile()),

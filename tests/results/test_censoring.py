@@ -112,6 +112,7 @@ def test_sampled_knots_and_censored_values_each_get_their_own_coordinates():
     np.testing.assert_allclose(flat[60:], beyond, atol=0.2)
 
 
+@pytest.mark.slow
 def test_another_samplers_draws_need_not_keep_the_censored_values():
     model = worlds.named(capped_fit().data, "fixed_knot")
     drawn = internals.draw_variables(model, 20)

@@ -347,7 +347,7 @@ def test_simulated_classes_have_their_shares_and_odds():
         (lambda: lines_model(classes=NEVER), "leave out curves"),
         (lambda: lines_model(classes=None), "starts.*is for latent classes"),
         (lambda: lines_model(starts=0), "at least 1"),
-        (lambda: lines_model(shared="psi"), "'factor_cov' and 'residual_cov'"),
+        (lambda: lines_model(shared="psi"), "'factor_cov', 'residual_cov' and 'effects'"),
         (lambda: lines_model(membership="x"), "not among the covariates"),
         (lambda: lines_model(lines_frame().query("id < 15")), "too few"),
         (lambda: lines_model(priors={"A.knot": pb.Uniform(1, 2)}), "no prior named"),

@@ -130,6 +130,7 @@ def test_the_mean_curve_averages_over_clusters_knots():
     assert fit.predict(4.5)["estimate"][0] == pytest.approx(expected, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_linearised_knots_clusters_move_their_peoples_knots_and_curves():
     fit = worlds.quick(worlds.named(knots_fit().data, "random_knot", cluster_effects=["intercept", "knot"]), "map")
     effects = fit.clusters().query("factor == 'knot'").set_index("cluster")["estimate"]
@@ -222,6 +223,7 @@ def test_the_command_writes_each_clusters_effects_and_its_report(tmp_path, capsy
 LME4 = {
     "school_intercept": ("linear", ["intercept"], []),
     "linear": ("linear", True, []),
+    "interaction": ("linear", True, ["lowinc", "black*female"]),
     "known_knot": ("linear-linear:0.5", True, []),
 }
 

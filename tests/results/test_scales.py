@@ -11,6 +11,8 @@ from scipy.special import expit
 
 import bayes_pblsgm as pb
 from bayes_pblsgm.cli import main
+from bayes_pblsgm.inference.result import Quadrature
+from bayes_pblsgm.results.checks.exact_checks import _of_censored
 from tests import worlds
 from tests.results.test_events import assert_recovers
 from tests.results.test_serial_residuals import check_saving
@@ -42,7 +44,7 @@ def mixed_fit(method="map"):
     return worlds.sample(mixed_model()) if method == "nuts" else worlds.quick(mixed_model(), method)
 
 
-@pytest.mark.parametrize("method", ["ml", "map", pytest.param("nuts", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["map", *(pytest.param(x, marks=pytest.mark.slow) for x in ("ml", "nuts"))])
 def test_each_method_recovers_both_scales(method, tmp_path):
     fit = mixed_fit(method)
     truth = {"factor_mean[A.intercept]": -2, "factor_mean[A.slope]": 0.6, "factor_sd[A.intercept]": 1}
@@ -88,6 +90,7 @@ def test_a_link_costs_nothing_on_a_linear_scale_and_keeps_the_units():
     assert pb.compare(fits)["bic"].idxmin() == "linear"
 
 
+@pytest.mark.slow
 def test_predictions_are_those_of_many_simulated_people():
     fit, times = mixed_fit(), [0, 3, 6]
     people = pb.simulate(
@@ -105,6 +108,7 @@ def test_predictions_are_those_of_many_simulated_people():
     assert "category" not in latent
 
 
+@pytest.mark.slow
 def test_peoples_predictions_follow_their_values_on_the_observed_scale():
     fit, frame = mixed_fit(), mixed_frame().query("id == 1")
     own = fit.predict(frame["time"], people=["1"])
@@ -147,6 +151,7 @@ def test_the_check_names_a_curved_scale_and_no_other_cause(to_observed):
     assert ("Knots belong to a scale" in notes and "--link A=spline" in notes) == (to_observed is not np.positive)
 
 
+@pytest.mark.slow
 def test_an_ordinal_knot_gets_the_defaults_choice_and_the_checks():
     values = {"A": [-3, 1.2, 0, 3.5]}, np.diag([1, 0.04, 0.02, 1]), 1
     data = worlds.read(
@@ -159,6 +164,7 @@ def test_an_ordinal_knot_gets_the_defaults_choice_and_the_checks():
     assert len(fit.selection()) > 3 and "gradual turns" in table.index and "failed" not in set(table["verdict"])
 
 
+@pytest.mark.slow
 @needs_shared
 @pytest.mark.parametrize(("case", "outcome", "covariate"), [("mmse", "MMSE", "CEP"), ("cesd", "CESD", "male")])
 def test_the_spline_fits_as_well_as_lcmms(case, outcome, covariate):
@@ -171,6 +177,7 @@ def test_the_spline_fits_as_well_as_lcmms(case, outcome, covariate):
     assert linked.n_parameters <= len(expected[f"{case}_splines"]["parameters"])
 
 
+@pytest.mark.slow
 @needs_shared
 @pytest.mark.parametrize("case", ["ordinal", "ordinal_known_knot", "binary"])
 def test_ml_equals_clmm_and_glmer(case):
@@ -200,8 +207,10 @@ def test_weights_suit_map_and_ml_but_not_nuts():
     assert ((weighted.summary()["estimate"] - copied["estimate"]).abs() / copied["sd"])[rows].max() < 0.1
     with pytest.raises(pb.InputError, match="--method map"):
         model.sample()
+    assert "(--method nuts) without the weights" in _of_censored(weighted._lead.spec, Quadrature(1, 1, 2.0)).text
 
 
+@pytest.mark.slow
 def test_classes_share_one_link(tmp_path):
     _, psi, theta = worlds.population(["linear"])
     means = [{"A": [100, 3]}, {"A": [125, -2]}]
@@ -214,6 +223,7 @@ def test_classes_share_one_link(tmp_path):
     check_saving(fit, tmp_path)
 
 
+@pytest.mark.slow
 def test_known_groups_have_their_own_thresholds():
     frame = mixed_frame().assign(half=lambda x: x["id"] % 2)
     fit = worlds.quick(mixed_model(frame, {"covariates": "half", "categorical": "half"}, by="half"))
@@ -242,6 +252,7 @@ def test_few_values_take_no_spline_and_do_not_compare_with_categories():
         pb.compare({"ordinal": mixed_fit(), "plain": worlds.quick(worlds.named(worlds.read(mixed_frame()), "linear"))})
 
 
+@pytest.mark.slow
 def test_the_command_line_and_the_report(tmp_path, capsys):
     words = np.array(["low", "<b>", "fair", "high"])
     mixed_frame(60).assign(A=lambda x: words[x["A"].astype(int)]).to_csv(tmp_path / "data.csv", index=False)

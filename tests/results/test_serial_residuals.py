@@ -249,6 +249,7 @@ def test_the_commands_take_the_residuals(tmp_path):
     assert pd.read_csv(tmp_path / "pool/comparison.csv").at[0, "minus2ll"] == pytest.approx(facts["minus2ll"])
 
 
+@pytest.mark.slow
 def test_a_study_measures_the_residuals_at_the_conditions_own_times(tmp_path):
     mean, psi, theta = worlds.population(["linear"])
     stated = {"residual_autocorr": {"A": {"2": 0.25}}, "residual_sd_at": {"A": {1: 1, 7: 2}}}

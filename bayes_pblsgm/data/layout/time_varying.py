@@ -158,7 +158,8 @@ def _own_averages(name: str, values: np.ndarray, levels: Sequence[str], data: Gr
 
 def _require_independent(data: GrowthData) -> None:
     """Refuse time-varying covariates collinear with each other, time or other covariates, at any outcome's visits."""
-    owners = ["time", *(repr(x.name) for x in (*data.covariates, *data.time_varying) for _ in x.terms)]
+    owners = ["time", *(repr(x.name) for x in data.predictors for _ in data.terms_of(x))]
+    owners += [repr(x.name) for x in data.time_varying for _ in x.terms]
     design, time_design = data.design, data.time_design
     for k in range(len(data.outcomes)):
         seen = data.observed[:, :, k]

@@ -6,7 +6,7 @@ import pandas as pd
 from bayes_pblsgm.data.files.table import Table
 from bayes_pblsgm.data.layout.measurements import Measurements
 from bayes_pblsgm.data.layout.people import as_number
-from bayes_pblsgm.data.messages import Remarks, count
+from bayes_pblsgm.data.messages import Remarks, count, option
 from bayes_pblsgm.data.validate.codes import Sample
 from bayes_pblsgm.data.validate.markers import find_marker, unused_columns
 from bayes_pblsgm.errors import InputError
@@ -51,7 +51,8 @@ def refuse_copies(table: Table, found: Measurements, person: np.ndarray) -> None
             raise InputError(
                 f"The table holds {len(sizes)} copies of the same measurements, which column {column.name!r} tells "
                 "apart, as stacked imputations do. Fitted together, they would pass for more data. Fit the original "
-                f"rows, which may have gaps, with {table.declare_rows('keep', column.name, original)}."
+                f"rows, which may have gaps, with {table.declare_rows('keep', column.name, original)}. Or pool the "
+                f"fits of the imputed copies, by naming that column in {option('imputation')}."
             )
 
 

@@ -68,7 +68,8 @@ def polish(objective: Objective, x: np.ndarray, root: np.ndarray) -> tuple[np.nd
         length = float(np.linalg.norm(step))
         return x + root @ step / max(length, 1), _described(objective, _grid(objective), length)
     check = check_mode(objective, x, root)
-    for _ in range(2 if objective.mixture.n_exact == 1 else 1):  # Up to four times the nodes in all.
+    one_axis = objective.mixture.n_exact == 1 and not objective.mixture.clustered
+    for _ in range(2 if one_axis else 1):  # Up to four times the nodes in all.
         if not (check and check.error > _SETTLED):
             break
         objective = on_finer_grid(objective)

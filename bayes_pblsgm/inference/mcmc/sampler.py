@@ -85,7 +85,8 @@ class Sampler:
         for g, (target, own) in enumerate(zip(self._targets, self._places, strict=True)):
             x, of_labels = target.relabelled(samples.x[..., own], may_swap=not self._potentials)
             run = {"settings": settings, "statistics": samples.statistics | of_labels, "rivals": self._rivals[g]}
-            results.append(target.result(x).noting(quadrature=self._check_grids(g, x), **run))
+            result = target.result(x)._replace(modes=target.optimum.found)
+            results.append(result.noting(quadrature=self._check_grids(g, x), **run))
         return results
 
     def _check_grids(self, g: int, x: np.ndarray) -> Quadrature | None:

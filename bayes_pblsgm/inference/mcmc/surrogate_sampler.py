@@ -185,7 +185,8 @@ class SurrogateSampler:
             "quadrature": quadrature,
             "densities": np.subtract(np.asarray(samples.densities), errors, dtype=np.float32),
         }
-        return [self._target.result(x).noting(rivals=self._rivals, weights=samples.weights, **exact, **run)]
+        result = self._target.result(x)._replace(modes=self._target.optimum.found)
+        return [result.noting(rivals=self._rivals, weights=samples.weights, **exact, **run)]
 
 
 def _tethered(density: Density, centre: np.ndarray, root: np.ndarray) -> Density:
@@ -212,7 +213,7 @@ def _blocks(objective: LogPosterior, mode: np.ndarray) -> list[Block]:
         if spec.clustered and spec.data.clusters:
             blocks.append(Block(slice(stop, first + spec.side), spec.data.clusters.n_clusters))
         first += spec.side
-    return blocks
+    return [block for block in blocks if block.rows.stop > block.rows.start]
 
 
 def _in_batches[T](function: Callable[[np.ndarray], T], x: np.ndarray) -> list[T]:

@@ -50,7 +50,7 @@ class Target:
     @cached_property
     def _warm(self) -> ModeFit | None:
         mixture = self.model.mixture
-        suits = mixture.n_exact and not (self._potentials or mixture.has_classes)
+        suits = mixture.n_exact and not (self._potentials or mixture.has_classes or self._starts.near)
         return self._near.searched_again(self.model) if self._near and suits else None
 
     @cached_property

@@ -8,6 +8,7 @@ from bayes_pblsgm.curves.pooled_fit import Start
 from bayes_pblsgm.inference.objective import Objective
 from bayes_pblsgm.inference.starts import assemble, starts_at
 from bayes_pblsgm.model.factors import indices
+from bayes_pblsgm.model.mixture import EFFECTS
 from bayes_pblsgm.model.model import location_blocks
 from bayes_pblsgm.model.spec import Spec
 
@@ -69,7 +70,7 @@ def random_start(
             members[np.argsort(np.where(measured, distances[c], np.inf))[: objective.mixture.fewest_people[c]]] = True
         theirs = replace(spec, data=spec.data.take(np.flatnonzero(members)))
         starts = _pooled_starts(own, theirs, point, rng)
-        means = np.flatnonzero(location_blocks(spec, basis) == "")
+        means = np.flatnonzero(np.isin(location_blocks(spec, basis), ["", EFFECTS]))
         point[means] = own.start(*assemble(spec, basis, starts))[means]
         points.append(point)
         counts.append(members.sum())

@@ -12,6 +12,7 @@ import pandas as pd
 from bayes_pblsgm.data.panel import Covariate
 from bayes_pblsgm.inference.objective import Objective
 from bayes_pblsgm.inference.search.optimum import Optimum
+from bayes_pblsgm.inference.settings import Starts
 from bayes_pblsgm.model.distal_frames import split
 from bayes_pblsgm.model.factors import indices
 from bayes_pblsgm.model.mixture import Mixture
@@ -20,10 +21,15 @@ from bayes_pblsgm.model.spec import Spec
 _DECIMALS = 9  # Rounding standard scores to this removes the floating-point differences between units.
 
 
-def needs_recoding(mixture: Mixture) -> bool:
-    """Whether covariates shift a knot. Latent classes have their random starts instead."""
+def needs_recoding(mixture: Mixture, starts: Starts) -> bool:
+    """Whether covariates shift a knot that is searched for. Latent classes have their random starts instead.
+
+    With interactions, a covariate's own effect and its prior mean something else under another coding.
+    """
     spec = mixture.classes[0]
-    return not mixture.has_classes and bool(spec.affected[indices(spec.knots)].any())
+    return not (mixture.has_classes or spec.data.interactions or starts.near) and bool(
+        spec.affected[indices(spec.knots)].any()
+    )
 
 
 def standard_coding(spec: Spec) -> Spec:

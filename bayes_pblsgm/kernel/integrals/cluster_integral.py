@@ -109,10 +109,11 @@ class ClusterLikelihood(Likelihood):
         return getattr(self.given, "nodes", np.full(len(self.members), len(self._steps)))
 
     def with_count(self, count: int) -> Self:
-        """A copy with at least `count` nodes for a person's knot, and more points if that is more than the fewest."""
+        """A copy with at least `count` nodes for a person's knot, and more points once that is not enough."""
         other = copy(self)
         other.given = self.given.with_count(count) if isinstance(self.given, ExactLikelihood) else self.given
-        other._lay_out(0 if self.is_normal or count == COARSE else count * self.size)
+        enough = STANDARD if isinstance(self.given, ExactLikelihood) else COARSE  # People's nodes err the most.
+        other._lay_out(0 if self.is_normal or count <= enough else count * self.size)
         return other
 
     def finer(self) -> Self:

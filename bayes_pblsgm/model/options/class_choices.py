@@ -6,10 +6,11 @@ from typing import Any
 
 from bayes_pblsgm.curves import CommonChoice, CurveChoice, common_names, resolve_curves
 from bayes_pblsgm.data.arguments import as_list, as_names
-from bayes_pblsgm.data.messages import option
+from bayes_pblsgm.data.formulas import expanded
+from bayes_pblsgm.data.messages import listed, option
 from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.errors import InputError
-from bayes_pblsgm.model.mixture import FACTORS, MOST_CLASSES, SHARABLE, Mixture, with_shared_frames
+from bayes_pblsgm.model.mixture import EFFECTS, FACTORS, MOST_CLASSES, SHARABLE, Mixture, with_shared_frames
 from bayes_pblsgm.model.options.effects import EffectChoice
 from bayes_pblsgm.model.options.specify import make_spec
 from bayes_pblsgm.model.stated.values import labelled_parameters
@@ -24,8 +25,8 @@ def class_curves(classes: ClassChoice, curves: CurveChoice, default: str) -> lis
         return [curves]
     if isinstance(classes, Integral) and not isinstance(classes, bool) and 1 <= int(classes) <= MOST_CLASSES:
         return [curves] * int(classes)
-    listed = isinstance(classes, list | tuple) and all(isinstance(x, str | list | tuple | Mapping) for x in classes)
-    if not (listed and isinstance(classes, Sequence) and 1 <= len(classes) <= MOST_CLASSES):
+    is_list = isinstance(classes, list | tuple) and all(isinstance(x, str | list | tuple | Mapping) for x in classes)
+    if not (is_list and isinstance(classes, Sequence) and 1 <= len(classes) <= MOST_CLASSES):
         raise InputError(
             f"classes is a number from 1 to {MOST_CLASSES}, or a list with the curves of each class, such as "
             f"['exact_knot', 'linear']. It cannot be {classes!r}."
@@ -45,7 +46,7 @@ def stated_classes(classes: ClassChoice, class_share: object, curves: CurveChoic
 def shared_blocks(shared: Names) -> tuple[str, ...]:
     names = as_names("shared", shared)
     if unknown := [name for name in names if name not in SHARABLE]:
-        raise InputError(f"Classes can share {' and '.join(map(repr, SHARABLE))}, and not {unknown[0]!r}.")
+        raise InputError(f"Classes can share {listed(list(map(repr, SHARABLE)))}, and not {unknown[0]!r}.")
     return tuple(block for block in SHARABLE if block in names)
 
 
@@ -59,7 +60,8 @@ def check_class_options(classes: ClassChoice, shared: Names, membership: Names, 
 
 
 def predictors_of(data: GrowthData, membership: Names) -> list[str]:
-    predictors, covariates = as_names("membership", membership), [item.name for item in data.covariates]
+    covariates = [item.name for item in data.predictors]
+    predictors = list(dict.fromkeys(x for text in as_names("membership", membership) for x in expanded(text, data)))
     if unknown := [name for name in predictors if name not in covariates]:
         raise InputError(
             f"membership names {unknown[0]!r}, which is not among the covariates {covariates}. "
@@ -96,10 +98,14 @@ def make_mixture(
 
 def _check(mixture: Mixture) -> None:
     n_classes, n_people = len(mixture.classes), mixture.data.n_people
-    if FACTORS in mixture.shared and not any(mixture.sharers(c, FACTORS) for c in range(n_classes)):
-        raise InputError(
-            "These classes have different growth factors, so they cannot share factor_cov. They can share residual_cov."
-        )
+    for block in (FACTORS, EFFECTS):
+        if block in mixture.shared and not any(mixture.sharers(c, block) for c in range(n_classes)):
+            raise InputError(
+                f"These classes have different growth factors, so they cannot share {block}. "
+                "They can share residual_cov."
+            )
+    if EFFECTS in mixture.shared and not (mixture.data.covariates or mixture.data.time_varying):
+        raise InputError(f"The classes have no covariates whose effects they could share. See {option('covariates')}.")
     if n_people < (needed := 2 * int(mixture.fewest_people.sum())):
         raise InputError(f"{n_people} people are too few for these {n_classes} classes, which need {needed} at least.")
     if any(spec.censored and spec.exact and not spec.on_grid for spec in mixture.classes):

@@ -23,6 +23,8 @@ def wants_cluster_effects(choice: ClusterChoice) -> bool:
 
 def with_clusters_as(data: GrowthData, choice: ClusterChoice, by: str | None, n_classes: int) -> GrowthData:
     """The data with their clusters as a level of the model if the `choice` has effects, and otherwise as a design."""
+    if data.copies:
+        return data.each_copy(lambda own: with_clusters_as(own, choice, by, n_classes))
     sampling = data.sampling or data.clusters
     if not wants_cluster_effects(choice):
         return replace(data, sampling=sampling, clusters=None) if data.clusters else data

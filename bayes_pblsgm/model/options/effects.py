@@ -7,8 +7,9 @@ import numpy as np
 from bayes_pblsgm.curves.base import Curve
 from bayes_pblsgm.curves.time_effects import time_effect, with_first_visit, with_time_effects
 from bayes_pblsgm.data.arguments import as_list, as_names
+from bayes_pblsgm.data.formulas import expanded
 from bayes_pblsgm.data.messages import option
-from bayes_pblsgm.data.panel import GrowthData
+from bayes_pblsgm.data.panel import GrowthData, Interaction
 from bayes_pblsgm.data.validate.checks import is_constant
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.model.factors import Factor
@@ -19,20 +20,32 @@ type VaryingChoice = str | Sequence[str] | None
 type FirstVisitChoice = bool | str | Sequence[str] | None
 
 
+def by_predictor(data: GrowthData, effects: EffectChoice | None) -> dict[str, str | Sequence[str]]:
+    """The option with an entry for each term of any formula among its keys, under the data's own names."""
+    return {name: own for text, own in (effects or {}).items() for name in expanded(text, data)}
+
+
 def check_effect_names(data: GrowthData, effects: EffectChoice) -> None:
-    known = [item.name for item in (*data.covariates, *data.time_varying)]
+    known = [item.name for item in (*data.predictors, *data.time_varying)]
     for name in effects:
         if name not in known:
             raise InputError(f"The effects name {name!r}, which is not among the covariates {known}.")
 
 
 def affected_means(data: GrowthData, means: Sequence[Factor], effects: EffectChoice) -> np.ndarray:
-    """`Spec.affected`. The effect of a time-varying covariate is shifted only where it is named."""
+    """`Spec.affected`. The effect of a time-varying covariate is shifted only where it is named.
+
+    An interaction shifts by default what all its lower-order terms do.
+    """
     targets = {factor.label: factor for factor in means if factor.parameter.takes_effects}
     of_curves = {label: factor for label, factor in targets.items() if not factor.parameter.is_time_effect}
     affected = np.zeros((len(means), len(data.terms)), dtype=bool)
-    for covariate in data.covariates:
-        columns = [data.terms.index(term) for term in covariate.terms]
+    for covariate in data.predictors:
+        columns = data.columns_of(covariate)
+        if isinstance(covariate, Interaction) and covariate.name not in effects:
+            lower = [x for x in data.predictors if {*data.parts_of(x)} < {*data.parts_of(covariate)}]
+            affected[:, columns] = affected[:, [data.columns_of(x)[0] for x in lower]].all(axis=1, keepdims=True)
+            continue
         for name in as_list(effects.get(covariate.name, list(of_curves))):
             matches = [item.index for item in targets.values() if name in (item.label, item.name)]
             matches += [item.index for item in of_curves.values() if name == item.outcome]

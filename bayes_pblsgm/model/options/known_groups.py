@@ -26,7 +26,20 @@ def grouping(data: GrowthData, by: object) -> Covariate:
         )
     if any(by == item.average for item in data.time_varying):
         raise InputError(f"{by} is a part of a time-varying covariate, so it cannot also divide people into groups.")
+    for product in (item for item in data.interactions if by in item.parts):
+        raise InputError(
+            f"Each group of {by} has its own effects already, so leave out the interaction {product.name}."
+        )
     item = known[by]
+    if any(
+        not np.array_equal(x.values, item.values)
+        for own in data.copies.values()
+        for x in own.covariates
+        if x.name == by
+    ):
+        raise InputError(
+            f"{by} is itself imputed, so its groups hold other people in each copy. Leave it as a covariate."
+        )
     if not item.levels:
         numbers, positions = np.unique(item.values, return_inverse=True)
         item = Covariate(by, positions, tuple(map(label, numbers)))
@@ -40,8 +53,11 @@ def grouping(data: GrowthData, by: object) -> Covariate:
 
 def members_of(data: GrowthData, by: str, people: np.ndarray) -> GrowthData:
     """The data of these people without `by`. Other covariates keep their centres, so that groups' means compare."""
-    covariates = tuple(item for item in data.held_still().covariates if item.name != by)
-    return replace(data, covariates=covariates, notes=()).take(people)
+
+    def without_by(own: GrowthData) -> GrowthData:
+        return replace(own, covariates=tuple(x for x in own.held_still().covariates if x.name != by), notes=())
+
+    return data.each_copy(without_by).take(people)
 
 
 def split_people(data: GrowthData, by: str) -> dict[str, GrowthData]:

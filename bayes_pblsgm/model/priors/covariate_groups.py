@@ -1,9 +1,12 @@
 """The subgroups that discrete covariates define, and the bounds on each subgroup's mean knots."""
 
+from collections.abc import Callable
+from functools import reduce
 from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from bayes_pblsgm.data.files.table import label
 from bayes_pblsgm.data.messages import listed
@@ -47,7 +50,8 @@ def groups_by(spec: Spec, covariates: list[Covariate]) -> list[Group]:
     if not covariates:
         return []
     design, root = spec.design(), np.sqrt(spec.data.weights)[:, None]
-    columns = [spec.data.terms.index(term) for item in covariates for term in item.terms]
+    among = [item for item in spec.data.predictors if {*spec.data.parts_of(item)} <= {*covariates}]
+    columns = [column for item in among for column in spec.data.columns_of(item)]
     predictors = np.column_stack([np.ones(len(design)), design[:, columns]])
     slopes = np.linalg.lstsq(root * predictors, root * design)[0]
     _, firsts, kinds = np.unique(predictors, axis=0, return_index=True, return_inverse=True)
@@ -77,10 +81,12 @@ def level_root(spec: Spec) -> np.ndarray:
     Differences from one reference level have a correlation of 1/2 if the levels are independent and alike. Every other
     difference then has the same prior, so it does not matter which level is the reference.
     """
-    owners = np.array([i for i, item in enumerate(spec.data.covariates) for _ in item.terms])
-    if spec.scaling.term_centre is None:
-        return np.eye(len(owners))
-    return np.linalg.cholesky((np.eye(len(owners)) + (owners == owners[:, None])) / 2)
+    data = spec.data
+    if spec.scaling.term_centre is None or not data.terms:
+        return np.eye(len(data.terms))
+    kron: Callable[..., np.ndarray] = np.kron
+    by_part = ([(np.eye(len(x.terms)) + 1) / 2 for x in data.parts_of(item)] for item in data.predictors)
+    return np.linalg.cholesky(block_diag(*(reduce(kron, own) for own in by_part)))
 
 
 class GroupBounds(NamedTuple):

@@ -112,6 +112,8 @@ def checked_array(name: str, value: ArrayLike, shape: tuple[int, ...], labels: S
 
 def checked_covariance(name: str, value: ArrayLike, labels: Sequence[str], least: float) -> np.ndarray:
     matrix = checked_array(name, value, (len(labels), len(labels)), labels)
+    if not labels:
+        return matrix
     variances = np.diag(matrix)
     if (variances < 0).any():
         raise InputError(f"{name} gives {labels[int(variances.argmin())]} a negative variance.")

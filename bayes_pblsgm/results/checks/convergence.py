@@ -61,9 +61,10 @@ def check_sampler(record: Record, table: pd.DataFrame, specs: Mapping[str, Spec]
         )
         yield Finding("tree depth", "warning", text)
     if not any(problems.values()):
+        within = " within each imputation" if record.copies else ""
         diverged = ", and no draw diverged" if "diverging" in record.statistics else ""
         text = (
-            f"The chains converged: R-hat is at most {r_hat.max():.3f}, the effective sample size is at least "
+            f"The chains converged{within}: R-hat is at most {r_hat.max():.3f}, the effective sample size is at least "
             f"{ess.min():.0f}{diverged}."
         )
         yield Finding("convergence", "ok", text)
@@ -176,7 +177,7 @@ def _check_boundary(record: Record, table: pd.DataFrame, keep: set[int]) -> Iter
     # A factor with almost no variance counts as a row of zeros.
     unit = chol / np.linalg.norm(chol, axis=1, keepdims=True).clip(0.05 * np.abs(chol[-1, -1]).clip(1e-12))
     directions, sizes, _ = np.linalg.svd(unit[:n_factors, :n_factors])
-    if sizes[-1] < _SINGULAR:
+    if n_factors and sizes[-1] < _SINGULAR:
         blame = np.zeros(len(spec.curves))
         np.add.at(blame, [factor.k for factor in spec.rows], directions[:, -1] ** 2)
         with_spread = {knot.k for knot in spec.varying_knots}

@@ -15,6 +15,7 @@ from bayes_pblsgm.results.checks.convergence import check_design, check_interval
 from bayes_pblsgm.results.checks.dropout_checks import check_dropout
 from bayes_pblsgm.results.checks.exact_checks import check_quadrature, check_unseen
 from bayes_pblsgm.results.checks.findings import Diagnosis, Finding, checked, gravest_first, has_converged
+from bayes_pblsgm.results.checks.imputation_checks import check_imputations, within_each
 from bayes_pblsgm.results.checks.knot_checks import check_knots, unfit_for_simpler
 from bayes_pblsgm.results.checks.offset import check_offset
 from bayes_pblsgm.results.checks.sampling_checks import check_sampling
@@ -69,7 +70,7 @@ def _findings(fitted: Fitted) -> Iterator[Finding]:
         specs = dict(zip(mixture.labels, mixture.classes, strict=True))
         run = checked("convergence", lambda: check_sampler(lead, labelled_summary(fitted.by_label), specs))
     else:
-        run = of_each("convergence", lambda c, record: check_optimiser(record, _average(record), keep[c]))
+        run = of_each("convergence", lambda c, x: within_each(x, lambda y: check_optimiser(y, _average(y), keep[c])))
     yield from run
     mixed = lead.sampled and has_converged(run)
     if mixture.has_classes and not lead.stopped_early:
@@ -99,10 +100,11 @@ def _of_curves(record: Record, mixed: bool, keep: Collection[int]) -> list[Findi
     if record.stopped_early:  # A trial run is too short for the other checks.
         return found
     summary = summary_of(record)
-    found += checked("intervals", lambda: check_intervals(record, summary))
+    found += checked("intervals", lambda: within_each(record, lambda own: check_intervals(own, summary)))
     found += checked(OFFSET, lambda: check_offset(record, summary))
     found += checked("quadrature", lambda: check_quadrature(record))
-    found += checked("clusters", lambda: check_clusters(record, summary))
+    found += checked("clusters", lambda: within_each(record, lambda own: check_clusters(own, summary)))
+    found += checked("imputations", lambda: check_imputations(record, summary))
     found += checked("dropout", lambda: check_dropout(record, _average(record)))
     cheap = checked("knot", lambda: check_knots(record, _average(record), keep))
     refitted = checked("robustness", lambda: check_robustness(record, with_average_knots(record, summary)))

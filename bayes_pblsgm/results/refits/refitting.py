@@ -66,7 +66,10 @@ def _keep(fitted: Fitted, chains: Sequence["Chain"], done: Sequence[Sequence[Ref
         record.refits = tuple(
             x for x in own if x.relaxation == FEWER_PEOPLE or RELAXATIONS[x.relaxation].relax(specs[x.outcomes][c])
         )
-    fitted.unfinished, fitted.findings = (), None
+        for first in record.copies[:1]:  # They are the first imputation's, and are saved with it.
+            first.refits = record.refits
+    for changed in (fitted, *fitted.copies[:1]):
+        changed.unfinished, changed.findings = (), None
 
 
 def _chains(fitted: Fitted) -> list["Chain"]:

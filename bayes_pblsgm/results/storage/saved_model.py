@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bayes_pblsgm.curves import find_curve, resolve_curves, with_common_factors
-from bayes_pblsgm.data.panel import Categories, Covariate, Event, GrowthData, TimeVarying
+from bayes_pblsgm.data.panel import Categories, Covariate, Event, GrowthData, Interaction, TimeVarying
 from bayes_pblsgm.data.sampling import Sampling
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.kernel.serial.structure import Serial
@@ -83,6 +83,8 @@ def describe_data(data: GrowthData) -> dict[str, Any]:
         facts["ordinal"] = {name: own._asdict() for name, own in data.ordinal.items()}
     if data.sampling:
         facts["sampling"] = {"weight_name": data.sampling.weight_name, "cluster_name": data.sampling.cluster_name}
+    if data.interactions:
+        facts["interactions"] = [item.parts for item in data.interactions]
     if data.clusters:
         facts["clusters"] = {"cluster_name": data.clusters.cluster_name, "labels": data.clusters.labels}
     return facts | {"levels": {covariate.name: covariate.levels for covariate in data.covariates}}
@@ -148,6 +150,7 @@ def restore_data(saved: dict[str, Any], tree: Any) -> GrowthData:
             "event",
             "ordinal",
             "clusters",
+            "interactions",
         ),
     )
     values, constants, sampling = tree["observed_data"]["y"], tree["constant_data"], None
@@ -188,6 +191,7 @@ def restore_data(saved: dict[str, Any], tree: Any) -> GrowthData:
         time_varying=tuple(starmap(time_varying, saved.get("time_varying", {}).items())),
         sampling=sampling,
         clusters=clusters,
+        interactions=tuple(Interaction(tuple(parts)) for parts in saved.get("interactions", ())),
         value_limits=np.stack([constants[x].values for x in _LIMITS], axis=-1) if "value_limits" in saved else None,
         distal=tuple(Covariate(x, constants["distal_value"].sel(distal=x).values) for x in saved.get("distal", ())),
         event=event,

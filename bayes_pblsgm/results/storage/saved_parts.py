@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from bayes_pblsgm.model.priors.defaults import Priors
 from bayes_pblsgm.results.fit import Fit
 from bayes_pblsgm.results.fitted import Fitted
 from bayes_pblsgm.results.idata import SAMPLE, data_groups, statistics_group
+from bayes_pblsgm.results.pooling import pooled
 from bayes_pblsgm.results.storage import saving
 from bayes_pblsgm.results.storage.saved_model import (
     describe_data,
@@ -32,20 +34,18 @@ _ODDS = ("latent_class", "odds_term")
 
 
 type _Stored = tuple[dict[str, Any], dict[str, xr.Dataset]]  # A description, and netCDF groups by their paths.
+type _Restored = tuple[GrowthData, dict[str, Fitted], str | None]  # As `Fit` takes them.
 
 
 def save(fit: Fit, path: str | os.PathLike[str], overwrite: bool) -> None:
-    description, groups = _stored(fit._lead_group)
-    if fit.by:
-        parts, groups = _as_parts([_stored(own) for own in fit._groups.values()])
-        description = {"groups": {"by": fit.by, "parts": parts}}
+    description, groups = _of_imputations(fit) if fit.data.copies else _of_groups(fit)
     try:
         idata, failure = fit.idata, None
     except Exception as error:  # The pointwise likelihood may not fit in memory, and loading does not need it.
         needed = {"/": xr.Dataset(attrs={_WITHOUT_ARVIZ: 1}), **data_groups(fit.data)}
         idata = xr.DataTree.from_dict(needed | ({"posterior": fit._lead.added} if fit._lead.added else {}))
         failure = repr(error)
-    saving.write({"data": describe_data(fit.data), **description}, groups, idata, path, overwrite)
+    saving.write(description, groups, idata, path, overwrite)
     if failure:
         warnings.warn(
             f"The fit is saved, but without ArviZ's groups, which could not be computed: {failure}. "
@@ -53,6 +53,25 @@ def save(fit: Fit, path: str | os.PathLike[str], overwrite: bool) -> None:
             FitWarning,
             stacklevel=3,
         )
+
+
+def _of_groups(fit: Fit) -> _Stored:
+    description, groups = _stored(fit._lead_group)
+    if fit.by:
+        parts, groups = _as_parts([_stored(own) for own in fit._groups.values()])
+        description = {"groups": {"by": fit.by, "parts": parts}}
+    return {"data": describe_data(fit.data), **description}, groups
+
+
+def _of_imputations(fit: Fit) -> _Stored:
+    """Each one's whole fit is a part, with its data. They are pooled again when they are loaded."""
+    stored = []
+    for own in fit.imputations.values():
+        description, groups = _of_groups(own)
+        added = {"posterior": own._lead.added} if own._lead.added else {}
+        stored.append((description, groups | data_groups(own.data) | added))
+    parts, groups = _as_parts(stored)
+    return {"imputations": {"name": fit.data.imputation, "labels": list(fit.imputations), "parts": parts}}, groups
 
 
 def _as_parts(parts: list[_Stored]) -> tuple[list[dict[str, Any]], dict[str, xr.Dataset]]:
@@ -102,17 +121,30 @@ def load(path: str | os.PathLike[str]) -> Fit:
     True
     """
     with saving.opened(path) as (saved, tree):
-        require_known(saved, ("data", "model", "run", "choice", "groups", "classes"))
-        data, by = restore_data(saved.pop("data"), tree), None
-        if groups := saved.get("groups"):
-            require_known(saved, ["groups"])
-            require_known(groups, ("by", "parts"))
-            own = enumerate(zip(split_people(data, by := groups["by"]).items(), groups["parts"], strict=True))
-            found = {label: _restore(part, people, tree[f"{_PARTS}/{i}"]) for i, ((label, people), part) in own}
-        else:
-            found = {"": _restore(saved, data, tree)}
+        data, found, by = _restore_imputations(saved, tree) if "imputations" in saved else _restore_groups(saved, tree)
     idata = tree.drop_nodes([*saving.GROUPS, _PARTS, _MEMBERSHIP], errors="ignore")
     return Fit(data, found, by, None if _WITHOUT_ARVIZ in tree.attrs else idata)
+
+
+def _restore_groups(saved: dict[str, Any], tree: Any) -> _Restored:
+    require_known(saved, ("data", "model", "run", "choice", "groups", "classes"))
+    data = restore_data(saved.pop("data"), tree)
+    if not (groups := saved.get("groups")):
+        return data, {"": _restore(saved, data, tree)}, None
+    require_known(saved, ["groups"])
+    require_known(groups, ("by", "parts"))
+    own = enumerate(zip(split_people(data, by := groups["by"]).items(), groups["parts"], strict=True))
+    return data, {label: _restore(part, people, tree[f"{_PARTS}/{i}"]) for i, ((label, people), part) in own}, by
+
+
+def _restore_imputations(saved: dict[str, Any], tree: Any) -> _Restored:
+    require_known(saved, ["imputations"])
+    require_known(own := saved["imputations"], ("name", "labels", "parts"))
+    parts = (_restore_groups(part, tree[f"{_PARTS}/{i}"]) for i, part in enumerate(own["parts"]))
+    copies, fits, (by, *_) = zip(*parts, strict=True)
+    data = replace(copies[0], copies=dict(zip(own["labels"], copies, strict=True)), imputation=own["name"])
+    groups = split_people(data, by) if by else {"": data}
+    return data, {label: pooled([fit[label] for fit in fits], people) for label, people in groups.items()}, by
 
 
 def _restore(saved: dict[str, Any], data: GrowthData, tree: Any) -> Fitted:

@@ -245,7 +245,8 @@ def restore_record(saved: dict[str, Any], data: GrowthData, tree: Any) -> Record
         from_prior = _from_named(spec, tree[_PRIOR]) if _PRIOR in tree.children else None
         additions = Additions(tuple(run["added_priors"]), tree[_DRAWS]["added_log_prior"].values, from_prior)
     if run["added_variables"]:
-        added = tree.root["posterior"].to_dataset()[run["added_variables"]].drop_vars(SAMPLE, errors="ignore")
+        whole = next(node for node in (tree, *tree.parents) if "posterior" in node.children)
+        added = whole["posterior"].to_dataset()[run["added_variables"]].drop_vars(SAMPLE, errors="ignore")
     statistics = tree["sample_stats"].data_vars if "sample_stats" in tree.children and not estimate else {}
     return Record(
         method=run["method"],
