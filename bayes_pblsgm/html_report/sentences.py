@@ -73,7 +73,7 @@ def _outcome(record: Record, summary: pd.DataFrame, k: int) -> Iterator[str]:
         share = f", which is {with_interval(100 * summary.loc[share])} percent of its variance" if factor.varies else ""
         spread = with_interval(summary.loc[f"cluster_sd[{factor.label}]"])
         kind = "a residual" if spec.has_effects else "an"
-        yield f"Between clusters, the {factor.name} has {kind} SD of {spread}{share}."
+        yield f"Between clusters, {factor.label} has {kind} SD of {spread}{share}."
     for effect in (item for item in spec.time_effects if item.k == k):
         yield from _time_effect(spec, summary, effect)
     for phase in (phase for phase in spec.phases if phase.start.k == k):

@@ -30,7 +30,8 @@ def clusters(fit: Fit, *, prob: float = 0.95) -> Figure:
             entries[f"Its {percent(prob)} interval {words} 0"] = (bars, dots)
         ax.axhline(0, color=GREY, lw=1, zorder=0)
         if named := len(own) <= _MOST_NAMED:
-            ax.set_xticks(ranks, [plain(text, 14) for text in own["cluster"]], rotation=90)
+            labels = [plain(text, 14) for text in own["cluster"]]
+            ax.set_xticks(ranks, labels, rotation=90 * (len(labels) * max(map(len, labels)) > 30))
         label(ax, x=name if named else f"Rank of {name}", y=f"Effect on {factor_title(fit.data, factor)}")
     mean = "what the covariates predict" if fit._record.spec.has_effects else "the overall mean"
     legend(figure, entries, f"How far each cluster lies from {mean}")

@@ -208,3 +208,14 @@ def test_an_original_with_coded_gaps_in_its_outcome_is_left_out():
         [complete().assign(imp=0, A=lambda x: x["A"].mask(x.index % 7 == 0, -9)), stacked().query("imp > 0")]
     )
     assert list(worlds.read(table, imputation="imp", missing={"A": -9}).copies) == ["1", "2", "3", "4"]
+
+
+@pytest.mark.slow
+def test_a_potential_means_the_same_in_copies_whose_covariates_differ_in_spread():
+    import pymc as pm
+
+    own, row = model(stacked().assign(x=lambda x: x["x"] * x["imp"])), "effect[A.mean_slope, x]"
+    with own.pymc_model:
+        pm.Potential("pin", pm.logp(pm.Normal.dist(0.5, 0.001), own.pymc_variable(row)))
+    found = [x.summary().loc["effect[A.slope, x]", "estimate"] for x in worlds.quick(own, "map").imputations.values()]
+    assert found == pytest.approx([0.5] * 4, abs=0.002)
