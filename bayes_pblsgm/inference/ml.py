@@ -21,6 +21,8 @@ from bayes_pblsgm.model.model import Model
 from bayes_pblsgm.model.priors.defaults import Priors
 from bayes_pblsgm.model.spec import Parameters, Spec
 
+_WORTH_MOVING = 0.01  # In log likelihood. Smaller gains are within the grid's error.
+
 
 def fit_ml(model: Model, starts: Starts) -> Result:
     """Maximise the article's own likelihood. Standard errors come from the one with the smoothed knot loading."""
@@ -49,6 +51,13 @@ def _sharpen(optimum: Optimum[LogLikelihood]) -> tuple[np.ndarray, Optimum[LogLi
         # A search can cross to another mode, so the standard errors are the nearest one's.
         centre, precision = min(starts, key=lambda start: np.linalg.norm((start[0].x - best.x)[smooth.knot_places]))
         modes = [centre, *(mode for mode in modes if mode is not centre)]
+    elif smooth.mixture.on_grid and not smooth.mixture.censored:
+        # The search stops once gains are small, which can be early on a ridge that leads to a singular Ψ.
+        further = optimise(smooth, centre.x, covariance_root(precision, smooth.least_curvature), 1e-4, steps=40)
+        if further.value - centre.value > _WORTH_MOVING:
+            best = centre = maximise(smooth, further.x, _WORTH_MOVING)
+            smooth.adapt(centre.x)
+            modes, precision = [centre, *modes[1:]], negative_hessian(smooth, centre.x)
     best = _within_bounds(final, best, precision)
     if (smooth.room(centre.x) < max(KNOT_STEP, smooth.width_step)).any():
         unbounded = smooth.unbounded()
