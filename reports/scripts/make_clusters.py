@@ -33,7 +33,7 @@ class Case(NamedTuple):
 
 
 CASES = [
-    Case(40, 15, EVERY, "MAP", 100),
+    Case(40, 15, EVERY, "MAP", 200),
     Case(40, 15, EVERY, "NUTS", 16),
     Case(1000, 2, TWO, "MAP", 30),
     Case(20, 25, TWO, "MAP", 100),
@@ -68,7 +68,7 @@ def main() -> None:
 
 Made by `python reports/scripts/make_clusters.py`, which states the populations. People have ten waves and exact knots.
 The 40 schools differ in all four growth factors, and the other clusters in their intercepts and knots. A coverage near
-0.95 has a Monte Carlo error of 0.02 over 100 data sets, and of 0.04 over 30.
+0.95 has a Monte Carlo error of 0.02 over 100 data sets, of 0.04 over 30, and of 0.05 over 16.
 
 {pb.format_table(found.groupby(["clusters", "parameter"], sort=False).mean())}"""
     write_section(REPORTS / "extensions.md", "clusters", text)

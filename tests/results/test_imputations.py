@@ -23,7 +23,7 @@ N, GAPS = 150, 50
 @cache
 def complete():
     people = pd.DataFrame({"x": np.random.default_rng(0).normal(size=N)})
-    options = {"covariates": people, "effect": [[3], [0]], "n_clusters": 25, "cluster_share": {"A.intercept": 0.3}}
+    options = {"covariates": people, "effect": [[3], [0]], "n_clusters": 30, "cluster_share": {"A.intercept": 0.3}}
     table = worlds.frame(["linear"], N, times=range(5), **options)
     return table[["id", "time", "A", "x", "cluster"]].assign(arm=lambda x: x["id"] % 2)
 

@@ -10,7 +10,7 @@ from bayes_pblsgm.results.checks.findings import Finding
 from bayes_pblsgm.results.record import Record
 
 TOPIC = "clusters"
-_FEW = 20  # reports/extensions.md gives the coverage above and below this.
+_FEW = 30  # reports/extensions.md gives the coverage above and below this.
 _SINGULAR = 0.02  # An SD over the residual one, or the root of a correlation matrix's smallest eigenvalue.
 
 
@@ -25,8 +25,8 @@ def check_clusters(record: Record, summary: pd.DataFrame) -> Iterator[Finding]:
         yield Finding(TOPIC, "note", text)
     else:
         text = (
-            f"With only {count} clusters, these intervals are too narrow for the means and for the effects of "
-            "clusters' covariates. Use sample() (--method nuts), which allows for how little is known of their SDs."
+            f"With only {count} clusters, these intervals are too narrow, most of all for the SDs between "
+            "clusters. Use sample() (--method nuts), which allows for how little is known of those."
         )
         yield Finding(TOPIC, "warning", text)
     if record.method == "ml" and record.estimate:
