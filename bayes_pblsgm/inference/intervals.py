@@ -100,7 +100,7 @@ def _profile(objective: Profiled, mode: np.ndarray, top: float, step: np.ndarray
     path = {0.0: (0.0, mode)}
 
     def visit(distance: float, start: np.ndarray) -> float:
-        found = optimise(objective, start, across, 0.1, steps=12)
+        found = optimise(objective, start, across, 0.1, steps=12, patience=3)
         depth = float(np.sqrt(2 * np.clip(top - found.value, 0, 50)))
         path[distance] = depth, found.x
         return depth

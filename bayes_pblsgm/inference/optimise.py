@@ -11,6 +11,7 @@ from bayes_pblsgm.model.spec import MOST_KNOTS
 
 # An objective has kinks and ripples in a knot and in a turn's width, so differences in those take a wide step.
 KNOT_STEP, _STEP, _GRID_STEP, _SOBOL_STEP = 0.03, 1e-6, 3e-3, 0.02
+PATIENCE = 8  # Steps. See `optimise`.
 CENSORED_ERROR = 0.05  # In log density. Smaller gains come from placing the points of censored values anew.
 
 
@@ -63,14 +64,20 @@ def optimise(
     tolerance: float,
     steps: int = 100,
     give_up: Callable[[np.ndarray], bool] | None = None,
+    *,
+    patience: int | None = None,
 ) -> Mode:
-    """L-BFGS along the columns of `root`. Returns the best point seen, which on a kink is not the last."""
-    best = Mode(x, -np.inf, False)
+    """L-BFGS along the columns of `root`. Returns the best point seen, which on a kink is not the last.
+
+    A quadrature's gradient is too noisy to vanish. So with `patience`, it has also converged once so many steps
+    together have gained less than half the `tolerance`.
+    """
+    best, values, stalled = Mode(x, -np.inf, False), list[float](), False
 
     def loss(u: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best
         point = x + root @ u
-        value, gradient = function(point)
+        value, gradient = function(point) if u.any() else first
         if not np.isfinite(value + gradient.sum()):
             return 1e3 + 10 * abs(np.nan_to_num(best.value, neginf=0)), np.zeros(len(u))
         if value > best.value:
@@ -78,13 +85,19 @@ def optimise(
         return -value, -gradient @ root
 
     def check(u: np.ndarray) -> None:
-        if give_up and give_up(best.x):
+        nonlocal stalled
+        values.append(best.value)
+        stalled = bool(patience and len(values) > patience and values[-1] - values[-1 - patience] < tolerance / 2)
+        if stalled or (give_up and give_up(best.x)):
             raise StopIteration
 
+    # L-BFGS takes a first step of unit length, which near a mode is far beyond Newton's.
+    newton = np.linalg.norm((first := function(x))[1] @ root)
+    root = root * (scale := newton if 0 < newton < 1 else 1.0)
     options = {"maxiter": steps, "maxfun": 2 * steps, "maxls": 8, "maxcor": 20, "ftol": 1e-14}
-    options["gtol"] = np.sqrt(tolerance / len(x))
+    options["gtol"] = scale * np.sqrt(tolerance / len(x))
     result = minimize(loss, np.zeros(root.shape[1]), jac=True, method="L-BFGS-B", callback=check, options=options)
-    return best._replace(converged=best.converged and result.status != 1)
+    return best._replace(converged=best.converged and (stalled or result.status != 1))
 
 
 def free_root(objective: Objective, precision: np.ndarray, held: ArrayLike) -> np.ndarray:
@@ -122,7 +135,8 @@ def maximise_with_precision(
             precision = _along_axes(objective, best.x, central=False)
         elif renews and not (best.converged and attempt % 2 == 0):
             precision = negative_hessian(objective, best.x, central=False, guess=precision)
-        best = optimise(objective, best.x, free_root(objective, precision, held), tolerance, steps=40)
+        root = free_root(objective, precision, held)
+        best = optimise(objective, best.x, root, tolerance, steps=40, patience=PATIENCE if many else None)
         if best.value - before < tolerance:
             return best._replace(converged=True), precision
     assert precision is not None

@@ -18,7 +18,7 @@ Grid = GridLikelihood | CubatureLikelihood | CensoredLikelihood | MixtureLikelih
 
 _AIM, _REJECTED_AT_AIM = 0.25, 0.2
 _SETTLED = 0.05  # In SDs of an estimate.
-_COUNTS = (COARSE, 8, 11, 16)  # Three or more knots skip the first, whose errors would add up.
+_COUNTS = COARSE, 8, 11, 16
 _TO_ADAPT, _TO_CHECK = 8, 24  # Draws.
 _COSTLY_EACH, _COSTLY_IN_ALL = 200, 150_000  # Nodes of the grid. ECLS-K's children have 46 each.
 _UNCHECKED = Quadrature(0, 0, np.nan)
@@ -124,7 +124,7 @@ class FixedGrid:
         chosen = points[np.linspace(0, len(points) - 1, _TO_ADAPT + _TO_CHECK).astype(int)]
         guiding = np.arange(len(chosen)) % (len(chosen) // _TO_ADAPT) == 0
         self._guides, self._checked = chosen[guiding] - chosen[guiding].mean(axis=0) + self._centre, chosen[~guiding]
-        self._untried, self._error = list(_COUNTS[objective.mixture.many_knots :]), np.inf
+        self._untried, self._error = list(_COUNTS[objective.mixture.n_exact > 3 :]), np.inf
         self._refine(_AIM)
 
     def _refine(self, aim: float) -> None:

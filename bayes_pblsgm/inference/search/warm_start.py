@@ -8,7 +8,7 @@ from bayes_pblsgm.inference.intervals import Rows
 from bayes_pblsgm.inference.laplace import at_mode, laplace, with_profiles
 from bayes_pblsgm.inference.mcmc.quadrature import on_finer_grid
 from bayes_pblsgm.inference.objective import Mode
-from bayes_pblsgm.inference.optimise import covariance_root, differences, maximise, negative_hessian, optimise
+from bayes_pblsgm.inference.optimise import PATIENCE, covariance_root, differences, maximise, negative_hessian, optimise
 from bayes_pblsgm.inference.posterior import LogPosterior
 from bayes_pblsgm.inference.result import POOR_GRID, Result, Search, minus2ll
 from bayes_pblsgm.inference.search.modes import Known, exact_modes, find_modes
@@ -89,7 +89,8 @@ class ModeFit:
         guess = self._carried_precision(objective, x, self.rough_precision)
         steps = max(40, objective.size)  # A new Hessian costs as much.
         for attempt in range(_MOST_ROUNDS):
-            mode = optimise(objective, x, covariance_root(guess, objective.least_curvature), _TOLERANCE, steps)
+            root = covariance_root(guess, objective.least_curvature)
+            mode = optimise(objective, x, root, _TOLERANCE, steps, patience=PATIENCE)
             x, guess = (
                 mode.x,
                 guess if mode.converged else negative_hessian(objective, mode.x, central=False, guess=guess),

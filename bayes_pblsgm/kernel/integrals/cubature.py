@@ -8,16 +8,19 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from bayes_pblsgm.kernel.gaussian.likelihood import GaussianLikelihood
-from bayes_pblsgm.kernel.integrals.exact import ExactLikelihood
-from bayes_pblsgm.kernel.integrals.rules import Rule, lattice_rule, sobol_rule
+from bayes_pblsgm.kernel.integrals.exact import COARSE, ExactLikelihood
+from bayes_pblsgm.kernel.integrals.rules import Rule, lattice_rule, shell_rule, sobol_rule
 from bayes_pblsgm.kernel.interface import Deferred, Gradients, Likelihood
 from bayes_pblsgm.kernel.simd.blocks import People
+from bayes_pblsgm.kernel.simd.lanes import WIDTH
 
 _BATCH = 256  # People at once, which bounds the memory that points take.
-_FEWEST, _TO_DRAW = 10, 16
+_FEWEST, _TO_DRAW, _TO_SEARCH = 10, 16, 32
 _ON_LATTICE = {3: 1.55, 4: 5.0}  # By the number of knots, the points for each square of the count.
 _MOST_POINTS, _MOST_KEPT = 4096, 512
 _WIDER = 1.15  # Points that were placed for similar values must reach further.
+_TOLERANCE, _MOST_HARD = 0.1, 2 * WIDTH  # A person with a larger error in log density is hard. The most in a batch.
+_REACH = 2.3  # In SDs beyond a typical point's distance from the centre.
 
 
 class Points(NamedTuple):
@@ -45,13 +48,24 @@ def _summed(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return largest + np.log(total), masses / total
 
 
-class CubatureBatch(Likelihood):
-    """People who each have a multiple of ``count**2`` points, placed by a normal approximation to their knots."""
+class Hard(NamedTuple):
+    """The positions of those `people` whose knots are far from normal, and their own `batch` with more points."""
 
-    def __init__(self, given: GaussianLikelihood, count: int) -> None:
-        self.given, self.count, self.n_knots = given, count, len(given.program.exact)
-        self._centre = np.zeros((len(given.values), self.n_knots))
-        self._root = np.tile(np.eye(self.n_knots), (len(given.values), 1, 1))
+    people: np.ndarray
+    batch: "CubatureBatch"
+
+
+class CubatureBatch(Likelihood):
+    """People who each have a multiple of ``count**2`` points, placed by a normal approximation to their knots.
+
+    `make` gives the likelihood of any people given their knots.
+    """
+
+    def __init__(self, make: Callable[[People], GaussianLikelihood], people: People, count: int) -> None:
+        self._make, self._people, self.given, self.count = make, people, make(people), count
+        self.n_knots, self._hard = len(self.given.program.exact), list[Hard]()  # One, or none.
+        self._centre = np.zeros((len(people.values), self.n_knots))
+        self._root = np.tile(np.eye(self.n_knots), (len(people.values), 1, 1))
         self._placed: dict[int, tuple[np.ndarray, np.ndarray]] = {}  # By count, until they are adapted.
         # Points are sparse in three dimensions. If everybody had the same, their errors would add up, and the
         # optimiser would follow them. So each person's points are rotated at random.
@@ -62,7 +76,14 @@ class CubatureBatch(Likelihood):
 
     def with_design(self, design: np.ndarray) -> Self:
         other = copy(self)
-        other.given = self.given.with_design(design)
+        other.given, other._people = self.given.with_design(design), self._people._replace(design=design)
+        other._hard = [Hard(people, batch.with_design(design[people])) for people, batch in self._hard]
+        return other
+
+    def with_count(self, count: int) -> Self:
+        other = copy(self)
+        other.count = count
+        other._hard = [Hard(people, batch.with_count(2 * count + 1)) for people, batch in self._hard]
         return other
 
     def sobol(self, count: int, rng: np.random.Generator | None = None) -> Rule:
@@ -73,9 +94,10 @@ class CubatureBatch(Likelihood):
         """That of the density. Sobol points reach further into the tails, so they serve to adapt and to draw."""
         if self.n_knots not in _ON_LATTICE:
             return self.sobol(self.count)
-        return lattice_rule(
-            self.n_knots, min(round(_ON_LATTICE[self.n_knots] * max(self.count, 6.5) ** 2), _MOST_POINTS)
-        )
+        if self.n_knots == 3 and self.count <= COARSE:
+            return shell_rule()
+        size = round(_ON_LATTICE[self.n_knots] * max(self.count, 6.5) ** 2)
+        return lattice_rule(self.n_knots, min(size, _MOST_POINTS))
 
     def _place(self, rule: Rule) -> tuple[np.ndarray, np.ndarray]:
         """(point, person, knot) scores, and the (point, person) logs of their prior masses."""
@@ -97,31 +119,92 @@ class CubatureBatch(Likelihood):
         densities, probabilities = _summed(self.given.at_nodes(location, chol, scores) + log_masses)
         return Points(densities, scores, probabilities)
 
-    def by_person(self, location: np.ndarray, chol: np.ndarray) -> np.ndarray:
-        return self.integrate(location, chol).densities
+    def by_person(self, location: np.ndarray, chol: np.ndarray, turn: np.ndarray | None = None) -> np.ndarray:
+        """(person,) log densities, with the points rotated by any (knot, knot) matrix `turn`."""
+        rule = None if turn is None else self.rule._replace(steps=self.rule.steps @ turn)
+        densities = self.integrate(location, chol, rule).densities
+        for people, batch in self._hard:
+            densities[people] = batch.by_person(location, chol, turn)
+        return densities
+
+    def _with_gradients(
+        self, location: np.ndarray, chol: np.ndarray, weights: np.ndarray, by_value: bool
+    ) -> list[np.ndarray]:
+        """(person,) log densities, and then the `Gradients` of their weighted sum."""
+        (scores, log_masses), of_easy = self._own_nodes, np.array(weights, float)
+        for people, _ in self._hard:
+            of_easy[people] = 0
+        terms, *gradients = self.given.with_integral(location, chol, scores, log_masses, of_easy, by_value=by_value)
+        densities, (grad_location, grad_chol, grad_values) = _summed(terms + log_masses)[0], gradients
+        for people, batch in self._hard:
+            own = batch._with_gradients(location, chol, weights[people], by_value)
+            densities[people], grad_location, grad_chol = own[0], grad_location + own[1], grad_chol + own[2]
+            if by_value:
+                grad_values[people] = own[3]
+        return [densities, grad_location, grad_chol, grad_values]
 
     def with_gradient(self, location: np.ndarray, chol: np.ndarray, weights: np.ndarray) -> Gradients:
-        scores, log_masses = self._own_nodes
-        terms, grad_location, grad_chol, _ = self.given.with_integral(location, chol, scores, log_masses, weights)
-        return _summed(terms + log_masses)[0], grad_location, grad_chol
+        densities, grad_location, grad_chol, _ = self._with_gradients(location, chol, weights, False)
+        return densities, grad_location, grad_chol
+
+    def _with_values(self, values: np.ndarray) -> Self:
+        other = copy(self)
+        other.given = self.given.with_values(values)
+        other._hard = [Hard(people, batch._with_values(values[people])) for people, batch in self._hard]
+        return other
 
     def deferred(self, location: np.ndarray, chol: np.ndarray, values: np.ndarray | None = None) -> Deferred:
-        given, (scores, log_masses) = self.given if values is None else self.given.with_values(values), self._own_nodes
+        own = self if values is None else self._with_values(values)
 
         def gradient(weights: np.ndarray) -> Gradients:
-            found = given.with_integral(location, chol, scores, log_masses, weights, by_value=values is not None)
-            return found[1], found[2], found[3]
+            _, grad_location, grad_chol, grad_values = own._with_gradients(location, chol, weights, values is not None)
+            return grad_location, grad_chol, grad_values
 
-        return Deferred(_summed(given.at_nodes(location, chol, scores) + log_masses)[0], gradient)
+        return Deferred(own.by_person(location, chol), gradient)
+
+    @property
+    def _to_adapt(self) -> Rule:
+        return self.sobol(min(self.count, _TO_DRAW))
 
     def moments(self, location: np.ndarray, chol: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        points = self.integrate(location, chol, self.sobol(int(np.clip(self.count, _FEWEST, _TO_DRAW))))
+        points = self.integrate(location, chol, self._to_adapt)
         return points.moments(points.scores)
 
     def adapt(self, locations: np.ndarray, chols: np.ndarray) -> None:
+        """Follow each person's knots from where they were. The hard people's are searched for from the prior too."""
+        self._follow_moments(locations, chols, self._to_adapt)
+        at, self._hard = (locations.mean(axis=0), chols.mean(axis=0)), []
+        if not (errors := np.nan_to_num(self._errors(*at))).max() > _TOLERANCE:
+            return
+        count = min(WIDTH * math.ceil(np.count_nonzero(errors > _TOLERANCE) / WIDTH), _MOST_HARD)  # Whole blocks.
+        people, rule = np.sort(np.argsort(-errors)[:count]), self.sobol(_TO_SEARCH)
+        batch = CubatureBatch(self._make, self._people.take(people), 2 * self.count + 1)
+        batch._follow_moments(at[0][None], at[1][None], rule)
+        searched, found = batch.approximation, batch.integrate(*at, rule).densities
+        batch.place_at(self._centre[people], self._root[people])
+        # Points that miss a mode give too little. Among many knots, a search from the prior may be the one to miss it.
+        better, centre, root = found > batch.integrate(*at, rule).densities, self._centre.copy(), self._root.copy()
+        centre[people[better]], root[people[better]] = searched[0][better], searched[1][better]
+        batch.place_at(centre[people], root[people])
+        batch._follow_moments(locations, chols, rule)
+        centre[people], root[people] = batch.approximation
+        self.place_at(centre, root)
+        self._hard = [Hard(people, batch)]
+
+    def _errors(self, location: np.ndarray, chol: np.ndarray) -> np.ndarray:
+        """(person,) how far two rules disagree, or the relative height of a mode that lies beyond the points' reach."""
+        points, (steps, _) = self.integrate(location, chol, self._to_adapt), self._to_adapt
+        disagreement = np.abs(points.densities - self.integrate(location, chol).densities)
+        scores = np.concatenate([self._centre[None], np.repeat(steps[:, None], len(self._centre), axis=1)])
+        heights = self.given.at_nodes(location, chol, scores) - 0.5 * (scores**2).sum(axis=2)
+        distances = np.linalg.norm(np.matvec(np.linalg.inv(self._root), scores - self._centre), axis=2)
+        beyond = np.where(distances > math.sqrt(self.n_knots) + _REACH, heights - heights[0], -np.inf).max(axis=0)
+        return np.maximum(disagreement, np.exp(beyond.clip(max=100)))
+
+    def _follow_moments(self, locations: np.ndarray, chols: np.ndarray, rule: Rule) -> None:
         for _ in range(12):
-            moments = [self.moments(*draw) for draw in zip(locations, chols, strict=True)]
-            means, covariances = (np.array(part) for part in zip(*moments, strict=True))
+            found = (self.integrate(*draw, rule) for draw in zip(locations, chols, strict=True))
+            means, covariances = map(np.array, zip(*(x.moments(x.scores) for x in found), strict=True))
             apart = means - means.mean(axis=0)
             # Keeping a little of the old spread stops a collapse onto one point.
             kept = 0.05 * self._root @ self._root.transpose(0, 2, 1)
@@ -151,7 +234,7 @@ class CubatureLikelihood(ExactLikelihood[CubatureBatch]):
     """The likelihood with any number of exact knots integrated out. `given` makes people's likelihood given those."""
 
     def __init__(self, given: Callable[[People], GaussianLikelihood], people: People, count: int) -> None:
-        self.count, self.batches = count, [CubatureBatch(given(part), count) for part in people.split(_BATCH)]
+        self.count, self.batches = count, [CubatureBatch(given, part, count) for part in people.split(_BATCH)]
 
     @property
     def nodes(self) -> np.ndarray:
@@ -159,14 +242,8 @@ class CubatureLikelihood(ExactLikelihood[CubatureBatch]):
         each = len(self.batches[0].rule.steps) ** (1 / self.batches[0].n_knots)
         return np.full(sum(len(batch.given.values) for batch in self.batches), round(each))
 
-    def _with_count(self, count: int) -> list[CubatureBatch]:
-        batches = list(map(copy, self.batches))
-        for batch in batches:
-            batch.count = count
-        return batches
-
     def adapt(self, locations: np.ndarray, chols: np.ndarray) -> None:
-        self.batches = self._with_count(self.count)
+        self.batches = [batch.with_count(self.count) for batch in self.batches]
         self._each(lambda batch: batch.adapt(locations, chols))
 
     def follow(self, other: "CubatureLikelihood", people: np.ndarray) -> None:
@@ -179,12 +256,12 @@ class CubatureLikelihood(ExactLikelihood[CubatureBatch]):
 
         Its error is then noise, which leaves importance weights unbiased. That of fixed points would tilt them.
         """
-        rule, rng = self.batches[0].rule, np.random.default_rng(np.array(location, float).view(np.uint32))
-        turned = rule._replace(steps=rule.steps @ np.linalg.qr(rng.standard_normal((rule.steps.shape[1],) * 2))[0])
-        return np.concatenate(self._each(lambda batch: batch.integrate(location, chol, turned).densities))
+        rng = np.random.default_rng(np.array(location, float).view(np.uint32))
+        turn = np.linalg.qr(rng.standard_normal((self.batches[0].n_knots,) * 2))[0]
+        return np.concatenate(self._each(lambda batch: batch.by_person(location, chol, turn)))
 
     def finer(self) -> "CubatureLikelihood":
         other = copy(self)
         other.count = 2 * self.count + 1 if self.batches[0].n_knots in _ON_LATTICE else 3 * max(self.count, _FEWEST)
-        other.batches = self._with_count(other.count)
+        other.batches = [batch.with_count(other.count) for batch in self.batches]
         return other
