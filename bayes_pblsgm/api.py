@@ -189,13 +189,13 @@ class GrowthModel:
     def _models(self) -> dict[str, Model]:
         """Each known group's by its label. Without groups, the one label is empty."""
         if self._selector.is_open:
-            self._prepare("map", False)
+            self._prepare("choice", False)
         if not (choice := self._selector.choose()):
             return self._plainest
         return {label: request.build(choice.exact, choice.kinds) for label, request in self._requests.items()}
 
     def _prepare(self, method: str, progressbar: bool, *, checks: bool = False) -> None:
-        """Compile what a fit by this `method` will need, with any `checks` after it, and choose the model."""
+        """Compile what a `method`, or the "choice" alone, will need, with any `checks` after it. Choose the model."""
         if method == "nuts":
             for own in self.data.copies.values() or [self.data]:
                 require_unweighted_latents(own)
@@ -204,7 +204,9 @@ class GrowthModel:
         surrogate = method == "nuts" and surrogate_pays(
             model.mixture, n_exact=model.mixture.n_exact + len(request.open_outcomes)
         )
-        compile_for(model, may_be_exact, surrogate=surrogate, priors=method != "ml" or self._selector.is_open)
+        precise = method in ("map", "ml") or bool(self.data.sampling)  # For −2 log L, or for a sandwich.
+        priors = method != "ml" or self._selector.is_open
+        compile_for(model, may_be_exact, surrogate=surrogate, precise=precise, priors=priors)
         self._selector.choose(progressbar)
 
     @contextmanager

@@ -16,7 +16,7 @@ from bayes_pblsgm.inference.mcmc import quadrature
 from bayes_pblsgm.kernel import compiling
 from bayes_pblsgm.model.graph.compiled import graph_for, template
 from bayes_pblsgm.results.checks import findings
-from tests import worlds
+from tests import internals, worlds
 
 gc.set_threshold(200_000)  # At the default, walking the libraries' objects takes a twelfth of the time.
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
@@ -41,6 +41,12 @@ def pytest_sessionstart():
 def forgiving(monkeypatch):
     for module in GUARDED:
         monkeypatch.setattr(module, "guarded", errors.guarded)
+
+
+@pytest.fixture
+def in_double():
+    with internals.in_double():
+        yield
 
 
 @pytest.fixture(scope="session")

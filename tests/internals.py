@@ -1,5 +1,7 @@
 """What lies behind a `GrowthModel` or a `Fit` without known groups, for tests of the parts."""
 
+from unittest.mock import patch
+
 import numpy as np
 
 import bayes_pblsgm as pb
@@ -8,6 +10,7 @@ from bayes_pblsgm.inference.mcmc.target import Target
 from bayes_pblsgm.inference.posterior import LogPosterior
 from bayes_pblsgm.inference.search.optimum import posterior_optimum
 from bayes_pblsgm.inference.settings import Starts
+from bayes_pblsgm.model import likelihoods
 from bayes_pblsgm.model.graph.variables import Variables
 from bayes_pblsgm.results.fitted import Fitted
 
@@ -45,3 +48,8 @@ def draw_prior(model, count):
 
 def fit_of(record, idata=None):
     return pb.Fit(record.spec.data, {"": Fitted.alone(record)}, idata=idata)
+
+
+def in_double():
+    """A context in which even the coarsest quadrature is made in double precision, for tests of its algebra."""
+    return patch.object(likelihoods, "STANDARD", 0)

@@ -5,7 +5,10 @@ import pytest
 
 from bayes_pblsgm.first_run import needed_parts
 from bayes_pblsgm.kernel import compiling
+from bayes_pblsgm.kernel.integrals.exact import COARSE, STANDARD
+from bayes_pblsgm.model.likelihoods import likelihood_of
 from tests import internals, worlds
+from tests.kernel.test_kernel import prepare
 
 
 @pytest.mark.parametrize(
@@ -22,14 +25,18 @@ from tests import internals, worlds
 )
 def test_only_what_a_model_may_need_is_compiled(curves, may_be_exact, expected):
     model = internals.stated(worlds.named(worlds.read(worlds.frame(curves, 30)), curves))
-    assert needed_parts(model, list(may_be_exact), surrogate=False) == ["gaussian", *expected]
+    assert needed_parts(model, list(may_be_exact), surrogate=False, precise=False) == ["gaussian", *expected]
+    in_both = ["gaussian", *expected, *(f"precise {name}" for name in expected)]
+    assert needed_parts(model, list(may_be_exact), surrogate=False, precise=True) == in_both
 
 
 @pytest.mark.parametrize(("name", "n_knots"), [("grid", 2), ("scattered", 3)])
 def test_what_is_compiled_ahead_is_what_a_fit_calls(name, n_knots):
-    curves, part = ["exact_knot"] * n_knots, compiling.PARTS[name]
-    worlds.named(worlds.read(worlds.frame(curves, 20)), curves).log_likelihood(*worlds.population(curves))
-    assert part.function.signatures == [tuple(map(numba.typeof, part.arguments))]
+    curves = ["exact_knot"] * n_knots
+    spec, point = prepare(worlds.read(worlds.frame(curves, 20)), curves, (*worlds.population(curves), None))
+    for nodes, part in (COARSE, compiling.PARTS[name]), (STANDARD, compiling.PARTS[f"precise {name}"]):
+        likelihood_of(spec, nodes=nodes).adapt(point.location[None], point.chol[None])
+        assert part.function.signatures == [tuple(map(numba.typeof, part.arguments))]
 
 
 def test_on_one_core_each_part_is_compiled_here_and_reported(monkeypatch, capsys):

@@ -19,7 +19,7 @@ FROZEN = json.loads((FIXTURES / "densities.json").read_text())
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_the_density_and_gradient_are_the_frozen_ones(name, monkeypatch):
+def test_the_density_and_gradient_are_the_frozen_ones(name, monkeypatch, in_double):
     monkeypatch.setattr(cubature, "_ON_LATTICE", {})  # They were frozen at Sobol points.
     kind, frozen, built = CASES[name][0], FROZEN[name], build(name)
     model, potentials = built._models[""], built._potentials()

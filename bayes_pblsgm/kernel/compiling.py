@@ -14,8 +14,8 @@ import numba
 
 from bayes_pblsgm.kernel.gaussian.density import log_density
 from bayes_pblsgm.kernel.grid.bends import Bends
-from bayes_pblsgm.kernel.grid.integral import integrate
-from bayes_pblsgm.kernel.grid.scattered import given_knots
+from bayes_pblsgm.kernel.grid.integral import integrate, integrate_in_single
+from bayes_pblsgm.kernel.grid.scattered import given_knots, given_knots_in_single
 from bayes_pblsgm.kernel.integrator import BLOCKS, KERNEL, PROGRAM, SURROGATE, empty
 from bayes_pblsgm.kernel.jit import CACHE_DIRECTORY, unannounced
 from bayes_pblsgm.threads import available_cores
@@ -43,8 +43,10 @@ _OF_GRID = *empty(float, 1, 2, 2), *empty(int, 1), *empty(float, 3, 1, 2), *_CON
 _OF_SCATTERED = *empty(float, 1, 2, 3, 3, 2, 1), *_CONSTANTS, *empty(float, 1)
 PARTS = {
     "gaussian": Part("the likelihood", log_density, KERNEL.arguments),
-    "grid": Part("the integral over exact knots", integrate, _OF_GRID),
-    "scattered": Part("the integral over three or more knots", given_knots, _OF_SCATTERED),
+    "grid": Part("the integral over exact knots", integrate_in_single, _OF_GRID),
+    "precise grid": Part("the precise integral over exact knots", integrate, _OF_GRID),
+    "scattered": Part("the integral over three or more knots", given_knots_in_single, _OF_SCATTERED),
+    "precise scattered": Part("the precise integral over three or more knots", given_knots, _OF_SCATTERED),
     "surrogate": Part("the sampler's surrogate", SURROGATE.function, SURROGATE.arguments),
 }
 

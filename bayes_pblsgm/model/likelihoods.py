@@ -84,6 +84,7 @@ def _uncensored(
     if not (bends := find_bends(spec.curves)):
         return CubatureLikelihood(partial(GaussianLikelihood, program, basis), people, nodes)
     constants = program, spec.program(bends=bends.mean.tolist(), distal=True), bends, basis
+    single = nodes < STANDARD
     if spec.on_grid:
-        return GridLikelihood(*constants, people, nodes)
-    return CubatureLikelihood(partial(ScatteredLikelihood, *constants), people, nodes)
+        return GridLikelihood(*constants, people, nodes, single=single)
+    return CubatureLikelihood(partial(ScatteredLikelihood, *constants, single=single), people, nodes)

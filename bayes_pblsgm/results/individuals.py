@@ -12,7 +12,7 @@ from bayes_pblsgm.data.panel import GrowthData
 from bayes_pblsgm.kernel.generate import new_deviations, trajectories
 from bayes_pblsgm.kernel.integrals.censored import CensoredLikelihood
 from bayes_pblsgm.kernel.integrals.cluster_integral import ClusterLikelihood
-from bayes_pblsgm.kernel.integrals.exact import STANDARD
+from bayes_pblsgm.kernel.integrals.exact import POINTWISE
 from bayes_pblsgm.kernel.integrals.rules import normal_points
 from bayes_pblsgm.kernel.interface import Likelihood
 from bayes_pblsgm.kernel.link.segments import to_latent
@@ -71,7 +71,11 @@ def draw_people(spec: Spec, draws: Parameters, data: GrowthData, seed: int) -> I
     scores = draw_scores(spec, draws, data, seed) if spec.clustered else None
     for start in range(0, data.n_people, _BATCH):
         people = data.take(own := np.arange(start, min(start + _BATCH, data.n_people)))
-        likelihood, design, guide = likelihood_of(spec, data=people, nodes=STANDARD), spec.design(people), draws.thin(8)
+        likelihood, design, guide = (
+            likelihood_of(spec, data=people, nodes=POINTWISE),
+            spec.design(people),
+            draws.thin(8),
+        )
         likelihood.adapt(guide.location, guide.joint_chol)
         if scores is not None:
             design = with_scores(design, scores[:, clusters_of(data).members[own]])

@@ -132,7 +132,7 @@ def test_ordinal_values_with_an_exact_knot_equal_a_sum_over_the_growth_factors(s
         (["exact_knot", "exact_knot", "exact_knot"], 6, None),
     ],
 )
-def test_the_gradient_equals_finite_differences(curves, nodes, residuals, ordinal):
+def test_the_gradient_equals_finite_differences(curves, nodes, residuals, ordinal, in_double):
     data, values = worlds.ragged(curves, 4, covariates=True)
     rng, cuts = np.random.default_rng(0), np.nanquantile(data.values[..., 0], [0.2, 0.5, 0.6, 0.9])
     slopes = {x: random_slopes(data.values[..., k], rng) for k, x in enumerate(data.outcomes) if k >= ordinal}

@@ -12,7 +12,8 @@ from scipy.stats import norm
 import bayes_pblsgm as pb
 from bayes_pblsgm.kernel.gaussian.likelihood import GaussianLikelihood
 from bayes_pblsgm.kernel.grid import scattered
-from bayes_pblsgm.kernel.integrals.rules import lattice_rule
+from bayes_pblsgm.kernel.integrals import cubature
+from bayes_pblsgm.kernel.integrals.rules import lattice_rule, shell_rule, sobol_rule
 from bayes_pblsgm.model.likelihoods import likelihood_of
 from tests import dense, worlds
 from tests.kernel.test_kernel import prepare, seeds
@@ -34,7 +35,7 @@ def random_case(curves, kinds, seed, **options):
     with worlds.quietly():
         priors = worlds.named(data, curves, residuals=sorted(kinds), **options).priors
     spec, basis = priors.spec, priors.standard.basis
-    (batch,) = likelihood_of(spec, basis, nodes=6).batches
+    (batch,) = likelihood_of(spec, basis).batches
     chol = np.tril(rng.normal(0, 0.1, (spec.side, spec.side))) + 0.3 * np.eye(spec.side)
     chol[len(spec.factors) :, : len(spec.factors)] = 0
     location, nodes = rng.uniform(0.1, 0.4, basis.shape[1]), (9, data.n_people)
@@ -97,8 +98,10 @@ def test_points_turned_at_random_have_errors_that_average_out():
     assert (np.mean(turned, axis=0) - exact).std() < 0.4 * (coarse.by_person(point.location, point.chol) - exact).std()
 
 
-def test_the_gradient_is_that_of_the_density():
-    data, values = worlds.ragged(THREE, 7, covariates=True)
+@pytest.mark.parametrize("tolerance", [np.inf, 0], ids=["nobody is hard", "some are"])
+def test_the_gradient_is_that_of_the_density(tolerance, monkeypatch, in_double):
+    monkeypatch.setattr(cubature, "_TOLERANCE", tolerance)
+    data, values = worlds.ragged(THREE, 7, n=45, covariates=True)
     spec, point = prepare(data, THREE, values)
     likelihood, rng = likelihood_of(spec, nodes=6), np.random.default_rng(0)
     likelihood.adapt(point.location[None], point.chol[None])
@@ -106,6 +109,49 @@ def test_the_gradient_is_that_of_the_density():
     a, b = 1e-7 * rng.normal(size=grad_location.shape), 1e-7 * rng.normal(size=grad_chol.shape) * (point.chol != 0)
     above, below = (likelihood.by_person(point.location + s * a, point.chol + s * b).sum() for s in (1, -1))
     assert grad_location @ a + (grad_chol * b).sum() == pytest.approx((above - below) / 2, rel=1e-4)
+    own, weights = np.nan_to_num(spec.standard_values()), rng.uniform(0.5, 2, data.n_people)
+    move, at = 1e-7 * rng.normal(size=own.shape) * data.observed, (point.location, point.chol)
+    above, below = (likelihood.deferred(*at, own + x).densities @ weights for x in (move, -move))
+    assert np.vdot(likelihood.deferred(*at, own).gradient(weights)[2], move) == pytest.approx((above - below) / 2, 1e-4)
+
+
+def test_another_design_reaches_the_hard_people_too(monkeypatch):
+    monkeypatch.setattr(cubature, "_TOLERANCE", 0)
+    data, values = worlds.ragged(THREE, 7, n=45, covariates=True)
+    spec, point = prepare(data, THREE, values)
+    likelihood, at = likelihood_of(spec), (point.location, point.chol)
+    likelihood.adapt(point.location[None], point.chol[None])
+    without_effects = spec.parameters(*at)
+    without_effects.coefficients[:, 1:] = 0
+    found = likelihood.with_design(0 * spec.design()).by_person(*at)
+    np.testing.assert_allclose(found, likelihood.by_person(without_effects.location, point.chol), atol=1e-8)
+
+
+def test_points_at_a_lesser_mode_move_to_the_greater():
+    """Growth that slows early and quickens late suits a knot at either turn, if the slope may change either way."""
+    mean, psi, theta = worlds.population(THREE, knot_sd=1.3, correlation=0)
+    mean["A"], psi[2, 2] = [100, 2, 2, 4.5], 16
+    table = worlds.frame(THREE, 20, values=(mean, psi, theta))
+    time = table["time"]
+    table["A"] = 100 + 2 * time - 5 * (time - 2).clip(0) + 9 * (time - 6).clip(0)
+    spec, point = prepare(worlds.read(table), THREE, (mean, psi, theta, None))
+    likelihood, at = likelihood_of(spec, nodes=6), (point.location, point.chol)
+    (batch,), (exact,) = likelihood.batches, likelihood_of(spec).batches
+    expected = exact.integrate(*at, sobol_rule(3, 30_000)).densities
+    batch.place_at(np.tile([-2.7, 0, 0], (20, 1)), np.tile(np.diag([0.1, 0.3, 0.3]), (20, 1, 1)))
+    batch._follow_moments(point.location[None], point.chol[None], batch.sobol(10))
+    assert (expected - likelihood.by_person(*at)).min() > 3
+    likelihood.adapt(point.location[None], point.chol[None])
+    np.testing.assert_allclose(likelihood.by_person(*at), expected, atol=0.15)
+
+
+def test_the_shells_have_a_normals_moments_up_to_the_fifth():
+    steps, log_weights = shell_rule()
+    masses = np.exp(log_weights + norm.logpdf(steps).sum(axis=1))
+    for powers in (x for x in np.ndindex(6, 6, 6) if sum(x) <= 5):
+        assert masses @ np.prod(steps**powers, axis=1) == pytest.approx(
+            np.prod([norm.moment(x) for x in powers]), abs=1e-9
+        )
 
 
 @pytest.mark.slow

@@ -62,7 +62,7 @@ def test_the_sampled_posterior_is_that_of_the_integrated_likelihood():
 
 
 @pytest.mark.parametrize("residuals", [None, BOTH])
-def test_on_the_grid_censored_values_have_the_density_of_the_data_that_they_complete(residuals):
+def test_on_the_grid_censored_values_have_the_density_of_the_data_that_they_complete(residuals, in_double):
     table, rng = worlds.frame(["exact_knot"], 40, ceiling=125), np.random.default_rng(0)
     model = worlds.named(worlds.read(table, ceiling=125), "exact_knot", residuals=residuals)
     sampler = internals.plain_sampler(internals.stated(model))

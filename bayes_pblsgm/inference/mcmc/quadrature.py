@@ -17,6 +17,7 @@ from bayes_pblsgm.kernel.interface import Deferred, Gradients, Likelihood
 Grid = GridLikelihood | CubatureLikelihood | CensoredLikelihood | MixtureLikelihood | ClusterLikelihood
 
 _AIM, _REJECTED_AT_AIM = 0.25, 0.2
+_WITH_TURNS = 0.4  # The aim where points are turned at random, which makes their error noise in the weights.
 _SETTLED = 0.05  # In SDs of an estimate.
 _COUNTS = COARSE, 8, 11, 16
 _TO_ADAPT, _TO_CHECK = 8, 24  # Draws.
@@ -118,14 +119,15 @@ class FixedGrid:
     `likelihood` subtracts that slope.
     """
 
-    def __init__(self, objective: Objective, points: np.ndarray) -> None:
-        """`points` are (draw, coordinate) like those that it must serve."""
+    def __init__(self, objective: Objective, points: np.ndarray, *, for_weights: bool = False) -> None:
+        """`points` are (draw, coordinate) like those that it must serve, with its `likelihood` or `for_weights`."""
         self._objective, self._centre = objective, points.mean(axis=0)
         chosen = points[np.linspace(0, len(points) - 1, _TO_ADAPT + _TO_CHECK).astype(int)]
         guiding = np.arange(len(chosen)) % (len(chosen) // _TO_ADAPT) == 0
         self._guides, self._checked = chosen[guiding] - chosen[guiding].mean(axis=0) + self._centre, chosen[~guiding]
         self._untried, self._error = list(_COUNTS[objective.mixture.n_exact > 3 :]), np.inf
-        self._refine(_AIM)
+        self._turns = isinstance(objective.likelihood, CubatureLikelihood) and objective.mixture.many_knots
+        self._refine(_WITH_TURNS if for_weights and self._turns else _AIM)
 
     def _refine(self, aim: float) -> None:
         objective, weights = self._objective, self._objective.data.weights
@@ -157,7 +159,7 @@ class FixedGrid:
 
     def for_weights(self, location: np.ndarray, chol: np.ndarray) -> np.ndarray:
         """(person,) log densities that need not be smooth in the parameters."""
-        if isinstance(self._grid, CubatureLikelihood) and self._objective.mixture.many_knots:
+        if self._turns and isinstance(self._grid, CubatureLikelihood):
             return self._grid.turned_at_random(location, chol)
         return self.likelihood.by_person(location, chol)
 

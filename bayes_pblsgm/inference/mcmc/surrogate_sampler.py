@@ -90,7 +90,7 @@ class SurrogateSampler:
             self._preconditioner = self._preconditioner.balanced(x, np.array([self._density(y)[1] for y in x]))
             # Scattered points do not follow the parameters as the grid does, so they wait for an untethered pilot.
             if self._objective.integrates and done == (0 if self._objective.mixture.on_grid else 1):
-                self._grid = FixedGrid(self._objective, x)
+                self._grid = FixedGrid(self._objective, x, for_weights=True)
             if done == 1:
                 del self._points[0]  # The normal approximation's.
             self._learn(np.vstack([x, importance.beyond_the_draws(x)[1]]) if done else x, x)
@@ -174,7 +174,7 @@ class SurrogateSampler:
 
     def follow(self, samples: Samples) -> None:
         """Lay the grid again, where the chains have gone."""
-        self._grid = FixedGrid(self._objective, np.concatenate(samples.x))
+        self._grid = FixedGrid(self._objective, np.concatenate(samples.x), for_weights=True)
 
     def results(self, samples: Samples, settings: Settings) -> list[Result]:
         """People's densities are corrected for their mean error on the grid, which LOO would add up."""

@@ -14,7 +14,7 @@ from bayes_pblsgm.inference.result import POOR_GRID, Result, Search, minus2ll
 from bayes_pblsgm.inference.search.modes import Known, exact_modes, find_modes
 from bayes_pblsgm.inference.search.optimum import Optimum, posterior_optimum
 from bayes_pblsgm.inference.settings import Starts
-from bayes_pblsgm.kernel.integrals.exact import COARSE, STANDARD
+from bayes_pblsgm.kernel.integrals.exact import COARSE, POINTWISE
 from bayes_pblsgm.model.mixture import Mixture, MixtureParameters
 from bayes_pblsgm.model.model import Model
 
@@ -135,7 +135,7 @@ class ModeFit:
 
     def minus2ll(self, mixture: Mixture) -> float:
         """−2 log L at the best mode, for this model's `mixture` or for the same one with other data."""
-        return minus2ll(mixture, self.objective.parameters(self._refined.x), STANDARD)[0]
+        return minus2ll(mixture, self.objective.parameters(self._refined.x), POINTWISE)[0]
 
     def estimates(self) -> Result:
         """The best mode, without any uncertainty."""

@@ -20,9 +20,9 @@ from bayes_pblsgm.kernel.simd.lanes import (
     Lanes,
     LaneVector,
     after,
+    doubles_at,
     fill,
     if_less,
-    matrix_at,
     rows_after,
     sqrt,
     total,
@@ -58,7 +58,7 @@ def parts_of(work: Workspace, count: int) -> Distal:
 @inner
 def record(blocks: Blocks, block: int, j: int) -> LaneVector:
     """The `DISTAL_FIELDS` of value j."""
-    return after(matrix_at(blocks.distal.ctypes.data, blocks.distal.shape[1])[block], DISTAL_FIELDS * j)
+    return after(doubles_at(blocks.distal.ctypes.data, blocks.distal.shape[1])[block], DISTAL_FIELDS * j)
 
 
 @inner

@@ -13,7 +13,17 @@ from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.kernel.gaussian import population
 from bayes_pblsgm.kernel.jit import entry, helper, inner
 from bayes_pblsgm.kernel.shape_checks import OTHER_DATA
-from bayes_pblsgm.kernel.simd.lanes import WIDTH, LaneVector, after, fill, gather, matrix_at, total, vector_at
+from bayes_pblsgm.kernel.simd.lanes import (
+    WIDTH,
+    LaneVector,
+    after,
+    doubles_at,
+    fill,
+    gather,
+    matrix_at,
+    total,
+    vector_at,
+)
 from bayes_pblsgm.kernel.simd.workspace import Workspace
 
 
@@ -36,7 +46,7 @@ def store_block(
     work: Workspace, grads: np.ndarray, block: int, n_rows: int, n_factors: int, n_outcomes: int
 ) -> LaneVector:
     """Move a block's gradients into `grads`, and return where further entries go."""
-    page = move(work.grad_effects[0], matrix_at(grads.ctypes.data, grads.shape[1])[block], n_rows)
+    page = move(work.grad_effects[0], doubles_at(grads.ctypes.data, grads.shape[1])[block], n_rows)
     for p in range(n_factors):
         page = move(work.grad_chol[p], page, p + 1)
     for k in range(n_outcomes):

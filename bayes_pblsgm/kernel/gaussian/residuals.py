@@ -18,10 +18,12 @@ from bayes_pblsgm.kernel.serial.layout import DIRECT, FILTERED, INDEPENDENT
 from bayes_pblsgm.kernel.simd.blocks import Blocks
 from bayes_pblsgm.kernel.simd.elementary import dot
 from bayes_pblsgm.kernel.simd.lanes import WIDTH, Lanes, LaneVector, after, fill, gather, if_less, no_unrolling, total
+from bayes_pblsgm.kernel.simd.precision import by_precision
 from bayes_pblsgm.kernel.simd.workspace import Sizes, Workspace
 from bayes_pblsgm.kernel.trace.program import AS_A_WHOLE, FACTOR, FREELY, MOVES, Program
 
-_MOST_SQUARES = 1e16  # Beyond this, double precision has no units digit.
+# Beyond these, double precision has no units digit, and single precision errs by a few thousandths.
+_MOST_SQUARES = by_precision(1e16, 5e4)
 
 
 @helper

@@ -13,12 +13,14 @@ import numpy as np
 
 from bayes_pblsgm.curves.base import Curve
 from bayes_pblsgm.curves.parameters import Variation
+from bayes_pblsgm.kernel.simd.precision import by_precision
 from bayes_pblsgm.kernel.trace.assembly import Assembler
 from bayes_pblsgm.kernel.trace.tracing import Expression, Operand, Operation, Tape, is_made_from
 
 # Registers. DENSITY is 1 / SPACING. The slopes are the loading's derivatives in the knot and in the width.
 TIME, KNOT, SPACING, DENSITY, HALF_WIDTH, LOADING, SLOPE, WIDTH_SLOPE, CONSTANTS = range(9)
 NO_WIDTH = -1
+SHARP = by_precision(1e-150, 1e-10)  # A spacing that rounds no kink.
 
 
 class Bends(NamedTuple):

@@ -14,6 +14,7 @@ from bayes_pblsgm.kernel.shape_checks import OTHER_DATA, checked_sizes
 from bayes_pblsgm.kernel.simd import transfer
 from bayes_pblsgm.kernel.simd.blocks import CENSORED, Blocks
 from bayes_pblsgm.kernel.simd.lanes import WIDTH, fill, gather
+from bayes_pblsgm.kernel.simd.precision import in_single
 from bayes_pblsgm.kernel.trace import interpreter
 from bayes_pblsgm.kernel.trace.program import Program
 
@@ -149,4 +150,5 @@ def weighted_gradient(
     return grad_location, grad_chol
 
 
-announce_compiling(integrate, "the integral over exact knots")
+announce_compiling(integrate, "the precise integral over exact knots")
+integrate_in_single = announce_compiling(in_single(integrate), "the integral over exact knots")

@@ -1,16 +1,17 @@
 """The grid's NumPy interface, which adapts the number of nodes to each person."""
 
 from copy import copy
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayes_pblsgm.kernel.gaussian.likelihood import GaussianLikelihood
 from bayes_pblsgm.kernel.grid.bends import Bends
-from bayes_pblsgm.kernel.grid.integral import integrate, weighted_gradient
+from bayes_pblsgm.kernel.grid.integral import integrate, integrate_in_single, weighted_gradient
 from bayes_pblsgm.kernel.integrals.exact import FINE, STANDARD, ExactLikelihood
 from bayes_pblsgm.kernel.interface import Deferred, Gradients
 from bayes_pblsgm.kernel.simd.blocks import Blocks, People, make_blocks
+from bayes_pblsgm.kernel.simd.precision import is_precise
 from bayes_pblsgm.kernel.trace.program import FACTOR, Program
 from bayes_pblsgm.threads import thread_map
 
@@ -24,7 +25,10 @@ _TOLERANCE = 0.4  # Divided by the squared count of nodes, it is about three tim
 
 
 class _Batch(NamedTuple):
-    """A batch of people, with the (person, 5) guides that their passes start from and their (person,) node counts."""
+    """A batch of people, with the (person, 5) guides that their passes start from and their (person,) node counts.
+
+    If `single`, it tries single precision first.
+    """
 
     given: GaussianLikelihood
     apart: Program
@@ -33,6 +37,7 @@ class _Batch(NamedTuple):
     guides: np.ndarray
     nodes: np.ndarray
     blocks: Blocks
+    single: bool
 
     def with_nodes(self, nodes: np.ndarray) -> "_Batch":
         alike = not np.ptp(nodes)
@@ -42,6 +47,20 @@ class _Batch(NamedTuple):
         given = self.given.with_design(design)
         blocks = given.blocks if self.blocks is self.given.blocks else self.blocks.with_design(design)
         return self._replace(given=given, people=self.people._replace(design=design), blocks=blocks)
+
+    def _arguments(
+        self,
+        location: np.ndarray,
+        chol: np.ndarray,
+        weights: np.ndarray,
+        uniforms: np.ndarray,
+        grad_values: np.ndarray,
+        apart: bool,
+    ) -> tuple[Any, ...]:
+        # Any other layout, or a read-only array, would compile the grid again.
+        location, chol, given = np.array(location, float, order="C"), np.array(chol, float, order="C"), self.given
+        constants = given.basis, self.apart, self.bends, self.blocks, grad_values, apart
+        return location, chol, self.guides, self.nodes, given.values, weights, uniforms, *constants
 
     def integrate(
         self,
@@ -53,10 +72,11 @@ class _Batch(NamedTuple):
         *,
         apart: bool = False,
     ) -> tuple[np.ndarray, ...]:
-        # Any other layout, or a read-only array, would compile the grid again.
-        location, chol, given = np.array(location, float, order="C"), np.array(chol, float, order="C"), self.given
-        constants = given.basis, self.apart, self.bends, self.blocks, grad_values, apart
-        return integrate(location, chol, self.guides, self.nodes, given.values, weights, uniforms, *constants)
+        arguments = self._arguments(location, chol, weights, uniforms, grad_values, apart)
+        if self.single and is_precise(found := integrate_in_single(*arguments)):
+            return found
+        grad_values[:] = 0
+        return integrate(*arguments)
 
     def by_person(self, location: np.ndarray, chol: np.ndarray) -> np.ndarray:
         return self.integrate(location, chol)[0]
@@ -87,6 +107,11 @@ class _Batch(NamedTuple):
     def draw_scores(self, location: np.ndarray, chol: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Draw (person, knot) scores. A randomly shifted grid is unbiased, so sampling its nodes is nearly exact."""
         return self.integrate(location, chol, uniforms=rng.random((len(self.nodes), 3)))[4][:, : len(self.apart.exact)]
+
+    def suits_single(self, location: np.ndarray, chol: np.ndarray) -> bool:
+        return is_precise(
+            integrate_in_single(*self._arguments(location, chol, _NOTHING, _NO_UNIFORMS, _NOTHING, False))
+        )
 
     def adapted(self, locations: np.ndarray, chols: np.ndarray, count: int, stakes: np.ndarray) -> "_Batch":
         """A copy with a guide and at least `count` nodes for each person.
@@ -120,7 +145,10 @@ class _Batch(NamedTuple):
 
 
 class GridLikelihood(ExactLikelihood[_Batch]):
-    """The likelihood with one or two exact knots integrated on a grid. `apart` is `program` without the `bends`."""
+    """The likelihood with one or two exact knots integrated on a grid. `apart` is `program` without the `bends`.
+
+    With `single`, it works in single precision where that is enough.
+    """
 
     def __init__(
         self,
@@ -130,11 +158,13 @@ class GridLikelihood(ExactLikelihood[_Batch]):
         basis: np.ndarray,
         people: People,
         count: int,
+        *,
+        single: bool,
     ) -> None:
-        self.count, self.batches = count, []
+        self.count, self._single, self.batches = count, single, []
         for part in people.split(_BATCH[len(program.exact)]):
             given, size = GaussianLikelihood(program, basis, part), len(part.times)
-            start = np.tile(_PRIOR, (size, 1)), np.full(size, count), given.blocks
+            start = np.tile(_PRIOR, (size, 1)), np.full(size, count), given.blocks, single
             self.batches.append(_Batch(given, apart, bends, part, *start))
 
     @property
@@ -145,7 +175,12 @@ class GridLikelihood(ExactLikelihood[_Batch]):
     def adapt(self, locations: np.ndarray, chols: np.ndarray, stakes: np.ndarray | None = None) -> None:
         """Adapt to (draw, ...) parameters. (person,) `stakes` weight each person's quadrature error, by default 1."""
         counted = np.ones(len(self.nodes)) if stakes is None else stakes
-        self.batches = thread_map(lambda x: x[0].adapted(locations, chols, self.count, counted[x[1]]), self.located())
+
+        def adapted(batch: _Batch, own: slice) -> _Batch:
+            single = self._single and batch.suits_single(locations.mean(axis=0), chols.mean(axis=0))
+            return batch._replace(single=single).adapted(locations, chols, self.count, counted[own])
+
+        self.batches = thread_map(lambda x: adapted(*x), self.located())
 
     def follow(self, other: "GridLikelihood", people: np.ndarray) -> None:
         guides = np.concatenate([batch.guides for batch in other.batches])[people]

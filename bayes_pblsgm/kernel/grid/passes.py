@@ -11,6 +11,7 @@ from bayes_pblsgm.kernel.grid.bends import (
     KNOT,
     LOADING,
     NO_WIDTH,
+    SHARP,
     SLOPE,
     SPACING,
     WIDTH_SLOPE,
@@ -45,7 +46,7 @@ def _set_axis(
     """Place the nodes that one axis has in this `part` of the grid, and find their bends."""
     k, mean, registers = axes.outcomes[axis], axes.means[axis], store.registers
     load_registers(work, registers, n, bends, axes, axis)
-    knot, unit, least_spacing = work.means[mean][0] + work.shifts[mean][0], chol[axis, axis], fill(1e-150)
+    knot, unit, least_spacing = work.means[mean][0] + work.shifts[mean][0], chol[axis, axis], fill(SHARP)
     centre, spread, count = guide.mean1, guide.root11, plan.patches * plan.rows
     if axis and plan.patches == 1:
         along = guide.root21 - plan.shear * guide.root11

@@ -17,7 +17,7 @@ from bayes_pblsgm.kernel.grid.axes import (
     run_bend,
     start_block,
 )
-from bayes_pblsgm.kernel.grid.bends import DENSITY, KNOT, SPACING, Bends
+from bayes_pblsgm.kernel.grid.bends import DENSITY, KNOT, SHARP, SPACING, Bends
 from bayes_pblsgm.kernel.grid.storage import ONE, Z1
 from bayes_pblsgm.kernel.jit import announce_compiling, entry
 from bayes_pblsgm.kernel.shape_checks import OTHER_DATA, checked_sizes
@@ -25,11 +25,11 @@ from bayes_pblsgm.kernel.simd import transfer
 from bayes_pblsgm.kernel.simd.blocks import Blocks, People
 from bayes_pblsgm.kernel.simd.elementary import exp
 from bayes_pblsgm.kernel.simd.lanes import WIDTH, fill, gather, if_less, rows_after, total
+from bayes_pblsgm.kernel.simd.precision import by_precision, in_single, is_precise
 from bayes_pblsgm.kernel.trace import interpreter
 from bayes_pblsgm.kernel.trace.program import Program
 
-_SHARP = 1e-150  # A spacing that rounds no kink.
-_MOST_LOG = 100.0
+_MOST_LOG = by_precision(100.0, 20.0)
 _MOST_CELLS = 200  # Of one person. A node's time and memory grow with their square, and the whole kernel's do not.
 
 
@@ -80,7 +80,7 @@ def given_knots(
         for a in range(n_knots):
             registers = rows_after(store.registers, a * bank)
             load_registers(work, registers, n, bends, axes, a)
-            registers[SPACING][0], registers[DENSITY][0] = fill(_SHARP), fill(1 / _SHARP)
+            registers[SPACING][0], registers[DENSITY][0] = fill(SHARP), fill(1 / SHARP)
         for i in range(n_nodes):
             for a in range(n_knots):
                 registers, mean = rows_after(store.registers, a * bank), axes.means[a]
@@ -114,17 +114,34 @@ def given_knots(
     return result, grad_location, grad_chol
 
 
-announce_compiling(given_knots, "the integral over three or more knots")
+announce_compiling(given_knots, "the precise integral over three or more knots")
+given_knots_in_single = announce_compiling(in_single(given_knots), "the integral over three or more knots")
 
 
 class ScatteredLikelihood(GaussianLikelihood):
-    """The same likelihood, several times as quick `at_nodes`. `apart` is `program` without the `bends`."""
+    """The same likelihood, several times as quick `at_nodes`. `apart` is `program` without the `bends`.
 
-    def __init__(self, program: Program, apart: Program, bends: Bends, basis: np.ndarray, people: People) -> None:
+    With `single`, it works in single precision where that is enough.
+    """
+
+    def __init__(
+        self, program: Program, apart: Program, bends: Bends, basis: np.ndarray, people: People, *, single: bool
+    ) -> None:
         super().__init__(program, basis, people)
-        self._apart, self._bends = apart, bends
+        self._apart, self._bends, self._may_be_single, self._single = apart, bends, single, single
         cells = np.diff(self.blocks.first_slot).max() * self.values.shape[2]
         self._suits = cells <= _MOST_CELLS and not self.blocks.distal.size
+
+    def adapt(self, locations: np.ndarray, chols: np.ndarray) -> None:
+        """Try single precision from now on only if it is enough for these parameters."""
+        if self._may_be_single and self._suits:
+            at_means = np.zeros((1, len(self.values), len(self.program.exact)))
+            given = locations.mean(axis=0), chols.mean(axis=0), at_means, self.values, NO_WEIGHTS, np.zeros(0)
+            self._single = is_precise(given_knots_in_single(*given, *self._constants, np.zeros(0)))
+
+    @property
+    def _constants(self) -> tuple[np.ndarray, Program, Bends, Blocks]:
+        return self.basis, self._apart, self._bends, self.blocks
 
     def at_nodes(self, location: np.ndarray, chol: np.ndarray, scores: np.ndarray) -> np.ndarray:
         return (
@@ -147,5 +164,8 @@ class ScatteredLikelihood(GaussianLikelihood):
             return super().with_integral(location, chol, scores, log_masses, weights, by_value=by_value)
         location, chol, weights = (np.array(array, float, order="C") for array in (location, chol, weights))
         grad_values = np.zeros((len(self.values) * by_value, *self.values.shape[1:]))
-        constants = self.basis, self._apart, self._bends, self.blocks, grad_values.ravel()
-        return *given_knots(location, chol, scores, self.values, log_masses, weights, *constants), grad_values
+        arguments = location, chol, scores, self.values, log_masses, weights, *self._constants, grad_values.ravel()
+        if self._single and is_precise(found := given_knots_in_single(*arguments)):
+            return *found, grad_values
+        grad_values[:] = 0
+        return *given_knots(*arguments), grad_values

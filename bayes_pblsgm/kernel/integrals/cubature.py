@@ -172,6 +172,8 @@ class CubatureBatch(Likelihood):
 
     def adapt(self, locations: np.ndarray, chols: np.ndarray) -> None:
         """Follow each person's knots from where they were. The hard people's are searched for from the prior too."""
+        self.given = copy(self.given)
+        self.given.adapt(locations, chols)
         self._follow_moments(locations, chols, self._to_adapt)
         at, self._hard = (locations.mean(axis=0), chols.mean(axis=0)), []
         if not (errors := np.nan_to_num(self._errors(*at))).max() > _TOLERANCE:
@@ -179,6 +181,7 @@ class CubatureBatch(Likelihood):
         count = min(WIDTH * math.ceil(np.count_nonzero(errors > _TOLERANCE) / WIDTH), _MOST_HARD)  # Whole blocks.
         people, rule = np.sort(np.argsort(-errors)[:count]), self.sobol(_TO_SEARCH)
         batch = CubatureBatch(self._make, self._people.take(people), 2 * self.count + 1)
+        batch.given.adapt(locations, chols)
         batch._follow_moments(at[0][None], at[1][None], rule)
         searched, found = batch.approximation, batch.integrate(*at, rule).densities
         batch.place_at(self._centre[people], self._root[people])
@@ -213,8 +216,9 @@ class CubatureBatch(Likelihood):
                 return
             root = np.linalg.cholesky(covariance)
             widening = np.diagonal(root, axis1=1, axis2=2) / np.diagonal(self._root, axis1=1, axis2=2)
+            moved = np.linalg.solve(root, (means.mean(axis=0) - self._centre)[..., None])
             self.place_at(means.mean(axis=0), root)
-            if np.abs(np.log(widening)).max() < 0.3:
+            if np.abs(np.log(widening)).max() < 0.3 and np.abs(moved).max(initial=0) < 1:
                 return
 
     @property

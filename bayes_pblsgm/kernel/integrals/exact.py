@@ -12,8 +12,8 @@ from bayes_pblsgm.kernel.gaussian.likelihood import GaussianLikelihood
 from bayes_pblsgm.kernel.interface import Deferred, Gradients, Likelihood
 from bayes_pblsgm.threads import thread_map
 
-# The fewest nodes along each knot's axis: to search and to sample, for each draw's LOO terms, for estimates,
-# and for a reported likelihood.
+# The fewest nodes along each knot's axis: to search and to sample; for people's own terms and draws, and for AIC; for
+# estimates; and for a reported likelihood. The first two are for single precision, and so are their finer copies.
 COARSE, POINTWISE, STANDARD, FINE = 6, 12, 14, 96
 
 

@@ -9,6 +9,7 @@ from bayes_pblsgm.kernel.link.segments import ANCHORS, START, WIDTH
 from bayes_pblsgm.kernel.simd.blocks import Blocks
 from bayes_pblsgm.kernel.simd.elementary import exp
 from bayes_pblsgm.kernel.simd.lanes import LaneMatrix, Lanes, absolute, after, fill, gather, if_less, rows_after
+from bayes_pblsgm.kernel.simd.precision import by_precision
 from bayes_pblsgm.kernel.simd.workspace import LINK_ROWS, Sizes, Workspace
 
 # An outcome's rows of `Workspace.link`. By segment: its start, the inverse of its width, and at its start the latent
@@ -19,7 +20,7 @@ _START, _INVERSE, _LEVEL, _LEFT, _CHANGE, _RUN, _BY_LEFT, _BY_RIGHT = range(8)
 _INSIDE, _SHARE, _ON_LEFT, _ON_RIGHT, _SLOPE, _BEND, _SEEN, _OF_LATENT, _OF_LEFT, _OF_RIGHT, OF_VALUE = range(
     8, LINK_ROWS
 )
-_SMALL = 0.01
+_SMALL = by_precision(0.01, 0.1)
 
 
 @inner

@@ -27,7 +27,16 @@ from bayes_pblsgm.kernel.serial.layout import (
 )
 from bayes_pblsgm.kernel.simd.blocks import Blocks
 from bayes_pblsgm.kernel.simd.elementary import exp, log, set_to_zero
-from bayes_pblsgm.kernel.simd.lanes import LaneMatrix, Lanes, LaneVector, after, fill, if_less, matrix_at, sqrt
+from bayes_pblsgm.kernel.simd.lanes import (
+    LaneMatrix,
+    Lanes,
+    LaneVector,
+    after,
+    doubles_at,
+    fill,
+    if_less,
+    sqrt,
+)
 from bayes_pblsgm.kernel.simd.workspace import Sizes, Workspace
 
 _LEAST_SHOCK = 1e-16  # Squared. Repeats have none, and their logs must stay finite.
@@ -55,7 +64,7 @@ def load_population(rows: LaneMatrix, n: Sizes, parameters: np.ndarray, chol: np
 def _timing(blocks: Blocks, block: int, n: Sizes) -> LaneMatrix:
     """A block's `Blocks.timing`, as (slot, outcome * parameter) lanes."""
     length = n.outcomes * n.serial
-    return matrix_at(blocks.timing.ctypes.data + blocks.first_slot[block] * blocks.timing.strides[0], length)
+    return doubles_at(blocks.timing.ctypes.data + blocks.first_slot[block] * blocks.timing.strides[0], length)
 
 
 @apart

@@ -4,11 +4,17 @@ import math
 
 from bayes_pblsgm.kernel.jit import inner
 from bayes_pblsgm.kernel.simd.lanes import LaneMatrix, Lanes, LaneVector, after, exponent, fill, if_less, power_of_two
+from bayes_pblsgm.kernel.simd.precision import by_precision
 
-_ROUNDER = 1.5 * 2.0**52  # Adding it rounds a float to a whole number, which then stands in the lowest bits.
-_LOG_2, _LOG_2_REST = 6.93147180369123816490e-01, 1.90821492927058770002e-10  # The first times an exponent is exact.
-_EXP_SERIES = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
-_LOG_SERIES = tuple(2 / power for power in range(21, 0, -2))
+# Adding this rounds a float to a whole number, which then stands in the lowest bits.
+_ROUNDER = by_precision(1.5 * 2.0**52, 1.5 * 2.0**23)
+# The log of 2 in two parts. The first times an exponent is exact.
+_LOG_2 = by_precision(6.93147180369123816490e-01, 355 / 512)
+_LOG_2_REST = by_precision(1.90821492927058770002e-10, math.log(2) - 355 / 512)
+_EXP_SERIES = by_precision(*(tuple(1 / math.factorial(power) for power in range(most, -1, -1)) for most in (13, 7)))
+_LOG_SERIES = by_precision(*(tuple(2 / power for power in range(most, 0, -2)) for most in (21, 9)))
+# Single precision stops early, since products of smaller numbers would be subnormal, which is slow.
+_LARGEST_POWER, _LARGEST = by_precision(708.0, 40.0), by_precision(1e300, 1e37)
 
 
 @inner
@@ -55,8 +61,8 @@ def clip(x: Lanes, limit: float) -> Lanes:
 
 @inner
 def exp(x: Lanes) -> Lanes:
-    """The exponential, accurate to the last digit for ``|x| < 708``."""
-    x = clip(x, 708.0)
+    """The exponential, accurate to the last digit within `_LARGEST_POWER` of 0."""
+    x = clip(x, _LARGEST_POWER)
     rounded = x * (1 / math.log(2)) + _ROUNDER
     doublings = rounded - _ROUNDER
     rest, series = x - doublings * _LOG_2 - doublings * _LOG_2_REST, fill(0.0)
@@ -67,11 +73,11 @@ def exp(x: Lanes) -> Lanes:
 
 @inner
 def log(x: Lanes) -> Lanes:
-    """The logarithm, accurate to the last digit from 1e-300 to 1e300. Elsewhere NaN, which rejects such parameters."""
+    """The logarithm, accurate to the last digit up to `_LARGEST` and down to its inverse. Beyond, NaN rejects it."""
     doublings = exponent(x * math.sqrt(2))
     near_one = x * power_of_two(_ROUNDER - doublings)
     ratio, series = (near_one - 1.0) / (near_one + 1.0), fill(0.0)
     for term in _LOG_SERIES:
         series = series * (ratio * ratio) + term
     result = doublings * _LOG_2 + (ratio * series + doublings * _LOG_2_REST)
-    return if_less(1e-300, x, if_less(x, 1e300, result, math.nan), math.nan)
+    return if_less(1 / _LARGEST, x, if_less(x, _LARGEST, result, math.nan), math.nan)

@@ -12,10 +12,10 @@ from bayes_pblsgm.kernel.simd.lanes import (
     LANE_BYTES,
     WIDTH,
     Lanes,
+    doubles_at,
     fill,
     gather,
     lane,
-    matrix_at,
     no_unrolling,
     total,
     vector_at,
@@ -79,7 +79,7 @@ def load_block(
 
     Returns what the links' Jacobian adds to the deviance. The residuals' `precisions` show which values are observed.
     """
-    times, design = matrix_at(blocks.times.ctypes.data, n.inputs), matrix_at(blocks.design.ctypes.data, n.terms)
+    times, design = doubles_at(blocks.times.ctypes.data, n.inputs), doubles_at(blocks.design.ctypes.data, n.terms)
     for slot in range(blocks.first_slot[block], blocks.first_slot[block + 1]):
         j, occasion = slot - blocks.first_slot[block], blocks.occasion[slot]
         for k in range(n.outcomes):
@@ -111,7 +111,7 @@ def differentiate_offsets(work: Workspace, program: Program, n_slots: int) -> No
 
 @inner
 def add_effect_gradient(work: Workspace, n: Sizes, blocks: Blocks, block: int, weight: Lanes) -> None:
-    design = matrix_at(blocks.design.ctypes.data, n.terms)[block]
+    design = doubles_at(blocks.design.ctypes.data, n.terms)[block]
     for mean in range(n.means):
         work.grad_effects[mean][0] += weight * work.grad_means[mean][0]
         for term in range(n.terms):
