@@ -204,7 +204,8 @@ class GrowthModel:
         surrogate = method == "nuts" and surrogate_pays(
             model.mixture, n_exact=model.mixture.n_exact + len(request.open_outcomes)
         )
-        precise = method in ("map", "ml") or bool(self.data.sampling)  # For −2 log L, or for a sandwich.
+        # Double precision is for −2 log L, a sandwich, and the wild points of plain NUTS's warm-up.
+        precise = (method != "choice" and not surrogate) or bool(self.data.sampling)
         priors = method != "ml" or self._selector.is_open
         compile_for(model, may_be_exact, surrogate=surrogate, precise=precise, priors=priors)
         self._selector.choose(progressbar)
