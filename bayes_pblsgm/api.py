@@ -4,8 +4,7 @@ import pickle
 import secrets
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from functools import cache, cached_property, partial
 from importlib.metadata import version
 from numbers import Integral
@@ -46,11 +45,11 @@ from bayes_pblsgm.model.stated.values import TimeEffects
 from bayes_pblsgm.results.display import describe_classes
 from bayes_pblsgm.results.fit import Fit
 from bayes_pblsgm.results.fitted import Fitted
-from bayes_pblsgm.results.pooling import pooled
 from bayes_pblsgm.results.refits.refitting import run_checks
 from bayes_pblsgm.results.refits.variants import known_mode
 from bayes_pblsgm.rounds import Running, sample_groups
 from bayes_pblsgm.selection import Selector
+from bayes_pblsgm.separate_fits import Finish, Method, fit_each, naming_the_part
 from bayes_pblsgm.threads import available_cores, searching, single_threaded_blas
 
 if TYPE_CHECKING:
@@ -60,9 +59,6 @@ if TYPE_CHECKING:
 
     from bayes_pblsgm.inference.mcmc.target import Target
     from bayes_pblsgm.model.graph.user_model import Potentials, UserModel
-
-type _Finish = Callable[[list[Result]], list[Fitted]]
-type _Method = Callable[[list[Model], list[Starts], "Potentials | None", _Finish], list[Fitted]]
 
 
 class GrowthModel:
@@ -168,7 +164,7 @@ class GrowthModel:
         groups = {"": data} if by is None else split_people(data, by)
         self._requests, self._plainest = dict[str, Request](), dict[str, Model]()
         for label, people in groups.items():
-            with self._in_group(label):
+            with naming_the_part(by, label):
                 if by is not None:
                     require_variety(people)
                 own = own_priors(priors or {}, label, list(groups)) if by else dict(priors or {})
@@ -209,17 +205,6 @@ class GrowthModel:
         priors = method != "ml" or self._selector.is_open
         compile_for(model, may_be_exact, surrogate=surrogate, precise=precise, priors=priors)
         self._selector.choose(progressbar)
-
-    @contextmanager
-    def _in_group(self, label: str, copy: str = "") -> Iterator[None]:
-        places = [f"the group {self._by} = {label}"] if label else []
-        places += [f"the imputation {self.data.imputation} = {copy}"] if copy else []
-        try:
-            yield
-        except InputError as error:
-            if not places:
-                raise
-            raise InputError(f"In {' and '.join(places)}: {error}") from error
 
     def _require_one_data_set(self, what: str) -> None:
         if self.data.copies:
@@ -327,7 +312,7 @@ class GrowthModel:
             raise InputError(f"cores must be at least 1, not {cores}.")
         running = Running(cores or available_cores(), progressbar, draws is None, target_accept is None, plain_nuts)
 
-        def nuts(models: list[Model], starts: list[Starts], potentials: "Potentials | None", finish: _Finish) -> Any:
+        def nuts(models: list[Model], starts: list[Starts], potentials: "Potentials | None", finish: Finish) -> Any:
             alone, known = potentials if len(models) == 1 else None, choice.variants if choice else {}
             targets = [Target(x, own, alone, known_mode(x, known)) for x, own in zip(models, starts, strict=True)]
             options = given | {"seed": starts[0].seed, "chains": chains}
@@ -352,7 +337,7 @@ class GrowthModel:
         """
         from bayes_pblsgm.inference.laplace import find_map
 
-        def by_map(models: list[Model], starts: list[Starts], potentials: "Potentials | None", finish: _Finish) -> Any:
+        def by_map(models: list[Model], starts: list[Starts], potentials: "Potentials | None", finish: Finish) -> Any:
             return finish(find_map(models, starts, potentials))
 
         self._prepare("map", False)
@@ -365,7 +350,7 @@ class GrowthModel:
         """
         from bayes_pblsgm.inference.ml import fit_ml
 
-        def ml(models: list[Model], starts: list[Starts], _: object, finish: _Finish) -> list[Fitted]:
+        def ml(models: list[Model], starts: list[Starts], _: object, finish: Finish) -> list[Fitted]:
             return finish(list(map(fit_ml, models, starts)))
 
         self._prepare("ml", False)
@@ -378,13 +363,8 @@ class GrowthModel:
         self._user_model.require_fittable()
         return self._user_model.potentials()
 
-    def _fit(self, name: str, method: _Method, seed: int) -> Fit:
-        """Known groups are independent, and so are fitted one by one, unless Potentials may tie them together.
-
-        Each has a seed of its own, or their draws would move together, and understate their differences. So has
-        each imputation, whose fit starts from the modes of the first.
-        """
-        models, groups = self._models, list[Fitted]()
+    def _fit(self, name: str, method: Method, seed: int) -> Fit:
+        models = self._models
         if name != "ml" and any(
             x.linearised and not x.ramp.all() for own in models.values() for x in own.mixture.classes
         ):
@@ -393,19 +373,8 @@ class GrowthModel:
                 "Use a positive width, or fit_ml(), which reports the unsmoothed likelihood."
             )
         potentials = None if name == "ml" else self._potentials()
-        seeds = {label: own for own, label in enumerate(models, seed)}
-        for labels in [list(models)] if potentials else [[label] for label in models]:
-            starts, by_copy = [Starts(seeds[x], self._starts) for x in labels], list[list[Fitted]]()
-            for copy in list(self.data.copies) or [""]:
-                own = [models[x].with_data(models[x].mixture.data.copies[copy]) if copy else models[x] for x in labels]
-                with self._in_group(labels[0] if len(labels) == 1 else "", copy), searching():
-                    by_copy.append(
-                        method(own, starts, potentials, partial(self._fitted, name, time.perf_counter(), own))
-                    )
-                starts = [Starts(x.seed + len(models), near=y.modes) for x, y in zip(starts, by_copy[0], strict=True)]
-            for label, *copies in zip(labels, *by_copy, strict=True):
-                groups.append(pooled(copies, models[label].mixture.data) if self.data.copies else copies[0])
-        return Fit(self.data, dict(zip(models, groups, strict=True)), self._by)
+        groups = fit_each(models, self._by, method, Starts(seed, self._starts), potentials, partial(self._fitted, name))
+        return Fit(self.data, groups, self._by)
 
     def _fitted(self, method: str, started: float, models: list[Model], results: list[Result]) -> list[Fitted]:
         """These `models`' `results`, with the facts of the run and whatever the user added to `pymc_model`."""

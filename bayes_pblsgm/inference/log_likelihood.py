@@ -21,10 +21,10 @@ from bayes_pblsgm.model.spec import Spec
 
 def _free_entries(spec: Spec) -> tuple[np.ndarray, ...]:
     """The rows and columns of the Cholesky factor's entries that are not always zero."""
-    free = np.tri(spec.side, dtype=bool)
-    for stop in (len(spec.factors), len(spec.factors) + len(spec.curves)):
-        free[stop:, :stop] = False
-    return np.nonzero(free)
+    free = np.zeros((spec.side, spec.side), bool)
+    for block in spec.blocks:
+        free[block, block] = True
+    return np.nonzero(np.tril(free))
 
 
 class LogLikelihood(Objective):

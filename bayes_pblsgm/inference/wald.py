@@ -96,8 +96,7 @@ def _proper_draws(spec: Spec, chol: np.ndarray, draws: Parameters) -> Parameters
     """
     change = (draws.joint_chol - chol) @ chol.T
     covariance, result = chol @ chol.T + change + np.swapaxes(change, -1, -2), np.zeros(change.shape)
-    n_factors, stop = len(spec.factors), draws.chol.shape[-1]
-    for block, least in ((slice(n_factors), 0.0), (slice(n_factors, stop), 1e-10), (slice(stop, None), 0.0)):
+    for block, least in zip(spec.blocks, (0.0, 1e-10, 0.0), strict=True):
         values, vectors = np.linalg.eigh(covariance[..., block, block])
         result[..., block, block] = triangulate(vectors * np.sqrt(values.clip(least))[..., None, :])
     return spec.parameters(draws.location, result)

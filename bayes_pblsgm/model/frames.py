@@ -33,10 +33,6 @@ def _factor_map(spec: Spec, jacobian: np.ndarray) -> np.ndarray:
     return jacobian[..., indices(spec.factors)[:, None], indices(spec.rows)]
 
 
-def _clustered(spec: Spec) -> np.ndarray:
-    return indices([shift.factor for shift in spec.cluster_shifts])
-
-
 def cluster_map(spec: Spec, means: np.ndarray) -> np.ndarray:
     """The (..., mean, cluster effect) map from `Spec.cluster_shifts` to the original frame and the user's units."""
     return _jacobian(spec, means, anchored=False) @ spec.cluster_directions
@@ -44,13 +40,13 @@ def cluster_map(spec: Spec, means: np.ndarray) -> np.ndarray:
 
 def cluster_root(spec: Spec, means: np.ndarray, cluster_cov: np.ndarray) -> np.ndarray:
     """`Parameters.cluster` for one covariance matrix in the original frame and the user's units."""
-    return triangulate(np.linalg.solve(cluster_map(spec, means)[_clustered(spec)], lower_root(cluster_cov)))
+    return triangulate(np.linalg.solve(cluster_map(spec, means)[spec.clustered_means], lower_root(cluster_cov)))
 
 
 def total_covariance(spec: Spec, values: dict[str, np.ndarray]) -> np.ndarray:
     """(..., mean, mean) covariances over people and any clusters together, from the variables of `to_original`."""
     total = np.zeros((*values["factor_mean"].shape, len(spec.means)))
-    for name, own in (("factor_cov", indices(spec.factors)), ("cluster_cov", _clustered(spec))):
+    for name, own in (("factor_cov", indices(spec.factors)), ("cluster_cov", spec.clustered_means)):
         total[..., own[:, None], own] += values.get(name, 0.0)
     return total
 
@@ -128,11 +124,11 @@ def to_original(spec: Spec, parameters: Parameters) -> dict[str, np.ndarray]:
     between = cluster_map(spec, means) @ cluster if spec.clustered else np.zeros((*means.shape, 0))
     variances = factor_sd**2 + (between[..., indices(spec.factors), :] ** 2).sum(axis=-1)
     if spec.clustered:
-        result["cluster_cov"] = _square(between[..., _clustered(spec), :])
+        result["cluster_cov"] = _square(between[..., spec.clustered_means, :])
         result["cluster_sd"], result["cluster_corr"] = _sd_and_correlation(result["cluster_cov"])
         within = np.zeros(means.shape)
         within[..., indices(spec.factors)] = factor_sd**2
-        result["icc"] = 1 / (1 + within[..., _clustered(spec)] / result["cluster_sd"] ** 2)
+        result["icc"] = 1 / (1 + within[..., spec.clustered_means] / result["cluster_sd"] ** 2)
     if spec.phases:
         result["duration_sd"] = np.linalg.norm(_signs(spec, spec.factors) @ factor_root, axis=-1)
     for factor in spec.time_effects:

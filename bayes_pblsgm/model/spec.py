@@ -20,7 +20,7 @@ from bayes_pblsgm.kernel.link.segments import Link, links_of
 from bayes_pblsgm.kernel.serial.structure import Serial
 from bayes_pblsgm.kernel.simd.blocks import People
 from bayes_pblsgm.kernel.trace.program import Program, make_program
-from bayes_pblsgm.model.factors import Factor, Phase, Scaling, TurningPoint, list_factors, list_turns
+from bayes_pblsgm.model.factors import Factor, Phase, Scaling, TurningPoint, indices, list_factors, list_turns
 from bayes_pblsgm.model.options.effects import first_visits, with_first_visits
 from bayes_pblsgm.model.options.links import Links
 from bayes_pblsgm.model.options.regressions import Regressions
@@ -205,6 +205,11 @@ class Spec:
         by_outcome = ((curve, self.means_of(k), self.origin[k]) for k, curve in enumerate(self.curves))
         return [x for own in by_outcome for x in shifts_of(*own, shifted, "clusters", ())] if shifted else []
 
+    @property
+    def clustered_means(self) -> np.ndarray:
+        """(cluster effect,) the index of the mean that each of the `cluster_shifts` belongs to."""
+        return indices([shift.factor for shift in self.cluster_shifts])
+
     @cached_property
     def cluster_directions(self) -> np.ndarray:
         """(mean, cluster effect) what each of the `cluster_shifts` adds, as a covariate's effects would."""
@@ -347,6 +352,12 @@ class Spec:
     def side(self) -> int:
         """The number of rows of the joint Cholesky factor of Ψ, Θ and the clusters' effects."""
         return len(self.factors) + len(self.curves) + len(self.clustered)
+
+    @property
+    def blocks(self) -> tuple[slice, slice, slice]:
+        """The rows of each of those three."""
+        middle, stop = len(self.factors), len(self.factors) + len(self.curves)
+        return slice(0, middle), slice(middle, stop), slice(stop, self.side)
 
     def parameters(self, location: np.ndarray, chol: np.ndarray) -> Parameters:
         """The inverse of `Parameters.location` and `joint_chol`."""

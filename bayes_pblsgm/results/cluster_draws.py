@@ -10,7 +10,6 @@ from bayes_pblsgm.data.sampling import Sampling
 from bayes_pblsgm.errors import InputError
 from bayes_pblsgm.kernel.integrals.cluster_integral import Scores
 from bayes_pblsgm.kernel.integrals.exact import COARSE
-from bayes_pblsgm.model.factors import indices
 from bayes_pblsgm.model.frames import cluster_map
 from bayes_pblsgm.model.likelihoods import cluster_likelihood
 from bayes_pblsgm.model.spec import Parameters, Spec
@@ -71,5 +70,5 @@ def draw_scores(spec: Spec, draws: Parameters, data: GrowthData, seed: int) -> n
 
 def draw_effects(spec: Spec, draws: Parameters, seed: int) -> np.ndarray:
     """(draw, cluster, effect) the fitted clusters' effects, in the original frame and the user's units."""
-    to_original = cluster_map(spec, draws.coefficients[..., 0])[:, indices([x.factor for x in spec.cluster_shifts])]
+    to_original = cluster_map(spec, draws.coefficients[..., 0])[:, spec.clustered_means]
     return draw_scores(spec, draws, spec.data, seed) @ (to_original @ draws.cluster).mT

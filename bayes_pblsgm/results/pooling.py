@@ -49,9 +49,8 @@ def _errors(points: Sequence[Mapping[str, Any]], errors: Sequence[Mapping[str, A
 def _point(spec: Spec, points: Sequence[Parameters]) -> Parameters:
     """The average of the location parameters, and of the covariance matrices."""
     roots, chol = np.array([own.joint_chol for own in points]), np.zeros((spec.side, spec.side))
-    for rows in np.split(np.arange(spec.side), [len(spec.factors), len(spec.factors) + len(spec.curves)]):
-        block = np.ix_(rows, rows)
-        chol[block] = triangulate(np.hstack(list(roots[:, *block]))) / np.sqrt(len(points))
+    for block in spec.blocks:
+        chol[block, block] = triangulate(np.hstack(list(roots[:, block, block]))) / np.sqrt(len(points))
     return spec.parameters(np.mean([own.location for own in points], axis=0), chol)
 
 

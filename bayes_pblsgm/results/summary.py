@@ -43,11 +43,12 @@ def describe(draws: np.ndarray, prob: float) -> dict[str, np.ndarray]:
 
 def summarise(record: Record, prob: float) -> pd.DataFrame:
     """Posterior means, modes with Laplace intervals, or maximum likelihood estimates with Wald intervals."""
+    combined = rubins(record) if record.copies else None
     if errors := record.error_rows:
         estimate, sd = (pd.Series(rows, dtype=float) for rows in (record.point_rows, errors))
         ranges = {x.width.mean_row: (0, np.inf) for x in record.spec.turns if x.width} | record.kept_bounds
         low, high = np.transpose([ranges.get(label, possible_range(label)) for label in sd.index])
-        degrees = pd.Series(rubins(record).degrees if record.copies else _complete_degrees(record), sd.index)
+        degrees = pd.Series(combined.degrees if combined else _complete_degrees(record), sd.index)
         half_width = stdtrit(degrees, tails(prob)[1]) * sd
         limits = {
             "lower": np.maximum(estimate - half_width, np.fmin(low, estimate)),
@@ -75,8 +76,8 @@ def summarise(record: Record, prob: float) -> pd.DataFrame:
             table["estimate"] = np.array(list(record.point_rows.values()))
     if record.correction:
         table["design_effect"] = pd.Series(record.design_effects)
-    if record.copies:
-        table["fmi"] = rubins(record).missing
+    if combined:
+        table["fmi"] = combined.missing
     return table.rename_axis("parameter")
 
 

@@ -156,6 +156,14 @@ def test_aic_compares_with_a_fit_that_only_corrects_for_clusters():
     assert pb.compare({"corrected": corrected, "clusters": lines_fit()})["aic"].idxmin() == "clusters"
 
 
+def test_a_saved_fit_that_only_corrects_for_clusters_keeps_their_labels(tmp_path):
+    frame = lines_frame().assign(cluster="school " + lines_frame()["cluster"].astype(str))
+    worlds.quick(lines_model(frame, cluster_effects=False)).save(tmp_path / "fit.nc")
+    again = worlds.named(pb.load(tmp_path / "fit.nc").data, "linear", cluster_effects=True)
+    assert again.data.clusters.labels == lines_model(frame).data.clusters.labels
+    assert set(again.data.clusters.labels) == set(frame["cluster"])
+
+
 def test_groups_of_whole_clusters_each_have_their_own():
     frame = lines_frame().assign(arm=lambda x: x["cluster"] % 2)
     fit = worlds.quick(lines_model(frame, {"covariates": "arm"}, by="arm"))

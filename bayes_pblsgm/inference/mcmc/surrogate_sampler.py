@@ -205,13 +205,9 @@ def _blocks(objective: LogPosterior, mode: np.ndarray) -> list[Block]:
     mixture, first, blocks = objective.mixture, 0, []
     people = objective.probabilities(mode) @ mixture.data.weights
     for c, spec in enumerate(mixture.classes):
-        middle, described = first + len(spec.factors), people[sorted([c, *mixture.sharers(c, FACTORS)])].sum()
-        blocks += [
-            Block(slice(first, middle), described),
-            Block(slice(middle, stop := middle + len(spec.curves)), None),
-        ]
-        if spec.clustered and spec.data.clusters:
-            blocks.append(Block(slice(stop, first + spec.side), spec.data.clusters.n_clusters))
+        described = people[sorted([c, *mixture.sharers(c, FACTORS)])].sum()
+        counts = described, None, spec.data.clusters.n_clusters if spec.data.clusters else None
+        blocks += [Block(slice(first + x.start, first + x.stop), n) for x, n in zip(spec.blocks, counts, strict=True)]
         first += spec.side
     return [block for block in blocks if block.rows.stop > block.rows.start]
 

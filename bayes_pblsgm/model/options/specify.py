@@ -68,7 +68,7 @@ def make_spec(
     clustered = clustered_labels(labelled_parameters(data.outcomes, curves), cluster_effects)
     spec = Spec(data, curves, scaling, ramp, affected, serial, regressions, links, clustered=clustered)
     if clustered:
-        require_enough_clusters(data, affected[[shift.factor.index for shift in spec.cluster_shifts]].any(axis=0))
+        require_enough_clusters(data, affected[spec.clustered_means].any(axis=0))
     require_distinct_rows(spec)
     return spec
 

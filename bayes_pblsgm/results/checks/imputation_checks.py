@@ -33,7 +33,8 @@ def within_each(record: Record, check: Callable[[Record], Iterable[Finding]]) ->
 def check_imputations(record: Record, summary: pd.DataFrame) -> Iterator[Finding]:
     if not (count := len(record.copies)):
         return
-    rows = [row for row in summary.index if row in headline_rows(record.spec) or row.startswith("effect[")]
+    headlines = headline_rows(record.spec)
+    rows = [row for row in summary.index if row in headlines or row.startswith("effect[")]
     missing = summary.loc[rows, "fmi"].fillna(0)
     fact = f"The fraction of missing information is up to {missing.max():.2f}, for {missing.idxmax()}"
     if missing.max() / count <= _MOST_LOSS:

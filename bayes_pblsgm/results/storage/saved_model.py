@@ -83,6 +83,7 @@ def describe_data(data: GrowthData) -> dict[str, Any]:
         facts["ordinal"] = {name: own._asdict() for name, own in data.ordinal.items()}
     if data.sampling:
         facts["sampling"] = {"weight_name": data.sampling.weight_name, "cluster_name": data.sampling.cluster_name}
+        facts["sampling"] |= {"names": data.sampling.names} if data.sampling.names else {}
     if data.interactions:
         facts["interactions"] = [item.parts for item in data.interactions]
     if data.clusters:
@@ -155,8 +156,9 @@ def restore_data(saved: dict[str, Any], tree: Any) -> GrowthData:
     )
     values, constants, sampling = tree["observed_data"]["y"], tree["constant_data"], None
     if names := saved.get("sampling"):
-        require_known(names, ("weight_name", "cluster_name"))
-        sampling = Sampling(**names, given=constants["weight"].values, clusters=constants["cluster"].values)
+        require_known(names, ("weight_name", "cluster_name", "names"))
+        given, members, labels = constants["weight"].values, constants["cluster"].values, tuple(names.get("names", ()))
+        sampling = Sampling(names["weight_name"], names["cluster_name"], given, members, labels)
 
     clusters = None
     if names := saved.get("clusters"):
