@@ -20,7 +20,8 @@ FROZEN = json.loads((FIXTURES / "densities.json").read_text())
 
 @pytest.mark.parametrize("name", CASES)
 def test_the_density_and_gradient_are_the_frozen_ones(name, monkeypatch, in_double):
-    monkeypatch.setattr(cubature, "_ON_LATTICE", {})  # They were frozen at Sobol points.
+    monkeypatch.setattr(cubature, "_ON_LATTICE", {})  # They were frozen at Sobol points,
+    monkeypatch.setattr(cubature, "_EFFECTIVE_A_KNOT", 0.1)  # whose spread took no account of their effective number.
     kind, frozen, built = CASES[name][0], FROZEN[name], build(name)
     model, potentials = built._models[""], built._potentials()
     density = LogLikelihood.of(model, COARSE) if kind == "likelihood" else LogPosterior(model, COARSE, potentials)

@@ -140,9 +140,21 @@ def test_points_at_a_lesser_mode_move_to_the_greater():
     expected = exact.integrate(*at, sobol_rule(3, 30_000)).densities
     batch.place_at(np.tile([-2.7, 0, 0], (20, 1)), np.tile(np.diag([0.1, 0.3, 0.3]), (20, 1, 1)))
     batch._follow_moments(point.location[None], point.chol[None], batch.sobol(10))
-    assert (expected - likelihood.by_person(*at)).min() > 3
+    assert np.median(expected - likelihood.by_person(*at)) > 3  # Following the moments leaves most of them there.
     likelihood.adapt(point.location[None], point.chol[None])
     np.testing.assert_allclose(likelihood.by_person(*at), expected, atol=0.15)
+
+
+@pytest.mark.parametrize("n_knots", [5, 8])
+def test_among_many_knots_nobodys_points_collapse(n_knots):
+    values = worlds.population(curves := ["exact_knot"] * n_knots, knot_sd=0.8)
+    spec, point = prepare(worlds.read(worlds.frame(curves, 48, values=values)), curves, (*values, None))
+    likelihood, at = likelihood_of(spec, nodes=6), (point.location, point.chol)
+    likelihood.adapt(point.location[None], point.chol[None])
+    (batch,), found = likelihood.batches, likelihood.by_person(*at)
+    centre, root = batch.approximation
+    batch.place_at(centre, np.linalg.cholesky(root @ root.mT + 0.1 * np.eye(n_knots)))
+    np.testing.assert_allclose(found, batch.integrate(*at, sobol_rule(n_knots, 16_000)).densities, atol=0.6)
 
 
 def test_the_shells_have_a_normals_moments_up_to_the_fifth():

@@ -20,6 +20,7 @@ _ON_LATTICE = {3: 1.55, 4: 5.0}  # By the number of knots, the points for each s
 _MOST_POINTS, _MOST_KEPT = 4096, 512
 _WIDER = 1.15  # Points that were placed for similar values must reach further.
 _TOLERANCE, _MOST_HARD = 0.1, 2 * WIDTH  # A person with a larger error in log density is hard. The most in a batch.
+_EFFECTIVE_A_KNOT, _KEPT_IF_FEW = 3, 0.5
 _REACH = 2.3  # In SDs beyond a typical point's distance from the centre.
 
 
@@ -29,6 +30,11 @@ class Points(NamedTuple):
     densities: np.ndarray
     scores: np.ndarray
     probabilities: np.ndarray
+
+    @property
+    def effective(self) -> np.ndarray:
+        """(person,) Kish's effective number of points."""
+        return 1 / (self.probabilities**2).sum(axis=0)
 
     def moments(self, latents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each person's posterior mean and covariance of the (point, person, latent) `latents`."""
@@ -207,10 +213,13 @@ class CubatureBatch(Likelihood):
     def _follow_moments(self, locations: np.ndarray, chols: np.ndarray, rule: Rule) -> None:
         for _ in range(12):
             found = (self.integrate(*draw, rule) for draw in zip(locations, chols, strict=True))
-            means, covariances = map(np.array, zip(*(x.moments(x.scores) for x in found), strict=True))
+            means, covariances, counts = map(
+                np.array, zip(*((*x.moments(x.scores), x.effective) for x in found), strict=True)
+            )
             apart = means - means.mean(axis=0)
-            # Keeping a little of the old spread stops a collapse onto one point.
-            kept = 0.05 * self._root @ self._root.transpose(0, 2, 1)
+            # Keeping some of the old spread stops a collapse, the more so the fewer points carry the mass.
+            lack = (1 - counts.sum(axis=0) / (_EFFECTIVE_A_KNOT * self.n_knots)).clip(0)
+            kept = (0.05 + _KEPT_IF_FEW * lack)[:, None, None] * self._root @ self._root.mT
             covariance = (covariances + apart[..., :, None] * apart[..., None, :]).mean(axis=0) + kept
             if not np.isfinite(covariance).all():
                 return
@@ -218,7 +227,7 @@ class CubatureBatch(Likelihood):
             widening = np.diagonal(root, axis1=1, axis2=2) / np.diagonal(self._root, axis1=1, axis2=2)
             moved = np.linalg.solve(root, (means.mean(axis=0) - self._centre)[..., None])
             self.place_at(means.mean(axis=0), root)
-            if np.abs(np.log(widening)).max() < 0.3 and np.abs(moved).max(initial=0) < 1:
+            if np.abs(np.log(widening)).max() < 0.3 and np.abs(moved).max(initial=0) < 1 and not lack.any():
                 return
 
     @property
