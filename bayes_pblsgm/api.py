@@ -202,6 +202,7 @@ class GrowthModel:
         )
         # Double precision is for −2 log L, a sandwich, and the wild points of plain NUTS's warm-up.
         precise = (method != "choice" and not surrogate) or bool(self.data.sampling)
+        precise &= bool(model.mixture.n_exact or request.open_outcomes)
         priors = method != "ml" or self._selector.is_open
         compile_for(model, may_be_exact, surrogate=surrogate, precise=precise, priors=priors)
         self._selector.choose(progressbar)

@@ -16,11 +16,13 @@ from scipy.linalg import block_diag
 
 import bayes_pblsgm as pb
 from bayes_pblsgm import rounds
+from bayes_pblsgm.inference.mcmc import quadrature
 from bayes_pblsgm.results.summary import labelled_draws
 from bayes_pblsgm.study import calibration
 
 DATA = REPORTS.parents[1] / "shared" / "data"
 SEEDS, PLAIN_DRAWS = range(1, 5), 2000
+REFERENCE_AIM = 0.05  # By default plain NUTS allows its grid an error that so long a run can detect.
 BOTH = ["ar1", "changing"]
 
 
@@ -75,7 +77,8 @@ def compared(model: pb.GrowthModel) -> dict[str, object]:
     facts: dict[str, object] = {"tried by default": "yes" if by_default else "no", "kept": len(fits)}
     if not fits:
         return facts
-    reference = model.sample(PLAIN_DRAWS, random_seed=0, plain_nuts=True, **options)
+    with mock.patch.object(quadrature, "_AIM", REFERENCE_AIM):
+        reference = model.sample(PLAIN_DRAWS, random_seed=0, plain_nuts=True, **options)
     plain, runs = moments(reference), pd.concat([moments(fit) for fit in fits]).groupby(level=0, sort=False)
     facts |= {"least efficiency": min(fit._lead.weights.efficiency for fit in fits), "rows": len(plain)}
     pooled, errors = runs.mean(), runs.agg(lambda x: np.sqrt((x**2).mean()))
@@ -115,9 +118,10 @@ Does [sampling on a surrogate](../../docs/reference/methods.md#sampling-on-a-sur
 NUTS? Each model was sampled with {len(SEEDS)} seeds and default settings, except that a surrogate was tried even where
 the default would not. `kept` counts the fits in which it passed its checks. In the others plain NUTS took over.
 
-The kept fits are pooled, and set beside 4 × {PLAIN_DRAWS:,} draws of plain NUTS. For each row of the summary, z is the
-difference in its mean or SD over the Monte Carlo standard error of that difference. If both are right, its RMS is near
-1, and the largest of a hundred rows is near 2.7. `spread over seeds` is the SD of a mean between the fits, over the
+The kept fits are pooled, and set beside 4 × {PLAIN_DRAWS:,} draws of plain NUTS, on a grid whose error may be only
+{REFERENCE_AIM} SDs. For each row of the summary, z is the difference in its mean or SD over the Monte Carlo standard
+error of that difference. If both are right, its RMS is near 1, and the largest of a hundred rows is near 2.7.
+`spread over seeds` is the SD of a mean between the fits, over the
 standard error that their ESS implies. It is near 1 if the ESS means what it says.
 
 {pb.format_table(pd.DataFrame.from_dict(rows, orient="index").rename_axis("model"))}

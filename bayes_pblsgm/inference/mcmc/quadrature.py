@@ -17,9 +17,10 @@ from bayes_pblsgm.kernel.interface import Deferred, Gradients, Likelihood
 Grid = GridLikelihood | CubatureLikelihood | CensoredLikelihood | MixtureLikelihood | ClusterLikelihood
 
 _AIM, _REJECTED_AT_AIM = 0.25, 0.2
-_WITH_TURNS = 0.4  # The aim where points are turned at random, which makes their error noise in the weights.
+# For a surrogate's weights. One value a draw affords a finer grid, and points that are turned at random only add noise.
+_AIM_ON_GRID, _AIM_WITH_TURNS = 0.1, 0.4
 _SETTLED = 0.05  # In SDs of an estimate.
-_COUNTS = COARSE, 8, 11, 16
+_COUNTS = COARSE, 8, 11, 16  # Four or more knots skip the first, whose errors would add up.
 _TO_ADAPT, _TO_CHECK = 8, 24  # Draws.
 _COSTLY_EACH, _COSTLY_IN_ALL = 200, 150_000  # Nodes of the grid. ECLS-K's children have 46 each.
 _UNCHECKED = Quadrature(0, 0, np.nan)
@@ -127,7 +128,9 @@ class FixedGrid:
         self._guides, self._checked = chosen[guiding] - chosen[guiding].mean(axis=0) + self._centre, chosen[~guiding]
         self._untried, self._error = list(_COUNTS[objective.mixture.n_exact > 3 :]), np.inf
         self._turns = isinstance(objective.likelihood, CubatureLikelihood) and objective.mixture.many_knots
-        self._refine(_WITH_TURNS if for_weights and self._turns else _AIM)
+        on_grid = objective.mixture.on_grid and not objective.mixture.clustered
+        of_weights = _AIM_WITH_TURNS if self._turns else _AIM_ON_GRID if on_grid else _AIM
+        self._refine(of_weights if for_weights else _AIM)
 
     def _refine(self, aim: float) -> None:
         objective, weights = self._objective, self._objective.data.weights

@@ -109,9 +109,8 @@ class _Batch(NamedTuple):
         return self.integrate(location, chol, uniforms=rng.random((len(self.nodes), 3)))[4][:, : len(self.apart.exact)]
 
     def suits_single(self, location: np.ndarray, chol: np.ndarray) -> bool:
-        return is_precise(
-            integrate_in_single(*self._arguments(location, chol, _NOTHING, _NO_UNIFORMS, _NOTHING, False))
-        )
+        arguments = self._arguments(location, chol, _NOTHING, _NO_UNIFORMS, _NOTHING, False)
+        return is_precise(integrate_in_single(*arguments))
 
     def adapted(self, locations: np.ndarray, chols: np.ndarray, count: int, stakes: np.ndarray) -> "_Batch":
         """A copy with a guide and at least `count` nodes for each person.

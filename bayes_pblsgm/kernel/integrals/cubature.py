@@ -20,7 +20,7 @@ _ON_LATTICE = {3: 1.55, 4: 5.0}  # By the number of knots, the points for each s
 _MOST_POINTS, _MOST_KEPT = 4096, 512
 _WIDER = 1.15  # Points that were placed for similar values must reach further.
 _TOLERANCE, _MOST_HARD = 0.1, 2 * WIDTH  # A person with a larger error in log density is hard. The most in a batch.
-_EFFECTIVE_A_KNOT, _KEPT_IF_FEW = 3, 0.5
+_EFFECTIVE_A_KNOT, _KEPT_IF_FEW = 3, 0.5  # With fewer effective points, up to this much of the old variance is kept.
 _REACH = 2.3  # In SDs beyond a typical point's distance from the centre.
 
 
@@ -211,11 +211,11 @@ class CubatureBatch(Likelihood):
         return np.maximum(disagreement, np.exp(beyond.clip(max=100)))
 
     def _follow_moments(self, locations: np.ndarray, chols: np.ndarray, rule: Rule) -> None:
+        """Place the points at the moments that this `rule` finds over (draw, ...) parameters, until they settle."""
         for _ in range(12):
-            found = (self.integrate(*draw, rule) for draw in zip(locations, chols, strict=True))
-            means, covariances, counts = map(
-                np.array, zip(*((*x.moments(x.scores), x.effective) for x in found), strict=True)
-            )
+            points = (self.integrate(*draw, rule) for draw in zip(locations, chols, strict=True))
+            found = [(*own.moments(own.scores), own.effective) for own in points]
+            means, covariances, counts = map(np.array, zip(*found, strict=True))
             apart = means - means.mean(axis=0)
             # Keeping some of the old spread stops a collapse, the more so the fewer points carry the mass.
             lack = (1 - counts.sum(axis=0) / (_EFFECTIVE_A_KNOT * self.n_knots)).clip(0)
