@@ -121,8 +121,8 @@ the default would not. `kept` counts the fits in which it passed its checks. In 
 The kept fits are pooled, and set beside 4 × {PLAIN_DRAWS:,} draws of plain NUTS, on a grid whose error may be only
 {REFERENCE_AIM} SDs. For each row of the summary, z is the difference in its mean or SD over the Monte Carlo standard
 error of that difference. If both are right, its RMS is near 1, and the largest of a hundred rows is near 2.7.
-`spread over seeds` is the SD of a mean between the fits, over the
-standard error that their ESS implies. It is near 1 if the ESS means what it says.
+`spread over seeds` is the SD of a mean between the fits, over the standard error that their ESS implies.
+It is near 1 if the ESS means what it says.
 
 {pb.format_table(pd.DataFrame.from_dict(rows, orient="index").rename_axis("model"))}
 
