@@ -141,7 +141,8 @@ def default() -> Lines:
             yield f"ECLS-K, seed {seed}", *checked([*FULL, *DEFAULT, "--seed", seed])
         yield "ECLS-K, with the report", *checked([*FULL, *DEFAULT, "--seed", "1"], extras=("checks", "report"))
         yield "ECLS-K, plain NUTS", *checked([*FULL, *DEFAULT, "--seed", "1", "--plain-nuts"])
-        yield "ECLS-K, MAP", *checked([*FULL, *DEFAULT, "--method", "map"])
+        for label in ("the first MAP, which compiles double precision", "MAP"):
+            yield f"ECLS-K, {label}", *checked([*FULL, *DEFAULT, "--method", "map"])
         yield "bodyfat", *checked([*bodyfat, *DEFAULT, "--seed", "1"])
         yield "ECLS-K, the published model, no checks", *fit([*FULL, "--seed", "1"], **caches)
     yield "pblsgm --help", process([*PBLSGM, "--help"])[0], ""
