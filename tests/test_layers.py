@@ -14,8 +14,8 @@ from bayes_pblsgm.results.fit import Fit
 ROOT = Path(bayes_pblsgm.__file__).parent
 LAYERS = [
     *("__init__", "errors", "threads", "writing", "progress", "data", "curves", "kernel", "model", "inference"),
-    *("results", "plots", "html_report", "first_run", "rounds", "selection", "api", "comparison", "curve_comparison"),
-    *("synthetic_data", "example", "study", "cli", "__main__"),
+    *("results", "plots", "html_report", "first_run", "rounds", "separate_fits", "selection", "api", "comparison"),
+    *("curve_comparison", "synthetic_data", "example", "study", "cli", "__main__"),
 ]
 # `Fit.report` and `Fit.save` import these when they are called, since those take a whole fit.
 UPWARD = {(("results", "fit"), x) for x in [("html_report", "__init__"), ("results", "storage", "saved_parts")]}
