@@ -69,8 +69,8 @@ def optimise(
 ) -> Mode:
     """L-BFGS along the columns of `root`. Returns the best point seen, which on a kink is not the last.
 
-    A quadrature's gradient is too noisy to vanish. So with `patience`, it has also converged once so many steps
-    together have gained less than half the `tolerance`.
+    `patience` is for a start near the mode, on a quadrature whose gradient is too noisy to vanish. It has then also
+    converged once so many steps together have gained less than half the `tolerance`.
     """
     best, values, stalled = Mode(x, -np.inf, False), list[float](), False
 
@@ -91,9 +91,9 @@ def optimise(
         if stalled or (give_up and give_up(best.x)):
             raise StopIteration
 
-    # L-BFGS takes a first step of unit length, which near a mode is far beyond Newton's.
+    # L-BFGS takes a first step of unit length. That helps a search off a saddle, but near a mode it overshoots.
     newton = np.linalg.norm((first := function(x))[1] @ root)
-    root = root * (scale := newton if 0 < newton < 1 else 1.0)
+    root = root * (scale := newton if patience and 0 < newton < 1 else 1.0)
     options = {"maxiter": steps, "maxfun": 2 * steps, "maxls": 8, "maxcor": 20, "ftol": 1e-14}
     options["gtol"] = scale * np.sqrt(tolerance / len(x))
     result = minimize(loss, np.zeros(root.shape[1]), jac=True, method="L-BFGS-B", callback=check, options=options)

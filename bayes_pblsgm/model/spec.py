@@ -355,7 +355,7 @@ class Spec:
 
     @property
     def blocks(self) -> tuple[slice, slice, slice]:
-        """The rows of each of those three."""
+        """The rows of Ψ, of Θ and of the clusters' effects in the joint Cholesky factor."""
         middle, stop = len(self.factors), len(self.factors) + len(self.curves)
         return slice(0, middle), slice(middle, stop), slice(stop, self.side)
 

@@ -71,11 +71,8 @@ def draw_people(spec: Spec, draws: Parameters, data: GrowthData, seed: int) -> I
     scores = draw_scores(spec, draws, data, seed) if spec.clustered else None
     for start in range(0, data.n_people, _BATCH):
         people = data.take(own := np.arange(start, min(start + _BATCH, data.n_people)))
-        likelihood, design, guide = (
-            likelihood_of(spec, data=people, nodes=POINTWISE),
-            spec.design(people),
-            draws.thin(8),
-        )
+        likelihood = likelihood_of(spec, data=people, nodes=POINTWISE)
+        design, guide = spec.design(people), draws.thin(8)
         likelihood.adapt(guide.location, guide.joint_chol)
         if scores is not None:
             design = with_scores(design, scores[:, clusters_of(data).members[own]])

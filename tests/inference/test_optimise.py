@@ -18,7 +18,7 @@ def counted(noise):
 
 def test_near_the_mode_the_first_step_is_newtons():
     function, seen = counted(0)
-    mode = optimise(function, np.full(30, 0.05), np.eye(30), 1e-6)
+    mode = optimise(function, np.full(30, 0.05), np.eye(30), 1e-6, patience=3)
     assert len(seen) == 2 and mode.converged and np.abs(mode.x).max() < 1e-12
 
 
