@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.linalg import block_diag
 from scipy.special import logsumexp
 from scipy.stats import norm
 
 import bayes_pblsgm as pb
+from bayes_pblsgm.example import make as example
 from bayes_pblsgm.kernel.gaussian.likelihood import GaussianLikelihood
 from bayes_pblsgm.kernel.grid import scattered
 from bayes_pblsgm.kernel.integrals import cubature
@@ -155,6 +157,19 @@ def test_among_many_knots_nobodys_points_collapse(n_knots):
     centre, root = batch.approximation
     batch.place_at(centre, np.linalg.cholesky(root @ root.mT + 0.1 * np.eye(n_knots)))
     np.testing.assert_allclose(found, batch.integrate(*at, sobol_rule(n_knots, 16_000)).densities, atol=0.6)
+
+
+@pytest.mark.parametrize("n_knots", [5, 8])
+def test_nor_do_they_among_many_people_like_the_examples(n_knots):
+    """Among so many, some start with nearly all their mass on one point. Sound points have SDs of about 0.2."""
+    rng, names, curves = np.random.default_rng(0), "ABCDEFGH"[:n_knots], ["exact_knot"] * n_knots
+    psi = block_diag(*[example.factor_cov()[:8, :8]] * 4)[: 4 * n_knots, : 4 * n_knots]
+    values = {name: example.MEAN["RM"[k % 2]] for k, name in enumerate(names)}, psi, 35 * np.eye(n_knots)
+    table = pb.simulate(*values, example.ages(300, rng) - 60, random_seed=rng)
+    spec, point = prepare(worlds.read(table), curves, (*values, None))
+    for batch in likelihood_of(spec, nodes=6).batches:
+        batch._follow_moments(point.location[None], point.chol[None], batch.sobol(10))
+        assert np.linalg.svd(batch.approximation[1], compute_uv=False).min() > 0.1
 
 
 def test_the_shells_have_a_normals_moments_up_to_the_fifth():
